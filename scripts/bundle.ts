@@ -1,0 +1,44 @@
+// Bundles bin/kedge.ts into dist/. Each dynamic import becomes a chunk of its own, so a client
+// command never loads the daemon, the store or the YAML parser unless it needs them.
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { build, type Metafile } from 'esbuild';
+
+const REQUIRE_FOR_COMMONJS = `import { createRequire as __createRequire } from 'node:module';
+const require = __createRequire(import.meta.url);`;
+
+function bundledPackages(metafile: Metafile): string[] {
+  const folders = Object.keys(metafile.inputs).flatMap(
+    (input) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input) ?? [],
+  );
+  return [...new Set(folders)].sort();
+}
+
+function licenceNotice(folder: string): string {
+  const manifest: Record<string, string> = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'));
+  const file = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name));
+  const text = file ? readFileSync(`${folder}/${file}`, 'utf8') : '';
+  return `== ${manifest.name} ${manifest.version} (${manifest.license})\n\n${text}`;
+}
+
+const { metafile } = await build({
+  entryPoints: ['bin/kedge.ts'],
+  outdir: 'dist',
+  chunkNames: 'chunks/[name]-[hash]',
+  bundle: true,
+  splitting: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node20.19',
+  minifyWhitespace: true,
+  lineLimit: 200,
+  // lmdb is native. grpc-js wants the proto loader only for services that Kedge does not offer.
+  external: ['lmdb', '@grpc/proto-loader'],
+  banner: { js: REQUIRE_FOR_COMMONJS },
+  metafile: true,
+  logLevel: 'warning',
+});
+
+for (const chunk of readdirSync('dist/chunks')) {
+  if (!metafile.outputs[`dist/chunks/${chunk}`]) rmSync(`dist/chunks/${chunk}`);
+}
+writeFileSync('dist/THIRD-PARTY-LICENSES.txt', bundledPackages(metafile).map(licenceNotice).join('\n\n'));

@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# Installs the Debian packages that the lab tests use. Needs root.
+set -euo pipefail
+
+packages=(git e2fsprogs util-linux mount iproute2 kmod tini busybox-static user-mode-linux redis-server)
+
+missing=()
+for package in "${packages[@]}"; do
+  # busybox-static and busybox replace each other, and either will do.
+  [[ $package == busybox-static ]] && command -v busybox >/dev/null && continue
+  dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+done
+((${#missing[@]} == 0)) && exit 0
+
+# The tests start their own servers, so the packages must not start theirs.
+if [[ ! -e /usr/sbin/policy-rc.d ]]; then
+  printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d
+  chmod +x /usr/sbin/policy-rc.d
+  trap 'rm /usr/sbin/policy-rc.d' EXIT
+fi
+apt-get update -qq
+DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"

@@ -1,0 +1,20 @@
+const MiB = 1024 * 1024;
+
+/** The stated limits (docs/limits.md). Input past one is refused by name. */
+export const LIMITS = {
+  objectBytes: MiB,
+  fileBytes: 32 * MiB,
+  requestBytes: 64 * MiB,
+  nestingDepth: 32,
+  yamlAliases: 1000,
+  referenceDepth: 32,
+  /** Of all the references of one object together. */
+  expandedBytes: 4 * MiB,
+  selectorLength: 4096,
+  /** Revisions that a watcher may lag before its stream is dropped. */
+  watchBacklog: 10_000,
+} as const;
+
+export function mebibytes(bytes: number): string {
+  return `${bytes / MiB} MiB`;
+}
