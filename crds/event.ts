@@ -1,0 +1,32 @@
+import * as z from 'zod/mini';
+import { age, type Kind, objectSchema } from './kind.js';
+import type { KedgeObject } from './meta.js';
+
+const specSchema = z.object({
+  time: z.string(),
+  type: z.enum(['Normal', 'Warning']),
+  reason: z.string(),
+  message: z.string(),
+  /** The object that the event is about. It is in the event's namespace, or in none. */
+  subject: z.object({ kind: z.string(), name: z.string() }),
+  node: z.string(),
+});
+export type EventSpec = z.infer<typeof specSchema>;
+
+export type Event = KedgeObject<EventSpec>;
+
+export const eventKind: Kind<Event> = {
+  name: 'Event',
+  short: 'event',
+  namespaced: true,
+  declarable: false,
+  hasStatus: false,
+  schema: objectSchema('Event', 'Something that happened. Names sort by time.', { spec: specSchema }),
+  columns: [
+    { header: 'AGE', cell: ({ spec }, now) => age(spec.time, now) },
+    { header: 'TYPE', cell: ({ spec }) => spec.type },
+    { header: 'OBJECT', cell: ({ spec }) => `${spec.subject.kind.toLowerCase()}/${spec.subject.name}` },
+    { header: 'REASON', cell: ({ spec }) => spec.reason },
+    { header: 'MESSAGE', cell: ({ spec }) => spec.message },
+  ],
+};

@@ -1,0 +1,19 @@
+import { eventKind } from './event.js';
+import { instanceKind } from './instance.js';
+import type { Kind } from './kind.js';
+import { nodeKind } from './node.js';
+import { serviceKind } from './service.js';
+
+export const KINDS: readonly Kind[] = [serviceKind, nodeKind, instanceKind, eventKind];
+
+const bySpelling = new Map(
+  KINDS.flatMap((kind) => {
+    const name = kind.name.toLowerCase();
+    return [name, `${name}s`, kind.short].map((spelling) => [spelling, kind] as const);
+  }),
+);
+
+/** Finds a kind by its name, plural or short name, in any letter case. */
+export function findKind(spelling: string): Kind | undefined {
+  return bySpelling.get(spelling.toLowerCase());
+}

@@ -1,0 +1,39 @@
+import * as z from 'zod/mini';
+import { readyCell } from './conditions.js';
+import type { KeywordSpec } from './keywords.js';
+import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
+import { type KedgeObject, statusShape } from './meta.js';
+
+const statusSchema = z.object({
+  ...statusShape,
+  version: z.string(),
+  kernel: z.string(),
+  bootId: z.string(),
+});
+export type NodeStatus = z.infer<typeof statusSchema>;
+
+export type Node = KedgeObject<KeywordSpec, NodeStatus>;
+
+export const nodeNameSchema = z
+  .string()
+  .check(z.regex(/^[a-z0-9][a-z0-9._-]{0,126}$/, 'must be a host name in lower case'));
+
+export const nodeKind: Kind<Node> = {
+  name: 'Node',
+  short: 'node',
+  namespaced: false,
+  declarable: true,
+  hasStatus: true,
+  schema: objectSchema('Node', 'A host that runs a Kedge daemon. Its labels are what `nodes` selects on.', {
+    name: nodeNameSchema,
+    spec: z.strictObject({}),
+    status: statusSchema,
+  }),
+  columns: [
+    nameColumn,
+    { header: 'READY', cell: readyCell },
+    { header: 'VERSION', cell: ({ status }) => status?.version ?? '-' },
+    ageColumn,
+    { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
+  ],
+};

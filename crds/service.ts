@@ -1,0 +1,57 @@
+import * as z from 'zod/mini';
+import { readyCell } from './conditions.js';
+import { availabilitySchema, instanceReportShape } from './instance.js';
+import { type KeywordSpec, keywordValueSchema, sectionSchema } from './keywords.js';
+import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
+import { described, type KedgeObject, statusShape } from './meta.js';
+
+const specSchema = z.catchall(
+  z.object({
+    env: described(z.optional(sectionSchema), 'Free values for references such as {env.port}.'),
+    resources: described(
+      z.optional(z.record(z.string(), sectionSchema)),
+      'The resources by id, such as app#1.',
+    ),
+  }),
+  keywordValueSchema,
+);
+
+const statusSchema = z.object({
+  ...statusShape,
+  avail: availabilitySchema,
+  overall: availabilitySchema,
+  instances: z.record(z.string(), z.object(instanceReportShape)),
+});
+export type ServiceStatus = z.infer<typeof statusSchema>;
+
+const ordersSchema = z.object({
+  /** The deletion does not wait for resources that fail to stop. */
+  forceDelete: z.optional(z.boolean()),
+});
+export type Orders = z.infer<typeof ordersSchema>;
+
+export type Service = KedgeObject<KeywordSpec, ServiceStatus, Orders>;
+
+export const SERVICE_FINALIZER = 'kedge/remove-instances';
+
+export const serviceKind: Kind<Service> = {
+  name: 'Service',
+  short: 'svc',
+  namespaced: true,
+  declarable: true,
+  hasStatus: true,
+  finalizers: [SERVICE_FINALIZER],
+  schema: objectSchema('Service', 'Resources that start in order and are kept running.', {
+    spec: specSchema,
+    orders: ordersSchema,
+    status: statusSchema,
+  }),
+  columns: [
+    nameColumn,
+    { header: 'READY', cell: readyCell },
+    { header: 'AVAIL', cell: ({ status }) => status?.avail ?? 'undef' },
+    { header: 'NODES', cell: ({ status }) => Object.keys(status?.instances ?? {}).join(',') || '-' },
+    ageColumn,
+    { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
+  ],
+};

@@ -1,0 +1,53 @@
+import { Metadata, type ServiceError, type StatusObject, status } from '@grpc/grpc-js';
+import { type ErrorCode, KedgeError } from '../errors.js';
+import { ErrorStatus } from '../gen/kedge/v1/error.js';
+import { Problem } from '../gen/kedge/v1/object.js';
+import { shorten } from '../util/text.js';
+
+const STATUS_OF: Record<ErrorCode, status> = {
+  invalid: status.INVALID_ARGUMENT,
+  'not-found': status.NOT_FOUND,
+  'already-exists': status.ALREADY_EXISTS,
+  conflict: status.ABORTED,
+  precondition: status.FAILED_PRECONDITION,
+  'too-old': status.OUT_OF_RANGE,
+  exhausted: status.RESOURCE_EXHAUSTED,
+  unavailable: status.UNAVAILABLE,
+  denied: status.PERMISSION_DENIED,
+  timeout: status.DEADLINE_EXCEEDED,
+  cancelled: status.CANCELLED,
+  internal: status.INTERNAL,
+};
+
+const DETAILS_TRAILER = 'grpc-status-details-bin';
+const PROBLEM_TYPE = 'type.googleapis.com/kedge.v1.Problem';
+// Trailers travel as headers, of which many clients accept only 8 KiB.
+const LONGEST_MESSAGE = 1000;
+const MOST_DETAIL_BYTES = 3000;
+
+export function toStatus(error: KedgeError): StatusObject {
+  const code = STATUS_OF[error.code];
+  const message = shorten(error.message, LONGEST_MESSAGE);
+  let room = MOST_DETAIL_BYTES;
+  const details = error.problems
+    .map((problem) => ({ typeUrl: PROBLEM_TYPE, value: Buffer.from(Problem.encode(problem).finish()) }))
+    .filter(({ value }) => {
+      room -= value.length + PROBLEM_TYPE.length;
+      return room > 0;
+    });
+  const metadata = new Metadata();
+  if (details.length > 0)
+    metadata.set(DETAILS_TRAILER, Buffer.from(ErrorStatus.encode({ code, message, details }).finish()));
+  return { code, details: message, metadata };
+}
+
+export function fromStatus(error: ServiceError): KedgeError {
+  const code =
+    (Object.keys(STATUS_OF) as ErrorCode[]).find((name) => STATUS_OF[name] === error.code) ?? 'internal';
+  const [trailer] = error.metadata?.get(DETAILS_TRAILER) ?? [];
+  const details = Buffer.isBuffer(trailer) ? ErrorStatus.decode(trailer).details : [];
+  const problems = details
+    .filter(({ typeUrl }) => typeUrl === PROBLEM_TYPE)
+    .map(({ value }) => Problem.decode(value));
+  return new KedgeError(code, error.details, { problems, cause: error });
+}

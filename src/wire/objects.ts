@@ -1,0 +1,34 @@
+import type { KedgeObject, Manifest } from '../../crds/meta.js';
+import { Metadata, type Object as WireObject } from '../gen/kedge/v1/object.js';
+import { isEmpty } from '../util/records.js';
+
+// Between objects as the code knows them and as protobuf carries them, where nothing is absent.
+
+export function toWire(object: Manifest | KedgeObject): WireObject {
+  const { apiVersion, kind, metadata, spec, orders, status } = object as KedgeObject;
+  return { apiVersion, kind, metadata: Metadata.fromPartial(metadata), spec, orders, status };
+}
+
+export function fromWire<T extends KedgeObject = KedgeObject>(wire: WireObject | undefined): T {
+  const given = wire?.metadata ?? Metadata.create();
+  const metadata = {
+    name: given.name,
+    ...(given.namespace && { namespace: given.namespace }),
+    ...(!isEmpty(given.labels) && { labels: given.labels }),
+    ...(!isEmpty(given.annotations) && { annotations: given.annotations }),
+    uid: given.uid,
+    generation: given.generation,
+    resourceVersion: given.resourceVersion,
+    creationTimestamp: given.creationTimestamp,
+    ...(given.deletionTimestamp && { deletionTimestamp: given.deletionTimestamp }),
+    ...(given.finalizers.length > 0 && { finalizers: given.finalizers }),
+  };
+  return {
+    apiVersion: wire?.apiVersion ?? '',
+    kind: wire?.kind ?? '',
+    metadata,
+    spec: wire?.spec ?? {},
+    ...(!isEmpty(wire?.orders) && { orders: wire?.orders }),
+    ...(wire?.status && { status: wire.status }),
+  } as T;
+}
