@@ -1,0 +1,113 @@
+import type { Logger } from 'pino';
+import type { Kind } from '../../crds/kind.js';
+import type { KedgeObject } from '../../crds/meta.js';
+import { hasCode } from '../errors.js';
+import { type ObjectKey, writeObjects } from '../store/objects.js';
+import type { Store } from '../store/store.js';
+import { sameJson } from '../util/records.js';
+import type { Controller, EventNote, EventSubject, Pass, WriteClaim } from './controller.js';
+import type { EventRecorder } from './events.js';
+import type { Mirror } from './mirror.js';
+
+export interface RuntimeServices {
+  store: Store;
+  mirror: Mirror;
+  events: EventRecorder;
+  log: Logger;
+}
+
+interface PassSetup {
+  id: number;
+  key: string;
+  controller: Controller;
+  signal: AbortSignal;
+  /** Is told of each read, as `Kind/key` or, for a list, `Kind`. */
+  onRead(input: string): void;
+}
+
+/** A controller's access to the store during one pass, held to what the controller declared. */
+export class ControllerPass implements Pass {
+  readonly signal: AbortSignal;
+  /** What this pass wrote, by revision. */
+  readonly written = new Map<number, WriteClaim['part']>();
+  readonly #listeners: (() => void)[] = [];
+  #log: Logger | undefined;
+
+  constructor(
+    private readonly services: RuntimeServices,
+    private readonly setup: PassSetup,
+  ) {
+    this.signal = setup.signal;
+  }
+
+  get log(): Logger {
+    const { controller, key, id } = this.setup;
+    this.#log ??= this.services.log.child({ controller: controller.name, key, pass: id });
+    return this.#log;
+  }
+
+  get<T extends KedgeObject>(kind: Kind<T>, key: ObjectKey): T | undefined {
+    this.#noteRead(kind, `${kind.name}/${key}`);
+    return this.services.mirror.get(kind, key);
+  }
+
+  list<T extends KedgeObject>(kind: Kind<T>): T[] {
+    this.#noteRead(kind, kind.name);
+    return this.services.mirror.list(kind);
+  }
+
+  async write(...objects: KedgeObject[]): Promise<void> {
+    for (const object of objects) this.#assertClaimed(object, 'object');
+    await this.#commit(objects, 'object');
+  }
+
+  async writeStatus<T extends KedgeObject>(object: T, status: NonNullable<T['status']>): Promise<void> {
+    this.#assertClaimed(object, 'status');
+    if (!sameJson(object.status, status)) await this.#commit([{ ...object, status }], 'status');
+  }
+
+  record(subject: EventSubject, note: EventNote): void {
+    this.services.events.record(subject, note);
+  }
+
+  onInputChange(listener: () => void): void {
+    this.#listeners.push(listener);
+  }
+
+  inputChanged(): void {
+    for (const listener of this.#listeners) listener();
+  }
+
+  async #commit(objects: KedgeObject[], part: WriteClaim['part']): Promise<void> {
+    const { store, mirror } = this.services;
+    this.signal.throwIfAborted();
+    try {
+      const revision = await writeObjects(store, objects);
+      this.written.set(revision, part);
+      await mirror.reached(revision, this.signal);
+    } catch (error) {
+      // After a conflict too, the next read must see what won.
+      if (hasCode(error, 'conflict')) await mirror.reached(await store.revision(), this.signal);
+      throw error;
+    }
+  }
+
+  #noteRead(kind: Kind, input: string): void {
+    const { controller, onRead } = this.setup;
+    if (kind !== controller.kind && !controller.reads.includes(kind)) {
+      throw new Error(`the ${controller.name} controller did not declare that it reads ${kind.name}`);
+    }
+    onRead(input);
+  }
+
+  #assertClaimed(object: KedgeObject, part: WriteClaim['part']): void {
+    const { controller } = this.setup;
+    // A controller may always write its own kind's objects, if only to remove its finalizer.
+    if (part === 'object' && object.kind === controller.kind.name) return;
+    if (!controller.writes.some((claim) => claim.kind.name === object.kind && claim.part === part)) {
+      throw new Error(
+        `the ${controller.name} controller did not declare that it writes ${object.kind} ${part}`,
+      );
+    }
+  }
+}

@@ -1,0 +1,133 @@
+import { hasCode, KedgeError, messageOf, ShuttingDown } from '../errors.js';
+import { objectKey } from '../store/objects.js';
+import { after, TimedOut } from '../util/time.js';
+import { again, type Controller, done, type Outcome, retry } from './controller.js';
+import { InputIndex } from './inputs.js';
+import type { ObjectChange } from './mirror.js';
+import { ControllerPass, type RuntimeServices } from './pass.js';
+import { WorkQueue } from './work-queue.js';
+
+/** Passes in a row, each caused only by the one before it, after which a key is throttled. */
+const HOT_LOOP_PASSES = 10;
+
+interface InputChange {
+  revision: number;
+  /** More than a status or a label changed. */
+  isNewIntent: boolean;
+}
+
+/** Runs one controller: turns changes into keys, and keys into passes. */
+export class ControllerRunner {
+  readonly queue = new WorkQueue((key) => this.#run(key));
+  readonly #inputs = new InputIndex();
+  /** For each running key: its pass, and what has changed among its inputs meanwhile. */
+  readonly #running = new Map<
+    string,
+    { pass: ControllerPass; changes: InputChange[]; aborter: AbortController }
+  >();
+  readonly #selfCausedPasses = new Map<string, number>();
+  #passCount = 0;
+
+  constructor(
+    readonly controller: Controller,
+    private readonly services: RuntimeServices,
+  ) {}
+
+  start(): void {
+    const { controller, services } = this;
+    controller.start?.((key) => {
+      this.#selfCausedPasses.delete(key);
+      this.queue.add(key, 'urgent');
+    });
+    for (const object of services.mirror.list(controller.kind)) {
+      this.queue.add(controller.keyFor?.(object) ?? objectKey(object.metadata));
+    }
+  }
+
+  onChange({ kind, key, revision, before, after: now }: ObjectChange): void {
+    const keys = new Set([...this.#inputs.keysReading(`${kind}/${key}`), ...this.#inputs.keysReading(kind)]);
+    const object = now ?? before;
+    if (object && kind === this.controller.kind.name) keys.add(this.controller.keyFor?.(object) ?? key);
+
+    const isNewIntent = before?.metadata.generation !== now?.metadata.generation;
+    for (const concerned of keys) {
+      const running = this.#running.get(concerned);
+      if (running) {
+        // The key is added when its pass ends, once it is known whose change this was.
+        running.changes.push({ revision, isNewIntent });
+        running.pass.inputChanged();
+      } else {
+        this.#selfCausedPasses.delete(concerned);
+        this.queue.add(concerned, isNewIntent ? 'urgent' : 'plain');
+      }
+    }
+  }
+
+  /** Aborts the passes that are running, and waits for them. */
+  async stop(): Promise<void> {
+    const closed = this.queue.close();
+    for (const { aborter } of this.#running.values()) aborter.abort(new ShuttingDown());
+    await closed;
+    this.controller.stop?.();
+  }
+
+  async #run(key: string): Promise<Outcome> {
+    const { controller } = this;
+    const { passTimeoutMs } = controller;
+    const aborter = new AbortController();
+    const cancelTimer =
+      Number.isFinite(passTimeoutMs) &&
+      after(passTimeoutMs, () => aborter.abort(new TimedOut(passTimeoutMs)));
+    this.#inputs.forget(key);
+    const onRead = (input: string): void => this.#inputs.add(key, input);
+    const pass = new ControllerPass(this.services, {
+      id: ++this.#passCount,
+      key,
+      controller,
+      signal: aborter.signal,
+      onRead,
+    });
+    const changes: InputChange[] = [];
+    this.#running.set(key, { pass, changes, aborter });
+    const outcome = await this.#reconcile(key, pass);
+    this.#running.delete(key);
+    if (cancelTimer) cancelTimer();
+    if (!controller.keyFor && !this.services.mirror.get(controller.kind, key)) this.#inputs.forget(key);
+    return this.#afterPass(key, pass, changes) ?? outcome;
+  }
+
+  async #reconcile(key: string, pass: ControllerPass): Promise<Outcome> {
+    try {
+      const outcome = await this.controller.reconcile(key, pass);
+      if ('reason' in outcome) pass.log.debug({ outcome: outcome.type }, outcome.reason);
+      return outcome;
+    } catch (error) {
+      if (pass.signal.reason instanceof ShuttingDown) return done;
+      if (hasCode(error, 'conflict')) return again(0);
+      pass.log.error(error instanceof KedgeError ? {} : { err: error }, messageOf(error));
+      return retry(messageOf(error));
+    }
+  }
+
+  /** Queues the key again for what changed under its pass. Returns an outcome if it must be throttled. */
+  #afterPass(key: string, pass: ControllerPass, seen: InputChange[]): Outcome | undefined {
+    // A status is the end of a pass's work, and no reason for another.
+    const changes = seen.filter(({ revision }) => pass.written.get(revision) !== 'status');
+    const foreign = changes.filter(({ revision }) => !pass.written.has(revision));
+    if (changes.length > 0)
+      this.queue.add(key, foreign.some(({ isNewIntent }) => isNewIntent) ? 'urgent' : 'plain');
+    if (changes.length === 0 || foreign.length > 0) {
+      this.#selfCausedPasses.delete(key);
+      return undefined;
+    }
+    const streak = (this.#selfCausedPasses.get(key) ?? 0) + 1;
+    this.#selfCausedPasses.set(key, streak);
+    if (streak < HOT_LOOP_PASSES) return undefined;
+
+    const message = `The ${this.controller.name} controller keeps rewriting this object, so it is throttled.`;
+    const subject = this.services.mirror.get(this.controller.kind, key);
+    if (streak === HOT_LOOP_PASSES && subject)
+      pass.record(subject, { type: 'Warning', reason: 'HotLoop', message });
+    return retry(message);
+  }
+}

@@ -1,0 +1,95 @@
+import PQueue from 'p-queue';
+import { Notifier } from '../util/notifier.js';
+import { after, settlesWithin } from '../util/time.js';
+import type { Outcome } from './controller.js';
+
+/** Passes that begin together. This bounds bursts, not slow work: see SLOW_PASS_MS. */
+const CONCURRENCY = 128;
+/** A pass that runs this long gives its slot away, so slow keys never hold up the others. */
+const SLOW_PASS_MS = 50;
+const FIRST_BACKOFF_MS = 100;
+const LONGEST_BACKOFF_MS = 30_000;
+
+interface KeyState {
+  phase: 'queued' | 'running' | 'waiting' | 'backing-off';
+  /** Whether, and how, the key was added again while it ran. */
+  rerun?: 'plain' | 'urgent';
+  failures: number;
+  cancelTimer?: () => void;
+}
+
+export function backoffMs(failures: number): number {
+  return Math.min(FIRST_BACKOFF_MS * 2 ** (failures - 1), LONGEST_BACKOFF_MS);
+}
+
+/** Runs keys. Duplicates collapse, and one key never runs twice at once. */
+export class WorkQueue {
+  readonly #slots = new PQueue({ concurrency: CONCURRENCY });
+  readonly #keys = new Map<string, KeyState>();
+  readonly #progress = new Notifier();
+  /** Keys that are queued or running. */
+  #busy = 0;
+  #closed = false;
+
+  /** `run` must not reject. */
+  constructor(private readonly run: (key: string) => Promise<Outcome>) {}
+
+  /** Only an urgent add cuts a retry's backoff short. */
+  add(key: string, urgency: 'plain' | 'urgent' = 'plain'): void {
+    if (this.#closed) return;
+    const state = this.#keys.get(key) ?? { phase: 'waiting', failures: 0 };
+    this.#keys.set(key, state);
+    if (state.phase === 'running') {
+      if (state.rerun !== 'urgent') state.rerun = urgency;
+    } else if (state.phase === 'waiting' || (state.phase === 'backing-off' && urgency === 'urgent')) {
+      this.#enqueue(key, state);
+    }
+  }
+
+  get isIdle(): boolean {
+    return this.#busy === 0;
+  }
+
+  idle(signal?: AbortSignal): Promise<void> {
+    return this.#progress.until(() => this.isIdle, signal);
+  }
+
+  /** Starts nothing more, and waits for the passes that are running. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    for (const state of this.#keys.values()) state.cancelTimer?.();
+    await this.idle();
+  }
+
+  #enqueue(key: string, state: KeyState): void {
+    state.cancelTimer?.();
+    state.phase = 'queued';
+    this.#busy += 1;
+    void this.#slots.add(() => settlesWithin(this.#pass(key, state), SLOW_PASS_MS));
+  }
+
+  async #pass(key: string, state: KeyState): Promise<void> {
+    // Never run inside the caller of `add`, which may be half way through a batch of changes.
+    await new Promise(setImmediate);
+    if (!this.#closed) {
+      state.phase = 'running';
+      state.rerun = undefined;
+      const outcome = await this.run(key);
+      if (!this.#closed) this.#schedule(key, state, outcome);
+    }
+    this.#busy -= 1;
+    if (this.isIdle) this.#progress.notify();
+  }
+
+  #schedule(key: string, state: KeyState, outcome: Outcome): void {
+    state.failures = outcome.type === 'retry' ? state.failures + 1 : 0;
+    const wait = (phase: KeyState['phase'], ms: number): void => {
+      state.phase = phase;
+      state.cancelTimer = after(ms, () => this.#enqueue(key, state));
+    };
+    if (outcome.type === 'retry' && state.rerun !== 'urgent') wait('backing-off', backoffMs(state.failures));
+    else if (state.rerun || (outcome.type === 'again' && outcome.afterMs <= 0)) this.#enqueue(key, state);
+    else if (outcome.type === 'again') wait('waiting', outcome.afterMs);
+    else this.#keys.delete(key);
+  }
+}

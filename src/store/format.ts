@@ -1,0 +1,22 @@
+import { KedgeError } from '../errors.js';
+import type { Store } from './store.js';
+
+/** Raise this, and add a migration, whenever an older Kedge would misread what is stored. */
+export const STORE_FORMAT = 1;
+export const FORMAT_KEY = '/kedge/format';
+
+/** Stamps a new store with its format, and refuses, untouched, one that this Kedge cannot read. */
+export async function ensureFormat(store: Store): Promise<void> {
+  const found = await store.get(FORMAT_KEY);
+  if (!found) {
+    const operations = [{ key: FORMAT_KEY, value: String(STORE_FORMAT) }];
+    const { succeeded } = await store.transact({ guards: [{ key: FORMAT_KEY, revision: 0 }], operations });
+    return succeeded ? undefined : ensureFormat(store);
+  }
+  if (found.value !== String(STORE_FORMAT)) {
+    throw new KedgeError(
+      'precondition',
+      `the store has format ${found.value}, and this Kedge reads format ${STORE_FORMAT}; upgrade Kedge`,
+    );
+  }
+}

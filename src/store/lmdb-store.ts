@@ -1,0 +1,255 @@
+import { invalid, KedgeError } from '../errors.js';
+import { Notifier } from '../util/notifier.js';
+import { LmdbTables, type Version } from './lmdb-tables.js';
+import type {
+  Change,
+  ChangeBatch,
+  Entry,
+  ListOptions,
+  Page,
+  Store,
+  Transaction,
+  TransactionResult,
+} from './store.js';
+
+/** Log records that one watch batch or compaction step reads before it lets other work run. */
+const SCAN_STEP = 1000;
+const LONGEST_KEY_BYTES = 1024;
+
+interface Pending {
+  transaction: Transaction;
+  resolve(result: TransactionResult): void;
+  reject(error: unknown): void;
+}
+
+/** The writes of one commit, and the heads that the commit's later transactions must see. */
+interface Staged {
+  revision: number;
+  heads: Map<string, { revision: number; deleted: boolean }>;
+  versions: { at: [number, string]; version: Version }[];
+}
+
+/**
+ * The embedded store. It must be the only writer of its directory, which the daemon's lock ensures.
+ * Transactions that arrive during a commit share the next one, and so share its disk flush.
+ */
+export class LmdbStore implements Store {
+  readonly maxOperations = Number.POSITIVE_INFINITY;
+  readonly #tables: LmdbTables;
+  readonly #committed = new Notifier();
+  #revision: number;
+  #compacted: number;
+  #pending: Pending[] = [];
+  /** The end of the line of commits and compaction steps, which run one at a time. */
+  #writer: Promise<unknown> = Promise.resolve();
+  #closed = false;
+
+  constructor(directory: string) {
+    this.#tables = new LmdbTables(directory);
+    this.#revision = this.#tables.counters.get('revision') ?? 1;
+    this.#compacted = this.#tables.counters.get('compacted') ?? 0;
+  }
+
+  async revision(): Promise<number> {
+    this.#assertOpen();
+    return this.#revision;
+  }
+
+  async get(key: string): Promise<Entry | undefined> {
+    this.#assertOpen();
+    if (!fits(key)) return undefined;
+    return this.#entryAt(key, this.#tables.heads.get(key) ?? 0, this.#revision);
+  }
+
+  async list(prefix: string, options: ListOptions = {}): Promise<Page> {
+    const { after, limit = Number.POSITIVE_INFINITY, revision = this.#revision } = options;
+    this.#assertReadable(revision);
+    const entries: Entry[] = [];
+    const start = after !== undefined && after > prefix ? after : prefix;
+    if (!fits(start)) return { entries, revision, more: false };
+    for (const { key, value: head } of this.#tables.heads.getRange(start ? { start } : {})) {
+      if (!key.startsWith(prefix)) break;
+      const entry = key === after ? undefined : this.#entryAt(key, head, revision);
+      if (!entry) continue;
+      if (entries.length === limit) return { entries, revision, more: true };
+      entries.push(entry);
+    }
+    return { entries, revision, more: false };
+  }
+
+  async transact(transaction: Transaction): Promise<TransactionResult> {
+    this.#assertOpen();
+    const keys = transaction.operations.map(({ key }) => key);
+    if (new Set(keys).size < keys.length) throw invalid('a transaction may write each key only once');
+    if (![...keys, ...transaction.guards.map(({ key }) => key)].every(fits)) {
+      throw invalid(`a key may be at most ${LONGEST_KEY_BYTES} bytes long`);
+    }
+    return new Promise((resolve, reject) => {
+      if (this.#pending.push({ transaction, resolve, reject }) > 1) return;
+      void this.#inTurn(async () => {
+        await new Promise(setImmediate);
+        await this.#commit(this.#pending.splice(0));
+      });
+    });
+  }
+
+  async *watch(prefix: string, afterRevision: number, signal: AbortSignal): AsyncIterable<ChangeBatch> {
+    // A watcher is only a position in the log, so a slow one holds no memory.
+    let position = afterRevision;
+    for (;;) {
+      signal.throwIfAborted();
+      this.#assertReadable(position);
+      if (position === this.#revision) {
+        await this.#committed.next(signal);
+        continue;
+      }
+      const batch = this.#changesAfter(prefix, position);
+      position = batch.revision;
+      yield batch;
+    }
+  }
+
+  async compact(revision: number): Promise<void> {
+    this.#assertOpen();
+    const goal = Math.min(revision, this.#revision);
+    while (this.#compacted < goal && !this.#closed) await this.#inTurn(() => this.#compactStep(goal));
+  }
+
+  async close(): Promise<void> {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#committed.notify();
+    await this.#writer;
+    await this.#tables.close();
+  }
+
+  #inTurn(work: () => Promise<void>): Promise<void> {
+    const done = this.#writer.then(work);
+    this.#writer = done.catch(() => {});
+    return done;
+  }
+
+  async #commit(group: Pending[]): Promise<void> {
+    try {
+      const staged: Staged = { revision: this.#revision, heads: new Map(), versions: [] };
+      const replies = group.map(({ transaction, resolve }) => {
+        const result = this.#stage(transaction, staged);
+        return () => resolve(result);
+      });
+      if (staged.versions.length > 0) await this.#write(staged);
+      for (const reply of replies) reply();
+    } catch (error) {
+      for (const { reject } of group) reject(error);
+    }
+  }
+
+  #stage({ guards, operations }: Transaction, staged: Staged): TransactionResult {
+    const headOf = (key: string) => staged.heads.get(key) ?? this.#head(key);
+    const holds = guards.every(({ key, revision }) => {
+      const head = headOf(key);
+      return revision === (head.deleted ? 0 : head.revision);
+    });
+    if (!holds) return { succeeded: false, revision: staged.revision };
+
+    const effective = operations.filter(({ key, value }) => value !== undefined || !headOf(key).deleted);
+    if (effective.length > 0) staged.revision += 1;
+    for (const { key, value } of effective) {
+      const previous = headOf(key).revision;
+      const version: Version = value === undefined ? [previous] : [previous, value];
+      staged.versions.push({ at: [staged.revision, key], version });
+      staged.heads.set(key, { revision: staged.revision, deleted: value === undefined });
+    }
+    return { succeeded: true, revision: staged.revision };
+  }
+
+  async #write(staged: Staged): Promise<void> {
+    const { log, heads, counters } = this.#tables;
+    await this.#tables.commit(() => {
+      for (const { at, version } of staged.versions) void log.put(at, version);
+      for (const [key, { revision }] of staged.heads) void heads.put(key, revision);
+      void counters.put('revision', staged.revision);
+    });
+    this.#revision = staged.revision;
+    this.#committed.notify();
+  }
+
+  #head(key: string): { revision: number; deleted: boolean } {
+    const revision = this.#tables.heads.get(key) ?? 0;
+    return { revision, deleted: this.#entryAt(key, revision, revision) === undefined };
+  }
+
+  /** Follows a key's versions back from `head` to the one that stood at `revision`. */
+  #entryAt(key: string, head: number, revision: number): Entry | undefined {
+    for (let at = head; at > 0; ) {
+      const [previous, value] = this.#tables.log.get([at, key]) ?? [0];
+      if (at <= revision) return value === undefined ? undefined : { key, value, revision: at };
+      at = previous;
+    }
+    return undefined;
+  }
+
+  /** The next step of log records after a revision, ending on a whole revision. */
+  #scan(after: number, upTo: number): { records: [number, string][]; reached: number } {
+    const records: [number, string][] = [];
+    for (const at of this.#tables.log.getKeys({ start: [after + 1], end: [upTo + 1] })) {
+      if (records.length >= SCAN_STEP && at[0] !== records.at(-1)?.[0])
+        return { records, reached: at[0] - 1 };
+      records.push(at);
+    }
+    return { records, reached: upTo };
+  }
+
+  #changesAfter(prefix: string, after: number): ChangeBatch {
+    const { records, reached } = this.#scan(after, this.#revision);
+    const changes = records
+      .filter(([, key]) => key.startsWith(prefix))
+      .map(([revision, key]): Change => {
+        const [before, value] = this.#tables.log.get([revision, key]) ?? [0];
+        return { key, revision, value, previous: this.#entryAt(key, before, before) };
+      });
+    return { changes, revision: reached };
+  }
+
+  async #compactStep(goal: number): Promise<void> {
+    if (this.#compacted >= goal) return;
+    const { log, heads, counters } = this.#tables;
+    const { records, reached } = this.#scan(this.#compacted, goal);
+    const versions = records.map((at) => ({ at, version: log.get(at) ?? [0] }));
+    const before = this.#compacted;
+    // Raised first, so that no reader walks into history while it is being removed.
+    this.#compacted = reached;
+    try {
+      await this.#tables.commit(() => {
+        for (const { at, version } of versions) {
+          const [revision, key] = at;
+          if (version[0] > 0) void log.remove([version[0], key]);
+          if (version.length > 1) continue;
+          void log.remove(at);
+          if (heads.get(key) === revision) void heads.remove(key);
+        }
+        void counters.put('compacted', reached);
+      });
+    } catch (error) {
+      this.#compacted = before;
+      throw error;
+    }
+  }
+
+  #assertOpen(): void {
+    if (this.#closed) throw new KedgeError('unavailable', 'the store is closed');
+  }
+
+  #assertReadable(revision: number): void {
+    this.#assertOpen();
+    if (revision < this.#compacted) {
+      throw new KedgeError('too-old', `revision ${revision} is too old; list again`);
+    }
+    if (revision > this.#revision) {
+      throw new KedgeError('too-old', `revision ${revision} is not in this store's history; list again`);
+    }
+  }
+}
+
+function fits(key: string): boolean {
+  return Buffer.byteLength(key) <= LONGEST_KEY_BYTES;
+}

@@ -1,0 +1,26 @@
+import { createServer } from 'node:net';
+import { onTestFinished } from 'vitest';
+import { Sandbox } from './sandbox.js';
+import { scratchFolder } from './scratch.js';
+
+export { isRunning, service, simple } from './sandbox.js';
+export { until } from './until.js';
+
+/** A sandbox with no daemon yet, cleaned up when the test ends. */
+export function sandbox(options, folder = scratchFolder()) {
+  const box = new Sandbox(folder, options);
+  onTestFinished(() => box.close());
+  return box;
+}
+
+export function daemon(options) {
+  return sandbox(options).start();
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1');
+  await new Promise((resolve) => server.once('listening', resolve));
+  const { port } = server.address();
+  await new Promise((resolve) => server.close(resolve));
+  return port;
+}

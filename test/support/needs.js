@@ -1,0 +1,20 @@
+import { existsSync } from 'node:fs';
+import { test } from 'vitest';
+import { findTool } from '../../src/host/tools.js';
+
+function isMet(need) {
+  if (need === 'root') return process.getuid() === 0;
+  return need.startsWith('/') ? existsSync(need) : findTool(need) !== undefined;
+}
+
+/** A `test` that needs root, programs or files. Without them it is skipped by name, or fails under CI. */
+export function testNeeding(...needs) {
+  const missing = needs.filter((need) => !isMet(need));
+  if (missing.length === 0) return test;
+  const why = `needs ${missing.join(', ')}; as root, run npm run test:setup`;
+  if (!process.env.CI) return (name, body) => test.skip(`${name} (${why})`, body);
+  return (name) =>
+    test(name, () => {
+      throw new Error(why);
+    });
+}

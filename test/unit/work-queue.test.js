@@ -1,0 +1,79 @@
+import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { again, done, retry, stalled } from '../../src/runtime/controller.js';
+import { WorkQueue } from '../../src/runtime/work-queue.js';
+
+beforeEach(() => vi.useFakeTimers({ now: 0 }));
+afterEach(() => vi.useRealTimers());
+
+function queueOf(reconcile) {
+  const runs = [];
+  const queue = new WorkQueue(async (key) => {
+    runs.push([key, Date.now()]);
+    return reconcile(key, runs.length);
+  });
+  return { queue, runs };
+}
+const lasting = (ms, outcome) => new Promise((resolve) => setTimeout(resolve, ms, outcome));
+
+test('duplicates collapse, and a key added while it runs gets one more pass afterwards', async () => {
+  const { queue, runs } = queueOf(() => lasting(1000, done));
+  for (const _ of [1, 2, 3]) queue.add('a');
+  await vi.advanceTimersByTimeAsync(500);
+  for (const _ of [1, 2, 3]) queue.add('a');
+  await vi.advanceTimersByTimeAsync(400);
+  expect(runs).toHaveLength(1);
+  await vi.advanceTimersByTimeAsync(60_000);
+  expect(runs).toHaveLength(2);
+});
+
+test('any number of slow keys holds up no other', async () => {
+  const { queue, runs } = queueOf((key) => (key === 'quick' ? done : new Promise(() => {})));
+  for (let index = 0; index < 1000; index++) queue.add(`slow${index}`);
+  queue.add('quick');
+  await vi.advanceTimersByTimeAsync(1000);
+  expect(runs.at(-1)[0]).toBe('quick');
+});
+
+test('retries back off to a ceiling, and a success forgets them', async () => {
+  const { queue, runs } = queueOf((_, count) => (count === 12 ? again(5) : retry('no')));
+  queue.add('a');
+  await vi.advanceTimersByTimeAsync(200_000);
+  const gaps = runs.slice(1, 14).map(([, at], index) => Math.round((at - runs[index][1]) / 100) * 100);
+  expect(gaps).toEqual([100, 200, 400, 800, 1600, 3200, 6400, 12_800, 25_600, 30_000, 30_000, 0, 100]);
+});
+
+test('only an urgent add cuts a backoff short', async () => {
+  const { queue, runs } = queueOf(() => retry('no'));
+  queue.add('a');
+  await vi.advanceTimersByTimeAsync(7000);
+  const before = runs.length;
+  queue.add('a');
+  await vi.advanceTimersByTimeAsync(100);
+  expect(runs).toHaveLength(before);
+  queue.add('a', 'urgent');
+  await vi.advanceTimersByTimeAsync(10);
+  expect(runs).toHaveLength(before + 1);
+});
+
+test('any add cuts an "again" short, and a stalled key waits for one', async () => {
+  const { queue, runs } = queueOf((_, count) => (count === 1 ? again(60_000) : stalled('stuck')));
+  queue.add('a');
+  await vi.advanceTimersByTimeAsync(100);
+  queue.add('a');
+  await vi.advanceTimersByTimeAsync(600_000);
+  expect(runs).toHaveLength(2);
+  expect(runs[1][1]).toBeLessThan(200);
+});
+
+test('closing waits for running passes and starts no more', async () => {
+  const { queue, runs } = queueOf(() => lasting(1000, again(1)));
+  queue.add('a');
+  await vi.advanceTimersByTimeAsync(10);
+  const closed = vi.fn();
+  void queue.close().then(closed);
+  await vi.advanceTimersByTimeAsync(500);
+  expect(closed).not.toHaveBeenCalled();
+  await vi.advanceTimersByTimeAsync(5000);
+  expect(closed).toHaveBeenCalled();
+  expect(runs).toHaveLength(1);
+});
