@@ -1,0 +1,163 @@
+import { findKind, KINDS } from '../../crds/index.js';
+import type { KeywordSpec } from '../../crds/keywords.js';
+import type { Kind } from '../../crds/kind.js';
+import { API_VERSION, type Manifest, ROOT_NAMESPACE } from '../../crds/meta.js';
+import { serviceKind } from '../../crds/service.js';
+import type { Catalog } from '../config/catalog.js';
+import { Evaluator } from '../config/evaluator.js';
+import { describeObject, PATH_KINDS, pathOf } from '../config/object-path.js';
+import { DEFAULT, ENV, sectionsOf } from '../config/sections.js';
+import type { Site } from '../config/site.js';
+import type { IndexedProblem } from '../errors.js';
+import { LIMITS, mebibytes } from '../limits.js';
+import { isEmpty, isRecord } from '../util/records.js';
+import { didYouMean } from '../util/suggest.js';
+import { Findings } from './findings.js';
+import { KeywordCheck } from './keyword-check.js';
+import { checkSchema } from './schema-check.js';
+
+// The one gate between what users write and the store. The daemon runs it on every write, and the
+// CLI runs it first so that it can work offline.
+
+export interface Submission {
+  value: unknown;
+  lenient: boolean;
+}
+
+export interface AdmissionContext {
+  catalog: Catalog;
+  site: Site;
+}
+
+export interface Admission {
+  /** One for each submission, in normal form. Only meaningful if there are no errors. */
+  manifests: Manifest[];
+  errors: IndexedProblem[];
+  warnings: IndexedProblem[];
+}
+
+/** Stands in for the uid that an object gets when it is stored. */
+const UNSTORED_UID = '00000000-0000-0000-0000-000000000000';
+
+export function admitAll(submissions: readonly Submission[], context: AdmissionContext): Admission {
+  const admission: Admission = { manifests: [], errors: [], warnings: [] };
+  const seen = new Set<string>();
+  submissions.forEach(({ value, lenient }, index) => {
+    const findings = new Findings(lenient);
+    const manifest = admit(value, context, findings);
+    if (manifest) {
+      const name = describeObject(manifest);
+      if (seen.has(name)) findings.error(['metadata', 'name'], `${name} is declared twice`);
+      seen.add(name);
+      admission.manifests.push(manifest);
+    }
+    admission.errors.push(...findings.errors.map((problem) => ({ ...problem, index })));
+    admission.warnings.push(...findings.warnings.map((problem) => ({ ...problem, index })));
+  });
+  return admission;
+}
+
+function admit(value: unknown, context: AdmissionContext, findings: Findings): Manifest | undefined {
+  if (!isRecord(value)) {
+    findings.error([], 'a manifest is a mapping with apiVersion, kind, metadata and spec');
+    return undefined;
+  }
+  const { status: _status, orders: _orders, ...declared } = value;
+  const kind = checkKind(declared.kind, findings);
+  if (!kind || !checkSize(declared, findings)) return undefined;
+  checkSchema(kind, declared, findings);
+
+  // Keywords are checked even beside faults of shape, so that one run lists every error.
+  const isNamed = !findings.errors.some(
+    ({ path }) => path[0] === 'metadata' && path.length <= 2 && path[1] !== 'labels',
+  );
+  const manifest = normalForm(kind, declared, isNamed);
+  if (isNamed) checkName(kind, declared as unknown as Manifest, findings);
+  if (kind === serviceKind) checkService(manifest as Manifest<KeywordSpec>, context, findings);
+  return isNamed ? manifest : undefined;
+}
+
+function checkKind(name: unknown, findings: Findings): Kind | undefined {
+  const kind = typeof name === 'string' ? findKind(name) : undefined;
+  if (kind?.declarable) return kind;
+  const names = KINDS.filter(({ declarable }) => declarable).map((known) => known.name);
+  if (kind) findings.error(['kind'], `${kind.name} objects are written by Kedge, and cannot be applied`);
+  else if (typeof name !== 'string' || name === '')
+    findings.error(['kind'], `is required: one of ${names.join(', ')}`);
+  else
+    findings.error(
+      ['kind'],
+      `kind "${name}" is not supported${didYouMean(name, names) || `; use one of ${names.join(', ')}`}`,
+    );
+  return undefined;
+}
+
+function checkSize(object: object, findings: Findings): boolean {
+  const nestsTooDeep = (value: unknown, depth: number): boolean =>
+    typeof value === 'object' &&
+    value !== null &&
+    (depth > LIMITS.nestingDepth || Object.values(value).some((child) => nestsTooDeep(child, depth + 1)));
+  if (nestsTooDeep(object, 1)) {
+    findings.error([], `the object nests deeper than the limit of ${LIMITS.nestingDepth}`);
+  } else if (Buffer.byteLength(JSON.stringify(object)) > LIMITS.objectBytes) {
+    findings.error([], `the object is larger than the limit of ${mebibytes(LIMITS.objectBytes)}`);
+  }
+  return findings.errors.length === 0;
+}
+
+function normalForm(kind: Kind, declared: Record<string, unknown>, isNamed: boolean): Manifest {
+  const given = (isNamed ? declared.metadata : { name: 'unnamed' }) as Manifest['metadata'];
+  const spec = Object.entries(isRecord(declared.spec) ? declared.spec : {}).filter(
+    ([, value]) => !isRecord(value) || !isEmpty(value),
+  );
+  return {
+    apiVersion: API_VERSION,
+    kind: kind.name,
+    metadata: {
+      name: given.name,
+      ...(kind.namespaced && { namespace: given.namespace ?? ROOT_NAMESPACE }),
+      ...(!isEmpty(given.labels) && { labels: given.labels }),
+      ...(!isEmpty(given.annotations) && { annotations: given.annotations }),
+      ...(given.resourceVersion && { resourceVersion: given.resourceVersion }),
+    },
+    spec: Object.fromEntries(spec),
+  };
+}
+
+/** Beyond the schema's rule, a name must be usable in OpenSVC's paths and selectors. */
+function checkName(kind: Kind, { metadata: { name, namespace } }: Manifest, findings: Findings): void {
+  if (!kind.namespaced) {
+    if (namespace) findings.error(['metadata', 'namespace'], `a ${kind.name} has no namespace`);
+    return;
+  }
+  const isRootService = kind === serviceKind && (namespace ?? ROOT_NAMESPACE) === ROOT_NAMESPACE;
+  const reserved = [...PATH_KINDS, 'node', ...(isRootService ? ['cluster', 'namespace'] : [])];
+  if (reserved.includes(name))
+    findings.error(['metadata', 'name'], `"${name}" is reserved; choose another name`);
+  if (/^[\d.]+$/.test(name)) findings.error(['metadata', 'name'], 'must hold a letter');
+}
+
+function checkService(
+  manifest: Manifest<KeywordSpec>,
+  { catalog, site }: AdmissionContext,
+  findings: Findings,
+): void {
+  const spec = findings.errors.length > 0 ? structuredClone(manifest.spec) : manifest.spec;
+  for (const { path } of findings.errors) if (path[0] === 'spec') removeField({ spec }, path);
+  for (const id of [DEFAULT, ENV]) {
+    if (isRecord(spec.resources) && id in spec.resources)
+      findings.error(['spec', 'resources', id], 'is not a resource id');
+  }
+  const object = { path: pathOf(manifest), uid: UNSTORED_UID, sections: sectionsOf(spec) };
+  const misshapen = findings.errors.map(({ path }) => path.join('\n'));
+  new KeywordCheck(new Evaluator(object, site, catalog), findings).run();
+  // A field that was removed for its shape has been reported once already.
+  const fresh = findings.errors.splice(misshapen.length);
+  findings.errors.push(...fresh.filter(({ path }) => !misshapen.includes(path.join('\n'))));
+}
+
+function removeField(root: Record<string, unknown>, [key = '', ...rest]: string[]): void {
+  const child = root[key];
+  if (rest.length > 0 && isRecord(child)) removeField(child, rest);
+  else delete root[key];
+}

@@ -1,0 +1,190 @@
+import {
+  CONFIG_SYNC_SECTION,
+  GROUPS,
+  groupOf,
+  isResourceSection,
+  type KeywordSet,
+} from '../config/catalog.js';
+import { type Evaluator, GROUP_SCOPES } from '../config/evaluator.js';
+import { type Keyword, parseKeyword } from '../config/keyword.js';
+import type { Requirement } from '../config/resource-keywords.js';
+import { DEFAULT, ENV, fieldPath, splitScope, splitSectionId } from '../config/sections.js';
+import { isUnsupportedKeyword } from '../config/unsupported.js';
+import { messageOf } from '../errors.js';
+import { didYouMean } from '../util/suggest.js';
+import type { Findings } from './findings.js';
+
+/** Resource ids become file names, and parts of references. */
+const SECTION_ID = /^[^\s/@[\]{}]{1,64}$/;
+const KEY = /^[^\s@]+(@[^\s@]+)?$/;
+/** Past this many, more errors help nobody, and each may cost a search for a suggestion. */
+const MOST_FINDINGS = 200;
+
+/** Checks every keyword of an object: that it is known, and that its value evaluates and converts. */
+export class KeywordCheck {
+  readonly #otherNodes = new Map<string, Evaluator>();
+
+  constructor(
+    private readonly evaluator: Evaluator,
+    private readonly findings: Findings,
+  ) {}
+
+  run(): void {
+    for (const [section, keys] of this.evaluator.object.sections) {
+      if (this.findings.errors.length > MOST_FINDINGS) return;
+      this.#attempt(fieldPath(section), () => {
+        if (!this.#checkSectionId(section)) return;
+        const isResource = isResourceSection(section);
+        if (isResource && !this.#checkDriverExists(section)) return;
+        const errorsBefore = this.findings.errors.length;
+        for (const [key, text] of keys) this.#checkKey(section, key, text);
+        if (isResource) this.#checkRequired(section);
+        if (isResource && this.findings.errors.length === errorsBefore) this.#checkWithDriver(section);
+      });
+    }
+  }
+
+  #attempt(path: string[], check: () => void): void {
+    try {
+      check();
+    } catch (error) {
+      const message = messageOf(error);
+      // Once a limit is passed, every later keyword fails the same way.
+      const isRepeat =
+        message.includes('the limit of') && this.findings.errors.some((old) => old.message === message);
+      if (!isRepeat) this.findings.error(path, message);
+    }
+  }
+
+  /** Returns whether the section's keys are worth checking. */
+  #checkSectionId(section: string): boolean {
+    if (section === DEFAULT || section === ENV) return true;
+    if (section === CONFIG_SYNC_SECTION) return false;
+    if (!SECTION_ID.test(section))
+      throw new Error('a resource id has at most 64 characters, and no space or any of / @ [ ] { }');
+    const { group, index } = splitSectionId(section);
+    if (index === '') throw new Error(`needs an index, as in ${group}#1`);
+    if (index !== undefined && (group === 'subset' || GROUPS.includes(groupOf(section)))) return true;
+    const hint = GROUPS.includes(group) ? `; write ${group}#1` : didYouMean(group, GROUPS);
+    this.findings.unknown(fieldPath(section), `unknown section, which is skipped${hint}`);
+    return false;
+  }
+
+  #checkDriverExists(rid: string): boolean {
+    const { catalog, object } = this.evaluator;
+    const id = this.evaluator.driverId(rid);
+    if (catalog.driver(id)) return true;
+    const group = groupOf(rid);
+    const types = catalog.drivers.flatMap((driver) =>
+      driver.id.startsWith(`${group}.`) ? driver.id.slice(group.length + 1) : [],
+    );
+    const hasType = object.sections.get(rid)?.has('type');
+    if (id === group && types.length > 0) throw new Error(`needs a type: one of ${types.join(', ')}`);
+    const hint =
+      didYouMean(id.slice(group.length + 1), types) ||
+      (types.length > 0 ? `; the types are ${types.join(', ')}` : '');
+    this.findings.unknown(
+      fieldPath(rid, hasType ? 'type' : undefined),
+      `driver ${id} is not supported${hint}`,
+    );
+    return false;
+  }
+
+  #checkKey(section: string, key: string, text: string): void {
+    if (this.findings.errors.length > MOST_FINDINGS) return;
+    const path = fieldPath(section, key);
+    this.#attempt(path, () => {
+      if (!KEY.test(key)) throw new Error('a key is a name without spaces, and may end in @NODE');
+      const { name, scope } = splitScope(key);
+      const keywords = this.evaluator.keywordsOf(section);
+      const keyword = keywords?.find(name)?.keyword;
+      if (keywords && !keyword) return this.#reportUnknown(path, name, keywords);
+      if (scope !== undefined) checkScope(section, name, scope, keyword);
+      const evaluator = this.#evaluatorFor(scope);
+      // Through the keyword first, so that a cycle is reported starting from it.
+      evaluator.value(section, name);
+      const value = evaluator.expand(section, text);
+      this.#checkEnvReferences(path, value.text);
+      if (keyword && !value.late) this.#checkValue(path, keyword, value.text);
+      if (name.endsWith('_requires') && keyword)
+        this.#checkRequirements(parseKeyword(keyword, value.text) as Requirement[]);
+    });
+  }
+
+  #reportUnknown(path: string[], name: string, keywords: KeywordSet): void {
+    const candidates = [...keywords.spellings(), ...(path.length === 2 ? ['resources'] : [])];
+    const hint = this.findings.warnings.length < MOST_FINDINGS ? didYouMean(name, candidates) : '';
+    this.findings.unknown(
+      path,
+      isUnsupportedKeyword(name) ? 'this keyword is not supported' : `unknown keyword${hint}`,
+    );
+  }
+
+  #checkValue(path: string[], keyword: Keyword, text: string): void {
+    parseKeyword(keyword, text);
+    const caution = keyword.type.caution?.(text);
+    if (caution) this.findings.warn(path, caution);
+  }
+
+  /** An unknown reference stays in the text by design, but one into `env` is surely a slip. */
+  #checkEnvReferences(path: string[], expanded: string): void {
+    const [reference, name] = /\{env\.([\w.-]+)(\[\d+\])?\}/.exec(expanded) ?? [];
+    if (name === undefined) return;
+    const keys = [...(this.evaluator.object.sections.get(ENV)?.keys() ?? [])].map(
+      (key) => splitScope(key).name,
+    );
+    let why = `env has no key "${name}"${didYouMean(name, keys)}`;
+    if (name.includes('-')) why = 'a reference cannot hold a hyphen';
+    else if (keys.includes(name)) why = 'it has no such value on this node';
+    this.findings.warn(path, `${reference} is left as it is: ${why}`);
+  }
+
+  #checkRequirements(requirements: Requirement[]): void {
+    const rids = this.evaluator.resourceIds();
+    const missing = requirements.find(({ rid }) => !rids.includes(rid));
+    if (missing) throw new Error(`there is no resource ${missing.rid}${didYouMean(missing.rid, rids)}`);
+  }
+
+  #checkRequired(rid: string): void {
+    const { sections } = this.evaluator.object;
+    const namesIn = (section: string): string[] =>
+      [...(sections.get(section)?.keys() ?? [])].map((key) => splitScope(key).name);
+    for (const [name, keyword] of Object.entries(this.evaluator.keywordsOf(rid)?.keywords ?? {})) {
+      if (!keyword.required) continue;
+      const written = [...namesIn(rid), ...(keyword.inherit === 'never' ? [] : namesIn(DEFAULT))];
+      if ([name, ...(keyword.aliases ?? [])].some((spelling) => written.includes(spelling))) continue;
+      this.findings.error(fieldPath(rid, name), `is required by ${this.evaluator.driverId(rid)}`);
+    }
+  }
+
+  #checkWithDriver(rid: string): void {
+    const driver = this.evaluator.catalog.driver(this.evaluator.driverId(rid));
+    if (!driver?.validate) return;
+    // A keyword that is set only for other nodes still counts as set.
+    const scoped = [...(this.evaluator.object.sections.get(rid) ?? [])].map(([key, text]) => [
+      splitScope(key).name,
+      text,
+    ]);
+    const texts = { ...Object.fromEntries(scoped), ...this.evaluator.texts(rid, driver.keywords).texts };
+    for (const { keyword, message, isWarning } of driver.validate(texts)) {
+      if (isWarning) this.findings.warn(fieldPath(rid, keyword), message);
+      else this.findings.error(fieldPath(rid, keyword), message);
+    }
+  }
+
+  #evaluatorFor(scope: string | undefined): Evaluator {
+    if (scope === undefined || GROUP_SCOPES.includes(scope)) return this.evaluator;
+    const evaluator = this.#otherNodes.get(scope) ?? this.evaluator.as(scope);
+    this.#otherNodes.set(scope, evaluator);
+    return evaluator;
+  }
+}
+
+function checkScope(section: string, name: string, scope: string, keyword: Keyword | undefined): void {
+  if (keyword?.scopable === false) throw new Error(`${name} cannot be scoped; remove @${scope}`);
+  if (scope !== scope.toLowerCase())
+    throw new Error(`node names are in lower case; write @${scope.toLowerCase()}`);
+  if (section === DEFAULT && GROUP_SCOPES.includes(name) && GROUP_SCOPES.includes(scope)) {
+    throw new Error(`${name} can be scoped only by a node's name`);
+  }
+}

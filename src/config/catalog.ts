@@ -1,0 +1,106 @@
+import { own } from '../util/records.js';
+import type { Keyword, Keywords, KeywordTexts } from './keyword.js';
+import { objectKeywords } from './object-keywords.js';
+import { resourceKeywords, subsetKeywords } from './resource-keywords.js';
+import { splitSectionId } from './sections.js';
+
+/** Resource groups in start order. */
+export const GROUPS = ['ip', 'volume', 'disk', 'fs', 'share', 'container', 'app', 'sync', 'task'];
+
+export const DEFAULT_TYPES: Readonly<Record<string, string>> = {
+  ip: 'host',
+  disk: 'vg',
+  container: 'oci',
+  app: 'forking',
+  sync: 'rsync',
+  task: 'host',
+};
+
+/** Older sections such as `[vg#1]` name a disk's type in place of its group. */
+const DISK_SECTIONS = ['vg', 'lv', 'loop', 'md', 'drbd', 'pool', 'rados', 'raw'];
+
+/** OpenSVC 2 copied the configuration to peers through this resource. Kedge has no use for it. */
+export const CONFIG_SYNC_SECTION = 'sync#i0';
+
+/** The part of a driver that configuration needs. */
+export interface DriverDeclaration {
+  /** `group.type`, such as `app.simple`. */
+  id: string;
+  summary: string;
+  keywords: Keywords;
+  /** Faults that no single keyword shows, by the keyword to blame. */
+  validate?(texts: KeywordTexts): { keyword: string; message: string; isWarning?: boolean }[];
+}
+
+/** Keywords, findable by any of their spellings. */
+export class KeywordSet {
+  readonly #canonical = new Map<string, string>();
+
+  constructor(readonly keywords: Keywords) {
+    for (const [name, { aliases = [] }] of Object.entries(keywords)) {
+      for (const alias of aliases) if (!this.#canonical.has(alias)) this.#canonical.set(alias, name);
+      this.#canonical.set(name, name);
+    }
+  }
+
+  find(spelling: string): { name: string; keyword: Keyword } | undefined {
+    const name = this.#canonical.get(spelling);
+    const keyword = name === undefined ? undefined : this.keywords[name];
+    return name !== undefined && keyword ? { name, keyword } : undefined;
+  }
+
+  spellings(): Iterable<string> {
+    return this.#canonical.keys();
+  }
+}
+
+/** The drivers of this build, and the keywords that each kind of section accepts. */
+export class Catalog<D extends DriverDeclaration = DriverDeclaration> {
+  /** What DEFAULT accepts: the object's own keywords, and whatever a resource can inherit. */
+  readonly defaults: KeywordSet;
+  readonly subset = new KeywordSet(subsetKeywords);
+  /** What is known of a resource whose driver is not. */
+  readonly common = new KeywordSet(resourceKeywords);
+  readonly #byId: Map<string, { driver: D; keywords: KeywordSet }>;
+
+  constructor(readonly drivers: readonly D[]) {
+    this.#byId = new Map(
+      drivers.map((driver) => [
+        driver.id,
+        { driver, keywords: new KeywordSet({ ...resourceKeywords, ...driver.keywords }) },
+      ]),
+    );
+    const inheritable = [...drivers.map((driver) => driver.keywords), resourceKeywords]
+      .flatMap((keywords: Keywords) => Object.entries(keywords))
+      .filter(([, keyword]) => keyword.inherit !== 'never')
+      .map(([name, keyword]) => [keyword.inheritsFrom ?? name, { ...keyword, required: undefined }]);
+    this.defaults = new KeywordSet({ ...Object.fromEntries(inheritable), ...objectKeywords });
+  }
+
+  driver(id: string): D | undefined {
+    return this.#byId.get(id)?.driver;
+  }
+
+  keywordsOf(driverId: string): KeywordSet {
+    return this.#byId.get(driverId)?.keywords ?? this.common;
+  }
+}
+
+export function groupOf(rid: string): string {
+  const { group } = splitSectionId(rid);
+  return DISK_SECTIONS.includes(group) ? 'disk' : group;
+}
+
+/** The driver that a section asks for, which may not exist. */
+export function driverIdOf(rid: string, type: string | undefined): string {
+  const { group } = splitSectionId(rid);
+  if (DISK_SECTIONS.includes(group)) return `disk.${group}`;
+  // A volume's `type` chooses among pools, not among drivers.
+  const effective = group === 'volume' ? undefined : type || own(DEFAULT_TYPES, group);
+  return effective ? `${group}.${effective}` : group;
+}
+
+export function isResourceSection(id: string): boolean {
+  const { group, index } = splitSectionId(id);
+  return index !== undefined && group !== 'subset' && id !== CONFIG_SYNC_SECTION;
+}

@@ -1,0 +1,216 @@
+import { invalid, messageOf } from '../errors.js';
+import { LIMITS, mebibytes } from '../limits.js';
+import { builtinReference } from './builtins.js';
+import { type Catalog, driverIdOf, isResourceSection, type KeywordSet } from './catalog.js';
+import { type Keyword, type Keywords, type KeywordTexts, parseKeywords } from './keyword.js';
+import { nodeTerms, selectNodes } from './node-selector.js';
+import { type ObjectValues, objectKeywords } from './object-keywords.js';
+import type { ObjectPath } from './object-path.js';
+import { type Evaluated, expandReferences } from './references.js';
+import { DEFAULT, type Sections, splitKeyName, splitScope } from './sections.js';
+import type { Site } from './site.js';
+
+export interface ConfiguredObject {
+  path: ObjectPath;
+  uid: string;
+  sections: Sections;
+}
+
+/** Resolves `{safe://id}`, `{disk#1.exposed_devs}` and the like. Without one they stay in the text. */
+export type LateLookup = (name: string) => string | undefined;
+
+const NODE_LISTS = ['nodes', 'drpnodes', 'encapnodes'];
+const PRIMARIES = new Map([
+  ['flex_primary', 'nodes'],
+  ['drp_flex_primary', 'drpnodes'],
+]);
+/** The scopes that stand for several nodes, in the order that they are tried. */
+export const GROUP_SCOPES = [...NODE_LISTS, ...PRIMARIES.keys()];
+const LATE_REFERENCE = /^safe:\/\/|#.*\.exposed_devs$|^volume#.*\.mnt$/;
+
+/** Evaluates one object's keywords as one node sees them: scope, then inherit, then substitute. */
+export class Evaluator {
+  readonly #cache = new Map<string, Evaluated | undefined>();
+  /** The keywords being evaluated, outermost first. */
+  readonly #trail: string[] = [];
+  #spent = { bytes: 0 };
+
+  constructor(
+    readonly object: ConfiguredObject,
+    readonly site: Site,
+    readonly catalog: Catalog,
+    private readonly lateLookup?: LateLookup,
+  ) {}
+
+  /** The same object as another node would see it. Both count against one expansion limit. */
+  as(nodename: string): Evaluator {
+    const other = new Evaluator(this.object, { ...this.site, nodename }, this.catalog, this.lateLookup);
+    other.#spent = this.#spent;
+    return other;
+  }
+
+  withLate(lookup: LateLookup): Evaluator {
+    return new Evaluator(this.object, this.site, this.catalog, lookup);
+  }
+
+  id(): string {
+    return this.object.sections.get(DEFAULT)?.get('id') || this.object.uid;
+  }
+
+  resourceIds(): string[] {
+    return [...this.object.sections.keys()].filter(isResourceSection);
+  }
+
+  driverId(rid: string): string {
+    return driverIdOf(rid, this.value(rid, 'type')?.text);
+  }
+
+  /** The keywords that a section accepts; nothing for a section of free keys. */
+  keywordsOf(section: string): KeywordSet | undefined {
+    if (section === DEFAULT) return this.catalog.defaults;
+    if (section.startsWith('subset#')) return this.catalog.subset;
+    return section.includes('#') ? this.catalog.keywordsOf(this.driverId(section)) : undefined;
+  }
+
+  /** A keyword's text, or nothing if it is neither set nor has a default. */
+  value(section: string, spelling: string): Evaluated | undefined {
+    const label = `${section}.${spelling}`;
+    if (this.#cache.has(label)) return this.#cache.get(label);
+    if (this.#trail.includes(label)) {
+      throw invalid(
+        `reference cycle: ${[...this.#trail.slice(this.#trail.indexOf(label)), label].join(' > ')}`,
+      );
+    }
+    if (this.#trail.length >= LIMITS.referenceDepth) {
+      throw invalid(`references nest deeper than the limit of ${LIMITS.referenceDepth}`);
+    }
+    this.#trail.push(label);
+    try {
+      const value = this.#evaluate(section, spelling);
+      this.#cache.set(label, value);
+      return value;
+    } finally {
+      this.#trail.pop();
+    }
+  }
+
+  /** Replaces the references in text that stands in `section`. */
+  expand(section: string, text: string): Evaluated {
+    return expandReferences(
+      text,
+      (name) => this.#lookup(section, name),
+      (size) => this.#spend(size),
+    );
+  }
+
+  /** The evaluated text of those `keywords` that are set, or whose default holds a reference. */
+  texts(section: string, keywords: Keywords): { texts: KeywordTexts; late: string[] } {
+    const texts: KeywordTexts = {};
+    const late: string[] = [];
+    const written = new Set([...this.#namesIn(section), ...this.#namesIn(DEFAULT)]);
+    const isWritten = (spelling: string): boolean => written.has(spelling);
+    for (const name in keywords) {
+      const { inheritsFrom = name, aliases, default: fallback } = keywords[name] as Keyword;
+      const matters =
+        isWritten(name) || isWritten(inheritsFrom) || aliases?.some(isWritten) || fallback?.includes('{');
+      const value = matters ? this.value(section, name) : undefined;
+      if (value) texts[name] = value.text;
+      if (value?.late) late.push(name);
+    }
+    return { texts, late };
+  }
+
+  objectValues(): ObjectValues {
+    try {
+      return parseKeywords(objectKeywords, this.texts(DEFAULT, objectKeywords).texts);
+    } catch (error) {
+      throw invalid(messageOf(error));
+    }
+  }
+
+  /** The text as written that a keyword takes on this node, from its section or from DEFAULT. */
+  written(section: string, spelling: string): string | undefined {
+    return this.#written(section, ...this.#declaration(section, spelling));
+  }
+
+  #evaluate(section: string, spelling: string): Evaluated | undefined {
+    if (!this.object.sections.has(section)) return undefined;
+    if (section === DEFAULT && spelling === 'id') return { text: this.id() };
+    const [name, keyword] = this.#declaration(section, spelling);
+    const text = this.#written(section, name, keyword) ?? keyword?.default;
+    if (text === undefined) return undefined;
+    const value = this.expand(section, text);
+    if (keyword?.type !== nodeTerms || value.late) return value;
+    // Agents in containers are not cluster nodes, so their names are taken as they are.
+    const terms = nodeTerms.parse(value.text);
+    return { text: (name === 'encapnodes' ? terms : selectNodes(terms, this.site.nodes)).join(' ') };
+  }
+
+  #declaration(section: string, spelling: string): [name: string, keyword: Keyword | undefined] {
+    // The driver, and so the keyword set, depends on `type`.
+    const keywords =
+      spelling === 'type' && section.includes('#') ? this.catalog.common : this.keywordsOf(section);
+    const found = keywords?.find(spelling);
+    return [found?.name ?? spelling, found?.keyword];
+  }
+
+  #written(section: string, name: string, keyword: Keyword | undefined): string | undefined {
+    const aliases = keyword?.aliases ?? [];
+    const local = this.#scoped(section, [name, ...aliases]);
+    if (section === DEFAULT || !keyword || keyword.inherit === 'never') return local;
+    if (local !== undefined && keyword.inherit !== 'default-wins') return local;
+    return this.#scoped(DEFAULT, [keyword.inheritsFrom ?? name, ...aliases]) ?? local;
+  }
+
+  #scoped(section: string, spellings: string[]): string | undefined {
+    const keys = this.object.sections.get(section);
+    if (!keys?.size) return undefined;
+    const under = (suffix: string): string | undefined =>
+      spellings.map((spelling) => keys?.get(spelling + suffix)).find((text) => text !== undefined);
+    const forNode = under(`@${this.site.nodename}`);
+    if (forNode !== undefined) return forNode;
+    // A list of nodes cannot depend on membership of such lists.
+    if (section !== DEFAULT || !GROUP_SCOPES.includes(spellings[0] ?? '')) {
+      for (const scope of GROUP_SCOPES) {
+        const text = under(`@${scope}`);
+        if (text !== undefined && this.#isIn(scope)) return text;
+      }
+    }
+    return under('');
+  }
+
+  #isIn(scope: string): boolean {
+    const members = (name: string): string[] => nodeTerms.parse(this.value(DEFAULT, name)?.text ?? '');
+    const list = PRIMARIES.get(scope);
+    if (list === undefined) return members(scope).includes(this.site.nodename);
+    return (members(scope)[0] ?? members(list)[0]) === this.site.nodename;
+  }
+
+  #namesIn(section: string): string[] {
+    return [...(this.object.sections.get(section)?.keys() ?? [])].map((key) => splitScope(key).name);
+  }
+
+  #lookup(from: string, name: string): Evaluated | undefined {
+    const builtin = builtinReference(name, {
+      site: this.site,
+      path: this.object.path,
+      section: from,
+      id: () => this.id(),
+    });
+    if (builtin !== undefined) return { text: builtin };
+    if (LATE_REFERENCE.test(name)) {
+      const text = this.lateLookup?.(name);
+      return text === undefined ? { text: '', late: true } : { text };
+    }
+    const { section, key } = splitKeyName(name);
+    if (section !== undefined) return this.value(section, key);
+    return this.value(from, key) ?? this.value(DEFAULT, key);
+  }
+
+  #spend(size: number): void {
+    this.#spent.bytes += size;
+    if (this.#spent.bytes > LIMITS.expandedBytes) {
+      throw invalid(`references expand to more than the limit of ${mebibytes(LIMITS.expandedBytes)}`);
+    }
+  }
+}

@@ -1,0 +1,122 @@
+import * as z from 'zod/mini';
+import { KINDS } from '../../crds/index.js';
+import type { Kind } from '../../crds/kind.js';
+import { serviceKind } from '../../crds/service.js';
+import { groupBy } from '../util/records.js';
+import {
+  type Catalog,
+  CONFIG_SYNC_SECTION,
+  DEFAULT_TYPES,
+  type DriverDeclaration,
+  groupOf,
+} from './catalog.js';
+import type { Keyword, Keywords } from './keyword.js';
+
+// JSON Schemas for editors: each kind's zod schema, with the keyword declarations filled in.
+
+type Schema = Record<string, unknown>;
+
+const SCALARS = ['string', 'number', 'boolean', 'null'];
+const REFERENCE = { type: 'string', pattern: '\\{' };
+const FREE_VALUE = { type: [...SCALARS, 'array'] };
+
+function valueSchema({ type, text, default: fallback, example }: Keyword): Schema {
+  const choices = type.candidates ?? (type.name.startsWith('boolean') ? [true, false] : undefined);
+  const scalar = { type: type.listable ? [...SCALARS, 'array'] : SCALARS };
+  return {
+    description: text,
+    ...(choices ? { anyOf: [{ enum: choices }, type.candidates ? REFERENCE : scalar] } : scalar),
+    ...(fallback && { default: fallback }),
+    ...(example && { examples: [example] }),
+  };
+}
+
+function sectionSchema(keywords: Keywords, extra: Schema = {}): Schema {
+  const spellings = Object.entries(keywords).flatMap(([name, keyword]) =>
+    [name, ...(keyword.aliases ?? [])].map((spelling) => [spelling, keyword] as const),
+  );
+  const scopable = spellings
+    .filter(([, keyword]) => keyword.scopable !== false)
+    .map(([spelling]) => spelling);
+  return {
+    type: ['object', 'null'],
+    properties: {
+      ...Object.fromEntries(spellings.map(([spelling, keyword]) => [spelling, valueSchema(keyword)])),
+      ...extra,
+    },
+    patternProperties: { [`^(${scopable.join('|')})@`]: FREE_VALUE },
+    additionalProperties: false,
+  };
+}
+
+function groupSchema(group: string, drivers: DriverDeclaration[], catalog: Catalog): Schema {
+  const typeOf = ({ id }: DriverDeclaration): string => id.slice(group.length + 1);
+  const type = {
+    description: `The driver: ${drivers.map(({ id }) => id).join(', ')}.`,
+    anyOf: [{ enum: drivers.map(typeOf) }, REFERENCE],
+  };
+  return {
+    properties: { type },
+    type: ['object', 'null'],
+    allOf: drivers.map((driver) => ({
+      if: {
+        type: 'object',
+        properties: { type: { const: typeOf(driver) } },
+        required: DEFAULT_TYPES[group] === typeOf(driver) ? [] : ['type'],
+      },
+      // biome-ignore lint/suspicious/noThenProperty: it is JSON Schema's keyword, and the value is never awaited
+      then: sectionSchema(catalog.keywordsOf(driver.id).keywords, { type }),
+    })),
+  };
+}
+
+function serviceSpecSchema(catalog: Catalog): Schema {
+  const groups = [...groupBy(catalog.drivers, ({ id }) => groupOf(id.replace('.', '#')))];
+  return sectionSchema(catalog.defaults.keywords, {
+    env: {
+      description: 'Free values for references such as {env.port}.',
+      type: ['object', 'null'],
+      additionalProperties: FREE_VALUE,
+    },
+    resources: {
+      description: 'The resources by id, such as app#1.',
+      type: ['object', 'null'],
+      properties: { [CONFIG_SYNC_SECTION]: { description: 'Accepted for OpenSVC 2, and ignored.' } },
+      patternProperties: {
+        ...Object.fromEntries(
+          groups.map(([group, drivers]) => [`^${group}#`, groupSchema(group, drivers, catalog)]),
+        ),
+        '^subset#': sectionSchema(catalog.subset.keywords),
+      },
+      additionalProperties: false,
+    },
+  });
+}
+
+function kindSchema(kind: Kind, catalog: Catalog): Schema {
+  const schema = z.toJSONSchema(kind.schema, { target: 'draft-7' });
+  const spec = kind === serviceKind ? { spec: serviceSpecSchema(catalog) } : {};
+  return { title: kind.name, ...schema, properties: { ...schema.properties, ...spec } };
+}
+
+/** By file name: one schema for each kind, and `kedge.json` for any manifest. */
+export function jsonSchemas(catalog: Catalog): Map<string, Schema> {
+  const fileOf = (kind: Kind): string => `${kind.name.toLowerCase()}.json`;
+  const declarable = KINDS.filter((kind) => kind.declarable);
+  const any = {
+    $schema: 'http://json-schema.org/draft-07/schema#',
+    title: 'Kedge manifest',
+    type: 'object',
+    required: ['apiVersion', 'kind', 'metadata'],
+    properties: { kind: { enum: declarable.map(({ name }) => name) } },
+    allOf: declarable.map((kind) => ({
+      if: { properties: { kind: { const: kind.name } }, required: ['kind'] },
+      // biome-ignore lint/suspicious/noThenProperty: as above
+      then: { $ref: fileOf(kind) },
+    })),
+  };
+  return new Map([
+    ['kedge.json', any],
+    ...KINDS.map((kind) => [fileOf(kind), kindSchema(kind, catalog)] as const),
+  ]);
+}

@@ -1,0 +1,46 @@
+import type { Catalog } from './catalog.js';
+import type { Keyword, Keywords } from './keyword.js';
+import { objectKeywords } from './object-keywords.js';
+import { resourceKeywords, subsetKeywords } from './resource-keywords.js';
+
+/** A set of keywords, as `explain` and the reference page present it. */
+export interface Topic {
+  name: string;
+  summary: string;
+  keywords: Keywords;
+  isDriver: boolean;
+}
+
+export function topicsOf(catalog: Catalog): Topic[] {
+  return [
+    {
+      name: 'service',
+      summary:
+        'The keywords of a service as a whole: the top of `spec`, or [DEFAULT]. Keywords of resources may be set here too, for all of them.',
+      keywords: objectKeywords,
+      isDriver: false,
+    },
+    {
+      name: 'resource',
+      summary: 'The keywords that every resource has.',
+      keywords: resourceKeywords,
+      isDriver: false,
+    },
+    {
+      name: 'subset',
+      summary:
+        'The keywords of `subset#GROUP:NAME`, and of `subset#GROUP` for the resources that name no subset.',
+      keywords: subsetKeywords,
+      isDriver: false,
+    },
+    ...catalog.drivers.map(({ id, summary, keywords }) => ({ name: id, summary, keywords, isDriver: true })),
+  ];
+}
+
+export function typeName({ type }: Keyword): string {
+  return type.candidates?.join(' | ') ?? type.name;
+}
+
+export function defaultText(keyword: Keyword): string {
+  return keyword.required ? 'required' : (keyword.default ?? '');
+}

@@ -1,0 +1,219 @@
+import {
+  Composer,
+  type CST,
+  type Document,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  Lexer,
+  LineCounter,
+  type Node,
+  Parser,
+  type Scalar,
+  type YAMLMap,
+} from 'yaml';
+import { LIMITS, mebibytes } from '../limits.js';
+import { isRecord, mapValues } from '../util/records.js';
+import { type Decoded, type SourceDocument, SyntaxFault } from './document.js';
+
+// Reads YAML, and JSON as the subset of YAML that it is, which gives both line numbers.
+
+/** Comments and indentation make a document's text larger than the object in it. */
+const LONGEST_DOCUMENT = 2 * LIMITS.objectBytes;
+/** Parsing costs by the token, not by the byte. */
+const MOST_OBJECT_TOKENS = 300_000;
+const MOST_LIST_TOKENS = 3_000_000;
+const LIST_START = /^\s*(---\s*)?[[-]|\bitems["']?\s*:/;
+const UNQUOTED_REFERENCE = /(?<!["'$])\{[\w#][\w#./:@[\]]*\}(?!["'])|(?<=:\s+)\{[\w#][\w#./:@[\]]*\}/;
+
+export function readYaml(text: string, file: string): Decoded {
+  const decoded: Decoded = { documents: [], diagnostics: [] };
+  const lines = new LineCounter();
+  const lineAt = (offset: number): number => lines.linePos(offset).line;
+  const report = (error: unknown): void => {
+    if (!(error instanceof SyntaxFault)) throw error;
+    decoded.diagnostics.push(error.in(file));
+  };
+  try {
+    // Duplicate keys are found below, as the library's own check is quadratic.
+    for (const document of new Composer({ uniqueKeys: false }).compose(boundedTokens(text, lines))) {
+      try {
+        assertWellFormed(document, text, lines);
+        for (const node of objectNodes(document.contents))
+          decoded.documents.push(toDocument(node, file, lineAt));
+      } catch (error) {
+        report(error);
+      }
+    }
+  } catch (error) {
+    report(error);
+  }
+  return decoded;
+}
+
+/** Parses token by token, so that oversized input is refused before it has cost much. */
+function* boundedTokens(text: string, lines: LineCounter): Generator<CST.Token> {
+  const parser = new Parser(lines.addNewLine);
+  lines.addNewLine(0);
+  let document = { start: 0, tokens: 0, isList: false };
+  const refuse = (message: string): SyntaxFault =>
+    new SyntaxFault(lines.linePos(document.start).line, message);
+  for (const lexeme of new Lexer().lex(text)) {
+    for (const token of parser.next(lexeme)) {
+      document = { start: parser.offset, tokens: 0, isList: false };
+      yield token;
+    }
+    if (parser.stack.length > LIMITS.nestingDepth + 2) {
+      throw refuse(`the document nests deeper than the limit of ${LIMITS.nestingDepth}`);
+    }
+    document.tokens += 1;
+    if (document.tokens <= MOST_OBJECT_TOKENS && parser.offset - document.start <= LONGEST_DOCUMENT) continue;
+    document.isList ||= LIST_START.test(text.slice(document.start, document.start + 1000));
+    if (!document.isList) {
+      throw refuse(
+        `the object is larger than the limit of ${mebibytes(LIMITS.objectBytes)} or ${MOST_OBJECT_TOKENS} tokens`,
+      );
+    }
+    if (document.tokens > MOST_LIST_TOKENS) {
+      throw refuse(
+        `the list is longer than the limit of ${MOST_LIST_TOKENS} tokens; split it into documents`,
+      );
+    }
+  }
+  yield* parser.end();
+}
+
+function assertWellFormed(document: Document.Parsed, text: string, lines: LineCounter): void {
+  const error = document.errors[0] ?? document.warnings.find(({ code }) => code === 'TAG_RESOLVE_FAILED');
+  if (!error) return;
+  const { line } = lines.linePos(error.pos[0]);
+  const lineText = (number: number): string =>
+    text.slice(lines.lineStarts[number - 1] ?? 0, lines.lineStarts[number]).slice(0, 1000);
+  // An unclosed `{#nodes}` is only noticed on the line after it.
+  const reference = UNQUOTED_REFERENCE.exec(lineText(line)) ?? /\{#\S*\}/.exec(lineText(line - 1));
+  let hint = '';
+  if (reference) hint = `; YAML reads ${reference[0]} as a mapping, so put the whole value in quotes`;
+  else if (error.code === 'TAB_AS_INDENT') hint = '; indent YAML with spaces';
+  else if (error.code === 'BLOCK_AS_IMPLICIT_KEY') hint = '; a value that holds ": " needs quotes';
+  throw new SyntaxFault(line, `${error.message}${hint}`);
+}
+
+/** A document holds one object, or several as a sequence or as `items`. */
+function objectNodes(root: Node | null): Node[] {
+  if (root === null || (isScalar(root) && root.value === null)) return [];
+  const items = isMap(root) && !root.has('spec') ? root.get('items', true) : root;
+  return isSeq(items) ? items.items.filter(isNode) : [root];
+}
+
+function toDocument(root: Node, file: string, lineAt: (offset: number) => number): SourceDocument {
+  return {
+    file,
+    lenient: false,
+    value: tidy(new ValueBuilder(lineAt).build(root)),
+    nameOf: (path) => path.join('.'),
+    lineOf(path) {
+      let [node, offset]: [unknown, number] = [root, root.range?.[0] ?? 0];
+      for (const key of path) {
+        const pair = isMap(node)
+          ? node.items.find((item) => isScalar(item.key) && String(spelled(item.key)) === key)
+          : undefined;
+        if (!pair) break;
+        [node, offset] = [pair.value, (pair.key as Scalar).range?.[0] ?? offset];
+      }
+      return lineAt(offset);
+    },
+  };
+}
+
+/** A number or a boolean stays one only if printing it gives back what was written. */
+function spelled({ value, source }: Scalar): string | number | boolean {
+  if (value === null) return source === '~' || source === 'null' ? '' : (source ?? '');
+  if (typeof value === 'string') return value;
+  const survives = (typeof value === 'boolean' || Number.isFinite(value)) && String(value) === source;
+  return survives ? (value as number | boolean) : (source ?? String(value));
+}
+
+/** Turns nodes into plain values, counting what aliases add. */
+class ValueBuilder {
+  readonly #anchors = new Map<string, { value: unknown; size: number }>();
+  #aliases = 0;
+  #size = 0;
+
+  constructor(private readonly lineAt: (offset: number) => number) {}
+
+  build(node: unknown): unknown {
+    if (!isNode(node)) return '';
+    if (isAlias(node)) return this.#resolve(node.source, node);
+    const sizeBefore = this.#size;
+    let value: unknown;
+    if (isMap(node)) value = this.#buildMap(node);
+    else if (isSeq(node)) value = node.items.map((item) => this.build(item));
+    else value = spelled(node);
+    this.#size += typeof value === 'string' ? value.length + 1 : 1;
+    if (node.anchor) this.#anchors.set(node.anchor, { value, size: this.#size - sizeBefore });
+    return value;
+  }
+
+  #buildMap(map: YAMLMap): Record<string, unknown> {
+    const own = new Map<string, unknown>();
+    const merged: [string, unknown][] = [];
+    for (const pair of map.items) {
+      const key = this.build(pair.key);
+      const value = this.build(pair.value);
+      if (typeof key === 'object')
+        throw this.#fault(pair.key, 'a key must be text; if this is a {reference}, put the value in quotes');
+      if (key === '__proto__') throw this.#fault(pair.key, 'a key cannot be named __proto__');
+      if (own.has(String(key))) throw this.#fault(pair.key, `the key "${key}" appears twice; remove one`);
+      if (key === '<<') merged.unshift(...[value].flat().reverse().filter(isRecord).flatMap(Object.entries));
+      else own.set(String(key), value);
+    }
+    return Object.fromEntries([...merged, ...own]);
+  }
+
+  #resolve(name: string, alias: Node): unknown {
+    const anchor = this.#anchors.get(name);
+    if (!anchor)
+      throw this.#fault(
+        alias,
+        `the alias *${name} has no anchor before it; quote a value that starts with *`,
+      );
+    this.#size += anchor.size;
+    if (++this.#aliases > LIMITS.yamlAliases)
+      throw this.#fault(alias, `more aliases than the limit of ${LIMITS.yamlAliases}`);
+    if (this.#size > LIMITS.objectBytes) {
+      throw this.#fault(
+        alias,
+        `aliases make the object larger than the limit of ${mebibytes(LIMITS.objectBytes)}`,
+      );
+    }
+    return anchor.value;
+  }
+
+  #fault(node: unknown, message: string): SyntaxFault {
+    return new SyntaxFault(this.lineAt((isNode(node) && node.range?.[0]) || 0), message);
+  }
+}
+
+/** Gives the fields of the envelope the types that YAML's guessing may have missed. */
+function tidy(value: unknown): unknown {
+  if (!isRecord(value)) return value;
+  const asText = (field: unknown): unknown => (typeof field === 'object' ? field : String(field));
+  const asMapping = (field: unknown): unknown => (field === '' ? {} : field);
+  const within = (field: unknown, change: (child: unknown, key: string) => unknown): unknown =>
+    isRecord(field) ? mapValues(field, change) : asMapping(field);
+  return mapValues(value, (field, name) => {
+    if (name === 'metadata') {
+      return within(field, (child, key) => {
+        if (key === 'labels' || key === 'annotations') return within(child, asText);
+        return key === 'generation' ? child : asText(child);
+      });
+    }
+    if (name !== 'spec') return field;
+    return within(field, (child, key) => {
+      if (key === 'resources' || key === 'sections') return within(child, asMapping);
+      return key === 'env' || key === 'data' ? asMapping(child) : child;
+    });
+  });
+}
