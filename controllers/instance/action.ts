@@ -1,0 +1,123 @@
+import type { ResourceFailure } from '../../crds/instance.js';
+import { formatPath } from '../../src/config/object-path.js';
+import type { ResourceAction } from '../../src/config/resource-keywords.js';
+import type { Resource } from '../../src/drivers/driver.js';
+import { Interrupted, messageOf } from '../../src/errors.js';
+import { describeExit } from '../../src/host/spawn.js';
+import { withDeadline } from '../../src/util/time.js';
+import type { BoundResource } from './declared.js';
+import type { LocalInstance } from './local-instance.js';
+import type { Observer, Signals } from './observer.js';
+
+export class ActionFailed extends Error {
+  constructor(readonly failure: ResourceFailure) {
+    super(`${failure.rid} failed to ${failure.action}: ${failure.message}`);
+  }
+}
+
+export interface ActionSetting extends Signals {
+  local: LocalInstance;
+  observer: Observer;
+  /** Shared by the actions of one plan, for triggers that log. */
+  sessionId: string;
+  isSelected: boolean;
+}
+
+/** One action on one resource, with all that surrounds the driver's part: requirements, triggers, deadlines. */
+export class Action {
+  constructor(
+    private readonly name: ResourceAction,
+    private readonly resource: BoundResource,
+    private readonly setting: ActionSetting,
+  ) {}
+
+  /** Throws ActionFailed, or Interrupted. */
+  perform(work: (view: Resource) => Promise<void>): Promise<void> {
+    return this.#reporting(async () => {
+      this.#assertRequirements();
+      await this.#triggers('pre');
+      await this.#callDriver(work);
+      await this.#triggers('post');
+    });
+  }
+
+  /** Only the driver's part, for cleaning up after a resource that has already failed. */
+  performBare(work: (view: Resource) => Promise<void>): Promise<void> {
+    return this.#reporting(() => this.#callDriver(work));
+  }
+
+  async #reporting(work: () => Promise<void>): Promise<void> {
+    const { rid } = this.resource.config;
+    const output = this.setting.local.output(rid);
+    const outputStart = await output.end();
+    try {
+      await work();
+    } catch (error) {
+      if (error instanceof Interrupted) throw error;
+      const message = messageOf(error);
+      this.setting.local.log(rid, `${this.name} failed: ${message}`);
+      throw new ActionFailed({
+        rid,
+        action: this.name,
+        message,
+        output: await output.tailSince(outputStart),
+      });
+    }
+  }
+
+  #limited<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const { values } = this.resource;
+    // A timeout of zero means none, as no action could meet it.
+    const limit = (values[`${this.name}_timeout`] ?? values.timeout) || Number.POSITIVE_INFINITY;
+    return withDeadline(limit, this.setting.signal, work);
+  }
+
+  #callDriver(work: (view: Resource) => Promise<void>): Promise<void> {
+    const { local, observer, shutdown, isSelected } = this.setting;
+    const isFoundationUp = observer.isFoundationUp();
+    return this.#limited((signal) =>
+      work(local.forDriver(this.resource, { signal, shutdown, isFoundationUp, isSelected })),
+    );
+  }
+
+  #assertRequirements(): void {
+    const { local, observer } = this.setting;
+    for (const { rid, states } of this.resource.values[`${this.name}_requires`] ?? []) {
+      const other = local.resources().find(({ config }) => config.rid === rid);
+      const status = other ? observer.availability(other) : 'down';
+      if (!states.includes(status))
+        throw new Error(`it requires ${rid} to be ${states.join(' or ')}, and that is ${status}`);
+    }
+  }
+
+  async #triggers(when: 'pre' | 'post'): Promise<void> {
+    await this.#trigger(`blocking_${when}_${this.name}`);
+    await this.#trigger(`${when}_${this.name}`).catch((error: unknown) => {
+      if (error instanceof Interrupted) throw error;
+      this.setting.local.log(this.resource.config.rid, `${messageOf(error)}; going on`);
+    });
+  }
+
+  async #trigger(keyword: `${'blocking_' | ''}${'pre' | 'post'}_${ResourceAction}`): Promise<void> {
+    const argv = this.resource.values[keyword];
+    if (!argv) return;
+    const { local, sessionId } = this.setting;
+    const { rid } = this.resource.config;
+    const env = {
+      OPENSVC_SVCPATH: formatPath(local.path),
+      OPENSVC_SVCNAME: local.path.name,
+      OPENSVC_NAMESPACE: local.path.namespace,
+      OPENSVC_ACTION: this.name,
+      OPENSVC_LEADER: '1',
+      OPENSVC_SID: sessionId,
+      OPENSVC_RID: rid,
+    };
+    local.log(rid, `running ${keyword}`);
+    const exit = await this.#limited((signal) =>
+      local.host.processes.run({ argv, env }, local.output(rid), signal),
+    ).catch((error: unknown) => {
+      throw error instanceof Interrupted ? error : new Error(`${keyword}: ${messageOf(error)}`);
+    });
+    if (exit.code !== 0) throw new Error(`${keyword} ${describeExit(exit)}`);
+  }
+}

@@ -1,0 +1,139 @@
+import { appendFileSync, existsSync, readFileSync, rmSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import type { ObjectPath } from '../../src/config/object-path.js';
+import { hasCode, KedgeError, messageOf } from '../../src/errors.js';
+import { replaceFile, replaceFileDurably } from '../../src/host/files.js';
+import { bootFolder, type Paths } from '../../src/host/paths.js';
+import { isEmpty } from '../../src/util/records.js';
+import type { ResourceConfig } from './declared.js';
+import type { Setback } from './setbacks.js';
+
+const LEDGER_FORMAT = 1;
+const MOST_RUN_FILE_BYTES = 64 * 1024;
+
+/** `starting` and `stopping` are written before the action, so a daemon that dies leaves a trace. */
+export type Phase = 'starting' | 'started' | 'broken' | 'stopping';
+
+export interface StartRecord {
+  config: ResourceConfig;
+  phase: Phase;
+  /** When the start completed, on the monotonic clock. */
+  since?: number;
+  memo?: unknown;
+}
+
+export interface ProvisionRecord {
+  driver: string;
+  isComplete: boolean;
+  memo?: unknown;
+}
+
+interface RunState {
+  /** The instance's uid and generation that the setbacks belong to. */
+  intent?: string;
+  started: Record<string, StartRecord>;
+  setbacks: Record<string, Setback>;
+  restarts: Record<string, number>;
+}
+
+/**
+ * What this node has done for one object. It is kept on the node and not in the store, so that
+ * resources can be repaired and stopped while the store cannot be written.
+ *
+ * What runs is kept for one boot and need not be flushed. What was provisioned is flushed, and
+ * outlives the object, because a deletion keeps data.
+ */
+export class Ledger {
+  readonly run: RunState;
+  readonly provisioned: Record<string, ProvisionRecord>;
+  /** The last attempt to save `run` failed. */
+  isUnsaved = false;
+  readonly #runFile: string;
+  readonly #provisionFile: string;
+  #runFileBytes: number;
+  #flushing: Promise<unknown> = Promise.resolve();
+
+  constructor(paths: Paths, { namespace, kind, name }: ObjectPath) {
+    const file = `${namespace}+${kind}+${name}.json`;
+    this.#runFile = join(bootFolder(paths), file);
+    this.#provisionFile = join(paths.ledgers, file);
+    this.run = { started: {}, setbacks: {}, restarts: {}, ...read<RunState>(this.#runFile) };
+    this.#runFileBytes = statSync(this.#runFile, { throwIfNoEntry: false })?.size ?? 0;
+    this.provisioned = read<Ledger['provisioned']>(this.#provisionFile) ?? {};
+  }
+
+  /**
+   * For what must be on record before it is done. Each save appends the whole state as one line, which
+   * costs a fraction of replacing the file, and a line that was cut short is passed over when reading.
+   */
+  save(): void {
+    this.isUnsaved = true;
+    const line = `\n${serialize(this.run)}`;
+    try {
+      if (this.#runFileBytes + line.length > MOST_RUN_FILE_BYTES) {
+        replaceFile(this.#runFile, line);
+        this.#runFileBytes = 0;
+      } else {
+        appendFileSync(this.#runFile, line, { mode: 0o600 });
+      }
+    } catch (error) {
+      throw cannotWrite(this.#runFile, error);
+    }
+    this.#runFileBytes += line.length;
+    this.isUnsaved = false;
+  }
+
+  /** For what a later daemon can find out again, and so must not be held up by a full disk. */
+  trySave(): void {
+    try {
+      this.save();
+    } catch {
+      // `isUnsaved` stays set, and each later pass tries again.
+    }
+  }
+
+  saveProvisioned(): Promise<void> {
+    const saved = this.#flushing.then(async () => {
+      if (isEmpty(this.provisioned)) return rmSync(this.#provisionFile, { force: true });
+      await replaceFileDurably(this.#provisionFile, serialize(this.provisioned)).catch((error: unknown) => {
+        throw cannotWrite(this.#provisionFile, error);
+      });
+    });
+    this.#flushing = saved.catch(() => {});
+    return saved;
+  }
+
+  forgetRun(): void {
+    rmSync(this.#runFile, { force: true });
+  }
+}
+
+function serialize(state: object): string {
+  return JSON.stringify({ format: LEDGER_FORMAT, state });
+}
+
+function lastWholeLine<T>(text: string): T | undefined {
+  for (const line of text.split('\n').reverse()) {
+    try {
+      return JSON.parse(line);
+    } catch {
+      // Cut short by a full disk, so what it announced was never done.
+    }
+  }
+  return undefined;
+}
+
+function read<T>(file: string): T | undefined {
+  const text = existsSync(file) ? readFileSync(file, 'utf8') : '';
+  if (text === '') return undefined;
+  const content = lastWholeLine<{ format: number; state: T }>(text);
+  if (!content) throw new KedgeError('precondition', `cannot read ${file}; restore it or remove it`);
+  if (content.format !== LEDGER_FORMAT)
+    throw new KedgeError('precondition', `cannot read ${file}, which a newer Kedge wrote; upgrade Kedge`);
+  return content.state;
+}
+
+function cannotWrite(file: string, cause: unknown): KedgeError {
+  const why = hasCode(cause, 'ENOSPC', 'EDQUOT') ? 'no space is left on its disk' : messageOf(cause);
+  return new KedgeError('exhausted', `cannot write ${file}: ${why}`, { cause });
+}

@@ -1,0 +1,174 @@
+import type { Availability } from '../../crds/instance.js';
+import { groupOf } from '../../src/config/catalog.js';
+import type { Observation } from '../../src/drivers/driver.js';
+import { Interrupted, messageOf } from '../../src/errors.js';
+import { abortable, monotonicNow, withDeadline } from '../../src/util/time.js';
+import { type BoundResource, isOptional, isSetAside } from './declared.js';
+import type { LocalInstance } from './local-instance.js';
+
+/** Events find nearly all drift at once. This pass finds the rest. */
+const FULL_PASS_MS = 60_000;
+/** Lets a driver report its own timeout, which it can explain better. */
+const STATUS_MARGIN_MS = 1000;
+const FOOTING_GROUPS = ['ip', 'volume', 'disk', 'fs', 'share'];
+
+export interface Signals {
+  /** Aborted when the work is no longer wanted, or the daemon ends. */
+  signal: AbortSignal;
+  shutdown: AbortSignal;
+}
+
+interface Sighting {
+  observation: Observation;
+  dueAt: number;
+  wasFoundationUp: boolean;
+}
+
+/** Keeps the last observation of each resource of an instance, and renews those that may be stale. */
+export class Observer {
+  readonly #sightings = new Map<string, Sighting>();
+  readonly #stale = new Set<string>();
+  readonly #watches = new Map<string, () => void>();
+  /** Resources that stayed up after a stop that did all it could. Stopping them again would not help. */
+  readonly #unstoppable = new Set<string>();
+
+  constructor(
+    private readonly local: LocalInstance,
+    private readonly wake: () => void,
+  ) {}
+
+  observation(rid: string): Observation {
+    return this.#sightings.get(rid)?.observation ?? { status: 'undef' };
+  }
+
+  /** The status that users see. */
+  availability({ config, values }: BoundResource): Availability {
+    const { status } = this.observation(config.rid);
+    return values.standby && (status === 'up' || status === 'down') ? `stdby ${status}` : status;
+  }
+
+  isFoundUp(rid: string): boolean {
+    return this.observation(rid).status === 'up' && !this.#unstoppable.has(rid);
+  }
+
+  noteStopped(rid: string): void {
+    if (this.observation(rid).status === 'up') this.#unstoppable.add(rid);
+  }
+
+  isFoundationUp(): boolean {
+    return this.local.resources().every((resource) => {
+      const { rid } = resource.config;
+      return !isFooting(resource) || isOptional(resource) || this.observation(rid).status !== 'down';
+    });
+  }
+
+  nextDueAt(): number {
+    if (this.#stale.size > 0) return 0;
+    return Math.min(
+      monotonicNow() + FULL_PASS_MS,
+      ...[...this.#sightings.values()].map(({ dueAt }) => dueAt),
+    );
+  }
+
+  markAllStale(): void {
+    for (const rid of this.#sightings.keys()) this.#stale.add(rid);
+  }
+
+  /** Observes what is stale or due: first what apps stand on, as their checks depend on it. */
+  async catchUp(signals: Signals): Promise<void> {
+    const resources = this.local.resources();
+    for (const rid of this.#sightings.keys()) {
+      if (!resources.some(({ config }) => config.rid === rid)) this.#forget(rid);
+    }
+    const renew = (resource: BoundResource): Promise<void> | undefined => {
+      const { rid } = resource.config;
+      const last = this.#sightings.get(rid);
+      const isFresh = last && !this.#stale.has(rid) && last.dueAt > monotonicNow();
+      return isFresh && (isFooting(resource) || last.wasFoundationUp === this.isFoundationUp())
+        ? undefined
+        : this.observe(resource, signals);
+    };
+    await Promise.all(resources.filter(isFooting).map(renew));
+    await Promise.all(resources.filter((resource) => !isFooting(resource)).map(renew));
+  }
+
+  async observe(resource: BoundResource, signals: Signals): Promise<void> {
+    const { rid } = resource.config;
+    const isFoundationUp = isFooting(resource) || this.isFoundationUp();
+    const memoBefore = this.local.ledger.run.started[rid]?.memo;
+    this.#stale.delete(rid);
+    // Watching first leaves no gap in which a change could go unseen.
+    this.#watch(resource, signals);
+    const observation = await this.#ask(resource, signals, isFoundationUp);
+    const record = this.local.ledger.run.started[rid];
+    if (record?.memo !== memoBefore) this.#watch(resource, signals);
+    if (observation.status === 'down') this.#unstoppable.delete(rid);
+    if (observation.status === 'down') this.#unwatch(rid);
+    const pollMs = record && resource.driver?.pollMs?.(resource.values);
+    const dueAt = monotonicNow() + Math.max(pollMs || FULL_PASS_MS, 50);
+    this.#sightings.set(rid, { observation, dueAt, wasFoundationUp: isFoundationUp });
+  }
+
+  close(): void {
+    for (const rid of this.#watches.keys()) this.#unwatch(rid);
+  }
+
+  async #ask(
+    resource: BoundResource,
+    { signal, shutdown }: Signals,
+    isFoundationUp: boolean,
+  ): Promise<Observation> {
+    const { driver, values, config } = resource;
+    if (!driver)
+      return {
+        status: 'undef',
+        log: [{ level: 'warn', message: `skipped: driver ${config.driver} is not supported` }],
+      };
+    if (isSetAside(resource) || values.tags.includes('nostatus')) return { status: 'n/a' };
+    try {
+      return await withDeadline(values.status_timeout + STATUS_MARGIN_MS, signal, (limited) => {
+        const view = this.local.forDriver(resource, {
+          signal: limited,
+          shutdown,
+          isFoundationUp,
+          isSelected: false,
+        });
+        return abortable(driver.status(view), limited);
+      });
+    } catch (error) {
+      if (!(error instanceof Interrupted))
+        return { status: 'undef', log: [{ level: 'error', message: `status: ${messageOf(error)}` }] };
+      this.#stale.add(config.rid);
+      throw error;
+    }
+  }
+
+  #watch(resource: BoundResource, signals: Signals): void {
+    const { rid } = resource.config;
+    const onChange = (): void => {
+      this.#stale.add(rid);
+      this.wake();
+    };
+    // A broken resource is already known to be gone, and a watch on it would only fire again.
+    const isWatchable = this.local.ledger.run.started[rid]?.phase === 'started' && !isSetAside(resource);
+    const view = () =>
+      this.local.forDriver(resource, { ...signals, isFoundationUp: true, isSelected: false });
+    const stop = isWatchable ? resource.driver?.watch?.(view(), onChange) : undefined;
+    this.#unwatch(rid);
+    if (stop) this.#watches.set(rid, stop);
+  }
+
+  #unwatch(rid: string): void {
+    this.#watches.get(rid)?.();
+    this.#watches.delete(rid);
+  }
+
+  #forget(rid: string): void {
+    this.#unwatch(rid);
+    for (const collection of [this.#sightings, this.#stale, this.#unstoppable]) collection.delete(rid);
+  }
+}
+
+function isFooting({ config }: BoundResource): boolean {
+  return FOOTING_GROUPS.includes(groupOf(config.rid));
+}

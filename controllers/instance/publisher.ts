@@ -1,0 +1,50 @@
+import { conditionsFor } from '../../crds/conditions.js';
+import { type Instance, instanceKind } from '../../crds/instance.js';
+import { hasCode } from '../../src/errors.js';
+import type { Pass } from '../../src/runtime/controller.js';
+import { objectKey } from '../../src/store/objects.js';
+import { reportOf, type Situation } from './report.js';
+
+/** Work that ends sooner than this is reported only by its result, which saves two writes a start. */
+const PROGRESS_DELAY_MS = 40;
+
+/** Writes one pass's statuses in order, without ever making the work wait for the store. */
+export class StatusPublisher {
+  #timer: NodeJS.Timeout | undefined;
+  #writing: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly pass: Pass,
+    private readonly instance: Instance,
+  ) {}
+
+  /** `describe` is called at the time of writing. A failure to write is left for `finish` to meet. */
+  progress(describe: () => Situation): void {
+    this.#timer ??= setTimeout(() => {
+      this.#timer = undefined;
+      const report = reportOf(describe());
+      this.#writing = this.#writing.then(() => this.#write(report)).catch(() => {});
+    }, PROGRESS_DELAY_MS);
+  }
+
+  /** Drops progress that is not written yet, and writes the situation if one is given. */
+  async finish(situation?: Situation): Promise<void> {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    await this.#writing;
+    if (situation) await this.#write(reportOf(situation));
+  }
+
+  async #write({ report, verdict }: ReturnType<typeof reportOf>): Promise<void> {
+    const { uid, generation } = this.instance.metadata;
+    const latest = this.pass.get(instanceKind, objectKey(this.instance.metadata));
+    if (latest?.metadata.uid !== uid) return;
+    const conditions = conditionsFor(verdict, latest.status?.conditions, new Date());
+    await this.pass
+      .writeStatus(latest, { observedGeneration: generation, conditions, ...report })
+      .catch((error: unknown) => {
+        // Whoever won the race changed the spec, and so has caused another pass.
+        if (!hasCode(error, 'conflict')) throw error;
+      });
+  }
+}

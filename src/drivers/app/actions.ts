@@ -1,0 +1,172 @@
+import { Interrupted, messageOf, ShuttingDown } from '../../errors.js';
+import type { Launched } from '../../host/process-family.js';
+import { TIMEOUT_GRACE_MS } from '../../host/processes.js';
+import type { ProcessIdentity } from '../../host/procfs.js';
+import { describeExit } from '../../host/spawn.js';
+import { formatDuration, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
+import type { Observation, Resource } from '../driver.js';
+import { commandFor } from '../process-keywords.js';
+import { actionArgv, type appKeywords } from './keywords.js';
+
+// The actions that app.simple and app.forking share.
+
+export interface AppMemo {
+  /** The process that the app lives and dies with. */
+  main?: ProcessIdentity;
+  /** The start command of a forking app, while it runs. */
+  starter?: ProcessIdentity;
+  /** The start command ended well and left no process, so only `check` can tell the status. */
+  isDetached?: boolean;
+  info?: Record<string, string>;
+}
+
+export type App = Resource<typeof appKeywords, AppMemo>;
+
+const DEFAULT_STOP_GRACE_MS = 5000;
+/** How long `check` may go on disagreeing after a start or stop that left no process to wait for. */
+const CHECK_PATIENCE_MS = 5000;
+const MOST_LOG_LINES = 10;
+
+export function remember(app: App, change: AppMemo): void {
+  app.memo.set({ ...app.memo.get(), ...change });
+}
+
+export async function launchStart(app: App, argv: string[]): Promise<Launched> {
+  const command = await commandFor(app, argv);
+  await app.host.processes.turn();
+  app.signal.throwIfAborted();
+  return app.processes.launch(command, app.output);
+}
+
+export function hasCheck(app: App): boolean {
+  return actionArgv(app.values, 'check') !== undefined;
+}
+
+/** The time between SIGTERM and SIGKILL. */
+function graceOf({ values, signal }: App): number {
+  if (signal.reason instanceof TimedOut) return TIMEOUT_GRACE_MS;
+  return values.stop_timeout ?? Math.min(DEFAULT_STOP_GRACE_MS, values.timeout);
+}
+
+function outputLog(level: 'info' | 'warn', text: string): NonNullable<Observation['log']> {
+  const lines = text.split('\n').filter((line) => line.trim() !== '');
+  return lines.slice(0, MOST_LOG_LINES).map((line) => ({ level, message: line.slice(0, 500) }));
+}
+
+/** The status according to the user's `check` command. */
+export async function check(app: App): Promise<Observation> {
+  const { values } = app;
+  const argv = actionArgv(values, 'check');
+  if (!argv) return { status: 'n/a' };
+  // Before the deadline begins, as a busy daemon says nothing about the app.
+  await app.host.processes.turn();
+  const limit = Math.min(values.check_timeout ?? values.timeout, values.status_timeout);
+  try {
+    const result = await withDeadline(limit, app.signal, async (signal) =>
+      app.host.processes.capture(await commandFor(app, argv), signal),
+    );
+    const status = result.code === null ? undefined : values.retcodes[result.code];
+    const log = values.status_log
+      ? [...outputLog('info', result.stdout), ...outputLog('warn', result.stderr)]
+      : [];
+    if (!status) log.push({ level: 'warn', message: `check ${describeExit(result)}` });
+    return { status: status ?? 'warn', log };
+  } catch (error) {
+    if (app.signal.aborted && !(error instanceof TimedOut)) throw error;
+    // A check that hangs says something about the app; one that cannot run says nothing.
+    if (error instanceof TimedOut)
+      return { status: 'warn', log: [{ level: 'warn', message: `check ${error.message}` }] };
+    return { status: 'undef', log: [{ level: 'error', message: `check: ${messageOf(error)}` }] };
+  }
+}
+
+/** Repeats `check` until it says up: as long as `isComing` holds, and a little longer. */
+export async function awaitCheck(app: App, isComing: () => Promise<boolean>): Promise<void> {
+  let patienceEnds = monotonicNow() + CHECK_PATIENCE_MS;
+  for (let pause = 20; ; pause = Math.min(pause * 1.5, 1000)) {
+    const { status, log } = await check(app);
+    app.signal.throwIfAborted();
+    if (status === 'up' || status === 'n/a') return;
+    if (pause === 20) app.log('waiting for check to say up');
+    if (await isComing()) patienceEnds = monotonicNow() + CHECK_PATIENCE_MS;
+    if (status === 'undef' || monotonicNow() > patienceEnds) {
+      throw new Error(log?.at(-1)?.message ?? `check says ${status} after the start`);
+    }
+    await sleep(pause, app.signal);
+  }
+}
+
+/** Runs a start, and ends whatever it began if it fails. */
+export async function startOrCleanUp(app: App, start: () => Promise<void>): Promise<void> {
+  try {
+    await start();
+  } catch (error) {
+    // After an interruption the app is stopped in the ordinary way, or its start is taken up again.
+    if (!(error instanceof Interrupted)) await app.processes.terminate(graceOf(app), app.shutdown);
+    throw error;
+  }
+  await collectInfo(app);
+}
+
+async function collectInfo(app: App): Promise<void> {
+  const argv = actionArgv(app.values, 'info');
+  if (!argv) return;
+  try {
+    const { stdout } = await withDeadline(
+      app.values.info_timeout ?? app.values.status_timeout,
+      app.signal,
+      async (signal) => app.host.processes.capture(await commandFor(app, argv), signal),
+    );
+    const pairs = [...stdout.matchAll(/^([^:\n]{1,100}):(.{0,500})/gm)].slice(0, 50);
+    remember(app, {
+      info: Object.fromEntries(pairs.map(([, key = '', value = '']) => [key.trim(), value.trim()])),
+    });
+  } catch (error) {
+    app.log(`info failed: ${messageOf(error)}`);
+  }
+}
+
+/** Returns why the stop command failed, if it did. */
+async function runStopCommand(app: App): Promise<string | undefined> {
+  const argv = actionArgv(app.values, 'stop');
+  if (!argv) return undefined;
+  app.log('running the stop command');
+  try {
+    const exit = await app.host.processes.run(await commandFor(app, argv), app.output, app.signal);
+    return exit.code === 0 ? undefined : `the stop command ${describeExit(exit)}`;
+  } catch (error) {
+    if (error instanceof ShuttingDown) throw error;
+    return error instanceof TimedOut ? `the stop command ${error.message}` : messageOf(error);
+  }
+}
+
+async function assertCheckSaysDown(app: App): Promise<void> {
+  // The action's own deadline may have been spent on the stop command.
+  const unhurried = { ...app, signal: app.shutdown };
+  const patienceEnds =
+    monotonicNow() + Math.min(CHECK_PATIENCE_MS, app.values.stop_timeout ?? CHECK_PATIENCE_MS);
+  for (let pause = 20; (await check(unhurried)).status === 'up'; pause *= 2) {
+    if (monotonicNow() > patienceEnds) throw new Error('check still says up after the stop');
+    await sleep(Math.min(pause, 500), app.shutdown);
+  }
+}
+
+/**
+ * The stop command, then signals for what is left. A failed stop command is forgiven if the app is
+ * then seen down. `trustsCheck` is for an app that may live outside the processes that Kedge sees.
+ */
+export async function stopApp(app: App, trustsCheck: boolean): Promise<void> {
+  const { main, starter } = app.memo.get() ?? {};
+  app.processes.include(main);
+  app.processes.include(starter);
+  // Seen now, the children stay known even if the stop command ends their parent.
+  if (actionArgv(app.values, 'stop')) await app.processes.members();
+  const failure = await runStopCommand(app);
+  if (failure) app.log(failure);
+
+  const graceMs = graceOf(app);
+  const { forced } = await app.processes.terminate(graceMs, app.shutdown);
+  if (forced) app.log(`killed what was still running ${formatDuration(graceMs)} after SIGTERM`);
+  if (trustsCheck && actionArgv(app.values, 'stop')) await assertCheckSaysDown(app);
+  if (failure && app.isSelected) throw new Error(failure);
+}

@@ -1,0 +1,72 @@
+import { identityOf, isAlive } from '../../host/procfs.js';
+import { describeExit } from '../../host/spawn.js';
+import { abortable } from '../../util/time.js';
+import type { Driver } from '../driver.js';
+import {
+  type App,
+  type AppMemo,
+  awaitCheck,
+  check,
+  hasCheck,
+  launchStart,
+  remember,
+  startOrCleanUp,
+  stopApp,
+} from './actions.js';
+import { actionArgv, appKeywords, appLabel, startRank, validateApp } from './keywords.js';
+
+/** Whether the app runs already, started by hand or by a daemon that did not live to record it. */
+async function isAlreadyUp(app: App): Promise<boolean> {
+  const starter = app.memo.get()?.starter;
+  if (starter) await app.processes.endsWithin(starter, Number.POSITIVE_INFINITY, app.signal);
+  if ((await app.processes.members()).length > 0) return true;
+  return (await check(app)).status === 'up';
+}
+
+async function runStartCommand(app: App, argv: string[]): Promise<void> {
+  app.log('running the start command');
+  const { identity, exited } = await launchStart(app, argv);
+  app.memo.set({ starter: identity });
+  const exit = await abortable(exited, app.signal);
+  if (exit.code !== 0) throw new Error(`the start command ${describeExit(exit)}`);
+}
+
+export const appForking: Driver<typeof appKeywords, AppMemo> = {
+  id: 'app.forking',
+  summary:
+    'A program whose start command returns. Only `check` can tell whether it is up; without one its status is n/a.',
+  keywords: appKeywords,
+  isFoundation: false,
+  label: appLabel,
+  startRank,
+  validate: validateApp,
+
+  async status(app) {
+    if (!app.isFoundationUp) return { status: 'n/a' };
+    const { main, info } = app.memo.get() ?? {};
+    if (main && !isAlive(main)) remember(app, { main: undefined });
+    return { ...(await check(app)), info };
+  },
+
+  async start(app) {
+    const argv = actionArgv(app.values, 'start');
+    if (!argv) return;
+    await startOrCleanUp(app, async () => {
+      if (await isAlreadyUp(app)) app.log('is up already');
+      else await runStartCommand(app, argv);
+      await awaitCheck(app, async () => (await app.processes.members()).length > 0);
+      const [main] = await app.processes.members();
+      app.memo.set({ main: main && identityOf(main) });
+    });
+  },
+
+  stop: (app) => stopApp(app, true),
+
+  // The exit of the oldest process is a reason to run `check` now, not at its next turn.
+  watch(app, onChange) {
+    const main = app.memo.get()?.main;
+    return main && hasCheck(app) ? app.processes.onExit(main, onChange) : () => {};
+  },
+
+  pollMs: (values) => (actionArgv(values, 'check') ? values.check_interval : undefined),
+};

@@ -1,0 +1,108 @@
+import { duration } from '../../config/converters.js';
+import type { Keywords } from '../../config/keyword.js';
+import { identityOf, isAlive } from '../../host/procfs.js';
+import { describeExit } from '../../host/spawn.js';
+import { monotonicNow } from '../../util/time.js';
+import type { Driver, Observation } from '../driver.js';
+import {
+  type App,
+  type AppMemo,
+  awaitCheck,
+  check,
+  hasCheck,
+  launchStart,
+  remember,
+  startOrCleanUp,
+  stopApp,
+} from './actions.js';
+import { actionArgv, appKeywords, appLabel, startRank, validateApp } from './keywords.js';
+
+const keywords = {
+  ...appKeywords,
+  min_uptime: {
+    type: duration,
+    default: '500ms',
+    live: true,
+    text: 'How long the process must stay up for its start to count. One that exits sooner has failed to start.',
+  },
+} as const satisfies Keywords;
+
+/** Returns how the app ended, or nothing if it has not. Follows a process that has put itself in the background. */
+async function howItEnded(app: App): Promise<string | undefined> {
+  const { main, isDetached } = app.memo.get() ?? {};
+  if (!main) return isDetached ? undefined : 'is not running';
+  if (isAlive(main)) return undefined;
+  const exit = await app.processes.exitOf(main);
+  if (exit?.code !== 0) return exit ? describeExit(exit) : `is gone (pid ${main.pid})`;
+
+  const [heir] = await app.processes.members();
+  if (!heir && !hasCheck(app)) return describeExit(exit);
+  remember(app, heir ? { main: identityOf(heir) } : { main: undefined, isDetached: true });
+  return undefined;
+}
+
+async function assertRunning(app: App): Promise<void> {
+  const ending = await howItEnded(app);
+  if (ending) throw new Error(`the process ${ending} right after it was started`);
+}
+
+async function launchOrAdopt(app: App, argv: string[]): Promise<void> {
+  // A daemon that was killed may have started the process, with or without recording it.
+  app.processes.include(app.memo.get()?.main);
+  const [running] = await app.processes.members();
+  const main = running ?? (await launchStart(app, argv)).identity;
+  app.memo.set({ main: identityOf(main) });
+  app.log(`${running ? 'adopted' : 'started'} process ${main.pid}`);
+}
+
+export const appSimple: Driver<typeof keywords, AppMemo> = {
+  id: 'app.simple',
+  summary:
+    'A program that stays in the foreground. It is up while its process lives and `check`, if set, agrees.',
+  keywords,
+  isFoundation: false,
+  label: appLabel,
+  startRank,
+
+  validate(texts) {
+    if (texts.start !== undefined || texts.check) return validateApp(texts);
+    return [{ keyword: 'start', message: 'is required by app.simple' }];
+  },
+
+  async status(app): Promise<Observation> {
+    if (!actionArgv(app.values, 'start')) return app.isFoundationUp ? check(app) : { status: 'n/a' };
+    const ending = await howItEnded(app);
+    const { main, info } = app.memo.get() ?? {};
+    if (ending)
+      return { status: 'down', log: main ? [{ level: 'info', message: `the process ${ending}` }] : [] };
+    const checked: Observation = hasCheck(app) && app.isFoundationUp ? await check(app) : { status: 'up' };
+    return { ...checked, info: { ...info, ...(main && { pid: main.pid }) } };
+  },
+
+  async start(app) {
+    const argv = actionArgv(app.values, 'start');
+    if (!argv) return;
+    await startOrCleanUp(app, async () => {
+      await launchOrAdopt(app, argv);
+      const settledAt = monotonicNow() + app.values.min_uptime;
+      for (let main = app.memo.get()?.main; main; main = app.memo.get()?.main) {
+        if (!(await app.processes.endsWithin(main, settledAt - monotonicNow(), app.signal))) break;
+        await assertRunning(app);
+      }
+      await awaitCheck(app, async () => {
+        await assertRunning(app);
+        return !app.memo.get()?.isDetached;
+      });
+      await assertRunning(app);
+    });
+  },
+
+  stop: (app) => stopApp(app, !app.memo.get()?.main),
+
+  watch(app, onChange) {
+    const main = app.memo.get()?.main;
+    return main ? app.processes.onExit(main, onChange) : () => {};
+  },
+
+  pollMs: (values) => (actionArgv(values, 'check') ? values.check_interval : undefined),
+};

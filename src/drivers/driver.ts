@@ -1,0 +1,73 @@
+import type { DriverDeclaration } from '../config/catalog.js';
+import type { Keywords, KeywordTexts, Values } from '../config/keyword.js';
+import type { ObjectPath } from '../config/object-path.js';
+import type { ResourceValues } from '../config/resource-keywords.js';
+import type { Host } from '../host/host.js';
+import type { LogFile } from '../host/log-file.js';
+import type { ProcessFamily } from '../host/process-family.js';
+
+/**
+ * A driver knows its keywords and the host. Order, triggers, timeouts, restarts and rollback are the
+ * lifecycle's job. The daemon may be killed at any moment, after which an action is run again, so
+ * each must cope with finding its work done or half done. To fail, throw an error whose message
+ * names the cause.
+ */
+export interface Driver<K extends Keywords = Keywords, Memo = unknown, ProvisionMemo = unknown>
+  extends DriverDeclaration {
+  keywords: K;
+  /** Whether later resources may stand on this one, so that adding or removing it restarts them. */
+  isFoundation: boolean;
+  label(values: Values<K>): string;
+  /** What to sort by within the group, in place of the resource's id. */
+  startRank?(texts: KeywordTexts): string | undefined;
+
+  /** Looks, and changes nothing. `n/a` means that the driver cannot tell. */
+  status(resource: Resource<K, Memo, ProvisionMemo>): Promise<Observation>;
+  /** Leaves nothing running if it fails. If it is interrupted, `stop` or another `start` follows. */
+  start(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
+  /** Resolves only once the resource is seen down. Destroys no data. */
+  stop(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
+
+  /** Creates what the resource needs to start, and notes in `provisionMemo` what it created. */
+  provision?(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
+  /** Destroys what `provision` created, and nothing else. */
+  unprovision?(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
+
+  /** Calls back when a started resource's status may have changed. Returns the way to stop. */
+  watch?(resource: Resource<K, Memo, ProvisionMemo>, onChange: () => void): () => void;
+  /** How often to ask for the status of a started resource, where `watch` cannot tell everything. */
+  pollMs?(values: Values<K>): number | undefined;
+}
+
+export interface Observation {
+  status: 'up' | 'down' | 'warn' | 'n/a' | 'undef';
+  log?: { level: 'info' | 'warn' | 'error'; message: string }[];
+  info?: Record<string, string | number>;
+}
+
+/** One resource, as its driver sees it during one call. */
+export interface Resource<K extends Keywords = Keywords, Memo = unknown, ProvisionMemo = unknown> {
+  rid: string;
+  object: ObjectPath & { id: string };
+  /** For a stop, the values that the resource was started with. */
+  values: Values<K> & ResourceValues;
+  host: Host;
+  /** Aborted with TimedOut at the action's deadline, and with Interrupted if it is no longer wanted. */
+  signal: AbortSignal;
+  /** Aborted only when the daemon ends. For the cleaning up that must go on past the deadline. */
+  shutdown: AbortSignal;
+  /** The processes that belong to this resource. */
+  processes: ProcessFamily;
+  /** Where those processes, and the resource's commands, write. */
+  output: LogFile;
+  /** Whether the addresses, disks and filesystems before this resource are all up. */
+  isFoundationUp: boolean;
+  /** Whether an operator named this resource, and so wants to hear of any failure. */
+  isSelected: boolean;
+  /** Adds a line to the object's action log. */
+  log(message: string): void;
+  /** What the driver must remember while the resource runs. It outlives the daemon, but not a reboot. */
+  memo: { get(): Memo | undefined; set(memo: Memo): void };
+  /** What the driver must remember until it unprovisions. It outlives a reboot and a deletion. */
+  provisionMemo: { get(): ProvisionMemo | undefined; set(memo: ProvisionMemo): Promise<void> };
+}

@@ -1,0 +1,111 @@
+import { initFolder } from '../config/builtins.js';
+import {
+  absolutePath,
+  duration,
+  expected,
+  listOf,
+  shellWords,
+  size,
+  string,
+  umask,
+} from '../config/converters.js';
+import type { Keyword, Keywords, KeywordType } from '../config/keyword.js';
+import { formatPath } from '../config/object-path.js';
+import { baseEnvironment, type Command } from '../host/spawn.js';
+import type { Observation, Resource } from './driver.js';
+
+// What all drivers that run the user's programs have in common.
+
+const assignments = listOf(
+  'NAME=value words',
+  (word): [string, string] => {
+    const equals = word.indexOf('=');
+    if (equals < 1) throw expected('NAME=value (quote a value that holds spaces)', word);
+    return [word.slice(0, equals), word.slice(equals + 1)];
+  },
+  shellWords,
+);
+
+export const returnCodes: KeywordType<Record<number, Observation['status']>> = {
+  name: 'code:status words',
+  listable: true,
+  parse(text) {
+    const pairs = text
+      .replace(/:\s+/g, ':')
+      .trim()
+      .split(/\s+/)
+      .map((word) => {
+        const [, code, status] = /^(\d{1,3}):(up|down|warn|n\/a|undef)$/.exec(word) ?? [];
+        if (!code) throw expected('an exit code and a status, such as 0:up, 1:down, 2:warn or 3:n/a', word);
+        return [Number(code), status];
+      });
+    return Object.fromEntries(pairs);
+  },
+};
+
+function limit(what: string): Keyword<number> {
+  return { type: size, text: `The limit on ${what}.` };
+}
+
+export const processKeywords = {
+  cwd: { type: absolutePath, text: 'The working directory. Unset, it is /.' },
+  user: { type: string, text: 'The user to run as, by name or id. Needs a daemon that runs as root.' },
+  group: { type: string, text: "The group to run as, by name or id. Unset, it is the user's own." },
+  umask: { type: umask, example: '022', text: 'The umask.' },
+  environment: {
+    type: assignments,
+    example: 'MODE=prod GREETING="hello there"',
+    text: "Variables to add to the daemon's own environment.",
+  },
+  limit_as: limit('the address space'),
+  limit_core: limit('the size of a core dump'),
+  limit_cpu: { type: duration, text: 'The limit on processor time.' },
+  limit_data: limit('the data segment'),
+  limit_fsize: limit('the size of a written file'),
+  limit_memlock: limit('locked memory'),
+  limit_nofile: limit('open files'),
+  limit_nproc: limit("the user's processes"),
+  limit_rss: limit('the resident set'),
+  limit_stack: limit('the stack'),
+  limit_vmem: limit('the address space, like `limit_as`; the larger of the two counts'),
+} as const satisfies Keywords;
+
+type ProcessResource = Resource<typeof processKeywords>;
+
+function limitsOf({ values }: ProcessResource): Record<string, number> {
+  const addressSpace = [values.limit_as, values.limit_vmem].filter((value) => value !== undefined);
+  const limits = {
+    as: addressSpace.length > 0 ? Math.max(...addressSpace) : undefined,
+    core: values.limit_core,
+    cpu: values.limit_cpu === undefined ? undefined : values.limit_cpu / 1000,
+    data: values.limit_data,
+    fsize: values.limit_fsize,
+    memlock: values.limit_memlock,
+    nofile: values.limit_nofile,
+    nproc: values.limit_nproc,
+    rss: values.limit_rss,
+    stack: values.limit_stack,
+  };
+  return Object.fromEntries(
+    Object.entries(limits).filter((entry): entry is [string, number] => entry[1] !== undefined),
+  );
+}
+
+/** The command with the user, directory, limits and environment that the resource declares. */
+export async function commandFor(resource: ProcessResource, argv: readonly string[]): Promise<Command> {
+  const { values, object, host, signal } = resource;
+  const account = values.user ? await host.accounts.user(values.user, signal) : undefined;
+  const gid = values.group ? await host.accounts.groupId(values.group, signal) : account?.gid;
+  const env: Record<string, string> = {
+    ...(account?.name && { USER: account.name, LOGNAME: account.name, HOME: account.home }),
+    OPENSVC_RID: resource.rid,
+    OPENSVC_ID: object.id,
+    OPENSVC_NAME: formatPath(object),
+    OPENSVC_KIND: object.kind,
+    OPENSVC_NAMESPACE: object.namespace,
+    ...Object.fromEntries(values.environment ?? []),
+  };
+  env.PATH = `${env.PATH ?? baseEnvironment().PATH}:${initFolder(host.paths.etc, object)}`;
+  const runAs = gid === undefined ? undefined : { uid: account?.uid, gid, user: account?.name };
+  return { argv, env, runAs, cwd: values.cwd, umask: values.umask, limits: limitsOf(resource) };
+}

@@ -1,0 +1,26 @@
+import { realpathSync } from 'node:fs';
+import { Accounts } from './accounts.js';
+import { LogDirectory } from './log-directory.js';
+import { PathWatcher } from './path-watcher.js';
+import type { Paths } from './paths.js';
+import { Processes } from './processes.js';
+
+/** What drivers may use of the machine. */
+export interface Host {
+  paths: Paths;
+  processes: Processes;
+  accounts: Accounts;
+  pathWatcher: PathWatcher;
+  logs: LogDirectory;
+}
+
+export function createHost(paths: Paths): Host {
+  const processes = new Processes(realpathSync(paths.var));
+  return {
+    paths,
+    processes,
+    accounts: new Accounts(processes),
+    pathWatcher: new PathWatcher(),
+    logs: new LogDirectory(paths.logs),
+  };
+}

@@ -1,0 +1,58 @@
+import { openSync } from 'node:fs';
+import { homedir, hostname } from 'node:os';
+import { basename, dirname, join, resolve } from 'node:path';
+import { bootId } from './procfs.js';
+
+/** Where one daemon keeps its state. */
+export interface Paths {
+  etc: string;
+  /** Open to all, as workloads of any user keep files below it. The folders that follow are private. */
+  var: string;
+  /** The socket, the lock and whatever else means nothing after a reboot. */
+  run: string;
+  store: string;
+  ledgers: string;
+  logs: string;
+  socket: string;
+  daemonLog: string;
+}
+
+function folders(env: NodeJS.ProcessEnv): { etc: string; var: string } {
+  if (!env.KEDGE_ROOT && process.getuid?.() === 0) return { etc: '/etc/kedge', var: '/var/lib/kedge' };
+  const root = resolve(
+    env.KEDGE_ROOT || join(env.XDG_STATE_HOME || join(homedir(), '.local/state'), 'kedge'),
+  );
+  return { etc: join(root, 'etc'), var: join(root, 'var') };
+}
+
+export function resolvePaths(env: NodeJS.ProcessEnv): Paths {
+  const base = folders(env);
+  const inVar = (name: string): string => join(base.var, name);
+  return {
+    ...base,
+    run: inVar('run'),
+    store: inVar('store'),
+    ledgers: inVar('ledger'),
+    logs: inVar('log'),
+    socket: inVar('run/kedge.sock'),
+    daemonLog: inVar('log/daemon.log'),
+  };
+}
+
+/** A folder for files that must not outlive this boot. The daemon removes those of other boots. */
+export function bootFolder(paths: Paths): string {
+  return join(paths.run, `boot-${bootId()}`);
+}
+
+export function defaultNodeName(env: NodeJS.ProcessEnv): string {
+  return (env.KEDGE_NODE || hostname()).toLowerCase();
+}
+
+/**
+ * A gRPC address for a socket. The kernel takes at most 107 bytes and gRPC reads addresses as URIs,
+ * so a long or unusual path is reached through a descriptor of its folder, which stays open.
+ */
+export function socketAddress(path: string): string {
+  if (/^[\w./-]{1,100}$/.test(path)) return `unix:${path}`;
+  return `unix:/proc/self/fd/${openSync(dirname(path), 'r')}/${basename(path)}`;
+}

@@ -1,0 +1,86 @@
+import { randomUUID } from 'node:crypto';
+import type { Readable } from 'node:stream';
+import { finished } from 'node:stream/promises';
+import { ShuttingDown } from '../errors.js';
+import { abortable, settlesWithin } from '../util/time.js';
+import { ExitWatcher } from './exit-watcher.js';
+import type { LogFile } from './log-file.js';
+import { ProcessFamily } from './process-family.js';
+import { ProcessTable } from './process-table.js';
+import type { Command, Exit } from './spawn.js';
+
+/** Between SIGTERM and SIGKILL for a command whose time is up. */
+export const TIMEOUT_GRACE_MS = 500;
+const CAPTURE_BYTES = 64 * 1024;
+/** How long to wait for a pipe that the exited command has handed to a process of its own. */
+const DRAIN_MS = 100;
+
+export interface Captured extends Exit {
+  stdout: string;
+  stderr: string;
+}
+
+/** Starts, finds and ends processes. */
+export class Processes {
+  readonly #table = new ProcessTable();
+  readonly #exits = new ExitWatcher();
+  #lastTurn: Promise<void> = Promise.resolve();
+
+  /** `realm` keeps this daemon's marks apart from those of other daemons on the host. */
+  constructor(private readonly realm: string) {}
+
+  /** The family that is known by this name, to this daemon and to the next. */
+  family(name: string): ProcessFamily {
+    return new ProcessFamily(`${this.realm}\n${name}`, this.#table, this.#exits);
+  }
+
+  /**
+   * Resolves when it is the caller's turn to start a process. A fork blocks the daemon for some
+   * milliseconds, so a thousand in a row would keep it from answering or noticing anything.
+   */
+  turn(): Promise<void> {
+    this.#lastTurn = this.#lastTurn.then(() => new Promise((resolve) => setImmediate(resolve)));
+    return this.#lastTurn;
+  }
+
+  /** Runs a command to its end. If the signal is aborted first, its whole tree is killed. */
+  async run(command: Command, output: LogFile, signal: AbortSignal): Promise<Exit> {
+    signal.throwIfAborted();
+    const family = this.family(randomUUID());
+    const { exited } = await family.launch(command, output);
+    try {
+      return await abortable(exited, signal);
+    } catch (error) {
+      // Half a stop or half a trigger does more harm than one that ends with no daemon watching.
+      if (!(error instanceof ShuttingDown)) await family.terminate(TIMEOUT_GRACE_MS);
+      throw error;
+    }
+  }
+
+  /** Like `run`, for a command that only answers a question. Keeps the start of its output. */
+  async capture(command: Command, signal: AbortSignal): Promise<Captured> {
+    signal.throwIfAborted();
+    const family = this.family(randomUUID());
+    const { child, exited } = await family.launch(command, 'pipe');
+    const streams = [child.stdout, child.stderr].filter((stream) => stream !== null);
+    const [stdout, stderr] = streams.map(collect);
+    try {
+      const exit = await abortable(exited, signal);
+      await settlesWithin(Promise.allSettled(streams.map((stream) => finished(stream))), DRAIN_MS);
+      return { ...exit, stdout: stdout?.() ?? '', stderr: stderr?.() ?? '' };
+    } catch (error) {
+      await family.terminate(0);
+      throw error;
+    } finally {
+      for (const stream of streams) stream.destroy();
+    }
+  }
+}
+
+function collect(stream: Readable): () => string {
+  let text = '';
+  stream.setEncoding('utf8').on('data', (chunk: string) => {
+    if (text.length < CAPTURE_BYTES) text += chunk;
+  });
+  return () => text.slice(0, CAPTURE_BYTES);
+}

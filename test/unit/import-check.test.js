@@ -1,0 +1,32 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { launch, PROJECT } from '../support/sandbox.js';
+import { scratchFolder } from '../support/scratch.js';
+
+test('the import check finds each kind of fault', async () => {
+  const folder = scratchFolder();
+  const files = {
+    'bin/main.ts': "import '../src/a.js';",
+    'controllers/c.ts': "import { spawn } from 'node:child_process';",
+    'crds/k.ts': "import type {\n  A,\n} from '../src/a.js';",
+    'src/a.ts': "export { b } from './b.js';",
+    'src/b.ts': "await import('./a.js');",
+    'src/cli/get.ts': "import { s } from '../store/store.js';",
+  };
+  for (const [name, text] of Object.entries(files)) {
+    mkdirSync(dirname(join(folder, name)), { recursive: true });
+    writeFileSync(join(folder, name), text);
+  }
+  const { code, stderr } = await launch(
+    [process.execPath, '--import', 'tsx', 'scripts/check-imports.ts', folder],
+    { cwd: PROJECT },
+  ).ended;
+  expect(code).toBe(1);
+  expect(stderr.trim().split('\n').sort()).toEqual([
+    'controllers/c.ts imports node:child_process: only src/host spawns processes',
+    'crds/k.ts imports src/a.ts: imports point down bin > controllers > src > crds',
+    'import cycle: src/a.ts > src/b.ts > src/a.ts',
+    'src/cli/get.ts imports src/store/store.ts: the CLI reaches state only through the client',
+  ]);
+});
