@@ -1,0 +1,66 @@
+import { findKind, KINDS } from '../../crds/index.js';
+import type { Kind } from '../../crds/kind.js';
+import { type KedgeObject, ROOT_NAMESPACE } from '../../crds/meta.js';
+import { describeObject } from '../config/object-path.js';
+import { invalid, KedgeError } from '../errors.js';
+import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
+import { objectKey, readObject, storeKey } from '../store/objects.js';
+import type { Store } from '../store/store.js';
+import { didYouMean } from '../util/suggest.js';
+import { quoted } from '../util/text.js';
+import { labelMatcher } from './label-selector.js';
+
+// From the references and filters of requests to kinds, keys and objects.
+
+export function kindNamed(spelling: string): Kind {
+  const kind = findKind(spelling);
+  if (kind) return kind;
+  const names = KINDS.map(({ name }) => name.toLowerCase());
+  throw invalid(
+    `there is no kind ${quoted(spelling)}${didYouMean(spelling, names) || `; the kinds are ${names.join(', ')}`}`,
+  );
+}
+
+function assertOneSegment(what: string, text: string): void {
+  if (/[/\0]/.test(text) || text.length > 253) throw invalid(`${quoted(text)} is not a valid ${what}`);
+}
+
+/** The object that a request names. Throws `not-found`. */
+export async function objectAt<T extends KedgeObject>(store: Store, ref: ObjectRef | undefined): Promise<T> {
+  const kind = kindNamed(ref?.kind ?? '');
+  if (!ref?.name) throw invalid('the name of the object is missing');
+  const metadata = {
+    name: ref.name,
+    namespace: kind.namespaced ? ref.namespace || ROOT_NAMESPACE : undefined,
+  };
+  assertOneSegment('name', metadata.name);
+  assertOneSegment('namespace', metadata.namespace ?? '');
+  const object = await readObject(store, kind, objectKey(metadata));
+  if (!object)
+    throw new KedgeError('not-found', `${describeObject({ kind: kind.name, metadata })} is not found`);
+  return object as T;
+}
+
+export interface Selection {
+  /** The store keys that may match. */
+  prefix: string;
+  matches(object: KedgeObject): boolean;
+}
+
+export function selectionOf(filter: Filter | undefined): Selection {
+  const kind = kindNamed(filter?.kind ?? '');
+  const { namespace = '', name = '', labelSelector = '' } = filter ?? {};
+  assertOneSegment('name', name);
+  assertOneSegment('namespace', namespace);
+  const matchesLabels = labelMatcher(labelSelector);
+  const keyStart = kind.namespaced ? namespace && objectKey({ namespace, name }) : objectKey({ name });
+  return {
+    prefix: storeKey(kind.name, keyStart),
+    matches: ({ metadata }) => (name === '' || metadata.name === name) && matchesLabels(metadata.labels),
+  };
+}
+
+export function parseRevision(text: string): number {
+  if (!/^\d{1,15}$/.test(text)) throw invalid(`${quoted(text)} is not a revision`);
+  return Number(text);
+}

@@ -1,0 +1,134 @@
+import type { KedgeObject } from '../../crds/meta.js';
+import { invalid, KedgeError } from '../errors.js';
+import type { WatchResponse, Change as WireChange } from '../gen/kedge/v1/object_service.js';
+import { ChangeType } from '../gen/kedge/v1/object_service.js';
+import { LIMITS } from '../limits.js';
+import { decodeObject, objectAfter } from '../store/objects.js';
+import type { Change, Store } from '../store/store.js';
+import { monotonicNow, settlesWithin } from '../util/time.js';
+import { toWire } from '../wire/objects.js';
+import type { Selection } from './addressing.js';
+
+const LARGEST_PAGE = 1000;
+/** With one more object on top, a message stays below the 4 MiB that gRPC clients accept by default. */
+const MESSAGE_BYTES = 1_000_000;
+const HEARTBEAT_MS = 5000;
+
+/** Where a list goes on: at its first page's revision, after a key. */
+export interface Cursor {
+  revision?: number;
+  after?: string;
+}
+
+export function encodeCursor(cursor: Cursor | undefined): string {
+  return cursor ? Buffer.from(`${cursor.revision} ${cursor.after}`).toString('base64url') : '';
+}
+
+export function decodeCursor(token: string): Cursor {
+  if (token === '') return {};
+  const [, revision, after] = /^(\d{1,15}) (.+)$/.exec(Buffer.from(token, 'base64url').toString()) ?? [];
+  if (!after) throw invalid('the page token is not one that List gave');
+  return { revision: Number(revision), after };
+}
+
+export async function readPage(
+  store: Store,
+  selection: Selection,
+  cursor: Cursor,
+  pageSize = 0,
+): Promise<{ objects: KedgeObject[]; revision: number; next: Cursor | undefined }> {
+  const limit = pageSize > 0 ? Math.min(pageSize, LARGEST_PAGE) : LARGEST_PAGE;
+  const { entries, revision, more } = await store.list(selection.prefix, { ...cursor, limit });
+  const objects: KedgeObject[] = [];
+  let bytes = 0;
+  for (const [index, entry] of entries.entries()) {
+    const object = decodeObject(entry);
+    if (selection.matches(object)) {
+      objects.push(object);
+      bytes += entry.value.length;
+    }
+    const isLast = index === entries.length - 1;
+    if (isLast ? more : bytes > MESSAGE_BYTES)
+      return { objects, revision, next: { revision, after: entry.key } };
+  }
+  return { objects, revision, next: undefined };
+}
+
+/** An object that starts or stops matching is added or deleted, as far as this watcher can tell. */
+function seenThrough(selection: Selection, change: Change): WireChange | undefined {
+  const after = objectAfter(change);
+  const before = change.previous && decodeObject({ ...change.previous, revision: change.revision });
+  const matched = before !== undefined && selection.matches(before);
+  if (after && selection.matches(after))
+    return { type: matched ? ChangeType.MODIFIED : ChangeType.ADDED, object: toWire(after) };
+  return matched ? { type: ChangeType.DELETED, object: toWire(after ?? before) } : undefined;
+}
+
+function* inMessages(
+  selection: Selection,
+  changes: Change[],
+  revision: number,
+): Generator<Partial<WatchResponse>> {
+  let message: WireChange[] = [];
+  let bytes = 0;
+  for (const change of changes) {
+    const seen = seenThrough(selection, change);
+    if (!seen) continue;
+    if (bytes > MESSAGE_BYTES) {
+      yield { changes: message };
+      [message, bytes] = [[], 0];
+    }
+    message.push(seen);
+    bytes += (change.value ?? change.previous?.value ?? '').length;
+  }
+  if (message.length > 0) yield { changes: message, revision: String(revision) };
+}
+
+async function* listAsChanges(
+  store: Store,
+  selection: Selection,
+): AsyncGenerator<Partial<WatchResponse>, number> {
+  for (let cursor: Cursor = {}; ; ) {
+    const { objects, revision, next } = await readPage(store, selection, cursor);
+    const changes = objects.map((object): WireChange => ({ type: ChangeType.ADDED, object: toWire(object) }));
+    yield next ? { changes } : { changes, revision: String(revision), endOfList: true };
+    if (!next) return revision;
+    cursor = next;
+  }
+}
+
+export async function* watchSelection(
+  store: Store,
+  selection: Selection,
+  resumeAfter: number | undefined,
+  signal: AbortSignal,
+): AsyncGenerator<Partial<WatchResponse>> {
+  // Fails now if the revision cannot be resumed from.
+  if (resumeAfter !== undefined) await store.list(selection.prefix, { revision: resumeAfter, limit: 1 });
+  let reached = resumeAfter ?? (yield* listAsChanges(store, selection));
+  const batches = store.watch(selection.prefix, reached, signal)[Symbol.asyncIterator]();
+  // What a resumed watch has to catch up on is not held against it.
+  const allowedLag = LIMITS.watchBacklog + (await store.revision()) - reached;
+  // A caller that resumes hears at once that it is connected.
+  let heartbeatAt = monotonicNow() + (resumeAfter === undefined ? HEARTBEAT_MS : 0);
+  for (let next = batches.next(); ; ) {
+    // A rejection is met below, but may come while this generator is paused.
+    next.catch(() => {});
+    if (monotonicNow() >= heartbeatAt || !(await settlesWithin(next, heartbeatAt - monotonicNow(), signal))) {
+      yield { revision: String(reached) };
+      heartbeatAt = monotonicNow() + HEARTBEAT_MS;
+      continue;
+    }
+    const { done, value: batch } = await next;
+    if (done) return;
+    yield* inMessages(selection, batch.changes, batch.revision);
+    reached = batch.revision;
+    if ((await store.revision()) - reached > allowedLag) {
+      throw new KedgeError(
+        'exhausted',
+        `the watcher fell more than the limit of ${LIMITS.watchBacklog} changes behind; watch again`,
+      );
+    }
+    next = batches.next();
+  }
+}

@@ -1,0 +1,89 @@
+import { dirname } from 'node:path';
+import { age } from '../../../crds/kind.js';
+import { hasCode, KedgeError, messageOf } from '../../errors.js';
+import { StopScope } from '../../gen/kedge/v1/daemon_service.js';
+import { isInBackground, reportReadiness, startInBackground } from '../../host/background.js';
+import { isAlive, readProcess } from '../../host/procfs.js';
+import { sleep, withDeadline } from '../../util/time.js';
+import type { Cli } from '../context.js';
+import { formatTable, print, printJson, tell } from '../output.js';
+
+const EXIT_WAIT_MS = 30_000;
+/** A stop has the deadlines that its resources declare. */
+const SHUTDOWN_WAIT_MS = 24 * 3_600_000;
+
+export async function run(cli: Cli): Promise<void> {
+  const stopAsked = new Promise((resolve) => {
+    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, resolve);
+  });
+  const daemon = await cli.startDaemon({ ...cli, echo: !isInBackground() }).catch(async (error: unknown) => {
+    await reportReadiness({ error: messageOf(error) });
+    throw error;
+  });
+  await reportReadiness({});
+  await Promise.race([daemon.stopped, stopAsked.then(daemon.stop)]);
+}
+
+export async function start(cli: Cli): Promise<void> {
+  // The daemon runs in /, where a relative root would mean something else.
+  const env: Record<string, string> = cli.env.KEDGE_ROOT ? { KEDGE_ROOT: dirname(cli.paths.var) } : {};
+  const pid = await startInBackground([cli.program, 'daemon', 'run'], cli.paths.daemonLog, env);
+  tell(`the daemon is running (pid ${pid})`);
+}
+
+/** Returns whether there was a daemon to end. */
+async function end(cli: Cli, scope: StopScope): Promise<boolean> {
+  const client = await cli.client();
+  const running = await client.daemon
+    .status({})
+    .catch((error: unknown) => (hasCode(error, 'unavailable') ? undefined : Promise.reject(error)));
+  if (!running) return false;
+  const identity = readProcess(running.pid);
+  await client.daemon.stop({ scope }, { timeoutMs: SHUTDOWN_WAIT_MS });
+  await withDeadline(EXIT_WAIT_MS, undefined, async (signal) => {
+    while (isAlive(identity)) await sleep(10, signal);
+  }).catch(() => {
+    throw new KedgeError(
+      'timeout',
+      `the daemon (pid ${running.pid}) has not exited; see ${cli.paths.daemonLog}`,
+    );
+  });
+  return true;
+}
+
+export async function stop(cli: Cli): Promise<void> {
+  tell(
+    (await end(cli, StopScope.UNSPECIFIED))
+      ? 'the daemon has stopped; its services keep running'
+      : 'no daemon is running',
+  );
+}
+
+export async function shutdown(cli: Cli): Promise<void> {
+  if (!(await end(cli, StopScope.ALL_SERVICES))) {
+    throw new KedgeError(
+      'unavailable',
+      'no daemon is running to stop the services; start one with `kedge daemon start`',
+    );
+  }
+  tell('the services and the daemon have stopped');
+}
+
+export async function restart(cli: Cli): Promise<void> {
+  await end(cli, StopScope.UNSPECIFIED);
+  await start(cli);
+}
+
+export async function status(cli: Cli, { output }: { output: 'table' | 'json' }): Promise<void> {
+  const daemon = await (await cli.client()).daemon.status({}, { timeoutMs: 10_000 });
+  if (output === 'json') return printJson({ ...daemon, socket: cli.paths.socket });
+  print(
+    formatTable([
+      ['Daemon:', `running for ${age(daemon.startedAt, Date.now())} (pid ${daemon.pid})`],
+      ['Node:', daemon.node],
+      ['Version:', daemon.version],
+      ['Socket:', cli.paths.socket],
+      ['Log:', cli.paths.daemonLog],
+    ]),
+  );
+}

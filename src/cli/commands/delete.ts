@@ -1,0 +1,51 @@
+import { type Ref, refOf } from '../../client/client.js';
+import { describeObject } from '../../config/object-path.js';
+import { hasCode, messageOf } from '../../errors.js';
+import { type Cli, Reported, UsageError } from '../context.js';
+import type { FileOptions } from '../options.js';
+import { print, tell } from '../output.js';
+import { parseNamedTarget } from '../targets.js';
+import { judgeDeletion, waitFor } from '../waiting.js';
+
+interface DeleteOptions extends Partial<FileOptions> {
+  namespace?: string;
+  wait?: boolean;
+  timeout: number;
+  dryRun?: boolean;
+  force?: boolean;
+  ignoreNotFound?: boolean;
+}
+
+async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: DeleteOptions): Promise<Ref[]> {
+  if (options.file && kind === undefined) {
+    const { loadFiles } = await import('../files.js');
+    return (await loadFiles(cli, { ...options, file: options.file }, '; nothing was deleted')).manifests.map(
+      refOf,
+    );
+  }
+  if (options.file || kind === undefined)
+    throw new UsageError('name what to delete with either KIND NAME or -f');
+  return (names.length > 0 ? names : [undefined]).map((name) => {
+    const target = parseNamedTarget(kind, name, options.namespace);
+    return { ...target, kind: target.kind.name };
+  });
+}
+
+export async function deleteObjects(cli: Cli, words: string[], options: DeleteOptions): Promise<void> {
+  const refs = await refsToDelete(cli, words, options);
+  const client = await cli.client();
+  const results = await Promise.allSettled(refs.map((ref) => client.delete(ref, options)));
+  const deleted = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
+  const errors = results
+    .flatMap((result) => (result.status === 'rejected' ? [result.reason as unknown] : []))
+    .filter((error) => !(options.ignoreNotFound && hasCode(error, 'not-found')));
+  for (const message of new Set(errors.map(messageOf))) tell(`error: ${message}`);
+
+  if (options.wait && !options.dryRun) await waitFor(client, deleted, judgeDeletion, options.timeout);
+  print(
+    deleted
+      .map((object) => `${describeObject(object)} deleted${options.dryRun ? ' (dry run)' : ''}`)
+      .join('\n'),
+  );
+  if (errors.length > 0) throw new Reported();
+}

@@ -1,0 +1,97 @@
+import { type Event, eventKind } from '../../../crds/event.js';
+import type { InstanceReport } from '../../../crds/instance.js';
+import { age } from '../../../crds/kind.js';
+import type { KedgeObject } from '../../../crds/meta.js';
+import type { ServiceStatus } from '../../../crds/service.js';
+import { toYaml } from '../../manifest/write.js';
+import { isEmpty } from '../../util/records.js';
+import { indent } from '../../util/text.js';
+import type { Cli } from '../context.js';
+import { formatTable, print, printable } from '../output.js';
+import { parseNamedTarget } from '../targets.js';
+import { eventsAbout } from './events.js';
+
+const EVENTS_SHOWN = 15;
+
+const pairs = (record: object | undefined): string =>
+  Object.entries(record ?? {})
+    .map(([key, value]) => `${key}=${value}`)
+    .join(' ');
+
+const section = (title: string, body: string): string[] =>
+  body ? [`${title}:\n${indent(body.trimEnd(), '  ')}`] : [];
+
+function summary({ kind, metadata }: KedgeObject, status: Partial<ServiceStatus>, now: number): string {
+  const rows = [
+    ['Name:', metadata.name],
+    ['Kind:', kind],
+    ['Namespace:', metadata.namespace],
+    ['Labels:', pairs(metadata.labels)],
+    ['Age:', age(metadata.creationTimestamp, now)],
+    [
+      'Generation:',
+      `${metadata.generation}${status.observedGeneration ? ` (observed ${status.observedGeneration})` : ''}`,
+    ],
+    ['Deleting since:', metadata.deletionTimestamp],
+    ['Avail:', status.avail && `${status.avail} (overall ${status.overall})`],
+    ['Status:', status.message],
+  ];
+  return formatTable(rows.filter((row): row is string[] => Boolean(row[1])));
+}
+
+function instanceBody({ resources, failure }: Partial<InstanceReport>): string {
+  const rows = Object.entries(resources ?? {}).flatMap(
+    ([rid, { status, type, label, info, restarts, log = [] }]) => [
+      [
+        rid,
+        status,
+        type,
+        [label, pairs({ ...info, ...(restarts && { restarts }) })].filter(Boolean).join('  '),
+      ],
+      ...log.map(({ level, message }) => ['', '', '', `${level}: ${message}`]),
+    ],
+  );
+  return [
+    formatTable(rows) || 'no resources',
+    ...section(`The output of ${failure?.rid} ends`, failure?.output ?? ''),
+  ].join('\n');
+}
+
+export async function describe(
+  cli: Cli,
+  kindWord: string,
+  nameWord: string | undefined,
+  options: { namespace?: string },
+): Promise<void> {
+  const target = parseNamedTarget(kindWord, nameWord, options.namespace);
+  const client = await cli.client();
+  const object = await client.get({ ...target, kind: target.kind.name });
+  const events = eventsAbout(
+    target,
+    await client.list<Event>({ kind: eventKind.name, namespace: target.namespace }),
+  );
+  const status = (object.status ?? {}) as Partial<ServiceStatus & InstanceReport>;
+  const now = Date.now();
+
+  const conditions = (status.conditions ?? []).map((one) => [
+    one.type,
+    one.status,
+    one.reason,
+    `for ${age(one.lastTransitionTime, now)}`,
+  ]);
+  const history = events
+    .slice(-EVENTS_SHOWN)
+    .map(({ spec }) => [`${age(spec.time, now)} ago`, spec.type, spec.reason, spec.message]);
+  const parts = [
+    summary(object, status, now),
+    ...section('Conditions', formatTable(conditions)),
+    ...section('Orders', isEmpty(object.orders) ? '' : toYaml(object.orders)),
+    ...section('Resources', status.resources ? instanceBody(status) : ''),
+    ...Object.entries(status.instances ?? {}).flatMap(([node, report]) =>
+      section(`Instance on ${node} (${report.avail}, ${report.state})`, instanceBody(report)),
+    ),
+    ...section('Spec', isEmpty(object.spec) ? '' : toYaml(object.spec)),
+    ...section('Events', formatTable(history)),
+  ];
+  print(printable(parts.join('\n\n')));
+}

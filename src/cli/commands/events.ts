@@ -1,0 +1,32 @@
+import { type Event, eventKind } from '../../../crds/event.js';
+import { compareText } from '../../util/text.js';
+import type { Cli } from '../context.js';
+import { type Format, Listing } from '../listing.js';
+import { parseTarget, type Target } from '../targets.js';
+
+interface EventsOptions {
+  namespace?: string;
+  output: Format;
+  watch?: boolean;
+}
+
+/** Oldest first, and only those about the target if there is one. */
+export function eventsAbout(target: Target | undefined, events: readonly Event[]): Event[] {
+  const concerns = ({ spec: { subject } }: Event): boolean =>
+    !target || (subject.kind === target.kind.name && (!target.name || subject.name === target.name));
+  return events.filter(concerns).sort((a, b) => compareText(a.metadata.name, b.metadata.name));
+}
+
+export async function events(
+  cli: Cli,
+  kind: string | undefined,
+  name: string | undefined,
+  options: EventsOptions,
+): Promise<void> {
+  const target = kind === undefined ? undefined : parseTarget(kind, name, options.namespace);
+  const filter = { kind: eventKind.name, namespace: target?.name ? target.namespace : options.namespace };
+  const listing = new Listing(eventKind, options.output, filter.namespace === undefined);
+  const client = await cli.client();
+  if (options.watch) return listing.follow(client.watch<Event>(filter), (all) => eventsAbout(target, all));
+  return listing.printAll(eventsAbout(target, await client.list<Event>(filter)));
+}

@@ -1,0 +1,38 @@
+import type { Cli } from '../context.js';
+import { type Format, Listing } from '../listing.js';
+import { tell } from '../output.js';
+import { parseTarget } from '../targets.js';
+
+interface GetOptions {
+  namespace?: string;
+  allNamespaces?: boolean;
+  selector?: string;
+  output: Format;
+  watch?: boolean;
+}
+
+export async function get(
+  cli: Cli,
+  kindWord: string,
+  nameWord: string | undefined,
+  options: GetOptions,
+): Promise<void> {
+  const { kind, name, namespace } = parseTarget(kindWord, nameWord, options.namespace);
+  const spansNamespaces = kind.namespaced && options.allNamespaces === true;
+  const filter = {
+    kind: kind.name,
+    name,
+    namespace: spansNamespaces ? '' : namespace,
+    labelSelector: options.selector,
+  };
+  const listing = new Listing(kind, options.output, spansNamespaces);
+  const client = await cli.client();
+  if (options.watch) return listing.follow(client.watch(filter));
+  if (name && !spansNamespaces && !options.selector)
+    return listing.printOne(await client.get({ ...filter, name }));
+
+  const objects = await client.list(filter);
+  if (objects.length > 0 || options.output !== 'table') return listing.printAll(objects);
+  const where = kind.namespaced && !spansNamespaces ? ` in the namespace ${namespace}; -A looks in all` : '';
+  tell(`no ${kind.name.toLowerCase()}s found${where}`);
+}

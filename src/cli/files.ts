@@ -1,0 +1,67 @@
+import type { AppliedObject, KedgeClient } from '../client/client.js';
+import { parsePath } from '../config/object-path.js';
+import { siteOf } from '../config/site.js';
+import { invalid, KedgeError } from '../errors.js';
+import { defaultNodeName } from '../host/paths.js';
+import { type Diagnostic, formatDiagnostic } from '../manifest/document.js';
+import { checkDocuments, type Loaded, locateProblems } from '../manifest/load.js';
+import { readSources } from '../manifest/sources.js';
+import { plural } from '../util/text.js';
+import { type Cli, Reported } from './context.js';
+import type { FileOptions } from './options.js';
+import { tell } from './output.js';
+
+// What the commands that take -f have in common.
+
+export function tellDiagnostics(diagnostics: readonly Diagnostic[]): void {
+  for (const diagnostic of diagnostics) tell(formatDiagnostic(diagnostic));
+}
+
+export async function checkFiles(cli: Cli, { file, name }: FileOptions): Promise<Loaded> {
+  const decoded = await readSources(file, { iniPath: name === undefined ? undefined : parsePath(name) });
+  const site = siteOf({
+    nodename: defaultNodeName(cli.env),
+    etc: cli.paths.etc,
+    var: cli.paths.var,
+    program: cli.program,
+  });
+  return checkDocuments(decoded, { catalog: await cli.loadCatalog(), site });
+}
+
+/** Prints all that is wrong, and fails unless the files are valid and hold an object. */
+export function assertUsable(loaded: Loaded, sources: readonly string[], consequence = ''): void {
+  tellDiagnostics(loaded.diagnostics);
+  if (!loaded.isValid) {
+    const errors = loaded.diagnostics.filter(({ severity }) => severity === 'error');
+    tell(`${plural(errors.length, 'error')}${consequence}`);
+    throw new Reported();
+  }
+  if (loaded.manifests.length === 0) {
+    throw invalid(
+      `found no object in ${sources.join(', ')}; a folder is searched for .yaml, .yml, .json, .conf and .ini files`,
+    );
+  }
+}
+
+export async function loadFiles(cli: Cli, options: FileOptions, consequence?: string): Promise<Loaded> {
+  const loaded = await checkFiles(cli, options);
+  assertUsable(loaded, options.file, consequence);
+  return loaded;
+}
+
+/** Applies, and shows what the daemon refuses by file and line. */
+export async function submit(
+  client: KedgeClient,
+  { manifests, documents }: Loaded,
+  dryRun = false,
+): Promise<AppliedObject[]> {
+  try {
+    const request = manifests.map((manifest, index) => ({ manifest, lenient: documents[index]?.lenient }));
+    return (await client.apply(request, { dryRun })).applied;
+  } catch (error) {
+    if (!(error instanceof KedgeError) || error.problems.length === 0) throw error;
+    tellDiagnostics(locateProblems(error.problems, documents, 'error'));
+    tell('nothing was stored');
+    throw new Reported();
+  }
+}

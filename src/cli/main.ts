@@ -1,0 +1,75 @@
+import { type Command, CommanderError } from 'commander';
+import type { KedgeClient } from '../client/client.js';
+import { hasCode, messageOf } from '../errors.js';
+import { resolvePaths } from '../host/paths.js';
+import { didYouMean } from '../util/suggest.js';
+import { quoted } from '../util/text.js';
+import { type Cli, Reported, UsageError, type Wiring } from './context.js';
+import { buildObjectProgram } from './object-program.js';
+import { tell } from './output.js';
+import { buildProgram } from './program.js';
+
+/** The program that understands the words, and the words that are left for it. */
+function route(cli: Cli, args: string[]): [Command, string[]] {
+  const program = buildProgram(cli);
+  const commands = ['help', ...program.commands.map((command) => command.name())];
+  const [first, ...rest] = args;
+  if (first === undefined || commands.includes(first) || /^-./.test(first)) return [program, args];
+
+  const objectProgram = buildObjectProgram(cli, first);
+  const hasAction = objectProgram.commands.some((action) =>
+    rest.some((word) => [action.name(), ...action.aliases()].includes(word)),
+  );
+  const hint = hasAction || rest.includes('--help') ? '' : didYouMean(first, commands);
+  if (hint || rest.length === 0) {
+    throw new UsageError(
+      `${quoted(first)} is not a command${hint || `; if it names an object, add an action (see \`kedge ${first} --help\`)`}`,
+    );
+  }
+  return [objectProgram, rest];
+}
+
+function exitCodeOf(error: unknown, env: NodeJS.ProcessEnv): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+  if (error instanceof Reported) return 1;
+  tell(`error: ${env.KEDGE_DEBUG && error instanceof Error ? error.stack : messageOf(error)}`);
+  return error instanceof UsageError ? 2 : 1;
+}
+
+/** Runs one command line, and ends the process with its exit code. */
+export async function main(argv: string[], wiring: Wiring): Promise<never> {
+  const [, program = 'kedge', ...args] = argv;
+  const { env } = process;
+  const paths = resolvePaths(env);
+  let client: Promise<KedgeClient> | undefined;
+  const connect = async (): Promise<KedgeClient> =>
+    new (await import('../client/client.js')).KedgeClient(paths.socket);
+  const cli: Cli = {
+    ...wiring,
+    paths,
+    env,
+    program,
+    client() {
+      client ??= connect();
+      return client;
+    },
+  };
+  process.stderr.on('error', () => {});
+  // A reader that has seen enough, such as `head`, is no failure. `up` takes it as its cue to stop.
+  process.stdout.on(
+    'error',
+    (error) => process.emit('SIGHUP', 'SIGHUP') || process.exit(hasCode(error, 'EPIPE') ? 0 : 1),
+  );
+
+  let code = 0;
+  try {
+    const [command, words] = route(cli, args);
+    await command.parseAsync(words, { from: 'user' });
+  } catch (error) {
+    code = exitCodeOf(error, env);
+  }
+  await Promise.all(
+    [process.stdout, process.stderr].map((stream) => new Promise((flushed) => stream.write('', flushed))),
+  );
+  process.exit(code);
+}

@@ -1,0 +1,46 @@
+import { InvalidArgumentError, Option } from 'commander';
+import { parseDuration } from '../config/converters.js';
+import { messageOf } from '../errors.js';
+
+// Options that several commands share.
+
+export const DEFAULT_WAIT_MS = 5 * 60_000;
+
+export function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+export function durationArgument(text: string): number {
+  try {
+    return parseDuration(text);
+  } catch (error) {
+    throw new InvalidArgumentError(messageOf(error));
+  }
+}
+
+export function countArgument(text: string): number {
+  if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError('expected a whole number');
+  return Number(text);
+}
+
+export interface FileOptions {
+  file: string[];
+  name?: string;
+}
+
+export const fileOption = (): Option => new Option('-f, --file <path...>', 'files, folders, or - for stdin');
+export const iniNameOption = (): Option =>
+  new Option(
+    '--name <path>',
+    "the object that an INI file holds, where the file's path does not say (web, demo/svc/web)",
+  );
+export const namespaceOption = (): Option =>
+  new Option('-n, --namespace <name>', 'the namespace (default: root)');
+export const allNamespacesOption = (): Option =>
+  new Option('-A, --all-namespaces', 'every namespace').conflicts('namespace');
+export const timeoutOption = (): Option =>
+  new Option('--timeout <duration>', 'how long to wait')
+    .argParser(durationArgument)
+    .default(DEFAULT_WAIT_MS, '5m');
+export const outputOption = (formats: string[]): Option =>
+  new Option('-o, --output <format>', 'the output format').choices(formats).default(formats[0]);

@@ -1,0 +1,152 @@
+import { Command } from 'commander';
+import { VERSION } from '../version.js';
+import type { Cli } from './context.js';
+import {
+  allNamespacesOption,
+  fileOption,
+  iniNameOption,
+  namespaceOption,
+  outputOption,
+  timeoutOption,
+} from './options.js';
+
+// The grammar of the commands. Each is loaded only when it runs.
+
+const OBJECT_HELP = `
+A first word that is no command selects objects, as in OpenSVC:
+  kedge web logs -f
+  kedge web --help`;
+
+function withFiles(command: Command): Command {
+  return command.addOption(fileOption().makeOptionMandatory()).addOption(iniNameOption());
+}
+
+function addFileCommands(program: Command, cli: Cli): void {
+  program
+    .command('up')
+    .description('run a daemon in the foreground, keep a folder applied and show its status')
+    .argument('[folder]', 'the manifests', '.')
+    .action(async (folder) => (await import('./commands/up.js')).up(cli, folder));
+  withFiles(program.command('apply'))
+    .description('store objects; services are then provisioned and started')
+    .option('--wait', 'show progress until all are ready, or one fails')
+    .addOption(timeoutOption())
+    .option('--dry-run', 'check and report, but store nothing')
+    .action(async (options) => (await import('./commands/apply.js')).apply(cli, options));
+  withFiles(program.command('diff'))
+    .description('show what apply would change')
+    .option('--exit-code', 'exit with 1 if there is a difference')
+    .action(async (options) => (await import('./commands/diff.js')).diff(cli, options));
+  program
+    .command('delete')
+    .description('stop and remove objects; their data is kept')
+    .argument('[kind-and-names...]', 'such as: svc web')
+    .addOption(fileOption())
+    .addOption(iniNameOption())
+    .addOption(namespaceOption())
+    .option('--wait', 'return once they have gone')
+    .addOption(timeoutOption())
+    .option('--dry-run', 'report, but delete nothing')
+    .option('--force', 'remove an object even if a resource fails to stop')
+    .option('--ignore-not-found', 'succeed if an object is gone already')
+    .action(async (words, options) =>
+      (await import('./commands/delete.js')).deleteObjects(cli, words, options),
+    );
+}
+
+function addReadCommands(program: Command, cli: Cli): void {
+  program
+    .command('get')
+    .description('list objects, or print one')
+    .argument('<kind>', 'such as svc, node or instance')
+    .argument('[name]')
+    .addOption(namespaceOption())
+    .addOption(allNamespacesOption())
+    .option('-l, --selector <labels>', 'only objects with these labels, such as tier=front')
+    .addOption(outputOption(['table', 'json', 'yaml', 'ini']))
+    .option('-w, --watch', 'then print each change')
+    .action(async (kind, name, options) => (await import('./commands/get.js')).get(cli, kind, name, options));
+  program
+    .command('describe')
+    .description('show an object with its resources, conditions and events')
+    .argument('<kind>')
+    .argument('[name]')
+    .addOption(namespaceOption())
+    .action(async (kind, name, options) =>
+      (await import('./commands/describe.js')).describe(cli, kind, name, options),
+    );
+  program
+    .command('wait')
+    .description('wait until an object is ready')
+    .argument('<kind>')
+    .argument('[name]')
+    .addOption(namespaceOption())
+    .option('--for <goal>', 'ready, stalled, reconciling, up, down, warn or delete', 'ready')
+    .addOption(timeoutOption())
+    .action(async (kind, name, options) =>
+      (await import('./commands/wait.js')).wait(cli, kind, name, options),
+    );
+  program
+    .command('events')
+    .description('show what has happened, oldest first')
+    .argument('[kind]')
+    .argument('[name]')
+    .option('-n, --namespace <name>', 'only this namespace')
+    .addOption(allNamespacesOption())
+    .addOption(outputOption(['table', 'json', 'yaml']))
+    .option('-w, --watch', 'then print each new event')
+    .action(async (kind, name, options) =>
+      (await import('./commands/events.js')).events(cli, kind, name, options),
+    );
+}
+
+function addOfflineCommands(program: Command, cli: Cli): void {
+  withFiles(program.command('validate'))
+    .description('check files; needs no daemon')
+    .option('--strict', 'fail on warnings too')
+    .action(async (options) => (await import('./commands/validate.js')).validate(cli, options));
+  withFiles(program.command('convert'))
+    .description('print files in another format; needs no daemon')
+    .addOption(outputOption(['yaml', 'json', 'ini']))
+    .option('--out-dir <folder>', 'write one file for each object, laid out as OpenSVC does')
+    .action(async (options) => (await import('./commands/convert.js')).convert(cli, options));
+  program
+    .command('explain')
+    .description('describe a driver or a keyword; needs no daemon')
+    .argument('[driver.keyword]', 'such as app.simple or app.simple.start')
+    .action(async (subject) => (await import('./commands/explain.js')).explain(cli, subject));
+}
+
+function addDaemonCommands(program: Command, cli: Cli): void {
+  const load = () => import('./commands/daemon.js');
+  const daemon = program.command('daemon').description('start, stop or ask about the daemon');
+  const simple = {
+    start: 'start it in the background, and return once it is ready',
+    run: 'run it in the foreground',
+    stop: 'stop it; services keep running',
+    restart: 'stop and start it; services keep running',
+    shutdown: 'stop the services, then the daemon',
+  } as const;
+  for (const [name, description] of Object.entries(simple)) {
+    daemon
+      .command(name)
+      .description(description)
+      .action(async () => (await load())[name as keyof typeof simple](cli));
+  }
+  daemon
+    .command('status')
+    .description('say whether it is running')
+    .addOption(outputOption(['table', 'json']))
+    .action(async (options) => (await load()).status(cli, options));
+}
+
+export function buildProgram(cli: Cli): Command {
+  const program = new Command('kedge')
+    .description('Keeps declared services running on plain Linux hosts.')
+    .version(VERSION)
+    .exitOverride()
+    .addHelpText('after', OBJECT_HELP);
+  for (const add of [addFileCommands, addReadCommands, addOfflineCommands, addDaemonCommands])
+    add(program, cli);
+  return program;
+}

@@ -1,0 +1,49 @@
+import { findKind, KINDS } from '../../crds/index.js';
+import type { Kind } from '../../crds/kind.js';
+import { ROOT_NAMESPACE } from '../../crds/meta.js';
+import { didYouMean } from '../util/suggest.js';
+import { quoted } from '../util/text.js';
+import { UsageError } from './context.js';
+
+export interface Target {
+  kind: Kind;
+  namespace: string;
+  name: string | undefined;
+}
+
+/** Reads `KIND [NAME]`, where either word may also be a path such as `svc/web` or `demo/svc/web`. */
+export function parseTarget(
+  first: string,
+  second: string | undefined,
+  namespaceOption: string | undefined,
+): Target {
+  const path = [second, first].find((word) => word?.includes('/'));
+  const [name = second, kindWord = first, namespace = namespaceOption, ...rest] =
+    path?.split('/').reverse() ?? [];
+  const kind = findKind(kindWord);
+  if (
+    path &&
+    (rest.length > 0 || !name || (second !== undefined && (path === first || kind !== findKind(first))))
+  ) {
+    throw new UsageError(
+      `${quoted(path)} is not a path of that kind; write KIND NAME -n NAMESPACE, or NAMESPACE/KIND/NAME`,
+    );
+  }
+  if (!kind) {
+    const names = KINDS.map((known) => known.name.toLowerCase());
+    throw new UsageError(
+      `there is no kind ${quoted(kindWord)}${didYouMean(kindWord, names) || `; the kinds are ${names.join(', ')}`}`,
+    );
+  }
+  return { kind, name, namespace: namespace ?? ROOT_NAMESPACE };
+}
+
+export function parseNamedTarget(
+  first: string,
+  second: string | undefined,
+  namespace: string | undefined,
+): Target & { name: string } {
+  const { name, ...target } = parseTarget(first, second, namespace);
+  if (!name) throw new UsageError(`the name of the ${target.kind.name.toLowerCase()} is missing`);
+  return { ...target, name };
+}

@@ -1,0 +1,138 @@
+import { currentVerdict } from '../../crds/conditions.js';
+import { findKind } from '../../crds/index.js';
+import type { KedgeObject } from '../../crds/meta.js';
+import type { ServiceStatus } from '../../crds/service.js';
+import type { AppliedObject, KedgeClient } from '../client/client.js';
+import { describeObject } from '../config/object-path.js';
+import { groupBy } from '../util/records.js';
+import { indent } from '../util/text.js';
+import { TimedOut, withDeadline } from '../util/time.js';
+import { Reported } from './context.js';
+import { tell, tellDisconnected } from './output.js';
+
+/** Above this many objects, progress is a count and not a line for each. */
+const MOST_NARRATED = 20;
+
+/** `latest` is absent once the object has been deleted. */
+export type Judge = (
+  latest: KedgeObject | undefined,
+  original: KedgeObject,
+) => 'reached' | 'failed' | 'pending';
+
+/** The object's present sentence, and the end of the output of a resource that has failed. */
+export function explainStatus(object: KedgeObject): string {
+  const status = object.status as Partial<ServiceStatus> | undefined;
+  const outputs = Object.values(status?.instances ?? {}).flatMap(({ failure }) =>
+    failure?.output ? `  the output of ${failure.rid} ends:\n${indent(failure.output, '    ')}` : [],
+  );
+  return [`${describeObject(object)}: ${status?.message ?? 'No status yet.'}`, ...outputs].join('\n');
+}
+
+class Wait {
+  failures = 0;
+  readonly pending: Map<string, { original: KedgeObject; latest?: KedgeObject; told?: string }>;
+  #countToldAt = Date.now();
+
+  constructor(
+    private readonly objects: readonly KedgeObject[],
+    private readonly judge: Judge,
+  ) {
+    this.pending = new Map(objects.map((original) => [original.metadata.uid, { original }]));
+  }
+
+  async follow(client: KedgeClient, objects: readonly KedgeObject[], signal: AbortSignal): Promise<void> {
+    const [first] = objects;
+    if (!first) return;
+    const { name, namespace } = first.metadata;
+    const filter = { kind: first.kind, ...(objects.length === 1 && { name, namespace }) };
+    const left = new Set(objects.map(({ metadata }) => metadata.uid));
+    for await (const event of client.watch(filter, { signal })) {
+      if (event.type === 'disconnected') {
+        tellDisconnected(event.reason);
+      } else if (event.type === 'synced') {
+        const unlisted = [...left].filter((uid) => !this.pending.get(uid)?.latest);
+        for (const uid of unlisted) this.#update(uid, undefined, left);
+      } else {
+        this.#update(event.object.metadata.uid, event.type === 'deleted' ? undefined : event.object, left);
+      }
+      if (left.size === 0) return;
+    }
+  }
+
+  #update(uid: string, latest: KedgeObject | undefined, left: Set<string>): void {
+    const entry = this.pending.get(uid);
+    if (!entry) return;
+    entry.latest = latest;
+    const judgement = this.judge(latest, entry.original);
+    const message = latest && currentVerdict(latest)?.message;
+    if (judgement === 'failed') {
+      this.failures += 1;
+      tell(latest ? explainStatus(latest) : `${describeObject(entry.original)} was deleted meanwhile`);
+    } else if (this.objects.length > MOST_NARRATED) {
+      this.#tellCount();
+    } else if (latest && message && message !== entry.told) {
+      entry.told = message;
+      tell(`${describeObject(latest)}: ${message}`);
+    }
+    if (judgement === 'pending') return;
+    this.pending.delete(uid);
+    left.delete(uid);
+  }
+
+  #tellCount(): void {
+    if (Date.now() - this.#countToldAt < 1000) return;
+    this.#countToldAt = Date.now();
+    tell(`waiting for ${this.pending.size} of ${this.objects.length} objects`);
+  }
+}
+
+/** Follows objects, telling their progress, until each has been judged. Fails if any has failed. */
+export async function waitFor(
+  client: KedgeClient,
+  objects: readonly KedgeObject[],
+  judge: Judge,
+  timeoutMs: number,
+): Promise<void> {
+  const wait = new Wait(objects, judge);
+  try {
+    await withDeadline(timeoutMs || Number.POSITIVE_INFINITY, undefined, async (signal) => {
+      for (const ofOneKind of groupBy(objects, ({ kind }) => kind).values())
+        await wait.follow(client, ofOneKind, signal);
+    });
+  } catch (error) {
+    if (!(error instanceof TimedOut)) throw error;
+    for (const { latest, original } of [...wait.pending.values()].slice(0, MOST_NARRATED))
+      tell(explainStatus(latest ?? original));
+    tell(`error: ${error.message}, with ${wait.pending.size} of ${objects.length} still not there`);
+    throw new Reported();
+  }
+  if (wait.failures > 0) throw new Reported();
+}
+
+/** A deletion is not waited for past a stop that has failed. */
+export const judgeDeletion: Judge = (latest) => {
+  if (!latest) return 'reached';
+  return latest.metadata.deletionTimestamp && currentVerdict(latest)?.phase === 'stalled'
+    ? 'failed'
+    : 'pending';
+};
+
+/** Waits for what was applied to settle, and fails at its first failure. */
+export function judgeApplied(applied: readonly AppliedObject[]): Judge {
+  // A failure from before an apply that changed nothing is old news: the retry that is due may work.
+  const unchanged = applied.filter(({ outcome }) => outcome === 'unchanged');
+  const oldVersions = new Map(
+    unchanged.map(({ object }) => [object.metadata.uid, object.metadata.resourceVersion]),
+  );
+  return (latest) => {
+    if (!latest) return 'failed';
+    if (!findKind(latest.kind)?.hasStatus) return 'reached';
+    const verdict = currentVerdict(latest);
+    if (!verdict || verdict.phase === 'reconciling') return 'pending';
+    if (verdict.phase !== 'stalled') return 'reached';
+    const isOldNews =
+      verdict.reason === 'StartFailed' &&
+      oldVersions.get(latest.metadata.uid) === latest.metadata.resourceVersion;
+    return isOldNews ? 'pending' : 'failed';
+  };
+}

@@ -1,0 +1,145 @@
+import { accessSync, constants } from 'node:fs';
+import { Client, credentials } from '@grpc/grpc-js';
+import type { KedgeObject, Manifest } from '../../crds/meta.js';
+import { hasCode, type IndexedProblem, KedgeError } from '../errors.js';
+import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
+import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
+import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
+import { ApplyOutcome, ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
+import { socketAddress } from '../host/paths.js';
+import { CHANNEL_OPTIONS } from '../wire/definition.js';
+import { fromWire, toWire } from '../wire/objects.js';
+import { type CallOptions, type Stubs, stubsFor, type Transport } from './stubs.js';
+import { resumingWatch, type WatchEvent } from './watch.js';
+
+export type Ref = Pick<ObjectRef, 'kind' | 'name'> & Partial<ObjectRef>;
+export type ListFilter = Pick<Filter, 'kind'> & Partial<Filter>;
+
+export interface AppliedObject {
+  outcome: 'created' | 'configured' | 'unchanged';
+  object: KedgeObject;
+  /** In a dry run, the object that would be changed. */
+  previous?: KedgeObject;
+}
+
+const OUTCOMES: Partial<Record<ApplyOutcome, AppliedObject['outcome']>> = {
+  [ApplyOutcome.CREATED]: 'created',
+  [ApplyOutcome.CONFIGURED]: 'configured',
+};
+
+export function refOf({ kind, metadata }: Manifest): Ref {
+  return { kind, namespace: metadata.namespace, name: metadata.name };
+}
+
+/** The way to a daemon, for the CLI and for any other program. */
+export class KedgeClient {
+  readonly objects: Stubs<ObjectServiceDefinition>;
+  readonly logs: Stubs<LogServiceDefinition>;
+  readonly daemon: Stubs<DaemonServiceDefinition>;
+  #channel: Client | undefined;
+  #address: string | undefined;
+
+  constructor(private readonly socket: string) {
+    const transport: Transport = { channel: () => this.#connect(), lost: (channel) => this.#onLost(channel) };
+    this.objects = stubsFor(ObjectServiceDefinition, transport);
+    this.logs = stubsFor(LogServiceDefinition, transport);
+    this.daemon = stubsFor(DaemonServiceDefinition, transport);
+  }
+
+  async apply(
+    documents: readonly { manifest: Manifest; lenient?: boolean }[],
+    options: CallOptions & { dryRun?: boolean } = {},
+  ): Promise<{ applied: AppliedObject[]; warnings: IndexedProblem[] }> {
+    const request = {
+      documents: documents.map(({ manifest, lenient }) => ({ object: toWire(manifest), lenient })),
+      dryRun: options.dryRun,
+    };
+    const { results, warnings } = await this.objects.apply(request, options);
+    const applied = results.map(({ outcome, object, previous }) => ({
+      outcome: OUTCOMES[outcome] ?? 'unchanged',
+      object: fromWire(object),
+      previous: previous && fromWire(previous),
+    }));
+    return { applied, warnings };
+  }
+
+  async get<T extends KedgeObject = KedgeObject>(ref: Ref, options?: CallOptions): Promise<T> {
+    return fromWire<T>((await this.objects.get({ ref }, options)).object);
+  }
+
+  /** Like `get`, but gives nothing if there is no such object. */
+  find<T extends KedgeObject = KedgeObject>(ref: Ref, options?: CallOptions): Promise<T | undefined> {
+    return this.get<T>(ref, options).catch((error: unknown) =>
+      hasCode(error, 'not-found') ? undefined : Promise.reject(error),
+    );
+  }
+
+  /** All pages, at one revision. */
+  async list<T extends KedgeObject = KedgeObject>(filter: ListFilter, options?: CallOptions): Promise<T[]> {
+    const objects: T[] = [];
+    let pageToken = '';
+    do {
+      const page = await this.objects.list({ filter, pageToken }, options);
+      objects.push(...page.objects.map((object) => fromWire<T>(object)));
+      pageToken = page.nextPageToken;
+    } while (pageToken !== '');
+    return objects;
+  }
+
+  async delete(
+    ref: Ref,
+    options: CallOptions & { dryRun?: boolean; force?: boolean } = {},
+  ): Promise<KedgeObject> {
+    return fromWire(
+      (await this.objects.delete({ ref, dryRun: options.dryRun, force: options.force }, options)).object,
+    );
+  }
+
+  /** What exists and then every change. It reconnects and resumes by itself, and ends with the signal. */
+  watch<T extends KedgeObject = KedgeObject>(
+    filter: ListFilter,
+    { signal }: CallOptions = {},
+  ): AsyncGenerator<WatchEvent<T>> {
+    return resumingWatch<T>(this.objects, filter, signal);
+  }
+
+  close(): void {
+    this.#channel?.close();
+    this.#channel = undefined;
+  }
+
+  #connect(): Client {
+    try {
+      this.#address ??= socketAddress(this.socket);
+    } catch {
+      throw this.#unreachable();
+    }
+    const options = {
+      ...CHANNEL_OPTIONS,
+      'grpc.enable_http_proxy': 0,
+      'grpc.enable_retries': 0,
+      'grpc.use_local_subchannel_pool': 1,
+    };
+    this.#channel ??= new Client(this.#address, credentials.createInsecure(), options);
+    return this.#channel;
+  }
+
+  /** A channel that has failed backs off for seconds, so the next call gets a new one. */
+  #onLost(channel: Client): KedgeError {
+    if (channel === this.#channel) this.close();
+    return this.#unreachable();
+  }
+
+  #unreachable(): KedgeError {
+    try {
+      accessSync(this.socket, constants.W_OK);
+    } catch (error) {
+      if (hasCode(error, 'EACCES'))
+        return new KedgeError('denied', `${this.socket} is only for the user who runs its daemon`);
+    }
+    return new KedgeError(
+      'unavailable',
+      `no daemon answers at ${this.socket}; start one with \`kedge daemon start\``,
+    );
+  }
+}

@@ -1,0 +1,36 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Sandbox } from '../support/sandbox.js';
+
+export async function timed(work) {
+  const start = performance.now();
+  await work();
+  return performance.now() - start;
+}
+
+export async function repeat(count, measure) {
+  const samples = [];
+  for (let index = 0; index < count; index++) samples.push(await measure(index));
+  return samples;
+}
+
+export async function withSandbox(work) {
+  const box = new Sandbox(mkdtempSync(join(tmpdir(), 'kedge-bench-')));
+  try {
+    return await work(box);
+  } finally {
+    await box.close();
+    rmSync(box.folder, { recursive: true, force: true });
+  }
+}
+
+export function summarize(samples) {
+  const sorted = samples.toSorted((a, b) => a - b);
+  const median = sorted[Math.floor(sorted.length / 2)];
+  const show = (ms) => ms.toFixed(ms < 100 ? 1 : 0);
+  return {
+    median,
+    text: `${show(median)} ms (${show(sorted[0])} to ${show(sorted.at(-1))}, ${sorted.length} runs)`,
+  };
+}

@@ -1,0 +1,14 @@
+// npm run bench [-- WORD]: runs the benchmarks, or those whose name holds WORD. Each is measured
+// beside a floor, the least that the same work could cost on this machine at this moment.
+import { cpus } from 'node:os';
+import { summarize } from './measure.js';
+import { benchmarks } from './one-node.js';
+
+console.log(`${cpus().length} x ${cpus()[0].model}, Node ${process.version}`);
+for (const { name, targetMs, kedge, floorName, floor } of benchmarks) {
+  if (!name.includes(process.argv[2] ?? '')) continue;
+  const [ours, least] = [summarize(await kedge()), summarize(await floor())];
+  console.log(`\n${name}\n  Kedge   ${ours.text}\n  floor   ${least.text}: ${floorName}`);
+  console.log(`  ratio   ${(ours.median / least.median).toFixed(1)}`);
+  if (targetMs) console.log(`  target  ${targetMs} ms: ${ours.median <= targetMs ? 'met' : 'MISSED'}`);
+}

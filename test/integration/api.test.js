@@ -1,0 +1,119 @@
+import { expect, test } from 'vitest';
+import { daemon, service, until } from '../support/fixtures.js';
+
+const empty = (name, metadata) => service(name, {}, {}, metadata);
+const names = (objects) => objects.map(({ metadata }) => metadata.name);
+
+test('one invalid document stores nothing, and the error names its field', async () => {
+  const box = await daemon();
+  await expect(box.apply(empty('good'), service('bad', { 'app#1': { strat: 'x' } }))).rejects.toMatchObject({
+    code: 'invalid',
+    problems: [{ index: 1, path: ['spec', 'resources', 'app#1', 'strat'] }],
+  });
+  expect(await box.client.list({ kind: 'svc' })).toEqual([]);
+});
+
+test('the daemon enforces the limits itself', async () => {
+  const box = await daemon();
+  await expect(box.apply(service('big', {}, { comment: 'x'.repeat(2 ** 20) }))).rejects.toThrow(
+    'limit of 1 MiB',
+  );
+  await expect(box.client.list({ kind: 'svc', labelSelector: 'a'.repeat(5000) })).rejects.toThrow(
+    'limit of 4096',
+  );
+  await expect(box.client.get({ kind: 'svc', name: '../x' })).rejects.toMatchObject({ code: 'invalid' });
+  await expect(box.client.delete({ kind: 'node', name: 'n1' })).rejects.toMatchObject({
+    code: 'precondition',
+  });
+});
+
+test('generation follows the spec alone, and a stale resourceVersion is refused', async () => {
+  const box = await daemon();
+  const [created] = await box.apply(service('web', {}, { env: { port: 80 } }));
+  const [respelled] = await box.apply(service('web', {}, { env: { port: '80' } }));
+  const [labelled] = await box.apply(service('web', {}, { env: { port: 80 } }, { labels: { a: 'b' } }));
+  const [changed] = await box.apply(service('web', {}, { env: { port: 81 } }));
+  expect(
+    [created, respelled, labelled, changed].map(
+      ({ outcome, object }) => `${outcome} ${object.metadata.generation}`,
+    ),
+  ).toEqual(['created 1', 'unchanged 1', 'configured 1', 'configured 2']);
+  const { resourceVersion } = created.object.metadata;
+  await expect(box.apply(empty('web', { resourceVersion }))).rejects.toMatchObject({ code: 'conflict' });
+});
+
+test('pages of a list show one revision', async () => {
+  const box = await daemon();
+  await box.apply(...['a', 'b', 'c'].map((name) => empty(name)));
+  const filter = { kind: 'svc' };
+  const first = await box.client.objects.list({ filter, pageSize: 2 });
+  await box.apply(empty('d'));
+  const second = await box.client.objects.list({ filter, pageSize: 2, pageToken: first.nextPageToken });
+  expect([names(first.objects), names(second.objects), second.nextPageToken]).toEqual([
+    ['a', 'b'],
+    ['c'],
+    '',
+  ]);
+  await expect(box.client.objects.list({ filter, pageToken: 'junk' })).rejects.toMatchObject({
+    code: 'invalid',
+  });
+});
+
+test.each([
+  ['tier=front', ['a']],
+  ['tier!=front', ['b', 'c']],
+  ['tier,tier notin (front, side)', ['b']],
+  ['!tier', ['c']],
+])('the label selector %s', async (labelSelector, expected) => {
+  const box = await daemon();
+  await box.apply(
+    empty('a', { labels: { tier: 'front' } }),
+    empty('b', { labels: { tier: 'back' } }),
+    empty('c'),
+  );
+  expect(names(await box.client.list({ kind: 'svc', labelSelector }))).toEqual(expected);
+});
+
+test('a watch resumes from a revision, and sees objects enter and leave its filter', async () => {
+  const box = await daemon();
+  const filter = { kind: 'svc', labelSelector: 'tier=front' };
+  await box.applyReady(empty('web'));
+  const { revision } = await box.client.objects.list({ filter });
+  await box.apply(empty('web', { labels: { tier: 'front' } }));
+  await box.apply(empty('web', { labels: { tier: 'back' } }));
+  const types = [];
+  for await (const { changes } of box.client.objects.watch({ filter, resumeRevision: revision })) {
+    types.push(...changes.map(({ type }) => type));
+    if (types.length >= 2) break;
+  }
+  expect(types).toEqual(['CHANGE_TYPE_ADDED', 'CHANGE_TYPE_DELETED']);
+  await expect(box.client.objects.watch({ filter, resumeRevision: '999999' }).next()).rejects.toMatchObject({
+    code: 'too-old',
+  });
+});
+
+test("the client's watch goes on through a kill of the daemon with no gap", async () => {
+  const box = await daemon();
+  await box.apply(empty('before'));
+  const events = [];
+  const watching = (async () => {
+    for await (const { type, object } of box.client.watch({ kind: 'svc' })) {
+      if (type !== 'modified') events.push(object ? `${type} ${object.metadata.name}` : type);
+      if (type === 'deleted') return;
+    }
+  })();
+  await until(() => events.includes('synced'));
+  await box.killDaemon();
+  await box.ok('daemon', 'start');
+  await box.ok('apply', '-f', box.write('after.json', empty('after')));
+  await box.ok('delete', 'svc', 'before');
+  await watching;
+  expect(events).toEqual([
+    'added before',
+    'synced',
+    'disconnected',
+    'synced',
+    'added after',
+    'deleted before',
+  ]);
+});
