@@ -3,6 +3,7 @@
 set -euo pipefail
 
 packages=(git e2fsprogs util-linux mount iproute2 kmod tini busybox-static user-mode-linux redis-server)
+packages+=(resource-agents nginx-light procps)
 
 missing=()
 for package in "${packages[@]}"; do

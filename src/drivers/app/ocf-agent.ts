@@ -1,0 +1,156 @@
+import { existsSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { parseKeyword } from '../../config/keyword.js';
+import { resourceKeywords } from '../../config/resource-keywords.js';
+import { defaultNodeName } from '../../host/paths.js';
+import type { ProcessIdentity } from '../../host/procfs.js';
+import type { Command, Exit } from '../../host/spawn.js';
+import { abortable, TimedOut, withDeadline } from '../../util/time.js';
+import type { Resource } from '../driver.js';
+import { commandFor } from '../process-keywords.js';
+import { type AgentResult, EXIT_REASON_PREFIX } from './ocf-codes.js';
+import type { OcfValues, ocfKeywords } from './ocf-keywords.js';
+import { type AgentMetadata, type OcfAction, parseMetadata } from './ocf-metadata.js';
+import { instanceName, stateFolder } from './ocf-state.js';
+
+// Calls an agent the way that Pacemaker does.
+
+export interface OcfMemo {
+  /** The agent's start, while it runs. */
+  starter?: ProcessIdentity;
+  /** The start has succeeded, so a monitor is no longer a probe. */
+  isStarted?: boolean;
+  /** The oldest process that the start left. */
+  main?: ProcessIdentity;
+}
+
+export type OcfApp = Resource<typeof ocfKeywords, OcfMemo>;
+
+const DEFAULT_INTERVAL_MS = 10_000;
+const METADATA_TIMEOUT_MS = 20_000;
+const DEFAULT_TIMEOUT_MS = parseKeyword(resourceKeywords.timeout, undefined);
+/** What an agent is told when there is no limit: agents do sums with it, some in 32 bits. */
+const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
+
+/** By the agent's path, and for as long as its file is unchanged. */
+const knownMetadata = new Map<string, { changedAt: number; metadata: AgentMetadata }>();
+
+function agentPath({ ocf_root, agent }: OcfValues): string {
+  return join(ocf_root, 'resource.d', agent.provider, agent.type);
+}
+
+export function whyAgentIsMissing(values: OcfValues): string | undefined {
+  if (existsSync(agentPath(values))) return undefined;
+  return `there is no agent ${agentPath(values)}; the usual ones come with the resource-agents package`;
+}
+
+export function monitorIntervalMs(values: OcfValues): number {
+  const advised = knownMetadata.get(agentPath(values))?.metadata.monitorIntervalMs;
+  return values.check_interval ?? advised ?? DEFAULT_INTERVAL_MS;
+}
+
+async function agentCommand(
+  app: OcfApp,
+  action: string,
+  timeoutMs: number,
+  intervalMs = 0,
+): Promise<Command> {
+  const { values, host } = app;
+  const command = await commandFor(app, [agentPath(values), action]);
+  const env = {
+    HA_RSCTMP: stateFolder(host.paths, command.runAs),
+    // With nowhere else to log, the agents' library writes to stderr.
+    HA_LOGFACILITY: 'none',
+    OCF_RESKEY_CRM_meta_on_node: defaultNodeName(process.env),
+    ...command.env,
+    ...Object.fromEntries(values.params.map(([name, value]) => [`OCF_RESKEY_${name}`, value])),
+    OCF_ROOT: values.ocf_root,
+    OCF_RA_VERSION_MAJOR: '1',
+    OCF_RA_VERSION_MINOR: '1',
+    OCF_RESOURCE_INSTANCE: instanceName(app),
+    OCF_RESOURCE_PROVIDER: values.agent.provider,
+    OCF_RESOURCE_TYPE: values.agent.type,
+    OCF_EXIT_REASON_PREFIX: EXIT_REASON_PREFIX,
+    OCF_RESKEY_CRM_meta_name: action,
+    OCF_RESKEY_CRM_meta_timeout: String(Math.ceil(Math.min(timeoutMs, LONGEST_TIMEOUT_MS))),
+    OCF_RESKEY_CRM_meta_interval: String(Math.ceil(intervalMs)),
+  };
+  await host.processes.turn();
+  return { ...command, env };
+}
+
+export async function metadataOf(app: OcfApp): Promise<AgentMetadata> {
+  const missing = whyAgentIsMissing(app.values);
+  if (missing) throw new Error(missing);
+  const path = agentPath(app.values);
+  const changedAt = statSync(path).ctimeMs;
+  const known = knownMetadata.get(path);
+  if (known?.changedAt === changedAt) return known.metadata;
+  const command = await agentCommand(app, 'meta-data', METADATA_TIMEOUT_MS);
+  try {
+    const { stdout } = await withDeadline(METADATA_TIMEOUT_MS, app.signal, (signal) =>
+      app.host.processes.capture(command, signal),
+    );
+    const metadata = parseMetadata(stdout);
+    knownMetadata.set(path, { changedAt, metadata });
+    return metadata;
+  } catch (error) {
+    if (app.signal.aborted || !(error instanceof TimedOut)) throw error;
+    // Advice is not worth a failed start or stop.
+    return parseMetadata('');
+  }
+}
+
+/** The action's own keyword, then a `timeout` that was changed, then the agent's advice. */
+async function timeoutOf(app: OcfApp, action: OcfAction): Promise<number> {
+  const { values } = app;
+  const advised = (await metadataOf(app)).timeoutsMs[action];
+  const own = action === 'monitor' ? values.check_timeout : values[`${action}_timeout`];
+  const general = values.timeout === DEFAULT_TIMEOUT_MS ? (advised ?? values.timeout) : values.timeout;
+  const limit = own ?? general;
+  return action === 'monitor' ? Math.min(limit, values.status_timeout) : limit;
+}
+
+/** A probe asks whether the resource runs at all, and agents know it by its interval of 0. */
+export async function monitor(app: OcfApp, isProbe: boolean): Promise<AgentResult> {
+  const limit = await timeoutOf(app, 'monitor');
+  const intervalMs = isProbe ? 0 : Math.max(1, monitorIntervalMs(app.values));
+  const command = await agentCommand(app, 'monitor', limit, intervalMs);
+  const { stderr, code, signal } = await withDeadline(limit, app.signal, (limited) =>
+    app.host.processes.capture(command, limited),
+  );
+  return { action: 'monitor', code, signal, output: stderr };
+}
+
+/** The output goes to the log and not to a pipe, which a server could inherit and outlive. */
+async function runLogged(
+  app: OcfApp,
+  action: OcfAction,
+  run: (command: Command, signal: AbortSignal) => Promise<Exit>,
+): Promise<AgentResult> {
+  const limit = await timeoutOf(app, action);
+  const command = await agentCommand(app, action, limit);
+  const outputStart = await app.output.end();
+  app.log(`running the agent's ${action}`);
+  const exit = await withDeadline(limit, app.signal, (signal) => run(command, signal));
+  return { ...exit, action, output: await app.output.tailSince(outputStart, 200, 16_000) };
+}
+
+export function runStart(app: OcfApp): Promise<AgentResult> {
+  return runLogged(app, 'start', async (command, signal) => {
+    signal.throwIfAborted();
+    const { identity, exited } = await app.processes.launch(command, app.output);
+    app.memo.set({ starter: identity });
+    return abortable(exited, signal);
+  });
+}
+
+export function runStop(app: OcfApp): Promise<AgentResult> {
+  return runLogged(app, 'stop', (command, signal) => app.host.processes.run(command, app.output, signal));
+}
+
+/** Waits for a start that was interrupted, or that an earlier daemon left. Returns whether it has ended. */
+export async function awaitEarlierStart(app: OcfApp): Promise<boolean> {
+  const starter = app.memo.get()?.starter;
+  return !starter || app.processes.endsWithin(starter, await timeoutOf(app, 'start'), app.signal);
+}

@@ -1,0 +1,66 @@
+import { absolutePath, duration, expected, listOf, shellWords, timeLimit } from '../../config/converters.js';
+import type { Keywords, KeywordType, Values } from '../../config/keyword.js';
+import { processKeywords } from '../process-keywords.js';
+import { appKeywords } from './keywords.js';
+
+export interface AgentName {
+  provider: string;
+  type: string;
+}
+
+const agentName: KeywordType<AgentName> = {
+  name: 'provider:agent',
+  parse(text) {
+    // Neither part has a slash or begins with a dot, so the name stays inside the agents' folder.
+    const [, provider, type] = /^(?:ocf::?)?(\w[\w.+-]*):(\w[\w.+-]*)$/.exec(text) ?? [];
+    if (!provider || !type || text === `ocf:${type}`)
+      throw expected('a provider and an agent, such as heartbeat:nginx', text);
+    return { provider, type };
+  },
+};
+
+const parameters = listOf(
+  'NAME=value words',
+  (word): [string, string] => {
+    const [, name, value = ''] = /^(\w[\w.-]*)=(.*)$/s.exec(word) ?? [];
+    if (!name) throw expected('NAME=value (quote a value that holds spaces)', word);
+    return [name, value];
+  },
+  shellWords,
+);
+
+export const ocfKeywords = {
+  agent: {
+    type: agentName,
+    required: true,
+    inherit: 'never',
+    example: 'heartbeat:nginx',
+    text: 'The resource agent, with or without `ocf:` in front.',
+  },
+  params: {
+    type: parameters,
+    default: '',
+    inherit: 'never',
+    example: 'configfile=/etc/nginx/web.conf options="-p /srv/web"',
+    text: "The agent's parameters, which it gets as `OCF_RESKEY_NAME`.",
+  },
+  ocf_root: {
+    type: absolutePath,
+    default: '/usr/lib/ocf',
+    text: 'The folder that holds `resource.d/PROVIDER/AGENT`.',
+  },
+  desc: { ...appKeywords.desc, text: "What the status shows in place of the agent's name." },
+  check_interval: {
+    type: duration,
+    live: true,
+    text: 'How often `monitor` runs while the app is started. Unset, it is what the agent advises, or 10s.',
+  },
+  check_timeout: {
+    type: timeLimit,
+    live: true,
+    text: 'How long `monitor` may take, in place of what the agent advises. `status_timeout` also bounds it.',
+  },
+  ...processKeywords,
+} as const satisfies Keywords;
+
+export type OcfValues = Values<typeof ocfKeywords>;

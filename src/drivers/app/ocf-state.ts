@@ -1,0 +1,38 @@
+import { createHash } from 'node:crypto';
+import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync, realpathSync, rmSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { formatPath } from '../../config/object-path.js';
+import { bootFolder, type Paths } from '../../host/paths.js';
+import type { RunAs } from '../../host/spawn.js';
+import type { Resource } from '../driver.js';
+
+// Where an agent keeps its state, and under what name.
+
+/** Agents put it in the names of files that the whole host shares, so the hash covers the daemon's root. */
+export function instanceName({ host, object, rid }: Pick<Resource, 'host' | 'object' | 'rid'>): string {
+  const identity = [realpathSync(host.paths.var), formatPath(object), rid].join('\n');
+  const readable = `${object.name}_${rid}`.replace(/[^A-Za-z0-9]/g, '_').slice(0, 40);
+  return `${readable}_${createHash('sha256').update(identity).digest('hex').slice(0, 12)}`;
+}
+
+function makeOpenFolder(path: string): void {
+  mkdirSync(path, { recursive: true });
+  chmodSync(path, 0o755);
+}
+
+/**
+ * HA_RSCTMP. Like the boot folder it is new after a reboot, but it lies outside the private `run`, as
+ * agents and their servers may be other users. Each user has one, so that none can forge another's state.
+ */
+export function stateFolder(paths: Paths, runAs: RunAs | undefined): string {
+  const uid = runAs?.uid ?? process.getuid?.() ?? 0;
+  const [allBoots, boot] = [join(paths.var, 'ocf'), basename(bootFolder(paths))];
+  const folder = join(allBoots, boot, String(uid));
+  if (!existsSync(folder)) {
+    for (const path of [allBoots, join(allBoots, boot), folder]) makeOpenFolder(path);
+    for (const name of readdirSync(allBoots).filter((other) => other.startsWith('boot-') && other !== boot))
+      rmSync(join(allBoots, name), { recursive: true, force: true });
+  }
+  if (uid !== 0 && process.getuid?.() === 0) chownSync(folder, uid, -1);
+  return folder;
+}
