@@ -1,10 +1,20 @@
+import { clusterKind } from './cluster.js';
+import { configKind, secretKind } from './data.js';
 import { eventKind } from './event.js';
 import { instanceKind } from './instance.js';
 import type { Kind } from './kind.js';
 import { nodeKind } from './node.js';
 import { serviceKind } from './service.js';
 
-export const KINDS: readonly Kind[] = [serviceKind, nodeKind, instanceKind, eventKind];
+export const KINDS: readonly Kind[] = [
+  serviceKind,
+  configKind,
+  secretKind,
+  clusterKind,
+  nodeKind,
+  instanceKind,
+  eventKind,
+];
 
 const bySpelling = new Map(
   KINDS.flatMap((kind) => {

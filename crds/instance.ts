@@ -2,6 +2,7 @@ import * as z from 'zod/mini';
 import type { KeywordSpec } from './keywords.js';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { type KedgeObject, statusShape } from './meta.js';
+import { ordersSchema, requestResultSchema } from './orders.js';
 
 export const availabilitySchema = z.enum(['up', 'down', 'warn', 'n/a', 'undef', 'stdby up', 'stdby down']);
 export type Availability = z.infer<typeof availabilitySchema>;
@@ -18,6 +19,23 @@ const resourceStatusSchema = z.object({
   info: z.optional(z.record(z.string(), z.union([z.string(), z.number()]))),
   optional: z.optional(z.boolean()),
   disable: z.optional(z.boolean()),
+  standby: z.optional(z.boolean()),
+  monitor: z.optional(z.boolean()),
+  encap: z.optional(z.boolean()),
+  /** An operator stopped this resource apart from the rest. */
+  stopped: z.optional(z.boolean()),
+  tags: z.optional(z.array(z.string())),
+  subset: z.optional(z.string()),
+  /** For a task. Times are RFC 3339. */
+  runs: z.optional(
+    z.object({
+      running: z.number(),
+      schedule: z.optional(z.string()),
+      lastAt: z.optional(z.string()),
+      lastResult: z.optional(z.string()),
+      nextAt: z.optional(z.string()),
+    }),
+  ),
 });
 export type ResourceStatus = z.infer<typeof resourceStatusSchema>;
 
@@ -39,6 +57,12 @@ export const instanceReportShape = {
   message: z.string(),
   resources: z.record(z.string(), resourceStatusSchema),
   failure: z.optional(failureSchema),
+  frozen: z.optional(z.boolean()),
+  provisioned: z.optional(z.enum(['true', 'false', 'mixed', 'n/a'])),
+  /** Until this time, a task has asked that trouble raise no alarm. */
+  snoozedUntil: z.optional(z.string()),
+  /** The latest request that has ended here. */
+  request: z.optional(requestResultSchema),
 };
 export type InstanceReport = z.infer<z.ZodMiniObject<typeof instanceReportShape>>;
 
@@ -46,8 +70,7 @@ const specSchema = z.object({
   node: z.string(),
   owner: z.object({ kind: z.string(), name: z.string(), uid: z.string() }),
   target: z.enum(['started', 'stopped']),
-  /** A deletion does not wait for resources that fail to stop. */
-  force: z.optional(z.boolean()),
+  orders: z.optional(ordersSchema),
   /** The owner's spec. A copy, so that instances can take a change one at a time. */
   config: z.record(z.string(), z.unknown()),
 });

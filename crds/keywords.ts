@@ -18,3 +18,9 @@ export const keywordValueSchema = z.union([text, z.number(), z.boolean(), z.arra
 });
 
 export const sectionSchema = z.record(z.string(), keywordValueSchema);
+
+/** The spec of a Cluster or a Node: the keywords of its own section, and the others under `sections`. */
+export const settingsSchema = z.catchall(
+  z.object({ env: z.optional(sectionSchema), sections: z.optional(z.record(z.string(), sectionSchema)) }),
+  keywordValueSchema,
+);

@@ -1,6 +1,6 @@
 import * as z from 'zod/mini';
 import { readyCell } from './conditions.js';
-import type { KeywordSpec } from './keywords.js';
+import { type KeywordSpec, settingsSchema } from './keywords.js';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { type KedgeObject, statusShape } from './meta.js';
 
@@ -14,6 +14,9 @@ export type NodeStatus = z.infer<typeof statusSchema>;
 
 export type Node = KedgeObject<KeywordSpec, NodeStatus>;
 
+/** In a request, the node whose daemon takes it. */
+export const LOCAL_NODE = 'localhost';
+
 export const nodeNameSchema = z
   .string()
   .check(z.regex(/^[a-z0-9][a-z0-9._-]{0,126}$/, 'must be a host name in lower case'));
@@ -26,7 +29,7 @@ export const nodeKind: Kind<Node> = {
   hasStatus: true,
   schema: objectSchema('Node', 'A host that runs a Kedge daemon. Its labels are what `nodes` selects on.', {
     name: nodeNameSchema,
-    spec: z.strictObject({}),
+    spec: settingsSchema,
     status: statusSchema,
   }),
   columns: [

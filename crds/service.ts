@@ -4,6 +4,7 @@ import { availabilitySchema, instanceReportShape } from './instance.js';
 import { type KeywordSpec, keywordValueSchema, sectionSchema } from './keywords.js';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { described, type KedgeObject, statusShape } from './meta.js';
+import { type Orders, ordersSchema, requestResultSchema } from './orders.js';
 
 const specSchema = z.catchall(
   z.object({
@@ -20,15 +21,13 @@ const statusSchema = z.object({
   ...statusShape,
   avail: availabilitySchema,
   overall: availabilitySchema,
-  instances: z.record(z.string(), z.object(instanceReportShape)),
+  frozen: z.enum(['frozen', 'unfrozen', 'mixed', 'n/a']),
+  provisioned: z.enum(['true', 'false', 'mixed', 'n/a']),
+  /** The latest request, once every instance has ended it. */
+  request: z.optional(requestResultSchema),
+  instances: z.record(z.string(), z.object({ ...instanceReportShape, leader: z.optional(z.boolean()) })),
 });
 export type ServiceStatus = z.infer<typeof statusSchema>;
-
-const ordersSchema = z.object({
-  /** The deletion does not wait for resources that fail to stop. */
-  forceDelete: z.optional(z.boolean()),
-});
-export type Orders = z.infer<typeof ordersSchema>;
 
 export type Service = KedgeObject<KeywordSpec, ServiceStatus, Orders>;
 

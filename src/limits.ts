@@ -11,6 +11,8 @@ export const LIMITS = {
   /** Of all the references of one object together. */
   expandedBytes: 4 * MiB,
   selectorLength: 4096,
+  /** For all the regular expressions of one selector. */
+  regexMs: 250,
   /** Revisions that a watcher may lag before its stream is dropped. */
   watchBacklog: 10_000,
 } as const;

@@ -1,12 +1,13 @@
+import type { DataSpec } from '../../crds/data.js';
 import { findKind, KINDS } from '../../crds/index.js';
 import type { KeywordSpec } from '../../crds/keywords.js';
 import type { Kind } from '../../crds/kind.js';
 import { API_VERSION, type Manifest, ROOT_NAMESPACE } from '../../crds/meta.js';
 import { serviceKind } from '../../crds/service.js';
 import type { Catalog } from '../config/catalog.js';
-import { Evaluator } from '../config/evaluator.js';
-import { describeObject, PATH_KINDS, pathOf } from '../config/object-path.js';
-import { DEFAULT, ENV, sectionsOf } from '../config/sections.js';
+import { configured, Evaluator } from '../config/evaluator.js';
+import { describeObject, type ObjectPath, PATH_KINDS, pathOf } from '../config/object-path.js';
+import { ENV, LABELS, layoutOf } from '../config/sections.js';
 import type { Site } from '../config/site.js';
 import type { IndexedProblem } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
@@ -14,6 +15,7 @@ import { isEmpty, isRecord } from '../util/records.js';
 import { didYouMean } from '../util/suggest.js';
 import { Findings } from './findings.js';
 import { KeywordCheck } from './keyword-check.js';
+import { findRelationCycles } from './relation-cycles.js';
 import { checkSchema } from './schema-check.js';
 
 // The one gate between what users write and the store. The daemon runs it on every write, and the
@@ -27,6 +29,8 @@ export interface Submission {
 export interface AdmissionContext {
   catalog: Catalog;
   site: Site;
+  /** A service that is stored already, for checks that span objects. */
+  storedService?(path: ObjectPath): Manifest | undefined;
 }
 
 export interface Admission {
@@ -35,9 +39,6 @@ export interface Admission {
   errors: IndexedProblem[];
   warnings: IndexedProblem[];
 }
-
-/** Stands in for the uid that an object gets when it is stored. */
-const UNSTORED_UID = '00000000-0000-0000-0000-000000000000';
 
 export function admitAll(submissions: readonly Submission[], context: AdmissionContext): Admission {
   const admission: Admission = { manifests: [], errors: [], warnings: [] };
@@ -54,6 +55,8 @@ export function admitAll(submissions: readonly Submission[], context: AdmissionC
     admission.errors.push(...findings.errors.map((problem) => ({ ...problem, index })));
     admission.warnings.push(...findings.warnings.map((problem) => ({ ...problem, index })));
   });
+  if (admission.errors.length === 0)
+    admission.errors.push(...findRelationCycles(admission.manifests, context));
   return admission;
 }
 
@@ -73,7 +76,8 @@ function admit(value: unknown, context: AdmissionContext, findings: Findings): M
   );
   const manifest = normalForm(kind, declared, isNamed);
   if (isNamed) checkName(kind, declared as unknown as Manifest, findings);
-  if (kind === serviceKind) checkService(manifest as Manifest<KeywordSpec>, context, findings);
+  checkKeywords(manifest as Manifest<KeywordSpec>, context, findings);
+  if (findings.errors.length === 0) checkData(manifest, findings);
   return isNamed ? manifest : undefined;
 }
 
@@ -137,18 +141,26 @@ function checkName(kind: Kind, { metadata: { name, namespace } }: Manifest, find
   if (/^[\d.]+$/.test(name)) findings.error(['metadata', 'name'], 'must hold a letter');
 }
 
-function checkService(
+function checkData({ spec }: Manifest, findings: Findings): void {
+  const { data = {}, binaryData = {} } = spec as DataSpec;
+  for (const key of Object.keys(binaryData)) {
+    if (Object.hasOwn(data, key)) findings.error(['spec', 'binaryData', key], 'this key is also in data');
+  }
+}
+
+function checkKeywords(
   manifest: Manifest<KeywordSpec>,
   { catalog, site }: AdmissionContext,
   findings: Findings,
 ): void {
   const spec = findings.errors.length > 0 ? structuredClone(manifest.spec) : manifest.spec;
   for (const { path } of findings.errors) if (path[0] === 'spec') removeField({ spec }, path);
-  for (const id of [DEFAULT, ENV]) {
-    if (isRecord(spec.resources) && id in spec.resources)
-      findings.error(['spec', 'resources', id], 'is not a resource id');
+  const { main, nested } = layoutOf(pathOf(manifest).kind);
+  for (const id of [main, ENV, LABELS]) {
+    if (isRecord(spec[nested]) && id in spec[nested])
+      findings.error(['spec', nested, id], `does not belong under ${nested}`);
   }
-  const object = { path: pathOf(manifest), uid: UNSTORED_UID, sections: sectionsOf(spec) };
+  const object = configured({ ...manifest, spec });
   const misshapen = findings.errors.map(({ path }) => path.join('\n'));
   new KeywordCheck(new Evaluator(object, site, catalog), findings).run();
   // A field that was removed for its shape has been reported once already.

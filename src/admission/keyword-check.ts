@@ -7,8 +7,9 @@ import {
 } from '../config/catalog.js';
 import { type Evaluator, GROUP_SCOPES } from '../config/evaluator.js';
 import { type Keyword, parseKeyword } from '../config/keyword.js';
+import { mayReadSafe, SAFE_RULE } from '../config/late.js';
 import type { Requirement } from '../config/resource-keywords.js';
-import { DEFAULT, ENV, fieldPath, splitScope, splitSectionId } from '../config/sections.js';
+import { DEFAULT, ENV, fieldPath, layoutOf, splitScope, splitSectionId } from '../config/sections.js';
 import { isUnsupportedKeyword } from '../config/unsupported.js';
 import { messageOf } from '../errors.js';
 import { didYouMean } from '../util/suggest.js';
@@ -32,7 +33,7 @@ export class KeywordCheck {
   run(): void {
     for (const [section, keys] of this.evaluator.object.sections) {
       if (this.findings.errors.length > MOST_FINDINGS) return;
-      this.#attempt(fieldPath(section), () => {
+      this.#attempt(this.#path(section), () => {
         if (!this.#checkSectionId(section)) return;
         const isResource = isResourceSection(section);
         if (isResource && !this.#checkDriverExists(section)) return;
@@ -42,6 +43,10 @@ export class KeywordCheck {
         if (isResource && this.findings.errors.length === errorsBefore) this.#checkWithDriver(section);
       });
     }
+  }
+
+  #path(section: string, key?: string): string[] {
+    return fieldPath(layoutOf(this.evaluator.object.path.kind), section, key);
   }
 
   #attempt(path: string[], check: () => void): void {
@@ -58,7 +63,14 @@ export class KeywordCheck {
 
   /** Returns whether the section's keys are worth checking. */
   #checkSectionId(section: string): boolean {
-    if (section === DEFAULT || section === ENV) return true;
+    const { kind } = this.evaluator.object.path;
+    const { main } = layoutOf(kind);
+    if (section === main || section === ENV || (main !== DEFAULT && this.evaluator.keywordsOf(section)))
+      return true;
+    if (kind !== 'svc') {
+      this.findings.unknown(this.#path(section), 'this section is not supported, and is skipped');
+      return false;
+    }
     if (section === CONFIG_SYNC_SECTION) return false;
     if (!SECTION_ID.test(section))
       throw new Error('a resource id has at most 64 characters, and no space or any of / @ [ ] { }');
@@ -66,7 +78,7 @@ export class KeywordCheck {
     if (index === '') throw new Error(`needs an index, as in ${group}#1`);
     if (index !== undefined && (group === 'subset' || GROUPS.includes(groupOf(section)))) return true;
     const hint = GROUPS.includes(group) ? `; write ${group}#1` : didYouMean(group, GROUPS);
-    this.findings.unknown(fieldPath(section), `unknown section, which is skipped${hint}`);
+    this.findings.unknown(this.#path(section), `unknown section, which is skipped${hint}`);
     return false;
   }
 
@@ -84,7 +96,7 @@ export class KeywordCheck {
       didYouMean(id.slice(group.length + 1), types) ||
       (types.length > 0 ? `; the types are ${types.join(', ')}` : '');
     this.findings.unknown(
-      fieldPath(rid, hasType ? 'type' : undefined),
+      this.#path(rid, hasType ? 'type' : undefined),
       `driver ${id} is not supported${hint}`,
     );
     return false;
@@ -92,7 +104,7 @@ export class KeywordCheck {
 
   #checkKey(section: string, key: string, text: string): void {
     if (this.findings.errors.length > MOST_FINDINGS) return;
-    const path = fieldPath(section, key);
+    const path = this.#path(section, key);
     this.#attempt(path, () => {
       if (!KEY.test(key)) throw new Error('a key is a name without spaces, and may end in @NODE');
       const { name, scope } = splitScope(key);
@@ -105,6 +117,7 @@ export class KeywordCheck {
       evaluator.value(section, name);
       const value = evaluator.expand(section, text);
       this.#checkEnvReferences(path, value.text);
+      if (value.late) this.#checkSafeReference(path, keyword, value.text);
       if (keyword && !value.late) this.#checkValue(path, keyword, value.text);
       if (name.endsWith('_requires') && keyword)
         this.#checkRequirements(parseKeyword(keyword, value.text) as Requirement[]);
@@ -122,8 +135,21 @@ export class KeywordCheck {
 
   #checkValue(path: string[], keyword: Keyword, text: string): void {
     parseKeyword(keyword, text);
+    const unsupported = keyword.type.unsupported?.(text);
+    if (unsupported) this.findings.unknown(path, `the value "${unsupported}" is not supported`);
     const caution = keyword.type.caution?.(text);
     if (caution) this.findings.warn(path, caution);
+  }
+
+  #checkSafeReference(path: string[], keyword: Keyword | undefined, text: string): void {
+    if (!text.includes('safe://')) return;
+    if (!mayReadSafe(this.evaluator.object.path)) throw new Error(SAFE_RULE);
+    if (keyword?.type.name.startsWith('command')) {
+      this.findings.warn(
+        path,
+        'every user of the host can read the arguments of a process; pass secrets in `environment`',
+      );
+    }
   }
 
   /** An unknown reference stays in the text by design, but one into `env` is surely a slip. */
@@ -153,7 +179,7 @@ export class KeywordCheck {
       if (!keyword.required) continue;
       const written = [...namesIn(rid), ...(keyword.inherit === 'never' ? [] : namesIn(DEFAULT))];
       if ([name, ...(keyword.aliases ?? [])].some((spelling) => written.includes(spelling))) continue;
-      this.findings.error(fieldPath(rid, name), `is required by ${this.evaluator.driverId(rid)}`);
+      this.findings.error(this.#path(rid, name), `is required by ${this.evaluator.driverId(rid)}`);
     }
   }
 
@@ -167,8 +193,8 @@ export class KeywordCheck {
     ]);
     const texts = { ...Object.fromEntries(scoped), ...this.evaluator.texts(rid, driver.keywords).texts };
     for (const { keyword, message, isWarning } of driver.validate(texts)) {
-      if (isWarning) this.findings.warn(fieldPath(rid, keyword), message);
-      else this.findings.error(fieldPath(rid, keyword), message);
+      if (isWarning) this.findings.warn(this.#path(rid, keyword), message);
+      else this.findings.error(this.#path(rid, keyword), message);
     }
   }
 

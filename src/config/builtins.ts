@@ -4,6 +4,7 @@ import { own } from '../util/records.js';
 import { formatPath, type ObjectPath, pathFolder } from './object-path.js';
 import { splitSectionId } from './sections.js';
 import type { Site } from './site.js';
+import { splitOnSpace } from './words.js';
 
 /** The place from which a reference is made. */
 export interface Origin {
@@ -46,11 +47,10 @@ const BUILTINS: Record<string, (origin: Origin) => string | undefined> = {
   id: (origin) => origin.id(),
   clustername: clusterSetting('name'),
   clusterid: clusterSetting('id'),
-  clusternodes: ({ site }) =>
-    site.setting('cluster', 'nodes') ?? site.nodes.map((node) => node.name).join(' '),
+  clusternodes: ({ site }) => site.setting('cluster', 'nodes') ?? site.members.join(' '),
   clusterdrpnodes: clusterSetting('drpnodes'),
   dns: clusterSetting('dns'),
-  dnsnodes: clusterSetting('dnsnodes'),
+  dnsnodes: ({ site }) => site.nodesAt(splitOnSpace(site.setting('cluster', 'dns') ?? '')).join(' '),
   dnsuxsock: ({ site }) => join(site.var, 'dns', 'pdns.sock'),
   dnsuxsockd: ({ site }) => join(site.var, 'dns'),
   dns_janitor_major: () => '3',

@@ -1,8 +1,9 @@
 import { own } from '../util/records.js';
 import type { Keyword, Keywords, KeywordTexts } from './keyword.js';
-import { objectKeywords } from './object-keywords.js';
+import { dataKeywords, objectKeywords } from './object-keywords.js';
 import { resourceKeywords, subsetKeywords } from './resource-keywords.js';
 import { splitSectionId } from './sections.js';
+import { SETTINGS } from './settings-keywords.js';
 
 /** Resource groups in start order. */
 export const GROUPS = ['ip', 'volume', 'disk', 'fs', 'share', 'container', 'app', 'sync', 'task'];
@@ -58,6 +59,10 @@ export class KeywordSet {
 export class Catalog<D extends DriverDeclaration = DriverDeclaration> {
   /** What DEFAULT accepts: the object's own keywords, and whatever a resource can inherit. */
   readonly defaults: KeywordSet;
+  readonly data = new KeywordSet(dataKeywords);
+  readonly settings = new Map(
+    Object.entries(SETTINGS).map(([section, keywords]) => [section, new KeywordSet(keywords)]),
+  );
   readonly subset = new KeywordSet(subsetKeywords);
   /** What is known of a resource whose driver is not. */
   readonly common = new KeywordSet(resourceKeywords);

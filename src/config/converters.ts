@@ -71,6 +71,12 @@ export function parseDuration(text: string, bareUnit = 's'): number {
 
 export const duration: KeywordType<number> = { name: 'duration', parse: (text) => parseDuration(text) };
 
+/** A duration of which 0 means no limit. */
+export const timeLimit: KeywordType<number> = {
+  name: 'duration',
+  parse: (text) => parseDuration(text) || Number.POSITIVE_INFINITY,
+};
+
 /** Bytes. `1k` and `1KiB` are 1024; `1KB` is 1000. */
 export const size: KeywordType<number> = {
   name: 'size',

@@ -1,3 +1,4 @@
+import type { Manifest } from '../../crds/meta.js';
 import { invalid, messageOf } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
 import { builtinReference } from './builtins.js';
@@ -5,9 +6,9 @@ import { type Catalog, driverIdOf, isResourceSection, type KeywordSet } from './
 import { type Keyword, type Keywords, type KeywordTexts, parseKeywords } from './keyword.js';
 import { nodeTerms, selectNodes } from './node-selector.js';
 import { type ObjectValues, objectKeywords } from './object-keywords.js';
-import type { ObjectPath } from './object-path.js';
+import { type ObjectPath, pathOf } from './object-path.js';
 import { type Evaluated, expandReferences } from './references.js';
-import { DEFAULT, type Sections, splitKeyName, splitScope } from './sections.js';
+import { DEFAULT, layoutOf, type Sections, sectionsOf, splitKeyName, splitScope } from './sections.js';
 import type { Site } from './site.js';
 
 export interface ConfiguredObject {
@@ -19,6 +20,17 @@ export interface ConfiguredObject {
 /** Resolves `{safe://id}`, `{disk#1.exposed_devs}` and the like. Without one they stay in the text. */
 export type LateLookup = (name: string) => string | undefined;
 
+export function configured(object: Manifest & { metadata: { uid?: string } }): ConfiguredObject {
+  const path = pathOf(object);
+  return {
+    path,
+    uid: object.metadata.uid ?? UNSTORED_UID,
+    sections: sectionsOf(object.spec, layoutOf(path.kind)),
+  };
+}
+
+/** Stands in for the uid that an object gets when it is stored. */
+const UNSTORED_UID = '00000000-0000-0000-0000-000000000000';
 const NODE_LISTS = ['nodes', 'drpnodes', 'encapnodes'];
 const PRIMARIES = new Map([
   ['flex_primary', 'nodes'],
@@ -44,7 +56,7 @@ export class Evaluator {
 
   /** The same object as another node would see it. Both count against one expansion limit. */
   as(nodename: string): Evaluator {
-    const other = new Evaluator(this.object, { ...this.site, nodename }, this.catalog, this.lateLookup);
+    const other = new Evaluator(this.object, this.site.as(nodename), this.catalog, this.lateLookup);
     other.#spent = this.#spent;
     return other;
   }
@@ -58,6 +70,7 @@ export class Evaluator {
   }
 
   resourceIds(): string[] {
+    if (this.#isSettings()) return [];
     return [...this.object.sections.keys()].filter(isResourceSection);
   }
 
@@ -67,7 +80,9 @@ export class Evaluator {
 
   /** The keywords that a section accepts; nothing for a section of free keys. */
   keywordsOf(section: string): KeywordSet | undefined {
-    if (section === DEFAULT) return this.catalog.defaults;
+    if (this.#isSettings()) return this.catalog.settings.get(section);
+    if (section === DEFAULT)
+      return ['cfg', 'sec'].includes(this.object.path.kind) ? this.catalog.data : this.catalog.defaults;
     if (section.startsWith('subset#')) return this.catalog.subset;
     return section.includes('#') ? this.catalog.keywordsOf(this.driverId(section)) : undefined;
   }
@@ -133,8 +148,13 @@ export class Evaluator {
     return this.#written(section, ...this.#declaration(section, spelling));
   }
 
+  #isSettings(): boolean {
+    return layoutOf(this.object.path.kind).main !== DEFAULT;
+  }
+
   #evaluate(section: string, spelling: string): Evaluated | undefined {
-    if (!this.object.sections.has(section)) return undefined;
+    if (!this.object.sections.has(section) && !(this.#isSettings() && this.keywordsOf(section)))
+      return undefined;
     if (section === DEFAULT && spelling === 'id') return { text: this.id() };
     const [name, keyword] = this.#declaration(section, spelling);
     const text = this.#written(section, name, keyword) ?? keyword?.default;
@@ -170,7 +190,7 @@ export class Evaluator {
     const forNode = under(`@${this.site.nodename}`);
     if (forNode !== undefined) return forNode;
     // A list of nodes cannot depend on membership of such lists.
-    if (section !== DEFAULT || !GROUP_SCOPES.includes(spellings[0] ?? '')) {
+    if (![DEFAULT, 'cluster'].includes(section) || !GROUP_SCOPES.includes(spellings[0] ?? '')) {
       for (const scope of GROUP_SCOPES) {
         const text = under(`@${scope}`);
         if (text !== undefined && this.#isIn(scope)) return text;
@@ -180,7 +200,9 @@ export class Evaluator {
   }
 
   #isIn(scope: string): boolean {
-    const members = (name: string): string[] => nodeTerms.parse(this.value(DEFAULT, name)?.text ?? '');
+    if (this.#isSettings() && scope === 'nodes' && !this.value('cluster', scope)) return true;
+    const lists = this.#isSettings() ? 'cluster' : DEFAULT;
+    const members = (name: string): string[] => nodeTerms.parse(this.value(lists, name)?.text ?? '');
     const list = PRIMARIES.get(scope);
     if (list === undefined) return members(scope).includes(this.site.nodename);
     return (members(scope)[0] ?? members(list)[0]) === this.site.nodename;

@@ -2,7 +2,7 @@ import * as z from 'zod/mini';
 import { KINDS } from '../../crds/index.js';
 import type { Kind } from '../../crds/kind.js';
 import { serviceKind } from '../../crds/service.js';
-import { groupBy } from '../util/records.js';
+import { groupBy, mapValues } from '../util/records.js';
 import {
   type Catalog,
   CONFIG_SYNC_SECTION,
@@ -11,6 +11,8 @@ import {
   groupOf,
 } from './catalog.js';
 import type { Keyword, Keywords } from './keyword.js';
+import { layoutOf } from './sections.js';
+import { SETTINGS } from './settings-keywords.js';
 
 // JSON Schemas for editors: each kind's zod schema, with the keyword declarations filled in.
 
@@ -93,9 +95,23 @@ function serviceSpecSchema(catalog: Catalog): Schema {
   });
 }
 
+function settingsSpec({ short }: Kind): { spec?: Schema } {
+  const { main } = layoutOf(short);
+  const { [main]: keywords, ...others } = SETTINGS;
+  if (!keywords) return {};
+  const sections = {
+    type: 'object',
+    properties: mapValues(others, (section) => sectionSchema(section)),
+    additionalProperties: false,
+  };
+  return {
+    spec: sectionSchema(keywords, { env: { type: 'object', additionalProperties: FREE_VALUE }, sections }),
+  };
+}
+
 function kindSchema(kind: Kind, catalog: Catalog): Schema {
   const schema = z.toJSONSchema(kind.schema, { target: 'draft-7' });
-  const spec = kind === serviceKind ? { spec: serviceSpecSchema(catalog) } : {};
+  const spec = kind === serviceKind ? { spec: serviceSpecSchema(catalog) } : settingsSpec(kind);
   return { title: kind.name, ...schema, properties: { ...schema.properties, ...spec } };
 }
 

@@ -1,6 +1,21 @@
-import { boolean, integer, oneOf, string } from './converters.js';
-import type { Keywords, Values } from './keyword.js';
+import { boolean, command, integer, listOf, oneOf, string } from './converters.js';
+import type { Keywords, KeywordType, Values } from './keyword.js';
 import { nodeTerms } from './node-selector.js';
+import { parsePath } from './object-path.js';
+import { pgObjectKeywords } from './pg-keywords.js';
+import { schedule } from './schedule/parse.js';
+
+const relations = listOf('paths', (word) => {
+  const [path = '', node] = word.split('@');
+  parsePath(path);
+  return { path, node };
+});
+
+const monitorAction = oneOf('none', 'freezestop', 'switch', 'reboot', 'crash');
+const monitorActions: KeywordType<string[]> = {
+  ...listOf('none | freezestop', monitorAction.parse),
+  unsupported: (text) => /\b(switch|reboot|crash)\b/.exec(text)?.[0],
+};
 
 /** The keywords of a service as a whole: the top of `spec`, or the DEFAULT section. */
 export const objectKeywords = {
@@ -78,6 +93,41 @@ export const objectKeywords = {
     type: string,
     text: 'The node where keywords scoped `@drp_flex_primary` apply. Unset, the first of `drpnodes`.',
   },
+  priority: {
+    type: integer(),
+    default: '50',
+    scopable: false,
+    text: "Once the node's `max_parallel` is reached, services with a lower number go first.",
+  },
+  parents: {
+    type: relations,
+    default: '',
+    example: 'db demo/svc/cache@n1',
+    text: 'Services that must be up before this one starts. A bare name is in the same namespace. One that does not exist is not waited for.',
+  },
+  children: {
+    type: relations,
+    default: '',
+    text: 'Services that must be down before this one stops.',
+  },
+  monitor_action: {
+    type: monitorActions,
+    default: 'none',
+    example: 'freezestop',
+    text: 'What to do when a resource with `monitor = true` is down and out of restarts. `freezestop` stops and freezes the service.',
+  },
+  pre_monitor_action: {
+    type: command,
+    text: 'A command to run, for at most a minute, before the `monitor_action`.',
+  },
+  status_schedule: {
+    type: schedule,
+    text: "More times at which to look at every resource, beside the pass once a minute and each app's `check_interval`.",
+  },
+  monitor_schedule: {
+    type: schedule,
+    text: 'Like `status_schedule`, for the resources with `monitor = true`.',
+  },
   rollback: {
     type: boolean,
     default: 'true',
@@ -100,7 +150,19 @@ export const objectKeywords = {
     aliases: ['service_type'],
     text: 'The environment, such as PRD or TST. YAML and JSON spell it `service_type`.',
   },
+  ...pgObjectKeywords,
   comment: { type: string, scopable: false, text: 'A note for readers.' },
 } as const satisfies Keywords;
 
 export type ObjectValues = Values<typeof objectKeywords>;
+
+/** The keywords of a Config or a Secret. */
+export const dataKeywords = {
+  id: objectKeywords.id,
+  comment: objectKeywords.comment,
+  nodes: {
+    type: { ...string, unsupported: (text) => (text === '*' ? undefined : text) },
+    default: '*',
+    text: 'Every node has every Config and Secret, so only `*` is supported.',
+  },
+} as const satisfies Keywords;

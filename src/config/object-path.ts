@@ -28,6 +28,7 @@ export function parsePath(text: string, defaultNamespace = ROOT_NAMESPACE): Obje
 
 /** The shortest spelling: `web`, `cfg/site` or `demo/svc/web`. */
 export function formatPath({ namespace, kind, name }: ObjectPath): string {
+  if (kind === 'ccfg') return 'cluster';
   if (namespace !== ROOT_NAMESPACE) return `${namespace}/${kind}/${name}`;
   return kind === 'svc' ? name : `${kind}/${name}`;
 }
@@ -40,7 +41,9 @@ export function pathOf({ kind, metadata }: Pick<Manifest, 'kind' | 'metadata'>):
 /** How messages name an object: its path, always with the kind. */
 export function describeObject(object: Pick<Manifest, 'kind' | 'metadata'>): string {
   const path = pathOf(object);
-  return path.namespace === ROOT_NAMESPACE ? `${path.kind}/${path.name}` : formatPath(path);
+  return path.namespace === ROOT_NAMESPACE && path.kind !== 'ccfg'
+    ? `${path.kind}/${path.name}`
+    : formatPath(path);
 }
 
 /** Where an object's files lie below `etc` or `var`. */

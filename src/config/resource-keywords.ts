@@ -1,6 +1,7 @@
 import { type Availability, availabilitySchema } from '../../crds/instance.js';
-import { boolean, command, duration, expected, integer, set, string } from './converters.js';
+import { boolean, command, duration, expected, integer, set, string, timeLimit } from './converters.js';
 import { allLive, type Keyword, type Keywords, type KeywordType, type Values } from './keyword.js';
+import { pgKeywords } from './pg-keywords.js';
 
 // The keywords that every resource has. The lifecycle honours them, so no driver has to.
 
@@ -52,7 +53,7 @@ export function actionKeywords<A extends ResourceAction>(action: A): ActionKeywo
       text: `The states that other resources must be in, or the ${action} fails. A bare id means up or stdby up.`,
     },
     [`${action}_timeout`]: {
-      type: duration,
+      type: timeLimit,
       example: '1m30s',
       text: `How long the ${action} may take, in place of \`timeout\`.`,
     },
@@ -128,11 +129,16 @@ export const resourceKeywords = allLive({
     text: 'When the resource is down and its restarts are used up, take the `monitor_action`.',
   },
   timeout: {
-    type: duration,
+    type: timeLimit,
     default: '1h',
-    text: 'How long an action, or one of its triggers, may take. Then its whole process tree is killed.',
+    text: 'How long an action, or one of its triggers, may take. Then its whole process tree is killed. Here and in every other timeout, 0 means no limit.',
   },
-  status_timeout: { type: duration, default: '1m', text: "How long finding the resource's status may take." },
+  status_timeout: {
+    type: timeLimit,
+    default: '1m',
+    text: "How long finding the resource's status may take.",
+  },
+  ...pgKeywords,
   ...actionKeywords('start'),
   ...actionKeywords('stop'),
   ...actionKeywords('provision'),
@@ -148,5 +154,6 @@ export const subsetKeywords = {
     inherit: 'never',
     text: 'Start and stop the resources of this subset at the same time.',
   },
+  ...pgKeywords,
   comment: resourceKeywords.comment,
 } as const satisfies Keywords;

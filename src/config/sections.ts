@@ -7,6 +7,8 @@ export type Sections = Map<string, Map<string, string>>;
 
 export const DEFAULT = 'DEFAULT';
 export const ENV = 'env';
+export const LABELS = 'labels';
+export const DATA = 'data';
 
 export function valueText(value: KeywordValue): string {
   return Array.isArray(value) ? joinWords(value.map(String)) : String(value);
@@ -16,10 +18,28 @@ function sectionText(section: Section): Map<string, string> {
   return new Map(Object.entries(section).map(([key, value]) => [key, valueText(value)]));
 }
 
-export function sectionsOf(spec: KeywordSpec): Sections {
-  const { env, resources, ...main } = spec;
-  const sections: Sections = new Map([[DEFAULT, sectionText(main as Section)]]);
-  for (const [id, section] of Object.entries(isRecord(resources) ? resources : {})) {
+/** How the sections of a file lie in the spec of one kind. */
+export interface Layout {
+  /** The section whose keywords are at the top of the spec. */
+  main: string;
+  /** The field that holds the other sections, `env` apart. */
+  nested: 'resources' | 'sections';
+}
+
+const SERVICE_LAYOUT: Layout = { main: DEFAULT, nested: 'resources' };
+
+/** `kind` is a short name, as in a path. */
+export function layoutOf(kind: string): Layout {
+  if (kind === 'ccfg') return { main: 'cluster', nested: 'sections' };
+  return kind === 'node' ? { main: 'node', nested: 'sections' } : SERVICE_LAYOUT;
+}
+
+/** The keyword sections of a spec. The keys of a Config or Secret are not keywords, and are left out. */
+export function sectionsOf(spec: object, { main, nested } = SERVICE_LAYOUT): Sections {
+  const { env, [nested]: others } = spec as KeywordSpec;
+  const keywords = Object.entries(spec).filter(([, value]) => !isRecord(value));
+  const sections: Sections = new Map([[main, sectionText(Object.fromEntries(keywords))]]);
+  for (const [id, section] of Object.entries(isRecord(others) ? others : {})) {
     sections.set(id, sectionText(section as Section));
   }
   if (isRecord(env)) sections.set(ENV, sectionText(env as Section));
@@ -27,10 +47,21 @@ export function sectionsOf(spec: KeywordSpec): Sections {
 }
 
 /** Where a section, or one of its keys, lies in a manifest. */
-export function fieldPath(section: string, key?: string): string[] {
-  const base =
-    section === DEFAULT ? ['spec'] : ['spec', ...(section === ENV ? [ENV] : ['resources', section])];
+export function fieldPath({ main, nested }: Layout, section: string, key?: string): string[] {
+  let base = ['spec', nested, section];
+  if (section === LABELS) base = ['metadata', LABELS];
+  else if (section === main) base = ['spec'];
+  else if (section === ENV) base = ['spec', ENV];
   return key === undefined ? base : [...base, key];
+}
+
+/** In a spec `env` is a section, so the main section's `env` keyword goes by its alias there. */
+export function toSpecKey({ main }: Layout, section: string, key: string): string {
+  return section === main ? key.replace(/^env(?=@|$)/, 'service_type') : key;
+}
+
+export function toFileKey({ main }: Layout, section: string, key: string): string {
+  return section === main ? key.replace(/^service_type(?=@|$)/, 'env') : key;
 }
 
 /** Whether two specs say the same, however their values are spelled and ordered. */

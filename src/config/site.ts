@@ -1,30 +1,26 @@
 import type { ClusterNode } from './node-selector.js';
 
-/** Where an object is evaluated: the node, its cluster and its folders. */
-export interface Site {
+/** What a node knows of itself without the store. */
+export interface LocalSite {
   nodename: string;
-  nodes: readonly ClusterNode[];
   etc: string;
   var: string;
   /** The path of the `kedge` program. */
   program: string;
-  /** A keyword of the node's or the cluster's own configuration, as this node sees it. */
-  setting(section: string, key: string): string | undefined;
 }
 
-const DEFAULT_SETTINGS = new Map([
-  ['cluster.name', 'default'],
-  ['node.env', 'TST'],
-]);
-
-/** What a node knows of itself without the store. */
-export type LocalSite = Pick<Site, 'nodename' | 'etc' | 'var' | 'program'>;
-
-export function siteOf(local: LocalSite, nodes: readonly ClusterNode[] = []): Site {
-  const isListed = nodes.some((node) => node.name === local.nodename);
-  return {
-    ...local,
-    nodes: isListed ? nodes : [...nodes, { name: local.nodename, labels: {} }],
-    setting: (section, key) => DEFAULT_SETTINGS.get(`${section}.${key}`),
-  };
+/** Where an object is evaluated: the node, its cluster and its folders. */
+export interface Site extends LocalSite {
+  /** The nodes that keywords may name: the members, and any that `cluster.nodes` lists. */
+  nodes: readonly ClusterNode[];
+  /** The nodes that have joined, and so can run something. */
+  members: readonly string[];
+  /** A keyword of the node's or the cluster's own configuration, as this node sees it. */
+  setting(section: string, key: string): string | undefined;
+  /** The keys that are set in a section of that configuration, evaluated. */
+  section(section: string): Record<string, string>;
+  /** The members that are known to hold one of the addresses. */
+  nodesAt(addresses: readonly string[]): string[];
+  /** The same cluster as another node sees it. */
+  as(nodename: string): Site;
 }

@@ -2,6 +2,7 @@ import type { Catalog } from './catalog.js';
 import type { Keyword, Keywords } from './keyword.js';
 import { objectKeywords } from './object-keywords.js';
 import { resourceKeywords, subsetKeywords } from './resource-keywords.js';
+import { SETTINGS } from './settings-keywords.js';
 
 /** A set of keywords, as `explain` and the reference page present it. */
 export interface Topic {
@@ -33,6 +34,12 @@ export function topicsOf(catalog: Catalog): Topic[] {
       keywords: subsetKeywords,
       isDriver: false,
     },
+    ...Object.entries(SETTINGS).map(([name, keywords]) => ({
+      name,
+      summary: `The keywords of [${name}] in cluster.conf and node.conf. A node's own win over the cluster's.`,
+      keywords,
+      isDriver: false,
+    })),
     ...catalog.drivers.map(({ id, summary, keywords }) => ({ name: id, summary, keywords, isDriver: true })),
   ];
 }

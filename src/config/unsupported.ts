@@ -9,10 +9,7 @@ const UNSUPPORTED_KEYWORDS = new Set(
     access pool size devices_from stat_timeout sync_timeout sync_schedule sync_max_delay
     resinfo_schedule comp_schedule push_schedule scsireserv prkey no_preempt_abort
     netns signal install configs secrets
-    parents children priority monitor_action pre_monitor_action create_pg
-    status_schedule monitor_schedule run_schedule configs_environment secrets_environment
-    pg_cpus pg_mems pg_cpu_shares pg_cpu_quota pg_mem_limit pg_vmem_limit pg_mem_oom_control
-    pg_mem_swappiness pg_blkio_weight
+    quorum split_action ready_period rejoin_grace_period maintenance_grace_period ca cert uuid
   `),
 );
 

@@ -1,9 +1,23 @@
 import { resolve } from 'node:path';
+import { CLUSTER_OBJECT } from '../../crds/cluster.js';
+import type { DataSpec } from '../../crds/data.js';
 import { findKind } from '../../crds/index.js';
-import type { KeywordSpec } from '../../crds/keywords.js';
 import { API_VERSION, type Manifest, ROOT_NAMESPACE } from '../../crds/meta.js';
+import { LOCAL_NODE } from '../../crds/node.js';
+import { commentKey, END_COMMENT } from '../config/comments.js';
+import { dataFromIni, dataToIni, holdsData } from '../config/data.js';
 import { type ObjectPath, PATH_KINDS, pathFolder, pathOf } from '../config/object-path.js';
-import { DEFAULT, ENV, fieldPath, sectionsOf } from '../config/sections.js';
+import {
+  DATA,
+  ENV,
+  fieldPath,
+  LABELS,
+  type Layout,
+  layoutOf,
+  sectionsOf,
+  toFileKey,
+  toSpecKey,
+} from '../config/sections.js';
 import { invalid } from '../errors.js';
 import { isEmpty, own } from '../util/records.js';
 import { type Decoded, SyntaxFault } from './document.js';
@@ -12,58 +26,31 @@ import { formatIni, type WritableSection } from './ini-writer.js';
 
 // An OpenSVC file as an object, and back.
 
-/** Comments are kept as annotations, so that rewriting a file loses none. */
-const COMMENT_PREFIX = 'comment.kedge/';
-const END_COMMENT = `${COMMENT_PREFIX}end`;
-const LABELS = 'labels';
 const METADATA = 'metadata';
 /** Separates objects where several are printed at once. */
 const FILE_BANNER = /^# ==> .* <==$/gm;
 
-const KIND_NAMES: Record<string, string> = { vol: 'Volume', cfg: 'Config', sec: 'Secret', usr: 'User' };
+const UNBUILT_KINDS: Record<string, string> = { vol: 'Volume', usr: 'User' };
 
 /** The object that a file holds, by where the file lies. */
 export function pathOfIniFile(file: string): ObjectPath {
   const [base = '', kind = '', namespace = '', top] = resolve(file).split('/').reverse();
   const name = base.replace(/\.(conf|ini)$/i, '');
-  if (!PATH_KINDS.includes(kind)) return { namespace: ROOT_NAMESPACE, kind: 'svc', name };
-  return { namespace: top === 'namespaces' ? namespace : ROOT_NAMESPACE, kind, name };
+  if (PATH_KINDS.includes(kind))
+    return { namespace: top === 'namespaces' ? namespace : ROOT_NAMESPACE, kind, name };
+  if (name === 'cluster') return { namespace: ROOT_NAMESPACE, kind: 'ccfg', name: CLUSTER_OBJECT };
+  if (name === 'node') return { namespace: ROOT_NAMESPACE, kind: 'node', name: LOCAL_NODE };
+  return { namespace: ROOT_NAMESPACE, kind: 'svc', name };
 }
 
 export function iniFileOf(manifest: Manifest): string {
-  return `${pathFolder(pathOf(manifest)).replace(/^svc\//, '')}.conf`;
+  const path = pathOf(manifest);
+  if (!findKind(path.kind)?.namespaced) return `${layoutOf(path.kind).main}.conf`;
+  return `${pathFolder(path).replace(/^svc\//, '')}.conf`;
 }
 
 export function iniBanner(manifest: Manifest): string {
   return `# ==> ${iniFileOf(manifest)} <==\n`;
-}
-
-// In a spec, `env` is the section, so DEFAULT's `env` keyword goes by its alias.
-const toSpecKey = (section: string, key: string): string =>
-  section === DEFAULT ? key.replace(/^env(?=@|$)/, 'service_type') : key;
-const toIniKey = (section: string, key: string): string =>
-  section === DEFAULT ? key.replace(/^service_type(?=@|$)/, 'env') : key;
-const commentKey = (section: string, key?: string): string =>
-  COMMENT_PREFIX + (key === undefined ? `[${section}]` : `${section}.${key}`);
-
-export function readIni(text: string, file: string, path: ObjectPath): Decoded {
-  const ini = parseIni(text);
-  if ((text.match(FILE_BANNER)?.length ?? 0) > 1) {
-    ini.faults.push(new SyntaxFault(1, 'an INI file holds one object; split it at each "# ==>" line'));
-  }
-  const { manifest, places } = toManifest(ini, path);
-  if (ini.faults.length > 0) return { documents: [], diagnostics: ini.faults.map((fault) => fault.in(file)) };
-  if (ini.sections.size === 0) return { documents: [], diagnostics: [] };
-
-  const placeOf = (field: readonly string[]): Place | undefined =>
-    places.get(field.join('\n')) ?? (field.length > 0 ? placeOf(field.slice(0, -1)) : undefined);
-  const nameOf = (field: readonly string[]): string => {
-    if (field[0] !== 'spec' && field[1] !== LABELS)
-      return field.length > 0 ? `the ${field.at(-1)} (from the file's path)` : '';
-    return places.get(field.join('\n'))?.name ?? field.slice(field[1] === 'resources' ? 2 : 1).join('.');
-  };
-  const lineOf = (field: readonly string[]): number => placeOf(field)?.line ?? 1;
-  return { documents: [{ file, lenient: true, value: manifest, lineOf, nameOf }], diagnostics: [] };
 }
 
 interface Place {
@@ -71,58 +58,110 @@ interface Place {
   name: string;
 }
 
-function commentsOf(ini: IniFile): Record<string, string> {
+export function readIni(text: string, file: string, path: ObjectPath): Decoded {
+  const ini = parseIni(text);
+  if ((text.match(FILE_BANNER)?.length ?? 0) > 1) {
+    ini.faults.push(new SyntaxFault(1, 'an INI file holds one object; split it at each "# ==>" line'));
+  }
+  const layout = layoutOf(path.kind);
+  const { sections, places } = flatten(ini, layout);
+  if (ini.faults.length > 0) return { documents: [], diagnostics: ini.faults.map((fault) => fault.in(file)) };
+  if (ini.sections.size === 0) return { documents: [], diagnostics: [] };
+
+  // Every field of a Config's or Secret's data comes from its one [data] section.
+  const exactly = (field: readonly string[]): Place | undefined =>
+    places.get((/^(d|\w+D)ata$/.test(field[1] ?? '') ? fieldPath(layout, DATA, field[2]) : field).join('\n'));
+  const nearest = (field: readonly string[]): Place | undefined =>
+    exactly(field) ?? (field.length > 0 ? nearest(field.slice(0, -1)) : undefined);
+  const nameOf = (field: readonly string[]): string => {
+    if (field[0] === 'spec' || field[1] === LABELS)
+      return exactly(field)?.name ?? field.slice(field[1] === layout.nested ? 2 : 1).join('.');
+    return field.length > 0 ? `the ${field.at(-1)} (from the file's path)` : '';
+  };
+  // A comment in a Secret may well be an old password.
+  const value = toManifest(sections, path, path.kind === 'sec' ? {} : commentsOf(ini, layout));
+  return {
+    documents: [{ file, lenient: true, value, nameOf, lineOf: (field) => nearest(field)?.line ?? 1 }],
+    diagnostics: [],
+  };
+}
+
+function commentsOf(ini: IniFile, layout: Layout): Record<string, string> {
   const comments = [...ini.sections].flatMap(([section, { entries, comment }]) => [
     [commentKey(section), comment],
-    ...[...entries].map(([key, entry]) => [commentKey(section, toSpecKey(section, key)), entry.comment]),
+    ...[...entries].map(([key, entry]) => [
+      commentKey(section, toSpecKey(layout, section, key)),
+      entry.comment,
+    ]),
   ]);
   return Object.fromEntries([...comments, [END_COMMENT, ini.endComment]].filter(([, text]) => text));
 }
 
-function toManifest(ini: IniFile, path: ObjectPath): { manifest: Manifest; places: Map<string, Place> } {
+type PlainSections = Record<string, Record<string, string>>;
+
+function flatten(ini: IniFile, layout: Layout): { sections: PlainSections; places: Map<string, Place> } {
   const places = new Map<string, Place>();
-  const annotations = commentsOf(ini);
   const sections = new Map<string, Record<string, string>>();
   for (const [section, { entries, line }] of ini.sections) {
     if (section === METADATA) continue;
-    const base = section === LABELS ? ['metadata', LABELS] : fieldPath(section);
     const values: Record<string, string> = {};
-    places.set(base.join('\n'), { line, name: section });
+    places.set(fieldPath(layout, section).join('\n'), { line, name: section });
     for (const [key, entry] of entries) {
-      if ([section, key].includes('__proto__') || (section === DEFAULT && key === 'resources')) {
+      if ([section, key].includes('__proto__') || (section === layout.main && key === layout.nested)) {
         ini.faults.push(new SyntaxFault(entry.line, `${section}.${key} is a reserved name`));
       }
-      values[toSpecKey(section, key)] = entry.value;
-      places.set([...base, toSpecKey(section, key)].join('\n'), {
+      const specKey = toSpecKey(layout, section, key);
+      values[specKey] = entry.value;
+      places.set(fieldPath(layout, section, specKey).join('\n'), {
         line: entry.line,
         name: `${section}.${key}`,
       });
     }
     sections.set(section, values);
   }
+  return { sections: Object.fromEntries(sections), places };
+}
 
-  const { [DEFAULT]: main, [ENV]: env, [LABELS]: labels, ...resources } = Object.fromEntries(sections);
-  const manifest = {
+function toManifest(
+  sections: PlainSections,
+  path: ObjectPath,
+  annotations: Record<string, string>,
+): Manifest {
+  const kind = findKind(path.kind);
+  const layout = layoutOf(path.kind);
+  const { [layout.main]: main, [ENV]: env, [LABELS]: labels, ...others } = sections;
+  const data = holdsData(path.kind) ? dataFromIni(others[DATA] ?? {}, path.kind === 'sec') : undefined;
+  if (data) delete others[DATA];
+  // OpenSVC writes an empty [DEFAULT] into cluster.conf and node.conf.
+  if (isEmpty(others.DEFAULT)) delete others.DEFAULT;
+  return {
     apiVersion: API_VERSION,
-    kind: findKind(path.kind)?.name ?? own(KIND_NAMES, path.kind) ?? path.kind,
-    metadata: { name: path.name, namespace: path.namespace, ...(labels && { labels }), annotations },
-    spec: { ...main, ...(env && { env }), ...(!isEmpty(resources) && { resources }) },
+    kind: kind?.name ?? own(UNBUILT_KINDS, path.kind) ?? path.kind,
+    metadata: {
+      name: path.name,
+      ...(kind?.namespaced && { namespace: path.namespace }),
+      ...(labels && { labels }),
+      annotations,
+    },
+    spec: { ...main, ...data, ...(env && { env }), ...(!isEmpty(others) && { [layout.nested]: others }) },
   };
-  return { manifest, places };
 }
 
 export function writeIni(manifest: Manifest): string {
-  if (!PATH_KINDS.includes(pathOf(manifest).kind))
+  if (!findKind(manifest.kind)?.declarable)
     throw invalid(`${manifest.kind} objects have no INI form; use yaml or json`);
   const { labels, annotations } = manifest.metadata;
-  const sections = sectionsOf(manifest.spec as KeywordSpec);
+  const { kind } = pathOf(manifest);
+  const layout = layoutOf(kind);
+  const sections = sectionsOf(manifest.spec, layout);
+  if (holdsData(kind)) sections.set(DATA, dataToIni(manifest.spec as DataSpec));
   if (!isEmpty(labels)) sections.set(LABELS, new Map(Object.entries(labels ?? {})));
   const writable = [...sections].map(
     ([name, keys]): WritableSection => ({
       name,
       comment: own(annotations, commentKey(name)),
       entries: [...keys].map(([key, value]) => ({
-        key: toIniKey(name, key),
+        key: toFileKey(layout, name, key),
         value,
         comment: own(annotations, commentKey(name, key)),
       })),

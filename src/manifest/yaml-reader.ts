@@ -213,7 +213,7 @@ function tidy(value: unknown): unknown {
     if (name !== 'spec') return field;
     return within(field, (child, key) => {
       if (key === 'resources' || key === 'sections') return within(child, asMapping);
-      return key === 'env' || key === 'data' ? asMapping(child) : child;
+      return ['env', 'data', 'binaryData'].includes(key) ? asMapping(child) : child;
     });
   });
 }

@@ -29,6 +29,7 @@ export interface ObjectChange {
 export class Mirror implements Reader {
   readonly #kinds = new Map<string, Map<ObjectKey, KedgeObject>>();
   readonly #listeners = new Set<(change: ObjectChange) => void>();
+  readonly #waiters = new Map<string, Notifier>();
   readonly #advanced = new Notifier();
   #revision = 0;
 
@@ -48,6 +49,14 @@ export class Mirror implements Reader {
   subscribe(listener: (change: ObjectChange) => void): () => void {
     this.#listeners.add(listener);
     return () => this.#listeners.delete(listener);
+  }
+
+  /** Resolves at the next change to one object. */
+  async nextChange(kind: Kind, key: ObjectKey, signal: AbortSignal): Promise<void> {
+    const id = `${kind.name}/${key}`;
+    const waiters = this.#waiters.get(id) ?? new Notifier();
+    this.#waiters.set(id, waiters);
+    await waiters.next(signal);
   }
 
   /** Resolves once the mirror shows this revision. */
@@ -101,6 +110,8 @@ export class Mirror implements Reader {
     if (after) objects.set(key, after);
     else objects.delete(key);
     for (const listener of this.#listeners) listener({ kind, key, revision, before, after });
+    this.#waiters.get(`${kind}/${key}`)?.notify();
+    this.#waiters.delete(`${kind}/${key}`);
   }
 
   #advance(revision: number): void {

@@ -1,23 +1,36 @@
+import { CLUSTER_OBJECT, clusterKind } from '../../crds/cluster.js';
 import { nodeKind } from '../../crds/node.js';
-import { type LocalSite, type Site, siteOf } from '../config/site.js';
+import type { Catalog } from '../config/catalog.js';
+import { ClusterSite, type SiteFacts } from '../config/cluster-site.js';
+import type { LocalSite } from '../config/site.js';
+import { objectKey } from '../store/objects.js';
 import { sameJson } from '../util/records.js';
 import type { Reader } from './controller.js';
 
 /** The kinds that a site is made from. A controller that evaluates keywords reads them. */
-export const SITE_KINDS = [nodeKind];
+export const SITE_KINDS = [nodeKind, clusterKind];
+export const CLUSTER_KEY = objectKey({ name: CLUSTER_OBJECT });
 
 /** Gives this node's site. It is the same object for as long as nothing in it changes. */
 export class SiteReader {
-  #last: { facts: unknown; site: Site } | undefined;
+  #last: { facts: SiteFacts; site: ClusterSite } | undefined;
 
-  constructor(readonly local: LocalSite) {}
+  constructor(
+    readonly local: LocalSite,
+    private readonly catalog: Catalog,
+  ) {}
 
-  read(reader: Reader): Site {
-    const nodes = reader
-      .list(nodeKind)
-      .map(({ metadata }) => ({ name: metadata.name, labels: metadata.labels ?? {} }));
-    if (!this.#last || !sameJson(this.#last.facts, nodes))
-      this.#last = { facts: nodes, site: siteOf(this.local, nodes) };
+  read(reader: Reader): ClusterSite {
+    const cluster = reader.get(clusterKind, CLUSTER_KEY);
+    const facts: SiteFacts = {
+      cluster: cluster && { uid: cluster.metadata.uid, spec: cluster.spec },
+      nodes: reader
+        .list(nodeKind)
+        .map(({ metadata, spec }) => ({ name: metadata.name, labels: metadata.labels ?? {}, spec })),
+    };
+    if (!this.#last || !sameJson(this.#last.facts, facts)) {
+      this.#last = { facts, site: new ClusterSite(this.local, this.catalog, facts) };
+    }
     return this.#last.site;
   }
 }

@@ -1,0 +1,41 @@
+import * as z from 'zod/mini';
+
+const requestSchema = z.object({
+  id: z.string(),
+  action: z.enum(['start', 'stop', 'restart', 'provision', 'unprovision', 'purge', 'clear']),
+  /** Absent if the request is for the whole service. */
+  rids: z.optional(z.array(z.string())),
+  /** Act at once, without waiting for parents or children. */
+  local: z.optional(z.boolean()),
+  /** Leave what the nodes share to the leader. */
+  follower: z.optional(z.boolean()),
+  /** Stop standby resources too, and do not wait for parents or children. */
+  force: z.optional(z.boolean()),
+  keepStarted: z.optional(z.boolean()),
+});
+/** Something to do once, even to a frozen service. */
+export type Request = z.infer<typeof requestSchema>;
+
+export const ordersSchema = z.object({
+  /** Nothing is started or stopped until the next order: the service was only created, or an order was aborted. */
+  hold: z.optional(z.enum(['created', 'aborted'])),
+  stopped: z.optional(z.boolean()),
+  /** Nothing is started, stopped or repaired, except on request. */
+  frozen: z.optional(z.boolean()),
+  unprovisioned: z.optional(z.boolean()),
+  /** The resources that were started or stopped apart from the rest. */
+  resources: z.optional(z.record(z.string(), z.enum(['started', 'stopped']))),
+  /** The latest request. The status says how it went. */
+  request: z.optional(requestSchema),
+  /** The deletion does not wait for resources that fail to stop. */
+  forceDelete: z.optional(z.boolean()),
+});
+/** What operators have ordered. It stands beside the spec, and no apply changes it. */
+export type Orders = z.infer<typeof ordersSchema>;
+
+export const requestResultSchema = z.object({
+  id: z.string(),
+  /** Absent if the request succeeded. */
+  error: z.optional(z.string()),
+});
+export type RequestResult = z.infer<typeof requestResultSchema>;

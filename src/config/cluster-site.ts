@@ -1,0 +1,85 @@
+import { networkInterfaces } from 'node:os';
+import type { Cluster } from '../../crds/cluster.js';
+import { ROOT_NAMESPACE } from '../../crds/meta.js';
+import type { Node } from '../../crds/node.js';
+import type { Catalog } from './catalog.js';
+import { Evaluator } from './evaluator.js';
+import type { ClusterNode } from './node-selector.js';
+import { layoutOf, type Sections, sectionsOf, splitScope, toFileKey } from './sections.js';
+import type { LocalSite, Site } from './site.js';
+import { splitOnSpace } from './words.js';
+
+/** The parts of the Cluster and the Nodes that evaluation depends on. */
+export interface SiteFacts {
+  cluster?: { uid: string; spec: Cluster['spec'] };
+  nodes: (ClusterNode & { spec?: Node['spec'] })[];
+}
+
+/** A node's own keys win over the cluster's, whatever their scopes. */
+function mergedSettings({ cluster, nodes }: SiteFacts, nodename: string): Sections {
+  const merged: Sections = new Map();
+  const layers = [
+    ['ccfg', cluster?.spec],
+    ['node', nodes.find(({ name }) => name === nodename)?.spec],
+  ] as const;
+  for (const [kind, spec = {}] of layers) {
+    for (const [section, keys] of sectionsOf(spec, layoutOf(kind))) {
+      const upper = [...keys].map(([key, text]) => [toFileKey(layoutOf(kind), section, key), text] as const);
+      const lower = [...(merged.get(section) ?? [])].filter(
+        ([key]) => !upper.some(([own]) => own === splitScope(key).name),
+      );
+      merged.set(section, new Map([...lower, ...upper]));
+    }
+  }
+  return merged;
+}
+
+export class ClusterSite implements Site {
+  readonly nodename: string;
+  readonly etc: string;
+  readonly var: string;
+  readonly program: string;
+  readonly members: string[];
+  readonly nodes: ClusterNode[];
+  /** Evaluates the settings themselves. */
+  readonly evaluator: Evaluator;
+
+  constructor(
+    private readonly local: LocalSite,
+    private readonly catalog: Catalog,
+    private readonly facts: SiteFacts = { nodes: [] },
+    nodename = local.nodename,
+  ) {
+    ({ etc: this.etc, var: this.var, program: this.program } = local);
+    this.nodename = nodename;
+    this.members = [...new Set([...facts.nodes.map(({ name }) => name), local.nodename])];
+    const sections = mergedSettings(facts, nodename);
+    const listed = ['nodes', 'drpnodes'].flatMap((key) =>
+      splitOnSpace(sections.get('cluster')?.get(key)?.toLowerCase() ?? ''),
+    );
+    this.nodes = [...new Set([...listed, ...this.members, nodename])]
+      .filter((name) => !name.includes('{'))
+      .map((name) => ({ name, labels: facts.nodes.find((node) => node.name === name)?.labels ?? {} }));
+    const path = { namespace: ROOT_NAMESPACE, kind: 'node', name: nodename };
+    this.evaluator = new Evaluator({ path, uid: facts.cluster?.uid ?? '', sections }, this, catalog);
+  }
+
+  setting(section: string, key: string): string | undefined {
+    if (section === 'cluster' && key === 'secret') return undefined;
+    const text = this.evaluator.value(section, key)?.text;
+    return section === 'cluster' && key === 'id' ? text || this.facts.cluster?.uid : text;
+  }
+
+  section(section: string): Record<string, string> {
+    return this.evaluator.texts(section, this.catalog.settings.get(section)?.keywords ?? {}).texts;
+  }
+
+  nodesAt(addresses: readonly string[]): string[] {
+    const held = addresses.length > 0 ? Object.values(networkInterfaces()).flat() : [];
+    return held.some((entry) => entry && addresses.includes(entry.address)) ? [this.local.nodename] : [];
+  }
+
+  as(nodename: string): ClusterSite {
+    return new ClusterSite(this.local, this.catalog, this.facts, nodename);
+  }
+}

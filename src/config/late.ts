@@ -1,0 +1,32 @@
+import type { ResourceStatus } from '../../crds/instance.js';
+import { ROOT_NAMESPACE } from '../../crds/meta.js';
+import type { LateLookup } from './evaluator.js';
+import type { ObjectPath } from './object-path.js';
+import { splitKeyName } from './sections.js';
+
+// The references that are resolved only when their value is about to be used: secrets, so that they
+// are stored nowhere else, and what a resource exposes, which it knows only once it is up.
+
+export const SAFE: ObjectPath = { namespace: 'system', kind: 'sec', name: 'safe' };
+export const SAFE_RULE =
+  "{safe://...} is only for root's objects, which are those in the namespaces root and system";
+
+export function mayReadSafe({ namespace }: ObjectPath): boolean {
+  return namespace === ROOT_NAMESPACE || namespace === SAFE.namespace;
+}
+
+export interface LateSources {
+  safeKey(id: string): Buffer | undefined;
+  /** What a resource was last seen to be. A driver exposes values through its `info`. */
+  sighting(rid: string): Pick<ResourceStatus, 'status' | 'info'> | undefined;
+}
+
+export function lateLookupFor(path: ObjectPath, { safeKey, sighting }: LateSources): LateLookup {
+  return (name) => {
+    if (name.startsWith('safe://'))
+      return mayReadSafe(path) ? safeKey(name.slice('safe://'.length))?.toString() : undefined;
+    const { section = '', key } = splitKeyName(name);
+    const { status, info } = sighting(section) ?? {};
+    return info?.[key]?.toString() ?? (status?.endsWith('up') ? '' : undefined);
+  };
+}

@@ -1,0 +1,91 @@
+import { randomUUID } from 'node:crypto';
+import type { Orders, Request } from '../../crds/orders.js';
+import { isEmpty } from '../util/records.js';
+
+// What each command does to a service's standing orders. Pure, but for the ids of requests.
+
+export type Command = Omit<Request, 'id' | 'action'> & {
+  action: Request['action'] | 'freeze' | 'unfreeze' | 'abort';
+};
+
+export interface Circumstances {
+  /** `orchestrate` is `ha` or `start`, under which a stop and a freeze go together. */
+  isOrchestrated?: boolean;
+  /** The spec says `state: stopped`. */
+  isDeclaredStopped?: boolean;
+  /** The latest request has failed. */
+  hasFailed?: boolean;
+  /** Kedge is still trying to get somewhere, or has failed to. */
+  isUnsettled?: boolean;
+}
+
+function afterStart(orders: Orders, { local, action }: Command): Orders {
+  // A local action leaves alone a freeze that was ordered on its own.
+  const keepsFreeze = (local || action === 'restart') && !orders.stopped;
+  return { frozen: keepsFreeze ? orders.frozen : undefined };
+}
+
+function afterStop(orders: Orders, { local, action }: Command, { isOrchestrated }: Circumstances): Orders {
+  const unprovisioned = orders.unprovisioned || action !== 'stop';
+  return { stopped: true, frozen: orders.frozen || !local || isOrchestrated, unprovisioned };
+}
+
+function standingAfter(orders: Orders, command: Command, circumstances: Circumstances): Orders {
+  const { action, rids, local, keepStarted } = command;
+  const starts =
+    action === 'start' ||
+    action === 'restart' ||
+    (action === 'provision' && (!local || keepStarted === true));
+  if (action === 'provision' && !starts)
+    return { ...orders, unprovisioned: rids ? orders.unprovisioned : undefined };
+  if (!rids) return starts ? afterStart(orders, command) : afterStop(orders, command, circumstances);
+  // A resource that is put back in line with the rest needs no order of its own.
+  const goal = starts ? 'started' : 'stopped';
+  const others = Object.entries(orders.resources ?? {}).filter(([rid]) => !rids.includes(rid));
+  const isInLine = starts && !orders.hold && !orders.stopped && !circumstances.isDeclaredStopped;
+  return {
+    ...orders,
+    resources: Object.fromEntries([...others, ...(isInLine ? [] : rids.map((rid) => [rid, goal]))]),
+  };
+}
+
+function next(orders: Orders, command: Command, circumstances: Circumstances): Orders {
+  const { action } = command;
+  const id = randomUUID();
+  switch (action) {
+    case 'freeze':
+      return { ...orders, frozen: true };
+    case 'unfreeze':
+      return {
+        ...orders,
+        frozen: undefined,
+        stopped: orders.stopped && (orders.unprovisioned || !circumstances.isOrchestrated),
+      };
+    case 'clear': {
+      const request = circumstances.hasFailed && orders.request ? { ...orders.request, id } : { id, action };
+      return { ...orders, hold: orders.hold === 'aborted' ? undefined : orders.hold, request };
+    }
+    case 'abort':
+      return circumstances.isUnsettled
+        ? { ...orders, hold: orders.hold ?? 'aborted', resources: undefined, request: undefined }
+        : orders;
+    default:
+      return { ...standingAfter(orders, command, circumstances), request: { ...command, action, id } };
+  }
+}
+
+/** Without the fields that say nothing. */
+function tidy<T extends object>(fields: T): T {
+  const saysSomething = (value: unknown): boolean =>
+    Boolean(value) && (typeof value !== 'object' || !isEmpty(value as object));
+  return Object.fromEntries(Object.entries(fields).filter(([, value]) => saysSomething(value))) as T;
+}
+
+export function ordersAfter(
+  orders: Orders | undefined,
+  command: Command,
+  circumstances: Circumstances,
+): Orders {
+  const after = next(orders ?? {}, command, circumstances);
+  return tidy({ ...after, request: after.request && tidy(after.request) });
+}

@@ -1,0 +1,96 @@
+import { isIP } from 'node:net';
+import { expected, integer, list, listOf, oneOf, string } from './converters.js';
+import type { Keywords, KeywordType } from './keyword.js';
+
+// The sections of cluster.conf and node.conf.
+
+const clusterName: KeywordType<string> = {
+  name: 'text',
+  parse(text) {
+    if (!/^[a-z0-9][\w.-]{0,62}$/i.test(text))
+      throw expected('a name of letters, digits, dots and hyphens', text);
+    return text;
+  },
+};
+
+const addresses = listOf('addresses', (text) => {
+  if (!isIP(text)) throw expected('an IP address', text);
+  return text;
+});
+
+const clusterKeywords = {
+  name: {
+    type: clusterName,
+    default: 'default',
+    scopable: false,
+    text: 'What `{clustername}` gives, and the end of `{fqdn}`.',
+  },
+  id: {
+    type: string,
+    scopable: false,
+    text: "What `{clusterid}` gives. Unset, it is the Cluster object's uid.",
+  },
+  nodes: {
+    type: list,
+    text: 'What `{clusternodes}` gives. Unset, it is the nodes that have joined. Services are placed only on those.',
+  },
+  drpnodes: { type: list, text: 'What `{clusterdrpnodes}` gives.' },
+  dns: {
+    type: addresses,
+    text: 'What `{dns}` gives. `{dnsnodes}` gives the nodes that hold these addresses.',
+  },
+  secret: {
+    type: string,
+    scopable: false,
+    text: "OpenSVC's cluster secret, with which `crypt:` values are imported. It is stored encrypted.",
+  },
+  comment: { type: string, scopable: false, text: 'A note for readers.' },
+} as const satisfies Keywords;
+
+export const nodeKeywords = {
+  env: {
+    type: string,
+    default: 'TST',
+    aliases: ['service_type', 'host_mode'],
+    text: "The default of each service's `env`. At the top of a Node's spec it is spelled `service_type`.",
+  },
+  max_parallel: {
+    type: integer(1),
+    text: 'How many services may be starting or stopping at once, taken by `priority`. Unset, there is no limit. Repairs never wait.',
+  },
+  dbopensvc: { type: string, text: 'What `{collector_api}` gives. Kedge itself talks to no collector.' },
+  comment: clusterKeywords.comment,
+} as const satisfies Keywords;
+
+export const SYSLOG_FACILITIES = {
+  user: 1,
+  daemon: 3,
+  auth: 4,
+  syslog: 5,
+  cron: 9,
+  ...Object.fromEntries(Array.from({ length: 8 }, (_, index) => [`local${index}`, 16 + index])),
+} as Record<string, number>;
+
+export const syslogKeywords = {
+  facility: {
+    type: oneOf(...Object.keys(SYSLOG_FACILITIES)),
+    default: 'daemon',
+    text: 'The facility. Setting any keyword of this section sends the action logs to syslog as well.',
+  },
+  level: {
+    type: oneOf('debug', 'info', 'warning', 'error', 'critical'),
+    default: 'info',
+    text: 'The least severe lines to send.',
+  },
+  host: {
+    type: string,
+    text: 'A server to send to over UDP. With neither this nor `port`, lines go to the local syslog.',
+  },
+  port: { type: integer(1, 65_535), text: "The server's port. Unset, it is 514." },
+} as const satisfies Keywords;
+
+export const SETTINGS: Readonly<Record<string, Keywords>> = {
+  cluster: clusterKeywords,
+  node: nodeKeywords,
+  syslog: syslogKeywords,
+};
