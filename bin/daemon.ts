@@ -1,3 +1,4 @@
+import { ClusterController } from '../controllers/cluster.js';
 import { EventController } from '../controllers/event.js';
 import { InstanceController } from '../controllers/instance/controller.js';
 import { NodeController } from '../controllers/node.js';
@@ -8,12 +9,18 @@ import { catalog } from './catalog.js';
 export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon> {
   return startDaemon(options, {
     catalog,
-    controllers(host, sites) {
-      const agent = new InstanceController(host, catalog, sites);
+    controllers({ host, sites, vault }) {
+      const agent = new InstanceController(host, catalog, sites, vault);
       const node = new NodeController(sites.local.nodename);
       return {
         agent,
-        controllers: [node, new ServiceController(catalog, sites), agent, new EventController()],
+        controllers: [
+          new ClusterController(),
+          node,
+          new ServiceController(catalog, sites),
+          agent,
+          new EventController(),
+        ],
       };
     },
   });

@@ -20,3 +20,10 @@ export function foldInstances(statuses: readonly Availability[], least: number, 
   if (up === 0) return 'down';
   return up >= least && up <= most ? 'up' : 'warn';
 }
+
+export type Provisioned = 'true' | 'false' | 'mixed' | 'n/a';
+
+export function foldProvisioned(states: readonly Provisioned[]): Provisioned {
+  const [first = 'n/a', ...others] = new Set(states.filter((state) => state !== 'n/a'));
+  return others.length > 0 ? 'mixed' : first;
+}

@@ -10,8 +10,11 @@ import type { LocalInstance } from './local-instance.js';
 import type { Observer, Signals } from './observer.js';
 
 export class ActionFailed extends Error {
-  constructor(readonly failure: ResourceFailure) {
-    super(`${failure.rid} failed to ${failure.action}: ${failure.message}`);
+  constructor(
+    readonly failure: ResourceFailure,
+    cause?: unknown,
+  ) {
+    super(`${failure.rid} failed to ${failure.action}: ${failure.message}`, { cause });
   }
 }
 
@@ -21,13 +24,15 @@ export interface ActionSetting extends Signals {
   /** Shared by the actions of one plan, for triggers that log. */
   sessionId: string;
   isSelected: boolean;
+  isLeader: boolean;
+  runId?: string;
 }
 
 /** One action on one resource, with all that surrounds the driver's part: requirements, triggers, deadlines. */
 export class Action {
   constructor(
     private readonly name: ResourceAction,
-    private readonly resource: BoundResource,
+    private resource: BoundResource,
     private readonly setting: ActionSetting,
   ) {}
 
@@ -41,9 +46,9 @@ export class Action {
     });
   }
 
-  /** Only the driver's part, for cleaning up after a resource that has already failed. */
-  performBare(work: (view: Resource) => Promise<void>): Promise<void> {
-    return this.#reporting(() => this.#callDriver(work));
+  /** Only the driver's part, for cleaning up or taking over. `spentMs` counts against the deadline. */
+  performBare(work: (view: Resource) => Promise<void>, spentMs = 0): Promise<void> {
+    return this.#reporting(() => this.#callDriver(work, spentMs));
   }
 
   async #reporting(work: () => Promise<void>): Promise<void> {
@@ -51,33 +56,47 @@ export class Action {
     const output = this.setting.local.output(rid);
     const outputStart = await output.end();
     try {
+      this.#resolve();
       await work();
     } catch (error) {
       if (error instanceof Interrupted) throw error;
-      const message = messageOf(error);
-      this.setting.local.log(rid, `${this.name} failed: ${message}`);
-      throw new ActionFailed({
-        rid,
-        action: this.name,
-        message,
-        output: await output.tailSince(outputStart),
-      });
+      const message = this.setting.local.withoutSecrets(messageOf(error));
+      this.setting.local.log(rid, `${this.name} failed: ${message}`, 'error');
+      throw new ActionFailed(
+        {
+          rid,
+          action: this.name,
+          message,
+          output: await output.tailSince(outputStart),
+        },
+        error,
+      );
     }
   }
 
-  #limited<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const { values } = this.resource;
-    // A timeout of zero means none, as no action could meet it.
-    const limit = (values[`${this.name}_timeout`] ?? values.timeout) || Number.POSITIVE_INFINITY;
-    return withDeadline(limit, this.setting.signal, work);
+  #resolve(): void {
+    try {
+      this.resource = this.setting.observer.resolved(this.resource);
+    } catch (error) {
+      // A stop goes ahead without the keywords that it cannot have.
+      if (this.name !== 'stop') throw error;
+    }
   }
 
-  #callDriver(work: (view: Resource) => Promise<void>): Promise<void> {
-    const { local, observer, shutdown, isSelected } = this.setting;
-    const isFoundationUp = observer.isFoundationUp();
-    return this.#limited((signal) =>
-      work(local.forDriver(this.resource, { signal, shutdown, isFoundationUp, isSelected })),
+  #limited<T>(work: (signal: AbortSignal) => Promise<T>, spentMs = 0): Promise<T> {
+    const { values } = this.resource;
+    return withDeadline(
+      (values[`${this.name}_timeout`] ?? values.timeout) - spentMs,
+      this.setting.signal,
+      work,
     );
+  }
+
+  #callDriver(work: (view: Resource) => Promise<void>, spentMs = 0): Promise<void> {
+    const { local, observer, shutdown, isSelected, runId } = this.setting;
+    const isResumed = local.ledger.run.started[this.resource.config.rid]?.phase === 'starting';
+    const context = { shutdown, isSelected, runId, isResumed, isFoundationUp: observer.isFoundationUp() };
+    return this.#limited((signal) => work(local.forDriver(this.resource, { ...context, signal })), spentMs);
   }
 
   #assertRequirements(): void {
@@ -94,7 +113,8 @@ export class Action {
     await this.#trigger(`blocking_${when}_${this.name}`);
     await this.#trigger(`${when}_${this.name}`).catch((error: unknown) => {
       if (error instanceof Interrupted) throw error;
-      this.setting.local.log(this.resource.config.rid, `${messageOf(error)}; going on`);
+      const { local } = this.setting;
+      local.log(this.resource.config.rid, `${local.withoutSecrets(messageOf(error))}; going on`, 'warning');
     });
   }
 
@@ -108,7 +128,7 @@ export class Action {
       OPENSVC_SVCNAME: local.path.name,
       OPENSVC_NAMESPACE: local.path.namespace,
       OPENSVC_ACTION: this.name,
-      OPENSVC_LEADER: '1',
+      OPENSVC_LEADER: this.setting.isLeader ? '1' : '0',
       OPENSVC_SID: sessionId,
       OPENSVC_RID: rid,
     };

@@ -1,81 +1,104 @@
+import { setMaxListeners } from 'node:events';
 import { conditionsFor } from '../../crds/conditions.js';
-import { type Instance, instanceKind } from '../../crds/instance.js';
+import { type Instance, instanceKind, instanceName } from '../../crds/instance.js';
+import { serviceKind } from '../../crds/service.js';
 import type { Catalog } from '../../src/config/catalog.js';
-import { formatPath } from '../../src/config/object-path.js';
-import type { DrainScope, NodeAgent } from '../../src/daemon/agent.js';
+import { parseKeywords } from '../../src/config/keyword.js';
+import { formatPath, type ObjectPath } from '../../src/config/object-path.js';
+import { nodeKeywords, SYSLOG_FACILITIES, syslogKeywords } from '../../src/config/settings-keywords.js';
+import type { Site } from '../../src/config/site.js';
+import type { DrainScope, NodeAgent, ProcessUsage } from '../../src/daemon/agent.js';
 import type { Driver } from '../../src/drivers/driver.js';
-import { KedgeError } from '../../src/errors.js';
+import { KedgeError, messageOf, ShuttingDown } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import { type Controller, done, type Outcome, type Pass, retry } from '../../src/runtime/controller.js';
 import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
+import { DATA_KINDS, readData } from '../../src/secrets/data-reader.js';
+import type { Vault } from '../../src/secrets/vault.js';
+import { objectKey } from '../../src/store/objects.js';
 import { Notifier } from '../../src/util/notifier.js';
+import { isEmpty } from '../../src/util/records.js';
 import { Convergence } from './convergence.js';
 import { LocalInstance, ownerPath } from './local-instance.js';
-import { Observer } from './observer.js';
+import { runOnRequest } from './run-request.js';
+import { ActionSlots } from './slots.js';
+import { TrackedInstance } from './tracked.js';
 
-interface Tracked {
-  local: LocalInstance;
-  observer: Observer;
+interface Entry {
+  tracked: TrackedInstance;
   /** The pass that is under way. */
   convergence?: Convergence;
+  passesBegun: number;
 }
 
 /** Makes this node's resources match its Instance objects. */
 export class InstanceController implements Controller, NodeAgent {
   readonly name = 'instance';
   readonly kind = instanceKind;
-  readonly reads = SITE_KINDS;
-  readonly writes = [{ kind: instanceKind, part: 'status' }] as const;
+  readonly reads = [serviceKind, ...DATA_KINDS, ...SITE_KINDS];
+  readonly writes = [
+    { kind: instanceKind, part: 'status' },
+    // Only its orders, for a monitor action.
+    { kind: serviceKind, part: 'object' },
+  ] as const;
   /** Every action and every observation has a deadline of its own, which the user chooses. */
   readonly passTimeoutMs = Number.POSITIVE_INFINITY;
-  readonly #tracked = new Map<string, Tracked>();
+  readonly #entries = new Map<string, Entry>();
   readonly #passEnded = new Notifier();
+  readonly #slots = new ActionSlots();
+  readonly #stopping = new AbortController();
   #wake: (key: string) => void = () => {};
   #drainScope: DrainScope | undefined;
+  #configuredFor: Site | undefined;
 
   constructor(
     private readonly host: Host,
     private readonly catalog: Catalog<Driver>,
     private readonly sites: SiteReader,
-  ) {}
+    private readonly vault: Vault,
+  ) {
+    setMaxListeners(0, this.#stopping.signal);
+  }
 
   start(wake: (key: string) => void): void {
     this.#wake = wake;
   }
 
   stop(): void {
-    for (const { observer } of this.#tracked.values()) observer.close();
+    this.#stopping.abort(new ShuttingDown());
+    for (const { tracked } of this.#entries.values()) tracked.close();
   }
 
   async reconcile(key: string, pass: Pass): Promise<Outcome> {
     const instance = pass.get(instanceKind, key);
     if (instance?.spec.node !== this.sites.local.nodename) return done;
-    let tracked: Tracked;
+    let entry: Entry;
     try {
-      tracked = this.#track(key, instance);
+      entry = this.#track(key, instance);
     } catch (error) {
       if (!(error instanceof KedgeError)) throw error;
-      return this.#reportUnreadableLedger(instance, error, pass);
+      return reportUnreadableLedger(instance, error, pass);
     }
-    const { local, observer } = tracked;
+    const { tracked } = entry;
+    const { local } = tracked;
+    const subject = { kind: instance.spec.owner.kind, metadata: local.path };
+    local.link = {
+      readData: (path) => readData(pass, this.vault, path),
+      record: (note) => pass.record(subject, note),
+    };
     const site = this.sites.read(pass);
-    const convergence = new Convergence({
-      pass,
-      instance,
-      site,
-      local,
-      observer,
-      isDraining: this.#isDraining(local),
-    });
-    tracked.convergence = convergence;
+    this.#configure(site, pass);
+    const drain = this.#isDraining(local) ? { waitsForChildren: this.#drainScope === 'all' } : undefined;
+    const convergence = new Convergence({ pass, instance, site, tracked, drain, slots: this.#slots });
+    Object.assign(entry, { convergence, passesBegun: entry.passesBegun + 1 });
     try {
       return await convergence.run();
     } finally {
-      tracked.convergence = undefined;
+      entry.convergence = undefined;
       if (convergence.isReleased) {
-        observer.close();
+        tracked.close();
         this.host.logs.release(local.path, [...(local.declared?.resources.keys() ?? [])]);
-        this.#tracked.delete(key);
+        this.#entries.delete(key);
       }
       this.#passEnded.notify();
     }
@@ -83,48 +106,114 @@ export class InstanceController implements Controller, NodeAgent {
 
   async drain(scope: DrainScope, signal: AbortSignal): Promise<string[]> {
     this.#drainScope = scope;
-    const draining = () => [...this.#tracked].filter(([, { local }]) => this.#isDraining(local));
-    for (const [key, { local, convergence }] of draining()) {
-      local.ledger.run.setbacks = {};
+    const draining = () => [...this.#entries].filter(([, { tracked }]) => this.#isDraining(tracked.local));
+    for (const [key, { tracked, convergence }] of draining()) {
+      tracked.local.ledger.run.setbacks = {};
       convergence?.interrupt();
       this.#wake(key);
     }
-    const stopFailures = ({ path, ledger }: LocalInstance): string[] =>
-      Object.entries(ledger.run.setbacks)
-        .filter(([rid, { kind }]) => kind === 'stop' && ledger.run.started[rid])
-        .map(([rid, { failure }]) => `${formatPath(path)}: ${rid} failed to stop: ${failure?.message}`);
-    const isSettled = ({ local, convergence }: Tracked): boolean =>
-      stopFailures(local).length > 0 || (!convergence && Object.keys(local.ledger.run.started).length === 0);
-    await this.#passEnded.until(() => draining().every(([, tracked]) => isSettled(tracked)), signal);
-    return draining().flatMap(([, { local }]) => stopFailures(local));
+    const failures = (): string[] => draining().flatMap(([, { tracked }]) => stopFailures(tracked.local));
+    const isAtRest = ({ tracked, convergence }: Entry): boolean =>
+      !convergence && tracked.tasks.isIdle && isEmpty(tracked.local.ledger.run.started);
+    let isDrained = false;
+    try {
+      await this.#passEnded.until(
+        () => draining().every(([, entry]) => isAtRest(entry)) || failures().length > 0,
+        signal,
+      );
+      isDrained = failures().length === 0;
+      return failures();
+    } finally {
+      // A daemon that stays must go back to work.
+      if (!isDrained) this.#drainScope = undefined;
+      if (!isDrained) for (const key of this.#entries.keys()) this.#wake(key);
+    }
+  }
+
+  async refresh(path: ObjectPath, signal: AbortSignal): Promise<void> {
+    const key = this.#keyOf(path);
+    const entry = this.#entries.get(key);
+    if (!entry) return;
+    const { passesBegun } = entry;
+    entry.tracked.observer.markAllStale();
+    this.#wake(key);
+    await this.#passEnded.until(
+      () => !this.#entries.has(key) || entry.passesBegun > passesBegun + (entry.convergence ? 1 : 0),
+      signal,
+    );
+  }
+
+  async runTasks(path: ObjectPath, options: Parameters<NodeAgent['runTasks']>[1]): Promise<void> {
+    const tracked = this.#entries.get(this.#keyOf(path))?.tracked;
+    if (!tracked) throw new KedgeError('precondition', `${formatPath(path)} has no instance on this node`);
+    if (this.#isDraining(tracked.local)) throw new KedgeError('precondition', 'the daemon is shutting down');
+    await runOnRequest(tracked, options);
+  }
+
+  processes(): Promise<ProcessUsage[]> {
+    const usages = [...this.#entries.values()].map(async ({ tracked: { local } }) => ({
+      path: local.path,
+      pids: await local.pids(),
+    }));
+    return Promise.all(usages);
+  }
+
+  #keyOf({ namespace, kind, name }: ObjectPath): string {
+    return objectKey({ namespace, name: instanceName({ name, short: kind }, this.sites.local.nodename) });
   }
 
   #isDraining(local: LocalInstance): boolean {
     return this.#drainScope === 'all' || (this.#drainScope === 'own' && !local.isAdopted);
   }
 
-  #track(key: string, instance: Instance): Tracked {
-    const known = this.#tracked.get(key);
+  #track(key: string, instance: Instance): Entry {
+    const known = this.#entries.get(key);
     if (known) return known;
-    const local = new LocalInstance(ownerPath(instance), this.host, this.catalog);
-    const tracked = { local, observer: new Observer(local, () => this.#wake(key)) };
-    this.#tracked.set(key, tracked);
-    return tracked;
+    const neighbours = (): LocalInstance[] => [...this.#entries.values()].map(({ tracked }) => tracked.local);
+    const local = new LocalInstance(ownerPath(instance), this.host, this.catalog, neighbours);
+    const entry = {
+      tracked: new TrackedInstance(local, () => this.#wake(key), this.#stopping.signal),
+      passesBegun: 0,
+    };
+    this.#entries.set(key, entry);
+    return entry;
   }
 
-  /** Without its ledger nothing is known of an instance, so nothing is done to it. */
-  async #reportUnreadableLedger(instance: Instance, error: KedgeError, pass: Pass): Promise<Outcome> {
-    const message = `Nothing is done, as Kedge ${error.message}.`;
-    const verdict = { phase: 'stalled', reason: 'UnreadableLedger', message } as const;
-    await pass.writeStatus(instance, {
-      observedGeneration: instance.metadata.generation,
-      conditions: conditionsFor(verdict, instance.status?.conditions, new Date()),
-      message,
-      avail: 'undef',
-      overall: 'undef',
-      state: 'init',
-      resources: {},
-    });
-    return retry(message);
+  /** Takes in the node's own settings. If they do not evaluate, the last ones stay. */
+  #configure(site: Site, pass: Pass): void {
+    if (site === this.#configuredFor) return;
+    this.#configuredFor = site;
+    try {
+      this.#slots.limit = parseKeywords(nodeKeywords, site.section('node')).max_parallel;
+      const texts = site.section('syslog');
+      const { facility, level, host, port } = parseKeywords(syslogKeywords, texts);
+      const server = host || port ? { host: host ?? 'localhost', port: port ?? 514 } : undefined;
+      const settings = { facility: SYSLOG_FACILITIES[facility] ?? 0, level, server, nodename: site.nodename };
+      this.host.syslog.settings = isEmpty(texts) ? undefined : settings;
+    } catch (error) {
+      pass.log.warn(`the node's settings are not valid: ${messageOf(error)}`);
+    }
   }
+}
+
+function stopFailures({ path, ledger }: LocalInstance): string[] {
+  return Object.entries(ledger.run.setbacks)
+    .filter(([rid, { kind }]) => kind === 'stop' && ledger.run.started[rid])
+    .map(([rid, { failure }]) => `${formatPath(path)}: ${rid} failed to stop: ${failure?.message}`);
+}
+
+/** Without its ledger nothing is known of an instance, so nothing is done to it. */
+async function reportUnreadableLedger(instance: Instance, error: KedgeError, pass: Pass): Promise<Outcome> {
+  const message = `Nothing is done, as Kedge ${error.message}.`;
+  const verdict = { phase: 'stalled', reason: 'UnreadableLedger', message } as const;
+  await pass.writeStatus(instance, {
+    observedGeneration: instance.metadata.generation,
+    conditions: conditionsFor(verdict, instance.status?.conditions, new Date()),
+    message,
+    avail: 'undef',
+    overall: 'undef',
+    state: 'init',
+    resources: {},
+  });
+  return retry(message);
 }

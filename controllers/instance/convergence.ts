@@ -1,30 +1,42 @@
+import { randomUUID } from 'node:crypto';
 import { INSTANCE_FINALIZER, type Instance, instanceKind } from '../../crds/instance.js';
+import type { Request } from '../../crds/orders.js';
 import type { Site } from '../../src/config/site.js';
 import { Interrupted, KedgeError, messageOf, ShuttingDown } from '../../src/errors.js';
-import { again, done, type EventNote, type Outcome, type Pass, retry } from '../../src/runtime/controller.js';
+import { again, done, type Outcome, type Pass, retry } from '../../src/runtime/controller.js';
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
+import { ActionFailed } from './action.js';
 import { needsRestart } from './declared.js';
 import { noteDrift } from './drift.js';
 import { type Activity, Executor } from './executor.js';
-import type { LocalInstance } from './local-instance.js';
-import type { Observer, Signals } from './observer.js';
-import { isEmptyPlan, type Plan, planFor } from './plan.js';
+import { failedMonitor, freezeAndStop } from './monitor.js';
+import type { Signals } from './observer.js';
+import { isEmptyPlan, mootStopFailures, type Plan, planFor } from './plan.js';
 import { StatusPublisher } from './publisher.js';
-import type { Situation } from './report.js';
+import { type Waiting, waitingFor } from './relatives.js';
+import { RequestPlans } from './requests.js';
 import { isWaiting } from './setbacks.js';
-import { type Aim, aimOf, snapshotOf } from './snapshot.js';
+import type { ActionSlots } from './slots.js';
+import { type Intent, intentOf, isEnding, snapshotOf } from './snapshot.js';
+import type { Situation } from './standing.js';
+import type { TrackedInstance } from './tracked.js';
 
 /** How soon to look again when the store or the ledger could not be written. */
 const RECHECK_MS = 5000;
+const WAITING_FOR_SLOT: Waiting = {
+  state: 'wait priors',
+  message: "Waiting for its turn under the node's max_parallel.",
+};
 
 export interface ConvergenceSetting {
   pass: Pass;
   instance: Instance;
   site: Site;
-  local: LocalInstance;
-  observer: Observer;
-  isDraining: boolean;
+  tracked: TrackedInstance;
+  slots: ActionSlots;
+  /** Set while the daemon shuts down. Children are waited for only if they are stopping too. */
+  drain: { waitsForChildren: boolean } | undefined;
 }
 
 /** One pass over one instance: observe, plan, act, report. */
@@ -32,14 +44,17 @@ export class Convergence {
   /** Set when the instance has been let go, and so needs no more passes. */
   isReleased = false;
   readonly #interruption = new AbortController();
+  readonly #signals: Signals;
   readonly #publisher: StatusPublisher;
-  #aim: Aim = 'started';
+  #intent: Intent = { aim: 'started' };
   #activity: Activity | undefined;
+  #waiting: Waiting | undefined;
   #isOutdated = false;
   #plannedAt = 0;
 
   constructor(private readonly setting: ConvergenceSetting) {
     this.#publisher = new StatusPublisher(setting.pass, setting.instance);
+    this.#signals = { signal: this.#interruption.signal, shutdown: setting.pass.signal };
   }
 
   /** Abandons an observation or a start that is under way. */
@@ -49,9 +64,10 @@ export class Convergence {
   }
 
   async run(): Promise<Outcome> {
-    const { pass, instance, site, local, observer, isDraining } = this.setting;
-    if (local.refresh(instance, site)) observer.markAllStale();
-    this.#aim = aimOf(instance, local.declared, isDraining);
+    const { pass, instance, site, tracked, drain } = this.setting;
+    if (tracked.local.refresh(instance, site)) tracked.observer.markAllStale();
+    this.#intent = intentOf(instance, tracked.local.declared, drain !== undefined);
+    tracked.tasks.adopt();
     pass.signal.addEventListener('abort', () => this.interrupt(pass.signal.reason));
     pass.onInputChange(() => this.#onInputChange());
     try {
@@ -60,7 +76,6 @@ export class Convergence {
       if (error instanceof ShuttingDown) throw error;
       if (error instanceof Interrupted) return again(0);
       if (!(error instanceof KedgeError) || error.code === 'conflict') throw error;
-      this.#activity = undefined;
       await this.#publish({ ...this.#situation(), obstacle: error.message });
       return retry(error.message);
     } finally {
@@ -69,63 +84,160 @@ export class Convergence {
   }
 
   async #converge(): Promise<Outcome> {
-    const { local, observer } = this.setting;
+    const { local, observer, scheduler } = this.setting.tracked;
     await this.#observe();
-    const plan = this.#plan();
-    if (!isEmptyPlan(plan)) {
-      await this.#execute(plan);
-      await this.#observe();
+    const request = this.#pendingRequest();
+    if (request) await this.#serve(request);
+    const plan = this.#pendingRequest() ? undefined : this.#plan();
+    if (plan && !isEmptyPlan(plan)) {
+      const isRepair =
+        plan.stop.length === 0 && plan.start.every((rid) => local.ledger.run.setbacks[rid]?.isRepair);
+      await this.#execute((executor) => executor.run(plan), { isRepair });
       // Only an instance with nothing left to do at once is reported as at rest.
       if (!isEmptyPlan(this.#plan())) return again(0);
     }
     if (local.ledger.isUnsaved) local.ledger.trySave();
-    if (this.#aim === 'deleted' && this.#mayBeReleased()) return this.#release();
+    if (this.#intent.aim === 'deleted' && (await this.#mayBeReleased())) return this.#release();
+    scheduler.sync();
 
     const situation = this.#situation();
+    const monitored = failedMonitor(local, situation.resources);
     const isWritten = (await this.#publish(situation)) && !local.ledger.isUnsaved;
+    if (monitored) await freezeAndStop(local, monitored, this.setting.pass);
     const now = monotonicNow();
     const retries = situation.resources.flatMap(({ setback }) =>
       isWaiting(setback, this.#plannedAt) ? (setback?.retryAt ?? []) : [],
     );
-    return again(Math.min(observer.nextDueAt(), ...retries, ...(isWritten ? [] : [now + RECHECK_MS])) - now);
+    return again(
+      Math.min(observer.nextDueAt(), ...(plan ? retries : []), ...(isWritten ? [] : [now + RECHECK_MS])) -
+        now,
+    );
   }
 
+  #pendingRequest(): Request | undefined {
+    const { instance, tracked } = this.setting;
+    const request = instance.spec.orders?.request;
+    const { run } = tracked.local.ledger;
+    // A reboot empties the ledger, and must not bring an old request back.
+    if (request && !run.request && instance.status?.request?.id === request.id) {
+      run.request = { ...instance.status.request, action: request.action };
+    }
+    return request?.id === run.request?.id || isEnding(this.#intent.aim) ? undefined : request;
+  }
+
+  async #serve(request: Request): Promise<void> {
+    const { pass, tracked } = this.setting;
+    const { local, observer } = tracked;
+    const plans = new RequestPlans(request, local, observer);
+    this.#waiting = plans.waitsFor && waitingFor(plans.waitsFor, local.declared, pass);
+    if (this.#waiting) return;
+    const { run } = local.ledger;
+    const { id, action } = request;
+    local.log(undefined, `${action}${request.rids ? ` of ${request.rids.join(', ')}` : ''} was ordered`);
+    const error = await this.#execute((executor) => plans.carryOut(executor), { request }).catch(
+      (fault: unknown) => {
+        if (fault instanceof KedgeError) return fault;
+        throw fault;
+      },
+    );
+    const failure = error instanceof ActionFailed ? error.failure : undefined;
+    run.request = { id, action, intent: run.intent, error: error?.message, failure };
+    // An order that failed waits for its operator, as OpenSVC's do.
+    Object.assign(run.setbacks[failure?.rid ?? ''] ?? {}, { retryAt: undefined });
+    local.ledger.trySave();
+  }
+
+  /** What to do now, less what must wait for a parent or a child. */
   #plan(): Plan {
+    const { pass, tracked, drain } = this.setting;
+    const { aim, orders } = this.#intent;
+    const snapshot = () => snapshotOf(tracked.local, tracked.observer, this.#intent);
+    let resources = snapshot();
+    for (const rid of mootStopFailures(resources)) {
+      delete tracked.local.ledger.run.setbacks[rid];
+      resources = snapshot();
+    }
     this.#plannedAt = monotonicNow();
-    return planFor(snapshotOf(this.setting.local, this.setting.observer, this.#aim), this.#plannedAt);
-  }
-
-  #signals(): Signals {
-    return { signal: this.#interruption.signal, shutdown: this.setting.pass.signal };
+    const plan = planFor(resources, this.#plannedAt);
+    const waitsForChildren = aim !== 'started' && !orders?.forceDelete && (drain?.waitsForChildren ?? true);
+    this.#waiting =
+      waitsForChildren && plan.stop.length > 0
+        ? waitingFor('children', tracked.local.declared, pass)
+        : undefined;
+    if (this.#waiting) return { stop: [], start: [] };
+    const fresh = resources.filter(
+      ({ rid, running, setback }) => plan.start.includes(rid) && !running && !setback?.isRepair,
+    );
+    this.#waiting =
+      aim === 'started' && fresh.length > 0 ? waitingFor('parents', tracked.local.declared, pass) : undefined;
+    return this.#waiting
+      ? { ...plan, start: plan.start.filter((rid) => !fresh.some((state) => state.rid === rid)) }
+      : plan;
   }
 
   async #observe(): Promise<void> {
-    const { local, observer } = this.setting;
-    await observer.catchUp(this.#signals());
-    for (const { rid, message } of await noteDrift(local, observer)) {
-      this.#record({ type: 'Warning', reason: 'ResourceDown', message: `${rid} is down: ${message}.` });
-    }
+    const { local, observer } = this.setting.tracked;
+    await local.limiter.settle();
+    await observer.catchUp(this.#signals);
+    await noteDrift(local, observer);
   }
 
-  async #execute(plan: Plan): Promise<void> {
-    const { local, observer } = this.setting;
-    await new Executor({
-      ...this.#signals(),
+  /** Returns the failure that ended the work early, if one did. */
+  async #execute(
+    work: (executor: Executor) => Promise<void>,
+    { request, isRepair }: { request?: Request; isRepair?: boolean },
+  ): Promise<ActionFailed | undefined> {
+    const { local, observer, tasks } = this.setting.tracked;
+    const release = isRepair ? undefined : await this.#takeSlot();
+    const executor = new Executor({
+      ...this.#signals,
       local,
       observer,
+      tasks,
+      sessionId: request?.id ?? randomUUID(),
+      isSelected: request?.rids !== undefined,
+      isLeader: !request?.follower,
+      rollsBack: (local.declared?.object.rollback ?? true) && !request?.keepStarted,
       isOutdated: () => this.#isOutdated,
-      onEvent: (note) => this.#record(note),
       onActivity: (activity) => {
         this.#activity = activity;
         this.#publisher.progress(() => ({ ...this.#situation(), activity: this.#activity ?? activity }));
       },
-    }).run(plan);
-    this.#activity = undefined;
+    });
+    let failure: ActionFailed | undefined;
+    try {
+      await work(executor);
+    } catch (error) {
+      if (!(error instanceof ActionFailed)) throw error;
+      failure = error;
+    } finally {
+      this.#activity = undefined;
+      release?.();
+    }
+    // Not after a request, whose result an interruption here would lose.
+    if (!request) await this.#observe();
+    return failure;
+  }
+
+  async #takeSlot(): Promise<(() => void) | undefined> {
+    const { slots, tracked } = this.setting;
+    if (!slots.isLimited) return undefined;
+    this.#publisher.progress(() => ({
+      ...this.#situation(),
+      activity: this.#activity,
+      waiting: WAITING_FOR_SLOT,
+    }));
+    return slots.take(tracked.local.declared?.object.priority ?? 0, this.#signals.signal);
   }
 
   #situation(): Situation {
-    const { local, observer } = this.setting;
-    return { local, observer, aim: this.#aim, resources: snapshotOf(local, observer, this.#aim) };
+    const { tracked } = this.setting;
+    return {
+      tracked,
+      intent: this.#intent,
+      waiting: this.#waiting,
+      resources: snapshotOf(tracked.local, tracked.observer, this.#intent),
+    };
   }
 
   /** Returns whether it worked. A store that cannot be written must not delay the next repair. */
@@ -140,31 +252,36 @@ export class Convergence {
     }
   }
 
-  #record(note: EventNote): void {
-    const { pass, instance } = this.setting;
-    const { kind, name } = instance.spec.owner;
-    pass.record({ kind, metadata: { namespace: instance.metadata.namespace, name } }, note);
-  }
-
-  #mayBeReleased(): boolean {
-    const left = this.#situation().resources.filter(
-      ({ running, isFoundUp, isOptional }) => (running || isFoundUp) && !isOptional,
+  /** What refuses to stop holds a deletion up, unless it is optional or the deletion is forced. */
+  async #mayBeReleased(): Promise<boolean> {
+    const left = () =>
+      this.#situation().resources.filter(
+        ({ goal, running, isFoundUp }) => goal === 'stopped' && (running || isFoundUp),
+      );
+    if (left().length === 0) return true;
+    if (!this.#intent.orders?.forceDelete && (this.#waiting || left().some(({ isOptional }) => !isOptional)))
+      return false;
+    await this.#execute(
+      (executor) =>
+        executor.stopBluntly(
+          left()
+            .map(({ rid }) => rid)
+            .reverse(),
+        ),
+      { isRepair: true },
     );
-    const stuck = left.filter(({ goal }) => goal === 'stopped').map(({ rid }) => rid);
-    if (stuck.length === 0) return true;
-    if (!this.setting.instance.spec.force) return false;
-    this.#record({
-      type: 'Warning',
-      reason: 'Abandoned',
-      message: `Deleted by force; ${stuck.join(', ')} may remain on the host.`,
-    });
+    const message = `Deleted by force; ${left()
+      .map(({ rid }) => rid)
+      .join(', ')} may remain on the host.`;
+    if (left().length > 0)
+      this.setting.tracked.local.record({ type: 'Warning', reason: 'Abandoned', message });
     return true;
   }
 
   async #release(): Promise<Outcome> {
-    const { pass, instance, local } = this.setting;
+    const { pass, instance, tracked } = this.setting;
     await this.#publisher.finish();
-    local.ledger.forgetRun();
+    tracked.local.ledger.forgetRun();
     await pass.write(
       withoutFinalizer(pass.get(instanceKind, objectKey(instance.metadata)) ?? instance, INSTANCE_FINALIZER),
     );
@@ -174,18 +291,25 @@ export class Convergence {
 
   /** A new generation ends the plan after the present step, and at once if that step is now pointless. */
   #onInputChange(): void {
-    const { pass, instance, site, local, isDraining } = this.setting;
+    const { pass, instance, site, tracked, drain } = this.setting;
     const latest = pass.get(instanceKind, objectKey(instance.metadata));
     if (!latest || latest.metadata.generation === instance.metadata.generation) return;
     this.#isOutdated = true;
     try {
-      const next = local.evaluate(latest, site);
+      const next = tracked.local.evaluate(latest, site);
+      const { aim, orders } = intentOf(latest, next, drain !== undefined);
       const isStillWanted = (rid: string): boolean => {
-        const [before, after] = [local.declared?.resources.get(rid), next.resources.get(rid)];
-        return before !== undefined && after !== undefined && !needsRestart(before, after);
+        const [before, after] = [tracked.local.declared?.resources.get(rid), next.resources.get(rid)];
+        return (
+          before !== undefined &&
+          after !== undefined &&
+          !needsRestart(before, after) &&
+          orders?.resources?.[rid] !== 'stopped'
+        );
       };
-      const keepsAim = aimOf(latest, next, isDraining) === this.#aim;
-      if (!keepsAim || !this.#activity?.rids.every(isStillWanted)) this.interrupt();
+      // A freeze or an abort lets the step finish.
+      const isCalledOff = isEnding(aim) || aim === 'stopped' || orders?.stopped;
+      if (isCalledOff || !this.#activity?.rids.every(isStillWanted)) this.interrupt();
     } catch {
       // The next pass reports that the new configuration is not valid.
     }

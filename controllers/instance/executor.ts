@@ -1,28 +1,20 @@
-import { randomUUID } from 'node:crypto';
 import type { ResourceAction } from '../../src/config/resource-keywords.js';
-import type { Resource } from '../../src/drivers/driver.js';
 import { Interrupted } from '../../src/errors.js';
-import type { EventNote } from '../../src/runtime/controller.js';
-import { monotonicNow } from '../../src/util/time.js';
-import { Action, ActionFailed } from './action.js';
-import { type BoundResource, hasProvisioning, isOptional } from './declared.js';
-import type { LocalInstance } from './local-instance.js';
-import type { Observer, Signals } from './observer.js';
+import { compareText } from '../../src/util/text.js';
+import { ActionFailed } from './action.js';
+import { type BoundResource, isOptional } from './declared.js';
 import type { Plan } from './plan.js';
-import { afterFailedStart, afterFailedStop } from './setbacks.js';
+import { type StepSetting, Steps } from './steps.js';
 
 export interface Activity {
   action: ResourceAction;
   rids: string[];
 }
 
-export interface ExecutionSetting extends Signals {
-  local: LocalInstance;
-  observer: Observer;
+export interface ExecutionSetting extends StepSetting {
   /** Whether the plan was made for an intent that has since changed. Checked between steps. */
   isOutdated(): boolean;
   onActivity(activity: Activity): void;
-  onEvent(note: EventNote): void;
 }
 
 /** Neighbours of a parallel subset form one batch; any other resource is a batch of its own. */
@@ -37,224 +29,147 @@ function batchesOf(resources: readonly BoundResource[]): BoundResource[][] {
 }
 
 const ridsOf = (resources: readonly BoundResource[]): string[] => resources.map(({ config }) => config.rid);
+const FAILURE_REASONS = {
+  start: 'StartFailed',
+  stop: 'StopFailed',
+  provision: 'ProvisionFailed',
+  unprovision: 'UnprovisionFailed',
+  run: 'TaskFailed',
+};
 
-/** Carries out one plan, and keeps the ledger true at every step. */
+/** Takes steps in order. Each method throws the ActionFailed of the first required resource to fail. */
 export class Executor {
-  readonly #sessionId = randomUUID();
-  /** What this plan has started, for a rollback. */
+  readonly #steps: Steps;
+  /** What has been started afresh, for a rollback. */
   readonly #started: BoundResource[] = [];
 
-  constructor(private readonly setting: ExecutionSetting) {}
-
-  /** Returns the failure that ended the plan early, if one did. */
-  async run(plan: Plan): Promise<ActionFailed | undefined> {
-    const { local, onEvent } = this.setting;
-    const declared = (rid: string) => local.declared?.resources.get(rid);
-    // A change that could not be recorded must not take the old version down.
-    if (plan.stop.length > 0 && plan.start.length > 0) local.ledger.save();
-
-    const stopping = plan.stop.flatMap((rid) => local.running(rid) ?? declared(rid) ?? []);
-    const stopFailure = await this.#each('stop', stopping, (resource) => this.#stop(resource));
-    if (stopFailure) return this.#reported(stopFailure, 'StopFailed');
-    if (stopping.length > 0)
-      onEvent({ type: 'Normal', reason: 'Stopped', message: `Stopped ${plan.stop.join(', ')}.` });
-
-    const startFailure = await this.#each(
-      'start',
-      plan.start.flatMap((rid) => declared(rid) ?? []),
-      (resource) => this.#start(resource),
-    );
-    if (startFailure) {
-      if (local.declared?.object.rollback) await this.#rollBack();
-      return this.#reported(startFailure, 'StartFailed');
-    }
-    if (this.#started.length > 0)
-      onEvent({ type: 'Normal', reason: 'Started', message: `Started ${ridsOf(this.#started).join(', ')}.` });
-    return undefined;
+  constructor(private readonly setting: ExecutionSetting) {
+    this.#steps = new Steps(setting);
   }
 
-  #reported(failure: ActionFailed, reason: string): ActionFailed {
-    this.setting.onEvent({ type: 'Warning', reason, message: `${failure.message}.` });
-    return failure;
+  async run(plan: Plan): Promise<void> {
+    const { local } = this.setting;
+    // A change that could not be recorded must not take the old version down.
+    if (plan.stop.length > 0 && plan.start.length > 0) local.ledger.save();
+    const stopping = plan.stop.flatMap((rid) => local.running(rid) ?? this.#declared([rid]));
+    await this.#each('stop', stopping, (resource) => this.#steps.stop(resource));
+    // An optional resource that would not stop is still the old one, and must not be started beside itself.
+    const stuck = plan.stop.filter((rid) => local.ledger.run.setbacks[rid]?.kind === 'stop');
+    this.#announce(
+      'Stopped',
+      stopping.filter(({ config }) => !stuck.includes(config.rid)),
+    );
+    try {
+      await this.#each(
+        'start',
+        this.#declared(plan.start.filter((rid) => !stuck.includes(rid))),
+        (resource) => this.#start(resource),
+      );
+    } catch (error) {
+      if (error instanceof ActionFailed && this.setting.rollsBack) await this.#rollBack();
+      throw error;
+    }
+    this.#announce('Started', this.#started.splice(0));
+  }
+
+  /** A last try, without triggers or requirements. What a resource that still runs stands on is left. */
+  async stopBluntly(rids: readonly string[]): Promise<void> {
+    let hasFailed = false;
+    for (const resource of rids.flatMap((rid) => this.setting.local.running(rid) ?? [])) {
+      if (hasFailed && resource.driver?.isFoundation) return;
+      await this.#steps.stopBluntly(resource).catch((error: unknown) => {
+        if (!(error instanceof ActionFailed)) throw error;
+        hasFailed = true;
+      });
+      this.setting.observer.markStale(resource.config.rid);
+    }
+  }
+
+  /** Provisions without starting, except for what later resources stand on, which is stopped again. */
+  async provision(rids: readonly string[]): Promise<void> {
+    const { local } = this.setting;
+    try {
+      await this.#each('provision', this.#declared(rids), async (resource) => {
+        await this.#steps.provision(resource);
+        const isOurs = this.setting.isLeader || !resource.values.shared;
+        if (resource.driver?.isFoundation && isOurs && !local.running(resource.config.rid))
+          await this.#start(resource);
+      });
+    } finally {
+      await this.#rollBack();
+    }
+  }
+
+  /** In reverse, each right after its stop, while what it stands on is still up. */
+  async unprovision(rids: readonly string[], stop: readonly string[]): Promise<void> {
+    const { local } = this.setting;
+    const resources = local
+      .resources()
+      .filter(({ config }) => rids.includes(config.rid) || stop.includes(config.rid));
+    resources.sort((a, b) => compareText(b.config.rank, a.config.rank));
+    const stopAndUnprovision = async (resource: BoundResource): Promise<void> => {
+      if (stop.includes(resource.config.rid)) await this.#steps.stop(resource);
+      for (const declared of this.#declared(rids.filter((rid) => rid === resource.config.rid)))
+        await this.#steps.unprovision(declared);
+    };
+    // Data is not destroyed beneath a resource that is still running, even an optional one.
+    await this.#each('unprovision', resources, stopAndUnprovision, () => true);
+    this.#announce('Unprovisioned', this.#declared(rids));
+  }
+
+  #declared(rids: readonly string[]): BoundResource[] {
+    return rids.flatMap((rid) => this.setting.local.declared?.resources.get(rid) ?? []);
+  }
+
+  #announce(reason: string, resources: readonly BoundResource[]): void {
+    if (resources.length > 0)
+      this.setting.local.record({
+        type: 'Normal',
+        reason,
+        message: `${reason} ${ridsOf(resources).join(', ')}.`,
+      });
+  }
+
+  async #start(resource: BoundResource): Promise<void> {
+    const isRepair = this.setting.local.ledger.run.setbacks[resource.config.rid]?.isRepair;
+    await this.#steps.start(resource);
+    if (isRepair) this.#announce('Restarted', [resource]);
+    else this.#started.push(resource);
   }
 
   async #each(
     action: ResourceAction,
     resources: readonly BoundResource[],
     step: (resource: BoundResource) => Promise<void>,
-  ): Promise<ActionFailed | undefined> {
+    isRequired = (resource: BoundResource): boolean => !isOptional(resource),
+  ): Promise<void> {
+    const attempt = (resource: BoundResource): Promise<void> =>
+      step(resource).catch((error: unknown) => {
+        if (error instanceof ActionFailed)
+          this.setting.local.record({
+            type: 'Warning',
+            reason: FAILURE_REASONS[action],
+            message: `${error.message}.`,
+          });
+        if (!(error instanceof ActionFailed) || isRequired(resource)) throw error;
+      });
     for (const batch of batchesOf(resources)) {
       if (this.setting.isOutdated()) throw new Interrupted('the instance has changed');
       this.setting.onActivity({ action, rids: ridsOf(batch) });
-      const results = await Promise.allSettled(batch.map(step));
-      const errors = results.flatMap((result, index) =>
-        result.status === 'rejected' ? { error: result.reason as unknown, resource: batch[index] } : [],
+      const results = await Promise.allSettled(batch.map(attempt));
+      const errors = results.flatMap((result): unknown[] =>
+        result.status === 'rejected' ? [result.reason] : [],
       );
-      for (const { error } of errors) if (!(error instanceof ActionFailed)) throw error;
-      const fatal = errors.find(({ resource }) => resource && !isOptional(resource));
-      if (fatal) return fatal.error as ActionFailed;
+      if (errors.length > 0) throw errors.find((error) => !(error instanceof ActionFailed)) ?? errors[0];
     }
-    return undefined;
-  }
-
-  #action(name: ResourceAction, resource: BoundResource): Action {
-    // A stop is never interrupted: whatever is wanted next needs it finished.
-    const signal = name === 'start' ? this.setting.signal : this.setting.shutdown;
-    return new Action(name, resource, {
-      ...this.setting,
-      signal,
-      sessionId: this.#sessionId,
-      isSelected: false,
-    });
-  }
-
-  #observe(resource: BoundResource): Promise<void> {
-    return this.setting.observer.observe(resource, this.setting);
-  }
-
-  async #stop(resource: BoundResource): Promise<void> {
-    const { local, observer } = this.setting;
-    const { run } = local.ledger;
-    const { rid } = resource.config;
-    try {
-      await this.#action('stop', resource).perform(async (view) => {
-        // Only now, so that a stop that a trigger refused leaves the resource as it was.
-        Object.assign(run.started[rid] ?? {}, { phase: 'stopping' });
-        local.ledger.trySave();
-        await resource.driver?.stop(view);
-        delete run.started[rid];
-      });
-      delete run.setbacks[rid];
-      delete run.restarts[rid];
-      local.log(rid, 'stopped');
-    } catch (error) {
-      this.#noteFailedStop(resource, error);
-      throw error;
-    } finally {
-      local.ledger.trySave();
-      await this.#observe(local.running(rid) ?? local.declared?.resources.get(rid) ?? resource);
-    }
-    observer.noteStopped(rid);
-  }
-
-  /** Clears away what is left of a resource that died, without the ceremony of a stop. */
-  async #cleanUp(resource: BoundResource): Promise<void> {
-    try {
-      await this.#action('stop', resource).performBare(async (view) => resource.driver?.stop(view));
-      delete this.setting.local.ledger.run.started[resource.config.rid];
-    } catch (error) {
-      this.#noteFailedStop(resource, error);
-      throw error;
-    }
-  }
-
-  #noteFailedStop({ config, values }: BoundResource, error: unknown): void {
-    if (!(error instanceof ActionFailed)) return;
-    const { setbacks } = this.setting.local.ledger.run;
-    setbacks[config.rid] = afterFailedStop({
-      previous: setbacks[config.rid],
-      failure: error.failure,
-      values,
-      now: monotonicNow(),
-    });
-  }
-
-  async #start(resource: BoundResource): Promise<void> {
-    const { local } = this.setting;
-    const { run } = local.ledger;
-    const { rid } = resource.config;
-    const broken = run.started[rid]?.phase === 'broken' ? local.running(rid) : undefined;
-    if (broken) await this.#cleanUp(broken);
-    const isRepair = run.setbacks[rid]?.isRepair ?? false;
-    if (isRepair) run.restarts[rid] = (run.restarts[rid] ?? 0) + 1;
-
-    try {
-      await this.#provision(resource);
-      await this.#action('start', resource).perform((view) => this.#startDriver(resource, view, isRepair));
-      Object.assign(run.started[rid] ?? {}, { phase: 'started', since: monotonicNow() });
-      if (run.setbacks[rid]) run.setbacks[rid].failure = undefined;
-      local.log(rid, 'started');
-      if (!isRepair) this.#started.push(resource);
-      else this.setting.onEvent({ type: 'Normal', reason: 'Restarted', message: `Restarted ${rid}.` });
-    } catch (error) {
-      if (error instanceof ActionFailed) await this.#afterFailedStart(resource, error);
-      throw error;
-    } finally {
-      local.ledger.trySave();
-      await this.#observe(resource);
-    }
-  }
-
-  async #startDriver(resource: BoundResource, view: Resource, isRepair: boolean): Promise<void> {
-    const { ledger } = this.setting.local;
-    const { config } = resource;
-    const resumed = ledger.run.started[config.rid];
-    ledger.run.started[config.rid] = { ...resumed, config, phase: 'starting' };
-    try {
-      // What is being repaired is on record already, so a full disk need not keep it down.
-      if (isRepair || resumed) ledger.trySave();
-      else ledger.save();
-      await resource.driver?.start(view);
-    } catch (error) {
-      if (!(error instanceof Interrupted)) delete ledger.run.started[config.rid];
-      throw error;
-    }
-  }
-
-  async #afterFailedStart(resource: BoundResource, { failure }: ActionFailed): Promise<void> {
-    const { local } = this.setting;
-    const { run } = local.ledger;
-    const { rid } = resource.config;
-    run.setbacks[rid] = afterFailedStart({
-      previous: run.setbacks[rid],
-      failure,
-      values: resource.values,
-      now: monotonicNow(),
-    });
-    const record = run.started[rid];
-    if (!record) return;
-    // The driver's part worked and a blocking trigger failed, so the resource runs.
-    record.phase = 'broken';
-    if (local.declared?.object.rollback) await this.#undo(resource);
-  }
-
-  async #provision(resource: BoundResource): Promise<void> {
-    const { local } = this.setting;
-    const { provisioned } = local.ledger;
-    const { rid, driver } = resource.config;
-    const isDone = provisioned[rid]?.driver === driver && provisioned[rid].isComplete;
-    if (isDone || !resource.values.provision || !hasProvisioning(resource)) return;
-    await this.#action('provision', resource).perform(async (view) => resource.driver?.provision?.(view));
-    provisioned[rid] = {
-      memo: provisioned[rid]?.driver === driver ? provisioned[rid].memo : undefined,
-      driver,
-      isComplete: true,
-    };
-    await local.ledger.saveProvisioned();
-    local.log(rid, 'provisioned');
   }
 
   async #rollBack(): Promise<void> {
-    for (const resource of this.#started.reverse()) {
+    for (const resource of this.#started.splice(0).reverse()) {
       if (resource.values.standby) continue;
       this.setting.onActivity({ action: 'stop', rids: [resource.config.rid] });
       // What a resource that will not stop stands on must stay.
-      if (!(await this.#undo(resource))) return;
-    }
-  }
-
-  async #undo(resource: BoundResource): Promise<boolean> {
-    const { local } = this.setting;
-    const { rid } = resource.config;
-    const setback = local.ledger.run.setbacks[rid];
-    local.log(rid, 'rolling back');
-    try {
-      await this.#stop(resource);
-      if (setback) local.ledger.run.setbacks[rid] = setback;
-      return true;
-    } catch (error) {
-      if (error instanceof ActionFailed) return false;
-      throw error;
+      if (!(await this.#steps.undo(resource))) return;
     }
   }
 }

@@ -1,6 +1,9 @@
 import { appendFileSync, existsSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import type { ResourceFailure } from '../../crds/instance.js';
+import type { Request, RequestResult } from '../../crds/orders.js';
 import type { ObjectPath } from '../../src/config/object-path.js';
+import type { LastRun } from '../../src/drivers/driver.js';
 import { hasCode, KedgeError, messageOf } from '../../src/errors.js';
 import { replaceFile, replaceFileDurably } from '../../src/host/files.js';
 import { bootFolder, type Paths } from '../../src/host/paths.js';
@@ -34,32 +37,47 @@ interface RunState {
   started: Record<string, StartRecord>;
   setbacks: Record<string, Setback>;
   restarts: Record<string, number>;
+  /** The runs of tasks that are under way, by an id of their own. */
+  runs: Record<string, { rid: string; since: number }>;
+  /** The latest request that has ended, and the intent that it came with. */
+  request?: RequestResult & { action: Request['action']; intent?: string; failure?: ResourceFailure };
+  monitorActedFor?: string;
+  /** On the wall clock. */
+  snoozedUntil?: number;
+}
+
+interface DurableState {
+  provisioned: Record<string, ProvisionRecord>;
+  lastRuns: Record<string, LastRun>;
 }
 
 /**
  * What this node has done for one object. It is kept on the node and not in the store, so that
  * resources can be repaired and stopped while the store cannot be written.
  *
- * What runs is kept for one boot and need not be flushed. What was provisioned is flushed, and
- * outlives the object, because a deletion keeps data.
+ * What runs is kept for one boot and need not be flushed. What was provisioned, and when tasks last
+ * ran, is flushed and outlives the object, because a deletion keeps data.
  */
 export class Ledger {
   readonly run: RunState;
-  readonly provisioned: Record<string, ProvisionRecord>;
+  readonly provisioned: DurableState['provisioned'];
+  readonly lastRuns: DurableState['lastRuns'];
   /** The last attempt to save `run` failed. */
   isUnsaved = false;
   readonly #runFile: string;
-  readonly #provisionFile: string;
+  readonly #durableFile: string;
   #runFileBytes: number;
   #flushing: Promise<unknown> = Promise.resolve();
 
   constructor(paths: Paths, { namespace, kind, name }: ObjectPath) {
     const file = `${namespace}+${kind}+${name}.json`;
     this.#runFile = join(bootFolder(paths), file);
-    this.#provisionFile = join(paths.ledgers, file);
-    this.run = { started: {}, setbacks: {}, restarts: {}, ...read<RunState>(this.#runFile) };
+    this.#durableFile = join(paths.ledgers, file);
+    this.run = { started: {}, setbacks: {}, restarts: {}, runs: {}, ...read<RunState>(this.#runFile) };
     this.#runFileBytes = statSync(this.#runFile, { throwIfNoEntry: false })?.size ?? 0;
-    this.provisioned = read<Ledger['provisioned']>(this.#provisionFile) ?? {};
+    const durable = read<DurableState>(this.#durableFile);
+    this.provisioned = durable?.provisioned ?? {};
+    this.lastRuns = durable?.lastRuns ?? {};
   }
 
   /**
@@ -92,12 +110,15 @@ export class Ledger {
     }
   }
 
-  saveProvisioned(): Promise<void> {
+  saveDurable(): Promise<void> {
     const saved = this.#flushing.then(async () => {
-      if (isEmpty(this.provisioned)) return rmSync(this.#provisionFile, { force: true });
-      await replaceFileDurably(this.#provisionFile, serialize(this.provisioned)).catch((error: unknown) => {
-        throw cannotWrite(this.#provisionFile, error);
-      });
+      const { provisioned, lastRuns } = this;
+      if (isEmpty(provisioned) && isEmpty(lastRuns)) return rmSync(this.#durableFile, { force: true });
+      await replaceFileDurably(this.#durableFile, serialize({ provisioned, lastRuns })).catch(
+        (error: unknown) => {
+          throw cannotWrite(this.#durableFile, error);
+        },
+      );
     });
     this.#flushing = saved.catch(() => {});
     return saved;

@@ -1,21 +1,46 @@
+import { type DataSpec, dataKeys, REDACTED } from '../../crds/data.js';
 import type { Instance } from '../../crds/instance.js';
 import type { Catalog } from '../../src/config/catalog.js';
+import { valueOfKey } from '../../src/config/data.js';
 import { Evaluator } from '../../src/config/evaluator.js';
+import { type LateSources, lateLookupFor, SAFE } from '../../src/config/late.js';
 import { formatPath, type ObjectPath, pathOf } from '../../src/config/object-path.js';
 import { sectionsOf } from '../../src/config/sections.js';
 import type { Site } from '../../src/config/site.js';
+import { splitOnSpace } from '../../src/config/words.js';
 import type { Driver, Resource } from '../../src/drivers/driver.js';
 import { messageOf } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import { ACTION_LOG } from '../../src/host/log-directory.js';
 import type { LogFile } from '../../src/host/log-file.js';
 import type { ProcessFamily } from '../../src/host/process-family.js';
+import type { Severity } from '../../src/host/syslog.js';
+import type { EventNote } from '../../src/runtime/controller.js';
 import { isEmpty, sameJson } from '../../src/util/records.js';
-import { type BoundResource, bind, type Declared, declare, needsRestart } from './declared.js';
+import {
+  type BoundResource,
+  bind,
+  type Declared,
+  declare,
+  needsRestart,
+  resolve,
+  withHandlingOf,
+} from './declared.js';
 import { Ledger } from './ledger.js';
+import { Limiter } from './limiter.js';
 
 /** What differs from one driver call to the next. */
-export type CallContext = Pick<Resource, 'signal' | 'shutdown' | 'isFoundationUp' | 'isSelected'>;
+export type CallContext = Pick<Resource, 'signal' | 'shutdown' | 'isFoundationUp' | 'isSelected'> & {
+  /** Each run of a task has a process family of its own. */
+  runId?: string;
+  isResumed?: boolean;
+};
+
+/** The little that an instance needs of the store. */
+export interface StoreLink {
+  readData(path: ObjectPath): DataSpec | undefined;
+  record(note: EventNote): void;
+}
 
 export function ownerPath({ metadata, spec }: Instance): ObjectPath {
   return pathOf({
@@ -27,11 +52,15 @@ export function ownerPath({ metadata, spec }: Instance): ObjectPath {
 /** One instance on this node: what is declared of it, what was done for it, and its drivers' view. */
 export class LocalInstance {
   readonly ledger: Ledger;
+  readonly limiter: Limiter;
   /** Some of it was running before this daemon started. */
   readonly isAdopted: boolean;
   /** Absent while the configuration cannot be evaluated, and `configError` says why. */
   declared: Declared | undefined;
   configError: string | undefined;
+  link: StoreLink | undefined;
+  /** What was last read of each Config and Secret, so that deleting one keeps nothing from stopping. */
+  readonly #lastData = new Map<string, DataSpec>();
   #declaredFor: { intent: string; site: Site } | undefined;
   readonly #bound = new WeakMap<object, BoundResource>();
   readonly #families = new Map<string, ProcessFamily>();
@@ -40,8 +69,11 @@ export class LocalInstance {
     readonly path: ObjectPath,
     readonly host: Host,
     private readonly catalog: Catalog<Driver>,
+    /** All the instances on this node. */
+    private readonly neighbours: () => LocalInstance[],
   ) {
     this.ledger = new Ledger(host.paths, path);
+    this.limiter = new Limiter(this, host.cgroups);
     this.isAdopted = !isEmpty(this.ledger.run.started);
     for (const rid of Object.keys(this.ledger.run.started)) host.logs.keepRotated(this.output(rid));
   }
@@ -65,10 +97,10 @@ export class LocalInstance {
     } catch (error) {
       [this.declared, this.configError] = [undefined, messageOf(error)];
     }
+    this.takeLiveChanges();
     const { run } = this.ledger;
     // What failed under the old intent says nothing about the new one.
     if (run.intent !== intent) Object.assign(run, { intent, setbacks: {} });
-    this.#takeLiveChanges();
     return true;
   }
 
@@ -96,28 +128,71 @@ export class LocalInstance {
     return this.host.logs.of(this.path, rid);
   }
 
-  log(rid: string | undefined, message: string): void {
-    this.output(ACTION_LOG).append(`${new Date().toISOString()} ${rid ? `${rid}: ` : ''}${message}\n`);
+  log(rid: string | undefined, message: string, severity: Severity = 'info'): void {
+    const line = `${rid ? `${rid}: ` : ''}${message}`;
+    this.output(ACTION_LOG).append(`${new Date().toISOString()} ${line}\n`);
+    this.host.syslog.send(severity, `${formatPath(this.path)} ${line}`);
+  }
+
+  get isSnoozed(): boolean {
+    return Date.now() < (this.ledger.run.snoozedUntil ?? 0);
+  }
+
+  record(note: EventNote): void {
+    this.link?.record(this.isSnoozed ? { ...note, type: 'Normal' } : note);
+  }
+
+  runsOf(rid: string): number {
+    return Object.values(this.ledger.run.runs).filter((run) => run.rid === rid).length;
+  }
+
+  async pids(): Promise<number[]> {
+    const { started, runs } = this.ledger.run;
+    const families = [
+      ...Object.keys(started).map((rid) => this.family(rid)),
+      ...Object.entries(runs).map(([id, { rid }]) => this.family(rid, id)),
+    ];
+    return (await Promise.all(families.map((family) => family.members()))).flat().map(({ pid }) => pid);
+  }
+
+  /** Throws if a late reference cannot be resolved yet. */
+  resolved(resource: BoundResource, sighting: LateSources['sighting']): BoundResource {
+    const { rid, late } = resource.config;
+    const evaluator = late && this.declared?.evaluator;
+    if (!evaluator) return resource;
+    const safeKey = (id: string): Buffer | undefined => valueOfKey(this.#data(rid, SAFE) ?? {}, id);
+    return resolve(resource, evaluator.withLate(lateLookupFor(this.path, { safeKey, sighting })));
+  }
+
+  /** Hides the values of `{safe://...}` in a message that may quote a resolved keyword. */
+  withoutSecrets(message: string): string {
+    const safe = this.#lastData.get(formatPath(SAFE)) ?? {};
+    const secrets = dataKeys(safe).flatMap((key) => splitOnSpace(valueOfKey(safe, key)?.toString() ?? ''));
+    return secrets.reduce(
+      (text, secret) => (secret.length > 3 ? text.replaceAll(secret, REDACTED) : text),
+      message,
+    );
   }
 
   /** The resource as its driver is to see it. */
-  forDriver({ config, values }: BoundResource, context: CallContext): Resource {
+  forDriver({ config, values, driver }: BoundResource, context: CallContext): Resource {
     const { rid } = config;
     const { ledger } = this;
-    const processes =
-      this.#families.get(rid) ?? this.host.processes.family(`${formatPath(this.path)}\n${rid}`);
-    this.#families.set(rid, processes);
     const provisioned = () =>
       ledger.provisioned[rid]?.driver === config.driver ? ledger.provisioned[rid] : undefined;
     return {
       ...context,
       rid,
       values,
-      processes,
+      processes: this.family(rid, context.runId),
+      isResumed: context.isResumed ?? false,
+      task: driver?.run && { running: this.runsOf(rid), last: ledger.lastRuns[rid] },
+      pathsOfOthers: () => this.neighbours().flatMap((other) => (other === this ? [] : other.#dataPaths())),
+      data: (kind, name) => this.#data(rid, { namespace: this.path.namespace, kind, name }),
       object: { ...this.path, id: config.objectId },
       host: this.host,
       output: this.output(rid),
-      log: (message) => this.log(rid, message),
+      log: (message) => this.log(rid, this.withoutSecrets(message)),
       memo: {
         get: () => ledger.run.started[rid]?.memo,
         set(memo) {
@@ -135,19 +210,54 @@ export class LocalInstance {
             isComplete: provisioned()?.isComplete ?? false,
             memo,
           };
-          return ledger.saveProvisioned();
+          return ledger.saveDurable();
         },
       },
     };
   }
 
+  family(rid: string, runId?: string): ProcessFamily {
+    const known = runId ? undefined : this.#families.get(rid);
+    if (known) return known;
+    const family = this.host.processes.family(
+      [formatPath(this.path), rid, ...(runId ? [runId] : [])].join('\n'),
+    );
+    family.enclose = () => this.limiter.enclose(rid);
+    if (!runId) this.#families.set(rid, family);
+    return family;
+  }
+
+  #dataPaths(): { path: string; owner: string }[] {
+    const owner = formatPath(this.path);
+    const provisioned = this.resources().filter(
+      ({ config }) => this.ledger.provisioned[config.rid] || this.running(config.rid),
+    );
+    return provisioned
+      .flatMap(({ driver, values }) => driver?.dataPaths?.(values) ?? [])
+      .map((path) => ({ path, owner }));
+  }
+
+  #data(rid: string, path: ObjectPath): DataSpec | undefined {
+    const spec = this.link?.readData(path);
+    if (spec) this.#lastData.set(formatPath(path), spec);
+    const hasStarted = this.ledger.run.started[rid]?.since !== undefined && !this.running(rid)?.driver?.run;
+    return spec ?? (hasStarted ? this.#lastData.get(formatPath(path)) : undefined);
+  }
+
   /** A running resource takes on at once the changes that need no restart, such as a timeout. */
-  #takeLiveChanges(): void {
-    for (const [rid, record] of Object.entries(this.ledger.run.started)) {
+  takeLiveChanges(): void {
+    const { started, setbacks } = this.ledger.run;
+    for (const [rid, record] of Object.entries(started)) {
       const [running, declared] = [this.running(rid), this.declared?.resources.get(rid)];
-      if (!running || !declared || needsRestart(running, declared)) continue;
-      this.ledger.isUnsaved ||= !sameJson(record.config, declared.config);
-      record.config = declared.config;
+      if (!running || !declared) continue;
+      let { config } = declared;
+      if (needsRestart(running, declared)) {
+        // The old way of stopping it has failed, and the same edit may well be mending that.
+        if (setbacks[rid]?.kind !== 'stop' || running.config.driver !== config.driver) continue;
+        config = withHandlingOf(declared, running, this.catalog);
+      }
+      this.ledger.isUnsaved ||= !sameJson(record.config, config);
+      record.config = config;
     }
   }
 }

@@ -1,5 +1,6 @@
 import type { Availability } from '../../crds/instance.js';
 import { groupOf } from '../../src/config/catalog.js';
+import { nextRun } from '../../src/config/schedule/next-run.js';
 import type { Observation } from '../../src/drivers/driver.js';
 import { Interrupted, messageOf } from '../../src/errors.js';
 import { abortable, monotonicNow, withDeadline } from '../../src/util/time.js';
@@ -10,6 +11,7 @@ import type { LocalInstance } from './local-instance.js';
 const FULL_PASS_MS = 60_000;
 /** Lets a driver report its own timeout, which it can explain better. */
 const STATUS_MARGIN_MS = 1000;
+const SHORTEST_POLL_MS = 50;
 const FOOTING_GROUPS = ['ip', 'volume', 'disk', 'fs', 'share'];
 
 export interface Signals {
@@ -20,6 +22,7 @@ export interface Signals {
 
 interface Sighting {
   observation: Observation;
+  streak: number;
   dueAt: number;
   wasFoundationUp: boolean;
 }
@@ -51,8 +54,27 @@ export class Observer {
     return this.observation(rid).status === 'up' && !this.#unstoppable.has(rid);
   }
 
+  isUnstoppable(rid: string): boolean {
+    return this.#unstoppable.has(rid);
+  }
+
+  /** How many looks in a row have given the present status. */
+  streak(rid: string): number {
+    return this.#sightings.get(rid)?.streak ?? 0;
+  }
+
+  resolved(resource: BoundResource): BoundResource {
+    return this.local.resolved(resource, (rid) => this.#sightings.get(rid)?.observation);
+  }
+
+  markStale(rid: string): void {
+    this.#stale.add(rid);
+    this.wake();
+  }
+
   noteStopped(rid: string): void {
-    if (this.observation(rid).status === 'up') this.#unstoppable.add(rid);
+    const isTask = this.local.declared?.resources.get(rid)?.driver?.run;
+    if (this.observation(rid).status === 'up' && !isTask) this.#unstoppable.add(rid);
   }
 
   isFoundationUp(): boolean {
@@ -104,9 +126,9 @@ export class Observer {
     if (record?.memo !== memoBefore) this.#watch(resource, signals);
     if (observation.status === 'down') this.#unstoppable.delete(rid);
     if (observation.status === 'down') this.#unwatch(rid);
-    const pollMs = record && resource.driver?.pollMs?.(resource.values);
-    const dueAt = monotonicNow() + Math.max(pollMs || FULL_PASS_MS, 50);
-    this.#sightings.set(rid, { observation, dueAt, wasFoundationUp: isFoundationUp });
+    const dueAt = monotonicNow() + this.#nextLookMs(resource);
+    const streak = this.observation(rid).status === observation.status ? this.streak(rid) + 1 : 1;
+    this.#sightings.set(rid, { observation, streak, dueAt, wasFoundationUp: isFoundationUp });
   }
 
   close(): void {
@@ -125,9 +147,12 @@ export class Observer {
         log: [{ level: 'warn', message: `skipped: driver ${config.driver} is not supported` }],
       };
     if (isSetAside(resource) || values.tags.includes('nostatus')) return { status: 'n/a' };
+    const resolved = this.#resolvedIfPossible(resource);
+    // What cannot be resolved cannot have been started.
+    if (config.late && resolved === resource && !this.local.running(config.rid)) return { status: 'down' };
     try {
       return await withDeadline(values.status_timeout + STATUS_MARGIN_MS, signal, (limited) => {
-        const view = this.local.forDriver(resource, {
+        const view = this.local.forDriver(resolved, {
           signal: limited,
           shutdown,
           isFoundationUp,
@@ -137,7 +162,10 @@ export class Observer {
       });
     } catch (error) {
       if (!(error instanceof Interrupted))
-        return { status: 'undef', log: [{ level: 'error', message: `status: ${messageOf(error)}` }] };
+        return {
+          status: 'undef',
+          log: [{ level: 'error', message: `status: ${this.local.withoutSecrets(messageOf(error))}` }],
+        };
       this.#stale.add(config.rid);
       throw error;
     }
@@ -145,17 +173,36 @@ export class Observer {
 
   #watch(resource: BoundResource, signals: Signals): void {
     const { rid } = resource.config;
-    const onChange = (): void => {
-      this.#stale.add(rid);
-      this.wake();
-    };
     // A broken resource is already known to be gone, and a watch on it would only fire again.
     const isWatchable = this.local.ledger.run.started[rid]?.phase === 'started' && !isSetAside(resource);
     const view = () =>
-      this.local.forDriver(resource, { ...signals, isFoundationUp: true, isSelected: false });
-    const stop = isWatchable ? resource.driver?.watch?.(view(), onChange) : undefined;
+      this.local.forDriver(this.#resolvedIfPossible(resource), {
+        ...signals,
+        isFoundationUp: true,
+        isSelected: false,
+      });
+    const stop = isWatchable ? resource.driver?.watch?.(view(), () => this.markStale(rid)) : undefined;
     this.#unwatch(rid);
     if (stop) this.#watches.set(rid, stop);
+  }
+
+  #resolvedIfPossible(resource: BoundResource): BoundResource {
+    try {
+      return this.resolved(resource);
+    } catch {
+      return resource;
+    }
+  }
+
+  #nextLookMs({ driver, values, config }: BoundResource): number {
+    const { status_schedule, monitor_schedule } = this.local.declared?.object ?? {};
+    const now = Date.now();
+    const scheduled = [status_schedule, values.monitor ? monitor_schedule : undefined].flatMap((schedule) => {
+      const at = schedule && nextRun(schedule, { now, lastRun: now, seed: config.rid });
+      return at === undefined ? [] : at - now;
+    });
+    const pollMs = this.local.ledger.run.started[config.rid] && driver?.pollMs?.(values);
+    return Math.max(Math.min(pollMs || FULL_PASS_MS, ...scheduled), SHORTEST_POLL_MS);
   }
 
   #unwatch(rid: string): void {

@@ -34,10 +34,30 @@ export function planFor(resources: readonly ResourceState[], now: number): Plan 
   const toStop = resourcesToStop(resources);
   const stopWaits = ({ setback }: ResourceState): boolean =>
     setback?.kind === 'stop' && isWaiting(setback, now);
-  // Nothing below a resource that would not stop may be stopped, and nothing may start beside it.
-  if (toStop.some((resource) => stopWaits(resource) && !resource.isOptional)) return { stop: [], start: [] };
+  // Nothing below a resource that would not stop may be stopped, and nothing new may start beside it.
+  if (toStop.some((resource) => stopWaits(resource) && !resource.isOptional)) {
+    const repairable = resources.filter(
+      (resource) => resource.setback?.isRepair && !toStop.includes(resource),
+    );
+    return {
+      stop: [],
+      start: toStop.some(({ isFoundation }) => isFoundation)
+        ? []
+        : resourcesToStart(repairable, new Set(), now),
+    };
+  }
   const stopping = toStop.filter((resource) => !stopWaits(resource));
   return { stop: stopping.map(({ rid }) => rid), start: resourcesToStart(resources, new Set(stopping), now) };
+}
+
+/** The resources whose stop has failed and is no longer wanted, or no longer needed. */
+export function mootStopFailures(resources: readonly ResourceState[]): string[] {
+  const failed = resources.filter(
+    ({ setback, goal, running }) =>
+      setback?.kind === 'stop' && goal !== 'ignored' && running?.phase !== 'broken',
+  );
+  const toStop = failed.length > 0 ? resourcesToStop(resources) : [];
+  return failed.filter((resource) => !toStop.includes(resource)).map(({ rid }) => rid);
 }
 
 function resourcesToStop(resources: readonly ResourceState[]): ResourceState[] {

@@ -3,7 +3,8 @@ import { type Instance, instanceKind } from '../../crds/instance.js';
 import { hasCode } from '../../src/errors.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { objectKey } from '../../src/store/objects.js';
-import { reportOf, type Situation } from './report.js';
+import { reportOf } from './report.js';
+import type { Situation } from './standing.js';
 
 /** Work that ends sooner than this is reported only by its result, which saves two writes a start. */
 const PROGRESS_DELAY_MS = 40;

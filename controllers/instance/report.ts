@@ -1,155 +1,80 @@
 import type { Verdict } from '../../crds/conditions.js';
 import type { InstanceReport, ResourceStatus } from '../../crds/instance.js';
 import { groupOf } from '../../src/config/catalog.js';
-import { plural } from '../../src/util/text.js';
-import { formatDuration } from '../../src/util/time.js';
-import { foldResources } from '../availability.js';
-import { type BoundResource, hasProvisioning, isOptional } from './declared.js';
-import type { Activity } from './executor.js';
-import type { LocalInstance } from './local-instance.js';
-import type { Observer } from './observer.js';
-import type { ResourceState } from './plan.js';
-import type { Setback } from './setbacks.js';
-import { type Aim, missingStorage } from './snapshot.js';
+import { isEmpty } from '../../src/util/records.js';
+import { foldProvisioned, foldResources } from '../availability.js';
+import { type BoundResource, hasProvisioning, isOptional, takesActions } from './declared.js';
+import { type Situation, standingOf } from './standing.js';
+import { isTask } from './tasks.js';
 
-// An instance's status, in figures and in one sentence.
+// An instance's status.
 
-export interface Situation {
-  local: LocalInstance;
-  observer: Observer;
-  aim: Aim;
-  resources: readonly ResourceState[];
-  activity?: Activity;
-  /** Why the plan could not be carried out, if not because of a resource. */
-  obstacle?: string;
+const ACCESSORY_GROUPS = ['sync', 'task'];
+const timestamp = (ms: number | undefined): string | undefined =>
+  ms === undefined ? undefined : new Date(ms).toISOString();
+
+function logOf(rid: string, { tracked: { local, observer } }: Situation): ResourceStatus['log'] {
+  const { kind, failure } = local.ledger.run.setbacks[rid] ?? {};
+  const log = [...local.limiter.warnings(rid), ...(observer.observation(rid).log ?? [])];
+  if (failure && kind !== 'died')
+    log.push({ level: 'error', message: `${failure.action} failed: ${failure.message}` });
+  return log.length > 0 ? log : undefined;
 }
 
-type Standing = Verdict & Pick<InstanceReport, 'state' | 'failure'>;
+function isProvisioned(
+  resource: BoundResource,
+  { tracked: { local, observer }, intent }: Situation,
+): boolean | undefined {
+  const { rid } = resource.config;
+  if (!takesActions(resource) || !resource.values.provision) return undefined;
+  if (hasProvisioning(resource)) return local.ledger.provisioned[rid]?.isComplete ?? false;
+  return !intent.orders?.unprovisioned || local.running(rid) !== undefined || observer.isFoundUp(rid);
+}
 
-const DOING = {
-  start: 'starting',
-  stop: 'stopping',
-  provision: 'provisioning',
-  unprovision: 'unprovisioning',
-  run: 'running',
-};
-const ACCESSORY_GROUPS = ['sync', 'task'];
-const capitalize = (text: string): string => text.charAt(0).toUpperCase() + text.slice(1);
+function runsOf(
+  { config: { rid, texts } }: BoundResource,
+  { tracked: { local, scheduler } }: Situation,
+): ResourceStatus['runs'] {
+  const last = local.ledger.lastRuns[rid];
+  return {
+    running: local.runsOf(rid),
+    schedule: texts.schedule,
+    lastAt: timestamp(last?.at),
+    lastResult: last?.result,
+    nextAt: timestamp(scheduler.nextRunOf(rid)),
+  };
+}
 
-function resourceStatus(resource: BoundResource, { local, observer }: Situation): ResourceStatus {
+function resourceStatus(resource: BoundResource, situation: Situation): ResourceStatus {
+  const { local, observer } = situation.tracked;
   const { config, driver, values } = resource;
-  const { log = [], info } = observer.observation(config.rid);
-  const { setbacks, restarts } = local.ledger.run;
-  const failure = setbacks[config.rid]?.failure;
-  const actionFailure = failure && setbacks[config.rid]?.kind !== 'died' ? failure : undefined;
-  const entries = [
-    ...log,
-    ...(actionFailure
-      ? [{ level: 'error' as const, message: `${actionFailure.action} failed: ${actionFailure.message}` }]
-      : []),
-  ];
+  const { info } = observer.observation(config.rid);
   return {
     type: config.driver,
-    label: driver?.label(values) ?? '',
+    // Unresolved, so that no secret shows.
+    label: config.late?.length
+      ? config.late.map((name) => config.texts[name]).join(' ')
+      : (driver?.label(values) ?? ''),
     status: observer.availability(resource),
-    provisioned:
-      hasProvisioning(resource) && values.provision
-        ? (local.ledger.provisioned[config.rid]?.isComplete ?? false)
-        : undefined,
-    restarts: restarts[config.rid],
-    log: entries.length > 0 ? entries : undefined,
-    info: info && Object.keys(info).length > 0 ? info : undefined,
+    provisioned: isProvisioned(resource, situation),
+    restarts: local.ledger.run.restarts[config.rid],
+    log: logOf(config.rid, situation),
+    info: isEmpty(info) ? undefined : info,
+    runs: isTask(resource) ? runsOf(resource, situation) : undefined,
     optional: isOptional(resource) || undefined,
     disable: values.disable || undefined,
+    standby: values.standby || undefined,
+    monitor: values.monitor || undefined,
+    encap: values.encap || undefined,
+    stopped: situation.intent.orders?.resources?.[config.rid] === 'stopped' || undefined,
+    tags: values.tags.length > 0 ? values.tags : undefined,
+    subset: values.subset,
   };
-}
-
-function afterSetback(rid: string, { kind, count, retryAt, delayMs, failure }: Setback): Standing {
-  const what =
-    kind === 'died'
-      ? `${rid} is down: ${failure?.message}`
-      : `${rid} failed to ${failure?.action}: ${failure?.message}`;
-  const state = kind === 'died' ? 'idle' : `${failure?.action} failed`;
-  if (retryAt === undefined) {
-    const message = `${what}; its restart limit of ${count - 1} is reached.`;
-    return { phase: 'stalled', reason: 'RestartsExhausted', message, state, failure };
-  }
-  const message = `${what}; trying again after ${formatDuration(delayMs)} (${plural(count, 'failure')} so far).`;
-  if (kind === 'died') return { phase: 'reconciling', reason: 'BackingOff', message, state, failure };
-  return {
-    phase: 'stalled',
-    reason: kind === 'stop' ? 'StopFailed' : 'StartFailed',
-    message,
-    state,
-    failure,
-  };
-}
-
-function atRest({ local, observer, aim, resources }: Situation): Verdict {
-  if (aim === 'disabled')
-    return {
-      phase: 'held',
-      reason: 'Disabled',
-      message: 'Disabled: nothing is started, stopped or repaired.',
-    };
-  if (aim === 'deleted')
-    return { phase: 'reconciling', reason: 'Deleting', message: 'Stopped, and about to be deleted.' };
-  if (aim === 'shutdown')
-    return { phase: 'held', reason: 'ShutDown', message: 'Stopped for a shutdown of the daemon.' };
-  if (aim === 'stopped') {
-    const stillUp = resources.find(
-      ({ rid, goal }) => goal === 'stopped' && observer.observation(rid).status === 'up',
-    );
-    if (!stillUp) return { phase: 'ready', reason: 'Stopped', message: 'Stopped, as declared.' };
-    return {
-      phase: 'stalled',
-      reason: 'StillUp',
-      message: `${stillUp.rid} is still up after its stop; give it a stop command.`,
-    };
-  }
-  if (local.configError)
-    return {
-      phase: 'stalled',
-      reason: 'InvalidConfig',
-      message: `The configuration is not valid on this node: ${local.configError}.`,
-    };
-  const missing = missingStorage(local.declared)?.config;
-  if (missing) {
-    const message = `${missing.rid} needs the driver ${missing.driver}, which is not supported; to start without it, disable it.`;
-    return { phase: 'stalled', reason: 'UnsupportedDriver', message };
-  }
-  const started = resources.filter(({ running }) => running?.phase === 'started').map(({ rid }) => rid);
-  const list = started.length > 4 ? plural(started.length, 'resource') : started.join(', ');
-  return {
-    phase: 'ready',
-    reason: 'Started',
-    message: list ? `Running ${list}.` : 'There is nothing to run.',
-  };
-}
-
-function standingOf(situation: Situation): Standing {
-  const { activity, obstacle, resources } = situation;
-  if (activity) {
-    const state = DOING[activity.action];
-    return {
-      phase: 'reconciling',
-      reason: capitalize(state),
-      message: `${capitalize(state)} ${activity.rids.join(', ')}.`,
-      state,
-    };
-  }
-  if (obstacle)
-    return { phase: 'stalled', reason: 'Blocked', message: `${capitalize(obstacle)}.`, state: 'idle' };
-  const troubled = resources.filter(({ goal, setback, isOptional }) => {
-    const matters = goal === 'started' || (goal === 'stopped' && setback?.kind === 'stop');
-    return matters && setback?.failure && !isOptional;
-  });
-  const worst = troubled.find(({ setback }) => setback?.kind === 'stop') ?? troubled[0];
-  return worst?.setback ? afterSetback(worst.rid, worst.setback) : { ...atRest(situation), state: 'idle' };
 }
 
 export function reportOf(situation: Situation): { report: InstanceReport; verdict: Verdict } {
-  const entries = situation.local
+  const { local } = situation.tracked;
+  const entries = local
     .resources()
     .map((resource) => [resource.config.rid, resourceStatus(resource, situation)] as const);
   const essential = entries.filter(
@@ -157,13 +82,20 @@ export function reportOf(situation: Situation): { report: InstanceReport; verdic
   );
   const hasWarning = entries.some(([, { log }]) => log?.some(({ level }) => level !== 'info'));
   const { state, failure, ...verdict } = standingOf(situation);
+  const { request, snoozedUntil } = local.ledger.run;
   const report: InstanceReport = {
     avail: foldResources(essential.map(([, { status }]) => status)),
     overall: hasWarning ? 'warn' : foldResources(entries.map(([, { status }]) => status)),
     state,
     message: verdict.message,
+    frozen: situation.intent.orders?.frozen,
+    provisioned: foldProvisioned(
+      entries.map(([, { provisioned }]) => (provisioned === undefined ? 'n/a' : (`${provisioned}` as const))),
+    ),
+    snoozedUntil: local.isSnoozed ? timestamp(snoozedUntil) : undefined,
     resources: Object.fromEntries(entries),
     failure,
+    request: request && { id: request.id, error: request.error },
   };
   return { report, verdict };
 }

@@ -18,6 +18,7 @@ export interface Setback {
 }
 
 const LONGEST_DELAY_MS = 30_000;
+const SHORTEST_DELAY_MS = 100;
 const LIMITED_DELAY_MS = 500;
 /** Each stretch of this much uptime makes up for one failure. */
 const FORGIVENESS_MS = 2000;
@@ -34,7 +35,7 @@ function doubling(firstMs: number, times: number): number {
 
 function delayAfter(count: number, isRepair: boolean, values: ResourceValues): number {
   if (isRepair && count === 1) return 0;
-  if (values.restart_delay !== undefined) return values.restart_delay;
+  if (values.restart_delay !== undefined) return Math.max(values.restart_delay, SHORTEST_DELAY_MS);
   if (Number.isFinite(restartLimit(values))) return LIMITED_DELAY_MS;
   return isRepair ? doubling(250, count - 2) : doubling(1000, count - 1);
 }
@@ -72,12 +73,14 @@ export function afterFailedStart({ previous, failure, values, now }: Occasion): 
   const count = (earlier?.count ?? 0) + 1;
   const isRepair = earlier?.isRepair ?? false;
   const delayMs = delayAfter(count, isRepair, values);
+  // `monitor` is about a resource that has been up.
+  const limit = restartLimit(isRepair ? values : { ...values, monitor: false });
   return {
     count,
     kind: 'start',
     isRepair,
     delayMs,
-    retryAt: count > restartLimit(values) ? undefined : now + delayMs,
+    retryAt: count > limit ? undefined : now + delayMs,
     failure,
   };
 }

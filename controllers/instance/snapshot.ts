@@ -1,49 +1,89 @@
+import type { Verdict } from '../../crds/conditions.js';
 import type { Instance } from '../../crds/instance.js';
+import type { Orders } from '../../crds/orders.js';
 import { groupOf } from '../../src/config/catalog.js';
 import { compareText } from '../../src/util/text.js';
-import { type BoundResource, type Declared, isOptional, needsRestart, takesActions } from './declared.js';
+import { type Declared, isOptional, needsRestart, takesActions } from './declared.js';
 import type { LocalInstance } from './local-instance.js';
 import type { Observer } from './observer.js';
 import type { Goal, ResourceState } from './plan.js';
 
-/** What the instance as a whole is headed for. The last two stop everything, standby resources included. */
-export type Aim = 'started' | 'stopped' | 'disabled' | 'deleted' | 'shutdown';
+/**
+ * What the instance as a whole is headed for. `deleted` and `shutdown` stop everything, standby
+ * resources included; `held`, `frozen` and `disabled` leave things as they are.
+ */
+export type Aim = 'started' | 'stopped' | 'held' | 'frozen' | 'disabled' | 'deleted' | 'shutdown';
+
+export interface Intent {
+  aim: Aim;
+  orders?: Orders;
+}
 
 const STORAGE_GROUPS = ['volume', 'disk', 'fs'];
 
-export function aimOf(instance: Instance, declared: Declared | undefined, isDraining: boolean): Aim {
-  if (instance.metadata.deletionTimestamp) return 'deleted';
-  if (isDraining) return 'shutdown';
-  return declared?.object.disable ? 'disabled' : instance.spec.target;
+export function intentOf(instance: Instance, declared: Declared | undefined, isDraining: boolean): Intent {
+  const { target, orders } = instance.spec;
+  const reasons: [unknown, Aim][] = [
+    [instance.metadata.deletionTimestamp, 'deleted'],
+    [isDraining, 'shutdown'],
+    [declared?.object.disable, 'disabled'],
+    [orders?.frozen, 'frozen'],
+    [orders?.hold, 'held'],
+    [orders?.stopped, 'stopped'],
+  ];
+  return { aim: reasons.find(([applies]) => applies)?.[1] ?? target, orders };
 }
 
-/** Storage that no driver can provide. Starting without it could write data to the wrong place. */
-export function missingStorage(declared: Declared | undefined): BoundResource | undefined {
-  return [...(declared?.resources.values() ?? [])].find(
-    (resource) =>
-      !resource.driver &&
-      STORAGE_GROUPS.includes(groupOf(resource.config.rid)) &&
-      !(isOptional(resource) || resource.values.disable || resource.values.encap),
-  );
+export function isEnding(aim: Aim): boolean {
+  return aim === 'deleted' || aim === 'shutdown';
 }
 
-function goalOf(rid: string, aim: Aim, local: LocalInstance): Goal {
+/** Why nothing may be started. What runs is left running. */
+export function obstacleToStarting({ declared, configError, ledger }: LocalInstance): Verdict | undefined {
+  if (!declared)
+    return {
+      phase: 'stalled',
+      reason: 'InvalidConfig',
+      message: `The configuration is not valid on this node: ${configError}.`,
+    };
+  const all = [...declared.resources.values()];
+  const missing = all.find((resource) => {
+    if (resource.driver || isOptional(resource) || resource.values.disable || resource.values.encap)
+      return false;
+    // Without its storage an app could write to the wrong place, and a slip in `type` must stop nothing.
+    const { rid } = resource.config;
+    return (
+      STORAGE_GROUPS.includes(groupOf(rid)) || ledger.run.started[rid] || all.every(({ driver }) => !driver)
+    );
+  })?.config;
+  if (!missing) return undefined;
+  const message = `${missing.rid} needs the driver ${missing.driver}, which is not supported; to start without it, disable it.`;
+  return { phase: 'stalled', reason: 'UnsupportedDriver', message };
+}
+
+function goalWhenEnding(rid: string, orders: Orders | undefined, local: LocalInstance): Goal {
   const declared = local.declared?.resources.get(rid);
-  const isRunning = local.running(rid) !== undefined;
-  if (aim === 'deleted' || aim === 'shutdown') {
-    const isOurs = declared && takesActions(declared) && !local.declared?.object.disable;
-    return isRunning || isOurs ? 'stopped' : 'ignored';
-  }
-  if (aim === 'disabled') return 'ignored';
-  // While the configuration is in doubt, what runs is left running.
-  if (aim === 'started' && (!local.declared || missingStorage(local.declared))) return 'ignored';
-  if (!declared || (isRunning && !declared.driver)) return 'stopped';
+  const isOurs =
+    declared && takesActions(declared) && !local.declared?.object.disable && orders?.hold !== 'created';
+  return isOurs || local.running(rid) || local.runsOf(rid) > 0 ? 'stopped' : 'ignored';
+}
+
+function goalOf(rid: string, { aim, orders }: Intent, local: LocalInstance): Goal {
+  if (isEnding(aim)) return goalWhenEnding(rid, orders, local);
+  const ordered = aim === 'disabled' || aim === 'frozen' ? undefined : orders?.resources?.[rid];
+  const wanted = ordered ?? aim;
+  if (wanted !== 'started' && wanted !== 'stopped') return 'ignored';
+  const hasObstacle = obstacleToStarting(local) !== undefined;
+  if (wanted === 'started' && hasObstacle) return 'ignored';
+  const declared = local.declared?.resources.get(rid);
+  if (!declared || (!declared.driver && local.running(rid))) return 'stopped';
   if (!takesActions(declared)) return 'ignored';
-  return declared.values.standby ? 'started' : aim;
+  if (wanted === 'started' || !declared.values.standby || orders?.unprovisioned) return wanted;
+  return ordered || hasObstacle ? 'ignored' : 'started';
 }
 
 /** The input of the planner. */
-export function snapshotOf(local: LocalInstance, observer: Observer, aim: Aim): ResourceState[] {
+export function snapshotOf(local: LocalInstance, observer: Observer, intent: Intent): ResourceState[] {
   const { started, setbacks } = local.ledger.run;
   return local
     .resources()
@@ -52,14 +92,18 @@ export function snapshotOf(local: LocalInstance, observer: Observer, aim: Aim): 
       const declared = local.declared?.resources.get(rid);
       const phase = started[rid]?.phase;
       const isChanged = declared !== undefined && declared !== resource && needsRestart(resource, declared);
+      // A task's status is that of its last run, and says nothing of what is running.
+      const isUp = resource.driver?.run
+        ? isEnding(intent.aim) && local.runsOf(rid) > 0
+        : observer.isFoundUp(rid);
       return {
         rid,
-        goal: goalOf(rid, aim, local),
+        goal: goalOf(rid, intent, local),
         rank: declared?.config.rank ?? rank,
         isOptional: isOptional(declared ?? resource),
         isFoundation: resource.driver?.isFoundation ?? false,
         running: phase && { phase, rank, isChanged },
-        isFoundUp: !phase && observer.isFoundUp(rid),
+        isFoundUp: !phase && isUp,
         setback: setbacks[rid],
       };
     })

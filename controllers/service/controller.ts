@@ -2,9 +2,8 @@ import type { Verdict } from '../../crds/conditions.js';
 import { type Instance, type InstanceSpec, instanceKind, instanceName } from '../../crds/instance.js';
 import { SERVICE_FINALIZER, type Service, serviceKind } from '../../crds/service.js';
 import type { Catalog } from '../../src/config/catalog.js';
-import { Evaluator } from '../../src/config/evaluator.js';
-import { pathOf } from '../../src/config/object-path.js';
-import { DEFAULT, sectionsOf } from '../../src/config/sections.js';
+import { configured, Evaluator } from '../../src/config/evaluator.js';
+import { DEFAULT } from '../../src/config/sections.js';
 import type { Site } from '../../src/config/site.js';
 import { messageOf } from '../../src/errors.js';
 import {
@@ -30,7 +29,7 @@ import { serviceStatus } from './status.js';
 const FIRST_STATUS_MS = 5000;
 
 interface Decision {
-  /** Absent if the configuration cannot be evaluated. */
+  /** Absent if the configuration gives none that can be trusted. */
   placement?: Placement;
   problem?: Verdict;
 }
@@ -61,10 +60,7 @@ export class ServiceController implements Controller {
     }
     const site = this.sites.read(pass);
     const decision = this.#decide(key, service, site);
-    const nodes = new Set([
-      ...site.nodes.map(({ name }) => name),
-      ...Object.keys(service.status?.instances ?? {}),
-    ]);
+    const nodes = new Set([...site.members, ...Object.keys(service.status?.instances ?? {})]);
     const instanceOn = (node: string) => pass.get(instanceKind, objectKey(instanceMetadata(service, node)));
 
     const changes = [...nodes].flatMap(
@@ -83,7 +79,13 @@ export class ServiceController implements Controller {
     const isUnanswered = !service.status && instances.some(({ status }) => !status);
     if (isUnanswered && newFor >= 0 && newFor < FIRST_STATUS_MS) return again(FIRST_STATUS_MS - newFor);
     const problem = service.metadata.deletionTimestamp ? undefined : decision.problem;
-    await pass.writeStatus(service, serviceStatus(service, instances, { ...decision, problem }, new Date()));
+    const status = serviceStatus(service, instances, { ...decision, problem }, new Date());
+    const request = service.orders?.request;
+    const isPurged =
+      request?.action === 'purge' && status.request?.id === request.id && !status.request.error;
+    if (isPurged && !service.metadata.deletionTimestamp)
+      await pass.write(markedForDeletion({ ...service, status }));
+    else await pass.writeStatus(service, status);
     return problem ? stalled(problem.message) : done;
   }
 
@@ -91,8 +93,7 @@ export class ServiceController implements Controller {
     const intent = `${service.metadata.uid}/${service.metadata.generation}`;
     const last = this.#decisions.get(key);
     if (last?.intent === intent && last.site === site) return last.decision;
-    const object = { path: pathOf(service), uid: service.metadata.uid, sections: sectionsOf(service.spec) };
-    const decision = decide(new Evaluator(object, site, this.catalog));
+    const decision = decide(new Evaluator(configured(service), site, this.catalog));
     this.#decisions.set(key, { intent, site, decision });
     return decision;
   }
@@ -100,11 +101,16 @@ export class ServiceController implements Controller {
 
 function decide(evaluator: Evaluator): Decision {
   try {
-    const placement = place(evaluator.objectValues());
+    const values = evaluator.objectValues();
+    const placement = place(values, evaluator.site.members);
     if (placement.targets.size > 0) return { placement };
-    const known = evaluator.site.nodes.map(({ name }) => name).join(', ');
+    const known = evaluator.site.members.join(', ');
     const message = `No node matches nodes = ${evaluator.written(DEFAULT, 'nodes')}; the nodes are: ${known}.`;
-    return { placement, problem: { phase: 'stalled', reason: 'NoNode', message } };
+    // A name that the cluster has never heard of is a slip, and no reason to stop anything.
+    return {
+      placement: values.nodes.length > 0 ? placement : undefined,
+      problem: { phase: 'stalled', reason: 'NoNode', message },
+    };
   } catch (error) {
     return {
       problem: {
@@ -123,6 +129,21 @@ function instanceMetadata({ metadata }: Service, node: string): { namespace?: st
   };
 }
 
+/** An instance that is created after a request has ended must not carry it out again. */
+function ordersFor({ orders, status }: Service, instance: Instance | undefined): InstanceSpec['orders'] {
+  const id = orders?.request?.id;
+  const isOver = id !== undefined && status?.request?.id === id && instance?.spec.orders?.request?.id !== id;
+  return isOver ? { ...orders, request: undefined } : orders;
+}
+
+function removal(service: Service, instance: Instance): Instance | undefined {
+  if (service.orders?.forceDelete && !instance.spec.orders?.forceDelete) {
+    const orders = { ...instance.spec.orders, forceDelete: true };
+    return markedForDeletion(revised(instance, { spec: { ...instance.spec, orders } }));
+  }
+  return instance.metadata.deletionTimestamp ? undefined : markedForDeletion(instance);
+}
+
 /** What to write so that a node's instance follows the service, if anything. */
 function instanceChange(
   service: Service,
@@ -131,17 +152,15 @@ function instanceChange(
   placement: Placement | undefined,
 ): Instance | undefined {
   const { name, uid, deletionTimestamp } = service.metadata;
-  if (!placement && !deletionTimestamp) return undefined;
-  const target = deletionTimestamp ? undefined : placement?.targets.get(node);
-  if (!target) {
-    if (!instance) return undefined;
-    const force = service.orders?.forceDelete;
-    if (force && !instance.spec.force)
-      return markedForDeletion(revised(instance, { spec: { ...instance.spec, force } }));
-    return instance.metadata.deletionTimestamp ? undefined : markedForDeletion(instance);
-  }
-  const spec: InstanceSpec = { node, owner: { kind: service.kind, name, uid }, target, config: service.spec };
-  if (!instance) return newObject(instanceKind, instanceMetadata(service, node), spec);
+  const target = placement?.targets.get(node);
+  if (deletionTimestamp || (placement && !target)) return instance && removal(service, instance);
+  const orders = ordersFor(service, instance);
+  // Without a placement an instance keeps its last good spec, and still takes orders.
+  const base = target
+    ? { node, owner: { kind: service.kind, name, uid }, target, config: service.spec }
+    : instance?.spec;
+  const spec: InstanceSpec | undefined = base && { ...base, orders };
+  if (!instance || !spec) return spec && newObject(instanceKind, instanceMetadata(service, node), spec);
   // One that is being deleted is replaced once it has gone.
   return instance.metadata.deletionTimestamp || sameJson(instance.spec, spec)
     ? undefined

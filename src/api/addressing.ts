@@ -1,13 +1,14 @@
 import { findKind, KINDS } from '../../crds/index.js';
 import type { Kind } from '../../crds/kind.js';
 import { type KedgeObject, ROOT_NAMESPACE } from '../../crds/meta.js';
+import { LOCAL_NODE, nodeKind } from '../../crds/node.js';
 import { describeObject } from '../config/object-path.js';
 import { invalid, KedgeError } from '../errors.js';
 import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
 import { objectKey, readObject, storeKey } from '../store/objects.js';
-import type { Store } from '../store/store.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
+import type { ApiContext } from './context.js';
 import { labelMatcher } from './label-selector.js';
 
 // From the references and filters of requests to kinds, keys and objects.
@@ -26,16 +27,19 @@ function assertOneSegment(what: string, text: string): void {
 }
 
 /** The object that a request names. Throws `not-found`. */
-export async function objectAt<T extends KedgeObject>(store: Store, ref: ObjectRef | undefined): Promise<T> {
+export async function objectAt<T extends KedgeObject>(
+  api: ApiContext,
+  ref: ObjectRef | undefined,
+): Promise<T> {
   const kind = kindNamed(ref?.kind ?? '');
   if (!ref?.name) throw invalid('the name of the object is missing');
   const metadata = {
-    name: ref.name,
+    name: kind === nodeKind && ref.name === LOCAL_NODE ? api.site().nodename : ref.name,
     namespace: kind.namespaced ? ref.namespace || ROOT_NAMESPACE : undefined,
   };
   assertOneSegment('name', metadata.name);
   assertOneSegment('namespace', metadata.namespace ?? '');
-  const object = await readObject(store, kind, objectKey(metadata));
+  const object = await readObject(api.store, kind, objectKey(metadata));
   if (!object)
     throw new KedgeError('not-found', `${describeObject({ kind: kind.name, metadata })} is not found`);
   return object as T;

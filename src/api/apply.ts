@@ -1,15 +1,19 @@
-import type { KedgeObject, Manifest } from '../../crds/meta.js';
-import { nodeKind } from '../../crds/node.js';
-import { admitAll, type Submission } from '../admission/admit.js';
-import { describeObject } from '../config/object-path.js';
+import { type KedgeObject, type Manifest, UP_ANNOTATION } from '../../crds/meta.js';
+import { LOCAL_NODE, nodeKind } from '../../crds/node.js';
+import { type Service, serviceKind } from '../../crds/service.js';
+import { type AdmissionContext, admitAll, type Submission } from '../admission/admit.js';
+import { describeObject, type ObjectPath } from '../config/object-path.js';
 import { sameSpec } from '../config/sections.js';
 import { type IndexedProblem, KedgeError } from '../errors.js';
-import { ApplyOutcome } from '../gen/kedge/v1/object_service.js';
+import { ApplyMode, ApplyOutcome } from '../gen/kedge/v1/object_service.js';
+import { sealed } from '../secrets/secret-fields.js';
 import { atRevision, newObject, objectKey, readObject, revised, writeObjects } from '../store/objects.js';
 import { sameJson } from '../util/records.js';
 import { monotonicNow, sleep } from '../util/time.js';
 import { kindNamed } from './addressing.js';
-import type { ApiContext } from './context.js';
+import { type ApiContext, catchUp } from './context.js';
+import { importCryptData } from './crypt-import.js';
+import { refusal } from './refusal.js';
 import { retryingConflicts, STALE_VERSION } from './retry.js';
 
 /** How long an apply waits for a deletion of the same name, so that `delete` then `apply` works. */
@@ -21,21 +25,34 @@ export interface Applied {
   previous: KedgeObject | undefined;
 }
 
-export function refusal(problems: IndexedProblem[]): KedgeError {
-  const [first] = problems;
-  const more = problems.length > 1 ? ` (and ${problems.length - 1} more)` : '';
-  const field = first?.path.length ? `${first.path.join('.')}: ` : '';
-  return new KedgeError('invalid', `nothing was stored: ${field}${first?.message}${more}`, { problems });
-}
-
 export function staleVersion(object: KedgeObject): KedgeError {
   const message = `${describeObject(object)} has changed since that resourceVersion; read it again, or leave the field out`;
   return new KedgeError('conflict', message, { cause: STALE_VERSION });
 }
 
+/** A service that is only created is held back, until an ordinary apply lifts that. */
+function withHold(applied: Applied, mode: ApplyMode): Applied {
+  const { object, previous } = applied;
+  if (mode === ApplyMode.CREATE && previous)
+    throw new KedgeError(
+      'already-exists',
+      `${describeObject(previous)} exists already; change it with set, edit or apply`,
+    );
+  if (object.kind !== serviceKind.name) return applied;
+  if (mode === ApplyMode.CREATE)
+    return { ...applied, object: { ...object, orders: { hold: 'created', unprovisioned: true } } };
+  const { hold, unprovisioned: _, ...orders } = (object as Service).orders ?? {};
+  if (mode === ApplyMode.EDIT || hold !== 'created') return applied;
+  return { ...applied, outcome: ApplyOutcome.CONFIGURED, object: revised(object, { orders }) };
+}
+
 /** What storing the manifest makes of the object. Orders and status are not the manifest's to change. */
 function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
-  const { labels, annotations, resourceVersion } = manifest.metadata;
+  const { labels, resourceVersion } = manifest.metadata;
+  const owner = previous?.metadata.annotations?.[UP_ANNOTATION];
+  const annotations = owner
+    ? { [UP_ANNOTATION]: owner, ...manifest.metadata.annotations }
+    : manifest.metadata.annotations;
   if (!previous)
     return {
       outcome: ApplyOutcome.CREATED,
@@ -62,6 +79,7 @@ function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
 async function plan(
   api: ApiContext,
   manifests: readonly Manifest[],
+  mode: ApplyMode,
   signal: AbortSignal,
 ): Promise<Applied[]> {
   const giveUpAt = monotonicNow() + DELETION_WAIT_MS;
@@ -85,7 +103,7 @@ async function plan(
         { index, path: ['metadata', 'name'], message: 'there is no such node; a node registers itself' },
       ]);
     }
-    planned.push(merge(manifest, previous));
+    planned.push(withHold(merge(sealed(manifest, previous, api.vault), previous), mode));
   }
   return planned;
 }
@@ -109,15 +127,29 @@ async function store(api: ApiContext, planned: Applied[]): Promise<void> {
   }
 }
 
+export function admissionContext(api: ApiContext): AdmissionContext {
+  const storedService = (path: ObjectPath) =>
+    path.kind === serviceKind.short ? api.mirror.get(serviceKind, objectKey(path)) : undefined;
+  return { catalog: api.catalog, site: api.site(), storedService };
+}
+
 export async function applyAll(
   api: ApiContext,
   submissions: readonly Submission[],
-  { dryRun, signal }: { dryRun: boolean; signal: AbortSignal },
+  { dryRun = false, mode, signal }: { dryRun?: boolean; mode: ApplyMode; signal: AbortSignal },
 ): Promise<{ applied: Applied[]; warnings: IndexedProblem[] }> {
-  const { manifests, errors, warnings } = admitAll(submissions, { catalog: api.catalog, site: api.site() });
-  if (errors.length > 0) throw refusal(errors);
+  await catchUp(api, signal);
+  const admission = admitAll(submissions, admissionContext(api));
+  if (admission.errors.length > 0) throw refusal(admission.errors);
+  const { warnings } = admission;
+  const manifests = importCryptData(api, admission.manifests).map((manifest) => {
+    const isLocalNode = manifest.kind === nodeKind.name && manifest.metadata.name === LOCAL_NODE;
+    return isLocalNode
+      ? { ...manifest, metadata: { ...manifest.metadata, name: api.site().nodename } }
+      : manifest;
+  });
   const applied = await retryingConflicts(signal, async () => {
-    const planned = await plan(api, manifests, signal);
+    const planned = await plan(api, manifests, mode, signal);
     if (!dryRun) await store(api, planned);
     return planned;
   });

@@ -10,8 +10,8 @@ import { objectKey, readObject } from '../store/objects.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import { sleep } from '../util/time.js';
-import { objectAt } from './addressing.js';
 import type { ApiContext } from './context.js';
+import { serviceAt } from './ordering.js';
 import type { Handlers } from './server.js';
 
 const FOLLOW_POLL_MS = 100;
@@ -52,8 +52,7 @@ export class LogCursor {
 export function logService(api: ApiContext): Handlers<LogServiceDefinition> {
   return {
     async *readLogs({ ref, sources: asked, follow, tailLines }, { signal }) {
-      const service = await objectAt<Service>(api.store, ref);
-      if (service.kind !== serviceKind.name) throw invalid(`${describeObject(service)} has no logs`);
+      const service = await serviceAt(api, ref);
       const known = logSourcesOf(service);
       const stranger = asked.find((source) => !known.includes(source));
       if (stranger !== undefined) {

@@ -1,3 +1,4 @@
+import { clusterKind } from '../../crds/cluster.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { nodeKind } from '../../crds/node.js';
 import { describeObject } from '../config/object-path.js';
@@ -5,18 +6,19 @@ import { KedgeError } from '../errors.js';
 import type { DeleteRequest, ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
 import { ApplyOutcome } from '../gen/kedge/v1/object_service.js';
 import { atRevision, markedForDeletion, revised, writeObjects } from '../store/objects.js';
-import { fromWire, toWire } from '../wire/objects.js';
+import { fromWire } from '../wire/objects.js';
 import { kindNamed, objectAt, parseRevision, selectionOf } from './addressing.js';
 import { applyAll, staleVersion } from './apply.js';
 import type { ApiContext } from './context.js';
+import { present } from './present.js';
 import { decodeCursor, encodeCursor, readPage, watchSelection } from './reading.js';
 import { retryingConflicts } from './retry.js';
 import type { Handlers } from './server.js';
 
 async function beginDeletion(api: ApiContext, request: DeleteRequest): Promise<KedgeObject> {
-  const object = await objectAt(api.store, request.ref);
+  const object = await objectAt(api, request.ref);
   const kind = kindNamed(object.kind);
-  if (!kind.declarable || kind === nodeKind) {
+  if (!kind.declarable || kind === nodeKind || kind === clusterKind) {
     throw new KedgeError('precondition', `${describeObject(object)} is kept by Kedge, and cannot be deleted`);
   }
   if (request.resourceVersion && request.resourceVersion !== object.metadata.resourceVersion)
@@ -27,27 +29,33 @@ async function beginDeletion(api: ApiContext, request: DeleteRequest): Promise<K
       : object;
   const marked = markedForDeletion(forced);
   if (request.dryRun || marked === object) return object;
-  return atRevision(marked, await writeObjects(api.store, [marked]));
+  const revision = await writeObjects(api.store, [marked]);
+  if (!kind.finalizers) api.events.record(object, { type: 'Normal', reason: 'Deleted', message: 'Deleted.' });
+  return atRevision(marked, revision);
 }
 
 export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition> {
   return {
-    async apply({ documents, dryRun }, { signal }) {
+    async apply({ documents, dryRun, mode }, { signal }) {
       const submissions = documents.map(({ object, lenient }) => ({ value: fromWire(object), lenient }));
-      const { applied, warnings } = await applyAll(api, submissions, { dryRun, signal });
+      const { applied, warnings } = await applyAll(api, submissions, {
+        dryRun,
+        signal,
+        mode,
+      });
       const results = applied.map(({ outcome, object, previous }) => ({
         outcome,
-        object: toWire({ ...object, status: undefined }),
+        object: present({ ...object, status: undefined }, dryRun ? previous : undefined),
         previous:
           dryRun && previous && outcome !== ApplyOutcome.UNCHANGED
-            ? toWire({ ...previous, status: undefined })
+            ? present({ ...previous, status: undefined })
             : undefined,
       }));
       return { results, warnings };
     },
 
     async get({ ref }) {
-      return { object: toWire(await objectAt(api.store, ref)) };
+      return { object: present(await objectAt(api, ref)) };
     },
 
     async list({ filter, pageSize, pageToken }) {
@@ -57,11 +65,15 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
         decodeCursor(pageToken),
         pageSize,
       );
-      return { objects: objects.map(toWire), revision: String(revision), nextPageToken: encodeCursor(next) };
+      return {
+        objects: objects.map((object) => present(object)),
+        revision: String(revision),
+        nextPageToken: encodeCursor(next),
+      };
     },
 
     async delete(request, { signal }) {
-      return { object: toWire(await retryingConflicts(signal, () => beginDeletion(api, request))) };
+      return { object: present(await retryingConflicts(signal, () => beginDeletion(api, request))) };
     },
 
     watch({ filter, resumeRevision }, { signal }) {

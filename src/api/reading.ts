@@ -6,8 +6,8 @@ import { LIMITS } from '../limits.js';
 import { decodeObject, objectAfter } from '../store/objects.js';
 import type { Change, Store } from '../store/store.js';
 import { monotonicNow, settlesWithin } from '../util/time.js';
-import { toWire } from '../wire/objects.js';
 import type { Selection } from './addressing.js';
+import { present } from './present.js';
 
 const LARGEST_PAGE = 1000;
 /** With one more object on top, a message stays below the 4 MiB that gRPC clients accept by default. */
@@ -60,8 +60,8 @@ function seenThrough(selection: Selection, change: Change): WireChange | undefin
   const before = change.previous && decodeObject({ ...change.previous, revision: change.revision });
   const matched = before !== undefined && selection.matches(before);
   if (after && selection.matches(after))
-    return { type: matched ? ChangeType.MODIFIED : ChangeType.ADDED, object: toWire(after) };
-  return matched ? { type: ChangeType.DELETED, object: toWire(after ?? before) } : undefined;
+    return { type: matched ? ChangeType.MODIFIED : ChangeType.ADDED, object: present(after) };
+  return matched ? { type: ChangeType.DELETED, object: present(after ?? before) } : undefined;
 }
 
 function* inMessages(
@@ -90,7 +90,9 @@ async function* listAsChanges(
 ): AsyncGenerator<Partial<WatchResponse>, number> {
   for (let cursor: Cursor = {}; ; ) {
     const { objects, revision, next } = await readPage(store, selection, cursor);
-    const changes = objects.map((object): WireChange => ({ type: ChangeType.ADDED, object: toWire(object) }));
+    const changes = objects.map(
+      (object): WireChange => ({ type: ChangeType.ADDED, object: present(object) }),
+    );
     yield next ? { changes } : { changes, revision: String(revision), endOfList: true };
     if (!next) return revision;
     cursor = next;

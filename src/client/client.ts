@@ -2,10 +2,12 @@ import { accessSync, constants } from 'node:fs';
 import { Client, credentials } from '@grpc/grpc-js';
 import type { KedgeObject, Manifest } from '../../crds/meta.js';
 import { hasCode, type IndexedProblem, KedgeError } from '../errors.js';
+import { ActionServiceDefinition } from '../gen/kedge/v1/action_service.js';
+import { ConfigServiceDefinition, type SelectRequest } from '../gen/kedge/v1/config_service.js';
 import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
 import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
-import { ApplyOutcome, ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
+import { ApplyMode, ApplyOutcome, ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
 import { socketAddress } from '../host/paths.js';
 import { CHANNEL_OPTIONS } from '../wire/definition.js';
 import { fromWire, toWire } from '../wire/objects.js';
@@ -34,6 +36,8 @@ export function refOf({ kind, metadata }: Manifest): Ref {
 /** The way to a daemon, for the CLI and for any other program. */
 export class KedgeClient {
   readonly objects: Stubs<ObjectServiceDefinition>;
+  readonly config: Stubs<ConfigServiceDefinition>;
+  readonly actions: Stubs<ActionServiceDefinition>;
   readonly logs: Stubs<LogServiceDefinition>;
   readonly daemon: Stubs<DaemonServiceDefinition>;
   #channel: Client | undefined;
@@ -42,17 +46,20 @@ export class KedgeClient {
   constructor(private readonly socket: string) {
     const transport: Transport = { channel: () => this.#connect(), lost: (channel) => this.#onLost(channel) };
     this.objects = stubsFor(ObjectServiceDefinition, transport);
+    this.config = stubsFor(ConfigServiceDefinition, transport);
+    this.actions = stubsFor(ActionServiceDefinition, transport);
     this.logs = stubsFor(LogServiceDefinition, transport);
     this.daemon = stubsFor(DaemonServiceDefinition, transport);
   }
 
   async apply(
     documents: readonly { manifest: Manifest; lenient?: boolean }[],
-    options: CallOptions & { dryRun?: boolean } = {},
+    options: CallOptions & { dryRun?: boolean; mode?: 'create' | 'edit' } = {},
   ): Promise<{ applied: AppliedObject[]; warnings: IndexedProblem[] }> {
     const request = {
       documents: documents.map(({ manifest, lenient }) => ({ object: toWire(manifest), lenient })),
       dryRun: options.dryRun,
+      mode: options.mode && { create: ApplyMode.CREATE, edit: ApplyMode.EDIT }[options.mode],
     };
     const { results, warnings } = await this.objects.apply(request, options);
     const applied = results.map(({ outcome, object, previous }) => ({
@@ -83,6 +90,14 @@ export class KedgeClient {
       objects.push(...page.objects.map((object) => fromWire<T>(object)));
       pageToken = page.nextPageToken;
     } while (pageToken !== '');
+    return objects;
+  }
+
+  /** The objects that OpenSVC selectors choose. */
+  async select(request: Partial<SelectRequest>, options?: CallOptions): Promise<KedgeObject[]> {
+    const objects: KedgeObject[] = [];
+    for await (const batch of this.config.select(request, options))
+      objects.push(...batch.objects.map((object) => fromWire(object)));
     return objects;
   }
 

@@ -1,10 +1,16 @@
 import { chmodSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import PQueue from 'p-queue';
+import { actionService } from '../api/action-service.js';
+import { configService } from '../api/config-service.js';
 import type { ApiContext } from '../api/context.js';
 import { daemonService } from '../api/daemon-service.js';
 import { logService } from '../api/log-service.js';
 import { objectService } from '../api/object-service.js';
 import { ApiServer } from '../api/server.js';
 import type { Catalog } from '../config/catalog.js';
+import { ActionServiceDefinition } from '../gen/kedge/v1/action_service.js';
+import { ConfigServiceDefinition } from '../gen/kedge/v1/config_service.js';
 import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
 import { ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
@@ -16,6 +22,7 @@ import { EventRecorder } from '../runtime/events.js';
 import { Mirror } from '../runtime/mirror.js';
 import { Runtime } from '../runtime/runtime.js';
 import { SiteReader } from '../runtime/site-reader.js';
+import { Vault } from '../secrets/vault.js';
 import { compactPeriodically } from '../store/compactor.js';
 import { ensureFormat } from '../store/format.js';
 import { LmdbStore } from '../store/lmdb-store.js';
@@ -42,7 +49,10 @@ export interface DaemonOptions {
 /** The parts that bin/ chooses. */
 export interface DaemonParts {
   catalog: Catalog;
-  controllers(host: Host, sites: SiteReader): { controllers: Controller[]; agent: NodeAgent };
+  controllers(node: { host: Host; sites: SiteReader; vault: Vault }): {
+    controllers: Controller[];
+    agent: NodeAgent;
+  };
 }
 
 export interface RunningDaemon {
@@ -75,8 +85,9 @@ export async function startDaemon(
 
     const mirror = new Mirror(store, log);
     const events = new EventRecorder(store, nodename, log);
-    const sites = new SiteReader({ nodename, etc: paths.etc, var: paths.var, program });
-    const { controllers, agent } = parts.controllers(host, sites);
+    const sites = new SiteReader({ nodename, etc: paths.etc, var: paths.var, program }, parts.catalog);
+    const vault = await Vault.open(join(paths.store, 'secrets.key'));
+    const { controllers, agent } = parts.controllers({ host, sites, vault });
     const runtime = new Runtime(controllers, { store, mirror, events, log });
     await runtime.start();
     closers.push(() => settlesWithin(runtime.stop(), STOP_WAIT_MS));
@@ -86,12 +97,17 @@ export async function startDaemon(
       store,
       events,
       agent,
+      mirror,
+      vault,
+      edits: new PQueue({ concurrency: 1 }),
       catalog: parts.catalog,
       logs: host.logs,
       site: () => sites.read(mirror),
     };
     const server = new ApiServer(log);
     server.add(ObjectServiceDefinition, objectService(api));
+    server.add(ConfigServiceDefinition, configService(api));
+    server.add(ActionServiceDefinition, actionService(api));
     server.add(LogServiceDefinition, logService(api));
     server.add(
       DaemonServiceDefinition,

@@ -1,3 +1,4 @@
+import type { DataSpec } from '../../crds/data.js';
 import type { DriverDeclaration } from '../config/catalog.js';
 import type { Keywords, KeywordTexts, Values } from '../config/keyword.js';
 import type { ObjectPath } from '../config/object-path.js';
@@ -5,6 +6,7 @@ import type { ResourceValues } from '../config/resource-keywords.js';
 import type { Host } from '../host/host.js';
 import type { LogFile } from '../host/log-file.js';
 import type { ProcessFamily } from '../host/process-family.js';
+import type { Exit } from '../host/spawn.js';
 
 /**
  * A driver knows its keywords and the host. Order, triggers, timeouts, restarts and rollback are the
@@ -17,7 +19,11 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   keywords: K;
   /** Whether later resources may stand on this one, so that adding or removing it restarts them. */
   isFoundation: boolean;
+  /** Shown during a start, if the resource got this driver only because it names no `type`. */
+  hintAsDefault?: string;
   label(values: Values<K>): string;
+  /** Where on the host the resource keeps data. */
+  dataPaths?(values: Values<K>): string[];
   /** What to sort by within the group, in place of the resource's id. */
   startRank?(texts: KeywordTexts): string | undefined;
 
@@ -33,6 +39,11 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   /** Destroys what `provision` created, and nothing else. */
   unprovision?(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
 
+  /** Makes the resource a task: runs it once, with more variables. If the signal is aborted, it ends the run. */
+  run?(resource: Resource<K, Memo, ProvisionMemo>, environment: Record<string, string>): Promise<Exit>;
+  /** Waits for the end of a run that an earlier daemon began. */
+  awaitRun?(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
+
   /** Calls back when a started resource's status may have changed. Returns the way to stop. */
   watch?(resource: Resource<K, Memo, ProvisionMemo>, onChange: () => void): () => void;
   /** How often to ask for the status of a started resource, where `watch` cannot tell everything. */
@@ -42,7 +53,23 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
 export interface Observation {
   status: 'up' | 'down' | 'warn' | 'n/a' | 'undef';
   log?: { level: 'info' | 'warn' | 'error'; message: string }[];
+  /** Shown in the status, and what `{rid.exposed_devs}` and `{volume#1.mnt}` are read from. */
   info?: Record<string, string | number>;
+}
+
+/** Times are on the wall clock, in milliseconds. */
+export interface LastRun {
+  at?: number;
+  /** The last moment that the schedule asked for. */
+  plannedAt?: number;
+  /** Absent if it is not known how the run ended. */
+  status?: Observation['status'];
+  result?: string;
+}
+
+export interface TaskState {
+  running: number;
+  last: LastRun | undefined;
 }
 
 /** One resource, as its driver sees it during one call. */
@@ -64,6 +91,14 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   isFoundationUp: boolean;
   /** Whether an operator named this resource, and so wants to hear of any failure. */
   isSelected: boolean;
+  /** This start was begun before, and was interrupted or lost its daemon. What it launched may be running. */
+  isResumed: boolean;
+  /** For a task. */
+  task?: TaskState;
+  /** The values of a Config or Secret in the object's namespace. */
+  data(kind: 'cfg' | 'sec', name: string): DataSpec | undefined;
+  /** The `dataPaths` of the other objects on this node. */
+  pathsOfOthers(): { path: string; owner: string }[];
   /** Adds a line to the object's action log. */
   log(message: string): void;
   /** What the driver must remember while the resource runs. It outlives the daemon, but not a reboot. */

@@ -12,9 +12,14 @@ import {
 import type { Keyword, Keywords, KeywordType } from '../config/keyword.js';
 import { formatPath } from '../config/object-path.js';
 import { baseEnvironment, type Command } from '../host/spawn.js';
+import { oneLine, shorten } from '../util/text.js';
+import { dataEnvironment, dataReferences } from './data-environment.js';
 import type { Observation, Resource } from './driver.js';
 
 // What all drivers that run the user's programs have in common.
+
+/** Between SIGTERM and SIGKILL, unless `stop_timeout` says otherwise. */
+export const DEFAULT_STOP_GRACE_MS = 5000;
 
 const assignments = listOf(
   'NAME=value words',
@@ -56,6 +61,16 @@ export const processKeywords = {
     type: assignments,
     example: 'MODE=prod GREETING="hello there"',
     text: "Variables to add to the daemon's own environment.",
+  },
+  configs_environment: {
+    type: dataReferences,
+    example: 'PORT=site/port site/APP_*',
+    text: "Variables from the namespace's Configs, read at each start: `VAR=name/key`, or `name/glob` for each key that matches.",
+  },
+  secrets_environment: {
+    type: dataReferences,
+    example: 'PASSWORD=db/password',
+    text: 'Like `configs_environment`, from Secrets.',
   },
   limit_as: limit('the address space'),
   limit_core: limit('the size of a core dump'),
@@ -104,8 +119,15 @@ export async function commandFor(resource: ProcessResource, argv: readonly strin
     OPENSVC_KIND: object.kind,
     OPENSVC_NAMESPACE: object.namespace,
     ...Object.fromEntries(values.environment ?? []),
+    ...dataEnvironment('cfg', values.configs_environment, resource.data),
+    ...dataEnvironment('sec', values.secrets_environment, resource.data),
   };
   env.PATH = `${env.PATH ?? baseEnvironment().PATH}:${initFolder(host.paths.etc, object)}`;
   const runAs = gid === undefined ? undefined : { uid: account?.uid, gid, user: account?.name };
   return { argv, env, runAs, cwd: values.cwd, umask: values.umask, limits: limitsOf(resource) };
+}
+
+export function commandLabel(argv: readonly string[] = []): string {
+  const words = argv[0] === '/bin/sh' && argv[1] === '-c' ? argv.slice(2) : argv;
+  return shorten(oneLine(words.join(' ')), 80);
 }

@@ -1,7 +1,9 @@
 import { appForking } from './app/forking.js';
+import { appOcf } from './app/ocf.js';
 import { appSimple } from './app/simple.js';
 import type { Driver } from './driver.js';
 import { fsDirectory } from './fs/directory.js';
 import { fsFlag } from './fs/flag.js';
+import { taskHost } from './task/host.js';
 
-export const DRIVERS: readonly Driver[] = [appForking, appSimple, fsDirectory, fsFlag];
+export const DRIVERS: readonly Driver[] = [appForking, appOcf, appSimple, fsDirectory, fsFlag, taskHost];

@@ -2,6 +2,7 @@ import {
   appendFileSync,
   closeSync,
   existsSync,
+  fchownSync,
   mkdirSync,
   openSync,
   readSync,
@@ -60,8 +61,14 @@ export class LogFile {
   }
 
   /** A descriptor for a child's output, which the caller closes. On a full disk the output is dropped. */
-  openForChild(): number | 'ignore' {
-    return this.#creating<number | 'ignore'>(() => openSync(this.path, 'a', 0o600), 'ignore');
+  openForChild(uid?: number): number | 'ignore' {
+    const open = (): number => {
+      const fd = openSync(this.path, 'a', 0o600);
+      // /dev/stdout opens the file anew, which only its owner may.
+      if (uid !== undefined && process.getuid?.() === 0) fchownSync(fd, uid, -1);
+      return fd;
+    };
+    return this.#creating<number | 'ignore'>(open, 'ignore');
   }
 
   /** The position after the last byte. */
@@ -74,6 +81,8 @@ export class LogFile {
   async read(position: number): Promise<{ data: Buffer; next: number }> {
     while (this.#rotating !== undefined) await this.#rotating;
     const parts = this.#parts();
+    // Past the end means that a workload has truncated the file, by writing to `> /dev/stdout`.
+    if (position > this.#base + (parts.at(-1)?.size ?? 0)) return this.read(this.#base);
     const part = parts.find(({ start, size }) => size > 0 && position < start + size);
     if (!part) return { data: Buffer.alloc(0), next: this.#base + (parts.at(-1)?.size ?? 0) };
     const from = Math.max(position, part.start);

@@ -26,8 +26,16 @@ export interface Launched extends Spawned {
   identity: ProcessIdentity;
 }
 
+/** The cgroups that a new member joins by itself. `admit` makes sure of it, and notes a failure. */
+export interface Enclosure {
+  folders: string[];
+  admit(pid: number): void;
+}
+
 /** All the processes that carry one mark or descend from one that does: a resource's whole tree. */
 export class ProcessFamily {
+  /** Asked before each launch. */
+  enclose: (() => Promise<Enclosure | undefined>) | undefined;
   /** Members seen earlier, which stay members even if they shed the mark and lose their parent. */
   #known: ProcessIdentity[] = [];
   #seenEmptyAt = Number.NEGATIVE_INFINITY;
@@ -46,11 +54,12 @@ export class ProcessFamily {
   }
 
   /** Starts a member. It writes straight to the log, so its output does not depend on the daemon. */
-  async launch(command: Command, output: LogFile | 'pipe'): Promise<Launched> {
-    const sink = output === 'pipe' ? output : output.openForChild();
+  async launch(command: Command, output: LogFile | 'pipe' | 'ignore'): Promise<Launched> {
+    const enclosure = await this.enclose?.();
+    const sink = typeof output === 'string' ? output : output.openForChild(command.runAs?.uid);
     let spawned: Spawned;
     try {
-      spawned = spawnCommand(command, ['ignore', sink, sink], this.mark);
+      spawned = spawnCommand({ ...command, cgroups: enclosure?.folders }, ['ignore', sink, sink], this.mark);
     } finally {
       if (typeof sink === 'number') closeSync(sink);
     }
@@ -59,6 +68,7 @@ export class ProcessFamily {
       await spawned.exited;
       throw new KedgeError('internal', `cannot find the process of ${command.argv[0]} in /proc`);
     }
+    enclosure?.admit(info.pid);
     spawned.child.unref();
     const launched = { ...spawned, identity: identityOf(info) };
     const latest: Launched & { exit?: Exit; exitedAt?: number } = launched;

@@ -66,6 +66,8 @@ export class Processes {
     const [stdout, stderr] = streams.map(collect);
     try {
       const exit = await abortable(exited, signal);
+      // A check runs again and again, so what it leaves behind would pile up.
+      if (child.pid && groupHasMembers(child.pid)) await family.terminate(0);
       await settlesWithin(Promise.allSettled(streams.map((stream) => finished(stream))), DRAIN_MS);
       return { ...exit, stdout: stdout?.() ?? '', stderr: stderr?.() ?? '' };
     } catch (error) {
@@ -83,4 +85,13 @@ function collect(stream: Readable): () => string {
     if (text.length < CAPTURE_BYTES) text += chunk;
   });
   return () => text.slice(0, CAPTURE_BYTES);
+}
+
+/** Far cheaper than a scan, and nearly always false. */
+function groupHasMembers(leader: number): boolean {
+  try {
+    return process.kill(-leader, 0);
+  } catch {
+    return false;
+  }
 }

@@ -13,8 +13,6 @@ export interface ProcessInfo extends ProcessIdentity {
   session: number;
   /** It has exited, and only waits for its parent to notice. */
   isZombie: boolean;
-  cpuTicks: number;
-  residentPages: number;
 }
 
 const smallFile = Buffer.alloc(4096);
@@ -57,8 +55,6 @@ export function readProcess(pid: number): ProcessInfo | undefined {
     session: Number(fields[6]),
     // A main thread that has exited shows as a zombie while the other threads run on.
     isZombie: (fields[3] === 'Z' || fields[3] === 'X') && Number(fields[20]) <= 1,
-    cpuTicks: Number(fields[14]) + Number(fields[15]),
-    residentPages: Number(fields[24]),
   };
 }
 
@@ -87,4 +83,18 @@ export function signalProcess(identity: ProcessIdentity, signal: NodeJS.Signals)
 
 export function listPids(): number[] {
   return readdirSync('/proc').map(Number).filter(Number.isInteger);
+}
+
+/** The kernel reports times in hundredths of a second on every architecture that Node runs on. */
+const TICKS_A_SECOND = 100;
+
+export function readUsage(pid: number): { cpuSeconds: number; residentBytes: number } | undefined {
+  const fields = statFields(pid);
+  const residentKiB = /^VmRSS:\s*(\d+)/m.exec(readProcFile(pid, 'status') ?? '')?.[1] ?? 0;
+  return (
+    fields && {
+      cpuSeconds: (Number(fields[14]) + Number(fields[15])) / TICKS_A_SECOND,
+      residentBytes: Number(residentKiB) * 1024,
+    }
+  );
 }

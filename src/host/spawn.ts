@@ -2,6 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { existsSync, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { KedgeError, messageOf } from '../errors.js';
+import { insideCgroups } from './cgroup-entry.js';
 import { MARK_VARIABLE, markLimitOption } from './marks.js';
 import { findProgram, findTool, requireTool, SYSTEM_PATH } from './tools.js';
 
@@ -21,6 +22,8 @@ export interface Command {
   umask?: number;
   /** Resource limits by their prlimit names, such as `nofile`. */
   limits?: Readonly<Record<string, number>>;
+  /** The folders of the cgroups to join before the program runs. */
+  cgroups?: readonly string[];
 }
 
 export interface Exit {
@@ -111,12 +114,13 @@ export function spawnCommand(command: Command, stdio: Stdio[], mark?: string): S
   const { cwd = '/', umask } = command;
   const env = { ...baseEnvironment(), ...command.env, [MARK_VARIABLE]: mark } as NodeJS.ProcessEnv;
   assertRunnable(command.argv[0] ?? '', cwd, env.PATH ?? '');
-  const [program = '', ...args] = [...wrappers(command, mark), ...command.argv];
+  const entry = insideCgroups(command.cgroups, { argv: [...wrappers(command, mark), ...command.argv], env });
+  const [program = '', ...args] = entry.argv;
 
   // A child takes its umask from its parent, and the fork happens before `spawn` returns.
   const ownUmask = umask === undefined ? undefined : process.umask(umask);
   try {
-    const child = spawn(program, args, { cwd, env, stdio: shielded(stdio), detached: true });
+    const child = spawn(program, args, { cwd, env: entry.env, stdio: shielded(stdio), detached: true });
     return { child, exited: exitOf(child, command.argv[0] ?? '') };
   } finally {
     if (ownUmask !== undefined) process.umask(ownUmask);

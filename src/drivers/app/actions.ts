@@ -5,7 +5,7 @@ import type { ProcessIdentity } from '../../host/procfs.js';
 import { describeExit } from '../../host/spawn.js';
 import { formatDuration, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
 import type { Observation, Resource } from '../driver.js';
-import { commandFor } from '../process-keywords.js';
+import { commandFor, DEFAULT_STOP_GRACE_MS } from '../process-keywords.js';
 import { actionArgv, type appKeywords } from './keywords.js';
 
 // The actions that app.simple and app.forking share.
@@ -22,7 +22,6 @@ export interface AppMemo {
 
 export type App = Resource<typeof appKeywords, AppMemo>;
 
-const DEFAULT_STOP_GRACE_MS = 5000;
 /** How long `check` may go on disagreeing after a start or stop that left no process to wait for. */
 const CHECK_PATIENCE_MS = 5000;
 const MOST_LOG_LINES = 10;
@@ -36,6 +35,13 @@ export async function launchStart(app: App, argv: string[]): Promise<Launched> {
   await app.host.processes.turn();
   app.signal.throwIfAborted();
   return app.processes.launch(command, app.output);
+}
+
+/** Ends processes that carry the app's mark although nothing is on record, as after a forced deletion. */
+export async function endLeftovers(app: App): Promise<void> {
+  if ((await app.processes.members()).length === 0) return;
+  app.log('ending processes that an earlier start has left');
+  await app.processes.terminate(graceOf(app), app.shutdown);
 }
 
 export function hasCheck(app: App): boolean {

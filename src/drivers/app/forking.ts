@@ -7,6 +7,7 @@ import {
   type AppMemo,
   awaitCheck,
   check,
+  endLeftovers,
   hasCheck,
   launchStart,
   remember,
@@ -19,11 +20,12 @@ import { actionArgv, appKeywords, appLabel, startRank, validateApp } from './key
 async function isAlreadyUp(app: App): Promise<boolean> {
   const starter = app.memo.get()?.starter;
   if (starter) await app.processes.endsWithin(starter, Number.POSITIVE_INFINITY, app.signal);
-  if ((await app.processes.members()).length > 0) return true;
+  if (app.isResumed && (await app.processes.members()).length > 0) return true;
   return (await check(app)).status === 'up';
 }
 
 async function runStartCommand(app: App, argv: string[]): Promise<void> {
+  await endLeftovers(app);
   app.log('running the start command');
   const { identity, exited } = await launchStart(app, argv);
   app.memo.set({ starter: identity });
@@ -37,6 +39,7 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
     'A program whose start command returns. Only `check` can tell whether it is up; without one its status is n/a.',
   keywords: appKeywords,
   isFoundation: false,
+  hintAsDefault: 'Its command must return; for one that stays in the foreground, set type: simple.',
   label: appLabel,
   startRank,
   validate: validateApp,

@@ -1,9 +1,16 @@
 import type { DriverDeclaration } from '../../config/catalog.js';
-import { boolean, command, duration, parseBoolean, shellWords, string } from '../../config/converters.js';
+import {
+  boolean,
+  command,
+  duration,
+  parseBoolean,
+  shellWords,
+  string,
+  timeLimit,
+} from '../../config/converters.js';
 import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/keyword.js';
 import { resourceKeywords } from '../../config/resource-keywords.js';
-import { shorten } from '../../util/text.js';
-import { processKeywords, returnCodes } from '../process-keywords.js';
+import { commandLabel, processKeywords, returnCodes } from '../process-keywords.js';
 
 /** What an action keyword asks for: nothing, a call of `script`, or a command of its own. */
 type AppAction = false | 'script' | string[];
@@ -72,11 +79,11 @@ export const appKeywords = {
     text: 'How often `check` runs while the app is started.',
   },
   check_timeout: {
-    type: duration,
+    type: timeLimit,
     live: true,
     text: 'How long `check` may take, in place of `timeout`. `status_timeout` also bounds it.',
   },
-  info_timeout: { type: duration, live: true, text: 'How long `info` may take, in place of `timeout`.' },
+  info_timeout: { type: timeLimit, live: true, text: 'How long `info` may take, in place of `timeout`.' },
   stop_timeout: {
     ...resourceKeywords.stop_timeout,
     text: 'How long the `stop` command may take, in place of `timeout`. Also the time between SIGTERM and SIGKILL, which is otherwise 5s.',
@@ -95,9 +102,7 @@ export function actionArgv(values: AppValues, name: AppActionName): string[] | u
 }
 
 export function appLabel(values: AppValues): string {
-  const argv = actionArgv(values, 'start') ?? [];
-  const text = argv[0] === '/bin/sh' && argv[1] === '-c' ? argv.slice(2) : argv;
-  return values.desc ?? shorten(text.join(' ').replace(/\s+/g, ' '), 80);
+  return values.desc ?? commandLabel(actionArgv(values, 'start'));
 }
 
 export function startRank(texts: KeywordTexts): string | undefined {

@@ -9,6 +9,7 @@ import {
   type AppMemo,
   awaitCheck,
   check,
+  endLeftovers,
   hasCheck,
   launchStart,
   remember,
@@ -27,29 +28,32 @@ const keywords = {
   },
 } as const satisfies Keywords;
 
-/** Returns how the app ended, or nothing if it has not. Follows a process that has put itself in the background. */
+/** Returns how the app ended, or nothing if it has not. */
 async function howItEnded(app: App): Promise<string | undefined> {
   const { main, isDetached } = app.memo.get() ?? {};
   if (!main) return isDetached ? undefined : 'is not running';
   if (isAlive(main)) return undefined;
   const exit = await app.processes.exitOf(main);
-  if (exit?.code !== 0) return exit ? describeExit(exit) : `is gone (pid ${main.pid})`;
-
-  const [heir] = await app.processes.members();
-  if (!heir && !hasCheck(app)) return describeExit(exit);
-  remember(app, heir ? { main: identityOf(heir) } : { main: undefined, isDetached: true });
-  return undefined;
+  return exit ? describeExit(exit) : `is gone (pid ${main.pid})`;
 }
 
+/** Only during its start may an app put itself in the background, and then it is followed there. */
 async function assertRunning(app: App): Promise<void> {
   const ending = await howItEnded(app);
-  if (ending) throw new Error(`the process ${ending} right after it was started`);
+  const main = app.memo.get()?.main;
+  if (!ending || !main) return;
+  const hasFailed = ((await app.processes.exitOf(main)) ?? { code: 0 }).code !== 0;
+  const [heir] = hasFailed ? [] : await app.processes.members();
+  if (hasFailed || (!heir && !hasCheck(app)))
+    throw new Error(`the process ${ending} right after it was started`);
+  remember(app, heir ? { main: identityOf(heir) } : { main: undefined, isDetached: true });
 }
 
 async function launchOrAdopt(app: App, argv: string[]): Promise<void> {
-  // A daemon that was killed may have started the process, with or without recording it.
+  // A daemon that was killed may have started the process, with or without recording its pid.
   app.processes.include(app.memo.get()?.main);
-  const [running] = await app.processes.members();
+  const [running] = app.isResumed ? await app.processes.members() : [];
+  if (!app.isResumed) await endLeftovers(app);
   const main = running ?? (await launchStart(app, argv)).identity;
   app.memo.set({ main: identityOf(main) });
   app.log(`${running ? 'adopted' : 'started'} process ${main.pid}`);
@@ -65,7 +69,7 @@ export const appSimple: Driver<typeof keywords, AppMemo> = {
   startRank,
 
   validate(texts) {
-    if (texts.start !== undefined || texts.check) return validateApp(texts);
+    if (texts.start || texts.check || texts.stop) return validateApp(texts);
     return [{ keyword: 'start', message: 'is required by app.simple' }];
   },
 

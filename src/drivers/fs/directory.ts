@@ -97,6 +97,7 @@ export const fsDirectory: Driver<typeof keywords, never, Created> = {
   keywords,
   isFoundation: true,
   label: (values) => values.path,
+  dataPaths: ({ path }) => (path ? [resolve(path)] : []),
 
   async status({ values }) {
     return { status: (await isDirectory(values.path)) ? 'n/a' : 'down' };
@@ -118,6 +119,13 @@ export const fsDirectory: Driver<typeof keywords, never, Created> = {
     const created = directory.provisionMemo.get() ?? [];
     if (!(await isDirectory(path))) return;
     if (!created.includes(path)) return directory.log(`kept ${path}, which Kedge did not create`);
+    const user = directory
+      .pathsOfOthers()
+      .find((other) => other.path === path || other.path.startsWith(`${path}/`));
+    if (user)
+      throw new Error(
+        `${user.path} is also used by ${user.owner}; purge that first, or set unprovision = false`,
+      );
     const real = await realpath(path);
     const mount = (await readMounts()).find(({ point }) => point === real || point.startsWith(`${real}/`));
     if (mount) throw new Error(`${mount.point} is a mount point; unmount it first`);

@@ -1,0 +1,186 @@
+import type { ResourceAction } from '../../src/config/resource-keywords.js';
+import type { Resource } from '../../src/drivers/driver.js';
+import { Interrupted } from '../../src/errors.js';
+import { monotonicNow } from '../../src/util/time.js';
+import { Action, ActionFailed, type ActionSetting } from './action.js';
+import { type BoundResource, hasProvisioning } from './declared.js';
+import { afterFailedStart, afterFailedStop } from './setbacks.js';
+import type { Tasks } from './tasks.js';
+
+export interface StepSetting extends ActionSetting {
+  tasks: Tasks;
+  rollsBack: boolean;
+}
+
+/** What can be done to one resource. Each step keeps the ledger true, and throws ActionFailed. */
+export class Steps {
+  constructor(private readonly setting: StepSetting) {}
+
+  async start(resource: BoundResource): Promise<void> {
+    const { local } = this.setting;
+    const { run } = local.ledger;
+    const { rid } = resource.config;
+    const broken = run.started[rid]?.phase === 'broken' ? local.running(rid) : undefined;
+    if (broken) await this.stopBluntly(broken);
+    const isRepair = run.setbacks[rid]?.isRepair ?? false;
+    if (isRepair) run.restarts[rid] = (run.restarts[rid] ?? 0) + 1;
+    try {
+      await this.provision(resource);
+      await this.#action('start', resource).perform((view) => this.#startDriver(resource, view, isRepair));
+      Object.assign(run.started[rid] ?? {}, { phase: 'started', since: monotonicNow() });
+      if (run.setbacks[rid]) run.setbacks[rid].failure = undefined;
+      local.log(rid, 'started');
+    } catch (error) {
+      if (error instanceof ActionFailed) await this.#afterFailedStart(resource, error);
+      throw error;
+    } finally {
+      local.ledger.trySave();
+      await this.#observe(resource);
+    }
+  }
+
+  async stop(resource: BoundResource): Promise<void> {
+    const { local, observer, tasks } = this.setting;
+    const { run } = local.ledger;
+    const { rid } = resource.config;
+    try {
+      await this.#action('stop', resource).perform(async (view) => {
+        // Only now, so that a stop that a trigger refused leaves the resource as it was.
+        Object.assign(run.started[rid] ?? {}, { phase: 'stopping' });
+        local.ledger.trySave();
+        try {
+          await resource.driver?.stop(view);
+        } finally {
+          await tasks.stop(rid);
+        }
+        delete run.started[rid];
+      });
+      delete run.setbacks[rid];
+      delete run.restarts[rid];
+      local.log(rid, 'stopped');
+    } catch (error) {
+      this.#noteFailedStop(resource, error);
+      throw error;
+    } finally {
+      local.ledger.trySave();
+      await this.#observe(local.running(rid) ?? local.declared?.resources.get(rid) ?? resource);
+    }
+    observer.noteStopped(rid);
+  }
+
+  /** Stops a resource as part of a rollback. Returns whether that worked. */
+  async undo(resource: BoundResource): Promise<boolean> {
+    const { local } = this.setting;
+    const { rid } = resource.config;
+    const setback = local.ledger.run.setbacks[rid];
+    local.log(rid, 'rolling back');
+    try {
+      await this.stop(resource);
+      if (setback) local.ledger.run.setbacks[rid] = setback;
+      return true;
+    } catch (error) {
+      if (error instanceof ActionFailed) return false;
+      throw error;
+    }
+  }
+
+  async provision(resource: BoundResource): Promise<void> {
+    const { local } = this.setting;
+    const { provisioned } = local.ledger;
+    const { rid, driver } = resource.config;
+    const before = provisioned[rid]?.driver === driver ? provisioned[rid] : undefined;
+    if (before?.isComplete || !hasProvisioning(resource) || !this.#mayProvision(resource)) return;
+    await this.#action('provision', resource).perform(async (view) => resource.driver?.provision?.(view));
+    const memo = provisioned[rid]?.driver === driver ? provisioned[rid].memo : undefined;
+    provisioned[rid] = { driver, memo, isComplete: true };
+    await local.ledger.saveDurable();
+    local.log(rid, 'provisioned');
+  }
+
+  async unprovision(resource: BoundResource): Promise<void> {
+    const { local } = this.setting;
+    const { rid } = resource.config;
+    if (!resource.values.unprovision || !this.#mayProvision(resource))
+      return local.log(rid, 'not unprovisioned, as declared');
+    await this.#action('unprovision', resource).perform(async (view) => resource.driver?.unprovision?.(view));
+    delete local.ledger.provisioned[rid];
+    delete local.ledger.lastRuns[rid];
+    await local.ledger.saveDurable();
+    local.log(rid, 'unprovisioned');
+    await this.#observe(resource);
+  }
+
+  #mayProvision({ values }: BoundResource): boolean {
+    return values.provision && (this.setting.isLeader || !values.shared);
+  }
+
+  #action(name: ResourceAction, resource: BoundResource): Action {
+    // Only a start is interrupted. Whatever is wanted next needs the others finished.
+    return new Action(name, resource, {
+      ...this.setting,
+      signal: name === 'start' ? this.setting.signal : this.setting.shutdown,
+    });
+  }
+
+  #observe(resource: BoundResource): Promise<void> {
+    return this.setting.observer.observe(resource, this.setting);
+  }
+
+  /** The driver's stop alone: for what is left of a resource that died, and for a forced deletion. */
+  async stopBluntly(resource: BoundResource): Promise<void> {
+    try {
+      await this.#action('stop', resource).performBare(async (view) =>
+        resource.driver?.stop({ ...view, isSelected: false }),
+      );
+      await this.setting.tasks.stop(resource.config.rid);
+      delete this.setting.local.ledger.run.started[resource.config.rid];
+    } catch (error) {
+      this.#noteFailedStop(resource, error);
+      throw error;
+    }
+  }
+
+  #noteFailedStop({ config: { rid }, values }: BoundResource, error: unknown): void {
+    if (!(error instanceof ActionFailed)) return;
+    const { setbacks } = this.setting.local.ledger.run;
+    setbacks[rid] = afterFailedStop({
+      previous: setbacks[rid],
+      failure: error.failure,
+      values,
+      now: monotonicNow(),
+    });
+    this.setting.local.takeLiveChanges();
+  }
+
+  async #startDriver(resource: BoundResource, view: Resource, isRepair: boolean): Promise<void> {
+    const { ledger } = this.setting.local;
+    const { config } = resource;
+    const resumed = ledger.run.started[config.rid];
+    ledger.run.started[config.rid] = { ...resumed, config, phase: 'starting' };
+    try {
+      // What is being repaired is on record already, so a full disk need not keep it down.
+      if (isRepair || resumed) ledger.trySave();
+      else ledger.save();
+      await resource.driver?.start(view);
+    } catch (error) {
+      if (!(error instanceof Interrupted)) delete ledger.run.started[config.rid];
+      throw error;
+    }
+  }
+
+  async #afterFailedStart(resource: BoundResource, { failure }: ActionFailed): Promise<void> {
+    const { setbacks, started } = this.setting.local.ledger.run;
+    const { rid } = resource.config;
+    setbacks[rid] = afterFailedStart({
+      previous: setbacks[rid],
+      failure,
+      values: resource.values,
+      now: monotonicNow(),
+    });
+    const record = started[rid];
+    if (!record) return;
+    // The driver's part worked and a blocking trigger failed, so the resource runs.
+    record.phase = 'broken';
+    if (this.setting.rollsBack) await this.undo(resource);
+  }
+}

@@ -1,0 +1,9 @@
+import type { KedgeObject } from '../../crds/meta.js';
+import type { Object as WireObject } from '../gen/kedge/v1/object.js';
+import { redacted } from '../secrets/secret-fields.js';
+import { toWire } from '../wire/objects.js';
+
+/** The one way by which a stored object leaves the daemon. Its secrets stay behind. */
+export function present(object: KedgeObject, comparedWith?: KedgeObject): WireObject {
+  return toWire(redacted(object, comparedWith));
+}

@@ -1,0 +1,75 @@
+import { command } from '../../config/converters.js';
+import { allLive, type Keywords } from '../../config/keyword.js';
+import { ShuttingDown } from '../../errors.js';
+import { TIMEOUT_GRACE_MS } from '../../host/processes.js';
+import { abortable, TimedOut } from '../../util/time.js';
+import type { Driver, Resource } from '../driver.js';
+import { commandFor, commandLabel, DEFAULT_STOP_GRACE_MS, processKeywords } from '../process-keywords.js';
+import { taskKeywords, taskStatus } from './keywords.js';
+
+// Each run reads the keywords afresh, so no change needs a restart.
+const keywords = allLive({
+  command: {
+    type: command,
+    required: true,
+    inherit: 'never',
+    aliases: ['run_command'],
+    example: 'pg_dumpall -f /srv/dump.sql',
+    text: 'What to run.',
+  },
+  stop: {
+    type: command,
+    inherit: 'never',
+    text: 'A command that ends the runs that are under way when the service stops. What remains is signalled.',
+  },
+  ...taskKeywords,
+  ...processKeywords,
+} as const satisfies Keywords);
+
+type Task = Resource<typeof keywords>;
+
+/** Ends the run's whole tree if its time is up or it is stopped. It outlives the daemon. */
+async function supervised<T>(task: Task, work: Promise<T>): Promise<T> {
+  try {
+    return await abortable(work, task.signal);
+  } catch (error) {
+    const graceMs =
+      error instanceof TimedOut ? TIMEOUT_GRACE_MS : (task.values.stop_timeout ?? DEFAULT_STOP_GRACE_MS);
+    if (!(error instanceof ShuttingDown)) await task.processes.terminate(graceMs, task.shutdown);
+    throw error;
+  }
+}
+
+export const taskHost: Driver<typeof keywords> = {
+  id: 'task.host',
+  summary: 'A command that runs on the host, by its schedule or by `run`.',
+  keywords,
+  isFoundation: false,
+  label: (values) => commandLabel(values.command),
+
+  status: async ({ values, task }) => taskStatus(values, task),
+
+  async start() {
+    // Being started only puts the schedule into effect.
+  },
+
+  async stop(task) {
+    if (!task.values.stop || !task.task?.running) return;
+    await task.host.processes.run(await commandFor(task, task.values.stop), task.output, task.signal);
+  },
+
+  async run(task, environment) {
+    const base = await commandFor(task, task.values.command);
+    const launched = await task.processes.launch(
+      { ...base, env: { ...base.env, ...environment } },
+      task.values.log ? task.output : 'ignore',
+    );
+    return supervised(task, launched.exited);
+  },
+
+  async awaitRun(task) {
+    const [main] = await task.processes.members();
+    if (main)
+      await supervised(task, task.processes.endsWithin(main, Number.POSITIVE_INFINITY, task.shutdown));
+  },
+};
