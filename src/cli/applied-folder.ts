@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import { KINDS } from '../../crds/index.js';
-import type { KedgeObject } from '../../crds/meta.js';
+import { type KedgeObject, UP_ANNOTATION } from '../../crds/meta.js';
 import { type KedgeClient, refOf } from '../client/client.js';
 import { describeObject } from '../config/object-path.js';
 import { hasCode } from '../errors.js';
@@ -8,9 +8,6 @@ import type { Loaded } from '../manifest/load.js';
 import { describeApplied } from './commands/apply.js';
 import { submit } from './files.js';
 import { print } from './output.js';
-
-/** Marks the objects that `kedge up` created, so that one that was killed is cleaned up by the next. */
-const OWNER_ANNOTATION = 'kedge/up';
 
 /** The objects that `kedge up` keeps in line with a folder. It deletes only those that it created. */
 export class AppliedFolder {
@@ -29,8 +26,8 @@ export class AppliedFolder {
     const stored = await this.#stored();
     const foreign = new Set(stored.filter((object) => !this.#isOurs(object)).map(describeObject));
     const manifests = loaded.manifests.map((manifest) => {
-      if (foreign.has(describeObject(manifest))) return manifest;
-      const annotations = { ...manifest.metadata.annotations, [OWNER_ANNOTATION]: this.#folder };
+      if (foreign.has(describeObject(manifest)) || !manifest.metadata.namespace) return manifest;
+      const annotations = { ...manifest.metadata.annotations, [UP_ANNOTATION]: this.#folder };
       return { ...manifest, metadata: { ...manifest.metadata, annotations } };
     });
     const before = this.names;
@@ -56,7 +53,7 @@ export class AppliedFolder {
   }
 
   #isOurs(object: KedgeObject): boolean {
-    return object.metadata.annotations?.[OWNER_ANNOTATION] === this.#folder;
+    return object.metadata.annotations?.[UP_ANNOTATION] === this.#folder;
   }
 
   async #stored(): Promise<KedgeObject[]> {

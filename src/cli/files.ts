@@ -1,9 +1,9 @@
 import type { AppliedObject, KedgeClient } from '../client/client.js';
+import { ClusterSite } from '../config/cluster-site.js';
 import { parsePath } from '../config/object-path.js';
-import { siteOf } from '../config/site.js';
 import { invalid, KedgeError } from '../errors.js';
 import { defaultNodeName } from '../host/paths.js';
-import { type Diagnostic, formatDiagnostic } from '../manifest/document.js';
+import { type Decoded, type Diagnostic, formatDiagnostic } from '../manifest/document.js';
 import { checkDocuments, type Loaded, locateProblems } from '../manifest/load.js';
 import { readSources } from '../manifest/sources.js';
 import { plural } from '../util/text.js';
@@ -19,13 +19,18 @@ export function tellDiagnostics(diagnostics: readonly Diagnostic[]): void {
 
 export async function checkFiles(cli: Cli, { file, name }: FileOptions): Promise<Loaded> {
   const decoded = await readSources(file, { iniPath: name === undefined ? undefined : parsePath(name) });
-  const site = siteOf({
+  return checkDecoded(cli, decoded);
+}
+
+export async function checkDecoded(cli: Cli, decoded: Decoded): Promise<Loaded> {
+  const catalog = await cli.loadCatalog();
+  const local = {
     nodename: defaultNodeName(cli.env),
     etc: cli.paths.etc,
     var: cli.paths.var,
     program: cli.program,
-  });
-  return checkDocuments(decoded, { catalog: await cli.loadCatalog(), site });
+  };
+  return checkDocuments(decoded, { catalog, site: new ClusterSite(local, catalog) });
 }
 
 /** Prints all that is wrong, and fails unless the files are valid and hold an object. */
@@ -53,11 +58,11 @@ export async function loadFiles(cli: Cli, options: FileOptions, consequence?: st
 export async function submit(
   client: KedgeClient,
   { manifests, documents }: Loaded,
-  dryRun = false,
+  options: { dryRun?: boolean; mode?: 'create' | 'edit' } = {},
 ): Promise<AppliedObject[]> {
   try {
     const request = manifests.map((manifest, index) => ({ manifest, lenient: documents[index]?.lenient }));
-    return (await client.apply(request, { dryRun })).applied;
+    return (await client.apply(request, options)).applied;
   } catch (error) {
     if (!(error instanceof KedgeError) || error.problems.length === 0) throw error;
     tellDiagnostics(locateProblems(error.problems, documents, 'error'));

@@ -5,7 +5,8 @@ import { resolvePaths } from '../host/paths.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import { type Cli, Reported, UsageError, type Wiring } from './context.js';
-import { buildObjectProgram } from './object-program.js';
+import { buildObjectProgram } from './object/program.js';
+import { actionFirst, UNSUPPORTED_ACTIONS } from './object/spellings.js';
 import { tell } from './output.js';
 import { buildProgram } from './program.js';
 
@@ -13,20 +14,29 @@ import { buildProgram } from './program.js';
 function route(cli: Cli, args: string[]): [Command, string[]] {
   const program = buildProgram(cli);
   const commands = ['help', ...program.commands.map((command) => command.name())];
-  const [first, ...rest] = args;
+  // `{svcmgr} -s PATH ACTION` is how OpenSVC 2's files call back.
+  const [first, ...rest] = args[0] === '-s' ? args.slice(1) : args;
   if (first === undefined || commands.includes(first) || /^-./.test(first)) return [program, args];
 
   const objectProgram = buildObjectProgram(cli, first);
-  const hasAction = objectProgram.commands.some((action) =>
-    rest.some((word) => [action.name(), ...action.aliases()].includes(word)),
-  );
-  const hint = hasAction || rest.includes('--help') ? '' : didYouMean(first, commands);
-  if (hint || rest.length === 0) {
+  const words = actionFirst(objectProgram, rest);
+  const [action = ''] = words;
+  if (UNSUPPORTED_ACTIONS.includes(action)) throw new UsageError(`the action ${action} is not supported`);
+  const isKnown =
+    objectProgram.commands.some((command) => command.name() === action) || rest.includes('--help');
+  const hint = isKnown || ['cluster', 'node'].includes(first) ? '' : didYouMean(first, commands);
+  const isTypo =
+    hint &&
+    !didYouMean(
+      action,
+      objectProgram.commands.map((command) => command.name()),
+    );
+  if (isTypo || rest.length === 0) {
     throw new UsageError(
       `${quoted(first)} is not a command${hint || `; if it names an object, add an action (see \`kedge ${first} --help\`)`}`,
     );
   }
-  return [objectProgram, rest];
+  return [objectProgram, words];
 }
 
 function exitCodeOf(error: unknown, env: NodeJS.ProcessEnv): number {

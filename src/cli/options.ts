@@ -1,4 +1,4 @@
-import { InvalidArgumentError, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import { parseDuration } from '../config/converters.js';
 import { messageOf } from '../errors.js';
 
@@ -44,3 +44,10 @@ export const timeoutOption = (): Option =>
     .default(DEFAULT_WAIT_MS, '5m');
 export const outputOption = (formats: string[]): Option =>
   new Option('-o, --output <format>', 'the output format').choices(formats).default(formats[0]);
+
+/** The formats of the commands that OpenSVC has too. */
+export function withFormats(command: Command): Command {
+  return command
+    .option('-o, --output <format>', 'table, json, flat_json or template=TEXT')
+    .addOption(new Option('--format <format>').hideHelp());
+}

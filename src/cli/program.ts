@@ -8,6 +8,7 @@ import {
   namespaceOption,
   outputOption,
   timeoutOption,
+  withFormats,
 } from './options.js';
 
 // The grammar of the commands. Each is loaded only when it runs.
@@ -15,6 +16,8 @@ import {
 const OBJECT_HELP = `
 A first word that is no command selects objects, as in OpenSVC:
   kedge web logs -f
+  kedge 'demo/**' ls
+  kedge cluster set --kw cluster.name=prod
   kedge web --help`;
 
 function withFiles(command: Command): Command {
@@ -86,6 +89,12 @@ function addReadCommands(program: Command, cli: Cli): void {
     .action(async (kind, name, options) =>
       (await import('./commands/wait.js')).wait(cli, kind, name, options),
     );
+  withFormats(program.command('mon'))
+    .description('show the overview of nodes and services')
+    .option('-w, --watch', 'redraw it on every change')
+    .option('--stats', 'add processes, processor time and memory')
+    .option('-s, --selector <selector>', 'only these services')
+    .action(async (options) => (await import('./commands/mon.js')).mon(cli, options));
   program
     .command('events')
     .description('show what has happened, oldest first')
@@ -133,11 +142,9 @@ function addDaemonCommands(program: Command, cli: Cli): void {
       .description(description)
       .action(async () => (await load())[name as keyof typeof simple](cli));
   }
-  daemon
-    .command('status')
-    .description('say whether it is running')
-    .addOption(outputOption(['table', 'json']))
-    .action(async (options) => (await load()).status(cli, options));
+  withFormats(daemon.command('status'))
+    .description('say whether it is running, and give the overview')
+    .action(async (options) => (await import('./commands/mon.js')).daemonStatus(cli, options));
 }
 
 export function buildProgram(cli: Cli): Command {

@@ -128,7 +128,7 @@ export function judgeApplied(applied: readonly AppliedObject[]): Judge {
     if (!latest) return 'failed';
     if (!findKind(latest.kind)?.hasStatus) return 'reached';
     const verdict = currentVerdict(latest);
-    if (!verdict || verdict.phase === 'reconciling') return 'pending';
+    if (!verdict || verdict.phase === 'reconciling' || verdict.reason === 'ShutDown') return 'pending';
     if (verdict.phase !== 'stalled') return 'reached';
     const isOldNews =
       verdict.reason === 'StartFailed' &&

@@ -198,5 +198,5 @@ test.each([
   [{ topology: 'flex', flex_min: 0 }, { n1: 'stopped' }],
   [{ nodes: 'elsewhere', drpnodes: 'n1' }, { n1: 'stopped' }],
 ])('%j is placed as %j', (spec, targets) => {
-  expect(Object.fromEntries(place(evaluatorFor(spec).objectValues()).targets)).toEqual(targets);
+  expect(Object.fromEntries(place(evaluatorFor(spec).objectValues(), ['n1', 'n2']).targets)).toEqual(targets);
 });

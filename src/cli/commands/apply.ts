@@ -19,7 +19,7 @@ export function describeApplied({ object, outcome }: AppliedObject): string {
 export async function apply(cli: Cli, options: ApplyOptions): Promise<void> {
   const loaded = await loadFiles(cli, options, '; nothing was stored');
   const client = await cli.client();
-  const applied = await submit(client, loaded, options.dryRun);
+  const applied = await submit(client, loaded, options);
   print(applied.map((result) => describeApplied(result) + (options.dryRun ? ' (dry run)' : '')).join('\n'));
   if (!options.wait || options.dryRun) return;
   const objects = applied.map(({ object }) => object);

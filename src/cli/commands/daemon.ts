@@ -1,12 +1,11 @@
 import { dirname } from 'node:path';
-import { age } from '../../../crds/kind.js';
 import { hasCode, KedgeError, messageOf } from '../../errors.js';
 import { StopScope } from '../../gen/kedge/v1/daemon_service.js';
 import { isInBackground, reportReadiness, startInBackground } from '../../host/background.js';
 import { isAlive, readProcess } from '../../host/procfs.js';
 import { sleep, withDeadline } from '../../util/time.js';
 import type { Cli } from '../context.js';
-import { formatTable, print, printJson, tell } from '../output.js';
+import { tell } from '../output.js';
 
 const EXIT_WAIT_MS = 30_000;
 /** A stop has the deadlines that its resources declare. */
@@ -72,18 +71,4 @@ export async function shutdown(cli: Cli): Promise<void> {
 export async function restart(cli: Cli): Promise<void> {
   await end(cli, StopScope.UNSPECIFIED);
   await start(cli);
-}
-
-export async function status(cli: Cli, { output }: { output: 'table' | 'json' }): Promise<void> {
-  const daemon = await (await cli.client()).daemon.status({}, { timeoutMs: 10_000 });
-  if (output === 'json') return printJson({ ...daemon, socket: cli.paths.socket });
-  print(
-    formatTable([
-      ['Daemon:', `running for ${age(daemon.startedAt, Date.now())} (pid ${daemon.pid})`],
-      ['Node:', daemon.node],
-      ['Version:', daemon.version],
-      ['Socket:', cli.paths.socket],
-      ['Log:', cli.paths.daemonLog],
-    ]),
-  );
 }

@@ -39,7 +39,10 @@ function summary({ kind, metadata }: KedgeObject, status: Partial<ServiceStatus>
   return formatTable(rows.filter((row): row is string[] => Boolean(row[1])));
 }
 
-function instanceBody({ resources, failure }: Partial<InstanceReport>): string {
+function instanceBody({
+  resources,
+  failure,
+}: Partial<Pick<InstanceReport, 'resources' | 'failure'>>): string {
   const rows = Object.entries(resources ?? {}).flatMap(
     ([rid, { status, type, label, info, restarts, log = [] }]) => [
       [
@@ -70,7 +73,9 @@ export async function describe(
     target,
     await client.list<Event>({ kind: eventKind.name, namespace: target.namespace }),
   );
-  const status = (object.status ?? {}) as Partial<ServiceStatus & InstanceReport>;
+  const status = (object.status ?? {}) as Partial<
+    ServiceStatus & Pick<InstanceReport, 'resources' | 'failure'>
+  >;
   const now = Date.now();
 
   const conditions = (status.conditions ?? []).map((one) => [

@@ -26,7 +26,7 @@ function alignedWith(declared: unknown, stored: unknown): unknown {
 
 export async function diff(cli: Cli, options: FileOptions & { exitCode?: boolean }): Promise<void> {
   const loaded = await loadFiles(cli, options);
-  const changed = (await submit(await cli.client(), loaded, true)).filter(
+  const changed = (await submit(await cli.client(), loaded, { dryRun: true })).filter(
     ({ outcome }) => outcome !== 'unchanged',
   );
   for (const { object, previous } of changed) {

@@ -1,0 +1,155 @@
+import { loadavg } from 'node:os';
+import { age } from '../../../crds/kind.js';
+import { type Node, nodeKind } from '../../../crds/node.js';
+import { type Service, serviceKind } from '../../../crds/service.js';
+import type { KedgeClient } from '../../client/client.js';
+import { formatPath, pathOf } from '../../config/object-path.js';
+import { hasCode, messageOf } from '../../errors.js';
+import type { StatusResponse, Usage } from '../../gen/kedge/v1/daemon_service.js';
+import { Notifier } from '../../util/notifier.js';
+import { own } from '../../util/records.js';
+import { settlesWithin, sleep } from '../../util/time.js';
+import type { Cli } from '../context.js';
+import { instanceMarkers, serviceMarkers } from '../markers.js';
+import { formatTable } from '../output.js';
+import { type RenderOptions, rendererFor } from '../render.js';
+import { statusDocument, topologyOf } from '../status-document.js';
+
+export interface MonOptions extends RenderOptions {
+  watch?: boolean;
+  stats?: boolean;
+  selector?: string;
+}
+
+interface Overview {
+  daemon: StatusResponse;
+  nodes: Node[];
+  services: Service[];
+  usages?: Usage[];
+}
+
+/** A burst of changes is drawn once. */
+const REDRAW_MS = 100;
+const STATS_MS = 2000;
+const CLEAR_SCREEN = '\x1b[H\x1b[2J';
+
+async function look(client: KedgeClient, { stats, selector = '*' }: MonOptions): Promise<Overview> {
+  const daemon = await client.daemon.status({}, { timeoutMs: 10_000 });
+  const [nodes, objects, usage] = await Promise.all([
+    client.list<Node>({ kind: nodeKind.name }),
+    client.select({ selectors: [selector] }),
+    stats ? client.daemon.usage({}) : undefined,
+  ]);
+  return {
+    daemon,
+    nodes,
+    services: objects.filter(({ kind }) => kind === serviceKind.name) as Service[],
+    usages: usage?.usages,
+  };
+}
+
+function usageCells(usages: Map<string, Usage> | undefined, path: string): string[] {
+  if (!usages) return [];
+  const { processes = 0, cpuSeconds = 0, residentBytes = 0 } = usages.get(path) ?? {};
+  return [String(processes), `${cpuSeconds.toFixed(1)}s`, `${(residentBytes / 2 ** 20).toFixed(1)}m`];
+}
+
+function draw({ daemon, nodes, services, usages: list }: Overview): string {
+  const usages = list && new Map(list.map((usage) => [usage.path, usage]));
+  const names = nodes.map(({ metadata }) => metadata.name);
+  const blanks = usages ? ['', '', ''] : [];
+  const header = (title: string, extra = blanks): string[] => [title, '', '', ...extra, '', ...names];
+  const usageHeaders = usages ? ['procs', 'cpu', 'mem'] : [];
+  const here = (text: string): string[] => names.map((name) => (name === daemon.node ? text : '/'));
+  const serviceRows = services.map((service) => {
+    const path = formatPath(pathOf(service));
+    const cells = names
+      .map((name) => own(service.status?.instances, name))
+      .map((instance) => (instance ? instanceMarkers(instance) : ''));
+    return [
+      ` ${path}`,
+      serviceMarkers(service),
+      topologyOf(service),
+      ...usageCells(usages, path),
+      '|',
+      ...cells,
+    ];
+  });
+  return formatTable([
+    header('Threads', usageHeaders),
+    [' daemon', 'running', `pid ${daemon.pid}`, ...usageCells(usages, ''), '|', ...here('O')],
+    [],
+    header('Nodes'),
+    [' 15m', '', '', ...blanks, '|', ...here((loadavg()[2] ?? 0).toFixed(1))],
+    [' version', '', '', ...blanks, '|', ...nodes.map(({ status }) => status?.version ?? '/')],
+    [],
+    header('Services', usageHeaders),
+    ...serviceRows,
+  ]);
+}
+
+function documentOf({ daemon, nodes, services, usages }: Overview, cli: Cli): object {
+  return {
+    ...daemon,
+    socket: cli.paths.socket,
+    nodes: Object.fromEntries(
+      nodes.map(({ metadata, status }) => [
+        metadata.name,
+        { labels: metadata.labels, version: status?.version },
+      ]),
+    ),
+    objects: Object.fromEntries(
+      services.map((service) => [formatPath(pathOf(service)), statusDocument(service)]),
+    ),
+    usages,
+  };
+}
+
+export async function mon(cli: Cli, options: MonOptions): Promise<void> {
+  const render = rendererFor(options);
+  const client = await cli.client();
+  let overview = await look(client, options);
+  if (!options.watch) return render(documentOf(overview, cli), () => draw(overview));
+
+  const changes = new Notifier();
+  let isStale = false;
+  const following = (async () => {
+    for await (const _ of client.watch({ kind: serviceKind.name })) {
+      isStale = true;
+      changes.notify();
+    }
+  })();
+  for (let drawn = '', lost = ''; ; ) {
+    const picture = lost || draw(overview);
+    if (picture !== drawn)
+      render(documentOf(overview, cli), () =>
+        process.stdout.isTTY ? CLEAR_SCREEN + picture : `${picture}\n\n`,
+      );
+    drawn = picture;
+    await settlesWithin(
+      Promise.race([following, changes.until(() => isStale)]),
+      options.stats ? STATS_MS : Number.POSITIVE_INFINITY,
+    );
+    await sleep(REDRAW_MS);
+    isStale = false;
+    try {
+      [overview, lost] = [await look(client, options), ''];
+    } catch (error) {
+      if (!hasCode(error, 'unavailable')) throw error;
+      lost = messageOf(error);
+    }
+  }
+}
+
+export async function daemonStatus(cli: Cli, options: MonOptions): Promise<void> {
+  const render = rendererFor(options);
+  const overview = await look(await cli.client(), options);
+  const { daemon } = overview;
+  const facts = [
+    ['Daemon:', `running for ${age(daemon.startedAt, Date.now())} (pid ${daemon.pid})`],
+    ['Node:', daemon.node],
+    ['Socket:', cli.paths.socket],
+    ['Log:', cli.paths.daemonLog],
+  ];
+  render(documentOf(overview, cli), () => `${formatTable(facts)}\n\n${draw(overview)}`);
+}

@@ -1,0 +1,188 @@
+import type { KedgeObject } from '../../../crds/meta.js';
+import { type KedgeClient, refOf } from '../../client/client.js';
+import { KedgeError } from '../../errors.js';
+import { Action, type ActRequest } from '../../gen/kedge/v1/action_service.js';
+import { isFiltering, type ResourceFilter } from '../../selector/resources.js';
+import { indent } from '../../util/text.js';
+import { TimedOut, withDeadline } from '../../util/time.js';
+import { type Cli, UsageError } from '../context.js';
+import { LogPrinter } from '../log-printer.js';
+import { DEFAULT_WAIT_MS } from '../options.js';
+import { print, tell } from '../output.js';
+import { confirm } from '../prompt.js';
+import { explainStatus, judgeDeletion, waitFor } from '../waiting.js';
+import { editAll } from './keywords.js';
+import { forEachObject, nameOf, type Selection, selectedOfKinds } from './selection.js';
+
+export interface ActionOptions extends Selection, ResourceFilter {
+  local?: boolean;
+  leader?: boolean;
+  force?: boolean;
+  disableRollback?: boolean;
+  wait?: boolean;
+  watch?: boolean;
+  time?: number;
+  yes?: boolean;
+  confirm?: boolean;
+  env?: string[];
+}
+
+const ACTIONS = {
+  start: Action.START,
+  stop: Action.STOP,
+  restart: Action.RESTART,
+  provision: Action.PROVISION,
+  unprovision: Action.UNPROVISION,
+  purge: Action.PURGE,
+  freeze: Action.FREEZE,
+  unfreeze: Action.UNFREEZE,
+  clear: Action.CLEAR,
+  abort: Action.ABORT,
+  run: Action.RUN,
+};
+export type ActionName = keyof typeof ACTIONS;
+
+/** With more objects than this, their logs would be a blur. */
+const MOST_STREAMED = 20;
+
+async function assertConfirmed(
+  verb: string,
+  objects: readonly KedgeObject[],
+  { yes, confirm: isConfirmed }: ActionOptions,
+): Promise<void> {
+  if (objects.length < 2 || yes || isConfirmed) return;
+  tell(`${verb} acts on ${objects.length} objects:\n${indent(objects.map(nameOf).join('\n'), '  ')}`);
+  if (!(await confirm(`Really ${verb} them all?`)))
+    throw new KedgeError('cancelled', 'nothing was done; answer yes, or add --yes');
+}
+
+function environmentOf({ env = [] }: ActionOptions): Record<string, string> {
+  const pairs = env.map((text) => /^([^=]+)=([\s\S]*)$/.exec(text)?.slice(1));
+  if (pairs.includes(undefined)) throw new UsageError('--env takes NAME=value');
+  return Object.fromEntries(pairs as string[][]);
+}
+
+/** Sends one order. Kedge's own lines go to stderr, and what resources print goes to stdout. */
+async function send(
+  client: KedgeClient,
+  object: KedgeObject,
+  request: Partial<ActRequest>,
+  { limitMs, isOneOfMany }: { limitMs: number; isOneOfMany: boolean },
+): Promise<void> {
+  const prefix = isOneOfMany ? `${nameOf(object)} ` : '';
+  const own = new LogPrinter(() => prefix, process.stderr);
+  const output = new LogPrinter((source) => (isOneOfMany ? `${prefix}${source} | ` : ''));
+  try {
+    await withDeadline(limitMs || Number.POSITIVE_INFINITY, undefined, async (signal) => {
+      for await (const { logSource: source, logData: data } of client.actions.act(
+        { ...request, ref: refOf(object) },
+        { signal },
+      )) {
+        if (source) (source.includes('#') ? output : own).print({ source, data });
+      }
+    });
+  } catch (error) {
+    if (!(error instanceof TimedOut)) throw error;
+    tell(explainStatus((await client.find(refOf(object))) ?? object));
+    throw new KedgeError('timeout', `${error.message}; the order still stands`);
+  } finally {
+    output.flush();
+    own.flush();
+  }
+}
+
+function asksForConfirmation(error: unknown): error is KedgeError {
+  return error instanceof KedgeError && error.problems.some(({ path }) => path.at(-1) === 'confirmation');
+}
+
+async function order(
+  cli: Cli,
+  name: ActionName,
+  services: readonly KedgeObject[],
+  options: ActionOptions,
+): Promise<void> {
+  const client = await cli.client();
+  const { local, leader, force, disableRollback, rid, tags, subsets } = options;
+  // An action on some resources is a local one, as in OpenSVC.
+  const isImmediate = local || name === 'run' || isFiltering(options);
+  const wait = Boolean(isImmediate || options.wait || options.watch);
+  const request: Partial<ActRequest> = {
+    action: ACTIONS[name],
+    resources: { rid: rid ?? '', tags: tags ?? '', subsets: subsets ?? '' },
+    sendLogs: wait && services.length <= MOST_STREAMED,
+    confirmed: options.confirm || options.yes,
+    environment: name === 'run' ? environmentOf(options) : {},
+    ...{ local, leader, force, disableRollback, wait },
+  };
+  const how = {
+    limitMs: options.time ?? (isImmediate ? 0 : DEFAULT_WAIT_MS),
+    isOneOfMany: services.length > 1,
+  };
+  const { finish } = await forEachObject(services, async (service) => {
+    await send(client, service, request, how).catch(async (error: unknown) => {
+      if (!asksForConfirmation(error) || how.isOneOfMany) throw error;
+      if (
+        !(await confirm(
+          `Really run ${error.problems.map(({ path }) => path.at(-2)).join(', ')} of ${nameOf(service)}?`,
+        ))
+      )
+        throw error;
+      await send(client, service, { ...request, confirmed: true }, how);
+    });
+    if (!wait) tell(`${nameOf(service)}: ${name} is ordered`);
+  });
+  if (options.watch && name !== 'purge')
+    await (await import('../commands/mon.js')).mon(cli, {
+      selector: services.length > MOST_STREAMED ? '*' : services.map(nameOf).join(','),
+    });
+  finish();
+}
+
+async function remove(cli: Cli, objects: readonly KedgeObject[], options: ActionOptions): Promise<void> {
+  const client = await cli.client();
+  const { results, finish } = await forEachObject(objects, (object) => client.delete(refOf(object), options));
+  if (options.wait || options.watch || options.local)
+    await waitFor(client, results, judgeDeletion, options.time ?? DEFAULT_WAIT_MS);
+  print(results.map((object) => `${nameOf(object)} deleted`).join('\n'));
+  finish();
+}
+
+export async function act(cli: Cli, name: ActionName, options: ActionOptions): Promise<void> {
+  const objects = await selectedOfKinds(
+    cli,
+    options,
+    name === 'purge' ? ['svc', 'cfg', 'sec'] : ['svc'],
+    name,
+  );
+  if (objects.length === 0) return;
+  if (name === 'purge' || name === 'unprovision') await assertConfirmed(name, objects, options);
+  if (name === 'purge' && isFiltering(options))
+    throw new UsageError('purge is for whole objects; for resources use unprovision and delete');
+  const services = objects.filter(({ kind }) => kind === 'Service');
+  // Services first, as their stop commands may need the Configs and Secrets.
+  if (services.length > 0)
+    await order(cli, name, services, { ...options, wait: options.wait || services.length < objects.length });
+  await remove(
+    cli,
+    objects.filter(({ kind }) => kind !== 'Service'),
+    options,
+  );
+}
+
+export async function deleteSelected(
+  cli: Cli,
+  options: ActionOptions & { unprovision?: boolean },
+): Promise<void> {
+  const isForResources = isFiltering(options);
+  if (options.unprovision && !isForResources) return act(cli, 'purge', options);
+  const objects = await selectedOfKinds(
+    cli,
+    options,
+    isForResources ? ['svc'] : ['svc', 'cfg', 'sec'],
+    'delete',
+  );
+  await assertConfirmed('delete', objects, options);
+  if (!isForResources) return remove(cli, objects, options);
+  if (options.unprovision) await order(cli, 'unprovision', objects, options);
+  await editAll(cli, objects, [{ key: '', operator: 'drop' }], options);
+}

@@ -1,0 +1,101 @@
+import { findKind } from '../../../crds/index.js';
+import { API_VERSION, type Manifest } from '../../../crds/meta.js';
+import { applyEdits } from '../../config/edits.js';
+import { type ObjectPath, pathOf } from '../../config/object-path.js';
+import { invalid, messageOf } from '../../errors.js';
+import { type Decoded, type SourceDocument, SyntaxFault } from '../../manifest/document.js';
+import { decodeFile, readBounded, readSources } from '../../manifest/sources.js';
+import { parseSelector, solePath } from '../../selector/parse.js';
+import { isRecord } from '../../util/records.js';
+import { describeApplied } from '../commands/apply.js';
+import { type Cli, UsageError } from '../context.js';
+import { assertUsable, checkDecoded, submit } from '../files.js';
+import { print } from '../output.js';
+import { type ActionOptions, act } from './actions.js';
+import { parseAssignments } from './keywords.js';
+
+export interface CreateOptions extends ActionOptions {
+  config?: string;
+  from?: string;
+  kw?: string[];
+  env?: string[];
+  restore?: boolean;
+  provision?: boolean;
+}
+
+const FETCH_LIMIT_MS = 60_000;
+
+async function download(url: string, iniPath: ObjectPath): Promise<Decoded> {
+  // Neither a password nor a token in the URL belongs in a message.
+  const { origin, pathname } = new URL(url);
+  const name = origin + pathname;
+  try {
+    const response = await fetch(url, { signal: AbortSignal.timeout(FETCH_LIMIT_MS) });
+    if (!response.ok || !response.body)
+      throw new Error(`the server answered ${response.status} ${response.statusText}`);
+    return decodeFile(await readBounded(response.body), name, { iniPath });
+  } catch (error) {
+    if (error instanceof SyntaxFault) return { documents: [], diagnostics: [error.in(name)] };
+    throw invalid(`cannot fetch ${name}: ${messageOf((error as Error).cause ?? error).replace(url, name)}`);
+  }
+}
+
+async function template(source: string | undefined, path: ObjectPath): Promise<Decoded> {
+  if (source !== undefined)
+    return /^https?:\/\//.test(source) ? download(source, path) : readSources([source], { iniPath: path });
+  const value = {
+    apiVersion: API_VERSION,
+    kind: findKind(path.kind)?.name ?? path.kind,
+    metadata: {},
+    spec: {},
+  };
+  const nameOf = (field: readonly string[]): string =>
+    field.slice(field[1] === 'resources' ? 2 : 1).join('.');
+  return { documents: [{ file: 'create', lenient: true, value, lineOf: () => 0, nameOf }], diagnostics: [] };
+}
+
+function instantiate(
+  document: SourceDocument,
+  path: ObjectPath,
+  { kw = [], env = [], restore }: CreateOptions,
+): SourceDocument {
+  if (!isRecord(document.value)) return document;
+  const given = document.value as unknown as Partial<Manifest>;
+  const { labels, annotations } = given.metadata ?? {};
+  const manifest = {
+    ...given,
+    metadata: { labels, annotations, name: path.name, namespace: path.namespace },
+    spec: given.spec ?? {},
+  } as Manifest;
+  if (typeof manifest.kind !== 'string') return document;
+  if (pathOf(manifest).kind !== path.kind)
+    throw invalid(`${document.file} holds a ${manifest.kind}, and the path is that of a ${path.kind}`);
+  // A template's id belongs to the object that it was copied from.
+  const fresh = restore ? [] : [{ key: 'id', operator: 'unset' } as const];
+  return {
+    ...document,
+    value: applyEdits(manifest, [
+      ...fresh,
+      ...parseAssignments([...kw, ...env.map((text) => `env.${text}`)]),
+    ]),
+  };
+}
+
+export async function create(cli: Cli, options: CreateOptions): Promise<void> {
+  const path = solePath(parseSelector(options.selector ?? options.word, options.namespace));
+  if (!path || ['cluster', 'node'].includes(options.word))
+    throw new UsageError('create takes the path of one new object, such as web or demo/cfg/site');
+  const source = options.config ?? options.from;
+  const { documents, diagnostics } = await template(source, path);
+  if (documents.length > 1)
+    throw invalid(`${source} holds ${documents.length} objects, and create takes one; use apply`);
+  const loaded = await checkDecoded(cli, {
+    diagnostics,
+    documents: documents.map((document) => instantiate(document, path, options)),
+  });
+  assertUsable(loaded, [source ?? ''], '; nothing was stored');
+  print((await submit(await cli.client(), loaded, { mode: 'create' })).map(describeApplied).join('\n'));
+  // The leader's part too, as nobody else will provision it.
+  if (options.provision && path.kind === 'svc')
+    await act(cli, 'provision', { ...options, leader: true, disableRollback: options.local });
+}

@@ -1,0 +1,92 @@
+import { createReadStream, readdirSync, statSync } from 'node:fs';
+import { basename, join, posix } from 'node:path';
+import { type DataObject, dataKeys } from '../../../crds/data.js';
+import { refOf } from '../../client/client.js';
+import { hasCode, invalid, messageOf } from '../../errors.js';
+import { LIMITS, mebibytes } from '../../limits.js';
+import { readBounded } from '../../manifest/sources.js';
+import { globMatcher } from '../../util/glob.js';
+import { type Cli, UsageError } from '../context.js';
+import { type RenderOptions, rendererFor } from '../render.js';
+import { forEachObject, nameOf, type Selection, selectedOfKinds, theOnly } from './selection.js';
+
+export interface KeyOptions extends Selection, RenderOptions {
+  key?: string;
+  /** OpenSVC 3's name for `key`. */
+  name?: string;
+  value?: string;
+  from?: string;
+  match?: string;
+}
+
+const KINDS = ['cfg', 'sec'];
+
+function requiredKey({ key, name }: KeyOptions): string {
+  const given = key ?? name;
+  if (!given) throw new UsageError('name the key with --key');
+  return given;
+}
+
+async function contentOf(source: string): Promise<Buffer> {
+  const value = await readBounded(source === '-' ? process.stdin : createReadStream(source)).catch(
+    (error: unknown) => {
+      throw invalid(
+        `cannot read ${source}: ${hasCode(error, 'ENOENT') ? 'there is no such file' : messageOf(error)}`,
+      );
+    },
+  );
+  if (value.length > LIMITS.objectBytes)
+    throw invalid(`${source} is larger than the limit of ${mebibytes(LIMITS.objectBytes)} for an object`);
+  return value;
+}
+
+/** One value, or one for each file below a folder. */
+async function valuesOf(options: KeyOptions): Promise<{ key: string; value: Buffer }[]> {
+  const { value, from } = options;
+  const key = options.key ?? options.name;
+  if ((value === undefined) === (from === undefined))
+    throw new UsageError('give either --value TEXT or --from FILE, where - is stdin');
+  if (from === undefined) return [{ key: requiredKey(options), value: Buffer.from(value ?? '') }];
+  if (from === '-') return [{ key: requiredKey(options), value: await contentOf(from) }];
+  if (!statSync(from, { throwIfNoEntry: false })?.isDirectory())
+    return [{ key: key ?? basename(from), value: await contentOf(from) }];
+  const files = readdirSync(from, { recursive: true, encoding: 'utf8' }).filter((file) =>
+    statSync(join(from, file)).isFile(),
+  );
+  const values: { key: string; value: Buffer }[] = [];
+  for (const file of files.sort())
+    values.push({ key: posix.join(key ?? basename(from), file), value: await contentOf(join(from, file)) });
+  return values;
+}
+
+export async function writeKeys(
+  cli: Cli,
+  options: KeyOptions,
+  action: 'add' | 'change' | 'remove',
+): Promise<void> {
+  const given = action === 'remove' ? [{ key: requiredKey(options) }] : await valuesOf(options);
+  const writes = given.map((write) => ({ ...write, onlyIfAbsent: action === 'add' }));
+  const client = await cli.client();
+  const objects = await selectedOfKinds(cli, options, KINDS, action);
+  (
+    await forEachObject(objects, (object) => client.config.writeKeys({ ref: refOf(object), writes }))
+  ).finish();
+}
+
+export async function keys(cli: Cli, options: KeyOptions): Promise<void> {
+  const render = rendererFor(options);
+  const objects = (await selectedOfKinds(cli, options, KINDS, 'keys')) as DataObject[];
+  const matches = globMatcher((options.match ?? '*').replaceAll('*', '**'));
+  const names = objects.flatMap((object) =>
+    dataKeys(object.spec)
+      .filter(matches)
+      .map((key) => (objects.length > 1 ? `${nameOf(object)} ${key}` : key)),
+  );
+  render(names, () => names.join('\n'));
+}
+
+export async function decode(cli: Cli, options: KeyOptions): Promise<void> {
+  const key = requiredKey(options);
+  const object = theOnly(await selectedOfKinds(cli, options, KINDS, 'decode'), 'decode');
+  process.stdout.write((await (await cli.client()).config.readKey({ ref: refOf(object), key })).value);
+}

@@ -1,0 +1,181 @@
+import { Command, Option } from 'commander';
+import type { Cli } from '../context.js';
+import { collect, countArgument, durationArgument, withFormats } from '../options.js';
+
+// The grammar of `kedge SELECTOR ACTION`. Each action is loaded only when it runs.
+
+type Add = (name: string, description: string) => Command;
+
+const hidden = (flags: string): Option => new Option(flags).hideHelp();
+const keywordOption = (text: string): Option =>
+  new Option('--kw <text>', `${text}; may be repeated`).argParser(collect);
+
+function withResources(command: Command): Command {
+  return command
+    .option('--rid <ids>', 'only these resources: ids, globs or groups, joined by commas')
+    .option('--tags <tags>', 'only resources with these tags: a,b for either, a+b for both')
+    .option('--subsets <names>', 'only resources of these subsets');
+}
+
+function withWaiting(command: Command): Command {
+  return command
+    .option('--local', 'act on this node at once, and wait')
+    .option('--wait', 'wait until it is done, showing the log')
+    .option('--watch', 'wait, and then show the overview')
+    .option(
+      '--time <duration>',
+      'how long to wait (default: 5m; no limit for a local action)',
+      durationArgument,
+    )
+    .option('-f, --force', 'stop standby resources too, and wait for no parent or child')
+    .option('--leader', 'with --local: also provision or unprovision what the nodes share')
+    .option('--disable-rollback', 'leave started what a failed start, or a local provision, has started')
+    .option('-y, --yes', 'ask nothing')
+    .addOption(hidden('--confirm'));
+}
+
+function addOperating(add: Add, cli: Cli): void {
+  const load = () => import('./actions.js');
+  const descriptions = {
+    start: 'start, lifting a stop or a freeze',
+    stop: 'stop and freeze',
+    restart: 'stop and start',
+    provision: 'create what the resources need, and start',
+    unprovision: 'stop, and destroy the data that Kedge provisioned',
+    purge: 'unprovision and delete',
+    freeze: 'leave everything as it is, with no repairs',
+    unfreeze: 'lift a freeze (also: thaw)',
+    clear: 'forget failures, and try again',
+    abort: 'give up what is being tried',
+    run: 'run tasks now',
+  } as const;
+  for (const name of Object.keys(descriptions) as (keyof typeof descriptions)[]) {
+    const command = withResources(withWaiting(add(name, descriptions[name])));
+    if (name === 'run')
+      command.option('--env <name=value>', 'a variable for the tasks; may be repeated', collect);
+    command.action(async (options) => (await load()).act(cli, name, options));
+  }
+  withResources(
+    withWaiting(add('delete', 'stop and remove, keeping the data; with --rid, remove those resources')),
+  )
+    .option('--unprovision', 'destroy the data too')
+    .action(async (options) => (await load()).deleteSelected(cli, options));
+}
+
+function addLooking(add: Add, cli: Cli): void {
+  const load = () => import('./status.js');
+  withFormats(add('ls', 'list the objects that the selector matches')).action(async (options) =>
+    (await load()).ls(cli, options),
+  );
+  withFormats(add('status', 'show the tree of resources (also: print status)'))
+    .option('-r, --refresh', 'look at every resource first')
+    .action(async (options) => (await load()).printStatus(cli, options));
+  withFormats(add('schedule', 'show when tasks ran and will run (also: print schedule)')).action(
+    async (options) => (await load()).printSchedule(cli, options),
+  );
+  withFormats(add('mon', 'show the overview of these services'))
+    .option('-w, --watch', 'redraw it on every change')
+    .option('--stats', 'add processes, processor time and memory')
+    .action(async (options) =>
+      (await import('../commands/mon.js')).mon(cli, { selector: options.word, ...options }),
+    );
+  add('logs', 'show what Kedge did, and what the resources printed')
+    .option('-f, --follow', 'then print what is added')
+    .option('--rid <ids>', 'only these resources, joined by commas; "actions" is Kedge\'s own record')
+    .option('-n, --lines <count>', 'only the last lines of each log', countArgument)
+    .action(async (options) => (await import('./logs.js')).logs(cli, options));
+}
+
+function addCreating(add: Add, cli: Cli): void {
+  for (const [name, description] of Object.entries({
+    create: 'store a new object, and start nothing',
+    deploy: 'create, provision and start',
+  })) {
+    withWaiting(add(name, description))
+      .option('--config <source>', 'a template: a file, a URL, or - for stdin')
+      .addOption(keywordOption('set [section.]keyword=value'))
+      .option('--env <key=value>', 'set a key of [env]; may be repeated', collect)
+      .option('--restore', "keep the template's id")
+      .addOption(hidden('--from <source>'))
+      .addOption(hidden('--provision').default(name === 'deploy'))
+      .action(async (options) => (await import('./create.js')).create(cli, options));
+  }
+}
+
+function addConfiguring(add: Add, cli: Cli): void {
+  const load = () => import('./keywords.js');
+  const withEvaluation = (command: Command, isEvaluated = false): Command =>
+    withFormats(command)
+      .addOption(
+        new Option('--eval', 'replace references and apply scopes')
+          .default(isEvaluated)
+          .hideHelp(isEvaluated),
+      )
+      .option('--impersonate <node>', 'as that node would see it');
+  withResources(add('set', 'change keywords, in one checked commit'))
+    .addOption(keywordOption('[section.]keyword[@node]=value, or with += |= -= ^= [n]='))
+    .addOption(hidden('--param <key>'))
+    .addOption(hidden('--value <text>'))
+    .action(async (options) => (await load()).set(cli, options));
+  withResources(add('unset', 'remove keywords or sections'))
+    .addOption(keywordOption('[section.]keyword'))
+    .option('--section <name>', 'a whole section; may be repeated', collect)
+    .addOption(hidden('--param <key>'))
+    .action(async (options) => (await load()).unset(cli, options));
+  for (const [name, description] of Object.entries({
+    get: 'print keywords as written',
+    eval: 'print keywords as the node evaluates them',
+  })) {
+    withEvaluation(add(name, description), name === 'eval')
+      .addOption(keywordOption('[section.]keyword'))
+      .addOption(hidden('--param <key>'))
+      .action(async (options) => (await load()).get(cli, options));
+  }
+  withEvaluation(add('config', 'print the configuration as INI (also: print config)')).action(
+    async (options) => (await load()).printConfig(cli, options),
+  );
+  add('edit', 'change the configuration, or one key, in $EDITOR')
+    .option('--key <key>', 'a key of a cfg or sec')
+    .action(async (options) => (await import('./edit.js')).edit(cli, options));
+  withResources(add('enable', 'undo a disable')).action(async (options) =>
+    (await load()).setDisabled(cli, options, false),
+  );
+  withResources(add('disable', 'set disable = true')).action(async (options) =>
+    (await load()).setDisabled(cli, options, true),
+  );
+}
+
+function addKeys(add: Add, cli: Cli): void {
+  const load = () => import('./keys.js');
+  const withKey = (command: Command): Command =>
+    command.option('--key <key>', 'the key').addOption(hidden('--name <key>'));
+  for (const name of ['add', 'change'] as const) {
+    withKey(add(name, name === 'add' ? 'add a key to a cfg or sec' : 'set a key, whether or not it exists'))
+      .option('--value <text>', 'the value; other users can see it while this command runs')
+      .option('--from <source>', 'a file, a folder of files, or - for stdin')
+      .action(async (options) => (await load()).writeKeys(cli, options, name));
+  }
+  withKey(add('remove', 'remove a key')).action(async (options) =>
+    (await load()).writeKeys(cli, options, 'remove'),
+  );
+  withKey(add('decode', "print a key's value")).action(async (options) =>
+    (await load()).decode(cli, options),
+  );
+  withFormats(add('keys', 'list the keys'))
+    .option('--match <glob>', 'only these')
+    .action(async (options) => (await load()).keys(cli, options));
+}
+
+export function buildObjectProgram(cli: Cli, word: string): Command {
+  const program = new Command(`kedge ${word}`).exitOverride();
+  const add: Add = (name, description) =>
+    program
+      .command(name)
+      .description(description)
+      .setOptionValue('word', word)
+      .option('-s, --selector <selector>', 'after a kind, as in `kedge svc ls`: which of them')
+      .option('--namespace <name>', 'where bare names are looked for (default: root)')
+      .option('--status <statuses>', 'only objects that are up, down, warn or n/a');
+  for (const addGroup of [addLooking, addOperating, addCreating, addConfiguring, addKeys]) addGroup(add, cli);
+  return program;
+}

@@ -1,0 +1,110 @@
+import { CLUSTER_OBJECT } from '../../../crds/cluster.js';
+import type { KedgeObject } from '../../../crds/meta.js';
+import { LOCAL_NODE } from '../../../crds/node.js';
+import type { Ref } from '../../client/client.js';
+import { formatPath, PATH_KINDS, pathOf } from '../../config/object-path.js';
+import { invalid, messageOf } from '../../errors.js';
+import { type Cli, Reported, UsageError } from '../context.js';
+import { tell } from '../output.js';
+
+/** The first word of `kedge SELECTOR ACTION`, and the options that narrow it. */
+export interface Selection {
+  word: string;
+  /** With a kind as the first word, as in `kedge svc ls -s 'web*'`. */
+  selector?: string;
+  namespace?: string;
+  status?: string;
+}
+
+const SETTINGS = new Map<string, Ref>([
+  ['cluster', { kind: 'Cluster', name: CLUSTER_OBJECT }],
+  ['node', { kind: 'Node', name: LOCAL_NODE }],
+]);
+
+export const nameOf = (object: KedgeObject): string => formatPath(pathOf(object));
+
+async function selectorsFromStdin(): Promise<string[]> {
+  const [{ readBounded }, { decodeText }] = await Promise.all([
+    import('../../manifest/sources.js'),
+    import('../../manifest/text.js'),
+  ]);
+  const lines = decodeText(await readBounded(process.stdin)).split('\n');
+  return lines.map((line) => line.trim()).filter((line) => line !== '' && !/^[#;]/.test(line));
+}
+
+/** Whether the first word stands for every object of a kind, or of all kinds. */
+function isKindWord(word: string): boolean {
+  return word === 'all' || PATH_KINDS.includes(word);
+}
+
+async function selectorsOf({ word, selector }: Selection): Promise<string[]> {
+  if (word === '-' || selector === '-') return selectorsFromStdin();
+  if (!isKindWord(word)) return [word];
+  // A bare name after `kedge cfg` is a Config's.
+  if (selector !== undefined)
+    return [
+      word === 'all' || !/^[\w.*?-]+$/.test(selector) || selector === '*' ? selector : `${word}/${selector}`,
+    ];
+  return [word === 'all' ? '**' : `*/${word}/*`];
+}
+
+export async function selectedObjects(cli: Cli, selection: Selection): Promise<KedgeObject[]> {
+  const client = await cli.client();
+  const settings = SETTINGS.get(selection.word);
+  if (settings) return [await client.get(settings)];
+  const { word, namespace, status } = selection;
+  const statuses = status?.split(',').map((text) => text.trim());
+  const objects = await client.select({ selectors: await selectorsOf(selection), namespace, statuses });
+  return PATH_KINDS.includes(word) ? objects.filter((object) => pathOf(object).kind === word) : objects;
+}
+
+/** Those of the selected objects that the action applies to. It is an error if it applies to none of them. */
+export async function selectedOfKinds(
+  cli: Cli,
+  selection: Selection,
+  kinds: readonly string[],
+  action: string,
+): Promise<KedgeObject[]> {
+  const objects = await selectedObjects(cli, selection);
+  const fitting = objects.filter((object) => kinds.includes(pathOf(object).kind));
+  const [first] = objects;
+  if (first && fitting.length === 0)
+    throw invalid(`${action} is for ${kinds.join(' and ')} objects, and ${nameOf(first)} is none`);
+  if (!first) tell('no object matches');
+  return fitting;
+}
+
+export function theOnly(objects: readonly KedgeObject[], action: string): KedgeObject {
+  const [first] = objects;
+  if (!first) throw new Reported();
+  if (objects.length > 1)
+    throw new UsageError(`${action} takes one object, and the selector matches ${objects.length}`);
+  return first;
+}
+
+/** Does the work for all objects at once. One that fails stops no other, and fails the command at the end. */
+export async function forEachObject<T>(
+  objects: readonly KedgeObject[],
+  work: (object: KedgeObject) => Promise<T>,
+): Promise<{ results: T[]; finish(): void }> {
+  let failures = 0;
+  const attempts = objects.map((object) =>
+    work(object).then(
+      (result) => [result],
+      (error: unknown) => {
+        const message = messageOf(error);
+        if (!(error instanceof Reported))
+          tell(`error: ${message.includes(nameOf(object)) ? '' : `${nameOf(object)}: `}${message}`);
+        failures += 1;
+        return [];
+      },
+    ),
+  );
+  const results = (await Promise.all(attempts)).flat(1) as T[];
+  return {
+    results,
+    finish() {
+      if (failures > 0) throw new Reported();
+    },
+  };
+}

@@ -1,0 +1,305 @@
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { mkdirSync, rmSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
+import { daemon, isRunning, service, simple, until } from '../support/fixtures.js';
+
+const sleeper = (name = 'web', spec = {}) => service(name, { 'app#1': simple('sleep 1000') }, spec);
+const withData = (box, name, more) =>
+  service(name, {
+    'fs#1': { type: 'directory', path: box.path(name), ...more },
+    'app#1': simple('sleep 1000'),
+  });
+
+test('a stop stands through an apply and a restart of the daemon, until start lifts it', async () => {
+  const box = await daemon();
+  await box.applyReady(sleeper());
+  await box.ok('web', 'stop', '--wait');
+  expect((await box.get('web')).status).toMatchObject({ avail: 'down', frozen: 'frozen' });
+  const { stderr } = await box.run(
+    'apply',
+    '--wait',
+    '-f',
+    box.write('web.json', sleeper('web', { comment: 'changed' })),
+  );
+  expect(stderr).toContain('Stopped by an order');
+  await box.ok('daemon', 'restart');
+  expect(box.processes('sleep 1000')).toEqual([]);
+  await box.ok('web', 'start', '--wait');
+  expect((await box.json('get', 'svc', 'web')).status).toMatchObject({ avail: 'up', frozen: 'unfrozen' });
+});
+
+test('restart replaces the process once, and streams its log', async () => {
+  const box = await daemon();
+  await box.applyReady(
+    service('web', { 'app#1': simple(box.trace('start', 'exec sleep 1000'), { stop: 'echo goodbye' }) }),
+  );
+  const { stdout, stderr } = await box.run('web', 'restart', '--local');
+  expect(stdout).toBe('goodbye\n');
+  expect(stderr).toMatch(/app#1: stopped[\s\S]*app#1: started/);
+  await box.ok('daemon', 'restart');
+  expect([box.lines('trace').length, box.processes('sleep 1000').length]).toEqual([2, 1]);
+});
+
+test('a frozen service is neither repaired nor changed until it is thawed', async () => {
+  const box = await daemon();
+  await box.applyReady(sleeper());
+  await box.ok('web', 'freeze', '--wait');
+  process.kill(await box.pid('web'), 'SIGKILL');
+  await box.ok('web', 'set', '--kw', 'app#1.start=sleep 2000');
+  await until(async () => (await box.reaches('web', 'Frozen')).status.avail === 'down');
+  expect(await box.ok('mon')).toMatch(/web +down +failover +\| +X\*\^/);
+  expect(box.processes('sleep 2000')).toEqual([]);
+  await box.ok('web', 'thaw', '--wait');
+  expect(box.processes('sleep 2000')).toHaveLength(1);
+});
+
+test('unfreeze lifts a stop only for a service that is orchestrated', async () => {
+  const box = await daemon();
+  await box.applyReady(sleeper('manual'), sleeper('ha', { orchestrate: 'ha' }));
+  await box.ok('*', 'stop', '--wait');
+  await box.ok('*', 'unfreeze', '--wait');
+  expect([
+    await box.ok('*', 'ls', '--status', 'down'),
+    await box.ok('*', 'ls', '--status', 'up,warn'),
+  ]).toEqual(['manual\n', 'ha\n']);
+});
+
+test('a resource that is stopped by itself is not restarted, and its siblings still are', async () => {
+  const box = await daemon();
+  await box.applyReady(
+    service('web', {
+      'app#1': simple('sleep 1001', { tags: 'a b' }),
+      'app#2': simple('sleep 1002', { tags: 'a' }),
+    }),
+  );
+  await box.ok('web', '--tags', 'a+b', 'stop');
+  const sibling = await box.pid('web', 'app#2');
+  process.kill(sibling, 'SIGKILL');
+  await until(() => box.processes('sleep 1002').some((pid) => pid !== sibling));
+  expect((await box.reaches('web', 'ResourceOrders')).status.avail).toBe('warn');
+  expect(box.processes('sleep 1001')).toEqual([]);
+  await box.ok('web', 'start', '--rid', 'app#1');
+  await box.reaches('web', 'ready');
+  expect(await box.run('web', 'stop', '--rid', 'app#9')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('it has app#1, app#2'),
+  });
+});
+
+test('an order that fails blocks until it is cleared, and abort gives it up', async () => {
+  const box = await daemon();
+  await box.ok('web', 'create', '--kw', `app#1.start=${box.trace('try', `test -e ${box.path('go')}`)}`);
+  expect(await box.run('web', 'start', '--wait')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('app#1 failed to start'),
+  });
+  await box.ok('daemon', 'restart');
+  expect((await box.json('web', 'print', 'status')).instances.n1.monitor).toMatchObject({
+    state: 'start failed',
+    global_expect: 'started',
+  });
+  expect((await box.run('web', 'clear', '--wait')).code).toBe(1);
+  await box.ok('web', 'abort', '--wait');
+  expect((await box.json('web', 'print', 'status')).instances.n1.monitor).toMatchObject({
+    state: 'idle',
+    global_expect: 'none',
+  });
+  expect(box.lines('trace')).toHaveLength(2);
+  box.write('go', '');
+  await box.ok('web', 'clear');
+  await box.reaches('web', 'ready');
+});
+
+test('--time bounds the wait, and a stop replaces a start that hangs', async () => {
+  const box = await daemon();
+  await box.ok('web', 'create', '--kw', 'app#1.start=sleep 1000');
+  expect(await box.run('web', 'start', '--wait', '--time', '300ms')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('timed out after 300ms'),
+  });
+  await until(() => box.processes('sleep 1000').length === 1);
+  await box.ok('web', 'stop', '--wait');
+  expect(box.processes('sleep 1000')).toEqual([]);
+});
+
+test('start does not override the spec', async () => {
+  const box = await daemon();
+  await box.applyReady(sleeper('web', { state: 'stopped' }));
+  expect(await box.run('web', 'start')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('state = stopped'),
+  });
+});
+
+test('unprovision and purge destroy only what Kedge created and may destroy', async () => {
+  const box = await daemon();
+  mkdirSync(box.path('found'));
+  await box.applyReady(
+    withData(box, 'made'),
+    withData(box, 'found'),
+    withData(box, 'guarded', { unprovision: false }),
+  );
+  await box.ok('made', 'unprovision', '--wait');
+  expect([box.exists('made'), (await box.get('made')).status.provisioned]).toEqual([false, 'false']);
+  expect(await box.ok('mon')).toMatch(/made .*X\*P/);
+  await box.ok('made', 'provision', '--wait');
+  expect(box.exists('made')).toBe(true);
+  await box.ok('made', 'delete', '--wait');
+  await box.applyReady(withData(box, 'made'));
+  await box.ok('*', 'purge', '--wait', '--yes');
+  expect(['made', 'found', 'guarded'].map((name) => box.exists(name))).toEqual([false, true, true]);
+  expect([await box.ok('**', 'ls'), box.processes('sleep 1000')]).toEqual(['', []]);
+});
+
+test('a directory that another service uses is not destroyed', async () => {
+  const box = await daemon();
+  await box.applyReady(withData(box, 'outer'));
+  await box.applyReady(withData(box, 'inner', { path: box.path('outer/inner') }));
+  await box.ok('inner', 'stop', '--wait');
+  expect(await box.run('outer', 'purge', '--wait')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('inner'),
+  });
+  expect(box.exists('outer/inner')).toBe(true);
+  await box.ok('inner', 'purge', '--wait');
+  await box.ok('outer', 'purge', '--wait');
+  expect(box.exists('outer')).toBe(false);
+});
+
+test('a destructive action on several objects lists them and asks first', async () => {
+  const box = await daemon();
+  await box.applyReady(withData(box, 'a'), withData(box, 'b'));
+  for (const [action, input] of [
+    ['purge', ''],
+    ['unprovision', 'no\n'],
+    ['delete', 'maybe\n'],
+  ]) {
+    expect(await box.launch(['*', action], { input }).ended).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/2 objects:\n {2}a\n {2}b\n[\s\S]*nothing was done/),
+    });
+  }
+  expect(box.processes('sleep 1000')).toHaveLength(2);
+  expect((await box.launch(['*', 'purge', '--wait'], { input: 'yes\n' }).ended).code).toBe(0);
+  expect(box.exists('a')).toBe(false);
+});
+
+test('a local provision starts nothing, and leaves what is shared to the leader', async () => {
+  const box = await daemon();
+  const resources = {
+    ...withData(box, 'own').spec.resources,
+    'fs#2': {
+      type: 'directory',
+      path: box.path('shared'),
+      shared: true,
+      post_provision: box.trace('$OPENSVC_LEADER'),
+    },
+  };
+  await box.ok('web', 'create', '--config', box.write('web.json', service('web', resources)));
+  await box.ok('web', 'provision', '--local');
+  expect([box.exists('own'), box.exists('shared')]).toEqual([true, false]);
+  await box.ok('web', 'provision', '--local', '--leader');
+  expect([box.exists('shared'), box.lines('trace'), box.processes('sleep 1000')]).toEqual([true, ['1'], []]);
+});
+
+test('ls, print status, mon and daemon status print every format', async () => {
+  const box = await daemon();
+  const resources = {
+    'fs#1': { type: 'flag', standby: true },
+    'app#1': simple('sleep 1000', { monitor: true }),
+    'task#1': { command: 'true' },
+  };
+  await box.applyReady(service('web', resources), sleeper('off', { state: 'stopped' }));
+  expect(
+    (await box.ok('web', 'print', 'status')).split('\n').map((line) => line.replace(/ +/g, ' ')),
+  ).toEqual([
+    'web Running fs#1, app#1, task#1.',
+    'overall up on n1, idle',
+    '|- avail up',
+    '| |- fs#1 ......S stdby up fs.flag flag',
+    "| '- app#1 .M..... up app.simple sleep 1000",
+    "'- accessory",
+    " '- task#1 ....... n/a task.host true",
+    '',
+  ]);
+  expect(await box.ok('web', 'print', 'status', '--format', 'flat_json')).toContain(
+    'resources."app#1".status = "up"\n',
+  );
+  expect(await box.ok('daemon', 'status', '--format', 'flat_json')).toContain('objects.web.avail = "up"\n');
+  expect(await box.ok('mon', '--stats')).toMatch(/web +up +failover +1 +[\d.]+s +[\d.]+m +\| +O\^/);
+  const notUp = await box.ok(
+    'svc',
+    'ls',
+    '-o',
+    'template={{ range . }}{{ if ne .data.avail "up" }}{{println .meta.object}}{{ end }}{{ end }}',
+  );
+  expect(notUp).toBe('off\n');
+  const watching = box.launch(['mon', '--watch']);
+  await until(() => watching.stdout);
+  await box.launch(['-', 'freeze'], { input: `# a comment\n; another\n\n  ${notUp}` }).ended;
+  await until(() => /off .*X\*/.test(watching.stdout));
+  expect(await box.run('gone', 'ls')).toMatchObject({ code: 1, stderr: 'error: gone is not found\n' });
+  expect(await box.ok('gone*,gone', 'ls')).toBe('');
+});
+
+test('print status --refresh looks again, and so does status_schedule', async () => {
+  const box = await daemon();
+  const checked = (name, spec) =>
+    service(
+      name,
+      {
+        'app#1': {
+          start: `touch ${box.path(name)}`,
+          check: `test -e ${box.path(name)}`,
+          check_interval: '1h',
+          restart: 0,
+        },
+      },
+      spec,
+    );
+  await box.applyReady(checked('asked'), checked('timed', { status_schedule: '@1s' }));
+  for (const name of ['asked', 'timed']) rmSync(box.path(name));
+  await box.reaches('timed', 'stalled');
+  expect((await box.json('asked', 'print', 'status')).avail).toBe('up');
+  expect((await box.json('asked', 'print', 'status', '--refresh')).avail).toBe('down');
+});
+
+test('the action log goes to syslog once that is configured', async () => {
+  const box = await daemon();
+  const server = createSocket('udp4').bind(0, '127.0.0.1');
+  onTestFinished(() => server.close());
+  await once(server, 'listening');
+  const lines = [];
+  server.on('message', (message) => lines.push(String(message)));
+  await box.ok(
+    'node',
+    'set',
+    '--kw',
+    'syslog.host=127.0.0.1',
+    '--kw',
+    `syslog.port=${server.address().port}`,
+    '--kw',
+    'syslog.facility=local0',
+  );
+  await box.applyReady(sleeper());
+  expect(await until(() => lines.find((line) => line.endsWith('started')))).toMatch(
+    /^<134>1 \S+ n1 kedge - - - web app#1: started$/,
+  );
+});
+
+test('a shutdown that fails is called off, and the daemon goes back to work', async () => {
+  const box = await daemon();
+  await box.applyReady(
+    sleeper(),
+    service('stuck', { 'app#1': simple('sleep 1001', { blocking_pre_stop: '/bin/false' }) }),
+  );
+  const pid = await box.pid('stuck');
+  expect(await box.run('daemon', 'shutdown')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('stuck: app#1 failed to stop'),
+  });
+  await box.applyReady(sleeper('new'));
+  for (const name of ['web', 'stuck']) await box.reaches(name, 'ready');
+  expect(isRunning(pid)).toBe(true);
+});
