@@ -13,6 +13,7 @@ export const clusterKind: Kind<Cluster> = {
   short: 'ccfg',
   namespaced: false,
   declarable: true,
+  hasKeywords: true,
   hasStatus: false,
   schema: objectSchema('Cluster', 'The settings of all nodes, as in cluster.conf.', {
     name: z.literal(CLUSTER_OBJECT),

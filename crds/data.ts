@@ -33,8 +33,9 @@ export interface DataSpec {
   binaryData?: Record<string, string>;
   /** Only on the way in: the daemon turns these into the other two. */
   cryptData?: Record<string, string>;
+  sealedData?: Record<string, string>;
 }
-export const DATA_FIELDS = ['data', 'binaryData', 'cryptData'] as const;
+export const DATA_FIELDS = ['data', 'binaryData', 'cryptData', 'sealedData'] as const;
 
 export type DataObject = KedgeObject<DataSpec>;
 
@@ -45,6 +46,7 @@ export function dataKeys({ data, binaryData }: DataSpec): string[] {
 const common = {
   namespaced: true,
   declarable: true,
+  hasKeywords: true,
   hasStatus: false,
   columns: [
     nameColumn,
@@ -70,6 +72,10 @@ export const secretKind: Kind<DataObject> = {
     spec: z.catchall(
       z.object({
         ...dataShape,
+        sealedData: described(
+          z.optional(z.record(keySchema, z.string())),
+          'Values that `kedge seal` encrypted.',
+        ),
         cryptData: described(
           z.optional(z.record(keySchema, z.string())),
           "Values encrypted by OpenSVC with the cluster's `secret`.",

@@ -7,8 +7,10 @@ const specSchema = z.object({
   type: z.enum(['Normal', 'Warning']),
   reason: z.string(),
   message: z.string(),
-  /** The object that the event is about. It is in the event's namespace, or in none. */
-  subject: z.object({ kind: z.string(), name: z.string() }),
+  /** The object that the event is about. It is in the event's namespace, unless it is cluster-scoped. */
+  subject: z.object({ kind: z.string(), name: z.string(), isClusterScoped: z.optional(z.boolean()) }),
+  /** Who made the change: `local`, `user/NAME` or a source. Absent for what Kedge did by itself. */
+  by: z.optional(z.string()),
   node: z.string(),
 });
 export type EventSpec = z.infer<typeof specSchema>;
@@ -27,6 +29,7 @@ export const eventKind: Kind<Event> = {
     { header: 'TYPE', cell: ({ spec }) => spec.type },
     { header: 'OBJECT', cell: ({ spec }) => `${spec.subject.kind.toLowerCase()}/${spec.subject.name}` },
     { header: 'REASON', cell: ({ spec }) => spec.reason },
+    { header: 'BY', cell: ({ spec }) => spec.by ?? '-' },
     { header: 'MESSAGE', cell: ({ spec }) => spec.message },
   ],
 };

@@ -5,6 +5,8 @@ import { instanceKind } from './instance.js';
 import type { Kind } from './kind.js';
 import { nodeKind } from './node.js';
 import { serviceKind } from './service.js';
+import { SOURCE_KINDS } from './source.js';
+import { credentialKind, userKind } from './user.js';
 
 export const KINDS: readonly Kind[] = [
   serviceKind,
@@ -12,6 +14,9 @@ export const KINDS: readonly Kind[] = [
   secretKind,
   clusterKind,
   nodeKind,
+  ...SOURCE_KINDS,
+  userKind,
+  credentialKind,
   instanceKind,
   eventKind,
 ];

@@ -16,6 +16,8 @@ export interface Kind<T extends KedgeObject = KedgeObject> {
   declarable: boolean;
   /** Whether a controller reports on objects of this kind. */
   hasStatus: boolean;
+  /** Whether the spec is made of OpenSVC keywords, and so has an INI form. */
+  hasKeywords?: boolean;
   /** Put on each new object, so that a deletion waits for its controller from the first moment. */
   finalizers?: readonly string[];
   schema: z.ZodMiniType;
@@ -24,6 +26,7 @@ export interface Kind<T extends KedgeObject = KedgeObject> {
 
 interface Parts {
   spec: z.ZodMiniType;
+  isSpecRequired?: boolean;
   name?: z.ZodMiniType<string>;
   orders?: z.ZodMiniType;
   status?: z.ZodMiniType;
@@ -34,7 +37,7 @@ export function objectSchema(kind: string, description: string, parts: Parts): z
     apiVersion: z.literal(API_VERSION),
     kind: z.literal(kind),
     metadata: metadataSchema(parts.name),
-    spec: z.optional(parts.spec),
+    spec: parts.isSpecRequired ? parts.spec : z.optional(parts.spec),
     ...(parts.orders && {
       orders: described(z.optional(parts.orders), 'Set by commands; ignored in a file.'),
     }),

@@ -3,9 +3,6 @@ import * as z from 'zod/mini';
 export const API_VERSION = 'kedge/v1';
 export const ROOT_NAMESPACE = 'root';
 
-/** Marks the objects that `kedge up` created. An apply that does not mention it leaves it. */
-export const UP_ANNOTATION = 'kedge/up';
-
 /** Wraps a schema with the text that editors show for it. */
 export function described<T extends z.ZodMiniType>(schema: T, description: string): T {
   z.globalRegistry.add(schema, { description });

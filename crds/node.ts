@@ -26,6 +26,7 @@ export const nodeKind: Kind<Node> = {
   short: 'node',
   namespaced: false,
   declarable: true,
+  hasKeywords: true,
   hasStatus: true,
   schema: objectSchema('Node', 'A host that runs a Kedge daemon. Its labels are what `nodes` selects on.', {
     name: nodeNameSchema,

@@ -38,6 +38,7 @@ export const serviceKind: Kind<Service> = {
   short: 'svc',
   namespaced: true,
   declarable: true,
+  hasKeywords: true,
   hasStatus: true,
   finalizers: [SERVICE_FINALIZER],
   schema: objectSchema('Service', 'Resources that start in order and are kept running.', {

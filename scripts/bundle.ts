@@ -1,4 +1,4 @@
-// Bundles bin/kedge.ts into dist/. Each dynamic import becomes a chunk of its own, so a client
+// Bundles the CLI and the client into dist/. Each dynamic import becomes a chunk of its own, so a client
 // command never loads the daemon, the store or the YAML parser unless it needs them.
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { build, type Metafile } from 'esbuild';
@@ -20,8 +20,12 @@ function licenceNotice(folder: string): string {
   return `== ${manifest.name} ${manifest.version} (${manifest.license})\n\n${text}`;
 }
 
+// For the reflection service.
+const descriptors = readFileSync('src/gen/descriptors.binpb').toString('base64');
+writeFileSync('src/gen/descriptors.ts', `export const DESCRIPTOR_SET = '${descriptors}';\n`);
+
 const { metafile } = await build({
-  entryPoints: ['bin/kedge.ts'],
+  entryPoints: { kedge: 'bin/kedge.ts', client: 'src/client/index.ts' },
   outdir: 'dist',
   chunkNames: 'chunks/[name]-[hash]',
   bundle: true,
@@ -31,8 +35,8 @@ const { metafile } = await build({
   target: 'node20.19',
   minifyWhitespace: true,
   lineLimit: 200,
-  // lmdb is native. grpc-js wants the proto loader only for services that Kedge does not offer.
-  external: ['lmdb', '@grpc/proto-loader'],
+  // lmdb is native, and the other three read files of their own packages.
+  external: ['lmdb', '@grpc/proto-loader', '@grpc/reflection', 'grpc-health-check'],
   banner: { js: REQUIRE_FOR_COMMONJS },
   metafile: true,
   logLevel: 'warning',

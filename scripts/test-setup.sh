@@ -3,7 +3,8 @@
 set -euo pipefail
 
 packages=(git e2fsprogs util-linux mount iproute2 kmod tini busybox-static user-mode-linux redis-server)
-packages+=(resource-agents nginx-light procps)
+packages+=(resource-agents nginx-light procps openssh-server openssh-client gnupg)
+packages+=(python3-grpcio python3-grpc-tools python3-protobuf libprotobuf-dev)
 
 missing=()
 for package in "${packages[@]}"; do

@@ -8,6 +8,7 @@ export type ErrorCode =
   | 'too-old'
   | 'exhausted'
   | 'unavailable'
+  | 'unauthenticated'
   | 'denied'
   | 'timeout'
   | 'cancelled'

@@ -4,6 +4,8 @@ const MiB = 1024 * 1024;
 export const LIMITS = {
   objectBytes: MiB,
   fileBytes: 32 * MiB,
+  /** Of all the files that a Git revision may have manifests in. */
+  revisionBytes: 128 * MiB,
   requestBytes: 64 * MiB,
   nestingDepth: 32,
   yamlAliases: 1000,

@@ -4,6 +4,7 @@ import type { KeywordSpec } from '../../crds/keywords.js';
 import type { Kind } from '../../crds/kind.js';
 import { API_VERSION, type Manifest, ROOT_NAMESPACE } from '../../crds/meta.js';
 import { serviceKind } from '../../crds/service.js';
+import { SOURCE_KINDS, type Source } from '../../crds/source.js';
 import type { Catalog } from '../config/catalog.js';
 import { configured, Evaluator } from '../config/evaluator.js';
 import { describeObject, type ObjectPath, PATH_KINDS, pathOf } from '../config/object-path.js';
@@ -17,6 +18,7 @@ import { Findings } from './findings.js';
 import { KeywordCheck } from './keyword-check.js';
 import { findRelationCycles } from './relation-cycles.js';
 import { checkSchema } from './schema-check.js';
+import { checkSource } from './source-check.js';
 
 // The one gate between what users write and the store. The daemon runs it on every write, and the
 // CLI runs it first so that it can work offline.
@@ -76,7 +78,9 @@ function admit(value: unknown, context: AdmissionContext, findings: Findings): M
   );
   const manifest = normalForm(kind, declared, isNamed);
   if (isNamed) checkName(kind, declared as unknown as Manifest, findings);
-  checkKeywords(manifest as Manifest<KeywordSpec>, context, findings);
+  if (SOURCE_KINDS.includes(kind as Kind<Source>) && findings.errors.length === 0)
+    checkSource(manifest as Source, findings);
+  if (kind.hasKeywords) checkKeywords(manifest as Manifest<KeywordSpec>, context, findings);
   if (findings.errors.length === 0) checkData(manifest, findings);
   return isNamed ? manifest : undefined;
 }

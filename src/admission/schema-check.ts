@@ -4,7 +4,6 @@ import { isRecord } from '../util/records.js';
 import { didYouMean } from '../util/suggest.js';
 import type { Findings } from './findings.js';
 
-const KNOWN_FIELDS = ['apiVersion', 'kind', 'metadata', 'spec', 'name', 'namespace', 'labels', 'annotations'];
 const TYPE_NAMES: Record<string, string> = {
   object: 'a mapping',
   record: 'a mapping',
@@ -32,6 +31,16 @@ function valueAt(root: unknown, path: string[]): unknown {
   return path.reduce((value, key) => (isRecord(value) ? value[key] : undefined), root);
 }
 
+function fieldsAt(schema: z.ZodMiniType, [field, ...rest]: string[]): string[] {
+  const { shape = {}, innerType } = schema.def as {
+    shape?: Record<string, z.ZodMiniType>;
+    innerType?: z.ZodMiniType;
+  };
+  if (innerType) return fieldsAt(innerType, field === undefined ? [] : [field, ...rest]);
+  const child = field === undefined ? undefined : shape[field];
+  return child ? fieldsAt(child, rest) : Object.keys(shape);
+}
+
 /** Checks the object's shape against its kind's schema. */
 export function checkSchema(kind: Kind, object: unknown, findings: Findings): void {
   for (const issue of kind.schema.safeParse(object, { error: explain }).error?.issues ?? []) {
@@ -41,6 +50,6 @@ export function checkSchema(kind: Kind, object: unknown, findings: Findings): vo
       continue;
     }
     for (const key of issue.keys)
-      findings.error([...path, key], `unknown field${didYouMean(key, KNOWN_FIELDS)}`);
+      findings.error([...path, key], `unknown field${didYouMean(key, fieldsAt(kind.schema, path))}`);
   }
 }

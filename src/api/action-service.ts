@@ -10,7 +10,7 @@ import {
   type ActResponse,
 } from '../gen/kedge/v1/action_service.js';
 import { objectKey } from '../store/objects.js';
-import { own, sameJson } from '../util/records.js';
+import { isEmpty, own, sameJson } from '../util/records.js';
 import { settlesWithin } from '../util/time.js';
 import { type ApiContext, catchUp } from './context.js';
 import { LogCursor, logSourcesOf } from './log-service.js';
@@ -103,6 +103,11 @@ async function runTasks(
   signal: AbortSignal,
 ): Promise<void> {
   const rids = ridsOf(evaluatorOf(api, service), request.resources);
+  // Variables such as LD_PRELOAD would turn a task into any command.
+  if (!isEmpty(request.environment))
+    api.caller.require('root', service.metadata.namespace, 'passing variables to a task');
+  const message = `run${rids ? ` of ${rids.join(', ')}` : ''} was ordered.`;
+  api.events.record(service, { type: 'Normal', reason: 'Ordered', message }, api.caller.name);
   // The tasks to run are those of the spec as it is now, which the instance may not have taken in yet.
   const isTakenIn = (latest: Service | undefined): boolean =>
     !latest || (currentVerdict(latest)?.reason ?? 'Pending') !== 'Pending';

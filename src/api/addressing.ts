@@ -8,7 +8,7 @@ import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
 import { objectKey, readObject, storeKey } from '../store/objects.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
-import type { ApiContext } from './context.js';
+import type { WriteContext } from './context.js';
 import { labelMatcher } from './label-selector.js';
 
 // From the references and filters of requests to kinds, keys and objects.
@@ -26,9 +26,9 @@ function assertOneSegment(what: string, text: string): void {
   if (/[/\0]/.test(text) || text.length > 253) throw invalid(`${quoted(text)} is not a valid ${what}`);
 }
 
-/** The object that a request names. Throws `not-found`. */
+/** The object that a request names. Throws `denied` or `not-found`. */
 export async function objectAt<T extends KedgeObject>(
-  api: ApiContext,
+  api: WriteContext,
   ref: ObjectRef | undefined,
 ): Promise<T> {
   const kind = kindNamed(ref?.kind ?? '');
@@ -39,8 +39,10 @@ export async function objectAt<T extends KedgeObject>(
   };
   assertOneSegment('name', metadata.name);
   assertOneSegment('namespace', metadata.namespace ?? '');
+  // Before looking, so that the answer does not tell whether the object exists.
+  api.caller.require(api.role, metadata.namespace, 'this');
   const object = await readObject(api.store, kind, objectKey(metadata));
-  if (!object)
+  if (!object || !api.caller.sees(object))
     throw new KedgeError('not-found', `${describeObject({ kind: kind.name, metadata })} is not found`);
   return object as T;
 }
@@ -51,7 +53,7 @@ export interface Selection {
   matches(object: KedgeObject): boolean;
 }
 
-export function selectionOf(filter: Filter | undefined): Selection {
+export function selectionOf({ caller }: WriteContext, filter: Filter | undefined): Selection {
   const kind = kindNamed(filter?.kind ?? '');
   const { namespace = '', name = '', labelSelector = '' } = filter ?? {};
   assertOneSegment('name', name);
@@ -60,7 +62,10 @@ export function selectionOf(filter: Filter | undefined): Selection {
   const keyStart = kind.namespaced ? namespace && objectKey({ namespace, name }) : objectKey({ name });
   return {
     prefix: storeKey(kind.name, keyStart),
-    matches: ({ metadata }) => (name === '' || metadata.name === name) && matchesLabels(metadata.labels),
+    matches: (object) =>
+      (name === '' || object.metadata.name === name) &&
+      matchesLabels(object.metadata.labels) &&
+      caller.sees(object),
   };
 }
 

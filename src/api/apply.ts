@@ -1,4 +1,4 @@
-import { type KedgeObject, type Manifest, UP_ANNOTATION } from '../../crds/meta.js';
+import type { KedgeObject, Manifest } from '../../crds/meta.js';
 import { LOCAL_NODE, nodeKind } from '../../crds/node.js';
 import { type Service, serviceKind } from '../../crds/service.js';
 import { type AdmissionContext, admitAll, type Submission } from '../admission/admit.js';
@@ -6,15 +6,18 @@ import { describeObject, type ObjectPath } from '../config/object-path.js';
 import { sameSpec } from '../config/sections.js';
 import { type IndexedProblem, KedgeError } from '../errors.js';
 import { ApplyMode, ApplyOutcome } from '../gen/kedge/v1/object_service.js';
+import type { EventNote } from '../runtime/controller.js';
 import { sealed } from '../secrets/secret-fields.js';
-import { atRevision, newObject, objectKey, readObject, revised, writeObjects } from '../store/objects.js';
+import { atRevision, newObject, objectKey, readObject, revised } from '../store/objects.js';
 import { sameJson } from '../util/records.js';
 import { monotonicNow, sleep } from '../util/time.js';
 import { kindNamed } from './addressing.js';
-import { type ApiContext, catchUp } from './context.js';
-import { importCryptData } from './crypt-import.js';
+import { type AuditedChange, writeAudited } from './audit.js';
+import { catchUp, type WriteContext } from './context.js';
+import { decryptInput } from './encrypted-input.js';
 import { refusal } from './refusal.js';
 import { retryingConflicts, STALE_VERSION } from './retry.js';
+import { beyondRole, outOfBounds } from './write-access.js';
 
 /** How long an apply waits for a deletion of the same name, so that `delete` then `apply` works. */
 const DELETION_WAIT_MS = 10_000;
@@ -23,6 +26,17 @@ export interface Applied {
   outcome: ApplyOutcome;
   object: KedgeObject;
   previous: KedgeObject | undefined;
+}
+
+export interface ApplyOptions {
+  mode: ApplyMode;
+  signal: AbortSignal;
+  dryRun?: boolean;
+  /** Is shown what is about to be stored, and may throw to prevent it. */
+  beforeCommit?(planned: readonly Applied[]): Promise<void>;
+  /** For the audit events: where the change came from, or all that they should say. */
+  origin?: string;
+  note?: EventNote;
 }
 
 export function staleVersion(object: KedgeObject): KedgeError {
@@ -48,11 +62,7 @@ function withHold(applied: Applied, mode: ApplyMode): Applied {
 
 /** What storing the manifest makes of the object. Orders and status are not the manifest's to change. */
 function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
-  const { labels, resourceVersion } = manifest.metadata;
-  const owner = previous?.metadata.annotations?.[UP_ANNOTATION];
-  const annotations = owner
-    ? { [UP_ANNOTATION]: owner, ...manifest.metadata.annotations }
-    : manifest.metadata.annotations;
+  const { labels, annotations, resourceVersion } = manifest.metadata;
   if (!previous)
     return {
       outcome: ApplyOutcome.CREATED,
@@ -77,7 +87,7 @@ function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
 }
 
 async function plan(
-  api: ApiContext,
+  api: WriteContext,
   manifests: readonly Manifest[],
   mode: ApplyMode,
   signal: AbortSignal,
@@ -86,6 +96,7 @@ async function plan(
   const read = (manifest: Manifest) =>
     readObject(api.store, kindNamed(manifest.kind), objectKey(manifest.metadata));
   const planned: Applied[] = [];
+  const denials: IndexedProblem[] = [];
   for (const [index, manifest] of manifests.entries()) {
     let previous = await read(manifest);
     while (previous?.metadata.deletionTimestamp) {
@@ -103,46 +114,60 @@ async function plan(
         { index, path: ['metadata', 'name'], message: 'there is no such node; a node registers itself' },
       ]);
     }
-    planned.push(withHold(merge(sealed(manifest, previous, api.vault), previous), mode));
+    const next = sealed(manifest, previous, api.vault);
+    denials.push(...beyondRole(api, next, previous).map((problem) => ({ ...problem, index })));
+    planned.push(withHold(merge(next, previous), mode));
   }
+  if (denials.length > 0) throw refusal(denials, 'denied');
   return planned;
 }
 
-async function store(api: ApiContext, planned: Applied[]): Promise<void> {
+function auditOf({ object, previous }: Applied, { note, origin }: ApplyOptions): AuditedChange {
+  const from = origin ? ` from ${origin}` : '';
+  if (note) return { object, ...note };
+  if (!previous) return { object, reason: 'Created', message: `Created${from}.` };
+  return {
+    object,
+    reason: 'Configured',
+    message: `Changed${from}; now at generation ${object.metadata.generation}.`,
+  };
+}
+
+async function commit(api: WriteContext, planned: Applied[], options: ApplyOptions): Promise<void> {
   const changed = planned.filter(({ outcome }) => outcome !== ApplyOutcome.UNCHANGED);
-  const batchSize = Math.min(changed.length, api.store.maxOperations);
+  // Each change takes its audit event along.
+  const batchSize = Math.min(changed.length, Math.floor(api.store.maxOperations / 2));
   for (let from = 0; from < changed.length; from += batchSize) {
     const batch = changed.slice(from, from + batchSize);
-    const revision = await writeObjects(
-      api.store,
-      batch.map(({ object }) => object),
+    const revision = await writeAudited(
+      api,
+      batch.map((applied) => auditOf(applied, options)),
     );
-    for (const applied of batch) {
-      applied.object = atRevision(applied.object, revision);
-      const [reason, message] = applied.previous
-        ? ['Configured', `Changed; now at generation ${applied.object.metadata.generation}.`]
-        : ['Created', 'Created.'];
-      api.events.record(applied.object, { type: 'Normal', reason, message });
-    }
+    for (const applied of batch) applied.object = atRevision(applied.object, revision);
   }
 }
 
-export function admissionContext(api: ApiContext): AdmissionContext {
+export function admissionContext(api: WriteContext): AdmissionContext {
   const storedService = (path: ObjectPath) =>
-    path.kind === serviceKind.short ? api.mirror.get(serviceKind, objectKey(path)) : undefined;
+    path.kind === serviceKind.short && api.caller.has('guest', path.namespace)
+      ? api.mirror.get(serviceKind, objectKey(path))
+      : undefined;
   return { catalog: api.catalog, site: api.site(), storedService };
 }
 
 export async function applyAll(
-  api: ApiContext,
+  api: WriteContext,
   submissions: readonly Submission[],
-  { dryRun = false, mode, signal }: { dryRun?: boolean; mode: ApplyMode; signal: AbortSignal },
+  options: ApplyOptions,
 ): Promise<{ applied: Applied[]; warnings: IndexedProblem[] }> {
+  const { dryRun, mode, signal, beforeCommit } = options;
+  const trespasses = outOfBounds(api, submissions);
+  if (trespasses.length > 0) throw refusal(trespasses, 'denied');
   await catchUp(api, signal);
   const admission = admitAll(submissions, admissionContext(api));
   if (admission.errors.length > 0) throw refusal(admission.errors);
   const { warnings } = admission;
-  const manifests = importCryptData(api, admission.manifests).map((manifest) => {
+  const manifests = (await decryptInput(api, admission.manifests)).map((manifest) => {
     const isLocalNode = manifest.kind === nodeKind.name && manifest.metadata.name === LOCAL_NODE;
     return isLocalNode
       ? { ...manifest, metadata: { ...manifest.metadata, name: api.site().nodename } }
@@ -150,7 +175,8 @@ export async function applyAll(
   });
   const applied = await retryingConflicts(signal, async () => {
     const planned = await plan(api, manifests, mode, signal);
-    if (!dryRun) await store(api, planned);
+    await beforeCommit?.(planned);
+    if (!dryRun) await commit(api, planned, options);
     return planned;
   });
   return { applied, warnings };

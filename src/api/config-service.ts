@@ -86,8 +86,16 @@ export function configService(api: ApiContext): Handlers<ConfigServiceDefinition
     async readKey({ ref, key }) {
       const object = opened(await objectAt<DataObject>(api, ref), api.vault);
       assertHoldsData(object);
+      const isSecret = object.kind === 'Secret';
+      if (isSecret) api.caller.require('admin', object.metadata.namespace, 'reading a secret');
       const value = valueOfKey(object.spec, key);
       if (!value) throw noSuchKey(object, key);
+      if (isSecret)
+        api.events.record(
+          object,
+          { type: 'Normal', reason: 'Decoded', message: `The key ${key} was read.` },
+          api.caller.name,
+        );
       return { value };
     },
 

@@ -1,4 +1,6 @@
 import type PQueue from 'p-queue';
+import type { Caller, Role } from '../access/caller.js';
+import type { ClusterKeys } from '../access/cluster-keys.js';
 import type { Catalog } from '../config/catalog.js';
 import type { ClusterSite } from '../config/cluster-site.js';
 import type { NodeAgent } from '../daemon/agent.js';
@@ -8,21 +10,35 @@ import type { Mirror } from '../runtime/mirror.js';
 import type { Vault } from '../secrets/vault.js';
 import type { Store } from '../store/store.js';
 
-/** What the API's handlers work with. */
-export interface ApiContext {
+/** What it takes to check and store objects. Sources use it too, so they pass the same gate. */
+export interface WriteServices {
   store: Store;
+  mirror: Mirror;
   catalog: Catalog;
   events: EventRecorder;
-  logs: LogDirectory;
-  agent: NodeAgent;
-  mirror: Mirror;
   vault: Vault;
-  /** Runs one edit at a time. */
-  edits: PQueue;
+  keys: ClusterKeys;
   site(): ClusterSite;
 }
 
+/** On whose behalf, and the least role that they need wherever they touch an object. */
+export interface WriteContext extends WriteServices {
+  caller: Caller;
+  role: Role;
+}
+
+export interface ApiServices extends WriteServices {
+  logs: LogDirectory;
+  agent: NodeAgent;
+  /** Runs one edit at a time. */
+  edits: PQueue;
+  daemon: { startedAt: string; listening(): { address: string; isFlag: boolean } | undefined; stop(): void };
+}
+
+/** What the handler of one call works with. */
+export type ApiContext = ApiServices & WriteContext;
+
 /** Waits until the mirror, and so the site, shows every write that has been acknowledged. */
-export async function catchUp(api: ApiContext, signal: AbortSignal): Promise<void> {
+export async function catchUp(api: WriteServices, signal: AbortSignal): Promise<void> {
   await api.mirror.reached(await api.store.revision(), signal);
 }

@@ -1,3 +1,5 @@
+import { loadavg } from 'node:os';
+
 import { formatPath } from '../config/object-path.js';
 import { KedgeError } from '../errors.js';
 import type { DaemonServiceDefinition, Usage } from '../gen/kedge/v1/daemon_service.js';
@@ -19,20 +21,42 @@ function usageOf(path: string, pids: readonly number[]): Usage {
   };
 }
 
-export function daemonService(api: ApiContext, stopDaemon: () => void): Handlers<DaemonServiceDefinition> {
-  const startedAt = new Date().toISOString();
+export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition> {
   return {
     async status() {
+      const { startedAt, listening } = api.daemon;
+      const listener = { listenAddress: listening()?.address, listensByFlag: listening()?.isFlag };
       const revision = String(await api.store.revision());
-      return { node: api.site().nodename, pid: process.pid, version: VERSION, startedAt, revision };
+      return {
+        node: api.site().nodename,
+        pid: process.pid,
+        version: VERSION,
+        startedAt,
+        revision,
+        loadAverage: loadavg()[2],
+        ...listener,
+      };
     },
 
     async usage() {
-      const services = (await api.agent.processes()).map(({ path, pids }) => usageOf(formatPath(path), pids));
-      return { usages: [usageOf('', [process.pid]), ...services] };
+      const visible = (await api.agent.processes()).filter(({ path }) =>
+        api.caller.has('guest', path.namespace),
+      );
+      return {
+        usages: [
+          usageOf('', [process.pid]),
+          ...visible.map(({ path, pids }) => usageOf(formatPath(path), pids)),
+        ],
+      };
     },
 
     async stop({ scope }, { signal }) {
+      const message = `The daemon was told to ${scope === StopScope.UNSPECIFIED ? 'stop' : 'shut down'}.`;
+      api.events.record(
+        { kind: 'Node', metadata: { name: api.site().nodename } },
+        { type: 'Normal', reason: 'Ordered', message },
+        api.caller.name,
+      );
       const failures =
         scope === StopScope.UNSPECIFIED
           ? []
@@ -42,7 +66,7 @@ export function daemonService(api: ApiContext, stopDaemon: () => void): Handlers
           'the shutdown is called off, and the other services start again; `kedge daemon stop` ends it regardless';
         throw new KedgeError('precondition', [...failures.slice(0, 5), advice].join('\n'));
       }
-      setImmediate(stopDaemon);
+      setImmediate(api.daemon.stop);
       return { pid: process.pid };
     },
   };

@@ -95,7 +95,7 @@ class KeywordReader {
     const resources = own((object as Service).status?.instances, site.nodename)?.resources;
     const safeKey = (id: string): Buffer | undefined =>
       valueOfKey(readData(api.mirror, api.vault, SAFE) ?? {}, id);
-    return resolvesLate
+    return resolvesLate && api.caller.isRoot
       ? evaluator.withLate(
           lateLookupFor(evaluator.object.path, { safeKey, sighting: (rid) => own(resources, rid) }),
         )

@@ -6,9 +6,10 @@ import { DEFAULT } from '../config/sections.js';
 import { invalid, KedgeError } from '../errors.js';
 import { Action, type ActRequest } from '../gen/kedge/v1/action_service.js';
 import type { ObjectRef } from '../gen/kedge/v1/object.js';
-import { atRevision, revised, writeObjects } from '../store/objects.js';
+import { atRevision, revised } from '../store/objects.js';
 import { sameJson } from '../util/records.js';
 import { objectAt } from './addressing.js';
+import { writeAudited } from './audit.js';
 import type { ApiContext } from './context.js';
 import { retryingConflicts } from './retry.js';
 import { evaluatorOf, ridsOf } from './selecting.js';
@@ -65,11 +66,18 @@ function commandOf(api: ApiContext, service: Service, request: ActRequest): Comm
   };
 }
 
+/** An operator starts and stops. What creates or destroys data is for an admin. */
+function requireRoleFor(api: ApiContext, service: Service, action = ''): void {
+  if (['provision', 'unprovision', 'purge'].includes(action))
+    api.caller.require('admin', service.metadata.namespace, action);
+}
+
 /** Records an order, and gives the service as it then is. */
 export function placeOrder(api: ApiContext, request: ActRequest, signal: AbortSignal): Promise<Service> {
   return retryingConflicts(signal, async () => {
     const service = await serviceAt(api, request.ref);
     const command = commandOf(api, service, request);
+    requireRoleFor(api, service, command.action);
     const circumstances = circumstancesOf(api, service);
     const refuse = (why: string): KedgeError =>
       new KedgeError('precondition', `${describeObject(service)} ${why}`);
@@ -82,11 +90,11 @@ export function placeOrder(api: ApiContext, request: ActRequest, signal: AbortSi
     // A provision is all that can be done for a service that is declared stopped.
     if (circumstances.isDeclaredStopped && command.action === 'provision') command.local = true;
     const orders = ordersAfter(service.orders, command, circumstances);
+    // `clear` gives the order that failed anew.
+    if (command.action === 'clear') requireRoleFor(api, service, orders.request?.action);
     if (sameJson(orders, service.orders ?? {})) return service;
     const ordered = revised(service, { orders });
-    const revision = await writeObjects(api.store, [ordered]);
     const message = `${command.action}${command.rids ? ` of ${command.rids.join(', ')}` : ''} was ordered.`;
-    api.events.record(service, { type: 'Normal', reason: 'Ordered', message });
-    return atRevision(ordered, revision);
+    return atRevision(ordered, await writeAudited(api, [{ object: ordered, reason: 'Ordered', message }]));
   });
 }

@@ -3,7 +3,7 @@ import { invalid, KedgeError } from '../errors.js';
 import type { WatchResponse, Change as WireChange } from '../gen/kedge/v1/object_service.js';
 import { ChangeType } from '../gen/kedge/v1/object_service.js';
 import { LIMITS } from '../limits.js';
-import { decodeObject, objectAfter } from '../store/objects.js';
+import { decodeObject, objectAfter, objectKey, storeKey } from '../store/objects.js';
 import type { Change, Store } from '../store/store.js';
 import { monotonicNow, settlesWithin } from '../util/time.js';
 import type { Selection } from './addressing.js';
@@ -38,20 +38,28 @@ export async function readPage(
   pageSize = 0,
 ): Promise<{ objects: KedgeObject[]; revision: number; next: Cursor | undefined }> {
   const limit = pageSize > 0 ? Math.min(pageSize, LARGEST_PAGE) : LARGEST_PAGE;
-  const { entries, revision, more } = await store.list(selection.prefix, { ...cursor, limit });
   const objects: KedgeObject[] = [];
   let bytes = 0;
-  for (const [index, entry] of entries.entries()) {
-    const object = decodeObject(entry);
-    if (selection.matches(object)) {
+  for (let from = cursor; ; ) {
+    const { entries, revision, more } = await store.list(selection.prefix, { ...from, limit: LARGEST_PAGE });
+    for (const entry of entries) {
+      const object = decodeObject(entry);
+      if (!selection.matches(object)) continue;
+      // A page ends only on an object that it holds, as its token would otherwise give away a hidden name.
+      const last = objects.at(-1);
+      if (last && (objects.length === limit || bytes > MESSAGE_BYTES)) {
+        return {
+          objects,
+          revision,
+          next: { revision, after: storeKey(last.kind, objectKey(last.metadata)) },
+        };
+      }
       objects.push(object);
       bytes += entry.value.length;
     }
-    const isLast = index === entries.length - 1;
-    if (isLast ? more : bytes > MESSAGE_BYTES)
-      return { objects, revision, next: { revision, after: entry.key } };
+    if (!more) return { objects, revision, next: undefined };
+    from = { revision, after: entries.at(-1)?.key };
   }
-  return { objects, revision, next: undefined };
 }
 
 /** An object that starts or stops matching is added or deleted, as far as this watcher can tell. */

@@ -22,15 +22,17 @@ export function evaluatorOf(api: ApiContext, object: KedgeObject): Evaluator {
 
 function allCandidates(api: ApiContext): (Candidate & { object: KedgeObject })[] {
   const site = api.site();
-  const candidates = SELECTABLE.flatMap((kind) => api.mirror.list(kind)).map((object) => {
-    let evaluator: Evaluator | undefined;
-    const evaluatorOnce = (): Evaluator => {
-      evaluator ??= new Evaluator(configured(object), site, api.catalog);
-      return evaluator;
-    };
-    const path = pathOf(object);
-    return { object, path, name: formatPath(path), evaluator: evaluatorOnce };
-  });
+  const candidates = SELECTABLE.flatMap((kind) => api.mirror.list(kind))
+    .filter((object) => api.caller.sees(object))
+    .map((object) => {
+      let evaluator: Evaluator | undefined;
+      const evaluatorOnce = (): Evaluator => {
+        evaluator ??= new Evaluator(configured(object), site, api.catalog);
+        return evaluator;
+      };
+      const path = pathOf(object);
+      return { object, path, name: formatPath(path), evaluator: evaluatorOnce };
+    });
   return candidates.sort((a, b) => compareText(a.name, b.name));
 }
 
@@ -41,10 +43,12 @@ function chosenBy(api: ApiContext, { selectors, namespace }: SelectRequest): Ked
   // Paths alone are the usual case, and need no look at other objects.
   const objects = paths.flatMap((path) => {
     const kind = SELECTABLE.find(({ short }) => short === path?.kind);
-    const object = kind && path && api.mirror.get(kind, objectKey(path));
+    if (path && paths.length === 1) api.caller.require('guest', path.namespace, 'this');
+    const object =
+      kind && path && api.caller.has('guest', path.namespace) && api.mirror.get(kind, objectKey(path));
     if (!object && path && paths.length === 1)
       throw new KedgeError('not-found', `${formatPath(path)} is not found`);
-    return object ?? [];
+    return object || [];
   });
   return [...new Set(objects)];
 }

@@ -1,12 +1,13 @@
 import { once } from 'node:events';
 import {
   Server,
-  ServerCredentials,
+  type ServerCredentials,
   type ServerUnaryCall,
   type ServerWritableStream,
   type sendUnaryData,
 } from '@grpc/grpc-js';
 import type { Logger } from 'pino';
+import { leastRoleFor } from '../access/policy.js';
 import { KedgeError, messageOf } from '../errors.js';
 import { settlesWithin } from '../util/time.js';
 import {
@@ -19,12 +20,18 @@ import {
   serializer,
 } from '../wire/definition.js';
 import { toStatus } from '../wire/errors.js';
+import type { ApiContext, ApiServices } from './context.js';
+import type { Gate, IncomingCall } from './gate.js';
 
 /** How long replies that are on their way get, once the server closes. */
 const CLOSE_GRACE_MS = 500;
+/** A watcher that takes nothing for this long is dropped. It can resume where it was. */
+const STALLED_WATCH_MS = 10_000;
+/** Pings find the connections whose other end has died or is frozen. */
+const KEEPALIVE = { 'grpc.keepalive_time_ms': 30_000, 'grpc.keepalive_timeout_ms': 60_000 };
 
 export interface Call {
-  /** Aborted when the caller goes away or the server closes. */
+  /** Aborted when the caller goes away or loses its credential, or the server closes. */
   signal: AbortSignal;
 }
 
@@ -36,64 +43,77 @@ export type Handlers<S extends ServiceDefinition> = {
   [Name in keyof S['methods']]: Handler<S['methods'][Name]>;
 };
 
-type UnaryHandler = (request: unknown, call: Call) => Promise<unknown>;
-type StreamHandler = (request: unknown, call: Call) => AsyncIterable<unknown>;
+/** One RPC, and how to get its handler for a caller. */
+interface Route {
+  name: string;
+  handlerFor(api: ApiContext): unknown;
+}
 
-/** Serves async functions and generators over gRPC, and turns their errors into statuses. */
+type Surface = IncomingCall & NodeJS.EventEmitter & { request: unknown; getPeer(): string };
+
+/** Serves async functions and generators over gRPC, to those whom its gate and the policy let in. */
 export class ApiServer {
-  readonly #server = new Server(CHANNEL_OPTIONS);
+  readonly grpc = new Server({ ...CHANNEL_OPTIONS, ...KEEPALIVE });
   readonly #calls = new Set<AbortController>();
 
-  constructor(private readonly log: Logger) {}
+  constructor(
+    private readonly services: ApiServices,
+    private readonly gate: Gate,
+    private readonly log: Logger,
+  ) {}
 
-  add<S extends ServiceDefinition>(service: S, handlers: Handlers<S>): void {
+  add<S extends ServiceDefinition>(service: S, handlersFor: (api: ApiContext) => Handlers<S>): void {
     for (const [key, method] of Object.entries(service.methods)) {
-      const handler: unknown = handlers[key];
+      const path = methodPath(service, method);
+      const route: Route = { name: path.slice(1), handlerFor: (api) => handlersFor(api)[key] };
       const decode = (bytes: Buffer): unknown => method.requestType.decode(bytes);
-      const serve = method.responseStream
-        ? this.#stream(handler as StreamHandler)
-        : this.#unary(handler as UnaryHandler);
-      const type = method.responseStream ? 'serverStream' : 'unary';
-      this.#server.register(
-        methodPath(service, method),
+      const serve = method.responseStream ? this.#stream(route) : this.#unary(route);
+      this.grpc.register(
+        path,
         serve,
         serializer(method.responseType),
         decode,
-        type,
+        method.responseStream ? 'serverStream' : 'unary',
       );
     }
   }
 
-  listen(address: string): Promise<void> {
+  /** Gives the port. */
+  listen(address: string, credentials: ServerCredentials): Promise<number> {
     return new Promise((resolve, reject) => {
-      this.#server.bindAsync(address, ServerCredentials.createInsecure(), (error) =>
-        error ? reject(error) : resolve(),
-      );
+      this.grpc.bindAsync(address, credentials, (error, port) => (error ? reject(error) : resolve(port)));
     });
   }
 
   async close(): Promise<void> {
     for (const call of this.#calls) call.abort(new KedgeError('unavailable', 'the daemon is stopping'));
-    await settlesWithin(new Promise((resolve) => this.#server.tryShutdown(resolve)), CLOSE_GRACE_MS);
-    this.#server.forceShutdown();
+    await settlesWithin(new Promise((resolve) => this.grpc.tryShutdown(resolve)), CLOSE_GRACE_MS);
+    this.grpc.forceShutdown();
   }
 
-  #unary(handler: UnaryHandler) {
+  #unary(route: Route) {
     return (call: ServerUnaryCall<unknown, unknown>, reply: sendUnaryData<unknown>): void => {
-      this.#tracking(call, (signal) => handler(call.request, { signal })).then(
+      this.#serving(route, call, async (result) => result).then(
         (response) => reply(null, response),
         (error: unknown) => reply(toStatus(this.#asKedgeError(error))),
       );
     };
   }
 
-  #stream(handler: StreamHandler) {
+  #stream(route: Route) {
+    const patienceMs = route.name.endsWith('/Watch') ? STALLED_WATCH_MS : Number.POSITIVE_INFINITY;
     return (call: ServerWritableStream<unknown, unknown>): void => {
-      this.#tracking(call, async (signal) => {
-        for await (const response of handler(call.request, { signal })) {
+      this.#serving(route, call, async (responses, signal) => {
+        for await (const response of responses as AsyncIterable<unknown>) {
+          signal.throwIfAborted();
           // The handler does not run on until the caller has caught up, so nothing piles up here.
-          if (!call.write(response))
-            await once(call, 'drain', { signal }).catch(() => signal.throwIfAborted());
+          if (call.write(response) || (await settlesWithin(once(call, 'drain'), patienceMs, signal)))
+            continue;
+          this.log.warn({ peer: call.getPeer() }, 'dropped a watcher that was not reading');
+          throw new KedgeError(
+            'exhausted',
+            'the watcher did not keep up; watch again from its last revision',
+          );
         }
       }).then(
         () => call.end(),
@@ -102,15 +122,38 @@ export class ApiServer {
     };
   }
 
-  async #tracking<T>(call: NodeJS.EventEmitter, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const controller = new AbortController();
-    const cancel = (): void => controller.abort(new KedgeError('cancelled', 'the call has ended'));
+  async #serving<T>(
+    route: Route,
+    call: Surface,
+    consume: (result: unknown, signal: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    const aborter = new AbortController();
+    const { signal } = aborter;
+    const cancel = (): void => aborter.abort(new KedgeError('cancelled', 'the call has ended'));
     call.on('cancelled', cancel);
-    this.#calls.add(controller);
+    this.#calls.add(aborter);
     try {
-      return await work(controller.signal);
+      const caller = this.gate(call, aborter);
+      const role = leastRoleFor(route.name);
+      if (role !== 'user' && !(role === 'root' ? caller.isRoot : caller.hasAnywhere(role))) {
+        throw new KedgeError(
+          'denied',
+          `${caller.name} does not have the role ${role}, which ${route.name.split('/')[1]} needs`,
+        );
+      }
+      const handler = route.handlerFor({
+        ...this.services,
+        caller,
+        role: role === 'user' ? 'guest' : role,
+      }) as (request: unknown, call: Call) => unknown;
+      return await consume(handler(call.request, { signal }), signal);
+    } catch (error) {
+      if (error instanceof KedgeError && (error.code === 'denied' || error.code === 'unauthenticated')) {
+        this.log.warn({ rpc: route.name, peer: call.getPeer() }, `refused: ${error.message}`);
+      }
+      throw error;
     } finally {
-      this.#calls.delete(controller);
+      this.#calls.delete(aborter);
       cancel();
     }
   }

@@ -15,6 +15,7 @@ export interface Wiring {
     env: NodeJS.ProcessEnv;
     program: string;
     echo: boolean;
+    listen?: string;
   }): Promise<ForegroundDaemon>;
 }
 
@@ -24,7 +25,11 @@ export interface Cli extends Wiring {
   env: NodeJS.ProcessEnv;
   /** The path of the `kedge` program. */
   program: string;
+  /** The context that `--context` or the environment names. */
+  context: string | undefined;
+  /** To the cluster that the user has chosen. */
   client(): Promise<KedgeClient>;
+  localClient(): Promise<KedgeClient>;
 }
 
 /** The command line itself is wrong: exit code 2. */

@@ -1,9 +1,9 @@
 import { type Command, CommanderError } from 'commander';
-import type { KedgeClient } from '../client/client.js';
 import { hasCode, messageOf } from '../errors.js';
 import { resolvePaths } from '../host/paths.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
+import { connections, splitContext } from './connecting.js';
 import { type Cli, Reported, UsageError, type Wiring } from './context.js';
 import { buildObjectProgram } from './object/program.js';
 import { actionFirst, UNSUPPORTED_ACTIONS } from './object/spellings.js';
@@ -50,20 +50,6 @@ function exitCodeOf(error: unknown, env: NodeJS.ProcessEnv): number {
 export async function main(argv: string[], wiring: Wiring): Promise<never> {
   const [, program = 'kedge', ...args] = argv;
   const { env } = process;
-  const paths = resolvePaths(env);
-  let client: Promise<KedgeClient> | undefined;
-  const connect = async (): Promise<KedgeClient> =>
-    new (await import('../client/client.js')).KedgeClient(paths.socket);
-  const cli: Cli = {
-    ...wiring,
-    paths,
-    env,
-    program,
-    client() {
-      client ??= connect();
-      return client;
-    },
-  };
   process.stderr.on('error', () => {});
   // A reader that has seen enough, such as `head`, is no failure. `up` takes it as its cue to stop.
   process.stdout.on(
@@ -73,7 +59,9 @@ export async function main(argv: string[], wiring: Wiring): Promise<never> {
 
   let code = 0;
   try {
-    const [command, words] = route(cli, args);
+    const { context = env.KEDGE_CONTEXT || undefined, rest } = splitContext(args);
+    const where = { paths: resolvePaths(env), env, context };
+    const [command, words] = route({ ...wiring, ...where, ...connections(where), program }, rest);
     await command.parseAsync(words, { from: 'user' });
   } catch (error) {
     code = exitCodeOf(error, env);

@@ -23,6 +23,13 @@ export function countArgument(text: string): number {
   return Number(text);
 }
 
+export function listenArgument(text: string): string {
+  const port = /^(\[[\da-f:.]+\]|[\w.-]+):(\d{1,5})$/i.exec(text)?.[2];
+  if (port === undefined || Number(port) > 65_535)
+    throw new InvalidArgumentError('expected HOST:PORT, such as 0.0.0.0:1217');
+  return text;
+}
+
 export interface FileOptions {
   file: string[];
   name?: string;

@@ -1,15 +1,19 @@
 import { Command } from 'commander';
 import { VERSION } from '../version.js';
+import { assertLocal } from './connecting.js';
 import type { Cli } from './context.js';
 import {
   allNamespacesOption,
+  collect,
   fileOption,
   iniNameOption,
+  listenArgument,
   namespaceOption,
   outputOption,
   timeoutOption,
   withFormats,
 } from './options.js';
+import { addAccessCommands, addContextCommands, addSourceCommands } from './remote-commands.js';
 
 // The grammar of the commands. Each is loaded only when it runs.
 
@@ -29,7 +33,8 @@ function addFileCommands(program: Command, cli: Cli): void {
     .command('up')
     .description('run a daemon in the foreground, keep a folder applied and show its status')
     .argument('[folder]', 'the manifests', '.')
-    .action(async (folder) => (await import('./commands/up.js')).up(cli, folder));
+    .option('--exclude <glob>', 'pass over these files or folders; may be repeated', collect)
+    .action(async (folder, options) => (await import('./commands/up.js')).up(cli, folder, options));
   withFiles(program.command('apply'))
     .description('store objects; services are then provisioned and started')
     .option('--wait', 'show progress until all are ready, or one fails')
@@ -51,6 +56,7 @@ function addFileCommands(program: Command, cli: Cli): void {
     .addOption(timeoutOption())
     .option('--dry-run', 'report, but delete nothing')
     .option('--force', 'remove an object even if a resource fails to stop')
+    .option('--cascade', 'with a source, also delete the objects that it applied')
     .option('--ignore-not-found', 'succeed if an object is gone already')
     .action(async (words, options) =>
       (await import('./commands/delete.js')).deleteObjects(cli, words, options),
@@ -137,10 +143,13 @@ function addDaemonCommands(program: Command, cli: Cli): void {
     shutdown: 'stop the services, then the daemon',
   } as const;
   for (const [name, description] of Object.entries(simple)) {
-    daemon
+    const command = daemon
       .command(name)
       .description(description)
-      .action(async () => (await load())[name as keyof typeof simple](cli));
+      .hook('preAction', () => assertLocal(cli, `daemon ${name}`))
+      .action(async (options) => (await load())[name as keyof typeof simple](cli, options));
+    if (name !== 'stop' && name !== 'shutdown')
+      command.option('--listen <host:port>', 'also serve the API there, over TLS', listenArgument);
   }
   withFormats(daemon.command('status'))
     .description('say whether it is running, and give the overview')
@@ -151,9 +160,19 @@ export function buildProgram(cli: Cli): Command {
   const program = new Command('kedge')
     .description('Keeps declared services running on plain Linux hosts.')
     .version(VERSION)
+    // Only for the help: it is taken out before either grammar sees it.
+    .option('--context <name>', 'the cluster to ask; see `kedge context`')
     .exitOverride()
     .addHelpText('after', OBJECT_HELP);
-  for (const add of [addFileCommands, addReadCommands, addOfflineCommands, addDaemonCommands])
+  for (const add of [
+    addFileCommands,
+    addReadCommands,
+    addSourceCommands,
+    addOfflineCommands,
+    addDaemonCommands,
+    addAccessCommands,
+    addContextCommands,
+  ])
     add(program, cli);
   return program;
 }

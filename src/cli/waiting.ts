@@ -2,6 +2,7 @@ import { currentVerdict } from '../../crds/conditions.js';
 import { findKind } from '../../crds/index.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import type { ServiceStatus } from '../../crds/service.js';
+import type { SourceStatus } from '../../crds/source.js';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { describeObject } from '../config/object-path.js';
 import { groupBy } from '../util/records.js';
@@ -25,7 +26,11 @@ export function explainStatus(object: KedgeObject): string {
   const outputs = Object.values(status?.instances ?? {}).flatMap(({ failure }) =>
     failure?.output ? `  the output of ${failure.rid} ends:\n${indent(failure.output, '    ')}` : [],
   );
-  return [`${describeObject(object)}: ${status?.message ?? 'No status yet.'}`, ...outputs].join('\n');
+  const { problems = [] } = (object.status ?? {}) as Partial<SourceStatus>;
+  const details = problems.length > 1 ? problems.map((problem) => `  ${problem}`) : [];
+  return [`${describeObject(object)}: ${status?.message ?? 'No status yet.'}`, ...outputs, ...details].join(
+    '\n',
+  );
 }
 
 class Wait {

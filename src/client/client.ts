@@ -1,16 +1,17 @@
-import { accessSync, constants } from 'node:fs';
-import { Client, credentials } from '@grpc/grpc-js';
+import type { Client } from '@grpc/grpc-js';
 import type { KedgeObject, Manifest } from '../../crds/meta.js';
-import { hasCode, type IndexedProblem, KedgeError } from '../errors.js';
+import { hasCode, type IndexedProblem, type KedgeError } from '../errors.js';
+import { AccessServiceDefinition } from '../gen/kedge/v1/access_service.js';
 import { ActionServiceDefinition } from '../gen/kedge/v1/action_service.js';
 import { ConfigServiceDefinition, type SelectRequest } from '../gen/kedge/v1/config_service.js';
 import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
 import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
 import { ApplyMode, ApplyOutcome, ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
-import { socketAddress } from '../host/paths.js';
-import { CHANNEL_OPTIONS } from '../wire/definition.js';
+import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
+import { resolvePaths } from '../host/paths.js';
 import { fromWire, toWire } from '../wire/objects.js';
+import { type Endpoint, localEndpoint, type RemoteTarget, remoteEndpoint } from './endpoint.js';
 import { type CallOptions, type Stubs, stubsFor, type Transport } from './stubs.js';
 import { resumingWatch, type WatchEvent } from './watch.js';
 
@@ -40,11 +41,24 @@ export class KedgeClient {
   readonly actions: Stubs<ActionServiceDefinition>;
   readonly logs: Stubs<LogServiceDefinition>;
   readonly daemon: Stubs<DaemonServiceDefinition>;
+  readonly sources: Stubs<SourceServiceDefinition>;
+  readonly access: Stubs<AccessServiceDefinition>;
+  /** Whether this is a socket on this host. */
+  readonly isLocal: boolean;
+  readonly #endpoint: Endpoint;
   #channel: Client | undefined;
-  #address: string | undefined;
 
-  constructor(private readonly socket: string) {
-    const transport: Transport = { channel: () => this.#connect(), lost: (channel) => this.#onLost(channel) };
+  /** Takes the path of a socket, or a remote listener. The default is the daemon that the CLI would use on this host. */
+  constructor(target: string | RemoteTarget = resolvePaths(process.env).socket) {
+    this.isLocal = typeof target === 'string';
+    this.#endpoint = typeof target === 'string' ? localEndpoint(target) : remoteEndpoint(target);
+    const transport: Transport = {
+      channel: () => this.#connect(),
+      metadata: this.#endpoint.metadata,
+      lost: (channel, cause) => this.#onLost(channel, cause),
+    };
+    this.sources = stubsFor(SourceServiceDefinition, transport);
+    this.access = stubsFor(AccessServiceDefinition, transport);
     this.objects = stubsFor(ObjectServiceDefinition, transport);
     this.config = stubsFor(ConfigServiceDefinition, transport);
     this.actions = stubsFor(ActionServiceDefinition, transport);
@@ -103,10 +117,15 @@ export class KedgeClient {
 
   async delete(
     ref: Ref,
-    options: CallOptions & { dryRun?: boolean; force?: boolean } = {},
+    options: CallOptions & { dryRun?: boolean; force?: boolean; cascade?: boolean } = {},
   ): Promise<KedgeObject> {
     return fromWire(
-      (await this.objects.delete({ ref, dryRun: options.dryRun, force: options.force }, options)).object,
+      (
+        await this.objects.delete(
+          { ref, dryRun: options.dryRun, force: options.force, cascade: options.cascade },
+          options,
+        )
+      ).object,
     );
   }
 
@@ -115,7 +134,7 @@ export class KedgeClient {
     filter: ListFilter,
     { signal }: CallOptions = {},
   ): AsyncGenerator<WatchEvent<T>> {
-    return resumingWatch<T>(this.objects, filter, signal);
+    return resumingWatch<T>(this.objects, filter, { signal, onSilence: () => this.close() });
   }
 
   close(): void {
@@ -124,37 +143,13 @@ export class KedgeClient {
   }
 
   #connect(): Client {
-    try {
-      this.#address ??= socketAddress(this.socket);
-    } catch {
-      throw this.#unreachable();
-    }
-    const options = {
-      ...CHANNEL_OPTIONS,
-      'grpc.enable_http_proxy': 0,
-      'grpc.enable_retries': 0,
-      'grpc.use_local_subchannel_pool': 1,
-    };
-    this.#channel ??= new Client(this.#address, credentials.createInsecure(), options);
+    this.#channel ??= this.#endpoint.open();
     return this.#channel;
   }
 
   /** A channel that has failed backs off for seconds, so the next call gets a new one. */
-  #onLost(channel: Client): KedgeError {
+  #onLost(channel: Client, cause: string): KedgeError {
     if (channel === this.#channel) this.close();
-    return this.#unreachable();
-  }
-
-  #unreachable(): KedgeError {
-    try {
-      accessSync(this.socket, constants.W_OK);
-    } catch (error) {
-      if (hasCode(error, 'EACCES'))
-        return new KedgeError('denied', `${this.socket} is only for the user who runs its daemon`);
-    }
-    return new KedgeError(
-      'unavailable',
-      `no daemon answers at ${this.socket}; start one with \`kedge daemon start\``,
-    );
+    return this.#endpoint.unreachable(cause);
   }
 }

@@ -1,4 +1,4 @@
-import type { Client, ServiceError } from '@grpc/grpc-js';
+import type { Client, Metadata, ServiceError } from '@grpc/grpc-js';
 import { KedgeError } from '../errors.js';
 import {
   type MethodDefinition,
@@ -29,7 +29,8 @@ export type Stubs<S extends ServiceDefinition> = { [Name in keyof S['methods']]:
 /** The connection, which may be replaced after a loss, and how to word the failure to reach it. */
 export interface Transport {
   channel(): Client;
-  lost(channel: Client): KedgeError;
+  metadata(): Metadata;
+  lost(channel: Client, cause: string): KedgeError;
 }
 
 export function stubsFor<S extends ServiceDefinition>(service: S, transport: Transport): Stubs<S> {
@@ -64,6 +65,7 @@ class Rpc {
         this.#encode,
         this.#decode,
         request,
+        this.transport.metadata(),
         options,
         (error, response) => {
           signal?.removeEventListener('abort', cancel);
@@ -79,7 +81,13 @@ class Rpc {
   async *stream(request: unknown, { signal }: CallOptions): AsyncGenerator<unknown> {
     signal?.throwIfAborted();
     const channel = this.transport.channel();
-    const call = channel.makeServerStreamRequest(this.path, this.#encode, this.#decode, request);
+    const call = channel.makeServerStreamRequest(
+      this.path,
+      this.#encode,
+      this.#decode,
+      request,
+      this.transport.metadata(),
+    );
     const cancel = (): void => call.cancel();
     // Cancelling raises an error on the stream, by which time nobody may be reading it.
     call.on('error', () => {});
@@ -104,6 +112,6 @@ class Rpc {
       error.code === 'unavailable' ||
       error.code === 'cancelled' ||
       /^Received RST_STREAM/.test(error.message);
-    return isLost ? this.transport.lost(channel) : error;
+    return isLost ? this.transport.lost(channel, error.message) : error;
   }
 }

@@ -17,6 +17,12 @@ export type WatchEvent<T> =
   | { type: 'synced' }
   | { type: 'disconnected'; reason: string };
 
+interface WatchOptions {
+  signal: AbortSignal | undefined;
+  /** The connection has died without closing, so the next stream needs a new one. */
+  onSilence(): void;
+}
+
 /** What has been handed out, so that a fresh list can be turned into the changes that were missed. */
 class Delivered<T extends KedgeObject> {
   readonly #objects = new Map<string, T>();
@@ -48,7 +54,7 @@ class Delivered<T extends KedgeObject> {
 /** One stream's messages, joined up so that each ends at a revision from which a watch can resume. */
 async function* wholeRevisions(
   open: (signal: AbortSignal) => AsyncGenerator<WatchResponse>,
-  signal: AbortSignal | undefined,
+  { signal, onSilence }: WatchOptions,
 ): AsyncGenerator<WatchResponse> {
   const connection = new AbortController();
   const stream = open(connection.signal);
@@ -56,8 +62,10 @@ async function* wholeRevisions(
     for (let changes: Change[] = []; ; ) {
       const next = stream.next();
       next.catch(() => {});
-      if (!(await settlesWithin(next, SILENCE_MS, signal)))
+      if (!(await settlesWithin(next, SILENCE_MS, signal))) {
+        onSilence();
         throw new KedgeError('unavailable', 'the daemon has gone silent');
+      }
       const { done, value } = await next;
       if (done) throw new KedgeError('unavailable', 'the daemon ended the watch');
       changes = changes.concat(value.changes);
@@ -71,8 +79,9 @@ async function* wholeRevisions(
 export async function* resumingWatch<T extends KedgeObject>(
   objects: Stubs<ObjectServiceDefinition>,
   filter: Partial<Filter>,
-  signal: AbortSignal | undefined,
+  options: WatchOptions,
 ): AsyncGenerator<WatchEvent<T>> {
+  const { signal } = options;
   const delivered = new Delivered<T>();
   let resumeRevision = '';
   let state: 'new' | 'connected' | 'disconnected' = 'new';
@@ -80,7 +89,7 @@ export async function* resumingWatch<T extends KedgeObject>(
     try {
       const open = (connection: AbortSignal) =>
         objects.watch({ filter, resumeRevision }, { signal: connection });
-      for await (const { changes, revision, endOfList } of wholeRevisions(open, signal)) {
+      for await (const { changes, revision, endOfList } of wholeRevisions(open, options)) {
         yield* delivered.take(changes, endOfList);
         if (state !== 'connected') yield { type: 'synced' };
         [state, resumeRevision] = ['connected', revision];

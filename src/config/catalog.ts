@@ -29,6 +29,8 @@ export interface DriverDeclaration {
   id: string;
   summary: string;
   keywords: Keywords;
+  /** Whatever its keywords say, it acts only within its object's namespace. Only root may use any other driver. */
+  isConfined?: boolean;
   /** Faults that no single keyword shows, by the keyword to blame. */
   validate?(texts: KeywordTexts): { keyword: string; message: string; isWarning?: boolean }[];
 }

@@ -31,10 +31,10 @@ export function withKey(spec: DataSpec, key: string, value: Buffer | undefined):
 
 /** Reads the `literal:`, `base64:` and `crypt:` values of a [data] section. */
 export function dataFromIni(entries: Record<string, string>, isSecret: boolean): DataSpec {
-  const spec: Required<DataSpec> = { data: {}, binaryData: {}, cryptData: {} };
+  const spec: Required<DataSpec> = { data: {}, binaryData: {}, cryptData: {}, sealedData: {} };
   for (const [key, written] of Object.entries(entries)) {
-    const [, encoding, text = written] = /^(literal|base64|crypt):([\s\S]*)$/.exec(written) ?? [];
-    if (encoding === 'crypt' && isSecret) spec.cryptData[key] = text;
+    const [, encoding, text = written] = /^(literal|base64|crypt|sealed):([\s\S]*)$/.exec(written) ?? [];
+    if (isSecret && (encoding === 'crypt' || encoding === 'sealed')) spec[`${encoding}Data`][key] = text;
     else if (encoding !== 'base64') spec.data[key] = encoding === 'literal' ? text : written;
     // What is not base64 is passed on as it is, for the schema to refuse.
     else if (!/^[\w+/-]*={0,2}$/.test(text)) spec.binaryData[key] = text;
@@ -47,7 +47,12 @@ function mergeInto(spec: Required<DataSpec>, more: DataSpec): void {
   for (const field of DATA_FIELDS) Object.assign(spec[field], more[field]);
 }
 
-export function dataToIni({ data = {}, binaryData = {}, cryptData = {} }: DataSpec): Map<string, string> {
+export function dataToIni({
+  data = {},
+  binaryData = {},
+  cryptData = {},
+  sealedData = {},
+}: DataSpec): Map<string, string> {
   const base64 = (bytes: Buffer): string =>
     `base64:${bytes.toString('base64').replaceAll('+', '-').replaceAll('/', '_')}`;
   const fromText = (text: string): string =>
@@ -60,5 +65,6 @@ export function dataToIni({ data = {}, binaryData = {}, cryptData = {} }: DataSp
       ([key, text]) => [key, text === REDACTED ? text : base64(Buffer.from(text, 'base64'))] as const,
     ),
     ...Object.entries(cryptData).map(([key, text]) => [key, `crypt:${text}`] as const),
+    ...Object.entries(sealedData).map(([key, text]) => [key, `sealed:${text}`] as const),
   ]);
 }

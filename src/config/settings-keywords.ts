@@ -89,8 +89,23 @@ export const syslogKeywords = {
   port: { type: integer(1, 65_535), text: "The server's port. Unset, it is 514." },
 } as const satisfies Keywords;
 
+const address: KeywordType<string> = { name: 'address', parse: (text) => addresses.parse(text)[0] ?? text };
+
+export const listenerKeywords = {
+  addr: { type: address, example: '0.0.0.0', text: 'The address of the TLS listener. Unset, there is none.' },
+  port: { type: integer(0, 65_535), default: '1217', text: 'Its port.' },
+  names: {
+    type: listOf('host names', (name) => {
+      if (!/^[\w.:-]+$/.test(name)) throw expected('a host name or an address', name);
+      return name;
+    }),
+    text: "More names for its certificate, beside the host's own name and addresses.",
+  },
+} as const satisfies Keywords;
+
 export const SETTINGS: Readonly<Record<string, Keywords>> = {
   cluster: clusterKeywords,
   node: nodeKeywords,
+  listener: listenerKeywords,
   syslog: syslogKeywords,
 };

@@ -1,21 +1,9 @@
-import { chmodSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import PQueue from 'p-queue';
-import { actionService } from '../api/action-service.js';
-import { configService } from '../api/config-service.js';
-import type { ApiContext } from '../api/context.js';
-import { daemonService } from '../api/daemon-service.js';
-import { logService } from '../api/log-service.js';
-import { objectService } from '../api/object-service.js';
-import { ApiServer } from '../api/server.js';
+import { ClusterKeys } from '../access/cluster-keys.js';
+import type { WriteServices } from '../api/context.js';
 import type { Catalog } from '../config/catalog.js';
-import { ActionServiceDefinition } from '../gen/kedge/v1/action_service.js';
-import { ConfigServiceDefinition } from '../gen/kedge/v1/config_service.js';
-import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
-import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
-import { ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
 import { createHost, type Host } from '../host/host.js';
-import { type Paths, socketAddress } from '../host/paths.js';
+import type { Paths } from '../host/paths.js';
 import { shieldOpenDescriptors } from '../host/spawn.js';
 import type { Controller } from '../runtime/controller.js';
 import { EventRecorder } from '../runtime/events.js';
@@ -31,6 +19,7 @@ import { VERSION } from '../version.js';
 import type { NodeAgent } from './agent.js';
 import { createLogger } from './logger.js';
 import { claimRoot, settleNodeName } from './root.js';
+import { serve } from './serving.js';
 
 /** The API opens once statuses reflect the host, not the last daemon's memory of it, or after this long. */
 const FIRST_LOOK_MS = 2000;
@@ -44,12 +33,14 @@ export interface DaemonOptions {
   program: string;
   /** Whether to log to stderr as well. */
   echo: boolean;
+  /** `HOST:PORT` for the network listener, in place of the node's settings. */
+  listen?: string;
 }
 
 /** The parts that bin/ chooses. */
 export interface DaemonParts {
   catalog: Catalog;
-  controllers(node: { host: Host; sites: SiteReader; vault: Vault }): {
+  controllers(node: { host: Host; sites: SiteReader; writes: WriteServices }): {
     controllers: Controller[];
     agent: NodeAgent;
   };
@@ -63,7 +54,7 @@ export interface RunningDaemon {
 }
 
 export async function startDaemon(
-  { paths, env, program, echo }: DaemonOptions,
+  { paths, env, program, echo, listen }: DaemonOptions,
   parts: DaemonParts,
 ): Promise<RunningDaemon> {
   /** Run last to first, on a stop or on a start that fails. */
@@ -87,38 +78,24 @@ export async function startDaemon(
     const events = new EventRecorder(store, nodename, log);
     const sites = new SiteReader({ nodename, etc: paths.etc, var: paths.var, program }, parts.catalog);
     const vault = await Vault.open(join(paths.store, 'secrets.key'));
-    const { controllers, agent } = parts.controllers({ host, sites, vault });
+    const writes: WriteServices = {
+      store,
+      mirror,
+      events,
+      vault,
+      catalog: parts.catalog,
+      keys: new ClusterKeys(store, vault),
+      site: () => sites.read(mirror),
+    };
+    const { controllers, agent } = parts.controllers({ host, sites, writes });
     const runtime = new Runtime(controllers, { store, mirror, events, log });
     await runtime.start();
     closers.push(() => settlesWithin(runtime.stop(), STOP_WAIT_MS));
     await settlesWithin(runtime.idle(), FIRST_LOOK_MS);
 
-    const api: ApiContext = {
-      store,
-      events,
-      agent,
-      mirror,
-      vault,
-      edits: new PQueue({ concurrency: 1 }),
-      catalog: parts.catalog,
-      logs: host.logs,
-      site: () => sites.read(mirror),
-    };
-    const server = new ApiServer(log);
-    server.add(ObjectServiceDefinition, objectService(api));
-    server.add(ConfigServiceDefinition, configService(api));
-    server.add(ActionServiceDefinition, actionService(api));
-    server.add(LogServiceDefinition, logService(api));
-    server.add(
-      DaemonServiceDefinition,
-      daemonService(api, () => stopping.abort()),
-    );
-    await server.listen(socketAddress(paths.socket));
-    chmodSync(paths.socket, 0o600);
-    closers.push(
-      () => rmSync(paths.socket, { force: true }),
-      () => server.close(),
-      () => log.info('the daemon is stopping'),
+    const serving = { socket: paths.socket, listen, log, stop: () => stopping.abort() };
+    closers.push(await serve({ ...writes, agent, logs: host.logs }, serving), () =>
+      log.info('the daemon is stopping'),
     );
 
     void compactPeriodically(store, log, stopping.signal);

@@ -12,6 +12,8 @@ export interface Paths {
   run: string;
   store: string;
   ledgers: string;
+  /** The copies of Git repositories. */
+  sources: string;
   logs: string;
   socket: string;
   daemonLog: string;
@@ -33,6 +35,7 @@ export function resolvePaths(env: NodeJS.ProcessEnv): Paths {
     run: inVar('run'),
     store: inVar('store'),
     ledgers: inVar('ledger'),
+    sources: inVar('git'),
     logs: inVar('log'),
     socket: inVar('run/kedge.sock'),
     daemonLog: inVar('log/daemon.log'),

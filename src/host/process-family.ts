@@ -59,7 +59,11 @@ export class ProcessFamily {
     const sink = typeof output === 'string' ? output : output.openForChild(command.runAs?.uid);
     let spawned: Spawned;
     try {
-      spawned = spawnCommand({ ...command, cgroups: enclosure?.folders }, ['ignore', sink, sink], this.mark);
+      spawned = spawnCommand(
+        { ...command, cgroups: enclosure?.folders },
+        [command.input === undefined ? 'ignore' : 'pipe', sink, sink],
+        this.mark,
+      );
     } finally {
       if (typeof sink === 'number') closeSync(sink);
     }
@@ -69,6 +73,7 @@ export class ProcessFamily {
       throw new KedgeError('internal', `cannot find the process of ${command.argv[0]} in /proc`);
     }
     enclosure?.admit(info.pid);
+    spawned.child.stdin?.on('error', () => {}).end(command.input);
     spawned.child.unref();
     const launched = { ...spawned, identity: identityOf(info) };
     const latest: Launched & { exit?: Exit; exitedAt?: number } = launched;

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { ShuttingDown } from '../errors.js';
+import { mebibytes } from '../limits.js';
 import { abortable, settlesWithin } from '../util/time.js';
 import { ExitWatcher } from './exit-watcher.js';
 import type { LogFile } from './log-file.js';
@@ -77,6 +78,44 @@ export class Processes {
       for (const stream of streams) stream.destroy();
     }
   }
+
+  /** Runs a tool whose whole output is the answer. If the signal is aborted first, its family is killed. */
+  async exchange(
+    command: Command,
+    { family: name, mostBytes }: { family: string; mostBytes: number },
+    signal: AbortSignal,
+  ): Promise<Exit & { stdout: Buffer; stderr: string }> {
+    signal.throwIfAborted();
+    const family = this.family(name);
+    const { child, exited } = await family.launch(command, 'pipe');
+    const stderr = child.stderr && collect(child.stderr);
+    try {
+      const stdout = await abortable(readAtMost(child.stdout, mostBytes), signal);
+      const exit = await abortable(exited, signal);
+      if (exit.code !== 0 && child.stderr)
+        await settlesWithin(
+          finished(child.stderr).catch(() => {}),
+          DRAIN_MS,
+        );
+      return { ...exit, stdout, stderr: stderr?.() ?? '' };
+    } catch (error) {
+      await family.terminate(0);
+      throw error;
+    } finally {
+      child.stderr?.destroy();
+    }
+  }
+}
+
+async function readAtMost(stream: Readable | null, mostBytes: number): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of stream ?? []) {
+    chunks.push(chunk);
+    size += chunk.length;
+    if (size > mostBytes) throw new Error(`its output is larger than the limit of ${mebibytes(mostBytes)}`);
+  }
+  return Buffer.concat(chunks);
 }
 
 function collect(stream: Readable): () => string {

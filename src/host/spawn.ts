@@ -17,6 +17,8 @@ export interface Command {
   argv: readonly string[];
   /** Added to the daemon's own environment. */
   env?: Readonly<Record<string, string>>;
+  /** Its standard input. */
+  input?: string;
   cwd?: string;
   runAs?: RunAs;
   umask?: number;
@@ -99,7 +101,13 @@ let daemonEnvironment: NodeJS.ProcessEnv | undefined;
 
 /** What children inherit. Copied once, since each read of `process.env` is a system call away. */
 export function baseEnvironment(): NodeJS.ProcessEnv {
-  daemonEnvironment ??= { PATH: SYSTEM_PATH, ...process.env, [MARK_VARIABLE]: undefined };
+  // A trigger that calls `kedge` means this daemon, whatever cluster its user has chosen since.
+  daemonEnvironment ??= {
+    PATH: SYSTEM_PATH,
+    ...process.env,
+    KEDGE_CONTEXT: 'local',
+    [MARK_VARIABLE]: undefined,
+  };
   return daemonEnvironment;
 }
 

@@ -30,7 +30,7 @@ const METADATA = 'metadata';
 /** Separates objects where several are printed at once. */
 const FILE_BANNER = /^# ==> .* <==$/gm;
 
-const UNBUILT_KINDS: Record<string, string> = { vol: 'Volume', usr: 'User' };
+const UNBUILT_KINDS: Record<string, string> = { vol: 'Volume' };
 
 /** The object that a file holds, by where the file lies. */
 export function pathOfIniFile(file: string): ObjectPath {
@@ -45,6 +45,7 @@ export function pathOfIniFile(file: string): ObjectPath {
 
 export function iniFileOf(manifest: Manifest): string {
   const path = pathOf(manifest);
+  if (!findKind(path.kind)?.hasKeywords) return `${path.kind}/${path.name}.conf`;
   if (!findKind(path.kind)?.namespaced) return `${layoutOf(path.kind).main}.conf`;
   return `${pathFolder(path).replace(/^svc\//, '')}.conf`;
 }
@@ -148,7 +149,7 @@ function toManifest(
 }
 
 export function writeIni(manifest: Manifest): string {
-  if (!findKind(manifest.kind)?.declarable)
+  if (!findKind(manifest.kind)?.hasKeywords)
     throw invalid(`${manifest.kind} objects have no INI form; use yaml or json`);
   const { labels, annotations } = manifest.metadata;
   const { kind } = pathOf(manifest);

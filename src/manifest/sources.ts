@@ -17,7 +17,7 @@ export interface ReadOptions {
   iniPath?: ObjectPath;
 }
 
-/** What a search of a folder passes over: hidden and editors' files, and OpenSVC's script folders. */
+/** What a search of a folder passes over: hidden and editors' files, and what never holds a manifest. */
 export function isIgnoredEntry(name: string): boolean {
   return /^[.#]|~$/.test(name) || name === 'node_modules' || name === 'auth.conf';
 }
@@ -28,15 +28,18 @@ export function isManifestName(name: string): boolean {
   );
 }
 
+/** OpenSVC keeps the scripts of `web.conf` in `web.d`. */
+export function isScriptFolder(name: string, siblings: readonly string[]): boolean {
+  return name.endsWith('.d') && siblings.includes(name.replace(/\.d$/, '.conf'));
+}
+
 function manifestsBelow(folder: string, visited = new Set<string>()): string[] {
   const real = realpathSync(folder);
   if (visited.has(real)) return [];
   visited.add(real);
   const names = readdirSync(folder).sort();
-  const isScriptFolder = (name: string): boolean =>
-    name.endsWith('.d') && names.includes(name.replace(/\.d$/, '.conf'));
   return names.flatMap((name) => {
-    if (isIgnoredEntry(name) || isScriptFolder(name)) return [];
+    if (isIgnoredEntry(name) || isScriptFolder(name, names)) return [];
     const path = join(folder, name);
     const stats = statSync(path, { throwIfNoEntry: false });
     if (stats?.isDirectory()) return manifestsBelow(path, visited);

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Logger } from 'pino';
-import { eventKind } from '../../crds/event.js';
+import { type Event, eventKind } from '../../crds/event.js';
 import { ROOT_NAMESPACE } from '../../crds/meta.js';
 import { newObject, writeObjects } from '../store/objects.js';
 import type { Store } from '../store/store.js';
@@ -18,29 +18,44 @@ export class EventRecorder {
   constructor(
     private readonly store: Store,
     private readonly node: string,
-    private readonly log: Logger,
+    private readonly logger: Logger,
   ) {}
 
-  record(subject: EventSubject, note: EventNote): void {
-    const { name, namespace = ROOT_NAMESPACE } = subject.metadata;
+  record(subject: EventSubject, note: EventNote, by?: string): void {
+    const event = this.build(subject, note, by);
+    this.log(event);
+    writeObjects(this.store, [event]).catch((error: unknown) => {
+      this.logger.debug({ err: error }, 'cannot record an event');
+    });
+  }
+
+  /** An event that is not stored yet. */
+  build({ kind, metadata: { name, namespace } }: EventSubject, note: EventNote, by?: string): Event {
     const time = new Date();
     // Always growing, so that names sort in the order of recording even within a millisecond.
     this.#lastStamp = Math.max(this.#lastStamp + 1, time.getTime() * 1000);
-    const event = newObject(
+    return newObject(
       eventKind,
-      { namespace, name: `${this.#lastStamp.toString(36).padStart(11, '0')}-${this.#suffix}` },
       {
-        ...note,
+        namespace: namespace ?? ROOT_NAMESPACE,
+        name: `${this.#lastStamp.toString(36).padStart(11, '0')}-${this.#suffix}`,
+      },
+      {
+        type: note.type,
+        reason: note.reason,
         message: shorten(note.message, LONGEST_MESSAGE),
         time: time.toISOString(),
-        subject: { kind: subject.kind, name },
+        subject: { kind, name, isClusterScoped: namespace === undefined || undefined },
         node: this.node,
+        by,
       },
     );
-    const level = note.type === 'Warning' ? 'warn' : 'debug';
-    this.log[level]({ kind: subject.kind, namespace, name, reason: note.reason }, note.message);
-    writeObjects(this.store, [event]).catch((error: unknown) => {
-      this.log.debug({ err: error }, 'cannot record an event');
-    });
+  }
+
+  /** The store keeps only the newest events, so warnings and the audit trail go to the log as well. */
+  log({ metadata: { namespace }, spec: { type, subject, reason, message, by } }: Event): void {
+    const level = type === 'Warning' ? 'warn' : 'info';
+    if (by || level === 'warn')
+      this.logger[level]({ kind: subject.kind, namespace, name: subject.name, reason, by }, message);
   }
 }

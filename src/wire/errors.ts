@@ -1,6 +1,6 @@
 import { Metadata, type ServiceError, type StatusObject, status } from '@grpc/grpc-js';
 import { type ErrorCode, KedgeError } from '../errors.js';
-import { ErrorStatus } from '../gen/kedge/v1/error.js';
+import { BadRequest, ErrorStatus } from '../gen/kedge/v1/error.js';
 import { Problem } from '../gen/kedge/v1/object.js';
 import { shorten } from '../util/text.js';
 
@@ -13,6 +13,7 @@ const STATUS_OF: Record<ErrorCode, status> = {
   'too-old': status.OUT_OF_RANGE,
   exhausted: status.RESOURCE_EXHAUSTED,
   unavailable: status.UNAVAILABLE,
+  unauthenticated: status.UNAUTHENTICATED,
   denied: status.PERMISSION_DENIED,
   timeout: status.DEADLINE_EXCEEDED,
   cancelled: status.CANCELLED,
@@ -20,6 +21,7 @@ const STATUS_OF: Record<ErrorCode, status> = {
 };
 
 const DETAILS_TRAILER = 'grpc-status-details-bin';
+const BAD_REQUEST_TYPE = 'type.googleapis.com/google.rpc.BadRequest';
 const PROBLEM_TYPE = 'type.googleapis.com/kedge.v1.Problem';
 // Trailers travel as headers, of which many clients accept only 8 KiB.
 const LONGEST_MESSAGE = 1000;
@@ -29,14 +31,23 @@ export function toStatus(error: KedgeError): StatusObject {
   const code = STATUS_OF[error.code];
   const message = shorten(error.message, LONGEST_MESSAGE);
   let room = MOST_DETAIL_BYTES;
-  const details = error.problems
-    .map((problem) => ({ typeUrl: PROBLEM_TYPE, value: Buffer.from(Problem.encode(problem).finish()) }))
-    .filter(({ value }) => {
-      room -= value.length + PROBLEM_TYPE.length;
-      return room > 0;
-    });
+  const problems = error.problems.filter((problem) => {
+    room -= 2 * Buffer.byteLength(JSON.stringify(problem)) + PROBLEM_TYPE.length;
+    return room > 0;
+  });
+  const fieldViolations = problems.map(({ index, path, message: description }) => ({
+    description,
+    field: [`documents[${index}].object`, ...path].join('.'),
+  }));
+  const details = [
+    { typeUrl: BAD_REQUEST_TYPE, value: Buffer.from(BadRequest.encode({ fieldViolations }).finish()) },
+    ...problems.map((problem) => ({
+      typeUrl: PROBLEM_TYPE,
+      value: Buffer.from(Problem.encode(problem).finish()),
+    })),
+  ];
   const metadata = new Metadata();
-  if (details.length > 0)
+  if (problems.length > 0)
     metadata.set(DETAILS_TRAILER, Buffer.from(ErrorStatus.encode({ code, message, details }).finish()));
   return { code, details: message, metadata };
 }

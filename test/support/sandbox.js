@@ -54,6 +54,7 @@ export class Sandbox {
     Object.assign(this, { folder, root, program });
     // Everything that the sandbox starts inherits this variable, which is how `close` finds it.
     this.env = { ...process.env, KEDGE_ROOT: root, KEDGE_NODE: 'n1', KEDGE_SANDBOX: folder };
+    Object.assign(this.env, { KEDGE_CONFIG: join(folder, 'contexts.conf'), KEDGE_CONTEXT: '' });
     this.client = new KedgeClient(join(root, 'var/run/kedge.sock'));
   }
 

@@ -1,6 +1,6 @@
 import { dirname } from 'node:path';
 import { hasCode, KedgeError, messageOf } from '../../errors.js';
-import { StopScope } from '../../gen/kedge/v1/daemon_service.js';
+import { type StatusResponse, StopScope } from '../../gen/kedge/v1/daemon_service.js';
 import { isInBackground, reportReadiness, startInBackground } from '../../host/background.js';
 import { isAlive, readProcess } from '../../host/procfs.js';
 import { sleep, withDeadline } from '../../util/time.js';
@@ -11,32 +11,42 @@ const EXIT_WAIT_MS = 30_000;
 /** A stop has the deadlines that its resources declare. */
 const SHUTDOWN_WAIT_MS = 24 * 3_600_000;
 
-export async function run(cli: Cli): Promise<void> {
+interface StartOptions {
+  listen?: string;
+}
+
+export async function run(cli: Cli, { listen }: StartOptions): Promise<void> {
   const stopAsked = new Promise((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, resolve);
   });
-  const daemon = await cli.startDaemon({ ...cli, echo: !isInBackground() }).catch(async (error: unknown) => {
-    await reportReadiness({ error: messageOf(error) });
-    throw error;
-  });
+  const daemon = await cli
+    .startDaemon({ ...cli, listen, echo: !isInBackground() })
+    .catch(async (error: unknown) => {
+      await reportReadiness({ error: messageOf(error) });
+      throw error;
+    });
   await reportReadiness({});
   await Promise.race([daemon.stopped, stopAsked.then(daemon.stop)]);
 }
 
-export async function start(cli: Cli): Promise<void> {
+export async function start(cli: Cli, { listen }: StartOptions): Promise<void> {
   // The daemon runs in /, where a relative root would mean something else.
   const env: Record<string, string> = cli.env.KEDGE_ROOT ? { KEDGE_ROOT: dirname(cli.paths.var) } : {};
-  const pid = await startInBackground([cli.program, 'daemon', 'run'], cli.paths.daemonLog, env);
+  const pid = await startInBackground(
+    [cli.program, 'daemon', 'run', ...(listen ? ['--listen', listen] : [])],
+    cli.paths.daemonLog,
+    env,
+  );
   tell(`the daemon is running (pid ${pid})`);
 }
 
-/** Returns whether there was a daemon to end. */
-async function end(cli: Cli, scope: StopScope): Promise<boolean> {
-  const client = await cli.client();
+/** Returns the last status of the daemon, if there was one to end. */
+async function end(cli: Cli, scope: StopScope): Promise<StatusResponse | undefined> {
+  const client = await cli.localClient();
   const running = await client.daemon
     .status({})
     .catch((error: unknown) => (hasCode(error, 'unavailable') ? undefined : Promise.reject(error)));
-  if (!running) return false;
+  if (!running) return undefined;
   const identity = readProcess(running.pid);
   await client.daemon.stop({ scope }, { timeoutMs: SHUTDOWN_WAIT_MS });
   await withDeadline(EXIT_WAIT_MS, undefined, async (signal) => {
@@ -47,7 +57,7 @@ async function end(cli: Cli, scope: StopScope): Promise<boolean> {
       `the daemon (pid ${running.pid}) has not exited; see ${cli.paths.daemonLog}`,
     );
   });
-  return true;
+  return running;
 }
 
 export async function stop(cli: Cli): Promise<void> {
@@ -68,7 +78,7 @@ export async function shutdown(cli: Cli): Promise<void> {
   tell('the services and the daemon have stopped');
 }
 
-export async function restart(cli: Cli): Promise<void> {
-  await end(cli, StopScope.UNSPECIFIED);
-  await start(cli);
+export async function restart(cli: Cli, { listen }: StartOptions): Promise<void> {
+  const ended = await end(cli, StopScope.UNSPECIFIED);
+  await start(cli, { listen: listen ?? (ended?.listensByFlag ? ended.listenAddress : undefined) });
 }

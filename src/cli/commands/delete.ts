@@ -13,6 +13,7 @@ interface DeleteOptions extends Partial<FileOptions> {
   timeout: number;
   dryRun?: boolean;
   force?: boolean;
+  cascade?: boolean;
   ignoreNotFound?: boolean;
 }
 

@@ -86,7 +86,12 @@ export async function describe(
   ]);
   const history = events
     .slice(-EVENTS_SHOWN)
-    .map(({ spec }) => [`${age(spec.time, now)} ago`, spec.type, spec.reason, spec.message]);
+    .map(({ spec }) => [
+      `${age(spec.time, now)} ago`,
+      spec.type,
+      spec.reason,
+      spec.by ? `${spec.message} (${spec.by})` : spec.message,
+    ]);
   const parts = [
     summary(object, status, now),
     ...section('Conditions', formatTable(conditions)),

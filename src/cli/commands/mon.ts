@@ -1,4 +1,3 @@
-import { loadavg } from 'node:os';
 import { age } from '../../../crds/kind.js';
 import { type Node, nodeKind } from '../../../crds/node.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
@@ -56,7 +55,8 @@ function usageCells(usages: Map<string, Usage> | undefined, path: string): strin
 
 function draw({ daemon, nodes, services, usages: list }: Overview): string {
   const usages = list && new Map(list.map((usage) => [usage.path, usage]));
-  const names = nodes.map(({ metadata }) => metadata.name);
+  // Only root sees the Nodes.
+  const names = nodes.length > 0 ? nodes.map(({ metadata }) => metadata.name) : [daemon.node];
   const blanks = usages ? ['', '', ''] : [];
   const header = (title: string, extra = blanks): string[] => [title, '', '', ...extra, '', ...names];
   const usageHeaders = usages ? ['procs', 'cpu', 'mem'] : [];
@@ -80,8 +80,15 @@ function draw({ daemon, nodes, services, usages: list }: Overview): string {
     [' daemon', 'running', `pid ${daemon.pid}`, ...usageCells(usages, ''), '|', ...here('O')],
     [],
     header('Nodes'),
-    [' 15m', '', '', ...blanks, '|', ...here((loadavg()[2] ?? 0).toFixed(1))],
-    [' version', '', '', ...blanks, '|', ...nodes.map(({ status }) => status?.version ?? '/')],
+    [' 15m', '', '', ...blanks, '|', ...here(daemon.loadAverage.toFixed(1))],
+    [
+      ' version',
+      '',
+      '',
+      ...blanks,
+      '|',
+      ...names.map((_, index) => nodes[index]?.status?.version ?? daemon.version),
+    ],
     [],
     header('Services', usageHeaders),
     ...serviceRows,
@@ -143,13 +150,19 @@ export async function mon(cli: Cli, options: MonOptions): Promise<void> {
 
 export async function daemonStatus(cli: Cli, options: MonOptions): Promise<void> {
   const render = rendererFor(options);
-  const overview = await look(await cli.client(), options);
+  const client = await cli.client();
+  const overview = await look(client, options);
   const { daemon } = overview;
   const facts = [
     ['Daemon:', `running for ${age(daemon.startedAt, Date.now())} (pid ${daemon.pid})`],
     ['Node:', daemon.node],
-    ['Socket:', cli.paths.socket],
-    ['Log:', cli.paths.daemonLog],
+    ['Listener:', daemon.listenAddress || 'off'],
+    ...(client.isLocal
+      ? [
+          ['Socket:', cli.paths.socket],
+          ['Log:', cli.paths.daemonLog],
+        ]
+      : []),
   ];
   render(documentOf(overview, cli), () => `${formatTable(facts)}\n\n${draw(overview)}`);
 }

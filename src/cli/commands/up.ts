@@ -1,21 +1,22 @@
+import { createHash } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
-import { currentVerdict } from '../../../crds/conditions.js';
-import { type Service, serviceKind } from '../../../crds/service.js';
+import { resolve } from 'node:path';
+import { API_VERSION, type Manifest } from '../../../crds/meta.js';
+import { folderSourceKind } from '../../../crds/source.js';
 import { type KedgeClient, refOf } from '../../client/client.js';
 import { describeObject } from '../../config/object-path.js';
-import { hasCode, messageOf } from '../../errors.js';
+import { hasCode } from '../../errors.js';
 import { StopScope } from '../../gen/kedge/v1/daemon_service.js';
-import { folderChanges } from '../../manifest/folder-watch.js';
-import { AppliedFolder } from '../applied-folder.js';
-import { type Cli, type ForegroundDaemon, Reported } from '../context.js';
-import { assertUsable, checkFiles, loadFiles } from '../files.js';
-import { LogPrinter } from '../log-printer.js';
+import { scanFolder } from '../../sources/folder.js';
+import { RevisionReader } from '../../sources/revision-reader.js';
+import { assertLocal } from '../connecting.js';
+import type { Cli, ForegroundDaemon } from '../context.js';
+import { assertUsable, checkDecoded } from '../files.js';
+import { FolderView } from '../folder-view.js';
 import { DEFAULT_WAIT_MS } from '../options.js';
-import { print, printable, tell } from '../output.js';
+import { tell } from '../output.js';
 import { judgeDeletion, waitFor } from '../waiting.js';
 
-/** With more services than this, their output would drown their status. */
-const MOST_FOLLOWED = 20;
 /** npm passes a Ctrl-C on to its script, which the terminal has signalled as well. */
 const SAME_CTRL_C_MS = 1000;
 
@@ -32,55 +33,24 @@ function abortOnSignals(controller: AbortController): void {
   }
 }
 
-async function keepApplied(
+/** Named after its path, so that the next `up` takes over the source of one that was killed. */
+function sourceFor(path: string, exclude: string[] | undefined): Manifest {
+  const name = `up-${createHash('sha256').update(path).digest('hex').slice(0, 8)}`;
+  const spec = { path, exclude, role: 'root', prune: true, keep_adopted: true };
+  return { apiVersion: API_VERSION, kind: folderSourceKind.name, metadata: { name }, spec };
+}
+
+/** Reads the folder as the daemon will, so that a mistake is shown before anything starts. */
+async function checkFolder(
   cli: Cli,
   folder: string,
-  applied: AppliedFolder,
+  exclude: string[] | undefined,
   signal: AbortSignal,
-): Promise<void> {
-  let handled: string | undefined;
-  for await (const _ of folderChanges(folder, signal)) {
-    const loaded = await checkFiles(cli, { file: [folder] });
-    const version = JSON.stringify([loaded.manifests, loaded.diagnostics]);
-    if (version === handled) continue;
-    try {
-      // Warnings of the first version were shown before the daemon started.
-      assertUsable(
-        handled === undefined && loaded.isValid ? { ...loaded, diagnostics: [] } : loaded,
-        [folder],
-        '; the last valid version stays',
-      );
-      await applied.apply(loaded);
-    } catch (error) {
-      if (!(error instanceof Reported)) tell(`error: ${messageOf(error)}`);
-      if (hasCode(error, 'unavailable', 'exhausted', 'precondition', 'timeout')) continue;
-    }
-    handled = version;
-  }
-}
-
-async function showOutput(client: KedgeClient, service: Service, signal: AbortSignal): Promise<void> {
-  const pieces = client.logs.readLogs({ ref: refOf(service), follow: true, tailLines: 0 }, { signal });
-  const printer = new LogPrinter((source) => `${service.metadata.name} ${source} | `);
-  for await (const piece of pieces) if (piece.source.includes('#')) printer.print(piece);
-}
-
-async function showStatus(client: KedgeClient, applied: AppliedFolder, signal: AbortSignal): Promise<void> {
-  const told = new Map<string, string | undefined>();
-  for await (const event of client.watch<Service>({ kind: serviceKind.name }, { signal })) {
-    if (!('object' in event) || !applied.names.has(describeObject(event.object))) continue;
-    const { object: service } = event;
-    const { uid } = service.metadata;
-    if (!told.has(uid) && applied.names.size <= MOST_FOLLOWED)
-      showOutput(client, service, signal).catch(() => {});
-    const verdict = currentVerdict(service);
-    const line =
-      verdict &&
-      `${describeObject(service)}  ${verdict.phase === 'ready' ? 'Ready' : verdict.reason}  ${service.status?.avail}  ${verdict.message}`;
-    if (line && verdict.reason !== 'Pending' && line !== told.get(uid))
-      print(printable(`${new Date().toTimeString().slice(0, 8)}  ${line}`));
-    told.set(uid, line ?? told.get(uid));
-  }
+): Promise<Manifest[]> {
+  const snapshot = scanFolder({ path: folder, exclude });
+  const loaded = await checkDecoded(cli, await new RevisionReader().read(snapshot, new Set(), signal));
+  assertUsable(loaded, [folder], '; nothing was started');
+  return loaded.manifests;
 }
 
 async function joinOrStartDaemon(cli: Cli, client: KedgeClient): Promise<ForegroundDaemon | undefined> {
@@ -94,10 +64,11 @@ async function joinOrStartDaemon(cli: Cli, client: KedgeClient): Promise<Foregro
   }
 }
 
-export async function up(cli: Cli, folder: string): Promise<void> {
-  const first = await loadFiles(cli, { file: [folder] }, '; nothing was started');
-  const client = await cli.client();
+export async function up(cli: Cli, folder: string, { exclude }: { exclude?: string[] }): Promise<void> {
+  assertLocal(cli, 'up');
   const ending = new AbortController();
+  const manifests = await checkFolder(cli, folder, exclude, ending.signal);
+  const client = await cli.localClient();
   setMaxListeners(0, ending.signal);
   abortOnSignals(ending);
   const daemon = await joinOrStartDaemon(cli, client);
@@ -108,28 +79,33 @@ export async function up(cli: Cli, folder: string): Promise<void> {
   });
 
   tell(`keeping ${folder} applied; Ctrl-C stops it`);
-  const applied = new AppliedFolder(folder, client);
-  applied.names = new Set(first.manifests.map(describeObject));
-  const status = showStatus(client, applied, ending.signal).catch((error: unknown) => {
-    if (!ending.signal.aborted) tell(`error: ${messageOf(error)}`);
-  });
+  const source = sourceFor(resolve(folder), exclude);
+  const view = new FolderView(client, manifests.map(describeObject), ending.signal);
   try {
-    await keepApplied(cli, folder, applied, ending.signal);
+    await view.show(() => client.apply([{ manifest: source }]), refOf(source));
+  } catch (error) {
+    if (!ending.signal.aborted) throw error;
   } finally {
     ending.abort();
-    await status;
-    if (!isDaemonGone) await takeDown(client, applied, daemon);
+    if (!isDaemonGone) await takeDown(client, source, daemon);
   }
 }
 
 async function takeDown(
   client: KedgeClient,
-  applied: AppliedFolder,
+  source: Manifest,
   daemon: ForegroundDaemon | undefined,
 ): Promise<void> {
   tell('stopping; data is kept');
   try {
-    await waitFor(client, await applied.withdraw(), judgeDeletion, DEFAULT_WAIT_MS);
+    await waitFor(
+      client,
+      [await client.delete(refOf(source), { cascade: true })],
+      judgeDeletion,
+      DEFAULT_WAIT_MS,
+    );
+  } catch (error) {
+    if (!hasCode(error, 'not-found')) throw error;
   } finally {
     if (daemon)
       await client.daemon

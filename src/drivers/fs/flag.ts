@@ -17,6 +17,7 @@ export const fsFlag: Driver = {
   summary:
     'An empty file that marks the instance as up, and that a reboot clears. It gives a status to a service that has none.',
   keywords: {},
+  isConfined: true,
   isFoundation: false,
   label: () => 'flag',
 

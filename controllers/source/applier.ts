@@ -1,0 +1,165 @@
+import { conditionsFor, type Verdict } from '../../crds/conditions.js';
+import { findKind } from '../../crds/index.js';
+import type { Kind } from '../../crds/kind.js';
+import { type KedgeObject, ROOT_NAMESPACE } from '../../crds/meta.js';
+import {
+  type InventoryEntry,
+  SOURCE_KINDS,
+  type Source,
+  type SourceStatus,
+  shortRevision,
+} from '../../crds/source.js';
+import { Caller } from '../../src/access/caller.js';
+import { type Applied, applyAll } from '../../src/api/apply.js';
+import { catchUp, type WriteContext, type WriteServices } from '../../src/api/context.js';
+import { beginDeletion } from '../../src/api/deleting.js';
+import { describeObject } from '../../src/config/object-path.js';
+import { hasCode, type IndexedProblem } from '../../src/errors.js';
+import { ApplyMode } from '../../src/gen/kedge/v1/object_service.js';
+import type { SourceDocument } from '../../src/manifest/document.js';
+import type { Pass } from '../../src/runtime/controller.js';
+import { objectKey } from '../../src/store/objects.js';
+import { idOf, type Lookup, withEntries } from './inventory.js';
+import type { Failure } from './verdict.js';
+
+/** A revision is not applied, for a reason that its source's status gives. */
+export class Refused extends Error {
+  constructor(readonly failure: Failure) {
+    super(failure.message);
+  }
+}
+
+function callerOf(source: Source): Caller {
+  const { role = 'admin', namespaces } = source.spec;
+  const grants =
+    role === 'root' && !namespaces
+      ? ['root']
+      : (namespaces ?? [ROOT_NAMESPACE]).map((namespace) => `${role}:${namespace}`);
+  return new Caller(describeObject(source), grants);
+}
+
+/** One pass's writes for a source. Objects pass the same gate as an API call's, with the source's role. */
+export class SourceApplier {
+  readonly #api: WriteContext;
+
+  constructor(
+    private readonly source: Source,
+    private readonly kind: Kind<Source>,
+    private readonly pass: Pass,
+    services: WriteServices,
+  ) {
+    this.#api = { ...services, caller: callerOf(source), role: 'admin' };
+  }
+
+  get latest(): Source {
+    const latest = this.pass.get(this.kind, objectKey(this.source.metadata));
+    return latest?.metadata.uid === this.source.metadata.uid ? latest : this.source;
+  }
+
+  get inventory(): InventoryEntry[] {
+    return this.latest.status?.inventory ?? [];
+  }
+
+  stored({ kind, namespace, name }: InventoryEntry): KedgeObject | undefined {
+    const known = findKind(kind);
+    return known && this.pass.get(known, objectKey({ namespace, name }));
+  }
+
+  readonly lookup: Lookup = (entry) => {
+    const object = this.stored(entry);
+    return object?.metadata.uid === entry.uid ? object : undefined;
+  };
+
+  async publish(fields: Partial<SourceStatus>, verdict?: Verdict): Promise<void> {
+    const { latest } = this;
+    const { observedGeneration = 0, conditions = [], message = '', inventory = [] } = latest.status ?? {};
+    const summary = verdict && {
+      observedGeneration: this.source.metadata.generation,
+      conditions: conditionsFor(verdict, conditions, new Date()),
+      message: verdict.message,
+    };
+    await this.pass.writeStatus(latest, {
+      ...latest.status,
+      observedGeneration,
+      conditions,
+      message,
+      inventory,
+      ...summary,
+      ...fields,
+    });
+  }
+
+  /** `guard` sees what the documents declare once they are known to be valid, and may refuse them. */
+  async apply(
+    documents: readonly SourceDocument[],
+    {
+      revision,
+      isRevert = false,
+      guard,
+    }: { revision: string; isRevert?: boolean; guard?(declared: ReadonlySet<string>): void },
+  ): Promise<{ applied: Applied[]; warnings: IndexedProblem[] }> {
+    const beforeCommit = async (planned: readonly Applied[]): Promise<void> => {
+      const entries = planned.map(({ object: { kind, metadata }, previous }, index): InventoryEntry => {
+        const { namespace, name, uid } = metadata;
+        return { kind, namespace, name, uid, file: documents[index]?.file ?? '', adopted: previous && true };
+      });
+      const declared = new Set(entries.map(idOf));
+      this.#assertUnclaimed(declared);
+      guard?.(declared);
+      // On record before it exists, so that no crash leaves an object that nobody knows to prune.
+      await this.publish({ inventory: withEntries(this.inventory, entries) });
+    };
+    const from = shortRevision(revision);
+    const note = isRevert
+      ? ({
+          type: 'Warning',
+          reason: 'Reverted',
+          message: `It was changed or deleted by hand, and is put back as in ${from}.`,
+        } as const)
+      : undefined;
+    const result = await applyAll(this.#api, documents, {
+      mode: ApplyMode.UNSPECIFIED,
+      signal: this.pass.signal,
+      beforeCommit,
+      note,
+      origin: from,
+    });
+    await catchUp(this.#api, this.pass.signal);
+    return result;
+  }
+
+  /** Begins to delete what is leaving, and drops from the inventory what has gone. */
+  async prune(): Promise<void> {
+    const leaving = this.inventory.filter((entry) => entry.leaving);
+    if (leaving.length === 0) return;
+    const waiting = leaving.filter(
+      (entry) => this.lookup(entry) && !this.lookup(entry)?.metadata.deletionTimestamp,
+    );
+    await Promise.all(waiting.map((entry) => this.#delete(entry)));
+    await catchUp(this.#api, this.pass.signal);
+    await this.publish({ inventory: this.inventory.filter((entry) => !entry.leaving || this.lookup(entry)) });
+  }
+
+  async #delete({ kind, namespace = '', name, uid }: InventoryEntry): Promise<void> {
+    await beginDeletion(this.#api, { ref: { kind, namespace, name }, uid }, this.pass.signal).catch(
+      (error: unknown) => {
+        if (!hasCode(error, 'not-found')) throw error;
+      },
+    );
+  }
+
+  /** Two sources would revert each other for ever, so the one that came second waits. */
+  #assertUnclaimed(declared: ReadonlySet<string>): void {
+    const others = SOURCE_KINDS.flatMap((kind) => this.#api.mirror.list(kind)).filter(
+      ({ metadata }) => metadata.uid !== this.source.metadata.uid,
+    );
+    for (const other of others) {
+      const claimed = other.status?.inventory.find((entry) => declared.has(idOf(entry)));
+      if (!claimed) continue;
+      throw new Refused({
+        reason: 'Conflict',
+        message: `${idOf(claimed)} belongs to ${describeObject(other)}; remove it there, or delete that source`,
+      });
+    }
+  }
+}

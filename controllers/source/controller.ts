@@ -1,0 +1,145 @@
+import { KINDS } from '../../crds/index.js';
+import type { Kind } from '../../crds/kind.js';
+import { SOURCE_FINALIZER, type Source } from '../../crds/source.js';
+import type { WriteServices } from '../../src/api/context.js';
+import { Interrupted, ShuttingDown } from '../../src/errors.js';
+import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
+import { readData } from '../../src/secrets/data-reader.js';
+import { withoutFinalizer } from '../../src/store/objects.js';
+import { monotonicNow } from '../../src/util/time.js';
+import { SourceApplier } from './applier.js';
+import { idOf, isPrunable } from './inventory.js';
+import { SourceMemory } from './memory.js';
+import type { OriginMaker } from './origins.js';
+import { Sync } from './sync.js';
+import { verdictOfFailure, verdictOfInventory } from './verdict.js';
+
+const UPKEEP_RETRY_MS = 5000;
+
+/** Keeps the sources of one kind applied. It writes their objects as an API caller would, and not by a claim. */
+export class SourceController implements Controller {
+  readonly name: string;
+  readonly reads = KINDS;
+  readonly writes;
+  /** Each fetch has the deadline that its source declares. */
+  readonly passTimeoutMs = Number.POSITIVE_INFINITY;
+  readonly #memories = new Map<string, SourceMemory>();
+  #wake: (key: string) => void = () => {};
+
+  constructor(
+    readonly kind: Kind<Source>,
+    private readonly makeOrigin: OriginMaker,
+    private readonly services: WriteServices,
+  ) {
+    this.name = kind.short;
+    this.writes = [{ kind, part: 'status' }] as const;
+  }
+
+  start(wake: (key: string) => void): void {
+    this.#wake = wake;
+  }
+
+  stop(): void {
+    for (const { origin } of this.#memories.values()) origin.close({ isDeleted: false });
+  }
+
+  async reconcile(key: string, pass: Pass): Promise<Outcome> {
+    const source = pass.get(this.kind, key);
+    if (!source) return done;
+    const memory = this.#memoryOf(key, source);
+    const applier = new SourceApplier(source, this.kind, pass, this.services);
+    if (source.metadata.deletionTimestamp) return this.#finalize(key, source, applier, pass);
+    if (source.spec.suspend) {
+      await applier.publish(
+        {},
+        { phase: 'held', reason: 'Suspended', message: 'Suspended: nothing is applied or reverted.' },
+      );
+      return done;
+    }
+
+    // A fetch that hangs gives way to a correction of the spec, to a new order and to a deletion.
+    const outdated = new AbortController();
+    pass.signal.addEventListener('abort', () => outdated.abort(pass.signal.reason));
+    pass.onInputChange(() => {
+      if (applier.latest.metadata.generation !== source.metadata.generation)
+        outdated.abort(new Interrupted('the source has changed'));
+    });
+    const sync = new Sync(source, memory, applier, {
+      signal: outdated.signal,
+      readSecret: (path) => readData(pass, this.services.vault, path),
+    });
+    try {
+      await sync.advance();
+      await sync.upkeep();
+    } catch (error) {
+      if (error instanceof Interrupted && !(error instanceof ShuttingDown)) return again(0);
+      throw error;
+    }
+    await this.#report(source, memory, applier, pass);
+    const now = monotonicNow();
+    const retryAt = memory.snapshot && memory.failure ? memory.retryAt : Number.POSITIVE_INFINITY;
+    return again(
+      Math.min(memory.lookAt, retryAt, memory.upkeepFailure ? now + UPKEEP_RETRY_MS : retryAt) - now,
+    );
+  }
+
+  async #report(source: Source, memory: SourceMemory, applier: SourceApplier, pass: Pass): Promise<void> {
+    const { status } = applier.latest;
+    const failure = memory.failure ?? memory.upkeepFailure;
+    // While all is well, the time of each uneventful look is not worth a write.
+    const isNewFailure = failure && status?.conditions[0]?.reason !== failure.reason;
+    const lastSuccessTime = (isNewFailure && memory.lastSuccessTime) || status?.lastSuccessTime;
+    const verdict = failure
+      ? verdictOfFailure(failure, { ...status, lastSuccessTime })
+      : verdictOfInventory(applier.inventory, status?.appliedRevision, applier.lookup);
+    const id = source.orders?.request?.id;
+    const request =
+      id === undefined || status?.request?.id === id
+        ? status?.request
+        : { id, error: memory.failure && verdict.message };
+    const problems = failure?.problems ?? (memory.warnings.length > 0 ? memory.warnings : undefined);
+    const attemptedRevision = memory.attemptedRevision ?? status?.attemptedRevision;
+    await applier.publish({ attemptedRevision, lastSuccessTime, problems, request }, verdict);
+    if (failure && (isNewFailure || attemptedRevision !== status?.attemptedRevision)) {
+      pass.record(source, { type: 'Warning', reason: failure.reason, message: verdict.message });
+    }
+  }
+
+  /** Its objects stay, for another source to adopt, unless the deletion was ordered to cascade. */
+  async #finalize(key: string, source: Source, applier: SourceApplier, pass: Pass): Promise<Outcome> {
+    if (source.orders?.cascade) {
+      const doomed = applier.inventory.filter(
+        (entry) => entry.uid !== source.metadata.uid && isPrunable(entry, source.spec, applier.lookup),
+      );
+      await applier.publish({ inventory: doomed.map((entry) => ({ ...entry, leaving: true })) });
+      await applier.prune();
+      const [first] = applier.inventory;
+      if (first) {
+        const verdict = verdictOfInventory(applier.inventory, source.status?.appliedRevision, applier.lookup);
+        await applier.publish(
+          {},
+          verdict.phase === 'stalled'
+            ? verdict
+            : { ...verdict, message: `Deleting its objects, such as ${idOf(first)}.` },
+        );
+        return done;
+      }
+    }
+    this.#memories.get(key)?.origin.close({ isDeleted: true });
+    this.#memories.delete(key);
+    await pass.write(withoutFinalizer(applier.latest, SOURCE_FINALIZER));
+    return done;
+  }
+
+  #memoryOf(key: string, source: Source): SourceMemory {
+    const known = this.#memories.get(key);
+    if (known?.uid === source.metadata.uid) return known;
+    const onChange = (): void => {
+      memory.lookAt = 0;
+      this.#wake(key);
+    };
+    const memory: SourceMemory = new SourceMemory(source.metadata.uid, this.makeOrigin(source, onChange));
+    this.#memories.set(key, memory);
+    return memory;
+  }
+}

@@ -1,0 +1,33 @@
+import type { KedgeObject } from '../../crds/meta.js';
+import type { SourceDocument } from '../../src/manifest/document.js';
+import { RevisionReader } from '../../src/sources/revision-reader.js';
+import type { Snapshot } from '../../src/sources/snapshot.js';
+import type { Origin } from './origins.js';
+import type { Failure } from './verdict.js';
+
+/** What the controller keeps of one source from pass to pass. A new daemon does without. */
+export class SourceMemory {
+  readonly reader = new RevisionReader();
+  /** The generation and the digest of the spec that were last looked with. */
+  generation = 0;
+  settings = '';
+  /** On the monotonic clock. */
+  lookAt = 0;
+  retryAt = Number.POSITIVE_INFINITY;
+  snapshot: Snapshot | undefined;
+  attemptedRevision: string | undefined;
+  failure: Failure | undefined;
+  /** Why a revert or a prune has failed. */
+  upkeepFailure: Failure | undefined;
+  warnings: string[] = [];
+  lastSuccessTime: string | undefined;
+  /** The applied revision's documents by object, which drift is reverted to. */
+  applied: { revision: string; settings: string; documents: Map<string, SourceDocument> } | undefined;
+  /** Each object as it was when it was last found to match its document. */
+  readonly verified = new Map<string, KedgeObject['metadata']>();
+
+  constructor(
+    readonly uid: string,
+    readonly origin: Origin,
+  ) {}
+}

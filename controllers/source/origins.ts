@@ -1,0 +1,71 @@
+import { join } from 'node:path';
+import type { DataSpec } from '../../crds/data.js';
+import type { FolderSpec, GitSpec, Source } from '../../crds/source.js';
+import { secretPathOf } from '../../src/admission/source-check.js';
+import { parseDuration, timeLimit } from '../../src/config/converters.js';
+import { formatPath, type ObjectPath } from '../../src/config/object-path.js';
+import type { Host } from '../../src/host/host.js';
+import { folderSnapshot } from '../../src/sources/folder.js';
+import { FolderWatch } from '../../src/sources/folder-watch.js';
+import { GitRepository } from '../../src/sources/git.js';
+import type { Snapshot } from '../../src/sources/snapshot.js';
+import { withDeadline } from '../../src/util/time.js';
+
+export interface Looking {
+  /** What was seen last with the same spec. It is given back if nothing has changed. */
+  known: Snapshot | undefined;
+  readSecret(path: ObjectPath): DataSpec | undefined;
+  signal: AbortSignal;
+}
+
+/** Where one source's files come from. */
+export interface Origin {
+  intervalMs(source: Source): number;
+  look(source: Source, looking: Looking): Promise<Snapshot>;
+  /** An earlier revision, where the origin keeps those. */
+  recall?(source: Source, revision: string, signal: AbortSignal): Promise<Snapshot>;
+  close(options: { isDeleted: boolean }): void;
+}
+
+export type OriginMaker = (source: Source, wake: () => void) => Origin;
+
+const FOLDER_LIMIT_MS = 60_000;
+
+export function gitOrigins(host: Host): OriginMaker {
+  return ({ metadata }) => {
+    const repository = new GitRepository(join(host.paths.sources, metadata.name), host.processes);
+    return {
+      intervalMs: ({ spec }) => parseDuration(String(spec.interval ?? '1m')),
+      look(source, { known, readSecret, signal }) {
+        const spec = source.spec as GitSpec;
+        return withDeadline(timeLimit.parse(String(spec.timeout ?? '1m')), signal, async (limited) => {
+          const path = spec.secret === undefined ? undefined : secretPathOf(spec.secret);
+          const secret = path ? readSecret(path) : {};
+          if (!secret) throw new Error(`${path && formatPath(path)} does not exist`);
+          const commit = await repository.fetch(spec, secret, limited);
+          return commit === known?.revision ? known : repository.snapshot(commit, spec, limited);
+        });
+      },
+      recall: (source, revision, signal) => repository.snapshot(revision, source.spec as GitSpec, signal),
+      close({ isDeleted }) {
+        if (isDeleted) repository.remove();
+      },
+    };
+  };
+}
+
+export const folderOrigins: OriginMaker = (_, wake) => {
+  const watch = new FolderWatch(wake);
+  return {
+    intervalMs: ({ spec }) => parseDuration(String(spec.interval ?? '5s')),
+    async look(source, { known, signal }) {
+      const spec = source.spec as FolderSpec;
+      watch.follow(spec.path);
+      const snapshot = await withDeadline(FOLDER_LIMIT_MS, signal, (limited) =>
+        folderSnapshot(spec, known?.revision, limited),
+      );
+      return snapshot.revision === known?.revision ? known : snapshot;
+    },
+    close: () => watch.close(),
+  };
+};

@@ -1,0 +1,242 @@
+import { createHash } from 'node:crypto';
+import type { KedgeObject } from '../../crds/meta.js';
+import { type Source, shortRevision } from '../../crds/source.js';
+import { describeObject } from '../../src/config/object-path.js';
+import { hasCode, Interrupted, KedgeError, messageOf } from '../../src/errors.js';
+import { type Diagnostic, formatDiagnostic, type SourceDocument } from '../../src/manifest/document.js';
+import { locateProblems } from '../../src/manifest/load.js';
+import { BadRevision, type Snapshot } from '../../src/sources/snapshot.js';
+import { sameJson } from '../../src/util/records.js';
+import { monotonicNow } from '../../src/util/time.js';
+import { Refused, type SourceApplier } from './applier.js';
+import { afterApplying, idOf, type Pruning, planPruning } from './inventory.js';
+import type { SourceMemory } from './memory.js';
+import type { Looking } from './origins.js';
+import type { Failure } from './verdict.js';
+
+const MOST_PROBLEMS = 20;
+/** How soon to try again what may well work then, and at the latest to fetch again after a failure. */
+const RETRY_MS = 2000;
+const REFETCH_MS = 15_000;
+
+const listed = (diagnostics: readonly Diagnostic[]): string[] =>
+  diagnostics.slice(0, MOST_PROBLEMS).map(formatDiagnostic);
+
+function invalidRevision(revision: string, diagnostics: readonly Diagnostic[]): Failure {
+  const problems = listed(diagnostics);
+  const more = diagnostics.length > 1 ? ` (and ${diagnostics.length - 1} more)` : '';
+  return {
+    reason: 'InvalidRevision',
+    message: `${shortRevision(revision)} is refused: ${problems[0]}${more}`,
+    problems,
+  };
+}
+
+/** The stages of keeping one source applied: look, check, apply, revert and prune. */
+export class Sync {
+  /** A digest of all that decides what is read and how it is applied. */
+  readonly #settings: string;
+
+  constructor(
+    private readonly source: Source,
+    private readonly memory: SourceMemory,
+    private readonly applier: SourceApplier,
+    private readonly looking: Omit<Looking, 'known'>,
+  ) {
+    const { interval: _interval, suspend: _suspend, ...settings } = source.spec;
+    this.#settings = createHash('sha256')
+      .update(JSON.stringify(Object.entries(settings).sort()))
+      .digest('hex')
+      .slice(0, 16);
+  }
+
+  /** Looks at the origin if that is due, and applies what it finds if that is new. */
+  async advance(): Promise<void> {
+    const { memory, source } = this;
+    const { generation } = source.metadata;
+    const isAsked = generation !== memory.generation;
+    if (memory.settings !== this.#settings)
+      Object.assign(memory, { settings: this.#settings, snapshot: undefined });
+    const before = memory.snapshot;
+    if (isAsked || monotonicNow() >= memory.lookAt) await this.#look();
+    const { snapshot } = memory;
+    const isApplied =
+      memory.applied?.revision === snapshot?.revision && memory.applied?.settings === this.#settings;
+    if (
+      snapshot &&
+      memory.failure?.reason !== 'FetchFailed' &&
+      !isApplied &&
+      (isAsked || snapshot !== before || monotonicNow() >= memory.retryAt)
+    ) {
+      await this.#attempt(snapshot);
+    }
+    memory.generation = generation;
+  }
+
+  /** Puts back what was changed by hand, and goes on with deletions, whatever has become of newer revisions. */
+  async upkeep(): Promise<void> {
+    try {
+      await this.#recall();
+      await this.#revert();
+      await this.applier.prune();
+      this.memory.upkeepFailure = undefined;
+    } catch (error) {
+      this.memory.upkeepFailure = { ...this.#failureOf(error, '', []), reason: 'ApplyFailed' };
+    }
+  }
+
+  async #look(): Promise<void> {
+    const { memory, source } = this;
+    const intervalMs = memory.origin.intervalMs(source);
+    // Set first, so that a change that is reported during the look is not forgotten.
+    memory.lookAt = monotonicNow() + intervalMs;
+    try {
+      const snapshot = await memory.origin.look(source, { ...this.looking, known: memory.snapshot });
+      // A revision that was refused is checked again, as what it ran into may have changed.
+      if (memory.failure) memory.retryAt = 0;
+      Object.assign(memory, { snapshot, attemptedRevision: snapshot.revision, failure: undefined });
+      if (memory.applied?.revision === snapshot.revision) memory.lastSuccessTime = new Date().toISOString();
+    } catch (error) {
+      if (error instanceof Interrupted) memory.lookAt = 0;
+      if (error instanceof Interrupted) throw error;
+      memory.snapshot = undefined;
+      if (error instanceof BadRevision) {
+        memory.attemptedRevision = error.revision;
+        memory.failure = {
+          reason: 'InvalidRevision',
+          message: `${shortRevision(error.revision)} is refused: ${error.message}`,
+        };
+        return;
+      }
+      memory.failure = {
+        reason: 'FetchFailed',
+        message: `Cannot read ${'url' in source.spec ? source.spec.url : source.spec.path}: ${messageOf(error)}`,
+      };
+      memory.lookAt = monotonicNow() + Math.min(intervalMs, REFETCH_MS);
+    }
+  }
+
+  async #attempt(snapshot: Snapshot): Promise<void> {
+    const { memory, applier, source } = this;
+    const { revision } = snapshot;
+    let documents: SourceDocument[] = [];
+    let [declared, doomed]: [ReadonlySet<string>, Pruning['doomed']] = [new Set(), []];
+    const guard = (ids: ReadonlySet<string>): void => {
+      const pruning = planPruning(applier.inventory, ids, source.spec, applier.lookup);
+      if (pruning.isMass && !this.#isConfirmed(revision))
+        throw new Refused(this.#massDeletion(revision, pruning));
+      [declared, doomed] = [ids, pruning.doomed];
+    };
+    // Until it has ended one way or the other, the attempt stays due.
+    memory.retryAt = 0;
+    try {
+      documents = await this.#documentsOf(snapshot);
+      const { applied, warnings } = await applier.apply(documents, { revision, guard });
+      const inventory = afterApplying(applier.inventory, declared, doomed);
+      memory.lastSuccessTime = new Date().toISOString();
+      const verdict = {
+        phase: 'reconciling',
+        reason: 'Progressing',
+        message: `Applied ${shortRevision(revision)}; waiting for its objects.`,
+      } as const;
+      const revisions = {
+        attemptedRevision: revision,
+        appliedRevision: revision,
+        appliedWith: this.#settings,
+      };
+      if (!sameJson({ ...applier.latest.status, ...revisions, inventory }, applier.latest.status)) {
+        await applier.publish({ ...revisions, inventory, lastSuccessTime: memory.lastSuccessTime }, verdict);
+      }
+      memory.applied = {
+        revision,
+        settings: this.#settings,
+        documents: new Map(
+          applied.map(({ object }, index) => [describeObject(object), documents[index] as SourceDocument]),
+        ),
+      };
+      memory.verified.clear();
+      for (const { object } of applied) memory.verified.set(describeObject(object), object.metadata);
+      Object.assign(memory, {
+        failure: undefined,
+        warnings: listed(locateProblems(warnings, documents, 'warning')),
+      });
+    } catch (error) {
+      memory.failure = this.#failureOf(error, revision, documents);
+    }
+    const isPassing = memory.failure?.reason === 'Conflict' || memory.failure?.reason === 'ApplyFailed';
+    memory.retryAt = isPassing ? monotonicNow() + RETRY_MS : Number.POSITIVE_INFINITY;
+  }
+
+  async #documentsOf(snapshot: Snapshot): Promise<SourceDocument[]> {
+    const manifestFiles = new Set(this.applier.inventory.map(({ file }) => file));
+    const { documents, diagnostics } = await this.memory.reader.read(
+      snapshot,
+      manifestFiles,
+      this.looking.signal,
+    );
+    if (diagnostics.length > 0) throw new Refused(invalidRevision(snapshot.revision, diagnostics));
+    return documents;
+  }
+
+  /** A confirmation counts once, for the request that carries it, and only for the revision that it names. */
+  #isConfirmed(revision: string): boolean {
+    const request = this.source.orders?.request;
+    return (
+      request?.confirm !== undefined &&
+      revision.startsWith(request.confirm) &&
+      this.source.status?.request?.id !== request.id
+    );
+  }
+
+  #massDeletion(revision: string, { doomed, total }: Pruning): Failure {
+    const short = shortRevision(revision);
+    const message = `${short} is held back, as it would delete ${doomed.length} of ${total} objects; if that is meant, run \`kedge sync ${this.source.metadata.name} --confirm ${short}\``;
+    return {
+      reason: 'MassDeletion',
+      message,
+      problems: doomed.slice(0, MOST_PROBLEMS).map((entry) => `would delete ${idOf(entry)}`),
+    };
+  }
+
+  #failureOf(error: unknown, revision: string, documents: readonly SourceDocument[]): Failure {
+    if (error instanceof Interrupted || hasCode(error, 'conflict')) throw error;
+    if (error instanceof Refused) return error.failure;
+    if (error instanceof KedgeError && error.problems.length > 0 && documents.length > 0) {
+      return invalidRevision(revision, locateProblems(error.problems, documents, 'error'));
+    }
+    return { reason: 'ApplyFailed', message: `Cannot apply: ${messageOf(error)}` };
+  }
+
+  /** A new daemon that finds the newest revision unusable still needs the applied one, to revert to. */
+  async #recall(): Promise<void> {
+    const { memory, source } = this;
+    const { appliedRevision: revision, appliedWith } = source.status ?? {};
+    if (memory.applied || !revision || appliedWith !== this.#settings || !memory.origin.recall) return;
+    memory.applied = { revision, settings: '', documents: new Map() };
+    const documents = await this.#documentsOf(
+      await memory.origin.recall(source, revision, this.looking.signal),
+    );
+    const idOfDocument = ({ value }: SourceDocument): string => describeObject(value as KedgeObject);
+    memory.applied.documents = new Map(documents.map((document) => [idOfDocument(document), document]));
+  }
+
+  async #revert(): Promise<void> {
+    const { applied, verified } = this.memory;
+    if (!applied) return;
+    const suspects = this.applier.inventory.flatMap((entry) => {
+      const [now, then] = [this.applier.stored(entry)?.metadata, verified.get(idOf(entry))];
+      const isSame =
+        now &&
+        now.uid === then?.uid &&
+        now.generation === then.generation &&
+        sameJson([now.labels, now.annotations], [then.labels, then.annotations]);
+      // One that is being deleted is put back once it has gone.
+      return isSame || entry.leaving || now?.deletionTimestamp
+        ? []
+        : (applied.documents.get(idOf(entry)) ?? []);
+    });
+    if (suspects.length === 0) return;
+    const result = await this.applier.apply(suspects, { revision: applied.revision, isRevert: true });
+    for (const { object } of result.applied) verified.set(describeObject(object), object.metadata);
+  }
+}

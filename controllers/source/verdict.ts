@@ -1,0 +1,60 @@
+import { currentVerdict, type Verdict } from '../../crds/conditions.js';
+import { findKind } from '../../crds/index.js';
+import { type InventoryEntry, SOURCE_KINDS, shortRevision } from '../../crds/source.js';
+import { plural } from '../../src/util/text.js';
+import { idOf, type Lookup } from './inventory.js';
+
+/** Why the latest look at a source did not end in an applied revision. */
+export interface Failure {
+  reason: 'FetchFailed' | 'InvalidRevision' | 'MassDeletion' | 'Conflict' | 'ApplyFailed';
+  message: string;
+  problems?: string[];
+}
+
+export function verdictOfFailure(
+  { reason, message }: Failure,
+  { appliedRevision, lastSuccessTime }: { appliedRevision?: string; lastSuccessTime?: string },
+): Verdict {
+  const stays = appliedRevision
+    ? `${shortRevision(appliedRevision)} stays applied; the last success was at ${lastSuccessTime}`
+    : 'Nothing is applied';
+  return { phase: 'stalled', reason, message: `${message.replace(/\.$/, '')}. ${stays}.` };
+}
+
+function verdictOfEntry(entry: InventoryEntry, lookup: Lookup): Verdict | undefined {
+  const object = lookup(entry);
+  const verdict = object && currentVerdict(object);
+  if (verdict?.phase === 'stalled') return verdict;
+  if (entry.leaving) return { phase: 'reconciling', reason: 'Pruning', message: 'Being deleted.' };
+  const reports = findKind(entry.kind)?.hasStatus;
+  if (object && (!reports || verdict?.phase === 'ready' || verdict?.phase === 'held')) return undefined;
+  return verdict ?? { phase: 'reconciling', reason: 'Pending', message: '' };
+}
+
+/** A source is Ready when what it applied is. What an operator has stopped or frozen counts as that. */
+export function verdictOfInventory(
+  inventory: readonly InventoryEntry[],
+  revision: string | undefined,
+  lookup: Lookup,
+): Verdict {
+  const applied = `Applied ${shortRevision(revision)}`;
+  // A source may declare itself, and cannot wait for its own readiness.
+  const isSource = ({ kind }: InventoryEntry): boolean => SOURCE_KINDS.some(({ name }) => name === kind);
+  const open = inventory
+    .filter((entry) => !isSource(entry) || entry.leaving)
+    .flatMap((entry) => {
+      const verdict = verdictOfEntry(entry, lookup);
+      return verdict ? { entry, verdict } : [];
+    });
+  const stalled = open.find(({ verdict }) => verdict.phase === 'stalled');
+  if (stalled)
+    return {
+      phase: 'stalled',
+      reason: 'ObjectStalled',
+      message: `${applied}, but ${idOf(stalled.entry)} is stalled: ${stalled.verdict.message}`,
+    };
+  // No count, which would cost a write for each object that gets there.
+  if (open.length > 0)
+    return { phase: 'reconciling', reason: 'Progressing', message: `${applied}; waiting for its objects.` };
+  return { phase: 'ready', reason: 'Applied', message: `${applied}: ${plural(inventory.length, 'object')}.` };
+}

@@ -1,0 +1,31 @@
+import type { Role } from './caller.js';
+
+/**
+ * The least role that each RPC needs, in the namespace of what it touches. `user` is any valid
+ * credential. An RPC that is not listed is for root, so a new one is closed until someone opens it.
+ */
+const LEAST_ROLES = new Map<string, Role | 'user'>([
+  ['kedge.v1.AccessService/WhoAmI', 'user'],
+  ['kedge.v1.AccessService/GetPublicKeys', 'user'],
+  ['kedge.v1.DaemonService/Status', 'guest'],
+  ['kedge.v1.DaemonService/Usage', 'guest'],
+  ['kedge.v1.ObjectService/Get', 'guest'],
+  ['kedge.v1.ObjectService/List', 'guest'],
+  ['kedge.v1.ObjectService/Watch', 'guest'],
+  ['kedge.v1.ConfigService/Select', 'guest'],
+  ['kedge.v1.ConfigService/ReadKeywords', 'guest'],
+  // For a Config. A Secret's values need admin.
+  ['kedge.v1.ConfigService/ReadKey', 'guest'],
+  ['kedge.v1.LogService/ReadLogs', 'guest'],
+  ['kedge.v1.ActionService/Refresh', 'operator'],
+  // Provisioning and destroying need admin.
+  ['kedge.v1.ActionService/Act', 'operator'],
+  ['kedge.v1.ObjectService/Apply', 'admin'],
+  ['kedge.v1.ObjectService/Delete', 'admin'],
+  ['kedge.v1.ConfigService/EditKeywords', 'admin'],
+  ['kedge.v1.ConfigService/WriteKeys', 'admin'],
+]);
+
+export function leastRoleFor(rpc: string): Role | 'user' {
+  return LEAST_ROLES.get(rpc) ?? 'root';
+}

@@ -1,0 +1,37 @@
+import type { Source } from '../../crds/source.js';
+import { parseDuration } from '../config/converters.js';
+import { type ObjectPath, parsePath } from '../config/object-path.js';
+import { messageOf } from '../errors.js';
+import type { Findings } from './findings.js';
+
+/** A bare name is a Secret of the root namespace. */
+export function secretPathOf(text: string): ObjectPath {
+  const path = parsePath(text.includes('/') ? text : `sec/${text}`);
+  if (path.kind !== 'sec') throw new Error('must be the path of a Secret, such as system/sec/git');
+  return path;
+}
+
+const CHECKS: Record<string, (value: never) => unknown> = {
+  interval(value: string | number) {
+    if (parseDuration(String(value)) < 100)
+      throw new Error('must be at least 100ms; to sync only on request, make it long');
+  },
+  timeout: (value: string | number) => parseDuration(String(value)),
+  secret: secretPathOf,
+  signers(keys: string[]) {
+    const isKey = (key: string): boolean =>
+      /^(ssh-|ecdsa-|sk-)\S+ \S+|BEGIN PGP PUBLIC KEY BLOCK/.test(key.trim());
+    if (!keys.every(isKey)) throw new Error('each must be an SSH public key, or an armoured OpenPGP one');
+  },
+};
+
+/** What the schema of a source cannot say. */
+export function checkSource({ spec }: Pick<Source, 'spec'>, findings: Findings): void {
+  for (const [field, value] of Object.entries(spec)) {
+    try {
+      CHECKS[field]?.(value as never);
+    } catch (error) {
+      findings.error(['spec', field], messageOf(error));
+    }
+  }
+}

@@ -1,0 +1,20 @@
+import type { KedgeObject } from '../../crds/meta.js';
+import type { EventNote } from '../runtime/controller.js';
+import { writeObjects } from '../store/objects.js';
+import type { WriteContext } from './context.js';
+
+export interface AuditedChange extends Partial<EventNote> {
+  object: KedgeObject;
+  reason: string;
+  message: string;
+}
+
+/** Writes objects together with the events that say who changed them, so there is never one without the other. */
+export async function writeAudited(api: WriteContext, changes: readonly AuditedChange[]): Promise<number> {
+  const events = changes.map(({ object, type = 'Normal', reason, message }) =>
+    api.events.build(object, { type, reason, message }, api.caller.name),
+  );
+  const revision = await writeObjects(api.store, [...changes.map(({ object }) => object), ...events]);
+  for (const event of events) api.events.log(event);
+  return revision;
+}

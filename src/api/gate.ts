@@ -1,0 +1,54 @@
+import type { ServerUnaryCall } from '@grpc/grpc-js';
+import { credentialKind, userKind } from '../../crds/user.js';
+import { type Caller, LOCAL_CALLER } from '../access/caller.js';
+import { authenticate, type Proof } from '../access/credentials.js';
+import { KedgeError } from '../errors.js';
+import type { Mirror } from '../runtime/mirror.js';
+import { sameJson } from '../util/records.js';
+import { after } from '../util/time.js';
+
+export type IncomingCall = Pick<ServerUnaryCall<unknown, unknown>, 'metadata' | 'getAuthContext'>;
+
+/** Says who is calling, or throws. It aborts the call if that stops being true. */
+export type Gate = (call: IncomingCall, aborter: AbortController) => Caller;
+
+export const localGate: Gate = () => LOCAL_CALLER;
+
+function proofOf(call: IncomingCall): Proof | undefined {
+  const [header] = call.metadata.get('authorization');
+  if (header !== undefined)
+    return { type: 'token', bytes: Buffer.from(String(header).replace(/^Bearer +/i, '')) };
+  const bytes = call.getAuthContext().sslPeerCertificate?.raw;
+  return bytes && { type: 'certificate', bytes };
+}
+
+export function networkGate(mirror: Mirror): Gate {
+  const rechecks = new Set<() => void>();
+  mirror.subscribe(({ kind }) => {
+    if (kind === userKind.name || kind === credentialKind.name)
+      for (const recheck of [...rechecks]) recheck();
+  });
+  return (call, aborter) => {
+    const proof = proofOf(call);
+    const { caller, expiresAt } = authenticate(mirror, proof, Date.now());
+    const recheck = (): void => {
+      try {
+        const { grants } = authenticate(mirror, proof, Date.now()).caller;
+        // A watch that merely resumed would never learn what it may now see, or no longer see.
+        if (!sameJson(grants, caller.grants))
+          throw new KedgeError('denied', `the grants of ${caller.name} have changed; call again`);
+      } catch (error) {
+        aborter.abort(error);
+      }
+    };
+    const cancelTimer = after(expiresAt - Date.now(), () =>
+      aborter.abort(new KedgeError('unauthenticated', `this ${proof?.type} has expired`)),
+    );
+    rechecks.add(recheck);
+    aborter.signal.addEventListener('abort', () => {
+      cancelTimer();
+      rechecks.delete(recheck);
+    });
+    return caller;
+  };
+}

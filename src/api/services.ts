@@ -1,0 +1,33 @@
+import type { Logger } from 'pino';
+import { AccessServiceDefinition } from '../gen/kedge/v1/access_service.js';
+import { ActionServiceDefinition } from '../gen/kedge/v1/action_service.js';
+import { ConfigServiceDefinition } from '../gen/kedge/v1/config_service.js';
+import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
+import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
+import { ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
+import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
+import { accessService } from './access-service.js';
+import { actionService } from './action-service.js';
+import { configService } from './config-service.js';
+import type { ApiServices } from './context.js';
+import { daemonService } from './daemon-service.js';
+import type { Gate } from './gate.js';
+import { logService } from './log-service.js';
+import { objectService } from './object-service.js';
+import { ApiServer } from './server.js';
+import { sourceService } from './source-service.js';
+import { addStandardServices } from './standard-services.js';
+
+/** A server with the whole API, not yet listening. */
+export function createApiServer(services: ApiServices, gate: Gate, log: Logger): ApiServer {
+  const server = new ApiServer(services, gate, log);
+  server.add(ObjectServiceDefinition, objectService);
+  server.add(ConfigServiceDefinition, configService);
+  server.add(ActionServiceDefinition, actionService);
+  server.add(LogServiceDefinition, logService);
+  server.add(SourceServiceDefinition, sourceService);
+  server.add(AccessServiceDefinition, accessService);
+  server.add(DaemonServiceDefinition, daemonService);
+  addStandardServices(server.grpc);
+  return server;
+}

@@ -1,0 +1,13 @@
+// What the package exports. All of it is under the promise of compatibility.
+
+export { currentVerdict, type Verdict } from '../../crds/conditions.js';
+export type { KedgeObject, Manifest } from '../../crds/meta.js';
+export type { Service } from '../../crds/service.js';
+export type { Source } from '../../crds/source.js';
+export type { User } from '../../crds/user.js';
+export { KedgeError } from '../errors.js';
+export { Action } from '../gen/kedge/v1/action_service.js';
+export { type AppliedObject, KedgeClient, type ListFilter, type Ref, refOf } from './client.js';
+export type { RemoteTarget } from './endpoint.js';
+export type { CallOptions } from './stubs.js';
+export type { WatchEvent } from './watch.js';

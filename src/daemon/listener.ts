@@ -1,0 +1,104 @@
+import { isIPv6 } from 'node:net';
+import { hostname, networkInterfaces } from 'node:os';
+import { ServerCredentials } from '@grpc/grpc-js';
+import type { Logger } from 'pino';
+import type { KeyPair } from '../access/certificates.js';
+import { DAY_MS, isDueForRenewal } from '../access/cluster-keys.js';
+import type { ApiServices } from '../api/context.js';
+import { type Gate, networkGate } from '../api/gate.js';
+import type { ApiServer } from '../api/server.js';
+import { createApiServer } from '../api/services.js';
+import { parseKeywords } from '../config/keyword.js';
+import { listenerKeywords } from '../config/settings-keywords.js';
+import { KedgeError, messageOf } from '../errors.js';
+
+const SERVER_LIFETIME_MS = 90 * DAY_MS;
+
+/** TLS whose certificate can be replaced while it listens, and that takes a client's but needs none. */
+class RenewableTls extends ServerCredentials {
+  constructor() {
+    super({ requestCert: true, rejectUnauthorized: false });
+  }
+
+  use(ca: KeyPair, { certificate, key }: KeyPair): void {
+    this.updateSecureContextOptions({ ca: ca.certificate, cert: certificate, key, minVersion: 'TLSv1.2' });
+  }
+
+  override _equals(other: ServerCredentials): boolean {
+    return other === this;
+  }
+}
+
+/** The network listener: off until the node's settings or a flag ask for it. */
+export class NetworkListener {
+  #open: { wanted: string; address: string; server: ApiServer; tls: RenewableTls } | undefined;
+  #certified: { names: string; certificate: string } | undefined;
+  readonly #gate: Gate;
+  #settling: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly services: ApiServices,
+    private readonly log: Logger,
+    private readonly flag: string | undefined,
+  ) {
+    this.#gate = networkGate(services.mirror);
+  }
+
+  get address(): string | undefined {
+    return this.#open?.address;
+  }
+
+  /** Opens, moves or closes the listener as the settings say, and renews its certificate if that is due. */
+  settle(now = Date.now()): Promise<void> {
+    const settled = this.#settling.then(() => this.#settle(now));
+    this.#settling = settled.catch(() => {});
+    return settled;
+  }
+
+  async close(): Promise<void> {
+    const server = this.#open?.server;
+    [this.#open, this.#certified] = [undefined, undefined];
+    await server?.close();
+  }
+
+  async #settle(now: number): Promise<void> {
+    const {
+      addr,
+      port,
+      names = [],
+    } = parseKeywords(listenerKeywords, this.services.site().section('listener'));
+    const wanted = this.flag ?? (addr && `${isIPv6(addr) ? `[${addr}]` : addr}:${port}`);
+    if (wanted !== this.#open?.wanted) await this.close();
+    if (!wanted) return;
+    const host = wanted.replace(/:\d+$/, '');
+    const tls = this.#open?.tls ?? new RenewableTls();
+    await this.#certify(tls, [host.replace(/[[\]]/g, ''), ...names], now);
+    if (this.#open) return;
+    const server = createApiServer(this.services, this.#gate, this.log);
+    const bound = await server.listen(wanted, tls).catch((error: unknown) => {
+      this.#certified = undefined;
+      throw new KedgeError(
+        'precondition',
+        `cannot listen on ${wanted}: ${/listen (E\w+.*?)\]?$/.exec(messageOf(error))?.[1] ?? messageOf(error)}`,
+      );
+    });
+    this.#open = { wanted, address: `${host}:${bound}`, server, tls };
+    this.log.info({ address: this.#open.address }, 'listening');
+  }
+
+  async #certify(tls: RenewableTls, extraNames: string[], now: number): Promise<void> {
+    const addresses = Object.values(networkInterfaces()).flatMap((entries = []) =>
+      entries.map(({ address }) => address),
+    );
+    const all = [...extraNames, 'localhost', hostname(), this.services.site().nodename, ...addresses];
+    const names = [...new Set(all)].filter((name) => !['0.0.0.0', '::'].includes(name));
+    if (this.#certified?.names === names.join() && !isDueForRenewal(this.#certified.certificate, now)) return;
+    const ca = await this.services.keys.authority(now);
+    const pair = await (await import('../access/certificates.js')).makeServerPair(ca, names, {
+      now,
+      lifetimeMs: SERVER_LIFETIME_MS,
+    });
+    tls.use(ca, pair);
+    this.#certified = { names: names.join(), certificate: pair.certificate };
+  }
+}
