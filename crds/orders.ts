@@ -16,6 +16,8 @@ const requestSchema = z.object({
 /** Something to do once, even to a frozen service. */
 export type Request = z.infer<typeof requestSchema>;
 
+export const destroysData = (action: string): boolean => action === 'unprovision' || action === 'purge';
+
 export const ordersSchema = z.object({
   /** Nothing is started or stopped until the next order: the service was only created, or an order was aborted. */
   hold: z.optional(z.enum(['created', 'aborted'])),

@@ -1,5 +1,6 @@
 // Bundles the CLI and the client into dist/. Each dynamic import becomes a chunk of its own, so a client
 // command never loads the daemon, the store or the YAML parser unless it needs them.
+import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { build, type Metafile } from 'esbuild';
 
@@ -20,8 +21,19 @@ function licenceNotice(folder: string): string {
   return `== ${manifest.name} ${manifest.version} (${manifest.license})\n\n${text}`;
 }
 
-// For the reflection service.
-const descriptors = readFileSync('src/gen/descriptors.binpb').toString('base64');
+// For the reflection service. Descriptor sets that are joined end to end are one set.
+const descriptorsOf = (folder: string): Buffer =>
+  execFileSync('node_modules/.bin/buf', [
+    'build',
+    folder,
+    '--as-file-descriptor-set',
+    '--exclude-source-info',
+    '-o',
+    '-',
+  ]);
+const descriptors = Buffer.concat(['.', 'node_modules/grpc-health-check/proto'].map(descriptorsOf)).toString(
+  'base64',
+);
 writeFileSync('src/gen/descriptors.ts', `export const DESCRIPTOR_SET = '${descriptors}';\n`);
 
 const { metafile } = await build({

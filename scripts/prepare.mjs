@@ -18,13 +18,5 @@ if (!existsSync(`${cwd}node_modules/.bin/tsx`)) {
   run('npm', 'install', '--global=false', '--prefix', '.', '--ignore-scripts', '--include=dev');
 }
 run('node_modules/.bin/buf', 'generate');
-run(
-  'node_modules/.bin/buf',
-  'build',
-  '--as-file-descriptor-set',
-  '--exclude-source-info',
-  '-o',
-  'src/gen/descriptors.binpb',
-);
 run(process.execPath, '--import', 'tsx', 'scripts/bundle.ts');
 run('node_modules/.bin/tsc', '-p', 'tsconfig.client.json');

@@ -107,10 +107,15 @@ export class Executor {
       .resources()
       .filter(({ config }) => rids.includes(config.rid) || stop.includes(config.rid));
     resources.sort((a, b) => compareText(b.config.rank, a.config.rank));
+    const kept = local.dataPathsOf(
+      local
+        .resources()
+        .filter((resource) => !rids.includes(resource.config.rid) || !this.#steps.mayUnprovision(resource)),
+    );
     const stopAndUnprovision = async (resource: BoundResource): Promise<void> => {
       if (stop.includes(resource.config.rid)) await this.#steps.stop(resource);
       for (const declared of this.#declared(rids.filter((rid) => rid === resource.config.rid)))
-        await this.#steps.unprovision(declared);
+        await this.#steps.unprovision(declared, kept);
     };
     // Data is not destroyed beneath a resource that is still running, even an optional one.
     await this.#each('unprovision', resources, stopAndUnprovision, () => true);

@@ -41,6 +41,8 @@ interface RunState {
   runs: Record<string, { rid: string; since: number }>;
   /** The latest request that has ended, and the intent that it came with. */
   request?: RequestResult & { action: Request['action']; intent?: string; failure?: ResourceFailure };
+  /** The id of the request whose stops are done. */
+  stoppedFor?: string;
   monitorActedFor?: string;
   /** On the wall clock. */
   snoozedUntil?: number;

@@ -8,7 +8,7 @@ import { formatPath, type ObjectPath, pathOf } from '../../src/config/object-pat
 import { sectionsOf } from '../../src/config/sections.js';
 import type { Site } from '../../src/config/site.js';
 import { splitOnSpace } from '../../src/config/words.js';
-import type { Driver, Resource } from '../../src/drivers/driver.js';
+import type { DataPath, Driver, Resource } from '../../src/drivers/driver.js';
 import { messageOf } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import { ACTION_LOG } from '../../src/host/log-directory.js';
@@ -227,14 +227,21 @@ export class LocalInstance {
     return family;
   }
 
-  #dataPaths(): { path: string; owner: string }[] {
-    const owner = formatPath(this.path);
-    const provisioned = this.resources().filter(
-      ({ config }) => this.ledger.provisioned[config.rid] || this.running(config.rid),
+  dataPathsOf(resources: readonly BoundResource[]): DataPath[] {
+    return resources.flatMap(({ config, driver, values }) =>
+      (driver?.dataPaths?.(values) ?? []).map((path) => ({
+        path,
+        owner: `${config.rid} of ${formatPath(this.path)}`,
+      })),
     );
-    return provisioned
-      .flatMap(({ driver, values }) => driver?.dataPaths?.(values) ?? [])
-      .map((path) => ({ path, owner }));
+  }
+
+  #dataPaths(): DataPath[] {
+    return this.dataPathsOf(
+      this.resources().filter(
+        ({ config }) => this.ledger.provisioned[config.rid] || this.running(config.rid),
+      ),
+    );
   }
 
   #data(rid: string, path: ObjectPath): DataSpec | undefined {

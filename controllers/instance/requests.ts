@@ -1,4 +1,4 @@
-import type { Request } from '../../crds/orders.js';
+import { destroysData, type Request } from '../../crds/orders.js';
 import { KedgeError } from '../../src/errors.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { takesActions } from './declared.js';
@@ -20,24 +20,65 @@ export class RequestPlans {
   /** The relatives that must get there first, if any. */
   get waitsFor(): 'parents' | 'children' | undefined {
     const { action, local, force, rids } = this.request;
-    if (local || force || rids || action === 'clear' || action === 'restart') return undefined;
-    return action === 'start' || action === 'provision' ? 'parents' : 'children';
+    if (local || force || rids || action === 'clear') return undefined;
+    return ['start', 'restart', 'provision'].includes(action) ? 'parents' : 'children';
   }
 
   async carryOut(executor: Executor): Promise<void> {
     const { action, local, keepStarted } = this.request;
-    if (action === 'clear' || this.local.declared?.object.disable) return;
+    if (action === 'clear') return;
+    if (this.local.declared?.object.disable) return this.#skip();
     // Before a restart has stopped anything that it could not start again.
     const obstacle = action === 'stop' ? undefined : obstacleToStarting(this.local);
-    if (obstacle && (!this.local.declared || !['unprovision', 'purge'].includes(action)))
+    if (obstacle && (!this.local.declared || !destroysData(action)))
       throw new KedgeError('precondition', obstacle.message);
 
-    if (action === 'unprovision' || action === 'purge')
-      return executor.unprovision(this.#named(), this.#stopPlan().stop);
-    if (action === 'stop' || action === 'restart') await executor.run(this.#stopPlan());
+    if (destroysData(action)) return this.#unprovision(executor);
+    if (action === 'stop' || action === 'restart') await this.#stop(executor);
     if (action === 'stop') return;
     if (action !== 'provision' || !local || keepStarted) await executor.run(this.#startPlan());
     if (action === 'provision') await executor.provision(this.#named());
+  }
+
+  #skip(): void {
+    const { action } = this.request;
+    // A purge that passed for done would delete the service and leave its data.
+    if (destroysData(action))
+      throw new KedgeError('precondition', 'it is disabled, so its data is left alone; enable it first');
+    this.local.log(undefined, `${action} skipped: the service is disabled`, 'warning');
+  }
+
+  async #stop(executor: Executor): Promise<void> {
+    const { id, action, force } = this.request;
+    const { ledger } = this.local;
+    // A restart that a new daemon takes up must not stop what it has just started.
+    if (ledger.run.stoppedFor === id) return;
+    for (const rid of force ? [] : this.#named()) {
+      if (this.local.running(rid)?.values.standby)
+        this.local.log(rid, `${action} skipped: a standby resource needs --force`, 'warning');
+    }
+    await executor.run(this.#stopPlan());
+    ledger.run.stoppedFor = id;
+  }
+
+  #unprovision(executor: Executor): Promise<void> {
+    const [named, { stop }] = [this.#named(), this.#stopPlan()];
+    const holders = this.local
+      .resources()
+      .filter(
+        (resource) => named.includes(resource.config.rid) && this.local.dataPathsOf([resource]).length > 0,
+      );
+    const above = this.local.resources().find(({ config: { rid, rank }, driver }) => {
+      const staysUp = this.local.running(rid) && !stop.includes(rid) && !driver?.isFoundation && !driver?.run;
+      return staysUp && holders.some(({ config }) => config.rank < rank);
+    });
+    if (above && !this.request.force) {
+      throw new KedgeError(
+        'precondition',
+        `${above.config.rid} would still be running on that data; stop it first, or add --force`,
+      );
+    }
+    return executor.unprovision(named, stop);
   }
 
   #names(rid: string): boolean {
@@ -59,7 +100,7 @@ export class RequestPlans {
 
   #stopPlan(): Plan {
     const { action, force } = this.request;
-    const stopsStandby = force || action === 'unprovision' || action === 'purge';
+    const stopsStandby = force || destroysData(action);
     const aimed = (state: ResourceState): ResourceState => {
       const isStandby = state.goal === 'started';
       if (!this.#names(state.rid) || state.goal === 'ignored' || (isStandby && !stopsStandby))

@@ -18,6 +18,8 @@ export async function runOnRequest(
     .filter(({ config }) => rids?.includes(config.rid) ?? true);
   if (named.length === 0) throw refuse(`${formatPath(local.path)} has no ${rids ? 'such ' : ''}task`);
   const chosen = local.declared.object.disable ? [] : named.filter(takesActions);
+  for (const task of named)
+    if (!chosen.includes(task)) local.log(task.config.rid, 'run skipped: it is disabled', 'warning');
   const unconfirmed = isConfirmed ? [] : chosen.filter(({ values }) => values.confirmation);
   if (unconfirmed.length > 0) {
     const problems = unconfirmed.map(({ config }) => ({

@@ -68,7 +68,22 @@ function goalWhenEnding(rid: string, orders: Orders | undefined, local: LocalIns
   return isOurs || local.running(rid) || local.runsOf(rid) > 0 ? 'stopped' : 'ignored';
 }
 
-function goalOf(rid: string, { aim, orders }: Intent, local: LocalInstance): Goal {
+/** A stop freezes the service, and must still be finished if its request was replaced or had to be skipped. */
+function isLeftOverFromStop(rid: string, { aim, orders }: Intent, local: LocalInstance): boolean {
+  if (aim !== 'frozen' || !orders?.stopped || orders.hold || orders.resources?.[rid] === 'started')
+    return false;
+  const declared = local.declared?.resources.get(rid);
+  return (
+    local.running(rid) !== undefined &&
+    declared !== undefined &&
+    takesActions(declared) &&
+    !declared.values.standby
+  );
+}
+
+function goalOf(rid: string, intent: Intent, local: LocalInstance): Goal {
+  const { aim, orders } = intent;
+  if (isLeftOverFromStop(rid, intent, local)) return 'stopped';
   if (isEnding(aim)) return goalWhenEnding(rid, orders, local);
   const ordered = aim === 'disabled' || aim === 'frozen' ? undefined : orders?.resources?.[rid];
   const wanted = ordered ?? aim;

@@ -1,5 +1,6 @@
 import type { Verdict } from '../../crds/conditions.js';
 import type { InstanceReport } from '../../crds/instance.js';
+import { destroysData } from '../../crds/orders.js';
 import { plural } from '../../src/util/text.js';
 import { formatDuration } from '../../src/util/time.js';
 import type { Activity } from './executor.js';
@@ -68,8 +69,8 @@ function underOrders({ aim, orders = {} }: Intent, resources: readonly ResourceS
     );
   if (aim === 'frozen')
     return held('Frozen', 'Frozen: nothing is started, stopped or repaired until `unfreeze`.');
-  const apart = Object.entries(orders.resources ?? {}).filter(([rid]) =>
-    resources.some((state) => state.rid === rid),
+  const apart = Object.entries(orders.resources ?? {}).filter(([rid, goal]) =>
+    resources.some((state) => state.rid === rid && (goal === 'started' || !state.running)),
   );
   if (apart.length === 0) return undefined;
   return held(
@@ -111,20 +112,29 @@ function atRest({ tracked: { local, observer }, intent, resources }: Situation):
       reason: 'StatusUnknown',
       message: `The status of ${unknown.rid} is not known: ${why}.`,
     };
-  const started = resources.filter(({ running }) => running?.phase === 'started').map(({ rid }) => rid);
+  const started = resources
+    .filter(({ rid, running }) => running?.phase === 'started' && !local.running(rid)?.driver?.run)
+    .map(({ rid }) => rid);
   const list = started.length > 4 ? plural(started.length, 'resource') : started.join(', ');
   return (
     obstacleToStarting(local) ?? {
       phase: 'ready',
       reason: 'Started',
-      message: list ? `Running ${list}.` : 'There is nothing to run.',
+      message: list
+        ? `Running ${list}.`
+        : resources.length > 0
+          ? 'Started, with nothing that keeps running.'
+          : 'There is nothing to run.',
     }
   );
 }
 
 function afterFailedRequest({ tracked, intent }: Situation): Standing | undefined {
   const { request, intent: current } = tracked.local.ledger.run;
-  if (!request?.error || request.intent !== current || isEnding(intent.aim)) return undefined;
+  if (!request?.error || isEnding(intent.aim)) return undefined;
+  // After a change Kedge finishes a start or a stop by itself. What destroys data waits for its operator.
+  const isStanding = destroysData(request.action) && intent.orders?.request?.id === request.id;
+  if (request.intent !== current && !isStanding) return undefined;
   const message = `${request.error.replace(/\.$/, '')}; \`clear\` tries the ${request.action} again, and \`abort\` gives it up.`;
   const state = `${request.action === 'restart' ? request.failure?.action : request.action} failed`;
   return { phase: 'stalled', reason: 'OrderFailed', message, state, failure: request.failure };

@@ -1,5 +1,5 @@
 import type { ResourceAction } from '../../src/config/resource-keywords.js';
-import type { Resource } from '../../src/drivers/driver.js';
+import type { DataPath, Resource } from '../../src/drivers/driver.js';
 import { Interrupted } from '../../src/errors.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { Action, ActionFailed, type ActionSetting } from './action.js';
@@ -97,17 +97,22 @@ export class Steps {
     local.log(rid, 'provisioned');
   }
 
-  async unprovision(resource: BoundResource): Promise<void> {
+  async unprovision(resource: BoundResource, kept: readonly DataPath[]): Promise<void> {
     const { local } = this.setting;
     const { rid } = resource.config;
-    if (!resource.values.unprovision || !this.#mayProvision(resource))
-      return local.log(rid, 'not unprovisioned, as declared');
-    await this.#action('unprovision', resource).perform(async (view) => resource.driver?.unprovision?.(view));
+    if (!this.mayUnprovision(resource)) return local.log(rid, 'not unprovisioned, as declared');
+    await this.#action('unprovision', resource).perform(async (view) =>
+      resource.driver?.unprovision?.({ ...view, pathsOfOthers: () => [...view.pathsOfOthers(), ...kept] }),
+    );
     delete local.ledger.provisioned[rid];
     delete local.ledger.lastRuns[rid];
     await local.ledger.saveDurable();
     local.log(rid, 'unprovisioned');
     await this.#observe(resource);
+  }
+
+  mayUnprovision(resource: BoundResource): boolean {
+    return resource.values.unprovision && this.#mayProvision(resource);
   }
 
   #mayProvision({ values }: BoundResource): boolean {

@@ -47,6 +47,7 @@ function isCarriedOut(ordered: Service, action: Action, latest: Service | undefi
     throw new KedgeError('precondition', 'it was deleted meanwhile');
   }
   const verdict = currentVerdict(latest);
+  if (action === Action.FREEZE && verdict && latest.status?.frozen === 'frozen') return true;
   // These make no request, and are done once the instances have taken them in.
   if (action === Action.FREEZE || action === Action.UNFREEZE || action === Action.ABORT)
     return verdict !== undefined && verdict.phase !== 'reconciling';
@@ -146,7 +147,16 @@ export function actionService(api: ApiContext): Handlers<ActionServiceDefinition
     },
 
     async refresh({ ref }, { signal }) {
-      await refresh(api, await serviceAt(api, ref), signal);
+      const service = await serviceAt(api, ref);
+      const refreshed = refresh(api, service, signal);
+      // A look has to wait for an action that is under way, and the status already names that action.
+      const isBusy = currentVerdict(service)?.phase === 'reconciling';
+      await (isBusy
+        ? settlesWithin(
+            refreshed.catch(() => {}),
+            STATUS_WAIT_MS,
+          )
+        : refreshed);
       return { object: present(await serviceAt(api, ref)) };
     },
   };

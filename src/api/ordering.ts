@@ -1,4 +1,5 @@
 import { currentVerdict } from '../../crds/conditions.js';
+import { destroysData } from '../../crds/orders.js';
 import { type Service, serviceKind } from '../../crds/service.js';
 import { describeObject } from '../config/object-path.js';
 import { type Circumstances, type Command, ordersAfter } from '../config/orders.js';
@@ -39,11 +40,12 @@ function circumstancesOf(api: ApiContext, service: Service): Circumstances {
   const keyword = (name: string): string | undefined => evaluatorOf(api, service).value(DEFAULT, name)?.text;
   const result =
     service.status?.request?.id === service.orders?.request?.id ? service.status?.request : undefined;
-  const phase = currentVerdict(service)?.phase;
+  const { phase, reason } = currentVerdict(service) ?? {};
   return {
     isOrchestrated: keyword('orchestrate') !== 'no',
     isDeclaredStopped: keyword('state') === 'stopped',
-    hasFailed: result?.error !== undefined,
+    hasFailed: result?.error !== undefined && reason === 'OrderFailed',
+    isPending: service.orders?.request !== undefined && result === undefined,
     isUnsettled: phase !== 'ready' && phase !== 'held',
   };
 }
@@ -68,7 +70,7 @@ function commandOf(api: ApiContext, service: Service, request: ActRequest): Comm
 
 /** An operator starts and stops. What creates or destroys data is for an admin. */
 function requireRoleFor(api: ApiContext, service: Service, action = ''): void {
-  if (['provision', 'unprovision', 'purge'].includes(action))
+  if (action === 'provision' || destroysData(action))
     api.caller.require('admin', service.metadata.namespace, action);
 }
 
@@ -81,7 +83,8 @@ export function placeOrder(api: ApiContext, request: ActRequest, signal: AbortSi
     const circumstances = circumstancesOf(api, service);
     const refuse = (why: string): KedgeError =>
       new KedgeError('precondition', `${describeObject(service)} ${why}`);
-    if (service.metadata.deletionTimestamp) throw refuse('is being deleted');
+    if (service.metadata.deletionTimestamp)
+      throw refuse('is being deleted; if that is stuck, `delete --force` ends it');
     if (circumstances.isDeclaredStopped && !command.rids && ['start', 'restart'].includes(command.action)) {
       throw refuse(
         'is declared with state = stopped; change that in its file, or with `set --kw state=started`',

@@ -31,7 +31,11 @@ function route(cli: Cli, args: string[]): [Command, string[]] {
       action,
       objectProgram.commands.map((command) => command.name()),
     );
-  if (isTypo || rest.length === 0) {
+  if (isTypo && rest.length > 0)
+    throw new UsageError(
+      `${quoted(action)} is not an action on an object, and ${quoted(first)} is not a command${hint}`,
+    );
+  if (rest.length === 0) {
     throw new UsageError(
       `${quoted(first)} is not a command${hint || `; if it names an object, add an action (see \`kedge ${first} --help\`)`}`,
     );

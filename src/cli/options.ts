@@ -18,6 +18,12 @@ export function durationArgument(text: string): number {
   }
 }
 
+/** For options that narrow an action: an unset variable in a script must not widen it to everything. */
+export function nonEmptyArgument(text: string): string {
+  if (text.trim() === '') throw new InvalidArgumentError('it is empty; leave the option out to mean all');
+  return text;
+}
+
 export function countArgument(text: string): number {
   if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError('expected a whole number');
   return Number(text);
@@ -42,7 +48,7 @@ export const iniNameOption = (): Option =>
     "the object that an INI file holds, where the file's path does not say (web, demo/svc/web)",
   );
 export const namespaceOption = (): Option =>
-  new Option('-n, --namespace <name>', 'the namespace (default: root)');
+  new Option('-n, --namespace <name>', 'the namespace (default: root)').argParser(nonEmptyArgument);
 export const allNamespacesOption = (): Option =>
   new Option('-A, --all-namespaces', 'every namespace').conflicts('namespace');
 export const timeoutOption = (): Option =>

@@ -1,4 +1,6 @@
 import { accessSync, constants } from 'node:fs';
+import { isIP } from 'node:net';
+import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { Client, type ClientOptions, credentials, Metadata } from '@grpc/grpc-js';
 import { hasCode, KedgeError } from '../errors.js';
 import { socketAddress } from '../host/paths.js';
@@ -70,6 +72,10 @@ function adviceFor(cause: string): string {
 
 export function remoteEndpoint({ server, ca, token, certificate, key }: RemoteTarget): Endpoint {
   const address = /:\d+$/.test(server) ? server : `${server}:${DEFAULT_PORT}`;
+  const host = address.replace(/:\d+$|[[\]]/g, '');
+  const identity = {
+    checkServerIdentity: (_: string, peer: PeerCertificate) => checkServerIdentity(host, peer),
+  };
   const bytes = (text: string | undefined): Buffer | null => (text ? Buffer.from(text) : null);
   const options: ClientOptions = {
     ...OPTIONS,
@@ -77,12 +83,14 @@ export function remoteEndpoint({ server, ca, token, certificate, key }: RemoteTa
     'grpc.keepalive_time_ms': 10_000,
     'grpc.keepalive_timeout_ms': 10_000,
     'grpc.service_config_disable_resolution': 1,
+    // TLS allows no address as the server's name. The certificate is still checked against the address.
+    ...(isIP(host) && { 'grpc.ssl_target_name_override': 'kedge' }),
   };
   return {
     open: () =>
       new Client(
         `dns:${address}`,
-        credentials.createSsl(Buffer.from(ca), bytes(key), bytes(certificate)),
+        credentials.createSsl(Buffer.from(ca), bytes(key), bytes(certificate), identity),
         options,
       ),
     metadata() {

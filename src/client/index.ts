@@ -1,4 +1,4 @@
-// What the package exports. All of it is under the promise of compatibility.
+// What the package exports. Programs that use it must keep working in every later release.
 
 export { currentVerdict, type Verdict } from '../../crds/conditions.js';
 export type { KedgeObject, Manifest } from '../../crds/meta.js';

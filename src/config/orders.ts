@@ -13,8 +13,10 @@ export interface Circumstances {
   isOrchestrated?: boolean;
   /** The spec says `state: stopped`. */
   isDeclaredStopped?: boolean;
-  /** The latest request has failed. */
+  /** The status shows that the latest request has failed. */
   hasFailed?: boolean;
+  /** The latest request has not ended yet. */
+  isPending?: boolean;
   /** Kedge is still trying to get somewhere, or has failed to. */
   isUnsettled?: boolean;
 }
@@ -62,7 +64,8 @@ function next(orders: Orders, command: Command, circumstances: Circumstances): O
         stopped: orders.stopped && (orders.unprovisioned || !circumstances.isOrchestrated),
       };
     case 'clear': {
-      const request = circumstances.hasFailed && orders.request ? { ...orders.request, id } : { id, action };
+      const repeated = circumstances.hasFailed && orders.request ? { ...orders.request, id } : { id, action };
+      const request = circumstances.isPending ? orders.request : repeated;
       return { ...orders, hold: orders.hold === 'aborted' ? undefined : orders.hold, request };
     }
     case 'abort':

@@ -97,12 +97,18 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   task?: TaskState;
   /** The values of a Config or Secret in the object's namespace. */
   data(kind: 'cfg' | 'sec', name: string): DataSpec | undefined;
-  /** The `dataPaths` of the other objects on this node. */
-  pathsOfOthers(): { path: string; owner: string }[];
+  /** The `dataPaths` of the other objects on this node, and of the siblings whose data an unprovision keeps. */
+  pathsOfOthers(): DataPath[];
   /** Adds a line to the object's action log. */
   log(message: string): void;
   /** What the driver must remember while the resource runs. It outlives the daemon, but not a reboot. */
   memo: { get(): Memo | undefined; set(memo: Memo): void };
   /** What the driver must remember until it unprovisions. It outlives a reboot and a deletion. */
   provisionMemo: { get(): ProvisionMemo | undefined; set(memo: ProvisionMemo): Promise<void> };
+}
+
+export interface DataPath {
+  path: string;
+  /** Such as `fs#1 of web`. */
+  owner: string;
 }

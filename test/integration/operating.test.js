@@ -214,7 +214,7 @@ test('ls, print status, mon and daemon status print every format', async () => {
   expect(
     (await box.ok('web', 'print', 'status')).split('\n').map((line) => line.replace(/ +/g, ' ')),
   ).toEqual([
-    'web Running fs#1, app#1, task#1.',
+    'web Running fs#1, app#1.',
     'overall up on n1, idle',
     '|- avail up',
     '| |- fs#1 ......S stdby up fs.flag flag',
@@ -302,4 +302,121 @@ test('a shutdown that fails is called off, and the daemon goes back to work', as
   await box.applyReady(sleeper('new'));
   for (const name of ['web', 'stuck']) await box.reaches(name, 'ready');
   expect(isRunning(pid)).toBe(true);
+});
+
+test.each([{ unprovision: false }, { disable: true }])(
+  'a purge does not destroy a directory with %o inside one of its own',
+  async (protection) => {
+    const box = await daemon();
+    const inner = { type: 'directory', path: box.path('data/keep'), ...protection };
+    await box.applyReady(
+      service('web', { 'fs#1': { type: 'directory', path: box.path('data') }, 'fs#2': inner }),
+    );
+    box.write('data/keep/rows', 'precious');
+    const { code, stderr } = await box.run('web', 'purge', '--wait');
+    expect([code, box.read('data/keep/rows')]).toEqual([1, 'precious']);
+    expect(stderr).toContain('is also used by fs#2 of web');
+  },
+);
+
+test('data is not destroyed by an empty option, beneath what stays running, or while disabled', async () => {
+  const box = await daemon();
+  await box.applyReady(withData(box, 'web'));
+  for (const option of ['--rid', '--tags', '--subsets', '--status', '--namespace', '-s'])
+    expect((await box.run('web', 'unprovision', option, '')).code).toBe(2);
+  expect((await box.run('w*', 'unprovision', '-s', 'other')).code).toBe(2);
+  expect((await box.run('web', 'unprovision', '--rid', 'fs#1')).stderr).toContain(
+    'app#1 would still be running',
+  );
+  await box.ok('web', 'disable', '--rid', 'app#1');
+  expect((await box.run('web', 'unprovision', '--wait')).stderr).toContain('app#1 would still be running');
+  await box.ok('web', 'disable');
+  expect((await box.run('web', 'purge', '--wait')).stderr).toContain('it is disabled');
+  expect([box.exists('web'), box.processes('sleep 1000').length]).toEqual([true, 1]);
+  expect((await box.get('web')).metadata.deletionTimestamp).toBeUndefined();
+});
+
+test('clear repeats only an order whose failure the status shows', async () => {
+  const box = await daemon();
+  const guarded = { blocking_pre_stop: `test -e ${box.path('ok')}` };
+  await box.applyReady(
+    service('a', {
+      'fs#1': { type: 'directory', path: box.path('a') },
+      'app#1': simple('sleep 1001', guarded),
+    }),
+    service('b', { 'app#1': simple('sleep 1002', guarded) }),
+  );
+  expect((await box.run('a', 'purge', '--wait')).code).toBe(1);
+  expect((await box.run('b', 'restart', '--wait')).code).toBe(1);
+  box.write('ok', '');
+  await box.ok('a,b', 'set', '--kw', 'comment=mended');
+  await until(() => box.processes('sleep 1001').length === 0);
+  expect((await box.reaches('a', 'OrderFailed')).status.message).toContain('`clear` tries the purge again');
+  expect(box.exists('a')).toBe(true);
+  await box.reaches('b', 'ready');
+  const pid = await box.pid('b');
+  await box.ok('b', 'clear', '--wait');
+  expect(await box.pid('b')).toBe(pid);
+});
+
+test('a stop is finished although its request was replaced or skipped', async () => {
+  const box = await daemon();
+  const gate = `touch ${box.path('stopping')}; until test -e ${box.path('go')}; do sleep 0.05; done`;
+  await box.applyReady(
+    service('a', { 'app#1': simple('sleep 1001'), 'app#2': simple('sleep 1002', { pre_stop: gate }) }),
+    sleeper('b'),
+  );
+  await box.ok('a', 'stop');
+  await until(() => box.exists('stopping'));
+  const before = (await box.get('a')).orders.request.id;
+  const narrower = box.run('a', 'stop', '--rid', 'app#2');
+  await until(async () => (await box.get('a')).orders.request.id !== before);
+  box.write('go', '');
+  await narrower;
+  await until(() => box.processes('sleep 1001').length === 0);
+
+  await box.ok('b', 'disable');
+  expect((await box.run('b', 'stop', '--wait')).stderr).toContain('stop skipped: the service is disabled');
+  await box.ok('b', 'enable');
+  await until(() => box.processes('sleep 1000').length === 0);
+  expect((await box.reaches('b', 'StoppedByOrder')).status.avail).toBe('down');
+});
+
+test('a restart waits for parents, and is not begun anew by the next daemon', async () => {
+  const box = await daemon();
+  const hold = `test -e ${box.path('hold')} || exit 0; rm ${box.path('hold')}; sleep 999`;
+  await box.applyReady(
+    sleeper('parent'),
+    service(
+      'kid',
+      { 'app#1': simple(box.trace('start', 'exec sleep 1001'), { post_start: hold }) },
+      { parents: 'parent' },
+    ),
+  );
+  await box.ok('parent,kid', 'stop', '--wait');
+  box.write('hold', '');
+  await box.ok('kid', 'restart');
+  await box.reaches('kid', 'Waiting');
+  await box.ok('parent', 'start');
+  await until(() => box.processes('sleep 999').length > 0);
+  await box.killDaemon();
+  await box.start();
+  await box.reaches('kid', 'ready');
+  expect(box.lines('trace')).toHaveLength(2);
+});
+
+test('removing a key from several Secrets asks first', async () => {
+  const box = await daemon();
+  await box.apply(
+    ...['a', 'b'].map((name) => ({
+      apiVersion: 'kedge/v1',
+      kind: 'Secret',
+      metadata: { name },
+      spec: { data: { p: 'x' } },
+    })),
+  );
+  expect((await box.run('sec/*', 'remove', '--key', 'p')).stderr).toContain('nothing was done');
+  expect(await box.ok('sec/a', 'decode', '--key', 'p')).toBe('x');
+  await box.ok('sec/*', 'remove', '--key', 'p', '--yes');
+  expect(await box.ok('sec/*', 'keys')).toBe('');
 });

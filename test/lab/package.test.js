@@ -34,6 +34,29 @@ async function quickstartOnFreePort(box, from, to) {
   return () => until(async () => (await fetch(`http://127.0.0.1:${port}`)).text(), LIMIT_MS);
 }
 
+/** Compiles the example of the docs against the installed package, strictly, and runs it. */
+async function useTypedClient(box, prefix) {
+  const [, example] = /```ts\n([^]*?)```/.exec(readFileSync(join(PROJECT, 'docs/api.md'), 'utf8'));
+  box.write('prefix/lib/example.mts', example);
+  const types = ['--typeRoots', join(PROJECT, 'node_modules/@types'), '--types', 'node'];
+  const options = { cwd: join(prefix, 'lib'), env: box.env };
+  await succeed(
+    [
+      join(PROJECT, 'node_modules/.bin/tsc'),
+      '--strict',
+      '--skipLibCheck',
+      '--module',
+      'nodenext',
+      '--target',
+      'es2022',
+      ...types,
+      'example.mts',
+    ],
+    options,
+  );
+  expect(await succeed([process.execPath, 'example.mjs'], options)).toBe('hello is up\n');
+}
+
 async function installAndRun(...source) {
   const folder = scratchFolder();
   const prefix = join(folder, 'prefix');
@@ -46,6 +69,7 @@ async function installAndRun(...source) {
   await box.start();
   await box.ok('apply', '-f', 'web.yaml', '--wait');
   expect(await page()).toContain('Hello from Kedge');
+  await useTypedClient(box, prefix);
   await box.ok('daemon', 'shutdown');
 }
 

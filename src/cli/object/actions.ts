@@ -3,7 +3,6 @@ import { type KedgeClient, refOf } from '../../client/client.js';
 import { KedgeError } from '../../errors.js';
 import { Action, type ActRequest } from '../../gen/kedge/v1/action_service.js';
 import { isFiltering, type ResourceFilter } from '../../selector/resources.js';
-import { indent } from '../../util/text.js';
 import { TimedOut, withDeadline } from '../../util/time.js';
 import { type Cli, UsageError } from '../context.js';
 import { LogPrinter } from '../log-printer.js';
@@ -12,7 +11,7 @@ import { print, tell } from '../output.js';
 import { confirm } from '../prompt.js';
 import { explainStatus, judgeDeletion, waitFor } from '../waiting.js';
 import { editAll } from './keywords.js';
-import { forEachObject, nameOf, type Selection, selectedOfKinds } from './selection.js';
+import { assertConfirmed, forEachObject, nameOf, type Selection, selectedOfKinds } from './selection.js';
 
 export interface ActionOptions extends Selection, ResourceFilter {
   local?: boolean;
@@ -45,17 +44,6 @@ export type ActionName = keyof typeof ACTIONS;
 /** With more objects than this, their logs would be a blur. */
 const MOST_STREAMED = 20;
 
-async function assertConfirmed(
-  verb: string,
-  objects: readonly KedgeObject[],
-  { yes, confirm: isConfirmed }: ActionOptions,
-): Promise<void> {
-  if (objects.length < 2 || yes || isConfirmed) return;
-  tell(`${verb} acts on ${objects.length} objects:\n${indent(objects.map(nameOf).join('\n'), '  ')}`);
-  if (!(await confirm(`Really ${verb} them all?`)))
-    throw new KedgeError('cancelled', 'nothing was done; answer yes, or add --yes');
-}
-
 function environmentOf({ env = [] }: ActionOptions): Record<string, string> {
   const pairs = env.map((text) => /^([^=]+)=([\s\S]*)$/.exec(text)?.slice(1));
   if (pairs.includes(undefined)) throw new UsageError('--env takes NAME=value');
@@ -84,7 +72,10 @@ async function send(
   } catch (error) {
     if (!(error instanceof TimedOut)) throw error;
     tell(explainStatus((await client.find(refOf(object))) ?? object));
-    throw new KedgeError('timeout', `${error.message}; the order still stands`);
+    throw new KedgeError(
+      'timeout',
+      `${error.message}; ${request.action === Action.RUN ? 'the run goes on' : 'the order still stands'}`,
+    );
   } finally {
     output.flush();
     own.flush();

@@ -8,7 +8,14 @@ import { readBounded } from '../../manifest/sources.js';
 import { globMatcher } from '../../util/glob.js';
 import { type Cli, UsageError } from '../context.js';
 import { type RenderOptions, rendererFor } from '../render.js';
-import { forEachObject, nameOf, type Selection, selectedOfKinds, theOnly } from './selection.js';
+import {
+  assertConfirmed,
+  forEachObject,
+  nameOf,
+  type Selection,
+  selectedOfKinds,
+  theOnly,
+} from './selection.js';
 
 export interface KeyOptions extends Selection, RenderOptions {
   key?: string;
@@ -17,6 +24,7 @@ export interface KeyOptions extends Selection, RenderOptions {
   value?: string;
   from?: string;
   match?: string;
+  yes?: boolean;
 }
 
 const KINDS = ['cfg', 'sec'];
@@ -68,6 +76,7 @@ export async function writeKeys(
   const writes = given.map((write) => ({ ...write, onlyIfAbsent: action === 'add' }));
   const client = await cli.client();
   const objects = await selectedOfKinds(cli, options, KINDS, action);
+  if (action !== 'add') await assertConfirmed(action, objects, options);
   (
     await forEachObject(objects, (object) => client.config.writeKeys({ ref: refOf(object), writes }))
   ).finish();

@@ -1,6 +1,6 @@
 import { Command, Option } from 'commander';
 import type { Cli } from '../context.js';
-import { collect, countArgument, durationArgument, withFormats } from '../options.js';
+import { collect, countArgument, durationArgument, nonEmptyArgument, withFormats } from '../options.js';
 
 // The grammar of `kedge SELECTOR ACTION`. Each action is loaded only when it runs.
 
@@ -12,9 +12,9 @@ const keywordOption = (text: string): Option =>
 
 function withResources(command: Command): Command {
   return command
-    .option('--rid <ids>', 'only these resources: ids, globs or groups, joined by commas')
-    .option('--tags <tags>', 'only resources with these tags: a,b for either, a+b for both')
-    .option('--subsets <names>', 'only resources of these subsets');
+    .option('--rid <ids>', 'only these resources: ids, globs or groups, joined by commas', nonEmptyArgument)
+    .option('--tags <tags>', 'only resources with these tags: a,b for either, a+b for both', nonEmptyArgument)
+    .option('--subsets <names>', 'only resources of these subsets', nonEmptyArgument);
 }
 
 function withWaiting(command: Command): Command {
@@ -148,7 +148,10 @@ function addConfiguring(add: Add, cli: Cli): void {
 function addKeys(add: Add, cli: Cli): void {
   const load = () => import('./keys.js');
   const withKey = (command: Command): Command =>
-    command.option('--key <key>', 'the key').addOption(hidden('--name <key>'));
+    command
+      .option('--key <key>', 'the key')
+      .option('-y, --yes', 'ask nothing')
+      .addOption(hidden('--name <key>'));
   for (const name of ['add', 'change'] as const) {
     withKey(add(name, name === 'add' ? 'add a key to a cfg or sec' : 'set a key, whether or not it exists'))
       .option('--value <text>', 'the value; other users can see it while this command runs')
@@ -173,9 +176,13 @@ export function buildObjectProgram(cli: Cli, word: string): Command {
       .command(name)
       .description(description)
       .setOptionValue('word', word)
-      .option('-s, --selector <selector>', 'after a kind, as in `kedge svc ls`: which of them')
-      .option('--namespace <name>', 'where bare names are looked for (default: root)')
-      .option('--status <statuses>', 'only objects that are up, down, warn or n/a');
+      .option(
+        '-s, --selector <selector>',
+        'after a kind, as in `kedge svc ls`: which of them',
+        nonEmptyArgument,
+      )
+      .option('--namespace <name>', 'where bare names are looked for (default: root)', nonEmptyArgument)
+      .option('--status <statuses>', 'only objects that are up, down, warn or n/a', nonEmptyArgument);
   for (const addGroup of [addLooking, addOperating, addCreating, addConfiguring, addKeys]) addGroup(add, cli);
   return program;
 }

@@ -3,9 +3,11 @@ import type { KedgeObject } from '../../../crds/meta.js';
 import { LOCAL_NODE } from '../../../crds/node.js';
 import type { Ref } from '../../client/client.js';
 import { formatPath, PATH_KINDS, pathOf } from '../../config/object-path.js';
-import { invalid, messageOf } from '../../errors.js';
+import { invalid, KedgeError, messageOf } from '../../errors.js';
+import { indent } from '../../util/text.js';
 import { type Cli, Reported, UsageError } from '../context.js';
 import { tell } from '../output.js';
+import { confirm } from '../prompt.js';
 
 /** The first word of `kedge SELECTOR ACTION`, and the options that narrow it. */
 export interface Selection {
@@ -38,6 +40,8 @@ function isKindWord(word: string): boolean {
 }
 
 async function selectorsOf({ word, selector }: Selection): Promise<string[]> {
+  if (selector !== undefined && !isKindWord(word))
+    throw new UsageError(`-s goes with a kind, as in \`kedge svc ls -s 'web*'\`; join two selectors with +`);
   if (word === '-' || selector === '-') return selectorsFromStdin();
   if (!isKindWord(word)) return [word];
   // A bare name after `kedge cfg` is a Config's.
@@ -107,4 +111,16 @@ export async function forEachObject<T>(
       if (failures > 0) throw new Reported();
     },
   };
+}
+
+/** What cannot be undone is listed first, if it is for more than one object. */
+export async function assertConfirmed(
+  verb: string,
+  objects: readonly KedgeObject[],
+  { yes, confirm: isConfirmed }: { yes?: boolean; confirm?: boolean },
+): Promise<void> {
+  if (objects.length < 2 || yes || isConfirmed) return;
+  tell(`${verb} acts on ${objects.length} objects:\n${indent(objects.map(nameOf).join('\n'), '  ')}`);
+  if (!(await confirm(`Really ${verb} them all?`)))
+    throw new KedgeError('cancelled', 'nothing was done; answer yes, or add --yes');
 }

@@ -124,7 +124,7 @@ export const fsDirectory: Driver<typeof keywords, never, Created> = {
       .find((other) => other.path === path || other.path.startsWith(`${path}/`));
     if (user)
       throw new Error(
-        `${user.path} is also used by ${user.owner}; purge that first, or set unprovision = false`,
+        `${user.path} is also used by ${user.owner}; unprovision that first, or set unprovision = false on ${directory.rid}`,
       );
     const real = await realpath(path);
     const mount = (await readMounts()).find(({ point }) => point === real || point.startsWith(`${real}/`));
