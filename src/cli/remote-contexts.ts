@@ -5,6 +5,7 @@ import { parse, stringify } from 'ini';
 import type { RemoteTarget } from '../client/endpoint.js';
 import { hasCode, invalid, messageOf } from '../errors.js';
 import { replaceFile } from '../host/files.js';
+import { decodeText } from '../manifest/text.js';
 import { isRecord } from '../util/records.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
@@ -48,7 +49,7 @@ export class ContextFile {
     const pem = (key: 'ca' | 'certificate' | 'key'): string | undefined => {
       let text: string | undefined;
       try {
-        text = entry[key] && readFileSync(resolve(dirname(this.path), entry[key]), 'utf8');
+        text = entry[key] && decodeText(readFileSync(resolve(dirname(this.path), entry[key])));
       } catch (error) {
         throw fault(`${key}: ${messageOf(error)}`);
       }
@@ -79,7 +80,7 @@ export class ContextFile {
 
   #text(): string {
     try {
-      return readFileSync(this.path, 'utf8');
+      return decodeText(readFileSync(this.path));
     } catch (error) {
       if (hasCode(error, 'ENOENT', 'ENOTDIR')) return '';
       throw invalid(`cannot read the contexts: ${messageOf(error)}`);

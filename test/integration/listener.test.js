@@ -56,7 +56,7 @@ test('a context takes the CLI to a remote cluster, by token or by certificate', 
   const token = await box.ok('token', 'create', 'ada', '--duration', '1h');
   await box.ok('certificate', 'create', 'ada', '--out-dir', laptop.folder);
   expect((await add('none')).stderr).toContain('needs either a token');
-  await add('prod', '--token-file', laptop.write('token', token));
+  await add('prod', '--token-file', laptop.write('token', Buffer.from(`\ufeff${token}`, 'utf16le')));
   await add('by-cert', '--certificate', 'ada.crt', '--key', 'ada.key');
   for (const file of ['contexts.conf', 'ada.key'])
     expect(statSync(laptop.path(file)).mode & 0o777).toBe(0o600);

@@ -61,11 +61,11 @@ test('a client with no protos finds its way by reflection, checks health and rea
     '-d',
     JSON.stringify({ documents: [{ object }] }),
   );
-  expect(JSON.parse(stderr)).toMatchObject({
-    code: 'invalid_argument',
-    details: [
-      { type: 'google.rpc.BadRequest' },
-      { type: 'kedge.v1.Problem', debug: { path: ['spec', 'state'] } },
-    ],
-  });
+  const { code, details } = JSON.parse(stderr);
+  expect([code, ...details.map(({ type }) => type)]).toEqual([
+    'invalid_argument',
+    'google.rpc.BadRequest',
+    'kedge.v1.Problem',
+  ]);
+  expect(Buffer.from(details[0].value, 'base64').toString()).toContain('documents[0].object.spec.state');
 });

@@ -36,7 +36,7 @@ async function quickstartOnFreePort(box, from, to) {
 
 /** Compiles the example of the docs against the installed package, strictly, and runs it. */
 async function useTypedClient(box, prefix) {
-  const [, example] = /```ts\n([^]*?)```/.exec(readFileSync(join(PROJECT, 'docs/api.md'), 'utf8'));
+  const [, example] = /```ts\n(.*?)```/s.exec(readFileSync(join(PROJECT, 'docs/api.md'), 'utf8'));
   box.write('prefix/lib/example.mts', example);
   const types = ['--typeRoots', join(PROJECT, 'node_modules/@types'), '--types', 'node'];
   const options = { cwd: join(prefix, 'lib'), env: box.env };

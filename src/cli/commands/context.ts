@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { KedgeError } from '../../errors.js';
+import { decodeText } from '../../manifest/text.js';
 import { type Cli, UsageError } from '../context.js';
 import { formatTable, print, tell } from '../output.js';
 import { ContextFile, contextsPath, LOCAL_CONTEXT } from '../remote-contexts.js';
@@ -26,7 +27,7 @@ export function add(cli: Cli, name: string, { server, tokenFile, force, ...files
   if (contexts.entries.has(name) && !force)
     throw new KedgeError('already-exists', `the context ${name} exists already; --force replaces it`);
   const paths = Object.fromEntries(Object.entries(files).map(([key, path]) => [key, resolve(path)]));
-  const token = tokenFile && readFileSync(tokenFile === '-' ? 0 : tokenFile, 'utf8').trim();
+  const token = tokenFile && decodeText(readFileSync(tokenFile === '-' ? 0 : tokenFile)).trim();
   contexts.entries.set(name, { server, ...paths, ...(token && { token }) });
   // Nothing is saved that could not be used.
   contexts.target(name);

@@ -4,6 +4,7 @@ import type { Manifest } from '../../../crds/meta.js';
 import { valueOfKey } from '../../config/data.js';
 import { describeObject } from '../../config/object-path.js';
 import { invalid } from '../../errors.js';
+import { decodeText } from '../../manifest/text.js';
 import { writeIniDocuments, writeYamlDocuments } from '../../manifest/write.js';
 import { seal, sealedPlace } from '../../secrets/seal.js';
 import { type Cli, UsageError } from '../context.js';
@@ -39,7 +40,7 @@ export async function sealSecrets(
 ): Promise<void> {
   if (!file === !printKey) throw new UsageError('give either -f with Secrets to seal, or --print-key');
   const clusterKey = publicKey
-    ? readFileSync(publicKey, 'utf8')
+    ? decodeText(readFileSync(publicKey))
     : (await (await cli.client()).access.getPublicKeys({})).sealKey;
   if (!file) return print(clusterKey.trimEnd());
   const manifests = (await loadFiles(cli, { file, name })).manifests.map((manifest) =>
