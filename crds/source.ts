@@ -6,7 +6,7 @@ import { requestResultSchema } from './orders.js';
 
 // GitSource and FolderSource: two places that manifests come from, under one set of rules.
 
-/** An object with this annotation set to "false" is never pruned. */
+/** An object with this annotation set to anything but "true" is never pruned. */
 export const PRUNE_ANNOTATION = 'kedge/prune';
 export const SOURCE_FINALIZER = 'kedge/release-inventory';
 

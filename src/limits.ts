@@ -1,6 +1,6 @@
 const MiB = 1024 * 1024;
 
-/** The stated limits (docs/limits.md). Input past one is refused by name. */
+/** The stated limits (docs/manifests.md). Input past one is refused by name. */
 export const LIMITS = {
   objectBytes: MiB,
   fileBytes: 32 * MiB,
@@ -17,6 +17,8 @@ export const LIMITS = {
   regexMs: 250,
   /** Revisions that a watcher may lag before its stream is dropped. */
   watchBacklog: 10_000,
+  /** So that a source's inventory stays near the size of any other object. */
+  sourceObjects: 5000,
 } as const;
 
 export function mebibytes(bytes: number): string {

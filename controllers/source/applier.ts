@@ -4,6 +4,7 @@ import type { Kind } from '../../crds/kind.js';
 import { type KedgeObject, ROOT_NAMESPACE } from '../../crds/meta.js';
 import {
   type InventoryEntry,
+  PRUNE_ANNOTATION,
   SOURCE_KINDS,
   type Source,
   type SourceStatus,
@@ -19,15 +20,8 @@ import { ApplyMode } from '../../src/gen/kedge/v1/object_service.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { objectKey } from '../../src/store/objects.js';
-import { idOf, type Lookup, withEntries } from './inventory.js';
-import type { Failure } from './verdict.js';
-
-/** A revision is not applied, for a reason that its source's status gives. */
-export class Refused extends Error {
-  constructor(readonly failure: Failure) {
-    super(failure.message);
-  }
-}
+import { idOf, isFrozen, isPrunable, type Lookup, withEntries } from './inventory.js';
+import { Refused } from './verdict.js';
 
 function callerOf(source: Source): Caller {
   const { role = 'admin', namespaces } = source.spec;
@@ -132,12 +126,24 @@ export class SourceApplier {
   async prune(): Promise<void> {
     const leaving = this.inventory.filter((entry) => entry.leaving);
     if (leaving.length === 0) return;
+    const { spec, orders } = this.source;
     const waiting = leaving.filter(
       (entry) => this.lookup(entry) && !this.lookup(entry)?.metadata.deletionTimestamp,
     );
-    await Promise.all(waiting.map((entry) => this.#delete(entry)));
+    // The settings may have changed since these left. What is no longer the source's to delete is let go.
+    const isDue = (entry: InventoryEntry): boolean =>
+      Boolean(spec.prune || orders?.cascade) &&
+      isPrunable(entry, spec, this.lookup) &&
+      this.#api.caller.has('admin', entry.namespace);
+    const released = new Set(waiting.filter((entry) => !isDue(entry)).map(idOf));
+    const due = waiting.filter((entry) => isDue(entry) && (orders?.cascade || !isFrozen(this.lookup(entry))));
+    await Promise.all(due.map((entry) => this.#delete(entry)));
     await catchUp(this.#api, this.pass.signal);
-    await this.publish({ inventory: this.inventory.filter((entry) => !entry.leaving || this.lookup(entry)) });
+    await this.publish({
+      inventory: this.inventory.filter(
+        (entry) => !entry.leaving || (this.lookup(entry) && !released.has(idOf(entry))),
+      ),
+    });
   }
 
   async #delete({ kind, namespace = '', name, uid }: InventoryEntry): Promise<void> {
@@ -158,7 +164,7 @@ export class SourceApplier {
       if (!claimed) continue;
       throw new Refused({
         reason: 'Conflict',
-        message: `${idOf(claimed)} belongs to ${describeObject(other)}; remove it there, or delete that source`,
+        message: `${idOf(claimed)} belongs to ${describeObject(other)}; to move it as it runs, annotate it there with ${PRUNE_ANNOTATION}: "false" and then remove it, or delete that source`,
       });
     }
   }

@@ -1,4 +1,5 @@
 import type { KedgeObject } from '../../crds/meta.js';
+import type { Orders } from '../../crds/orders.js';
 import { type InventoryEntry, PRUNE_ANNOTATION, type Source } from '../../crds/source.js';
 import { isDeletable } from '../../src/api/deleting.js';
 import { describeObject } from '../../src/config/object-path.js';
@@ -20,7 +21,8 @@ export function isPrunable(entry: InventoryEntry, spec: Source['spec'], lookup: 
   const object = lookup(entry);
   if (!object || !isDeletable(entry.kind) || (entry.adopted && 'keep_adopted' in spec && spec.keep_adopted))
     return false;
-  return !['false', 'disabled'].includes(object.metadata.annotations?.[PRUNE_ANNOTATION] ?? '');
+  // Any spelling of no must protect.
+  return (object.metadata.annotations?.[PRUNE_ANNOTATION] ?? 'true') === 'true';
 }
 
 /** The inventory with these objects recorded, and nothing dropped. */
@@ -31,8 +33,11 @@ export function withEntries(
   const merged = new Map(inventory.map((entry) => [idOf(entry), entry]));
   for (const entry of entries) {
     const old = merged.get(idOf(entry));
-    // Whether it was adopted is settled the first time that this very object is seen.
-    merged.set(idOf(entry), old?.uid === entry.uid ? { ...entry, adopted: old.adopted } : entry);
+    // Whether it was adopted is settled the first time that this very object is seen, and outlasts a revert.
+    merged.set(
+      idOf(entry),
+      old?.uid === entry.uid || old?.adopted ? { ...entry, adopted: old.adopted } : entry,
+    );
   }
   return [...merged.values()];
 }
@@ -74,4 +79,10 @@ export function afterApplying(
     if (declared.has(idOf(entry))) return entry;
     return entry.leaving || leaving.has(idOf(entry)) ? { ...entry, leaving: true } : [];
   });
+}
+
+/** An operator has asked that nothing be done to it, and that includes stopping it for a prune. */
+export function isFrozen(object: KedgeObject | undefined): boolean {
+  const { frozen, stopped }: Orders = object?.orders ?? {};
+  return Boolean(frozen && !stopped && !object?.metadata.deletionTimestamp);
 }

@@ -26,6 +26,9 @@ export class SourceMemory {
   /** Each object as it was when it was last found to match its document. */
   readonly verified = new Map<string, KedgeObject['metadata']>();
 
+  /** The latest steps by which the source has pointed itself elsewhere, to tell a circle. */
+  readonly redirections = new Set<string>();
+
   constructor(
     readonly uid: string,
     readonly origin: Origin,

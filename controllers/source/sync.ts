@@ -3,34 +3,25 @@ import type { KedgeObject } from '../../crds/meta.js';
 import { type Source, shortRevision } from '../../crds/source.js';
 import { describeObject } from '../../src/config/object-path.js';
 import { hasCode, Interrupted, KedgeError, messageOf } from '../../src/errors.js';
-import { type Diagnostic, formatDiagnostic, type SourceDocument } from '../../src/manifest/document.js';
+import type { SourceDocument } from '../../src/manifest/document.js';
 import { locateProblems } from '../../src/manifest/load.js';
-import { BadRevision, type Snapshot } from '../../src/sources/snapshot.js';
+import { BadRevision, coverOf, type Snapshot } from '../../src/sources/snapshot.js';
 import { sameJson } from '../../src/util/records.js';
-import { monotonicNow } from '../../src/util/time.js';
-import { Refused, type SourceApplier } from './applier.js';
+import { monotonicNow, settlesWithin } from '../../src/util/time.js';
+import type { SourceApplier } from './applier.js';
+import { assertNoMassDeletion, assertRemovedOnPurpose, assertWithinLimit, redirectionBy } from './guards.js';
 import { afterApplying, idOf, type Pruning, planPruning } from './inventory.js';
 import type { SourceMemory } from './memory.js';
 import type { Looking } from './origins.js';
-import type { Failure } from './verdict.js';
+import { type Failure, firstProblems, invalidRevision, Refused, refusedRevision } from './verdict.js';
 
-const MOST_PROBLEMS = 20;
 /** How soon to try again what may well work then, and at the latest to fetch again after a failure. */
 const RETRY_MS = 2000;
 const REFETCH_MS = 15_000;
-
-const listed = (diagnostics: readonly Diagnostic[]): string[] =>
-  diagnostics.slice(0, MOST_PROBLEMS).map(formatDiagnostic);
-
-function invalidRevision(revision: string, diagnostics: readonly Diagnostic[]): Failure {
-  const problems = listed(diagnostics);
-  const more = diagnostics.length > 1 ? ` (and ${diagnostics.length - 1} more)` : '';
-  return {
-    reason: 'InvalidRevision',
-    message: `${shortRevision(revision)} is refused: ${problems[0]}${more}`,
-    problems,
-  };
-}
+/** How often changes by hand are put back while a fetch is slow. */
+const SLOW_FETCH_MS = 1000;
+/** These say when and how to fetch, and nothing about what is applied. */
+const FETCH_SETTINGS = ['interval', 'suspend', 'timeout', 'secret', 'known_hosts'];
 
 /** The stages of keeping one source applied: look, check, apply, revert and prune. */
 export class Sync {
@@ -43,11 +34,8 @@ export class Sync {
     private readonly applier: SourceApplier,
     private readonly looking: Omit<Looking, 'known'>,
   ) {
-    const { interval: _interval, suspend: _suspend, ...settings } = source.spec;
-    this.#settings = createHash('sha256')
-      .update(JSON.stringify(Object.entries(settings).sort()))
-      .digest('hex')
-      .slice(0, 16);
+    const settings = Object.entries(source.spec).filter(([field]) => !FETCH_SETTINGS.includes(field));
+    this.#settings = createHash('sha256').update(JSON.stringify(settings.sort())).digest('hex').slice(0, 16);
   }
 
   /** Looks at the origin if that is due, and applies what it finds if that is new. */
@@ -91,7 +79,16 @@ export class Sync {
     // Set first, so that a change that is reported during the look is not forgotten.
     memory.lookAt = monotonicNow() + intervalMs;
     try {
-      const snapshot = await memory.origin.look(source, { ...this.looking, known: memory.snapshot });
+      const looked = memory.origin.look(source, { ...this.looking, known: memory.snapshot });
+      // `upkeep` meets the same errors again, and reports them.
+      while (
+        !(await settlesWithin(
+          looked.catch(() => {}),
+          SLOW_FETCH_MS,
+        ))
+      )
+        await this.#revert().catch(() => {});
+      const snapshot = await looked;
       // A revision that was refused is checked again, as what it ran into may have changed.
       if (memory.failure) memory.retryAt = 0;
       Object.assign(memory, { snapshot, attemptedRevision: snapshot.revision, failure: undefined });
@@ -102,10 +99,7 @@ export class Sync {
       memory.snapshot = undefined;
       if (error instanceof BadRevision) {
         memory.attemptedRevision = error.revision;
-        memory.failure = {
-          reason: 'InvalidRevision',
-          message: `${shortRevision(error.revision)} is refused: ${error.message}`,
-        };
+        memory.failure = refusedRevision(error.revision, error.message);
         return;
       }
       memory.failure = {
@@ -122,16 +116,21 @@ export class Sync {
     let documents: SourceDocument[] = [];
     let [declared, doomed]: [ReadonlySet<string>, Pruning['doomed']] = [new Set(), []];
     const guard = (ids: ReadonlySet<string>): void => {
-      const pruning = planPruning(applier.inventory, ids, source.spec, applier.lookup);
-      if (pruning.isMass && !this.#isConfirmed(revision))
-        throw new Refused(this.#massDeletion(revision, pruning));
+      // What is only excluded has not been removed, so it is let go as it runs.
+      const looked = applier.inventory.filter(({ file }) => coverOf(snapshot, file)?.why !== 'excluded');
+      const pruning = planPruning(looked, ids, source.spec, applier.lookup);
+      assertRemovedOnPurpose(snapshot, memory.reader, pruning);
+      assertNoMassDeletion(source, revision, pruning);
       [declared, doomed] = [ids, pruning.doomed];
     };
     // Until it has ended one way or the other, the attempt stays due.
     memory.retryAt = 0;
     try {
       documents = await this.#documentsOf(snapshot);
+      const redirection = redirectionBy(source, revision, documents, memory.redirections);
       const { applied, warnings } = await applier.apply(documents, { revision, guard });
+      if (redirection) memory.redirections.add(redirection);
+      else memory.redirections.clear();
       const inventory = afterApplying(applier.inventory, declared, doomed);
       memory.lastSuccessTime = new Date().toISOString();
       const verdict = {
@@ -158,7 +157,7 @@ export class Sync {
       for (const { object } of applied) memory.verified.set(describeObject(object), object.metadata);
       Object.assign(memory, {
         failure: undefined,
-        warnings: listed(locateProblems(warnings, documents, 'warning')),
+        warnings: firstProblems(locateProblems(warnings, documents, 'warning')),
       });
     } catch (error) {
       memory.failure = this.#failureOf(error, revision, documents);
@@ -175,27 +174,8 @@ export class Sync {
       this.looking.signal,
     );
     if (diagnostics.length > 0) throw new Refused(invalidRevision(snapshot.revision, diagnostics));
+    assertWithinLimit(snapshot.revision, documents);
     return documents;
-  }
-
-  /** A confirmation counts once, for the request that carries it, and only for the revision that it names. */
-  #isConfirmed(revision: string): boolean {
-    const request = this.source.orders?.request;
-    return (
-      request?.confirm !== undefined &&
-      revision.startsWith(request.confirm) &&
-      this.source.status?.request?.id !== request.id
-    );
-  }
-
-  #massDeletion(revision: string, { doomed, total }: Pruning): Failure {
-    const short = shortRevision(revision);
-    const message = `${short} is held back, as it would delete ${doomed.length} of ${total} objects; if that is meant, run \`kedge sync ${this.source.metadata.name} --confirm ${short}\``;
-    return {
-      reason: 'MassDeletion',
-      message,
-      problems: doomed.slice(0, MOST_PROBLEMS).map((entry) => `would delete ${idOf(entry)}`),
-    };
   }
 
   #failureOf(error: unknown, revision: string, documents: readonly SourceDocument[]): Failure {

@@ -1,14 +1,38 @@
 import { currentVerdict, type Verdict } from '../../crds/conditions.js';
 import { findKind } from '../../crds/index.js';
 import { type InventoryEntry, SOURCE_KINDS, shortRevision } from '../../crds/source.js';
+import { type Diagnostic, formatDiagnostic } from '../../src/manifest/document.js';
 import { plural } from '../../src/util/text.js';
-import { idOf, type Lookup } from './inventory.js';
+import { idOf, isFrozen, type Lookup } from './inventory.js';
 
 /** Why the latest look at a source did not end in an applied revision. */
 export interface Failure {
   reason: 'FetchFailed' | 'InvalidRevision' | 'MassDeletion' | 'Conflict' | 'ApplyFailed';
   message: string;
   problems?: string[];
+}
+
+/** A revision is not applied, for a reason that its source's status gives. */
+export class Refused extends Error {
+  constructor(readonly failure: Failure) {
+    super(failure.message);
+  }
+}
+
+export const MOST_PROBLEMS = 20;
+
+export function firstProblems(diagnostics: readonly Diagnostic[]): string[] {
+  return diagnostics.slice(0, MOST_PROBLEMS).map(formatDiagnostic);
+}
+
+export function refusedRevision(revision: string, why: string): Failure {
+  return { reason: 'InvalidRevision', message: `${shortRevision(revision)} is refused: ${why}` };
+}
+
+export function invalidRevision(revision: string, diagnostics: readonly Diagnostic[]): Failure {
+  const problems = firstProblems(diagnostics);
+  const more = diagnostics.length > 1 ? ` (and ${diagnostics.length - 1} more)` : '';
+  return { ...refusedRevision(revision, `${problems[0]}${more}`), problems };
 }
 
 export function verdictOfFailure(
@@ -25,6 +49,12 @@ function verdictOfEntry(entry: InventoryEntry, lookup: Lookup): Verdict | undefi
   const object = lookup(entry);
   const verdict = object && currentVerdict(object);
   if (verdict?.phase === 'stalled') return verdict;
+  if (entry.leaving && isFrozen(object))
+    return {
+      phase: 'stalled',
+      reason: 'Frozen',
+      message: 'It has been removed, and is pruned once it is unfrozen.',
+    };
   if (entry.leaving) return { phase: 'reconciling', reason: 'Pruning', message: 'Being deleted.' };
   const reports = findKind(entry.kind)?.hasStatus;
   if (object && (!reports || verdict?.phase === 'ready' || verdict?.phase === 'held')) return undefined;

@@ -103,7 +103,7 @@ async function plan(
       if (monotonicNow() > giveUpAt) {
         throw new KedgeError(
           'precondition',
-          `${describeObject(previous)} is still being deleted; apply it once it has gone`,
+          `${describeObject(previous)} is still being deleted; apply it once it has gone, which \`delete --force\` hastens`,
         );
       }
       await sleep(20, signal);

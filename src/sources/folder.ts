@@ -1,24 +1,32 @@
 import { createHash } from 'node:crypto';
-import { readdirSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs';
+import { readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import type { FolderSpec } from '../../crds/source.js';
 import { hasCode } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
 import { isManifestName, isScriptFolder } from '../manifest/sources.js';
 import { sleep } from '../util/time.js';
-import { exclusionMatcher, type Snapshot, type SourceFile } from './snapshot.js';
+import { exclusionMatcher, type Listed, type Snapshot, type SourceFile, sortListed } from './snapshot.js';
 
 /** An editor's save is several steps, and the file may be empty or absent between them. */
 const QUIET_MS = 150;
 
-function asFiles(path: string, stats: Stats): SourceFile[] {
-  if (!stats.isFile()) return [];
-  const version = `${stats.ino} ${stats.size} ${stats.mtimeMs} ${stats.ctimeMs}`;
-  const fault =
-    stats.size > LIMITS.fileBytes
-      ? `the file is larger than the limit of ${mebibytes(LIMITS.fileBytes)}`
-      : undefined;
-  return [{ path, version, fault }];
+/** Gives the real path of a folder, and for anything else what to list. */
+function lookAt(root: string, path: string): string | Listed[] {
+  const faulty = (fault: string): SourceFile[] => [{ path, version: fault, fault }];
+  const stats = statSync(join(root, path), { throwIfNoEntry: false });
+  const isManifest = isManifestName(basename(path));
+  if (!stats)
+    return isManifest ? faulty('this link leads nowhere') : [{ path, why: 'a link that cannot be followed' }];
+  if (!stats.isDirectory() && !isManifest) return [];
+  const real = realpathSync(join(root, path));
+  if (real !== root && !real.startsWith(`${root}/`)) return faulty('this link leads out of the folder');
+  if (stats.isDirectory()) return real;
+  if (stats.size > LIMITS.fileBytes)
+    return faulty(`the file is larger than the limit of ${mebibytes(LIMITS.fileBytes)}`);
+  return stats.isFile()
+    ? [{ path, version: `${stats.ino} ${stats.size} ${stats.mtimeMs} ${stats.ctimeMs}` }]
+    : [];
 }
 
 function listFiles(
@@ -26,20 +34,15 @@ function listFiles(
   isExcluded: (path: string) => boolean,
   folder = '',
   visited = new Set([root]),
-): SourceFile[] {
+): Listed[] {
   const names = readdirSync(join(root, folder)).sort();
-  return names.flatMap((name): SourceFile[] => {
+  return names.flatMap((name): Listed[] => {
     const path = join(folder, name);
-    if (isExcluded(path) || isScriptFolder(name, names)) return [];
-    const faulty = (fault: string): SourceFile[] => [{ path, version: fault, fault }];
-    const stats = statSync(join(root, path), { throwIfNoEntry: false });
-    if (!stats?.isDirectory() && !isManifestName(name)) return [];
-    if (!stats) return faulty('this link leads nowhere');
-    const real = realpathSync(join(root, path));
-    if (real !== root && !real.startsWith(`${root}/`)) return faulty('this link leads out of the folder');
-    if (stats.isDirectory())
-      return visited.has(real) ? [] : listFiles(root, isExcluded, path, visited.add(real));
-    return asFiles(path, stats);
+    if (isExcluded(path)) return [{ path, why: 'excluded' }];
+    if (isScriptFolder(name, names)) return [{ path, why: 'the scripts of a .conf file' }];
+    const found = lookAt(root, path);
+    if (typeof found !== 'string') return found;
+    return visited.has(found) ? [] : listFiles(root, isExcluded, path, visited.add(found));
   });
 }
 
@@ -52,12 +55,18 @@ export function scanFolder({ path, exclude }: Pick<FolderSpec, 'path' | 'exclude
   }
   const isFile = statSync(root).isFile();
   const base = isFile ? dirname(root) : root;
-  const files = listFiles(base, isFile ? (name) => name !== basename(root) : exclusionMatcher(exclude));
-  const revision = createHash('sha256').update(JSON.stringify(files)).digest('hex').slice(0, 40);
+  const { files, passedOver } = sortListed(
+    listFiles(base, isFile ? (name) => name !== basename(root) : exclusionMatcher(exclude)),
+  );
+  const revision = createHash('sha256')
+    .update(JSON.stringify([files, passedOver.filter(({ why }) => why !== 'excluded')]))
+    .digest('hex')
+    .slice(0, 40);
   return {
     revision,
     base,
     files,
+    passedOver,
     read: async (wanted) => wanted.map((file) => readFileSync(join(base, file.path))),
   };
 }

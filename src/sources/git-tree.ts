@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import { LIMITS, mebibytes } from '../limits.js';
 import { isManifestName, isScriptFolder } from '../manifest/sources.js';
 import { groupBy } from '../util/records.js';
-import type { SourceFile } from './snapshot.js';
+import type { Listed, SourceFile } from './snapshot.js';
 
 // A commit's files, read from Git's objects. Nothing is checked out, so a link can only ever be
 // followed to another entry of the same commit.
@@ -69,17 +69,18 @@ export class GitTree {
     isExcluded: (path: string) => boolean,
     prefix = '',
     visited = new Set([folder]),
-  ): SourceFile[] {
+  ): Listed[] {
     const children = this.#byFolder.get(folder.path) ?? [];
     const names = children.map(({ path }) => posix.basename(path));
-    return children.flatMap((child): SourceFile[] => {
+    return children.flatMap((child): Listed[] => {
       const name = posix.basename(child.path);
       const path = posix.join(prefix, name);
-      if (isExcluded(path) || isScriptFolder(name, names)) return [];
+      if (isExcluded(path)) return [{ path, why: 'excluded' }];
+      if (isScriptFolder(name, names)) return [{ path, why: 'the scripts of a .conf file' }];
       const entry = child.type === 'link' ? this.resolve(child.path) : child;
       if (entry !== 'outside' && entry?.type === 'folder')
         return visited.has(entry) ? [] : this.manifestsIn(entry, isExcluded, path, visited.add(entry));
-      return isManifestName(name) ? [asFile(path, entry)] : [];
+      return isManifestName(name) ? [asFile(path, entry)] : asOther(path, entry);
     });
   }
 }
@@ -91,4 +92,9 @@ function asFile(path: string, entry: TreeEntry | 'outside' | undefined): SourceF
   return entry.size > LIMITS.fileBytes
     ? faulty(`the file is larger than the limit of ${mebibytes(LIMITS.fileBytes)}`)
     : { path, version: entry.id };
+}
+
+function asOther(path: string, entry: TreeEntry | 'outside' | undefined): Listed[] {
+  if (entry === 'outside' || !entry) return [{ path, why: 'a link that cannot be followed' }];
+  return entry.type === 'submodule' ? [{ path, why: 'a submodule' }] : [];
 }

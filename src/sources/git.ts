@@ -9,7 +9,7 @@ import { LIMITS } from '../limits.js';
 import { oneLine, shorten } from '../util/text.js';
 import { baseGitEnvironment, prepareAccess, removeAccess } from './git-access.js';
 import { GitTree, parseTree } from './git-tree.js';
-import { BadRevision, exclusionMatcher, type Snapshot } from './snapshot.js';
+import { BadRevision, exclusionMatcher, type Snapshot, sortListed } from './snapshot.js';
 
 const TARGET_REF = 'refs/kedge/target';
 const LONGEST_LINK = 4096;
@@ -81,11 +81,11 @@ export class GitRepository {
     const folder = tree.resolve(base);
     if (folder === 'outside') throw new BadRevision(commit, `the path ${base} leads out of the repository`);
     if (folder?.type !== 'folder') throw new BadRevision(commit, `it has no folder ${base}`);
-    const files = tree.manifestsIn(folder, exclusionMatcher(spec.exclude));
+    const listed = tree.manifestsIn(folder, exclusionMatcher(spec.exclude));
     return {
       revision: commit,
       base,
-      files,
+      ...sortListed(listed),
       read: (wanted, reading) =>
         this.#blobs(
           wanted.map(({ version }) => version),

@@ -11,11 +11,23 @@ import { isRecord } from '../util/records.js';
 // A repository holds more than manifests. But a manifest that is mistaken for something else would be
 // pruned, so whatever is in doubt is an error, which `exclude` can silence.
 
+export interface Recognised extends Decoded {
+  /** The names of the documents that were taken for another tool's. */
+  foreignNames?: string[];
+  isBlank?: boolean;
+}
+
 const NOTHING: Decoded = { documents: [], diagnostics: [] };
 const RESOURCE_HEADER = new RegExp(`^\\s*\\[(${GROUPS.join('|')}|subset)#`, 'm');
 const SETTINGS_HEADER = /^\s*\[(cluster|node|labels|env|syslog|listener)\]/m;
 /** Templates, and YAML with tags of its own. */
 const FOREIGN_SYNTAX = /\{\{|\{%|<%|[:-]\s+![A-Za-z!]/;
+
+const SECRET_KIND = /kind\W+sec/i;
+
+function nameOf({ value }: SourceDocument): string {
+  return String(isRecord(value) && isRecord(value.metadata) ? value.metadata.name : '');
+}
 
 function isOurs({ value }: SourceDocument): boolean {
   if (!isRecord(value)) return false;
@@ -36,12 +48,13 @@ function looksLikeOpenSvc(text: string, location: string): boolean {
 export function recognise(
   bytes: Buffer,
   { file, location, wasManifest }: { file: string; location: string; wasManifest: boolean },
-): Decoded {
+): Recognised {
   // Good enough to search in, whatever the encoding.
   const text = bytes
     .toString('latin1')
     .replace(/^\xef\xbb\xbf|^\xff\xfe|^\xfe\xff|\0/g, '')
     .replaceAll('\r', '\n');
+  if (text.trim() === '') return { ...NOTHING, isBlank: true };
   const isIni = /^\.(conf|ini)$/i.test(extname(file));
   if (isIni && !wasManifest && !looksLikeOpenSvc(text, location)) return NOTHING;
 
@@ -52,7 +65,18 @@ export function recognise(
     if (!(error instanceof SyntaxFault)) throw error;
     decoded = { documents: [], diagnostics: [error.in(file)] };
   }
-  if (isIni) return decoded;
+  return isIni ? decoded : oursAmong(decoded, text, { file, wasManifest });
+}
+
+function oursAmong(
+  decoded: Decoded,
+  text: string,
+  { file, wasManifest }: { file: string; wasManifest: boolean },
+): Recognised {
+  // The parser quotes what it cannot read, and a source's problems go to its status and to the log.
+  if (SECRET_KIND.test(text))
+    for (const diagnostic of decoded.diagnostics)
+      diagnostic.message = 'this cannot be read; `kedge validate` says why';
   const isClaimed = wasManifest || text.includes('kedge/');
   if (decoded.diagnostics.length > 0 && !isClaimed) {
     if (FOREIGN_SYNTAX.test(text) || /\.json$/i.test(file)) return NOTHING;
@@ -66,5 +90,6 @@ export function recognise(
     };
   }
   const ours = decoded.documents.filter(isOurs);
-  return { ...decoded, documents: wasManifest && ours.length === 0 ? decoded.documents : ours };
+  const foreignNames = decoded.documents.filter((document) => !isOurs(document)).map(nameOf);
+  return { ...decoded, foreignNames, documents: wasManifest && ours.length === 0 ? decoded.documents : ours };
 }

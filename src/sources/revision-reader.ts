@@ -1,17 +1,20 @@
 import { join } from 'node:path';
+import { API_VERSION } from '../../crds/meta.js';
 import type { Decoded } from '../manifest/document.js';
-import { recognise } from './recognise.js';
-import type { Snapshot, SourceFile } from './snapshot.js';
+import { type Recognised, recognise } from './recognise.js';
+import { coverOf, type Snapshot, type SourceFile } from './snapshot.js';
+
+const keyIn = ({ base }: Snapshot, { path, version }: SourceFile): string => `${version} ${base} ${path}`;
 
 /** Decodes the snapshots of one source, reading only the files that have changed since the last. */
 export class RevisionReader {
-  #decoded = new Map<string, Decoded>();
+  #decoded = new Map<string, Recognised>();
 
   async read(snapshot: Snapshot, manifestFiles: ReadonlySet<string>, signal: AbortSignal): Promise<Decoded> {
-    const keyOf = ({ path, version }: SourceFile): string => `${version} ${snapshot.base} ${path}`;
+    const keyOf = (file: SourceFile): string => keyIn(snapshot, file);
     const fresh = snapshot.files.filter((file) => !file.fault && !this.#decoded.has(keyOf(file)));
     const contents = fresh.length > 0 ? await snapshot.read(fresh, signal) : [];
-    const decoded = new Map<string, Decoded>();
+    const decoded = new Map<string, Recognised>();
     for (const [index, file] of fresh.entries()) {
       const { path } = file;
       const where = {
@@ -37,5 +40,15 @@ export class RevisionReader {
       documents: parts.flatMap(({ documents }) => documents),
       diagnostics: parts.flatMap(({ diagnostics }) => diagnostics),
     };
+  }
+
+  /** For an object that the snapshot last read no longer declares: why it may not have been removed on purpose. */
+  doubtAbout(snapshot: Snapshot, { file, name }: { file: string; name: string }): string | undefined {
+    const cover = coverOf(snapshot, file);
+    if (cover) return `${cover.path} is passed over as ${cover.why}`;
+    const listed = snapshot.files.find(({ path }) => path === file);
+    const { isBlank, foreignNames } = (listed && this.#decoded.get(keyIn(snapshot, listed))) ?? {};
+    if (isBlank) return 'the file is empty';
+    return foreignNames?.includes(name) ? `its apiVersion is not ${API_VERSION}` : undefined;
   }
 }

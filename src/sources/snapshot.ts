@@ -11,12 +11,28 @@ export interface SourceFile {
   fault?: string;
 }
 
+/** Something that is there, and was not looked into. */
+export interface PassedOver {
+  path: string;
+  why: 'excluded' | 'a submodule' | 'a link that cannot be followed' | 'the scripts of a .conf file';
+}
+
+export type Listed = SourceFile | PassedOver;
+
+export function sortListed(listed: readonly Listed[]): Pick<Snapshot, 'files' | 'passedOver'> {
+  return {
+    files: listed.filter((one) => 'version' in one),
+    passedOver: listed.filter((one) => 'why' in one),
+  };
+}
+
 /** The files of a source at one revision that may be manifests. */
 export interface Snapshot {
   revision: string;
   /** What the files' paths are relative to. An INI file takes its kind from its folder. */
   base: string;
   files: SourceFile[];
+  passedOver: PassedOver[];
   read(files: readonly SourceFile[], signal: AbortSignal): Promise<Buffer[]>;
 }
 
@@ -43,4 +59,9 @@ export function exclusionMatcher(patterns: readonly string[] = []): (path: strin
       matchers.some((matches) => matches(path)) ||
       isExcluded(dirname(path)));
   return isExcluded;
+}
+
+/** What was passed over that is, or holds, this file. */
+export function coverOf({ passedOver }: Snapshot, file: string): PassedOver | undefined {
+  return passedOver.find(({ path }) => file === path || file.startsWith(`${path}/`));
 }

@@ -176,6 +176,9 @@ test('up beside a running daemon prunes and stops only what it created', async (
   box.write('app/b.json', app('b', 1002));
   const up = box.launch(['up', 'app']);
   await box.reaches('b', 'ready');
+  expect((await box.run('up', 'app')).stderr).toContain('is running on app already');
+  await box.ok('delete', 'svc', 'theirs', '--wait');
+  await box.reaches('theirs', 'ready');
   rmSync(box.path('app/b.json'));
   await until(() => box.processes('sleep 1002').length === 0);
   up.child.kill('SIGTERM');

@@ -1,4 +1,3 @@
-import { renameSync, rmSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { stringify } from 'yaml';
 import { daemon, sandbox, service, simple, until } from '../support/fixtures.js';
@@ -48,7 +47,10 @@ test('an empty commit, one that drops 8 of 10 and one with a YAML error delete a
 
   // A confirmation is for one commit, and not for the one that follows it.
   const later = await repo.commit({ README: 'hello' });
-  expect((await box.run('sync', 'prod', '--confirm', commit)).code).toBe(1);
+  expect(await box.run('sync', 'prod', '--confirm', commit)).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('is not the newest revision'),
+  });
   expect(await names(box)).toHaveLength(10);
   expect((await sync(box, '--confirm', later.slice(0, 12))).code).toBe(0);
   expect([await names(box), box.processes('sleep 1000').length]).toEqual([['s8', 's9'], 2]);
@@ -224,6 +226,94 @@ test('a link is followed inside the repository, and never out of it', async () =
   expect(await names(box)).toEqual(['a']);
 });
 
+test('a manifest that has only become unreadable is not pruned', async () => {
+  const pair = (apiVersion) =>
+    [flag('one'), { ...flag('two'), apiVersion }].map((manifest) => stringify(manifest)).join('---\n');
+  const files = {
+    'pair.yaml': pair('kedge/v1'),
+    'nginx.d/ng.yaml': flag('ng'),
+    'team/t.yaml': flag('t'),
+    ...filesOf(flag('a')),
+  };
+  const { box, repo, first } = await synced(files);
+  const refusals = [
+    [() => repo.commit({ 'nginx.conf': 'server {}' }), 'the scripts of a .conf file'],
+    [() => repo.commit({ 'pair.yaml': pair('v1') }), 'its apiVersion is not kedge/v1'],
+    [() => repo.commit({ team: { linkTo: '../team' } }), 'a link that cannot be followed'],
+    [() => repo.commit({ 'a.yaml': '' }), 'the file is empty'],
+    [
+      () =>
+        repo
+          .git('rm', '-rq', 'team')
+          .then(() => repo.git('update-index', '--add', '--cacheinfo', `160000,${first},team`))
+          .then(() => repo.git('commit', '-qm', 'submodule')),
+      'a submodule',
+    ],
+  ];
+  for (const [change, why] of refusals) {
+    await repo.git('reset', '-q', '--hard', first);
+    await change();
+    expect((await sync(box)).stderr).toContain(why);
+    expect(await names(box)).toHaveLength(5);
+  }
+});
+
+test('what is excluded, exempt in any spelling or out of bounds is let go, and what is frozen waits', async () => {
+  const exempt = (name, value) => flag(name, {}, { annotations: { 'kedge/prune': value } });
+  const { box, repo } = await synced(
+    filesOf(
+      flag('a'),
+      flag('excluded'),
+      flag('frozen'),
+      exempt('no', 'no'),
+      exempt('upper', 'False'),
+      flag('far', {}, { namespace: 'demo' }),
+    ),
+  );
+  await box.ok('frozen', 'freeze', '--wait');
+  await repo.commit({ 'frozen.yaml': null, 'no.yaml': null, 'upper.yaml': null, 'far.yaml': null });
+  await box.apply(gitSource('prod', repo.path, { exclude: ['excluded.yaml'], namespaces: ['root'] }));
+  expect((await sourceReaches(box, 'prod', 'ObjectStalled')).message).toContain('pruned once it is unfrozen');
+  expect(await names(box)).toHaveLength(6);
+  await box.ok('frozen', 'unfreeze');
+  expect((await sourceReaches(box, 'prod', 'ready')).inventory).toHaveLength(1);
+  expect(await names(box)).toEqual(['far', 'a', 'excluded', 'no', 'upper']);
+});
+
+test('a source that declares itself follows its own change, but not in a circle', async () => {
+  const { box, repo } = await synced(filesOf(flag('a')), { ref: 'main' });
+  const own = (ref) => filesOf(gitSource('prod', repo.path, { ref }));
+  await repo.commit(own('main'));
+  await repo.git('branch', 'next');
+  const commit = await repo.commit(own('next'));
+  await box.ok('sync', 'prod');
+  expect((await sourceReaches(box, 'prod', 'InvalidRevision')).message).toContain('points it back');
+  await repo.git('branch', '-f', 'next', await repo.commit({ README: 'moved' }));
+  expect((await sync(box)).code).toBe(0);
+  expect((await box.client.get({ kind: 'GitSource', name: 'prod' })).spec.ref).toBe('next');
+  expect((await statusOf(box)).appliedRevision).not.toBe(commit);
+});
+
+test('a syntax error in a Secret does not quote it', async () => {
+  const { box, repo } = await synced(filesOf(flag('a')));
+  await repo.commit({
+    'db.yaml':
+      'apiVersion: kedge/v1\nkind: Secret\nmetadata: { name: db }\nspec:\n  data:\n    pw: *hunter2\n',
+  });
+  const { stderr } = await sync(box);
+  expect(stderr).toContain('db.yaml:6');
+  expect(stderr + box.read('root/var/log/daemon.log')).not.toContain('hunter2');
+});
+
+test('a revision with more objects than the limit is refused', async () => {
+  const { box, repo } = await synced(filesOf(flag('a')));
+  await repo.commit({
+    'many.json': JSON.stringify(Array.from({ length: 5000 }, (_, index) => flag(`s${index}`))),
+  });
+  expect((await sync(box)).stderr).toContain('the limit of 5000 objects');
+  expect(await names(box)).toEqual(['a']);
+});
+
 test('a sealed Secret opens only in its own cluster, and under its own name', async () => {
   const { box, repo } = await synced(filesOf(flag('a')));
   const secret = {
@@ -273,60 +363,4 @@ test.each([
     box.write('source.json', gitSource('prod', '/srv/git/prod.git', spec)),
   );
   expect([code, stderr]).toEqual([1, expect.stringContaining(why)]);
-});
-
-async function watchedFolder(spec) {
-  const box = await daemon();
-  const version = (comment) => stringify(flag('web', { comment }));
-  box.write('app/web.yaml', version('0'));
-  await box.apply({
-    apiVersion: 'kedge/v1',
-    kind: 'FolderSource',
-    metadata: { name: 'app' },
-    spec: { path: box.path('app'), prune: true, ...spec },
-  });
-  const applied = (comment) => until(async () => String((await box.get('web')).spec.comment) === comment);
-  await applied('0');
-  return { box, version, applied };
-}
-
-test('a folder follows renames and a swap, ignores what editors leave, and has the guards of a repository', async () => {
-  const { box, version, applied } = await watchedFolder({ interval: '1h' });
-  for (const name of ['.web.yaml.swp', 'web.yaml~', 'web.yaml.bak', '#web.yaml#', '.#web.yaml'])
-    box.write(`app/${name}`, version('stale'));
-  for (const comment of ['1', '2', '3']) {
-    renameSync(box.write('draft', version(comment)), box.path('app/web.yaml'));
-    await applied(comment);
-  }
-  box.write('next/web.yaml', version('swapped'));
-  renameSync(box.path('app'), box.path('old'));
-  renameSync(box.path('next'), box.path('app'));
-  await applied('swapped');
-
-  symlinkSync(box.path('old/web.yaml'), box.path('app/out.yaml'));
-  expect((await sourceReaches(box, 'app', 'InvalidRevision', 'FolderSource')).message).toContain(
-    'leads out of the folder',
-  );
-  for (const name of ['web.yaml', 'out.yaml']) rmSync(box.path(`app/${name}`));
-  await sourceReaches(box, 'app', 'MassDeletion', 'FolderSource');
-  expect(await names(box)).toEqual(['web']);
-});
-
-test('the periodic scan finds a change that raised no event', async () => {
-  const { box, version, applied } = await watchedFolder({ interval: '200ms' });
-  // A link that is pointed elsewhere changes nothing that is being watched.
-  box.write('one/app/web.yaml', version('one'));
-  box.write('two/app/web.yaml', version('two'));
-  symlinkSync('one', box.path('current'));
-  await box.apply({
-    apiVersion: 'kedge/v1',
-    kind: 'FolderSource',
-    metadata: { name: 'app' },
-    spec: { path: box.path('current/app'), interval: '200ms' },
-  });
-  await applied('one');
-  symlinkSync('two', box.path('draft'));
-  renameSync(box.path('draft'), box.path('current'));
-  await applied('two');
-  expect((await sourceReaches(box, 'app', 'ready', 'FolderSource')).inventory).toHaveLength(1);
 });

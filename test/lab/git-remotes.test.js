@@ -134,3 +134,17 @@ for (const [tool, signer] of Object.entries({ 'ssh-keygen': sshSigner, gpg: gpgS
     await sourceReaches(box, 'prod', 'InvalidRevision');
   });
 }
+
+testNeeding('git')('a fetch that hangs holds up no revert, and gives way to a deletion', async () => {
+  const { box } = await withRepository();
+  const server = await serveHttp(box);
+  await box.apply(gitSource('prod', `${server.url}/repo`, { timeout: '1h' }));
+  await sourceReaches(box, 'prod', 'ready');
+  server.isSilent = true;
+  await box.ok('sync', 'prod');
+  await until(() => server.unanswered > 0);
+  await box.ok('a', 'set', '--kw', 'comment=mine');
+  await until(async () => (await box.get('a')).spec.comment === undefined);
+  await box.ok('delete', 'gitsource', 'prod', '--wait');
+  expect(commandLines(box).join()).not.toContain(server.url);
+});

@@ -5,8 +5,9 @@ import { API_VERSION, type Manifest } from '../../../crds/meta.js';
 import { folderSourceKind } from '../../../crds/source.js';
 import { type KedgeClient, refOf } from '../../client/client.js';
 import { describeObject } from '../../config/object-path.js';
-import { hasCode } from '../../errors.js';
+import { hasCode, KedgeError } from '../../errors.js';
 import { StopScope } from '../../gen/kedge/v1/daemon_service.js';
+import { identityOf, isAlive, type ProcessIdentity, readProcess } from '../../host/procfs.js';
 import { scanFolder } from '../../sources/folder.js';
 import { RevisionReader } from '../../sources/revision-reader.js';
 import { assertLocal } from '../connecting.js';
@@ -19,6 +20,7 @@ import { judgeDeletion, waitFor } from '../waiting.js';
 
 /** npm passes a Ctrl-C on to its script, which the terminal has signalled as well. */
 const SAME_CTRL_C_MS = 1000;
+const RUNNER_ANNOTATION = 'kedge/up-process';
 
 function abortOnSignals(controller: AbortController): void {
   let firstAt: number | undefined;
@@ -36,8 +38,21 @@ function abortOnSignals(controller: AbortController): void {
 /** Named after its path, so that the next `up` takes over the source of one that was killed. */
 function sourceFor(path: string, exclude: string[] | undefined): Manifest {
   const name = `up-${createHash('sha256').update(path).digest('hex').slice(0, 8)}`;
+  const self = readProcess(process.pid);
+  const annotations = { [RUNNER_ANNOTATION]: JSON.stringify(self && identityOf(self)) };
   const spec = { path, exclude, role: 'root', prune: true, keep_adopted: true };
-  return { apiVersion: API_VERSION, kind: folderSourceKind.name, metadata: { name }, spec };
+  return { apiVersion: API_VERSION, kind: folderSourceKind.name, metadata: { name, annotations }, spec };
+}
+
+/** The end of a second `up` would take down the services of the first. */
+async function assertUnattended(client: KedgeClient, source: Manifest, folder: string): Promise<void> {
+  const runner = (await client.find(refOf(source)))?.metadata.annotations?.[RUNNER_ANNOTATION];
+  const identity: ProcessIdentity | undefined = runner && JSON.parse(runner);
+  if (identity && isAlive(identity))
+    throw new KedgeError(
+      'already-exists',
+      `\`kedge up\` is running on ${folder} already (pid ${identity.pid})`,
+    );
 }
 
 /** Reads the folder as the daemon will, so that a mistake is shown before anything starts. */
@@ -78,8 +93,9 @@ export async function up(cli: Cli, folder: string, { exclude }: { exclude?: stri
     ending.abort();
   });
 
-  tell(`keeping ${folder} applied; Ctrl-C stops it`);
   const source = sourceFor(resolve(folder), exclude);
+  if (!daemon) await assertUnattended(client, source, folder);
+  tell(`keeping ${folder} applied; Ctrl-C stops it`);
   const view = new FolderView(client, manifests.map(describeObject), ending.signal);
   try {
     await view.show(() => client.apply([{ manifest: source }]), refOf(source));
