@@ -75,8 +75,9 @@ export class Ledger {
     const file = `${namespace}+${kind}+${name}.json`;
     this.#runFile = join(bootFolder(paths), file);
     this.#durableFile = join(paths.ledgers, file);
-    this.run = { started: {}, setbacks: {}, restarts: {}, runs: {}, ...read<RunState>(this.#runFile) };
     this.#runFileBytes = statSync(this.#runFile, { throwIfNoEntry: false })?.size ?? 0;
+    const saved = this.#runFileBytes > 0 ? read<RunState>(this.#runFile) : undefined;
+    this.run = { started: {}, setbacks: {}, restarts: {}, runs: {}, ...saved };
     const durable = read<DurableState>(this.#durableFile);
     this.provisioned = durable?.provisioned ?? {};
     this.lastRuns = durable?.lastRuns ?? {};

@@ -181,7 +181,10 @@ export class LocalInstance {
     const provisioned = () =>
       ledger.provisioned[rid]?.driver === config.driver ? ledger.provisioned[rid] : undefined;
     return {
-      ...context,
+      signal: context.signal,
+      shutdown: context.shutdown,
+      isFoundationUp: context.isFoundationUp,
+      isSelected: context.isSelected,
       rid,
       values,
       processes: this.family(rid, context.runId),

@@ -209,7 +209,7 @@ test('files that are not manifests are passed over, and a manifest with a slip i
 
 test('a link is followed inside the repository, and never out of it', async () => {
   const { box, repo } = await synced(
-    { 'shared/a.yaml': flag('a'), 'prod/a.yaml': { linkTo: '../shared/a.yaml' } },
+    { 'common/a.yaml': flag('a'), 'prod/a.yaml': { linkTo: '../common/a.yaml' } },
     { path: 'prod' },
   );
   const outside = box.write('outside/b.yaml', stringify(flag('b')));
