@@ -7,6 +7,8 @@ export const LIMITS = {
   /** Of all the files that a Git revision may have manifests in. */
   revisionBytes: 128 * MiB,
   requestBytes: 64 * MiB,
+  /** Of a batch in a reply. With one more object on top, it stays below the 4 MiB that gRPC clients accept by default. */
+  messageBytes: 1_000_000,
   nestingDepth: 32,
   yamlAliases: 1000,
   referenceDepth: 32,
@@ -24,3 +26,5 @@ export const LIMITS = {
 export function mebibytes(bytes: number): string {
   return `${bytes / MiB} MiB`;
 }
+
+export const FILE_TOO_LARGE = `the file is larger than the limit of ${mebibytes(LIMITS.fileBytes)}`;

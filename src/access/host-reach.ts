@@ -91,55 +91,66 @@ export function serviceWriteProblems(
   });
 }
 
-/** The key matchers through which a service takes variables from a Config or Secret, under any scope. */
-function matchersOf(
-  service: Manifest,
-  data: Manifest,
+/** A glob by which a service makes variables of the keys of a Config or Secret. */
+export interface KeyGlob {
+  service: string;
+  kind: string;
+  /** Absent if it cannot be told, and then it counts for every object. */
+  object?: string;
+  matches(key: string): boolean;
+}
+
+const KIND_BY_KEYWORD = new Map([
+  ['secrets_environment', 'Secret'],
+  ['configs_environment', 'Config'],
+]);
+
+/** Under any scope. */
+export function keyGlobsOf(
+  manifest: Manifest,
   { catalog, site }: { catalog: Catalog; site: Site },
-): string[] {
-  const keyword = data.kind === 'Secret' ? 'secrets_environment' : 'configs_environment';
-  const evaluator = new Evaluator(configured(service), site, catalog);
+): KeyGlob[] {
+  const evaluator = new Evaluator(configured(manifest), site, catalog);
+  const service = formatPath(pathOf(manifest));
   return [...evaluator.object.sections].flatMap(([section, keys]) =>
-    [...keys].flatMap(([key, text]) => {
-      if (splitScope(key).name !== keyword) return [];
+    [...keys].flatMap(([key, text]): KeyGlob[] => {
+      const kind = KIND_BY_KEYWORD.get(splitScope(key).name);
+      if (!kind) return [];
       try {
-        const references = dataReferences.parse(evaluator.expand(section, text).text);
-        return references
-          .filter(
-            ({ variable, object, key: glob }) => !variable && object === data.metadata.name && hasGlob(glob),
-          )
-          .map((reference) => reference.key);
+        return dataReferences
+          .parse(evaluator.expand(section, text).text)
+          .filter(({ variable, key: glob }) => !variable && hasGlob(glob))
+          .map(({ object, key: glob }) => ({
+            service,
+            kind,
+            object,
+            matches: globMatcher(glob.replaceAll('*', '**')),
+          }));
       } catch {
-        // It cannot be told which keys this takes, so it counts as taking all.
-        return ['*'];
+        return [{ service, kind, matches: () => true }];
       }
     }),
   );
 }
 
 /**
- * A key that a matcher picks up names a variable of a host process, and some names, such as
+ * A key that a glob picks up names a variable of a host process, and some names, such as
  * LD_PRELOAD, run code. So such keys are root's to write. Both objects have their values open.
  */
 export function dataWriteProblems(
   next: Manifest,
   previous: Manifest | undefined,
-  services: readonly Manifest[],
-  context: { catalog: Catalog; site: Site },
+  globs: readonly KeyGlob[],
 ): Problem[] {
-  const [after, before]: DataSpec[] = [next.spec, previous?.spec ?? {}];
-  const changed = dataKeys(after ?? {}).filter(
-    (key) =>
-      valueOfKey(after ?? {}, key)?.toString('base64') !== valueOfKey(before ?? {}, key)?.toString('base64'),
+  const [after, before]: [DataSpec, DataSpec] = [next.spec, previous?.spec ?? {}];
+  const changed = dataKeys(after).filter(
+    (key) => valueOfKey(after, key)?.toString('base64') !== valueOfKey(before, key)?.toString('base64'),
   );
-  return services.flatMap((service) => {
-    const matchers =
-      changed.length > 0
-        ? matchersOf(service, next, context).map((glob) => globMatcher(glob.replaceAll('*', '**')))
-        : [];
-    const message = `${ONLY_ROOT}, as ${formatPath(pathOf(service))} makes a variable of every key that matches`;
-    return changed
-      .filter((key) => matchers.some((matches) => matches(key)))
-      .map((key) => ({ path: ['spec', 'data', key], message }));
-  });
+  const { name } = next.metadata;
+  return globs
+    .filter(({ kind, object = name }) => kind === next.kind && object === name)
+    .flatMap(({ service, matches }) => {
+      const message = `${ONLY_ROOT}, as ${service} makes a variable of every key that matches`;
+      return changed.filter((key) => matches(key)).map((key) => ({ path: ['spec', 'data', key], message }));
+    });
 }

@@ -17,7 +17,7 @@ import { catchUp, type WriteContext } from './context.js';
 import { decryptInput } from './encrypted-input.js';
 import { refusal } from './refusal.js';
 import { retryingConflicts, STALE_VERSION } from './retry.js';
-import { beyondRole, outOfBounds } from './write-access.js';
+import { outOfBounds, roleCheck } from './write-access.js';
 
 /** How long an apply waits for a deletion of the same name, so that `delete` then `apply` works. */
 const DELETION_WAIT_MS = 10_000;
@@ -97,6 +97,7 @@ async function plan(
     readObject(api.store, kindNamed(manifest.kind), objectKey(manifest.metadata));
   const planned: Applied[] = [];
   const denials: IndexedProblem[] = [];
+  const beyondRole = roleCheck(api);
   for (const [index, manifest] of manifests.entries()) {
     let previous = await read(manifest);
     while (previous?.metadata.deletionTimestamp) {
@@ -115,7 +116,7 @@ async function plan(
       ]);
     }
     const next = sealed(manifest, previous, api.vault);
-    denials.push(...beyondRole(api, next, previous).map((problem) => ({ ...problem, index })));
+    denials.push(...beyondRole(next, previous).map((problem) => ({ ...problem, index })));
     planned.push(withHold(merge(next, previous), mode));
   }
   if (denials.length > 0) throw refusal(denials, 'denied');

@@ -4,6 +4,7 @@ import { applyEdits, type Edit } from '../config/edits.js';
 import { describeObject, pathOf } from '../config/object-path.js';
 import { invalid, KedgeError } from '../errors.js';
 import type { ConfigServiceDefinition, KeyWrite, KeywordEdit } from '../gen/kedge/v1/config_service.js';
+import { LIMITS } from '../limits.js';
 import { opened } from '../secrets/secret-fields.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
@@ -17,8 +18,6 @@ import { evaluatorOf, ridsOf, selectObjects } from './selecting.js';
 import type { Handlers } from './server.js';
 
 const OPERATORS: readonly string[] = ['=', '+=', '|=', '-=', '^=', 'unset', 'drop'];
-/** With one more object on top, a message stays below the 4 MiB that gRPC clients accept by default. */
-const MESSAGE_BYTES = 1_000_000;
 
 function toEdit({ key, operator, value, index }: KeywordEdit): Edit {
   if (!OPERATORS.includes(operator))
@@ -65,7 +64,7 @@ export function configService(api: ApiContext): Handlers<ConfigServiceDefinition
       const objects = selectObjects(api, request);
       for (let from = 0, to = 0, bytes = 0; from < objects.length; ) {
         bytes += JSON.stringify(objects[to++]).length;
-        if (bytes < MESSAGE_BYTES && to < objects.length) continue;
+        if (bytes < LIMITS.messageBytes && to < objects.length) continue;
         yield { objects: objects.slice(from, to).map((object) => present(object)) };
         [from, bytes] = [to, 0];
       }

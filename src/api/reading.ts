@@ -10,8 +10,6 @@ import type { Selection } from './addressing.js';
 import { present } from './present.js';
 
 const LARGEST_PAGE = 1000;
-/** With one more object on top, a message stays below the 4 MiB that gRPC clients accept by default. */
-const MESSAGE_BYTES = 1_000_000;
 const HEARTBEAT_MS = 5000;
 
 /** Where a list goes on: at its first page's revision, after a key. */
@@ -47,7 +45,7 @@ export async function readPage(
       if (!selection.matches(object)) continue;
       // A page ends only on an object that it holds, as its token would otherwise give away a hidden name.
       const last = objects.at(-1);
-      if (last && (objects.length === limit || bytes > MESSAGE_BYTES)) {
+      if (last && (objects.length === limit || bytes > LIMITS.messageBytes)) {
         return {
           objects,
           revision,
@@ -82,7 +80,7 @@ function* inMessages(
   for (const change of changes) {
     const seen = seenThrough(selection, change);
     if (!seen) continue;
-    if (bytes > MESSAGE_BYTES) {
+    if (bytes > LIMITS.messageBytes) {
       yield { changes: message };
       [message, bytes] = [[], 0];
     }

@@ -3,7 +3,7 @@ import { findKind } from '../../crds/index.js';
 import type { KedgeObject, Manifest } from '../../crds/meta.js';
 import { ROOT_NAMESPACE } from '../../crds/meta.js';
 import { serviceKind } from '../../crds/service.js';
-import { dataWriteProblems, serviceWriteProblems } from '../access/host-reach.js';
+import { dataWriteProblems, type KeyGlob, keyGlobsOf, serviceWriteProblems } from '../access/host-reach.js';
 import type { Submission } from '../admission/admit.js';
 import type { IndexedProblem, Problem } from '../errors.js';
 import { opened } from '../secrets/secret-fields.js';
@@ -27,16 +27,33 @@ export function outOfBounds({ caller }: WriteContext, submissions: readonly Subm
   });
 }
 
-/** What in a write only root may do. `next` is sealed, as `previous` is. */
-export function beyondRole(api: WriteContext, next: Manifest, previous: KedgeObject | undefined): Problem[] {
-  const { namespace } = next.metadata;
-  if (api.caller.has('root', namespace)) return [];
-  if (next.kind === serviceKind.name) return serviceWriteProblems(next, previous, api.catalog);
-  if (next.kind !== configKind.name && next.kind !== secretKind.name)
-    return [{ path: ['kind'], message: api.caller.lacks('root', undefined) }];
-  const services = api.mirror.list(serviceKind).filter(({ metadata }) => metadata.namespace === namespace);
-  return dataWriteProblems(opened(next, api.vault), previous && opened(previous, api.vault), services, {
-    catalog: api.catalog,
-    site: api.site(),
-  });
+/** Gives the check of one apply for what only root may do. `next` is sealed, as `previous` is. */
+export function roleCheck(
+  api: WriteContext,
+): (next: Manifest, previous: KedgeObject | undefined) => Problem[] {
+  // Evaluating a namespace's services for each of its Configs would be quadratic.
+  const globsByNamespace = new Map<string | undefined, KeyGlob[]>();
+  const globsIn = (namespace: string | undefined): KeyGlob[] => {
+    const context = { catalog: api.catalog, site: api.site() };
+    const globs =
+      globsByNamespace.get(namespace) ??
+      api.mirror
+        .list(serviceKind)
+        .filter(({ metadata }) => metadata.namespace === namespace)
+        .flatMap((service) => keyGlobsOf(service, context));
+    globsByNamespace.set(namespace, globs);
+    return globs;
+  };
+  return (next, previous) => {
+    const { namespace } = next.metadata;
+    if (api.caller.has('root', namespace)) return [];
+    if (next.kind === serviceKind.name) return serviceWriteProblems(next, previous, api.catalog);
+    if (next.kind !== configKind.name && next.kind !== secretKind.name)
+      return [{ path: ['kind'], message: api.caller.lacks('root', undefined) }];
+    return dataWriteProblems(
+      opened(next, api.vault),
+      previous && opened(previous, api.vault),
+      globsIn(namespace),
+    );
+  };
 }

@@ -1,4 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { parseAddress } from '../config/address.js';
 import { parseDuration } from '../config/converters.js';
 import { messageOf } from '../errors.js';
 
@@ -30,8 +31,7 @@ export function countArgument(text: string): number {
 }
 
 export function listenArgument(text: string): string {
-  const port = /^(\[[\da-f:.]+\]|[\w.-]+):(\d{1,5})$/i.exec(text)?.[2];
-  if (port === undefined || Number(port) > 65_535)
+  if (parseAddress(text)?.port === undefined)
     throw new InvalidArgumentError('expected HOST:PORT, such as 0.0.0.0:1217');
   return text;
 }

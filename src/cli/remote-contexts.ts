@@ -3,6 +3,7 @@ import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { parse, stringify } from 'ini';
 import type { RemoteTarget } from '../client/endpoint.js';
+import { parseAddress } from '../config/address.js';
 import { hasCode, invalid, messageOf } from '../errors.js';
 import { replaceFile } from '../host/files.js';
 import { decodeText } from '../manifest/text.js';
@@ -60,8 +61,7 @@ export class ContextFile {
     const { server, token } = entry;
     const [ca, certificate, key] = [pem('ca'), pem('certificate'), pem('key')];
     if (!server || !ca) throw fault('needs both server and ca');
-    if (!/^(\[[\da-f:.]+\]|[\w.-]+)(:\d{1,5})?$/i.test(server))
-      throw fault('server must be HOST or HOST:PORT');
+    if (!parseAddress(server)) throw fault('server must be HOST or HOST:PORT');
     if (token !== undefined && !/^[\w-]+$/.test(token))
       throw fault('token is not one that `kedge token create` printed');
     if (!certificate !== !key || !token === !key)

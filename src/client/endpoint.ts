@@ -2,11 +2,10 @@ import { accessSync, constants } from 'node:fs';
 import { isIP } from 'node:net';
 import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { Client, type ClientOptions, credentials, Metadata } from '@grpc/grpc-js';
-import { hasCode, KedgeError } from '../errors.js';
+import { DEFAULT_PORT, parseAddress } from '../config/address.js';
+import { hasCode, invalid, KedgeError } from '../errors.js';
 import { socketAddress } from '../host/paths.js';
 import { CHANNEL_OPTIONS } from '../wire/definition.js';
-
-const DEFAULT_PORT = 1217;
 
 /** A daemon's network listener, and a token or a client certificate for it. Keys and certificates are in PEM. */
 export interface RemoteTarget {
@@ -71,8 +70,9 @@ function adviceFor(cause: string): string {
 }
 
 export function remoteEndpoint({ server, ca, token, certificate, key }: RemoteTarget): Endpoint {
-  const address = /:\d+$/.test(server) ? server : `${server}:${DEFAULT_PORT}`;
-  const host = address.replace(/:\d+$|[[\]]/g, '');
+  const { host, port } = parseAddress(server) ?? {};
+  if (!host) throw invalid(`the server must be HOST or HOST:PORT, and not ${server}`);
+  const address = port === undefined ? `${server}:${DEFAULT_PORT}` : server;
   const identity = {
     checkServerIdentity: (_: string, peer: PeerCertificate) => checkServerIdentity(host, peer),
   };

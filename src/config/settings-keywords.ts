@@ -1,4 +1,5 @@
 import { isIP } from 'node:net';
+import { DEFAULT_PORT } from './address.js';
 import { expected, integer, list, listOf, oneOf, string } from './converters.js';
 import type { Keywords, KeywordType } from './keyword.js';
 
@@ -93,7 +94,7 @@ const address: KeywordType<string> = { name: 'address', parse: (text) => address
 
 export const listenerKeywords = {
   addr: { type: address, example: '0.0.0.0', text: 'The address of the TLS listener. Unset, there is none.' },
-  port: { type: integer(0, 65_535), default: '1217', text: 'Its port.' },
+  port: { type: integer(0, 65_535), default: String(DEFAULT_PORT), text: 'Its port.' },
   names: {
     type: listOf('host names', (name) => {
       if (!/^[\w.:-]+$/.test(name)) throw expected('a host name or an address', name);

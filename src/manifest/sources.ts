@@ -2,7 +2,7 @@ import { createReadStream, readdirSync, realpathSync, statSync } from 'node:fs';
 import { basename, extname, join } from 'node:path';
 import type { ObjectPath } from '../config/object-path.js';
 import { hasCode, messageOf } from '../errors.js';
-import { LIMITS, mebibytes } from '../limits.js';
+import { FILE_TOO_LARGE, LIMITS, mebibytes } from '../limits.js';
 import { type Decoded, SyntaxFault } from './document.js';
 import { pathOfIniFile, readIni } from './ini-object.js';
 import { decodeText } from './text.js';
@@ -53,8 +53,7 @@ export async function readBounded(stream: AsyncIterable<Uint8Array>): Promise<Bu
   let size = 0;
   for await (const chunk of stream) {
     size += chunk.length;
-    if (size > LIMITS.fileBytes)
-      throw new SyntaxFault(undefined, `the file is larger than the limit of ${mebibytes(LIMITS.fileBytes)}`);
+    if (size > LIMITS.fileBytes) throw new SyntaxFault(undefined, FILE_TOO_LARGE);
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);

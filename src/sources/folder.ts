@@ -3,7 +3,7 @@ import { readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import type { FolderSpec } from '../../crds/source.js';
 import { hasCode } from '../errors.js';
-import { LIMITS, mebibytes } from '../limits.js';
+import { FILE_TOO_LARGE, LIMITS } from '../limits.js';
 import { isManifestName, isScriptFolder } from '../manifest/sources.js';
 import { sleep } from '../util/time.js';
 import { exclusionMatcher, type Listed, type Snapshot, type SourceFile, sortListed } from './snapshot.js';
@@ -22,8 +22,7 @@ function lookAt(root: string, path: string): string | Listed[] {
   const real = realpathSync(join(root, path));
   if (real !== root && !real.startsWith(`${root}/`)) return faulty('this link leads out of the folder');
   if (stats.isDirectory()) return real;
-  if (stats.size > LIMITS.fileBytes)
-    return faulty(`the file is larger than the limit of ${mebibytes(LIMITS.fileBytes)}`);
+  if (stats.size > LIMITS.fileBytes) return faulty(FILE_TOO_LARGE);
   return stats.isFile()
     ? [{ path, version: `${stats.ino} ${stats.size} ${stats.mtimeMs} ${stats.ctimeMs}` }]
     : [];

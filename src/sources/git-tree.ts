@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { LIMITS, mebibytes } from '../limits.js';
+import { FILE_TOO_LARGE, LIMITS } from '../limits.js';
 import { isManifestName, isScriptFolder } from '../manifest/sources.js';
 import { groupBy } from '../util/records.js';
 import type { Listed, SourceFile } from './snapshot.js';
@@ -89,9 +89,7 @@ function asFile(path: string, entry: TreeEntry | 'outside' | undefined): SourceF
   const faulty = (fault: string): SourceFile => ({ path, version: fault, fault });
   if (entry === 'outside') return faulty('this link leads out of the repository');
   if (entry?.type !== 'file') return faulty('this link leads to no file');
-  return entry.size > LIMITS.fileBytes
-    ? faulty(`the file is larger than the limit of ${mebibytes(LIMITS.fileBytes)}`)
-    : { path, version: entry.id };
+  return entry.size > LIMITS.fileBytes ? faulty(FILE_TOO_LARGE) : { path, version: entry.id };
 }
 
 function asOther(path: string, entry: TreeEntry | 'outside' | undefined): Listed[] {

@@ -264,6 +264,10 @@ test("nor by set, by a value that flows into root's command, or by a variable", 
   ];
   for (const attempt of attempts)
     await expect(attempt(), String(attempt)).rejects.toMatchObject({ code: 'denied' });
+  await admin.apply([
+    { manifest: data('Config', 'unread', 'demo', { BASH_ENV: 'x' }) },
+    { manifest: data('Secret', 'vars', 'demo', { BASH_ENV: 'x' }) },
+  ]);
   await set('own', 'env.note', 'mine');
   await set('roots', 'state', 'stopped');
   await until(() => box.processes('sleep 1000').length === 0);

@@ -1,4 +1,4 @@
-import { generateKeyPairSync } from 'node:crypto';
+import { createPublicKey } from 'node:crypto';
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { credentialKind } from '../../../crds/user.js';
@@ -42,11 +42,8 @@ export async function createCertificate(
   if (taken) throw new KedgeError('already-exists', `${taken} exists already; choose another --out-dir`);
   mkdirSync(options.outDir, { recursive: true });
   // The private key never leaves this host.
-  const { publicKey, privateKey } = generateKeyPairSync('ec', {
-    namedCurve: 'P-256',
-    publicKeyEncoding: { type: 'spki', format: 'pem' },
-    privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
-  });
+  const privateKey = (await import('../../access/certificates.js')).newPrivateKey();
+  const publicKey = createPublicKey(privateKey).export({ type: 'spki', format: 'pem' }).toString();
   const { certificate, id, expiresAt } = await (await cli.client()).access.createCertificate({
     user,
     publicKey,
