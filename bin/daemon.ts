@@ -7,6 +7,7 @@ import { InstanceController } from '../controllers/instance/controller.js';
 import { syncPeersOf } from '../controllers/instance/sync-peers.js';
 import { AbsenteeController } from '../controllers/membership/absentees.js';
 import { MembershipController } from '../controllers/membership/controller.js';
+import { FencingController } from '../controllers/membership/fencing.js';
 import { LinkController } from '../controllers/membership/links.js';
 import { NetworkController } from '../controllers/network/controller.js';
 import { LocalNetworkController } from '../controllers/network/local.js';
@@ -25,7 +26,7 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
   return startDaemon(options, {
     catalog,
 
-    nodeControllers({ host, sites, writes, zone, cluster }) {
+    nodeControllers({ host, sites, writes, zone, cluster, stonith }) {
       const { nodename } = sites.local;
       const peers = syncPeersOf(writes.mirror, cluster);
       const agent = new InstanceController(host, catalog, sites, writes.vault, peers, zone, cluster?.guard);
@@ -35,7 +36,7 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
         new DnsController(host, zone, nodename),
         new LocalNetworkController(host, catalog, sites),
         new SourceController(folderSourceKind, folderOrigins, writes, nodename),
-        ...(cluster ? [new LinkController(sites)] : []),
+        ...(stonith ? [new LinkController(sites), new FencingController(nodename, writes, stonith)] : []),
       ];
       return { agent, controllers };
     },

@@ -111,6 +111,8 @@ const specSchema = z.object({
   turn: z.optional(z.number()),
   /** Another node could run it instead, so this one needs a claim and its lease. */
   isExclusive: z.optional(z.boolean()),
+  /** Its claim outlasts an eviction, until the node is confirmed to be off. */
+  needsStonith: z.optional(z.boolean()),
   claim: z.optional(claimSchema),
   /** Nothing starts but standby resources until this is lifted. */
   wait: z.optional(z.object({ state: z.string(), message: z.string() })),

@@ -9,8 +9,11 @@ const termsSchema = z.object({ voters: z.array(z.string()), deadtimeMs: z.number
 /** Whose acks let a node run exclusive instances, and whose votes evict it, after how long. */
 export type Terms = z.infer<typeof termsSchema>;
 
+const watchdogSchema = z.object({ device: z.string(), timeoutMs: z.number() });
+export type WatchdogSetting = z.infer<typeof watchdogSchema>;
+
 const memberSchema = z.object({
-  /** `port` is the first of the node's four. */
+  /** `port` is the first of the node's five. */
   ...endpointSchema.shape,
   /** Where it takes beats, beside its own address, by section. */
   links: z.record(z.string(), endpointSchema),
@@ -27,8 +30,19 @@ const memberSchema = z.object({
   votes: z.array(z.string()),
   /** Why it is out. None of its exclusive instances runs then. */
   absence: z.optional(z.enum(['joining', 'evicted', 'shut down'])),
-  /** An operator has said that it is off, so that nothing at all runs there. */
+  /** A stonith device or an operator has said that it is off, so that nothing at all runs there. */
   isConfirmedDown: z.optional(z.boolean()),
+  /** Why that is needed and has not happened. */
+  stonith: z.optional(z.object({ failures: z.number(), obstacle: z.string() })),
+  /** It is being powered off with no eviction first, and must start nothing if it boots before that is noted. */
+  isBeingFenced: z.optional(z.boolean()),
+  /** As its settings ask for it. */
+  watchdog: z.optional(watchdogSchema),
+  /** Its guard's word that the host resets this long after it loses its right, unless nothing exclusive runs. */
+  watchdogMs: z.optional(z.number()),
+  watchdogFault: z.optional(z.string()),
+  /** That time has passed since its eviction. */
+  hasWatchdogRunOut: z.optional(z.boolean()),
   isDaemonDown: z.optional(z.boolean()),
   isLeaving: z.optional(z.boolean()),
 });
@@ -44,6 +58,8 @@ const rosterSchema = z.object({
   leader: z.optional(z.string()),
   /** The nodes that are to run an etcd: the voters, and one that is becoming one. Empty with an etcd of the user's. */
   etcdNodes: z.array(z.string()),
+  /** How often one node has gone on alone with its etcd, which outdates the data of all others. */
+  recoveries: z.optional(z.number()),
 });
 export type Roster = z.infer<typeof rosterSchema>;
 

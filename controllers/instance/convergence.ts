@@ -12,7 +12,7 @@ import { needsRestart } from './declared.js';
 import { noteDrift } from './drift.js';
 import { type Activity, Executor } from './executor.js';
 import { waitingForRight } from './holding.js';
-import { failedMonitor, takeMonitorAction } from './monitor.js';
+import { failedMonitor, fallBackFromMonitor, takeMonitorAction } from './monitor.js';
 import type { Signals } from './observer.js';
 import { isEmptyPlan, mootStopFailures, type Plan, planFor, type ResourceState } from './plan.js';
 import { StatusPublisher } from './publisher.js';
@@ -135,6 +135,7 @@ export class Convergence {
     const isWritten = (await this.#publish(situation)) && !local.ledger.isUnsaved;
     if (monitored) await takeMonitorAction(local, monitored, this.setting.pass);
     if (monitored) await this.#publish(situation);
+    await fallBackFromMonitor(local, situation.resources);
     const now = monotonicNow();
     const retries = situation.resources.flatMap(({ setback }) =>
       isWaiting(setback, this.#plannedAt) ? (setback?.retryAt ?? []) : [],

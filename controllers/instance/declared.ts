@@ -1,11 +1,12 @@
 import { type Catalog, GROUPS, groupOf } from '../../src/config/catalog.js';
+import { list } from '../../src/config/converters.js';
 import type { Evaluator } from '../../src/config/evaluator.js';
 import { type Keyword, type KeywordTexts, parseKeyword, parseKeywords } from '../../src/config/keyword.js';
 import type { ObjectValues } from '../../src/config/object-keywords.js';
 import { type ResourceValues, subsetKeywords } from '../../src/config/resource-keywords.js';
 import type { Driver } from '../../src/drivers/driver.js';
 import { invalid, messageOf } from '../../src/errors.js';
-import { mapValues, sameJson } from '../../src/util/records.js';
+import { mapValues, own, sameJson } from '../../src/util/records.js';
 import { compareText } from '../../src/util/text.js';
 import { declareLimits, type NestedLimits } from './declared-limits.js';
 
@@ -80,9 +81,17 @@ export function resolve(resource: BoundResource, evaluator: Evaluator): BoundRes
   return { ...resource, values: { ...resource.values, ...Object.fromEntries(resolved) } };
 }
 
+function isAmong(names: readonly string[], evaluator: Evaluator): boolean {
+  const { nodes, drpnodes } = evaluator.objectValues();
+  const groups: Record<string, string[]> = { nodes, drpnodes };
+  return names.flatMap((name) => own(groups, name) ?? name).includes(evaluator.site.nodename);
+}
+
 function configOf(rid: string, evaluator: Evaluator, catalog: Catalog<Driver>): ResourceConfig {
   const driver = evaluator.driverId(rid);
   const { texts, late } = evaluator.texts(rid, catalog.keywordsOf(driver).keywords);
+  if (texts.monitor_on && isAmong(list.parse(texts.monitor_on.toLowerCase()), evaluator))
+    texts.monitor = 'true';
   const group = groupOf(rid);
   const subset = texts.subset ? `subset#${group}:${texts.subset}` : `subset#${group}`;
   const isParallel = parseKeyword(subsetKeywords.parallel, evaluator.value(subset, 'parallel')?.text);

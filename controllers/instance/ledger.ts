@@ -48,6 +48,8 @@ interface RunState {
   /** The id of the request whose stops are done. */
   stoppedFor?: string;
   monitorActedFor?: string;
+  /** The resource for which a monitor action is stopping the instance, until that is done. */
+  monitorStopsFor?: string;
   /** The intent for which a spare has tried to provision. */
   provisionedFor?: string;
   /** Of a Volume: the resources of consumers that keep it up here, each as `PATH RID`. */

@@ -1,21 +1,36 @@
 import { kindOfRunnable } from '../../crds/volume.js';
 import { ordersAfter, ordersOn } from '../../src/config/orders.js';
 import { Interrupted, messageOf } from '../../src/errors.js';
+import { obstacleToReset, resetHost } from '../../src/host/reset.js';
 import { describeExit } from '../../src/host/spawn.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { objectKey, revised } from '../../src/store/objects.js';
-import { withDeadline } from '../../src/util/time.js';
+import { sleep, withDeadline } from '../../src/util/time.js';
 import type { LocalInstance } from './local-instance.js';
 import type { ResourceState } from './plan.js';
 
 const PRE_ACTION_LIMIT_MS = 60_000;
 
-/** The first that can be carried out here. A `switch` needs another node. */
-function actionOf(local: LocalInstance): string | undefined {
+/** Time for the event to reach the store, which the host does not wait for. */
+const LAST_WORDS_MS = 300;
+const CONSEQUENCES = {
+  freezestop: 'the service is stopped and frozen',
+  switch: 'the service is to move to another node',
+  reboot: 'the host is rebooted',
+  crash: 'the host is crashed',
+};
+type MonitorAction = keyof typeof CONSEQUENCES;
+
+const isReset = (action: string | undefined): action is 'reboot' | 'crash' =>
+  action === 'reboot' || action === 'crash';
+const resetOf = (local: LocalInstance) => local.declared?.object.monitor_action.find(isReset);
+
+/** The first that can be carried out here, or else a reset, whose failure then says why. A `switch` needs another node. */
+function actionOf(local: LocalInstance): MonitorAction | undefined {
   const hasPeers = local.spec?.placedAt !== undefined;
-  return local.declared?.object.monitor_action.find(
-    (action) => action === 'freezestop' || (action === 'switch' && hasPeers),
-  );
+  const isPossible = (action: string): action is MonitorAction =>
+    action === 'freezestop' || (action === 'switch' && hasPeers) || (isReset(action) && !obstacleToReset());
+  return local.declared?.object.monitor_action.find(isPossible) ?? resetOf(local);
 }
 
 /** The monitored resource that is down for good, if the service has a `monitor_action` for that. */
@@ -42,6 +57,39 @@ async function runPreAction(local: LocalInstance, rid: string, signal: AbortSign
   }
 }
 
+async function announce(
+  local: LocalInstance,
+  rid: string,
+  cause: string,
+  action: MonitorAction,
+): Promise<void> {
+  local.log(rid, `${cause}, so ${CONSEQUENCES[action]}`, 'error');
+  local.record({ type: 'Warning', reason: 'MonitorAction', message: `${rid} ${cause}: ${action}.` });
+  if (!isReset(action)) return;
+  await sleep(LAST_WORDS_MS);
+  try {
+    resetHost(action);
+  } catch (error) {
+    const message = `Cannot ${action} the host: ${messageOf(error)}.`;
+    local.log(rid, message, 'error');
+    local.record({ type: 'Warning', reason: 'MonitorActionFailed', message });
+  }
+}
+
+/** Resets the host, if `monitor_action` has that as its second word and the stop that the first began has failed. */
+export async function fallBackFromMonitor(
+  local: LocalInstance,
+  resources: readonly ResourceState[],
+): Promise<void> {
+  const { run } = local.ledger;
+  if (!run.monitorStopsFor || failedMonitor(local, resources)) return;
+  const stopping = resources.filter(({ goal, running }) => goal === 'stopped' && running);
+  const stuck = stopping.find(({ setback }) => setback?.kind === 'stop' && setback.failure);
+  if (stuck || stopping.length === 0) run.monitorStopsFor = undefined;
+  const reset = resetOf(local);
+  if (stuck && reset) await announce(local, stuck.rid, 'failed to stop after a monitor action', reset);
+}
+
 /**
  * `freezestop` is the order that an operator would give, so `start` lifts it in the same way. For a
  * `switch` the status is enough: it tells placement that this node yields.
@@ -49,16 +97,11 @@ async function runPreAction(local: LocalInstance, rid: string, signal: AbortSign
 export async function takeMonitorAction(local: LocalInstance, rid: string, pass: Pass): Promise<void> {
   const { run } = local.ledger;
   const action = actionOf(local);
-  if (run.monitorActedFor !== run.intent) {
+  if (action && run.monitorActedFor !== run.intent) {
     await runPreAction(local, rid, pass.signal);
     run.monitorActedFor = run.intent;
-    const consequence = action === 'switch' ? 'is to move to another node' : 'is stopped and frozen';
-    local.log(rid, `is monitored and down, so the service ${consequence}`, 'error');
-    local.record({
-      type: 'Warning',
-      reason: 'MonitorAction',
-      message: `${rid} is monitored and down: ${action}.`,
-    });
+    run.monitorStopsFor = isReset(action) ? undefined : rid;
+    await announce(local, rid, 'is monitored and down', action);
   }
   const service =
     action === 'freezestop' ? pass.get(kindOfRunnable(local.path), objectKey(local.path)) : undefined;

@@ -7,17 +7,18 @@ import { MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
 import { formatPath, ownerPath } from '../../src/config/object-path.js';
 import { type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 
-function verdictOf({ absence, votes, isDaemonDown }: Member): Verdict | undefined {
+function verdictOf({ absence, votes, isDaemonDown, isConfirmedDown, stonith }: Member): Verdict | undefined {
   if (absence === 'joining')
     return { phase: 'reconciling', reason: 'Joining', message: 'It has yet to be heard from.' };
   if (absence === 'shut down')
     return { phase: 'held', reason: 'ShutDown', message: 'It has been shut down.' };
-  if (absence)
-    return {
-      phase: 'stalled',
-      reason: 'Evicted',
-      message: `Evicted, as ${votes.join(' and ')} stopped hearing from it.`,
-    };
+  if (absence) {
+    const evicted =
+      votes.length > 0 ? `Evicted, as ${votes.join(' and ')} stopped hearing from it.` : 'Evicted.';
+    const doubt = stonith ? ` It is not known to be off, as ${stonith.obstacle}.` : '';
+    const message = `${evicted}${isConfirmedDown ? ' It is confirmed to be off.' : doubt}`;
+    return { phase: 'stalled', reason: 'Evicted', message };
+  }
   return isDaemonDown
     ? { phase: 'stalled', reason: 'NoDaemon', message: 'Its daemon is not running; its services are.' }
     : undefined;

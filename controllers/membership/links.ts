@@ -1,9 +1,9 @@
 import { networkInterfaces } from 'node:os';
-import { type Endpoint, type Member, membershipKind } from '../../crds/membership.js';
+import { type Endpoint, type Member, membershipKind, type WatchdogSetting } from '../../crds/membership.js';
 import { endpointOf, FIRST_LINK, memberOf, withMember } from '../../src/cluster/roster.js';
 import type { ClusterSite } from '../../src/config/cluster-site.js';
 import { parseKeywords } from '../../src/config/keyword.js';
-import { linkKeywords } from '../../src/config/settings-keywords.js';
+import { linkKeywords, nodeKeywords } from '../../src/config/settings-keywords.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
 import { revised } from '../../src/store/objects.js';
@@ -26,7 +26,12 @@ function linkIn(section: string, site: ClusterSite, member: Member): Endpoint | 
   return sameJson({ address, port }, first) ? undefined : { address, port };
 }
 
-/** Puts this node's `hb#N` links into the roster, where the guards find them. */
+function watchdogOf(site: ClusterSite): WatchdogSetting | undefined {
+  const { watchdog: device, watchdog_timeout: timeoutMs } = parseKeywords(nodeKeywords, site.section('node'));
+  return device ? { device, timeoutMs } : undefined;
+}
+
+/** Puts this node's `hb#N` links and its watchdog into the roster, where the guards find them. */
 export class LinkController implements Controller {
   readonly name = 'link';
   readonly kind = membershipKind;
@@ -48,8 +53,8 @@ export class LinkController implements Controller {
     const links = Object.fromEntries(
       found.flatMap(([section, link]) => (typeof link === 'object' ? [[section, link]] : [])),
     );
-    if (!sameJson(links, member.links))
-      await pass.write(revised(membership, { spec: withMember(membership.spec, site.nodename, { links }) }));
+    const spec = withMember(membership.spec, site.nodename, { links, watchdog: watchdogOf(site) });
+    if (!sameJson(spec, membership.spec)) await pass.write(revised(membership, { spec }));
     return found.some(([, link]) => link === 'pending') ? again(INTERFACE_CHECK_MS) : done;
   }
 }

@@ -2,6 +2,7 @@ import type { InstanceSpec } from '../../crds/instance.js';
 import type { Request, RequestResult } from '../../crds/orders.js';
 import type { Service } from '../../crds/service.js';
 import { pathOf } from '../../src/config/object-path.js';
+import { isStonithSection } from '../../src/config/stonith-keywords.js';
 import { isEmpty, sameJson } from '../../src/util/records.js';
 import type { Ties } from '../storage/ties.js';
 import type { Affinity } from './affinity.js';
@@ -89,6 +90,11 @@ export class Arrangement {
     return this.ties.values.topology === 'failover' && this.#members.length > 1;
   }
 
+  get #needsStonith(): boolean {
+    const hasDevice = Object.keys(this.service.spec.resources ?? {}).some(isStonithSection);
+    return this.isExclusive && (this.ties.values.stonith || hasDevice);
+  }
+
   /** When the oldest failure may be forgotten, on the wall clock. */
   get forgetsAt(): number {
     return Math.min(...[...this.#failures.values()].map(({ at }) => Date.parse(at) + FAILURE_MEMORY_MS));
@@ -127,6 +133,7 @@ export class Arrangement {
           : before?.placedAt,
       turn: isPlaced && !(wasPlaced(seat) && before?.turn) ? this.ties.nextTurn : before?.turn,
       isExclusive: this.isExclusive || undefined,
+      needsStonith: this.#needsStonith || undefined,
       claim,
       ...provisioning,
       wait: wait ?? provisioning.wait,

@@ -49,18 +49,25 @@ const isSurelyOff = ({ state, member }: Host): boolean =>
   state === 'removed' || member?.isConfirmedDown === true;
 
 /** A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over. */
-export function hasSharedDisk(instance: Instance | undefined): boolean {
+function hasSharedDisk(instance: Instance | undefined): boolean {
   const isBlock = (type: string): boolean => /^(disk\.|fs\.(ext\d|xfs|btrfs|vfat|f2fs))/.test(type);
   return Object.values(instance?.status?.resources ?? {}).some(
     ({ shared, type, disable }) => shared && !disable && isBlock(type),
   );
 }
 
+/** Whether an evicted node's self-fencing is not enough for this instance to be taken over. */
+export function needsProofOfDeath(instance: Instance | undefined, member: Member | undefined): boolean {
+  const { claim, isExclusive, needsStonith } = instance?.spec ?? {};
+  if (!claim || member?.absence !== 'evicted' || !isExclusive) return false;
+  return !claim.isFenced || needsStonith || (hasSharedDisk(instance) && !member.hasWatchdogRunOut);
+}
+
 /** Whether the seat has a claim that neither its node's report nor its node's absence has ended. */
 export function hasLiveClaim({ instance, report, host }: Seat): boolean {
   const claim = instance?.spec.claim;
   if (!claim || isSurelyOff(host)) return false;
-  const isInDoubt = host.member?.absence === 'evicted' && hasSharedDisk(instance);
+  const isInDoubt = needsProofOfDeath(instance, host.member);
   if (claim.isFenced && !isCurrentClaim(host.member, claim.epoch) && !isInDoubt) return false;
   return !(claim.isRevoked && report && !report.holding);
 }

@@ -4,7 +4,16 @@ import { formatPath, pathOf } from '../../src/config/object-path.js';
 import type { Arrangement } from './arrangement.js';
 import { canBeGivenUp } from './instances.js';
 import { describeRollout } from './rollout.js';
-import { absenceOf, isFrozen, isGone, isSeenUp, isWorking, type Seat, wasPlaced } from './seats.js';
+import {
+  absenceOf,
+  isFrozen,
+  isGone,
+  isSeenUp,
+  isWorking,
+  needsProofOfDeath,
+  type Seat,
+  wasPlaced,
+} from './seats.js';
 
 // Where a service stands, in one sentence.
 
@@ -45,17 +54,32 @@ function ofInstances(seats: readonly Seat[], arrangement: Arrangement | undefine
   ]);
 }
 
+function blockedByAbsentee(blocker: Seat, consequence: string): Verdict {
+  const { node, instance, host } = blocker;
+  const state = `${sentence(absenceOf(blocker) ?? '')} ${consequence}`;
+  const obstacle = host.member?.stonith?.obstacle;
+  if (!obstacle && needsProofOfDeath(instance, host.member))
+    return {
+      phase: 'reconciling',
+      reason: 'Fencing',
+      message: `${state} Its stonith or watchdog is awaited.`,
+    };
+  const why = obstacle ? ` That is not known, as ${obstacle}.` : '';
+  const command = isGone(blocker)
+    ? `node confirm-down --node ${node}`
+    : host.state === 'silent' && 'cluster recover';
+  return stalled(
+    'TakeoverBlocked',
+    `${state}${why}${command ? ` Once it is surely off, run \`kedge ${command}\`.` : ''}`,
+  );
+}
+
 function blockedTakeover(arrangement: Arrangement): Verdict | undefined {
   for (const seat of arrangement.seats.filter(wasPlaced)) {
     const { blocker } = arrangement.grantOf(seat);
     const verdict = blocker?.instance && currentVerdict(blocker.instance);
     const consequence = `${seat.node} does not take over until it is down on ${blocker?.node}.`;
-    const advice =
-      blocker && isGone(blocker)
-        ? ` Once it is surely off, run \`kedge node confirm-down --node ${blocker.node}\`.`
-        : '';
-    if (blocker && !isWorking(blocker))
-      return stalled('TakeoverBlocked', `${sentence(absenceOf(blocker) ?? '')} ${consequence}${advice}`);
+    if (blocker && !isWorking(blocker)) return blockedByAbsentee(blocker, consequence);
     if (verdict?.phase === 'stalled')
       return stalled('TakeoverBlocked', `${blocker?.node}: ${verdict.message} ${consequence}`);
   }

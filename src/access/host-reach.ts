@@ -7,6 +7,7 @@ import {
   driverIdOf,
   KeywordSet,
 } from '../config/catalog.js';
+import { parseBoolean } from '../config/converters.js';
 import { valueOfKey } from '../config/data.js';
 import { configured, Evaluator } from '../config/evaluator.js';
 import { objectKeywords } from '../config/object-keywords.js';
@@ -40,6 +41,7 @@ function whyKeywordReaches(
   if (found.keyword.type.name.startsWith('command')) return 'it runs a command on the host';
   if (found.name === 'monitor_action' && !/^\s*((none|freezestop)\s*)*$/.test(text))
     return 'it could take the host down';
+  if (found.name === 'stonith' && parseBoolean(text) !== false) return 'it could power a node off';
   return driver?.whyReachesHost?.(found.name, text);
 }
 

@@ -13,6 +13,7 @@ import { networkKeywords, networkLayoutOf } from '../config/network-keywords.js'
 import { objectKeywords } from '../config/object-keywords.js';
 import type { Requirement } from '../config/resource-keywords.js';
 import { DEFAULT, ENV, fieldPath, layoutOf, splitScope, splitSectionId } from '../config/sections.js';
+import { isStonithSection, stonithTypeOf } from '../config/stonith-keywords.js';
 import { isUnsupportedKeyword } from '../config/unsupported.js';
 import { splitOnSpace } from '../config/words.js';
 import { messageOf } from '../errors.js';
@@ -82,7 +83,8 @@ export class KeywordCheck {
       throw new Error('a resource id has at most 64 characters, and no space or any of / @ [ ] { }');
     const { group, index } = splitSectionId(section);
     if (index === '') throw new Error(`needs an index, as in ${group}#1`);
-    if (index !== undefined && (group === 'subset' || GROUPS.includes(groupOf(section)))) return true;
+    if (index !== undefined && (['subset', 'stonith'].includes(group) || GROUPS.includes(groupOf(section))))
+      return true;
     const hint = GROUPS.includes(group) ? `; write ${group}#1` : didYouMean(group, GROUPS);
     this.findings.unknown(this.#path(section), `unknown section, which is skipped${hint}`);
     return false;
@@ -239,7 +241,25 @@ export class KeywordCheck {
 
   #checkAsAWhole(section: string): void {
     if (isResourceSection(section)) this.#checkWithDriver(section);
+    else if (isStonithSection(section)) this.#checkStonith(section);
     else if (this.evaluator.object.path.kind === 'network') this.#checkNetwork();
+  }
+
+  #checkStonith(section: string): void {
+    const keywords = this.evaluator.keywordsOf(section);
+    // A keyword that is set only for other nodes still counts as set.
+    const written = [...(this.evaluator.object.sections.get(section) ?? [])].map(([key, text]) => [
+      keywords?.find(splitScope(key).name)?.name,
+      text,
+    ]);
+    const texts = Object.fromEntries(written);
+    try {
+      stonithTypeOf(texts);
+    } catch (error) {
+      this.findings.unknown(this.#path(section), messageOf(error));
+    }
+    const { index = '' } = splitSectionId(section);
+    if (!texts.node && !/^\d+$/.test(index)) this.#checkNodeNames(this.#path(section), index);
   }
 
   #checkNetwork(): void {

@@ -8,7 +8,8 @@ import type { ClusterServiceDefinition } from '../gen/kedge/v1/cluster_service.j
 import { LmdbStore } from '../store/lmdb-store.js';
 import { objectAt } from './addressing.js';
 import { describeCluster } from './cluster-view.js';
-import { type ApiContext, catchUp, clusterOf } from './context.js';
+import { type ApiContext, catchUp, clusterOf, fencingOf } from './context.js';
+import { fenceNode } from './fencing.js';
 import { leave, removeNode } from './leaving.js';
 import type { Handlers } from './server.js';
 
@@ -94,8 +95,15 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
       return {};
     },
 
+    fence: async ({ node: victim }, { signal }) => ({ device: await fenceNode(api, victim, signal) }),
+
+    recover: async (_, { signal }) => ({
+      down: await fencingOf(api).survival.recover(api.caller.name, signal),
+    }),
+
     async describe({ isBrief }) {
-      const described = api.cluster && (await describeCluster(api.cluster, { asksEtcd: !isBrief }));
+      const described =
+        api.cluster && (await describeCluster(api.cluster, fencingOf(api), { asksEtcd: !isBrief }));
       return {
         ...described,
         node,

@@ -1,6 +1,7 @@
 import type { Member } from '../../crds/membership.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
 import { etcdUrl, hostAndPort, linksOf } from '../cluster/roster.js';
+import type { Fencing } from '../cluster/survival.js';
 import { messageOf } from '../errors.js';
 import type { ClusterMember, DescribeResponse, Link } from '../gen/kedge/v1/cluster_service.js';
 import { own } from '../util/records.js';
@@ -46,6 +47,7 @@ async function storeErrorOf({ store }: ClusterNode): Promise<string> {
 
 export async function describeCluster(
   cluster: ClusterNode,
+  { stonith, survival }: Fencing,
   { asksEtcd }: { asksEtcd: boolean },
 ): Promise<Partial<DescribeResponse>> {
   const { roster, guard, identity } = cluster;
@@ -60,6 +62,11 @@ export async function describeCluster(
       votes: member.votes,
       links: linksTo(cluster, name, member),
       loadAverage: cluster.loadOf(name).load ?? 0,
+      isConfirmedDown: member.isConfirmedDown ?? false,
+      stonithDevices: asksEtcd ? stonith.devices(name).map((device) => device.name) : [],
+      stonithObstacle: member.stonith?.obstacle ?? '',
+      watchdogMs: member.watchdogMs ?? 0,
+      watchdogFault: member.watchdogFault ?? '',
       etcd: asksEtcd ? await etcdRoleOf(cluster, name, member) : '',
     }),
   );
@@ -74,6 +81,7 @@ export async function describeCluster(
     keepaliveMs: roster.keepaliveMs,
     mayRun: guard.covers(Number.POSITIVE_INFINITY),
     guardPid: guard.pid,
-    etcdPid: cluster.etcdPid,
+    etcdPid: cluster.ownEtcd.pid,
+    pairNote: survival.note,
   };
 }

@@ -2,6 +2,7 @@ import type PQueue from 'p-queue';
 import type { Caller, Role } from '../access/caller.js';
 import type { ClusterKeys } from '../access/cluster-keys.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
+import type { Fencing } from '../cluster/survival.js';
 import type { Catalog } from '../config/catalog.js';
 import type { ClusterSite } from '../config/cluster-site.js';
 import type { NodeAgent } from '../daemon/agent.js';
@@ -46,6 +47,7 @@ export interface ApiServices extends WriteServices {
   zone: LiveZone;
   /** Absent on a lone node. */
   cluster: ClusterNode | undefined;
+  fencing: Fencing | undefined;
   daemon: DaemonControl;
   heartbeat: HeartbeatHub;
   listening(): { address: string; isFlag: boolean } | undefined;
@@ -59,7 +61,10 @@ export async function catchUp(api: WriteServices, signal: AbortSignal): Promise<
   await api.mirror.reached(await api.store.revision(), signal);
 }
 
-export function clusterOf({ cluster }: ApiServices): ClusterNode {
-  if (cluster) return cluster;
+function ofCluster<T>(part: T | undefined): T {
+  if (part) return part;
   throw new KedgeError('precondition', 'this node is in no cluster; `kedge cluster init` founds one');
 }
+
+export const clusterOf = ({ cluster }: ApiServices): ClusterNode => ofCluster(cluster);
+export const fencingOf = ({ fencing }: ApiServices): Fencing => ofCluster(fencing);

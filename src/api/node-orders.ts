@@ -1,14 +1,14 @@
 import { currentVerdict } from '../../crds/conditions.js';
 import { type Node, type NodeOrders, nodeKind } from '../../crds/node.js';
-import { isWorking, memberOf, withMember } from '../cluster/roster.js';
-import { changeRoster } from '../cluster/roster-store.js';
+import { isWorking, memberOf } from '../cluster/roster.js';
 import { invalid, KedgeError } from '../errors.js';
 import { Action, type ActRequest, type ActResponse } from '../gen/kedge/v1/action_service.js';
 import { atRevision, objectKey, revised } from '../store/objects.js';
 import { sameJson } from '../util/records.js';
 import { objectAt } from './addressing.js';
 import { writeAudited } from './audit.js';
-import { type ApiContext, catchUp, clusterOf } from './context.js';
+import { type ApiContext, catchUp } from './context.js';
+import { confirmDown } from './fencing.js';
 import { watchHandover } from './handover.js';
 import { present } from './present.js';
 import { retryingConflicts } from './retry.js';
@@ -32,30 +32,13 @@ export function orderNode(api: ApiContext, name: string, action: Action, signal:
   });
 }
 
-async function confirmDown(api: ApiContext, ref: ActRequest['ref']): Promise<Node> {
-  const node = await objectAt<Node>(api, ref);
-  const { name } = node.metadata;
-  await changeRoster(clusterOf(api).store, (roster) => {
-    if (memberOf(roster, name)?.absence) return withMember(roster, name, { isConfirmedDown: true });
-    throw new KedgeError(
-      'precondition',
-      `${name} has not been evicted; name a node that is lost with --node`,
-    );
-  });
-  api.events.record(
-    node,
-    { type: 'Warning', reason: 'Ordered', message: 'It was confirmed to be down.' },
-    api.caller.name,
-  );
-  return node;
-}
-
 export async function* actOnNode(
   api: ApiContext,
   { ref, action, wait }: ActRequest,
   signal: AbortSignal,
 ): AsyncGenerator<Partial<ActResponse>> {
-  if (action === Action.CONFIRM_DOWN) return yield { accepted: present(await confirmDown(api, ref)) };
+  if (action === Action.CONFIRM_DOWN)
+    return yield { accepted: present(await confirmDown(api, ref?.name ?? '')) };
   const untilHandedOver = action === Action.DRAIN && watchHandover(api, ref?.name ?? '');
   const node = await orderNode(api, ref?.name ?? '', action, signal);
   yield { accepted: present(node) };

@@ -1,18 +1,15 @@
-import { rmSync } from 'node:fs';
-import { join } from 'node:path';
 import type { Logger } from 'pino';
 import type { Member, Membership, Roster } from '../../crds/membership.js';
-import { messageOf } from '../errors.js';
 import type { Host } from '../host/host.js';
 import { type HostLoad, readLoad } from '../host/load.js';
 import { EtcdAdmin } from '../store/etcd/admin.js';
 import { EtcdStore } from '../store/etcd/etcd-store.js';
 import { Listeners } from '../util/listeners.js';
 import { own } from '../util/records.js';
-import { EtcdProcess } from './etcd-process.js';
 import { GuardLink } from './guard-link.js';
 import { readHoldings } from './holdings.js';
 import { etcdTargetOf, type Identity, readMemory } from './identity.js';
+import { OwnEtcd } from './own-etcd.js';
 import { Peers } from './peers.js';
 import { endpointOf, memberOf } from './roster.js';
 import { SyncPort } from './sync-port.js';
@@ -33,26 +30,25 @@ export class ClusterNode {
   readonly identity: Identity;
   readonly store: EtcdStore;
   readonly etcd: EtcdAdmin;
+  readonly ownEtcd: OwnEtcd;
   readonly guard: GuardLink;
   readonly peers: Peers;
   readonly syncPort: SyncPort;
   readonly rosterChanges = new Listeners<Roster>();
   /** The newest that is known, from the store or from the guard's disk. It is there while etcd is not. */
   roster: Roster;
-  readonly #etcdProcess: EtcdProcess;
   readonly #timer: NodeJS.Timeout;
   #rosterRevision: number;
   #isReady = false;
   #isClosed = false;
-  #etcdFault: string | undefined;
 
   constructor(private readonly setting: ClusterNodeSetting) {
     const { host, identity } = setting;
     this.identity = identity;
     ({ roster: this.roster, revision: this.#rosterRevision } = readMemory(host.paths));
-    this.#etcdProcess = new EtcdProcess(host);
-    this.#superviseEtcd();
-    this.#timer = setInterval(() => this.#superviseEtcd(), ETCD_CHECK_MS);
+    this.ownEtcd = new OwnEtcd(host, this, setting.log);
+    this.ownEtcd.supervise();
+    this.#timer = setInterval(() => this.ownEtcd.supervise(), ETCD_CHECK_MS);
     this.store = new EtcdStore(
       etcdTargetOf(identity, () => this.roster),
       identity.revisionBase,
@@ -62,6 +58,7 @@ export class ClusterNode {
     this.syncPort = new SyncPort(identity, endpointOf(identity, 'syncs'));
     const state = () => ({
       roster: this.roster,
+      member: this.member,
       rosterRevision: this.#rosterRevision,
       isReady: this.#isReady,
     });
@@ -75,10 +72,6 @@ export class ClusterNode {
 
   get member(): Member | undefined {
     return memberOf(this.roster, this.identity.node);
-  }
-
-  get etcdPid(): number | undefined {
-    return this.#etcdProcess.pid;
   }
 
   loadOf(node: string): Partial<HostLoad> {
@@ -101,6 +94,7 @@ export class ClusterNode {
   async close(): Promise<void> {
     this.#isClosed = true;
     clearInterval(this.#timer);
+    this.ownEtcd.close();
     this.peers.close();
     void this.syncPort.close();
     await Promise.all([this.guard.close(), this.store.close()]);
@@ -110,33 +104,14 @@ export class ClusterNode {
   async stopCompanions(): Promise<void> {
     await this.close();
     if (readHoldings(this.setting.host.paths).length > 0) return;
-    await Promise.all([this.guard.stopGuard(), this.#etcdProcess.end()]);
+    await Promise.all([this.guard.stopGuard(), this.ownEtcd.end()]);
   }
 
   #learn(roster: Roster, revision: number): void {
     if (revision <= this.#rosterRevision || this.#isClosed) return;
     [this.roster, this.#rosterRevision] = [roster, revision];
     this.guard.ping();
-    this.#superviseEtcd();
+    this.ownEtcd.supervise();
     this.rosterChanges.call(roster);
-  }
-
-  #superviseEtcd(): void {
-    const { host, log } = this.setting;
-    try {
-      if (!this.roster.etcdNodes.includes(this.identity.node))
-        this.#dropEtcd(join(host.paths.cluster, 'etcd'));
-      else if (!this.#etcdProcess.pid) this.#etcdProcess.launch(this.identity, this.roster, 'existing');
-      this.#etcdFault = undefined;
-    } catch (error) {
-      if (this.#etcdFault !== messageOf(error)) log.error(`cannot run etcd: ${messageOf(error)}`);
-      this.#etcdFault = messageOf(error);
-    }
-  }
-
-  /** etcd has removed this member, whose data would keep it from ever being added again. */
-  #dropEtcd(data: string): void {
-    if (this.#etcdProcess.pid) void this.#etcdProcess.stop(0);
-    else rmSync(data, { recursive: true, force: true });
   }
 }

@@ -5,11 +5,14 @@ import { Companion } from '../host/companion.js';
 import { replaceFile } from '../host/files.js';
 import type { Host } from '../host/host.js';
 import { findTool } from '../host/tools.js';
+import type { Store } from '../store/store.js';
+import { monotonicNow, sleep } from '../util/time.js';
 import type { Identity } from './identity.js';
 import { etcdUrl, memberOf } from './roster.js';
 
 /** It hands its leadership over before it exits. */
 const STOP_GRACE_MS = 3000;
+export const ETCD_START_MS = 20_000;
 
 export const NO_ETCD =
   "a voter needs etcd, which is not installed on this host; install it (Debian's package is etcd-server), or found the cluster with --etcd to use one that runs already";
@@ -22,6 +25,16 @@ export function requireEtcd(): string {
   return program;
 }
 
+export async function untilAnswering(store: Store, limitMs: number, isAlive: () => boolean): Promise<void> {
+  for (const giveUpAt = monotonicNow() + limitMs; ; await sleep(50)) {
+    try {
+      return void (await store.revision());
+    } catch (error) {
+      if (monotonicNow() > giveUpAt || !isAlive()) throw error;
+    }
+  }
+}
+
 /** The etcd that Kedge runs on a voter. */
 export class EtcdProcess extends Companion {
   constructor(private readonly host: Host) {
@@ -29,8 +42,12 @@ export class EtcdProcess extends Companion {
     host.logs.keepRotated(this.log);
   }
 
+  get dataFolder(): string {
+    return join(this.host.paths.cluster, 'etcd');
+  }
+
   /** The list of members and `state` matter only until etcd has data of its own. */
-  launch(identity: Identity, roster: Roster, state: 'new' | 'existing'): void {
+  launch(identity: Identity, roster: Roster, state: 'new' | 'existing', moreFlags = {}): void {
     const file = (name: string, pem: string): string => {
       replaceFile(join(this.host.paths.cluster, name), pem);
       return join(this.host.paths.cluster, name);
@@ -46,7 +63,7 @@ export class EtcdProcess extends Companion {
     );
     const flags = {
       name: identity.node,
-      'data-dir': join(this.host.paths.cluster, 'etcd'),
+      'data-dir': this.dataFolder,
       'listen-client-urls': etcdUrl(identity, 'etcdClients'),
       'advertise-client-urls': etcdUrl(identity, 'etcdClients'),
       'listen-peer-urls': etcdUrl(identity, 'etcdPeers'),
@@ -65,6 +82,7 @@ export class EtcdProcess extends Companion {
       // It refuses changes for seconds after each. Kedge checks that a quorum remains.
       'strict-reconfig-check': false,
       'snapshot-count': 10_000,
+      ...moreFlags,
     };
     this.start({
       argv: [requireEtcd(), ...Object.entries(flags).map(([flag, value]) => `--${flag}=${value}`)],

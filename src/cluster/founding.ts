@@ -12,14 +12,12 @@ import type { Vault } from '../secrets/vault.js';
 import { EtcdStore } from '../store/etcd/etcd-store.js';
 import { newObject, OBJECTS_PREFIX, writeObjects } from '../store/objects.js';
 import type { Entry, Store } from '../store/store.js';
-import { monotonicNow, sleep } from '../util/time.js';
-import { EtcdProcess, requireEtcd } from './etcd-process.js';
+import { ETCD_START_MS, EtcdProcess, requireEtcd, untilAnswering } from './etcd-process.js';
 import { etcdTargetOf, type Identity, writeIdentity } from './identity.js';
 import { clearStore, copyStore } from './migration.js';
 import { checkedEndpoint } from './preflight.js';
 import { withNewcomer, withNewEpoch } from './roster.js';
 
-const ETCD_START_MS = 20_000;
 const ETCD_ANSWER_MS = 3000;
 /** The membership controller brings in the Cluster's own. */
 const FIRST_TIMING = { deadtimeMs: 3000, keepaliveMs: 250 };
@@ -43,16 +41,6 @@ function withHome({ key, value }: Entry, homeNode: string): string {
   if (!KINDS_WITH_A_HOME.some((kind) => key.startsWith(`${OBJECTS_PREFIX}${kind}/`))) return value;
   const object: KedgeObject = JSON.parse(value);
   return JSON.stringify({ ...object, metadata: { ...object.metadata, homeNode } });
-}
-
-async function untilAnswering(store: Store, limitMs: number, isAlive: () => boolean): Promise<void> {
-  for (const giveUpAt = monotonicNow() + limitMs; ; await sleep(50)) {
-    try {
-      return void (await store.revision());
-    } catch (error) {
-      if (monotonicNow() > giveUpAt || !isAlive()) throw error;
-    }
-  }
 }
 
 /** A cluster's first node, in two steps, so that the embedded store is closed to writes only for the second. */

@@ -2,7 +2,7 @@ import { rmSync } from 'node:fs';
 import { connect, type Socket } from 'node:net';
 import { dirname, join } from 'node:path';
 import type { Logger } from 'pino';
-import type { Roster } from '../../crds/membership.js';
+import type { Member, Roster } from '../../crds/membership.js';
 import { messageOf } from '../errors.js';
 import { buildOf, guardProgram } from '../guard/program.js';
 import {
@@ -23,7 +23,7 @@ import { shortSocketPath } from '../host/paths.js';
 import { identityOf, isStopped, type ProcessIdentity, readProcess } from '../host/procfs.js';
 import { serializeState } from '../host/state-file.js';
 import { Listeners } from '../util/listeners.js';
-import { monotonicNow } from '../util/time.js';
+import { monotonicNow, settlesWithin } from '../util/time.js';
 import { fenceHoldings, readHoldings } from './holdings.js';
 import { marginMs } from './roster.js';
 import type { Tenure } from './tenure.js';
@@ -33,13 +33,14 @@ const TICK_MS = 100;
 const START_MS = 10_000;
 /** Between the starts of a guard that keeps dying. */
 const RESTART_MS = 300;
+const RETIRE_MS = 2000;
 
 interface LinkSetting {
   host: Host;
   /** The path of the `kedge` program, and its arguments for starting another daemon like this one. */
   program: string;
   restartArguments: string[];
-  state(): { roster: Roster; rosterRevision: number; isReady: boolean };
+  state(): { roster: Roster; member: Member | undefined; rosterRevision: number; isReady: boolean };
   log: Logger;
 }
 
@@ -67,6 +68,7 @@ export class GuardLink implements Tenure {
   #isStarting = false;
   #pingedAt = 0;
   #isClosed = false;
+  #wasBarred = false;
 
   constructor(private readonly setting: LinkSetting) {
     const { paths, logs } = setting.host;
@@ -87,9 +89,15 @@ export class GuardLink implements Tenure {
     return this.#guard.pid;
   }
 
+  /** One of two voters acks itself, so its guard gives a lease before it has read that the node is out. */
+  get #isBarred(): boolean {
+    const { member } = this.setting.state();
+    return Boolean(member?.absence || member?.isBeingFenced);
+  }
+
   covers(epoch: number): boolean {
     const { leaseUntil = 0, firstEpoch = 0 } = this.status ?? {};
-    return !this.isFenced && epoch >= firstEpoch && monotonicNow() < leaseUntil;
+    return !this.isFenced && !this.#isBarred && epoch >= firstEpoch && monotonicNow() < leaseUntil;
   }
 
   ping(): void {
@@ -114,6 +122,12 @@ export class GuardLink implements Tenure {
 
   async stopGuard(): Promise<void> {
     await this.close();
+    const socket = connect(this.#socketPath)
+      .on('error', () => {})
+      .resume();
+    send(socket, { type: 'retire' });
+    await settlesWithin(new Promise((resolve) => socket.on('close', resolve)), RETIRE_MS);
+    socket.destroy();
     await this.#guard.stop(0);
   }
 
@@ -185,7 +199,8 @@ export class GuardLink implements Tenure {
 
   #take(message: GuardStatus): void {
     if (this.#isClosed) return;
-    const hadLease = this.covers(message.firstEpoch);
+    const hadLease = this.covers(message.firstEpoch) && !this.#wasBarred;
+    this.#wasBarred = this.#isBarred;
     const wasFenced = this.isFenced;
     const isReunion =
       this.status &&

@@ -17,6 +17,7 @@ export interface LocalFacts {
   isDaemonDown: boolean;
   /** Every exclusive instance has been seen down. */
   isClear: boolean;
+  watchdog?: Pick<Member, 'watchdogMs' | 'watchdogFault'>;
 }
 
 const NEVER = Number.NEGATIVE_INFINITY;
@@ -143,7 +144,7 @@ export class Liveness {
       roster = withMember(roster, this.self, { absence: 'shut down' });
     else if (this.#needsNewEpoch(member, roster.terms, facts, now)) roster = withNewEpoch(roster, this.self);
     return withLeader(
-      withMember(roster, this.self, { isDaemonDown: facts.isDaemonDown || undefined }),
+      withMember(roster, this.self, { isDaemonDown: facts.isDaemonDown || undefined, ...facts.watchdog }),
       this.self,
     );
   }

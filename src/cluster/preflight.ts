@@ -1,4 +1,4 @@
-import { createServer, isIP, SocketAddress } from 'node:net';
+import { type AddressInfo, createServer, isIP, SocketAddress } from 'node:net';
 import type { Endpoint } from '../../crds/membership.js';
 import { hasCode, invalid, KedgeError, messageOf } from '../errors.js';
 import { quoted } from '../util/text.js';
@@ -7,12 +7,18 @@ import { endpointOf, PORTS } from './roster.js';
 export const DEFAULT_FIRST_PORT = 1220;
 const PORT_COUNT = Object.keys(PORTS).length;
 
-function tryListening({ address, port }: Endpoint): Promise<void> {
+/** Gives the port that it had. */
+function tryListening({ address, port }: Endpoint): Promise<number> {
   return new Promise((resolve, reject) => {
     const server = createServer().on('error', reject);
-    server.listen(port, address, () => server.close(() => resolve()));
+    server.listen(port, address, () => {
+      const bound = server.address() as AddressInfo;
+      server.close(() => resolve(bound.port));
+    });
   });
 }
+
+export const freePortOn = (address: string): Promise<number> => tryListening({ address, port: 0 });
 
 /** The node's place in a cluster, once it is seen that it can listen there. */
 export async function checkedEndpoint(text: string, firstPort: number): Promise<Endpoint> {

@@ -71,6 +71,9 @@ export function withNewEpoch(roster: Roster, node: string): Roster {
     votes: [],
     absence: undefined,
     isConfirmedDown: undefined,
+    stonith: undefined,
+    isBeingFenced: undefined,
+    hasWatchdogRunOut: undefined,
     firstEpoch: stay.firstEpoch,
     longestDeadtimeMs: Math.max(stay.longestDeadtimeMs, terms.deadtimeMs),
   });
@@ -98,6 +101,36 @@ export function withLeader(roster: Roster, self: string): Roster {
   const isDoubted = memberOf(roster, leader ?? '')?.votes.includes(self) && isUndisputed(self);
   if (isFit(leader) && !isDoubted) return roster;
   return { ...roster, leader: [self, ...Object.keys(roster.members)].find(isFit) };
+}
+
+/** Notes that a node was off. If it has come back since `epoch`, that is no longer known. */
+export function withConfirmedDown(
+  roster: Roster,
+  node: string,
+  epoch: number | undefined,
+  self: string,
+): Roster {
+  const member = memberOf(roster, node);
+  if (!member || member.epoch !== epoch) return roster;
+  const down = withMember(roster, node, {
+    absence: member.absence ?? 'evicted',
+    isConfirmedDown: true,
+    isDaemonDown: true,
+    stonith: undefined,
+    isBeingFenced: undefined,
+  });
+  return withLeader(down, self);
+}
+
+/** For a node whose etcd has gone on alone. The others become voters again as new nodes do. */
+export function withSoleVoter(roster: Roster, self: string, down: readonly string[]): Roster {
+  const alone: Roster = {
+    ...roster,
+    terms: { ...roster.terms, voters: [self] },
+    etcdNodes: [self],
+    recoveries: (roster.recoveries ?? 0) + 1,
+  };
+  return down.reduce((next, node) => withConfirmedDown(next, node, memberOf(next, node)?.epoch, self), alone);
 }
 
 export type Newcomer = Pick<Member, 'address' | 'port' | 'isWitness' | 'canVote'>;

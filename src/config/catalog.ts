@@ -169,5 +169,7 @@ export function driverIdOf(rid: string, type: string | undefined): string {
 
 export function isResourceSection(id: string): boolean {
   const { group, index } = splitSectionId(id);
-  return index !== undefined && !['subset', 'hb', 'array'].includes(group) && id !== CONFIG_SYNC_SECTION;
+  return (
+    index !== undefined && !['subset', 'hb', 'array', 'stonith'].includes(group) && id !== CONFIG_SYNC_SECTION
+  );
 }

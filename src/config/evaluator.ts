@@ -20,6 +20,7 @@ import {
   withLayout,
 } from './sections.js';
 import type { Site } from './site.js';
+import { isStonithSection } from './stonith-keywords.js';
 
 export interface ConfiguredObject {
   path: ObjectPath;
@@ -108,6 +109,7 @@ export class Evaluator {
     if (section === DEFAULT)
       return ['cfg', 'sec'].includes(this.object.path.kind) ? this.catalog.data : this.catalog.defaults;
     if (section.startsWith('subset#')) return this.catalog.subset;
+    if (isStonithSection(section)) return this.catalog.settingsOf(section);
     return section.includes('#') ? this.catalog.keywordsOf(this.driverId(section)) : undefined;
   }
 
@@ -198,7 +200,9 @@ export class Evaluator {
   #declaration(section: string, spelling: string): [name: string, keyword: Keyword | undefined] {
     // The driver, and so the keyword set, depends on `type`.
     const keywords =
-      spelling === 'type' && section.includes('#') ? this.catalog.common : this.keywordsOf(section);
+      spelling === 'type' && section.includes('#') && !isStonithSection(section)
+        ? this.catalog.common
+        : this.keywordsOf(section);
     const found = keywords?.find(spelling);
     return [found?.name ?? spelling, found?.keyword];
   }

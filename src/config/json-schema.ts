@@ -16,6 +16,7 @@ import {
 import type { Keyword, Keywords } from './keyword.js';
 import { layoutOf } from './sections.js';
 import { SETTINGS } from './settings-keywords.js';
+import { stonithKeywords } from './stonith-keywords.js';
 
 // JSON Schemas for editors: each kind's zod schema, with the keyword declarations filled in.
 
@@ -101,6 +102,7 @@ function serviceSpecSchema(catalog: Catalog): Schema {
           groups.map(([group, drivers]) => [`^${group}#`, groupSchema(group, drivers, catalog)]),
         ),
         '^subset#': sectionSchema(catalog.subset.keywords),
+        '^stonith#': sectionSchema(stonithKeywords),
       },
       additionalProperties: false,
     },

@@ -1,6 +1,6 @@
 import { LIMITS } from '../limits.js';
 import { boolean, command, integer, listOf, oneOf, string } from './converters.js';
-import type { Keywords, KeywordType, Values } from './keyword.js';
+import type { Keywords, Values } from './keyword.js';
 import { nodeTerms } from './node-selector.js';
 import { parsePath } from './object-path.js';
 import { pgObjectKeywords } from './pg-keywords.js';
@@ -19,10 +19,7 @@ const services = listOf('paths', (word) => {
 });
 
 const monitorAction = oneOf('none', 'freezestop', 'switch', 'reboot', 'crash');
-const monitorActions: KeywordType<string[]> = {
-  ...listOf('none | freezestop | switch', monitorAction.parse),
-  unsupported: (text) => /\b(reboot|crash)\b/.exec(text)?.[0],
-};
+const monitorActions = listOf('none | freezestop | switch | reboot | crash', monitorAction.parse);
 
 /** The keywords of a service as a whole: the top of `spec`, or the DEFAULT section. */
 export const objectKeywords = {
@@ -159,7 +156,12 @@ export const objectKeywords = {
     type: monitorActions,
     default: 'none',
     example: 'freezestop',
-    text: 'What to do when a resource with `monitor = true` is down and out of restarts. `freezestop` stops and freezes the service, and `switch` moves it to another node.',
+    text: 'What to do when a resource with `monitor = true` is down and out of restarts. `freezestop` stops and freezes the service, `switch` moves it to another node, and `reboot` and `crash` reset the host at once. A second word is for when the first cannot be done.',
+  },
+  stonith: {
+    type: boolean,
+    default: 'false',
+    text: 'Take over from a lost node only once a stonith device has powered it off. A `stonith#N` section in the service implies this.',
   },
   pre_monitor_action: {
     type: command,

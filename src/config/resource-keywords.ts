@@ -1,5 +1,5 @@
 import { type Availability, availabilitySchema } from '../../crds/instance.js';
-import { boolean, command, duration, expected, integer, set, string, timeLimit } from './converters.js';
+import { boolean, command, duration, expected, integer, list, set, string, timeLimit } from './converters.js';
 import { allLive, type Keyword, type Keywords, type KeywordType, type Values } from './keyword.js';
 import { pgKeywords } from './pg-keywords.js';
 
@@ -127,6 +127,11 @@ export const resourceKeywords = allLive({
     type: boolean,
     default: 'false',
     text: 'When the resource is down and its restarts are used up, take the `monitor_action`.',
+  },
+  monitor_on: {
+    type: list,
+    example: 'nodes',
+    text: 'Like `monitor = true`, on these nodes: names, `nodes` or `drpnodes`.',
   },
   timeout: {
     type: timeLimit,

@@ -4,6 +4,7 @@ import { DEFAULT_PORT } from './address.js';
 import { arrayKeywords } from './array-keywords.js';
 import { absolutePath, duration, expected, integer, list, listOf, oneOf, string } from './converters.js';
 import { type Keywords, type KeywordTexts, type KeywordType, parseKeywords } from './keyword.js';
+import { stonithKeywords } from './stonith-keywords.js';
 
 // The sections of cluster.conf and node.conf.
 
@@ -63,6 +64,12 @@ export const clusterKeywords = {
     scopable: false,
     text: 'The time between beats. It is never more than a twelfth of `deadtime`.',
   },
+  stonith_delay: {
+    type: durationFrom(1000),
+    default: '10s',
+    scopable: false,
+    text: 'With two voters, how much longer the second waits before it powers the first off. It must be more than a stonith takes.',
+  },
   secret: {
     type: string,
     scopable: false,
@@ -81,6 +88,16 @@ export const nodeKeywords = {
   max_parallel: {
     type: integer(1),
     text: 'How many services may be starting or stopping at once, taken by `priority`. Unset, there is no limit. Repairs never wait.',
+  },
+  watchdog: {
+    type: absolutePath,
+    example: '/dev/watchdog',
+    text: 'In a cluster, a device that resets the host when it has lost the right to run failover services and they are not seen down.',
+  },
+  watchdog_timeout: {
+    type: durationFrom(2000),
+    default: '5s',
+    text: 'How long the watchdog may go unfed. Shared disks are taken over twice that long after an eviction.',
   },
   container_engine: {
     type: oneOf('docker', 'podman'),
@@ -167,6 +184,7 @@ export const SETTINGS: Readonly<Record<string, Keywords>> = {
   cluster: clusterKeywords,
   node: nodeKeywords,
   'hb#N': linkKeywords,
+  'stonith#N': stonithKeywords,
   'array#N': arrayKeywords,
   listener: listenerKeywords,
   syslog: syslogKeywords,

@@ -4,7 +4,7 @@ import { splitOnSpace } from './words.js';
 
 const UNSUPPORTED_KEYWORDS = new Set(
   splitOnSpace(`
-    stonith constraints monitor_on
+    constraints
     access pool size devices_from mkblk_opt status_schedule stat_timeout
     resinfo_schedule comp_schedule push_schedule scsireserv prkey no_preempt_abort
     vg snap_size create_options mkfs_opt promote_rw

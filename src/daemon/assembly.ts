@@ -8,6 +8,7 @@ import { readIdentity } from '../cluster/identity.js';
 import { leadWhenNamed } from '../cluster/leadership.js';
 import { setEmbeddedStoreAside } from '../cluster/migration.js';
 import { MEMBERSHIP_KEY } from '../cluster/roster-store.js';
+import { Survival } from '../cluster/survival.js';
 import type { Catalog } from '../config/catalog.js';
 import { LiveZone } from '../dns/live-zone.js';
 import { StoreUnavailable } from '../errors.js';
@@ -20,6 +21,7 @@ import { Mirror } from '../runtime/mirror.js';
 import { Runtime } from '../runtime/runtime.js';
 import { SiteReader } from '../runtime/site-reader.js';
 import { Vault } from '../secrets/vault.js';
+import { Stonith } from '../stonith/stonith.js';
 import { compactPeriodically } from '../store/compactor.js';
 import { keepBelowQuota } from '../store/etcd/space-keeper.js';
 import { ensureFormat } from '../store/format.js';
@@ -54,6 +56,7 @@ export interface ControllerSetting {
   zone: LiveZone;
   /** Absent on a lone node. */
   cluster: ClusterNode | undefined;
+  stonith: Stonith | undefined;
 }
 
 /** The parts that bin/ chooses. */
@@ -166,7 +169,11 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
       site: () => sites.read(mirror),
     };
     const zone = new LiveZone(mirror, sites, log);
-    const setting = { host, sites, writes, zone, cluster };
+    const stonith = cluster && new Stonith({ ...writes, host, sites, roster: () => cluster.roster });
+    const site = () => (mirror.revision > 0 ? writes.site() : undefined);
+    const fencing = stonith &&
+      cluster && { stonith, survival: new Survival({ cluster, stonith, site, log }) };
+    const setting = { host, sites, writes, zone, cluster, stonith };
     const { controllers, agent } = foundation.nodeControllers(setting);
 
     const ending = new AbortController();
@@ -189,7 +196,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
     await settlesWithin(settled, FIRST_LOOK_MS);
     closers.push(
       await serve(
-        { ...writes, agent, host, sites, zone, logs: host.logs, cluster, daemon },
+        { ...writes, agent, host, sites, zone, logs: host.logs, cluster, fencing, daemon },
         { socket: paths.socket, listen, log },
       ),
     );

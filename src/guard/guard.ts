@@ -16,6 +16,7 @@ import { DaemonWatch } from './daemon-watch.js';
 import { Links } from './links.js';
 import type { DaemonMessage } from './protocol.js';
 import { RosterSync } from './roster-sync.js';
+import { Watchdog } from './watchdog.js';
 
 export interface GuardOptions {
   paths: Paths;
@@ -33,6 +34,7 @@ export class Guard {
   readonly #daemon: DaemonWatch;
   readonly #sync: RosterSync;
   readonly #processes: Processes;
+  readonly #watchdog: Watchdog;
   readonly #loads = new Map<string, HostLoad>();
   readonly #firstFenceAt: number;
   /** `done` lasts until there is a lease again. */
@@ -48,6 +50,7 @@ export class Guard {
     // With no guard before it, nothing protected what runs anyway. It is given the time to be acked.
     this.#firstFenceAt = inheritedFenceAt ?? monotonicNow() + 2 * marginMs(memory.roster.terms);
     this.#processes = new Processes(realpathSync(paths.var));
+    this.#watchdog = new Watchdog(paths, this.#processes, log);
     this.#daemon = new DaemonWatch(paths, (message, isFirst) => this.#onDaemonMessage(message, isFirst), log);
     this.#links = new Links(
       identity,
@@ -79,6 +82,7 @@ export class Guard {
       this.#daemon.tick(keepaliveMs, terms.deadtimeMs);
       this.#beat();
       this.#judge();
+      this.#tendWatchdog();
       if (monotonicNow() - this.#reported.at > keepaliveMs * 1.2) this.#report();
     };
     round();
@@ -93,8 +97,22 @@ export class Guard {
     const { isOut, roster, member } = this.#liveness;
     return {
       isDaemonDown: this.#daemon.isDown(roster.terms.deadtimeMs) ?? member?.isDaemonDown ?? false,
-      isClear: isOut && this.#fence === 'done' && readHoldings(this.options.paths).length === 0,
+      isClear: isOut && this.#fence === 'done' && this.#holdsNothing(),
+      watchdog: this.#watchdog.factsFor(member),
     };
+  }
+
+  #holdsNothing(): boolean {
+    return readHoldings(this.options.paths).length === 0;
+  }
+
+  #tendWatchdog(): void {
+    const { member, leaseUntil } = this.#liveness;
+    this.#watchdog.tend({
+      member,
+      mayRun: this.#fence === 'armed' && monotonicNow() < leaseUntil,
+      isClear: () => this.#fence === 'done' && this.#holdsNothing(),
+    });
   }
 
   #beat(): void {
@@ -132,8 +150,11 @@ export class Guard {
   }
 
   #onDaemonMessage(message: DaemonMessage, isFirst: boolean): void {
-    if (message.type === 'step-out' && readHoldings(this.options.paths).length === 0)
-      this.#liveness.stepOut();
+    if (message.type === 'step-out' && this.#holdsNothing()) this.#liveness.stepOut();
+    if (message.type === 'retire' && this.#holdsNothing()) {
+      this.#watchdog.disarm();
+      process.exit(0);
+    }
     this.#enforce();
     if (message.type === 'ping') this.#sync.check(message.rosterRevision);
     this.#sync.check();
@@ -180,7 +201,8 @@ export class Guard {
     const now = monotonicNow();
     const { roster, member } = this.#liveness;
     const isFenced = this.#fence !== 'armed';
-    const leaseUntil = isFenced ? 0 : Math.max(this.#liveness.leaseUntil, 0);
+    const mayStart = !isFenced && this.#watchdog.isAsPromised(member);
+    const leaseUntil = mayStart ? Math.max(this.#liveness.leaseUntil, 0) : 0;
     this.#reported = { leaseUntil, at: now };
     this.#daemon.send({
       type: 'status',

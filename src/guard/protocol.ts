@@ -23,7 +23,9 @@ export type DaemonMessage =
   /** The daemon is ending on purpose. */
   | { type: 'goodbye' }
   /** Nothing runs here any more: step out of the cluster. */
-  | { type: 'step-out' };
+  | { type: 'step-out' }
+  /** Nor will anything: disarm the watchdog, and exit. */
+  | { type: 'retire' };
 
 export interface LinkState {
   /** Whether beats have lately come in on it, and whether ours have been answered. */

@@ -28,6 +28,11 @@ export async function replaceFileDurably(path: string, content: string | Buffer)
   await flush(dirname(path));
 }
 
+export async function removeFileDurably(path: string): Promise<void> {
+  rmSync(path, { force: true });
+  await flush(dirname(path));
+}
+
 async function flush(path: string): Promise<void> {
   const handle = await open(path, 'r');
   try {

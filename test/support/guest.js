@@ -26,6 +26,7 @@ exec chroot . tini -- bash -c 'bash /mnt/job.sh >/mnt/output 2>&1; echo $? >/mnt
 
 const PRELUDE = `set -e
 grep -q 'User Mode Linux' /proc/cpuinfo
+ip link set lo up
 modprobe -a ext4 crc32c_generic
 mount /dev/ubda /srv
 export KEDGE_ROOT=/srv/kedge KEDGE_NODE=n1
@@ -45,7 +46,7 @@ export async function guest() {
   return {
     write: (name, content) => writeFileSync(join(shared, name), JSON.stringify(content)),
     read: (name) => readFileSync(join(shared, name), 'utf8'),
-    /** Boots, runs a shell script that must succeed, and powers off. */
+    /** Boots, runs a shell script that must succeed, and powers off. Gives the console's output. */
     async boot(script) {
       writeFileSync(join(shared, 'job.sh'), PRELUDE + script);
       for (const name of ['code', 'output']) writeFileSync(join(shared, name), '');
@@ -66,6 +67,7 @@ export async function guest() {
       }).ended;
       if (this.read('code').trim() !== '0')
         throw new Error(`the guest's job failed:\n${this.read('output')}\n${stdout}`);
+      return stdout;
     },
   };
 }

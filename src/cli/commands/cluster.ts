@@ -9,13 +9,16 @@ import { decodeText } from '../../manifest/text.js';
 import { formatDuration, monotonicNow, sleep } from '../../util/time.js';
 import { type Cli, Reported, UsageError } from '../context.js';
 import { formatTable, print, tell } from '../output.js';
+import { confirm } from '../prompt.js';
 import { type RenderOptions, rendererFor } from '../render.js';
 import { start } from './daemon.js';
 
 const SETTLE_MS = 60_000;
+const TWO_VOTERS =
+  'with two voters nothing fails over by itself; declare stonith devices, or add a third node or a witness with --witness';
 const POLL_MS = 50;
 /** A handover has the deadlines that the services declare. */
-const LEAVE_WAIT_MS = 24 * 3_600_000;
+const LONG_CALL_MS = 24 * 3_600_000;
 const MOST_VOTERS = 5;
 
 interface AddressOptions {
@@ -116,8 +119,7 @@ export async function join(
   const view = await untilSettled(client, lackOfMembership);
   const voters = view.members.filter(({ isVoter }) => isVoter).length;
   tell(`${view.node} has joined; the cluster has ${view.members.length} nodes, of which ${voters} vote`);
-  if (voters === 2)
-    tell('with two voters nothing fails over by itself; add a third node, or a witness with --witness');
+  if (voters === 2) tell(TWO_VOTERS);
 }
 
 export async function leave(
@@ -127,11 +129,33 @@ export async function leave(
 ): Promise<void> {
   const client = await cli.client();
   const before = await client.cluster.describe({ isBrief: true });
-  await client.cluster.leave({ node, force }, { timeoutMs: LEAVE_WAIT_MS });
+  await client.cluster.leave({ node, force }, { timeoutMs: LONG_CALL_MS });
   if (node && node !== before.node) return tell(`${node} is removed`);
   await untilSettled(client, ({ isClustered }) => (isClustered ? 'the node is still a member' : undefined));
   tell(
     `${before.node} is on its own, ${before.members.map(({ name }) => name).join() === before.node ? 'with all the objects' : 'with no objects'}`,
+  );
+}
+
+export async function fence(cli: Cli, node: string | undefined, options: { node?: string }): Promise<void> {
+  const victim = node ?? options.node;
+  if (!victim) throw new UsageError('name the node to power off: kedge node fence --node NAME');
+  const { device } = await (await cli.client()).cluster.fence({ node: victim }, { timeoutMs: LONG_CALL_MS });
+  tell(`${victim} is fenced, through ${device}`);
+}
+
+export async function recover(cli: Cli, { yes }: { yes?: boolean }): Promise<void> {
+  const client = await cli.client();
+  const { members, node } = await client.cluster.describe({ isBrief: true });
+  const unheard = members
+    .filter(({ name, links }) => name !== node && !links.some((link) => link.receives || link.sends))
+    .map(({ name }) => name);
+  const question = `If ${unheard.join(' or ')} still runs, services will run twice. Is it surely off?`;
+  if (unheard.length > 0 && process.stdin.isTTY && !yes && !(await confirm(question)))
+    throw new KedgeError('precondition', 'nothing was done');
+  const { down } = await client.cluster.recover({}, { timeoutMs: LONG_CALL_MS });
+  tell(
+    `${node} goes on${down.length > 0 ? ` without ${down.join(', ')}` : ''}; the others rejoin by themselves`,
   );
 }
 
@@ -145,9 +169,12 @@ function rowOf(member: ClusterMember, view: DescribeResponse): string[] {
   return [
     name,
     address,
-    state + refusals,
+    state + (member.isConfirmedDown ? ' (off)' : refusals),
     roles.join(',') || '-',
     etcd || '-',
+    [member.stonithDevices.length > 0 && 'stonith', member.watchdogMs > 0 && 'watchdog']
+      .filter(Boolean)
+      .join(',') || '-',
     String(epoch),
     name === view.node ? 'this node' : heard.join(', '),
   ];
@@ -160,8 +187,15 @@ function warningsOf(view: DescribeResponse): string[] {
     !selfIn(view) &&
       'this node has been removed from the cluster; `kedge cluster leave` makes it a lone node',
     !view.mayRun && 'this node does not hear from enough voters, so it runs no failover service',
-    voters.length === 2 &&
-      'with two voters nobody is evicted, so nothing fails over by itself; add a node or a witness',
+    view.pairNote,
+    !view.pairNote &&
+      voters.length === 2 &&
+      voters.some(({ name, stonithDevices }) => name !== view.node && stonithDevices.length === 0) &&
+      TWO_VOTERS,
+    ...view.members.flatMap(({ name, stonithObstacle, watchdogFault }) => [
+      stonithObstacle && `${name} is not known to be off, as ${stonithObstacle}`,
+      watchdogFault && `the watchdog of ${name} does not work: ${watchdogFault}`,
+    ]),
   ].filter((warning) => typeof warning === 'string' && warning !== '') as string[];
 }
 
@@ -176,7 +210,7 @@ export async function status(cli: Cli, options: RenderOptions): Promise<void> {
     ['Timing:', `keepalive ${formatDuration(view.keepaliveMs)}, deadtime ${formatDuration(view.deadtimeMs)}`],
   ];
   const table = [
-    ['NODE', 'ADDRESS', 'STATE', 'ROLES', 'ETCD', 'EPOCH', 'LINKS'],
+    ['NODE', 'ADDRESS', 'STATE', 'ROLES', 'ETCD', 'FENCING', 'EPOCH', 'LINKS'],
     ...view.members.map((member) => rowOf(member, view)),
   ];
   const alone = `${view.node} is in no cluster; \`kedge cluster init\` founds one`;

@@ -48,7 +48,22 @@ export function addClusterCommands(program: Command, cli: Cli): void {
     .argument('[node]')
     .option('--force', 'even if a service has no other node')
     .action(async (node, options) => (await load()).leave(cli, node, options));
+  program
+    .command('recover')
+    .description(
+      'go on with this node alone when the quorum is lost, on your word that the silent nodes are off',
+    )
+    .option('-y, --yes', 'ask nothing')
+    .action(async (options) => (await load()).recover(cli, options));
   withFormats(program.command('status'))
     .description('show the nodes, voters, links and etcd; it works while etcd does not')
     .action(async (options) => (await load()).status(cli, options));
+}
+
+export function addNodeCommands(program: Command, cli: Cli): void {
+  program
+    .command('fence')
+    .description('power another node off through its stonith device')
+    .argument('[node]', 'the same as --node')
+    .action(async (node, options) => (await import('../commands/cluster.js')).fence(cli, node, options));
 }

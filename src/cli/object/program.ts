@@ -1,7 +1,7 @@
 import { Argument, Command, Option } from 'commander';
 import type { Cli } from '../context.js';
 import { collect, countArgument, durationArgument, nonEmptyArgument, withFormats } from '../options.js';
-import { addClusterCommands, CLUSTER_ACTIONS } from './cluster-program.js';
+import { addClusterCommands, addNodeCommands, CLUSTER_ACTIONS } from './cluster-program.js';
 
 // The grammar of `kedge SELECTOR ACTION`. Each action is loaded only when it runs.
 
@@ -53,7 +53,7 @@ function addOperating(add: Add, cli: Cli): void {
     takeover: 'move to this node',
     giveback: 'move to the best nodes, lifting every freeze',
     drain: 'for a node: freeze it, and stop or move all that runs there',
-    'confirm-down': 'for a node that is lost: say that it is off, so that its shared disks can be taken over',
+    'confirm-down': 'for a node that is lost: say that it is off, so that its services can be taken over',
     run: 'run tasks now',
   } as const;
   for (const name of Object.keys(descriptions) as (keyof typeof descriptions)[]) {
@@ -214,6 +214,7 @@ export function buildObjectProgram(cli: Cli, word: string): Command {
       .option('--status <statuses>', 'only objects that are up, down, warn or n/a', nonEmptyArgument);
   for (const addGroup of [addLooking, addOperating, addCreating, addConfiguring, addKeys]) addGroup(add, cli);
   if (word === 'cluster') addClusterCommands(program, cli);
+  if (word === 'node') addNodeCommands(program, cli);
   for (const command of word === 'node' ? program.commands : []) {
     if (!command.options.some(({ long }) => long === '--node'))
       command.option('--node <name>', 'that node, and not this one', nonEmptyArgument);

@@ -1,0 +1,128 @@
+import { instanceKind } from '../../crds/instance.js';
+import { type Member, membershipKind, type Roster } from '../../crds/membership.js';
+import { nodeKind } from '../../crds/node.js';
+import { serviceKind } from '../../crds/service.js';
+import type { WriteServices } from '../../src/api/context.js';
+import { isWorking, memberOf, withConfirmedDown, withMember } from '../../src/cluster/roster.js';
+import { changeRoster, MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
+import { messageOf } from '../../src/errors.js';
+import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
+import { SITE_KINDS } from '../../src/runtime/site-reader.js';
+import { NO_DEVICE, type Stonith, stonithBackoffMs } from '../../src/stonith/stonith.js';
+import { monotonicNow } from '../../src/util/time.js';
+import { needsProofOfDeath } from '../service/seats.js';
+
+/** The kernel feeds a watchdog once more when a frozen guard is killed, which can double its time. */
+const WATCHDOG_TIMES = 2;
+
+/** An evicted node that keeps a service from moving until it is known to be off. */
+interface Victim {
+  node: string;
+  member: Member;
+  roster: Roster;
+}
+
+/**
+ * Gets proof that an evicted node runs nothing, where a takeover needs it: a stonith, or its watchdog's time.
+ * It runs on every node, and those that have a device take turns, as one may not reach it.
+ */
+export class FencingController implements Controller {
+  readonly name = 'fencing';
+  readonly kind = nodeKind;
+  readonly reads = [membershipKind, instanceKind, serviceKind, ...SITE_KINDS];
+  readonly writes = [];
+  readonly passTimeoutMs = 3_600_000;
+  /** For each victim, when this node first saw its eviction, and its latest failed stonith. */
+  readonly #seen = new Map<
+    string,
+    { epoch: number; evictedAt: number; failures: number; failedAt: number }
+  >();
+
+  constructor(
+    private readonly self: string,
+    private readonly services: Pick<WriteServices, 'store' | 'mirror'>,
+    private readonly stonith: Stonith,
+  ) {}
+
+  async reconcile(key: string, pass: Pass): Promise<Outcome> {
+    const victim = this.#victimAt(key, pass);
+    if (!victim) {
+      this.#seen.delete(key);
+      return done;
+    }
+    const { member, roster, node } = victim;
+    const { watchdogInMs, retryInMs } = this.#timesOf(key, member);
+    if (watchdogInMs <= 0) {
+      await this.#amend(victim, { hasWatchdogRunOut: true });
+      return done;
+    }
+    const able = Object.keys(roster.members).filter(
+      (by) => isWorking(memberOf(roster, by)) && this.stonith.devices(node, pass, by).length > 0,
+    );
+    const failures = member.stonith?.failures ?? 0;
+    const isOurTurn = able[failures % able.length] === this.self;
+    if (isOurTurn && retryInMs <= 0) await this.#attempt(victim, pass);
+    else if (able.length === 0 && watchdogInMs === Number.POSITIVE_INFINITY)
+      await this.#amend(victim, { stonith: { failures: 0, obstacle: NO_DEVICE } });
+    return again(Math.min(watchdogInMs, isOurTurn && retryInMs > 0 ? retryInMs : stonithBackoffMs(failures)));
+  }
+
+  #victimAt(key: string, pass: Pass): Victim | undefined {
+    const node = pass.get(nodeKind, key)?.metadata.name ?? '';
+    const roster = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
+    const member = memberOf(roster, node);
+    if (!roster || member?.absence !== 'evicted' || member.isConfirmedDown) return undefined;
+    const blocks = pass
+      .list(instanceKind)
+      .some((instance) => instance.spec.node === node && needsProofOfDeath(instance, member));
+    return blocks && isWorking(memberOf(roster, this.self)) ? { node, member, roster } : undefined;
+  }
+
+  #timesOf(key: string, member: Member): { watchdogInMs: number; retryInMs: number } {
+    const now = monotonicNow();
+    const { epoch, watchdogMs, hasWatchdogRunOut, stonith: { failures = 0 } = {} } = member;
+    let seen = this.#seen.get(key);
+    if (seen?.epoch !== epoch) seen = { epoch, evictedAt: now, failures, failedAt: now };
+    if (seen.failures !== failures) seen = { ...seen, failures, failedAt: now };
+    this.#seen.set(key, seen);
+    const watchdogAt =
+      watchdogMs && !hasWatchdogRunOut
+        ? seen.evictedAt + WATCHDOG_TIMES * watchdogMs
+        : Number.POSITIVE_INFINITY;
+    return {
+      watchdogInMs: watchdogAt - now,
+      retryInMs: failures && seen.failedAt + stonithBackoffMs(failures) - now,
+    };
+  }
+
+  async #attempt(victim: Victim, pass: Pass): Promise<void> {
+    const { node, member } = victim;
+    let device: string;
+    try {
+      device = await this.stonith.powerOff(node, pass.signal);
+    } catch (error) {
+      pass.signal.throwIfAborted();
+      const obstacle = `its stonith from ${this.self} failed, and is tried again (${messageOf(error)})`;
+      if (!member.stonith?.failures)
+        this.stonith.record(node, 'StonithFailed', `${this.self} could not fence it: ${messageOf(error)}.`);
+      await this.#amend(victim, { stonith: { failures: (member.stonith?.failures ?? 0) + 1, obstacle } });
+      return;
+    }
+    await this.#change((roster) => withConfirmedDown(roster, node, member.epoch, this.self));
+    this.stonith.record(node, 'Stonith', `${this.self} fenced it through ${device}.`);
+  }
+
+  /** Does nothing if the node has come back meanwhile. */
+  #amend({ node, member }: Victim, change: Partial<Member>): Promise<void> {
+    return this.#change((roster) =>
+      memberOf(roster, node)?.epoch === member.epoch ? withMember(roster, node, change) : roster,
+    );
+  }
+
+  /** Not by the pass, whose write would be lost to any other change of the roster, and the stonith done again. */
+  async #change(change: (roster: Roster) => Roster): Promise<void> {
+    const { store, mirror } = this.services;
+    const { metadata } = await changeRoster(store, change);
+    await mirror.reached(Number(metadata.resourceVersion));
+  }
+}

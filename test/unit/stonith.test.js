@@ -1,0 +1,96 @@
+import { expect, test } from 'vitest';
+import { catalog } from '../../bin/catalog.js';
+import { Hearing } from '../../src/cluster/hearing.js';
+import { nextPairStep, partnerOf } from '../../src/cluster/pair.js';
+import { ClusterSite } from '../../src/config/cluster-site.js';
+import { devicesFor } from '../../src/stonith/devices.js';
+import { sandbox, service } from '../support/fixtures.js';
+
+const rosterOf = (voters, changes = {}, members = {}) => ({
+  terms: { voters, deadtimeMs: 3000 },
+  keepaliveMs: 250,
+  etcdNodes: voters,
+  members: { ...Object.fromEntries(voters.map((node) => [node, {}])), ...members },
+  ...changes,
+});
+
+function stepOf(facts) {
+  const usual = { roster: rosterOf(['a', 'b']), self: 'a', silentMs: 3000, hasMet: true, hasDevice: true };
+  return nextPairStep({ ...usual, delayMs: 10_000, ...facts }).type;
+}
+
+test('the first of two voters fences after the dead time, and the second only after the delay', () => {
+  expect([2999, 3000].map((silentMs) => stepOf({ silentMs }))).toEqual(['none', 'stonith']);
+  expect([12_999, 13_000].map((silentMs) => stepOf({ self: 'b', silentMs }))).toEqual(['wait', 'stonith']);
+});
+
+test('a node that has not met its partner neither fences it nor goes on alone', () => {
+  const roster = rosterOf(['a', 'b'], {}, { b: { absence: 'shut down' } });
+  expect([stepOf({ hasMet: false }), stepOf({ roster, hasMet: false })]).toEqual(['stuck', 'stuck']);
+  expect([stepOf({ hasDevice: false }), stepOf({ roster, hasDevice: false })]).toEqual([
+    'stuck',
+    'go on alone',
+  ]);
+});
+
+test('only a voter has a partner, and only while no third node has a part in etcd', () => {
+  const learning = rosterOf(['a'], { etcdNodes: ['a', 'b'] });
+  expect([partnerOf(learning, 'a'), partnerOf(learning, 'b')]).toEqual(['b', undefined]);
+  expect(partnerOf(rosterOf(['a', 'b'], { etcdNodes: ['a', 'b', 'c'] }), 'a')).toBeUndefined();
+});
+
+test("a pause between the guard's statuses does not count as a peer's silence", () => {
+  const hearing = new Hearing();
+  const take = (rx, now) =>
+    hearing.take({ peers: { b: { links: { 'hb#0': { rx } } } } }, rosterOf(['a', 'b']), now);
+  take(true, 0);
+  take(false, 250);
+  take(false, 60_000);
+  expect([hearing.isHeard('b'), hearing.silentMs('b')]).toEqual([false, 1500]);
+});
+
+function namesOfDevices(victim, { nodes, sections = {}, services = [] }) {
+  const facts = {
+    cluster: { uid: '', spec: { sections } },
+    nodes: nodes.map((name) => ({ name, labels: {} })),
+  };
+  const site = new ClusterSite({ nodename: 'a', etc: '/', var: '/', program: '' }, catalog, facts);
+  const declarations = { reader: { list: () => services }, catalog, site, roster: rosterOf(nodes) };
+  return devicesFor(victim, declarations).map(({ name }) => name);
+}
+
+test("a device is never taken for another node's", () => {
+  const sections = {
+    'stonith#1': { target: 'peer' },
+    'stonith#b': { target: 'b' },
+    'stonith#gone': { target: 'x' },
+  };
+  expect(namesOfDevices('b', { nodes: ['a', 'b'], sections })).toEqual(['stonith#1', 'stonith#b']);
+  expect(namesOfDevices('b', { nodes: ['a', 'b', 'c'], sections })).toEqual(['stonith#b']);
+  expect(namesOfDevices('a', { nodes: ['a', 'b'], sections })).toEqual([]);
+  const on = (name, nodes) => service(name, { 'stonith#1': { target: name } }, { nodes });
+  const services = [on('ab', 'a b'), on('bc', 'b c'), on('ac', 'a c'), on('abc', 'a b c')];
+  expect(namesOfDevices('b', { nodes: ['a', 'b', 'c'], services })).toEqual(['stonith#1 of ab']);
+});
+
+test.for([
+  [{}, 'needs one of command, agent and target'],
+  [{ type: 'ilo', command: 'true' }, 'a device of the type ilo needs target'],
+  [{ target: 'ilo', agent: 'fence_ilo' }, 'takes only one of'],
+  [{ type: 'ipmi', target: 'ilo' }, 'command, ilo'],
+  [{ target: '-oProxyCommand=x' }, 'a host name or an address'],
+  [{ agent: 'fence_ipmilan', options: 'ip=1 password=x' }, 'a password belongs in a Secret'],
+  [{ agent: 'fence_ipmilan', options: 'action=status' }, 'set by the keyword `action`'],
+  [{ agent: 'fence_ipmilan', credentials: 'cfg/bmc' }, 'the path of a Secret'],
+])('a device such as %j is refused', async ([section, message]) => {
+  const box = sandbox();
+  const cluster = { apiVersion: 'kedge/v1', kind: 'Cluster', metadata: { name: 'cluster' } };
+  const file = box.write('c.json', {
+    ...cluster,
+    spec: { sections: { 'stonith#n1': { comment: 'x', ...section } } },
+  });
+  expect(await box.run('validate', '-f', file)).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(message),
+  });
+});
