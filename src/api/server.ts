@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import type { Readable } from 'node:stream';
 import {
   Server,
   type ServerCredentials,
@@ -9,7 +10,7 @@ import {
 import type { Logger } from 'pino';
 import { leastRoleFor } from '../access/policy.js';
 import { KedgeError, messageOf } from '../errors.js';
-import { settlesWithin } from '../util/time.js';
+import { abortable, settlesWithin } from '../util/time.js';
 import {
   CHANNEL_OPTIONS,
   type MethodDefinition,
@@ -37,7 +38,10 @@ export interface Call {
 
 type Handler<M extends MethodDefinition> = M['responseStream'] extends true
   ? (request: RequestOf<M>, call: Call) => AsyncIterable<Sparse<M['responseType']>>
-  : (request: RequestOf<M>, call: Call) => Promise<Sparse<M['responseType']>>;
+  : (
+      request: M['requestStream'] extends true ? AsyncIterable<RequestOf<M>> : RequestOf<M>,
+      call: Call,
+    ) => Promise<Sparse<M['responseType']>>;
 
 export type Handlers<S extends ServiceDefinition> = {
   [Name in keyof S['methods']]: Handler<S['methods'][Name]>;
@@ -46,10 +50,21 @@ export type Handlers<S extends ServiceDefinition> = {
 /** One RPC, and how to get its handler for a caller. */
 interface Route {
   name: string;
+  takesStream: boolean;
   handlerFor(api: ApiContext): unknown;
 }
 
 type Surface = IncomingCall & NodeJS.EventEmitter & { request?: unknown; getPeer(): string };
+
+/** A call that is cancelled may end its stream as if it were whole, or not at all. */
+async function* requestsOf(call: Surface, signal: AbortSignal): AsyncGenerator<unknown> {
+  const requests = (call as Surface & Readable).iterator({ destroyOnReturn: false });
+  for (;;) {
+    const { done, value } = await abortable(requests.next(), signal);
+    if (done) return;
+    yield value;
+  }
+}
 
 /** Serves async functions and generators over gRPC, to those whom its gate and the policy let in. */
 export class ApiServer {
@@ -67,15 +82,20 @@ export class ApiServer {
   add<S extends ServiceDefinition>(service: S, handlersFor: (api: ApiContext) => Handlers<S>): void {
     for (const [key, method] of Object.entries(service.methods)) {
       const path = methodPath(service, method);
-      const route: Route = { name: path.slice(1), handlerFor: (api) => handlersFor(api)[key] };
+      const route: Route = {
+        name: path.slice(1),
+        takesStream: method.requestStream,
+        handlerFor: (api) => handlersFor(api)[key],
+      };
       const decode = (bytes: Buffer): unknown => method.requestType.decode(bytes);
       const serve = method.responseStream ? this.#stream(route) : this.#unary(route);
+      const oneReply = method.requestStream ? 'clientStream' : 'unary';
       this.grpc.register(
         path,
         serve,
         serializer(method.responseType),
         decode,
-        method.responseStream ? 'serverStream' : 'unary',
+        method.responseStream ? 'serverStream' : oneReply,
       );
     }
   }
@@ -148,7 +168,10 @@ export class ApiServer {
         caller,
         role: role === 'user' ? 'guest' : role,
       }) as (request: unknown, call: Call) => unknown;
-      return await consume(handler(call.request, { signal }), signal);
+      return await consume(
+        handler(route.takesStream ? requestsOf(call, signal) : call.request, { signal }),
+        signal,
+      );
     } catch (error) {
       if (error instanceof KedgeError && (error.code === 'denied' || error.code === 'unauthenticated')) {
         this.log.warn({ rpc: route.name, peer: call.getPeer() }, `refused: ${error.message}`);

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import type { Client, Metadata, ServiceError } from '@grpc/grpc-js';
 import { KedgeError, StoreUnavailable } from '../errors.js';
 import {
@@ -19,7 +20,7 @@ export interface CallOptions {
 }
 
 type Stub<M extends MethodDefinition> = (
-  request: Sparse<M['requestType']>,
+  request: M['requestStream'] extends true ? Iterable<Sparse<M['requestType']>> : Sparse<M['requestType']>,
   options?: CallOptions,
 ) => M['responseStream'] extends true ? AsyncGenerator<ResponseOf<M>> : Promise<ResponseOf<M>>;
 
@@ -60,19 +61,18 @@ class Rpc {
       signal?.throwIfAborted();
       const channel = this.transport.channel();
       const options = { deadline: Date.now() + timeoutMs };
-      const call = channel.makeUnaryRequest(
-        this.path,
-        this.#encode,
-        this.#decode,
-        request,
-        this.transport.metadata(),
-        options,
-        (error, response) => {
-          signal?.removeEventListener('abort', cancel);
-          if (error) reject(this.#explain(error, channel, signal));
-          else resolve(response);
-        },
-      );
+      const onReply = (error: ServiceError | null, response: unknown): void => {
+        signal?.removeEventListener('abort', cancel);
+        if (error) reject(this.#explain(error, channel, signal));
+        else resolve(response);
+      };
+      const method = [this.path, this.#encode, this.#decode] as const;
+      const metadata = this.transport.metadata();
+      const call = this.method.requestStream
+        ? Readable.from(request as Iterable<unknown>).pipe(
+            channel.makeClientStreamRequest(...method, metadata, options, onReply),
+          )
+        : channel.makeUnaryRequest(...method, request, metadata, options, onReply);
       const cancel = (): void => call.cancel();
       signal?.addEventListener('abort', cancel);
     });

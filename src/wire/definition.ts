@@ -12,6 +12,7 @@ export interface MethodDefinition<Request = unknown, Response = unknown> {
   name: string;
   requestType: Codec<Request>;
   responseType: Codec<Response>;
+  requestStream: boolean;
   responseStream: boolean;
 }
 
