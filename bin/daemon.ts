@@ -30,7 +30,7 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
       const peers = syncPeersOf(writes.mirror, cluster);
       const agent = new InstanceController(host, catalog, sites, writes.vault, peers, zone, cluster?.guard);
       const controllers = [
-        new NodeController(sites),
+        new NodeController(sites, cluster?.identity),
         agent,
         new DnsController(host, zone, nodename),
         new LocalNetworkController(host, catalog, sites),

@@ -1,7 +1,9 @@
 // The guard of a cluster's node. The daemon starts it. Usage: guard.js [the end of the last guard's lease]
+
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { readIdentity } from '../src/cluster/identity.js';
+import { followIdentity } from '../src/cluster/identity-changes.js';
 import { LOG_FORMAT } from '../src/daemon/logger.js';
 import { Guard } from '../src/guard/guard.js';
 import { buildOf } from '../src/guard/program.js';
@@ -18,5 +20,6 @@ const log = pino(
   LOG_FORMAT,
   process.stderr.on('error', () => {}),
 );
+followIdentity(paths, identity, log);
 const inheritedFenceAt = fenceAt === undefined ? undefined : Number(fenceAt);
 await new Guard({ paths, identity, build: buildOf(program), inheritedFenceAt, log }).run();

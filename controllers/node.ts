@@ -2,6 +2,9 @@ import { release } from 'node:os';
 import { conditionsFor, type Verdict } from '../crds/conditions.js';
 import { membershipKind } from '../crds/membership.js';
 import { type Node, nodeKind } from '../crds/node.js';
+import type { Identity } from '../src/cluster/identity.js';
+import { identityChanges } from '../src/cluster/identity-changes.js';
+import { expiryOf } from '../src/cluster/renewal.js';
 import { isWorking, memberOf } from '../src/cluster/roster.js';
 import { MEMBERSHIP_KEY } from '../src/cluster/roster-store.js';
 import { declaredServers } from '../src/dns/servers.js';
@@ -36,12 +39,23 @@ export class NodeController implements Controller {
   readonly passTimeoutMs = 60_000;
   private readonly nodename: string;
 
-  constructor(private readonly sites: SiteReader) {
+  #unsubscribe: (() => void) | undefined;
+
+  /** A lone node has no `identity`. */
+  constructor(
+    private readonly sites: SiteReader,
+    private readonly identity?: Identity,
+  ) {
     this.nodename = sites.local.nodename;
   }
 
   start(wake: (key: string) => void): void {
-    wake(objectKey({ name: this.nodename }));
+    wake(this.keyFor());
+    this.#unsubscribe = identityChanges.add(() => wake(this.keyFor()));
+  }
+
+  stop(): void {
+    this.#unsubscribe?.();
   }
 
   keyFor(): string {
@@ -70,6 +84,8 @@ export class NodeController implements Controller {
       kernel: release(),
       bootId: bootId(),
       dnsAddresses: held.length > 0 ? held : undefined,
+      certificateExpiresAt: this.identity && expiryOf(this.identity.certificate),
+      authorityExpiresAt: this.identity && expiryOf(this.identity.ca),
     });
     return servers.length > 0 ? again(ADDRESS_CHECK_MS) : done;
   }

@@ -11,6 +11,9 @@ const statusSchema = z.object({
   bootId: z.string(),
   /** The addresses of `cluster.dns` that it holds, if any. */
   dnsAddresses: z.optional(z.array(z.string())),
+  /** Of a member: when its certificate ends, and its copy of the authority's. In RFC 3339. */
+  certificateExpiresAt: z.optional(z.string()),
+  authorityExpiresAt: z.optional(z.string()),
 });
 export type NodeStatus = z.infer<typeof statusSchema>;
 

@@ -4,11 +4,11 @@ import type { Vault } from '../secrets/vault.js';
 import type { Store } from '../store/store.js';
 import type { KeyPair } from './certificates.js';
 
-const CA_KEY = '/kedge/keys/ca';
+export const CA_KEY = '/kedge/keys/ca';
 export const PEER_CA_KEY = '/kedge/keys/peer-ca';
-const SEAL_KEY = '/kedge/keys/seal';
+export const SEAL_KEY = '/kedge/keys/seal';
 export const DAY_MS = 86_400_000;
-const CA_LIFETIME_MS = 3650 * DAY_MS;
+export const CA_LIFETIME_MS = 3650 * DAY_MS;
 export const NODE_LIFETIME_MS = 1825 * DAY_MS;
 
 /** After two thirds of its life. */

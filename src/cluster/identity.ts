@@ -19,7 +19,7 @@ export interface ClusterCharter {
   ca: string;
   /** In base64. */
   secretsKey: string;
-  /** The last revision of the embedded store that the cluster grew from. */
+  /** The last revision of the embedded store that the cluster grew from. It leaps when etcd is rolled back. */
   revisionBase: number;
   /** An etcd that the user runs. */
   etcd?: { urls: string[]; tls: EtcdTls };
@@ -29,6 +29,8 @@ export interface Identity extends ClusterCharter, Endpoint {
   node: string;
   certificate: string;
   key: string;
+  /** A copy of the one in the store, with which the node renews its certificate. */
+  authorityKey?: string;
 }
 
 /** The guard's. `revision` is the roster's in the store. */
@@ -63,13 +65,17 @@ export async function writeIdentity(paths: Paths, identity: Identity, memory: Me
   await write(identityFile(paths), identity);
 }
 
+/** Leaves the memory to the guard. */
+export const rewriteIdentity = (paths: Paths, identity: Identity): Promise<void> =>
+  write(identityFile(paths), identity);
+
 export const readMemory = (paths: Paths): MemberMemory => read(memoryFile(paths));
 export const writeMemory = (paths: Paths, memory: MemberMemory): Promise<void> =>
   write(memoryFile(paths), memory);
 
 /** The node's own etcd comes first. */
 export function etcdTargetOf(identity: Identity, latest: () => Roster): EtcdTarget {
-  const { etcd, node, ca, certificate, key } = identity;
+  const { etcd, node } = identity;
   if (etcd) return { urls: () => etcd.urls, tls: etcd.tls };
   const urls = (): string[] => {
     const roster = latest();
@@ -78,5 +84,6 @@ export function etcdTargetOf(identity: Identity, latest: () => Roster): EtcdTarg
       .flatMap((name) => memberOf(roster, name) ?? [])
       .map((voter) => etcdUrl(voter, 'etcdClients'));
   };
-  return { urls, tls: { ca, certificate, key } };
+  // The identity itself, so that each new connection has the newest certificate.
+  return { urls, tls: identity };
 }

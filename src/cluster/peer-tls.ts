@@ -4,19 +4,33 @@ import { Client, credentials, ServerCredentials, type ServerUnaryCall } from '@g
 import type { Endpoint } from '../../crds/membership.js';
 import { DIRECT_CHANNEL } from '../wire/definition.js';
 import type { Identity } from './identity.js';
+import { identityChanges } from './identity-changes.js';
 import { hostAndPort } from './roster.js';
 
 // Peers know each other by the names in their certificates, whatever address they are reached at.
 
 export type PeerKeys = Pick<Identity, 'ca'> & Partial<Pick<Identity, 'certificate' | 'key'>>;
 
+const contextOf = ({ ca, certificate, key }: Identity) =>
+  ({ ca, key, cert: certificate + ca, minVersion: 'TLSv1.3' }) as const;
+
+/** Held weakly, as nothing tells when a server that never came to listen is done with. */
+const serving = new Set<WeakRef<PeerServerTls>>();
+
+identityChanges.add(() => {
+  for (const tls of serving) tls.deref()?.refresh();
+});
+
 /** It asks for a client's certificate, and leaves the verdict to `peerNameOf`, as a node that joins has none. */
 class PeerServerTls extends ServerCredentials {
-  constructor({ ca, certificate, key }: Identity) {
-    super(
-      { requestCert: true, rejectUnauthorized: false },
-      { ca, key, cert: certificate + ca, minVersion: 'TLSv1.3' },
-    );
+  constructor(private readonly identity: Identity) {
+    super({ requestCert: true, rejectUnauthorized: false }, contextOf(identity));
+    for (const tls of serving) if (!tls.deref()) serving.delete(tls);
+    serving.add(new WeakRef(this));
+  }
+
+  refresh(): void {
+    this.updateSecureContextOptions(contextOf(this.identity));
   }
 
   override _equals(other: ServerCredentials): boolean {

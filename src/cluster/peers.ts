@@ -66,7 +66,8 @@ export class Peers {
     if (member.absence)
       throw new KedgeError('precondition', `${node} cannot be asked, as it is ${member.absence}`);
     // A node that has lost power closed nothing, so a connection from before its new epoch may be dead.
-    const life = `${hostAndPort(member)} ${member.epoch}`;
+    // Nor may one outlive the certificate that it was opened with.
+    const life = `${hostAndPort(member)} ${member.epoch} ${this.keys.certificate}`;
     const known = this.#connections.get(node);
     if (known?.life === life) return known.connection.stubs(service, caller);
     known?.connection.close();

@@ -8,6 +8,7 @@ import { messageOf } from '../errors.js';
 import type { FetchRequest } from '../gen/kedge/peer/v1/sync_service.js';
 import { abortable, withDeadline } from '../util/time.js';
 import type { Identity } from './identity.js';
+import { identityChanges } from './identity-changes.js';
 import { expectingPeer } from './peer-tls.js';
 import { FrameReader, frameWriter } from './sync-frames.js';
 
@@ -82,6 +83,10 @@ export class SyncPort {
         else socket.destroy();
       });
       await once(server.listen(this.at.port, this.at.address).unref(), 'listening');
+      server.on(
+        'close',
+        identityChanges.add(() => server.setSecureContext(tlsOptionsOf(this.keys))),
+      );
       return server;
     })().catch((error: unknown) => {
       this.#listening = undefined;
