@@ -7,6 +7,8 @@ export const LIMITS = {
   /** Of all the files that a Git revision may have manifests in. */
   revisionBytes: 128 * MiB,
   requestBytes: 64 * MiB,
+  /** Of a backup, packed or unpacked. */
+  backupBytes: 256 * MiB,
   /** Of a batch in a reply. With one more object on top, it stays below the 4 MiB that gRPC clients accept by default. */
   messageBytes: 1_000_000,
   nestingDepth: 32,

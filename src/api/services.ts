@@ -12,6 +12,7 @@ import { HeartbeatServiceDefinition } from '../gen/kedge/v1/heartbeat_service.js
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
 import { ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
 import { PoolServiceDefinition } from '../gen/kedge/v1/pool_service.js';
+import { RecoveryServiceDefinition } from '../gen/kedge/v1/recovery_service.js';
 import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
 import { accessService } from './access-service.js';
 import { actionService } from './action-service.js';
@@ -25,6 +26,7 @@ import { logService } from './log-service.js';
 import { objectService } from './object-service.js';
 import { peerService } from './peer-service.js';
 import { poolService } from './pool-service.js';
+import { recoveryService } from './recovery-service.js';
 import { ApiServer } from './server.js';
 import { sourceService } from './source-service.js';
 import { addStandardServices } from './standard-services.js';
@@ -42,6 +44,7 @@ export function createApiServer(services: ApiServices, gate: Gate, log: Logger):
   server.add(DaemonServiceDefinition, daemonService);
   server.add(ClusterServiceDefinition, clusterService);
   server.add(PoolServiceDefinition, poolService);
+  server.add(RecoveryServiceDefinition, recoveryService);
   server.add(HeartbeatServiceDefinition, heartbeatService);
   addStandardServices(server.grpc);
   return server;
@@ -53,6 +56,7 @@ export function createPeerServer(services: ApiServices, cluster: ClusterNode, lo
   server.add(SyncServiceDefinition, (api) => syncService(api, cluster));
   server.add(PeerServiceDefinition, peerService);
   server.add(PoolServiceDefinition, poolService);
+  server.add(RecoveryServiceDefinition, recoveryService);
   server.add(RelayServiceDefinition, relayService);
   server.add(ActionServiceDefinition, actionService);
   server.add(LogServiceDefinition, logService);

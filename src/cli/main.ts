@@ -12,6 +12,14 @@ import { buildProgram } from './program.js';
 
 const isNoun = (word: string | undefined): boolean => word === 'pool' || word === 'network';
 
+/** A service may be named backup or restore, and keeps its actions. A file named like one is given as ./NAME. */
+function isActionOnNamesake(cli: Cli, first: string | undefined, rest: string[]): boolean {
+  if (first !== 'backup' && first !== 'restore') return false;
+  const program = buildObjectProgram(cli, first);
+  const [action] = actionFirst(program, rest);
+  return program.commands.some((command) => command.name() === action);
+}
+
 /** The program that understands the words, and the words that are left for it. */
 function route(cli: Cli, args: string[]): [Command, string[]] {
   const program = buildProgram(cli);
@@ -21,7 +29,9 @@ function route(cli: Cli, args: string[]): [Command, string[]] {
   if (first === 'node' && isNoun(rest[0])) return [program, rest];
   // A service may be named pool or network, and keeps its other actions.
   const isCommand =
-    commands.includes(first ?? '') && (!isNoun(first) || /^(ls|list|status|-h|--help|)$/.test(rest[0] ?? ''));
+    commands.includes(first ?? '') &&
+    !isActionOnNamesake(cli, first, rest) &&
+    (!isNoun(first) || /^(ls|list|status|-h|--help|)$/.test(rest[0] ?? ''));
   if (first === undefined || isCommand || /^-./.test(first)) return [program, args];
 
   const objectProgram = buildObjectProgram(cli, first);

@@ -13,6 +13,7 @@ import {
   timeoutOption,
   withFormats,
 } from './options.js';
+import { addRecoveryCommands } from './recovery-commands.js';
 import { addAccessCommands, addContextCommands, addSourceCommands } from './remote-commands.js';
 
 // The grammar of the commands. Each is loaded only when it runs.
@@ -202,6 +203,7 @@ export function buildProgram(cli: Cli): Command {
     addSourceCommands,
     addOfflineCommands,
     addDaemonCommands,
+    addRecoveryCommands,
     addAccessCommands,
     addContextCommands,
   ])

@@ -11,8 +11,14 @@ import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
 import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
 import { ApplyMode, ApplyOutcome, ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
 import { PoolServiceDefinition } from '../gen/kedge/v1/pool_service.js';
+import {
+  RecoveryServiceDefinition,
+  type RestoreOptions,
+  type RestoreResponse,
+} from '../gen/kedge/v1/recovery_service.js';
 import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
 import { resolvePaths } from '../host/paths.js';
+import { inPieces, joinPieces, unwrap } from '../recovery/backup-envelope.js';
 import { fromWire, toWire } from '../wire/objects.js';
 import { type Endpoint, localEndpoint, type RemoteTarget, remoteEndpoint } from './endpoint.js';
 import { HeartbeatClient } from './heartbeat.js';
@@ -34,6 +40,8 @@ const OUTCOMES: Partial<Record<ApplyOutcome, AppliedObject['outcome']>> = {
   [ApplyOutcome.CONFIGURED]: 'configured',
 };
 
+const RESTORE_TIMEOUT_MS = 3_600_000;
+
 export function refOf({ kind, metadata }: Manifest): Ref {
   return { kind, namespace: metadata.namespace, name: metadata.name };
 }
@@ -50,6 +58,7 @@ export class KedgeClient {
   readonly cluster: Stubs<ClusterServiceDefinition>;
   readonly heartbeat: HeartbeatClient;
   readonly pools: Stubs<PoolServiceDefinition>;
+  readonly recovery: Stubs<RecoveryServiceDefinition>;
   /** Whether this is a socket on this host. */
   readonly isLocal: boolean;
   readonly #endpoint: Endpoint;
@@ -66,6 +75,7 @@ export class KedgeClient {
     };
     this.cluster = stubsFor(ClusterServiceDefinition, transport);
     this.pools = stubsFor(PoolServiceDefinition, transport);
+    this.recovery = stubsFor(RecoveryServiceDefinition, transport);
     this.sources = stubsFor(SourceServiceDefinition, transport);
     this.access = stubsFor(AccessServiceDefinition, transport);
     this.objects = stubsFor(ObjectServiceDefinition, transport);
@@ -145,6 +155,21 @@ export class KedgeClient {
     { signal }: CallOptions = {},
   ): AsyncGenerator<WatchEvent<T>> {
     return resumingWatch<T>(this.objects, filter, { signal, onSilence: () => this.close() });
+  }
+
+  /** The bytes of a backup file, whose checksum has been checked. */
+  async backup({ passphrase, signal }: { passphrase?: string; signal?: AbortSignal } = {}): Promise<Buffer> {
+    const file = await joinPieces(this.recovery.backup({ passphrase }, { signal }), ({ data }) => data);
+    unwrap(file);
+    return file;
+  }
+
+  async restore(
+    file: Buffer,
+    { signal, timeoutMs = RESTORE_TIMEOUT_MS, ...options }: CallOptions & Partial<RestoreOptions> = {},
+  ): Promise<RestoreResponse> {
+    const pieces = [...inPieces(file)].map((data) => ({ data }));
+    return this.recovery.restore([{ options }, ...pieces], { signal, timeoutMs });
   }
 
   close(): void {

@@ -7,6 +7,11 @@ export type { Source } from '../../crds/source.js';
 export type { User } from '../../crds/user.js';
 export { KedgeError } from '../errors.js';
 export { Action } from '../gen/kedge/v1/action_service.js';
+export {
+  type RestoreOptions,
+  RestoreOutcome,
+  type RestoreResponse,
+} from '../gen/kedge/v1/recovery_service.js';
 export { type AppliedObject, KedgeClient, type ListFilter, type Ref, refOf } from './client.js';
 export type { RemoteTarget } from './endpoint.js';
 export type {

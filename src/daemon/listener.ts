@@ -32,7 +32,7 @@ class RenewableTls extends ServerCredentials {
 /** The network listener: off until the node's settings or a flag ask for it. */
 export class NetworkListener {
   #open: { wanted: string; address: string; server: ApiServer; tls: RenewableTls } | undefined;
-  #certified: { names: string; certificate: string } | undefined;
+  #certified: { names: string; certificate: string; authority: string } | undefined;
   readonly #gate: Gate;
   #settling: Promise<unknown> = Promise.resolve();
 
@@ -92,13 +92,18 @@ export class NetworkListener {
     );
     const all = [...extraNames, 'localhost', hostname(), this.services.site().nodename, ...addresses];
     const names = [...new Set(all)].filter((name) => !['0.0.0.0', '::'].includes(name));
-    if (this.#certified?.names === names.join() && !isDueForRenewal(this.#certified.certificate, now)) return;
-    const ca = await this.services.keys.authority(now);
+    const kept = this.#certified;
+    const isCurrent = kept?.names === names.join() && !isDueForRenewal(kept.certificate, now);
+    // A restore may have brought another authority. A store that is away is no reason to doubt this one.
+    const ca = await this.services.keys
+      .authority(now)
+      .catch((error: unknown) => (isCurrent ? undefined : Promise.reject(error)));
+    if (!ca || (isCurrent && kept.authority === ca.key)) return;
     const pair = await (await import('../access/certificates.js')).makeServerPair(ca, names, {
       now,
       lifetimeMs: SERVER_LIFETIME_MS,
     });
     tls.use(ca, pair);
-    this.#certified = { names: names.join(), certificate: pair.certificate };
+    this.#certified = { names: names.join(), certificate: pair.certificate, authority: ca.key };
   }
 }

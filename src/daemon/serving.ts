@@ -2,8 +2,10 @@ import { chmodSync, rmSync } from 'node:fs';
 import { ServerCredentials } from '@grpc/grpc-js';
 import PQueue from 'p-queue';
 import type { Logger } from 'pino';
+import { type Event, eventKind } from '../../crds/event.js';
 import type { ApiServices } from '../api/context.js';
 import { localGate } from '../api/gate.js';
+import { RESTORED } from '../api/restoring.js';
 import { createApiServer, createPeerServer } from '../api/services.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
 import { peerServerTls } from '../cluster/peer-tls.js';
@@ -82,8 +84,9 @@ export async function serve(
   await server.listen(socketAddress(socket), ServerCredentials.createInsecure());
   chmodSync(socket, 0o600);
   const timer = setInterval(() => void settle(), LISTENER_CHECK_MS);
-  const unsubscribe = parts.mirror.subscribe(({ kind }) => {
-    if (SITE_KINDS.some(({ name }) => name === kind)) void settle();
+  const unsubscribe = parts.mirror.subscribe(({ kind, after }) => {
+    const isRestored = kind === eventKind.name && (after as Event | undefined)?.spec.reason === RESTORED;
+    if (isRestored || SITE_KINDS.some(({ name }) => name === kind)) void settle();
   });
   return async () => {
     clearInterval(timer);

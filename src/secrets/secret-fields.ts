@@ -63,6 +63,11 @@ export function opened<T extends Manifest>(object: T, vault: Vault): T {
   return mapSecrets(object, (value, place) => vault.unseal(value, place));
 }
 
+/** The reverse of `opened`, which takes every value as it is. */
+export function resealed<T extends Manifest>(object: T, vault: Vault): T {
+  return mapSecrets(object, (value, place) => vault.seal(value, place));
+}
+
 /** For whatever leaves the daemon. Given `previous`, it also says which values differ, for a diff. */
 export function redacted<T extends Manifest>(object: T, previous?: Manifest): T {
   const stored = sealedValues(previous);

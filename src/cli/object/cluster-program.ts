@@ -1,6 +1,7 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import type { Cli } from '../context.js';
 import { durationArgument, withFormats } from '../options.js';
+import { addRenewCommand } from '../recovery-commands.js';
 
 // The grammar of the commands that form a cluster.
 
@@ -32,6 +33,7 @@ export function addClusterCommands(program: Command, cli: Cli): void {
     .option('--etcd-cert <file>', 'a client certificate for it')
     .option('--etcd-key <file>', "that certificate's key")
     .action(async (options) => (await load()).init(cli, options));
+  addRenewCommand(program, cli);
   program
     .command('token')
     .description('print a token with which nodes can join')

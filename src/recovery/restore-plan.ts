@@ -1,0 +1,166 @@
+import { clusterKind } from '../../crds/cluster.js';
+import { configKind, secretKind } from '../../crds/data.js';
+import type { KedgeObject } from '../../crds/meta.js';
+import { DEFAULT_NETWORK, networkKind } from '../../crds/network.js';
+import { nodeKind } from '../../crds/node.js';
+import { DEFAULT_POOL, poolKind } from '../../crds/pool.js';
+import { serviceKind } from '../../crds/service.js';
+import { SOURCE_KINDS } from '../../crds/source.js';
+import { type Credential, credentialKind, userKind } from '../../crds/user.js';
+import { volumeKind } from '../../crds/volume.js';
+import { describeObject } from '../config/object-path.js';
+import { sameSpec } from '../config/sections.js';
+import { KedgeError } from '../errors.js';
+import { RestoreOutcome } from '../gen/kedge/v1/recovery_service.js';
+import { markedForDeletion, revised } from '../store/objects.js';
+import { isEmpty, sameJson } from '../util/records.js';
+import { compareText } from '../util/text.js';
+import type { Backup } from './backup.js';
+import { type Destination, type RevivalSetting, revived } from './revival.js';
+
+// What a restore does to each object. Pure. An object that is there keeps its uid, orders and status,
+// so to the controllers a restore is no more than an apply.
+
+export interface Step {
+  outcome: RestoreOutcome;
+  /** To be written, unless it is unchanged, kept or skipped. */
+  object: KedgeObject;
+  note?: string;
+}
+
+export interface RestoreSetting {
+  backup: Backup;
+  /** The store's objects of the kinds that a backup has. */
+  present: readonly KedgeObject[];
+  destination: Destination;
+  prune: boolean;
+  takeOver: boolean;
+  /** With its secret values as this store keeps them. */
+  sealed(object: KedgeObject): KedgeObject;
+  /** Why an older spec cannot be gone back to. */
+  objection(next: KedgeObject, previous: KedgeObject): string | undefined;
+}
+
+/** What is depended on comes first, as a cluster stores a large restore in parts. The rest precede volumes. */
+const FIRST_KINDS = [clusterKind, nodeKind, userKind, secretKind, configKind].map(({ name }) => name);
+const LAST_KINDS = [volumeKind, serviceKind, ...SOURCE_KINDS].map(({ name }) => name);
+
+const ALWAYS_THERE = new Map([
+  [poolKind.name, DEFAULT_POOL],
+  [networkKind.name, DEFAULT_NETWORK],
+]);
+
+const isFixture = ({ kind, metadata }: KedgeObject): boolean =>
+  kind === nodeKind.name || kind === clusterKind.name || ALWAYS_THERE.get(kind) === metadata.name;
+
+/** Whether there is more than a daemon makes by itself. */
+export const hasUsersObjects = (present: readonly KedgeObject[]): boolean =>
+  present.some((object) => !isFixture(object) || !isEmpty(object.spec) || !isEmpty(object.metadata.labels));
+
+export const isWritten = ({ outcome }: Step): boolean =>
+  outcome === RestoreOutcome.CREATED ||
+  outcome === RestoreOutcome.CONFIGURED ||
+  outcome === RestoreOutcome.DELETED;
+
+/** Credentials follow their user, and slices precede their scaler, which would otherwise make new ones. */
+function rankOf(object: KedgeObject): string {
+  const user = object.kind === credentialKind.name && (object as Credential).spec.user;
+  const kind = user ? userKind.name : object.kind;
+  const place = FIRST_KINDS.includes(kind)
+    ? `0${FIRST_KINDS.indexOf(kind)}`
+    : `1${LAST_KINDS.indexOf(kind) + 1}`;
+  if (kind === userKind.name) return user ? `${place} ${user} 1` : `${place} ${object.metadata.name} 0`;
+  return `${place} ${object.metadata.scalerUid ? 0 : 1}`;
+}
+
+class Planner {
+  readonly #present: Map<string, KedgeObject>;
+  readonly #saved: KedgeObject[];
+  readonly #revival: RevivalSetting;
+  readonly #isFresh: boolean;
+
+  constructor(private readonly setting: RestoreSetting) {
+    const { backup, present } = setting;
+    this.#present = new Map(present.map((object) => [describeObject(object), object]));
+    this.#saved = backup.objects
+      .map((object) => setting.sealed(this.#renamed(object)))
+      .sort((a, b) => compareText(rankOf(a), rankOf(b)));
+    const uids = new Map(
+      this.#saved.map((object) => [
+        object.metadata.uid,
+        this.#present.get(describeObject(object))?.metadata.uid,
+      ]),
+    );
+    this.#revival = { ...setting, uidOf: (uid) => uids.get(uid) ?? uid };
+    this.#isFresh = !hasUsersObjects(present);
+  }
+
+  steps(): Step[] {
+    const names = new Set(this.#saved.map(describeObject));
+    const surplus = [...this.#present].flatMap(([name, object]) =>
+      names.has(name) ? [] : this.#surplus(object),
+    );
+    const restored = this.#saved.map((saved) => {
+      const found = this.#present.get(describeObject(saved));
+      return found ? this.#over(saved, found) : this.#anew(saved);
+    });
+    // Sources go first, as they would apply again what is deleted before them.
+    return [...restored, ...surplus.sort((a, b) => compareText(rankOf(b.object), rankOf(a.object)))];
+  }
+
+  /** One lone node takes the place of another, whatever it is called. */
+  #renamed(object: KedgeObject): KedgeObject {
+    const { backup, destination } = this.setting;
+    const isReplaced =
+      !backup.isClustered && !destination.isClustered && object.metadata.name === backup.node;
+    return object.kind === nodeKind.name && isReplaced
+      ? { ...object, metadata: { ...object.metadata, name: destination.node } }
+      : object;
+  }
+
+  #anew(saved: KedgeObject): Step {
+    const skipped = (note: string): Step => ({ outcome: RestoreOutcome.SKIPPED, object: saved, note });
+    if (saved.kind === nodeKind.name) return skipped('there is no such node here');
+    const user = saved.kind === credentialKind.name && (saved as Credential).spec.user;
+    if (user && this.#present.has(describeObject({ kind: userKind.name, metadata: { name: user } })))
+      return skipped(`${user} no longer has it, so it may have been revoked`);
+    return { outcome: RestoreOutcome.CREATED, ...revived(saved, this.#revival) };
+  }
+
+  #over(saved: KedgeObject, found: KedgeObject): Step {
+    if (found.metadata.deletionTimestamp)
+      throw new KedgeError(
+        'precondition',
+        `${describeObject(found)} is still being deleted; restore once it has gone`,
+      );
+    const { labels, annotations } = saved.metadata;
+    const keepsSpec = saved.kind === credentialKind.name || sameSpec(found.spec, saved.spec);
+    // The Cluster's uid is the cluster's id.
+    const uid = this.#isFresh && saved.kind === clusterKind.name ? saved.metadata.uid : found.metadata.uid;
+    const next = keepsSpec ? found : revised(found, { spec: saved.spec });
+    const object = { ...next, metadata: { ...next.metadata, uid, labels, annotations } };
+    if (sameJson(object, found)) return { outcome: RestoreOutcome.UNCHANGED, object };
+    const note = followerNote(found) ?? this.setting.objection(saved, found);
+    return note
+      ? { outcome: RestoreOutcome.KEPT, object: found, note }
+      : { outcome: RestoreOutcome.CONFIGURED, object };
+  }
+
+  #surplus(object: KedgeObject): Step[] {
+    const { scalerUid, deletionTimestamp } = object.metadata;
+    if (isFixture(object) || scalerUid || deletionTimestamp) return [];
+    const note = 'the backup lacks it';
+    return this.setting.prune && object.kind !== volumeKind.name
+      ? [{ outcome: RestoreOutcome.DELETED, object: markedForDeletion(object), note }]
+      : [{ outcome: RestoreOutcome.KEPT, object, note }];
+  }
+}
+
+/** Kedge writes these from another object. A volume's spec also says where its data is now. */
+function followerNote({ metadata }: KedgeObject): string | undefined {
+  if (metadata.isMadeByConsumer) return 'it follows its consumers';
+  return metadata.scalerUid && 'it follows its scaler';
+}
+
+/** In the order of writing. */
+export const planRestore = (setting: RestoreSetting): Step[] => new Planner(setting).steps();
