@@ -9,6 +9,7 @@ import { etcdTargetOf } from '../cluster/identity.js';
 import { clearStore, copyStore } from '../cluster/migration.js';
 import { hasQuorum, memberOf, withMember } from '../cluster/roster.js';
 import { changeRoster, readMembership } from '../cluster/roster-store.js';
+import { Replaced, ROLLBACK_PREFIX, SIGNATURES_PREFIX } from '../cluster/store-vetting.js';
 import { describeObject } from '../config/object-path.js';
 import { ordersOn } from '../config/orders.js';
 import { KedgeError } from '../errors.js';
@@ -30,6 +31,8 @@ const CLUSTER_KEYS = [
   PEER_CA_KEY,
   '/kedge/leader',
   '/kedge/join-tokens/',
+  SIGNATURES_PREFIX,
+  ROLLBACK_PREFIX,
 ];
 
 const refuse = (message: string): KedgeError => new KedgeError('precondition', message);
@@ -121,9 +124,13 @@ export async function leave(
 ): Promise<() => Promise<void>> {
   const { node } = cluster.identity;
   const { paths } = api.host;
-  const { spec: roster } = await readMembership(cluster.store);
-  const isLast = Object.keys(roster.members).join() === node;
-  if (!isLast && memberOf(roster, node)) {
+  // The member of this name is another host if this one has been replaced.
+  const roster = await readMembership(cluster.store).then(
+    ({ spec }) => spec,
+    (error: unknown) => (error instanceof Replaced ? undefined : Promise.reject(error)),
+  );
+  const isLast = Object.keys(roster?.members ?? {}).join() === node;
+  if (roster && !isLast && memberOf(roster, node)) {
     await catchUp(api, signal);
     assertOthersSuffice(api, roster, node, force);
     await emptyThisNode(api, 'all', 'the node stays, and its services start again', signal);

@@ -30,6 +30,7 @@ import { PeerConnection } from './peers.js';
 import { checkedEndpoint } from './preflight.js';
 import { hostAndPort, MOST_VOTERS, memberOf, PORTS, withNewcomer } from './roster.js';
 import { changeRoster } from './roster-store.js';
+import { signatureKey, signatureOf } from './store-vetting.js';
 
 // Both ends of a join.
 
@@ -145,8 +146,13 @@ export async function admit(
     request.publicKey,
     validity,
   );
-  const { spec: roster, metadata } = await changeRoster(store, (before) => {
+  const { spec: roster, metadata } = await changeRoster(store, async (before) => {
     assertRoomFor(before, request, !identity.etcd);
+    // Before the roster, so that a host which had this name never takes the newcomer for itself.
+    await store.transact({
+      guards: [],
+      operations: [{ key: signatureKey(node), value: signatureOf(request.publicKey) }],
+    });
     const canVote = request.hasEtcd || identity.etcd !== undefined;
     return withNewcomer(before, node, { address, port, canVote, isWitness: request.isWitness || undefined });
   });

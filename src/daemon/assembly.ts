@@ -7,6 +7,7 @@ import { ClusterNode } from '../cluster/cluster-node.js';
 import { readIdentity } from '../cluster/identity.js';
 import { leadWhenNamed } from '../cluster/leadership.js';
 import { setEmbeddedStoreAside } from '../cluster/migration.js';
+import { renewIfDue } from '../cluster/renewal.js';
 import { MEMBERSHIP_KEY } from '../cluster/roster-store.js';
 import type { Catalog } from '../config/catalog.js';
 import { LiveZone } from '../dns/live-zone.js';
@@ -28,6 +29,7 @@ import type { Store } from '../store/store.js';
 import { settlesWithin, sleep } from '../util/time.js';
 import type { NodeAgent } from './agent.js';
 import type { DaemonControl } from './control.js';
+import { startMemberUpkeep } from './member-upkeep.js';
 import { serve } from './serving.js';
 
 /** The API opens once statuses reflect the host, not the last daemon's memory of it, or after this long. */
@@ -79,6 +81,7 @@ async function openStore(
   if (!identity)
     return { vault: await Vault.open(join(paths.store, 'secrets.key')), store: new LmdbStore(paths.store) };
   setEmbeddedStoreAside(paths);
+  await renewIfDue({ ...foundation, identity });
   const restartArguments = ['daemon', 'start', ...(listen ? ['--listen', listen] : [])];
   const cluster = new ClusterNode({ ...foundation, identity, restartArguments });
   const vault = new Vault(Buffer.from(identity.secretsKey, 'base64'), join(paths.cluster, 'identity.json'));
@@ -184,6 +187,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
       ending.abort();
       return running;
     });
+    if (cluster) startMemberUpkeep({ ...writes, paths, cluster, daemon, log }, ending.signal);
     // The embedded store always answers, so its contents are waited for however many they are.
     if (!cluster) await Promise.race([settled, mirror.reached(1)]);
     await settlesWithin(settled, FIRST_LOOK_MS);

@@ -5,6 +5,14 @@ import type { Store } from './store.js';
 export const STORE_FORMAT = 1;
 export const FORMAT_KEY = '/kedge/format';
 
+export function assertFormat(found: string): void {
+  if (found === String(STORE_FORMAT)) return;
+  throw new KedgeError(
+    'precondition',
+    `the store has format ${found}, and this Kedge reads format ${STORE_FORMAT}; upgrade Kedge`,
+  );
+}
+
 /** Stamps a new store with its format, and refuses, untouched, one that this Kedge cannot read. */
 export async function ensureFormat(store: Store): Promise<void> {
   const found = await store.get(FORMAT_KEY);
@@ -13,10 +21,5 @@ export async function ensureFormat(store: Store): Promise<void> {
     const { succeeded } = await store.transact({ guards: [{ key: FORMAT_KEY, revision: 0 }], operations });
     return succeeded ? undefined : ensureFormat(store);
   }
-  if (found.value !== String(STORE_FORMAT)) {
-    throw new KedgeError(
-      'precondition',
-      `the store has format ${found.value}, and this Kedge reads format ${STORE_FORMAT}; upgrade Kedge`,
-    );
-  }
+  assertFormat(found.value);
 }

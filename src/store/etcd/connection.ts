@@ -1,10 +1,11 @@
 import { setMaxListeners } from 'node:events';
 import type { ServiceError } from '@grpc/grpc-js';
 import { KedgeError } from '../../errors.js';
-import { KVDefinition } from '../../gen/etcdserverpb/client.js';
+import { KVDefinition, type RangeResponse } from '../../gen/etcdserverpb/client.js';
 import { Notifier } from '../../util/notifier.js';
 import { monotonicNow, settlesWithin, sleep } from '../../util/time.js';
 import type { MethodDefinition, ResponseOf, Sparse } from '../../wire/definition.js';
+import type { Entry } from '../store.js';
 import { EtcdChannel, type EtcdMethod, type EtcdTls, methodOf } from './channel.js';
 import { causeOf, explain, isLoss, unavailable } from './failures.js';
 
@@ -22,18 +23,42 @@ const ATTEMPT_PAUSE_MS = 100;
 /** The first member is this node's own, if it has one, and so is worth a short wait. */
 const HEAD_START_MS = 100;
 
+/** Gives a key, and the store's newest revision. Both are numbered as etcd does. */
+export type KeyReader = (key: string) => Promise<{ entry: Entry | undefined; newest: number }>;
+
+const readerOver =
+  (range: (request: { key: Buffer }) => Promise<RangeResponse>): KeyReader =>
+  async (key) => {
+    const {
+      header,
+      pairs: [pair],
+    } = await range({ key: Buffer.from(key) });
+    return {
+      entry: pair && { key, value: pair.value.toString(), revision: pair.writtenAt },
+      newest: header?.revision ?? 0,
+    };
+  };
+
 export interface EtcdTarget {
   /** Asked anew for each search, as members come and go. */
   urls(): string[];
   tls: EtcdTls;
+  /** Asked before a member is used, and with each probe. It gives or throws the error that calls get instead. */
+  vet?(read: KeyReader): Promise<KedgeError | undefined>;
 }
 
 /** Keeps a connection to a member that works, and moves to another when it stops working. */
 export class EtcdConnection {
   /** The newest revision that a probe has seen. */
   probedRevision = 0;
+  /** Why the target's `vet` keeps this from being used, for as long as it does. */
+  refusal: KedgeError | undefined;
+  readonly refused = new Notifier();
+  readonly read = readerOver((request) => this.call(RANGE, request, { repeats: 2 }));
   readonly #closing = new AbortController();
   readonly #changed = new Notifier();
+  /** A member has been found, or refused. */
+  readonly #searched = new Notifier();
   #channel: EtcdChannel | undefined;
   #heardAt = 0;
   #lostAt = monotonicNow();
@@ -51,8 +76,9 @@ export class EtcdConnection {
   async channel(): Promise<EtcdChannel> {
     this.closed.throwIfAborted();
     const patienceMs = this.#lostAt + SEARCH_PATIENCE_MS - monotonicNow();
-    if (!this.#channel && patienceMs > 0) await this.#changed.within(patienceMs, this.closed);
-    if (!this.#channel) throw unavailable(this.#cause);
+    if (!this.#channel && !this.refusal && patienceMs > 0)
+      await this.#searched.within(patienceMs, this.closed);
+    if (!this.#channel) throw this.refusal ?? unavailable(this.#cause);
     return this.#channel;
   }
 
@@ -107,7 +133,19 @@ export class EtcdConnection {
   }
 
   async #probe(channel: EtcdChannel, timeoutMs: number): Promise<void> {
-    this.probedRevision = (await channel.call(RANGE, PROBE, timeoutMs)).header?.revision ?? 0;
+    const read = readerOver((request) => channel.call(RANGE, request, timeoutMs));
+    const vetting = this.target
+      .vet?.(read)
+      .catch((error: unknown) => (error instanceof KedgeError ? error : Promise.reject(error)));
+    const [{ newest }, refusal] = await Promise.all([read(PROBE.key.toString()), vetting]);
+    this.refusal = refusal;
+    if (!refusal) {
+      this.probedRevision = newest;
+      return;
+    }
+    this.refused.notify();
+    this.#searched.notify();
+    throw refusal;
   }
 
   /** Tries all members side by side, so that a dead one costs no time. */
@@ -134,7 +172,8 @@ export class EtcdConnection {
     } catch (error) {
       this.#cause = causeOf(error as ServiceError);
     }
-    if (this.#channel === channel) this.#changed.notify();
-    else channel.close();
+    if (this.#channel !== channel) return channel.close();
+    this.#changed.notify();
+    this.#searched.notify();
   }
 }

@@ -33,18 +33,23 @@ export class EtcdStore implements Store {
   readonly maxOperations = 126;
   readonly maxBytes = 1024 * 1024;
   readonly connection: EtcdConnection;
+  /** The newest revision that has been listed, written or watched. */
+  newestSeen = 0;
+  readonly #base: number;
   readonly #feed: RevisionFeed;
 
   /** `base` is added to etcd's revisions, so that they go on from those of the store that it replaced. */
-  constructor(
-    target: EtcdTarget,
-    private readonly base = 0,
-  ) {
+  constructor(target: EtcdTarget, base = 0) {
+    this.#base = base;
     this.connection = new EtcdConnection(target);
     this.#feed = new RevisionFeed(
-      (after, signal) => followRevisions(this.connection, { after, base }, signal),
+      (after, signal) => followRevisions(this.connection, { after, base: this.base }, signal),
       this.connection.closed,
     );
+  }
+
+  protected get base(): number {
+    return this.#base;
   }
 
   async revision(): Promise<number> {
@@ -89,7 +94,7 @@ export class EtcdStore implements Store {
   async *watch(prefix: string, afterRevision: number, signal: AbortSignal): AsyncGenerator<ChangeBatch> {
     const head = this.#revisionOf(await this.#range(PROBE, afterRevision));
     for await (const { changes, revision } of this.#feed.after(afterRevision, head, signal))
-      yield { revision, changes: changes.filter(({ key }) => key.startsWith(prefix)) };
+      yield { revision: this.#seen(revision), changes: changes.filter(({ key }) => key.startsWith(prefix)) };
   }
 
   async compact(revision: number): Promise<void> {
@@ -116,6 +121,11 @@ export class EtcdStore implements Store {
   }
 
   #revisionOf({ header }: Pick<RangeResponse, 'header'>): number {
-    return (header?.revision ?? 0) + this.base;
+    return this.#seen((header?.revision ?? 0) + this.base);
+  }
+
+  #seen(revision: number): number {
+    this.newestSeen = Math.max(this.newestSeen, revision);
+    return revision;
   }
 }

@@ -1,0 +1,44 @@
+import type { Logger } from 'pino';
+import type { WriteServices } from '../api/context.js';
+import type { ClusterNode } from '../cluster/cluster-node.js';
+import { keepRenewed } from '../cluster/renewal.js';
+import { keepSigning } from '../cluster/signing.js';
+import type { Paths } from '../host/paths.js';
+import { untilRollbackMended } from '../recovery/rollback.js';
+import { sleep } from '../util/time.js';
+import type { DaemonControl } from './control.js';
+
+const BUSY_RETRY_MS = 100;
+
+interface UpkeepSetting extends WriteServices {
+  paths: Paths;
+  cluster: ClusterNode;
+  daemon: DaemonControl;
+  log: Logger;
+}
+
+async function reopenAfterRollback(setting: UpkeepSetting, signal: AbortSignal): Promise<void> {
+  const { daemon, log } = setting;
+  await untilRollbackMended(setting, signal);
+  while (daemon.isChangingStore) await sleep(BUSY_RETRY_MS, signal);
+  signal.throwIfAborted();
+  log.warn('reading the store anew, as etcd was put back to an older state');
+  daemon.isChangingStore = true;
+  daemon.changeStore(async () => {});
+}
+
+/** What a member's daemon does beside its controllers, as it must go on without the store. Ends with the signal. */
+export function startMemberUpkeep(setting: UpkeepSetting, signal: AbortSignal): void {
+  const { cluster, keys, log } = setting;
+  const { identity } = cluster;
+  const tasks = [
+    keepRenewed({ ...setting, identity }, keys, signal),
+    ...(identity.etcd
+      ? [keepSigning({ ...setting, identity }, signal), reopenAfterRollback(setting, signal)]
+      : []),
+  ];
+  for (const task of tasks)
+    task.catch(
+      (error: unknown) => signal.aborted || log.error({ err: error }, "a member's upkeep has failed"),
+    );
+}
