@@ -6,13 +6,14 @@ import { messageOf } from '../errors.js';
 import type { Host } from '../host/host.js';
 import { type HostLoad, readLoad } from '../host/load.js';
 import { EtcdAdmin } from '../store/etcd/admin.js';
-import { EtcdStore } from '../store/etcd/etcd-store.js';
+import type { EtcdStore } from '../store/etcd/etcd-store.js';
 import { Listeners } from '../util/listeners.js';
 import { own } from '../util/records.js';
 import { EtcdProcess } from './etcd-process.js';
 import { GuardLink } from './guard-link.js';
 import { readHoldings } from './holdings.js';
-import { etcdTargetOf, type Identity, readMemory } from './identity.js';
+import { type Identity, readMemory } from './identity.js';
+import { openDaemonStore } from './member-store.js';
 import { Peers } from './peers.js';
 import { endpointOf, memberOf } from './roster.js';
 import { SyncPort } from './sync-port.js';
@@ -53,10 +54,7 @@ export class ClusterNode {
     this.#etcdProcess = new EtcdProcess(host);
     this.#superviseEtcd();
     this.#timer = setInterval(() => this.#superviseEtcd(), ETCD_CHECK_MS);
-    this.store = new EtcdStore(
-      etcdTargetOf(identity, () => this.roster),
-      identity.revisionBase,
-    );
+    this.store = openDaemonStore(host.paths, identity, () => this.roster);
     this.etcd = new EtcdAdmin(this.store.connection);
     this.peers = new Peers(identity, () => this.roster);
     this.syncPort = new SyncPort(identity, endpointOf(identity, 'syncs'));

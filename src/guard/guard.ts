@@ -1,15 +1,15 @@
 import { realpathSync } from 'node:fs';
 import type { Logger } from 'pino';
 import { fenceHoldings, readHoldings } from '../cluster/holdings.js';
-import { etcdTargetOf, type Identity, readMemory } from '../cluster/identity.js';
+import { type Identity, readMemory } from '../cluster/identity.js';
 import { Liveness, type LocalFacts } from '../cluster/liveness.js';
+import { GuardStore } from '../cluster/member-store.js';
 import { marginMs } from '../cluster/roster.js';
 import { messageOf } from '../errors.js';
 import type { ExchangeRequest as Beat } from '../gen/kedge/peer/v1/beat_service.js';
 import { type HostLoad, readLoad } from '../host/load.js';
 import type { Paths } from '../host/paths.js';
 import { Processes } from '../host/processes.js';
-import { EtcdStore } from '../store/etcd/etcd-store.js';
 import { mapValues } from '../util/records.js';
 import { after, monotonicNow } from '../util/time.js';
 import { DaemonWatch } from './daemon-watch.js';
@@ -61,10 +61,7 @@ export class Guard {
       },
       log,
     );
-    const store = new EtcdStore(
-      etcdTargetOf(identity, () => liveness.roster),
-      identity.revisionBase,
-    );
+    const store = new GuardStore(paths, identity, () => liveness.roster);
     const facts = (): LocalFacts => this.#facts();
     this.#sync = new RosterSync(
       { paths, store, liveness, facts, log, onLearned: () => this.#beat() },
