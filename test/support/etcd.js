@@ -5,34 +5,49 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { onTestFinished } from 'vitest';
 import { EtcdStore } from '../../src/store/etcd/etcd-store.js';
 import { freePort } from './fixtures.js';
-import { launch } from './sandbox.js';
+import { launch, succeed } from './sandbox.js';
 import { scratchFolder } from './scratch.js';
 import { until } from './until.js';
 
-/** One real etcd on loopback, with its stock settings but for `flags`. */
+/** One real etcd on loopback, with its stock settings but for `flags`. It can be put back to a snapshot. */
 export async function startEtcd(flags = [], scheme = 'http') {
   const folder = scratchFolder();
   const [port, peerPort] = [await freePort(), await freePort()];
   const [url, peerUrl] = [`${scheme}://127.0.0.1:${port}`, `http://127.0.0.1:${peerPort}`];
-  const etcd = launch([
-    ...[
-      'etcd',
-      '--data-dir',
-      join(folder, 'etcd'),
-      '--logger',
-      'zap',
-      '--initial-cluster',
-      `default=${peerUrl}`,
-    ],
-    ...['--listen-client-urls', url, '--advertise-client-urls', url],
-    ...['--listen-peer-urls', peerUrl, '--initial-advertise-peer-urls', peerUrl, ...flags],
-  ]);
-  onTestFinished(async () => {
+  const member = (data) => [
+    ...['--data-dir', join(folder, data), '--initial-cluster', `default=${peerUrl}`],
+    ...['--initial-advertise-peer-urls', peerUrl],
+  ];
+  let etcd;
+  const start = async (data) => {
+    etcd = launch([
+      ...['etcd', '--logger', 'zap', ...member(data)],
+      ...['--listen-client-urls', url, '--advertise-client-urls', url],
+      ...['--listen-peer-urls', peerUrl, ...flags],
+    ]);
+    await until(() => /serving client traffic/.test(etcd.stderr));
+  };
+  const kill = async () => {
     etcd.child.kill('SIGKILL');
     await etcd.ended;
-  });
-  await until(() => /serving client traffic/.test(etcd.stderr));
-  return { url, port, child: etcd.child };
+  };
+  onTestFinished(kill);
+  await start('etcd');
+  const snapshot = join(folder, 'snapshot.db');
+  let restores = 0;
+  return {
+    url,
+    port,
+    child: etcd.child,
+    saveSnapshot: () =>
+      succeed(['etcdctl', '--endpoints', url, '--command-timeout=60s', 'snapshot', 'save', snapshot]),
+    async restoreSnapshot() {
+      const data = `restored-${++restores}`;
+      await succeed(['etcdctl', 'snapshot', 'restore', snapshot, ...member(data)]);
+      await kill();
+      await start(data);
+    },
+  };
 }
 
 export function openEtcdStore(url, base) {
