@@ -1,7 +1,8 @@
-import { writeFileSync } from 'node:fs';
+import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
+import { bootFolder, resolvePaths } from '../../src/host/paths.js';
 import { FORMAT_KEY } from '../../src/store/format.js';
 import {
   form,
@@ -100,8 +101,8 @@ test('when etcd is put back to an older snapshot, nothing restarts, runs twice o
   await n1.apply(web(n1), secret('db', { pw: 'old' }), doomed);
   await settlesOn(n1, 'web', 'n1');
   await settlesOn(n1, 'doomed', 'n1');
-  await n1.client.actions.act({ ref: { kind: 'svc', name: 'doomed' }, action: Action.PURGE });
-  await until(async () => (await n1.instance('doomed')).state === 'stopping');
+  await n1.client.actions.act({ ref: { kind: 'svc', name: 'doomed' }, action: Action.PURGE }).next();
+  await until(async () => (await n1.instance('doomed')).state === 'unprovisioning');
   await etcd.saveSnapshot();
 
   // The snapshot has a claim of n1, and a purge, that both end after it.
@@ -214,6 +215,8 @@ test('a dead voter is replaced by a host of its name and address, and a replaced
   const moved = await successor(n3.address.replace(/3$/, '4'));
   await replace(twin, moved);
 
+  // It boots, which ends what it had noted of its processes.
+  rmSync(bootFolder(resolvePaths(twin.env)), { recursive: true });
   await twin.start();
   await until(() => /another host has joined the cluster as n3/.test(twin.read('root/var/log/guard.log')));
   await expect(twin.get('web')).rejects.toThrow(/another host has joined the cluster as n3/);
