@@ -14,6 +14,11 @@ export const LIMITS = {
   referenceDepth: 32,
   /** Of all the references of one object together. */
   expandedBytes: 4 * MiB,
+  /** Of all the text that evaluating one object reads. A value counts each time it is inherited or referred to. */
+  evaluatedBytes: 8 * MiB,
+  /** Of all the text that one rendering of a template handles. */
+  templateBytes: 64 * MiB,
+  templateSteps: 5_000_000,
   selectorLength: 4096,
   /** For all the regular expressions of one selector. */
   regexMs: 250,
@@ -21,6 +26,8 @@ export const LIMITS = {
   watchBacklog: 10_000,
   /** So that a source's inventory stays near the size of any other object. */
   sourceObjects: 5000,
+  /** Of the objects that have left a node, those whose logs it keeps. */
+  departedObjects: 100,
   /** The most that `scale` may be. */
   slices: 1000,
   /** Of a heartbeat message's type, fields and data together (docs/heartbeat.md). */

@@ -32,6 +32,7 @@ import { holdingOf } from './holding.js';
 import { LocalInstance } from './local-instance.js';
 import { LocalVolumes } from './local-volumes.js';
 import { ghostOf, pathsOnRecord } from './orphans.js';
+import { Remains } from './remains.js';
 import { runOnRequest } from './run-request.js';
 import { ActionSlots } from './slots.js';
 import type { NodeCondition } from './snapshot.js';
@@ -81,6 +82,7 @@ export class InstanceController implements Controller, NodeAgent {
   readonly #slots = new ActionSlots();
   readonly #stopping = new AbortController();
   readonly #receipts: Receipts;
+  readonly #remains: Remains;
   #wake: (key: string) => void = () => {};
   #isStarted = false;
   #drainScope: DrainScope | undefined;
@@ -98,6 +100,7 @@ export class InstanceController implements Controller, NodeAgent {
     setMaxListeners(0, this.#stopping.signal);
     const receivers = () => [...this.#entries.values()].map(({ tracked }) => tracked);
     this.#receipts = new Receipts(peers, receivers, this.#stopping.signal);
+    this.#remains = new Remains(host);
   }
 
   start(wake: (key: string) => void): void {
@@ -118,6 +121,7 @@ export class InstanceController implements Controller, NodeAgent {
 
   stop(): void {
     this.#stopping.abort(new ShuttingDown());
+    this.#remains.close();
     for (const unsubscribe of this.#unsubscribes) unsubscribe();
     for (const { tracked } of this.#entries.values()) tracked.close();
   }
@@ -168,7 +172,7 @@ export class InstanceController implements Controller, NodeAgent {
       entry.convergence = undefined;
       if (convergence.isReleased) {
         tracked.close();
-        this.host.logs.release(local.path, [...(local.declared?.resources.keys() ?? [])]);
+        this.#remains.noteDeparture(local.path);
         this.#entries.delete(key);
         this.#onRecord.delete(key);
       }
@@ -272,6 +276,7 @@ export class InstanceController implements Controller, NodeAgent {
   #track(key: string, instance: Instance): Entry {
     const known = this.#entries.get(key);
     if (known) return known;
+    this.#remains.noteArrival(ownerPath(instance));
     const neighbours = (): LocalInstance[] => [...this.#entries.values()].map(({ tracked }) => tracked.local);
     const local = new LocalInstance(ownerPath(instance), this.host, this.catalog, neighbours, holdingOf);
     const entry = {

@@ -16,6 +16,8 @@ import type { Setback } from './setbacks.js';
 
 const MOST_RUN_FILE_BYTES = 64 * 1024;
 
+const fileOf = ({ namespace, kind, name }: ObjectPath): string => `${namespace}+${kind}+${name}.json`;
+
 /** `starting` and `stopping` are written before the action, so a daemon that dies leaves a trace. */
 export type Phase = 'starting' | 'started' | 'broken' | 'stopping';
 
@@ -90,10 +92,10 @@ export class Ledger {
 
   constructor(
     paths: Paths,
-    { namespace, kind, name }: ObjectPath,
+    path: ObjectPath,
     private readonly describeHolding: () => Holding | undefined = () => undefined,
   ) {
-    const file = `${namespace}+${kind}+${name}.json`;
+    const file = fileOf(path);
     this.#runFile = join(bootFolder(paths), file);
     this.#durableFile = join(paths.ledgers, file);
     this.#runFileBytes = statSync(this.#runFile, { throwIfNoEntry: false })?.size ?? 0;
@@ -148,8 +150,7 @@ export class Ledger {
   saveDurable(): Promise<void> {
     const saved = this.#flushing.then(async () => {
       const { provisioned, lastRuns, syncs, turn, copies } = this;
-      if (isEmpty(provisioned) && isEmpty(lastRuns) && isEmpty(syncs) && !turn && !copies)
-        return rmSync(this.#durableFile, { force: true });
+      if (isEmpty(lastRuns) && !tellsOfData(this)) return rmSync(this.#durableFile, { force: true });
       await replaceFileDurably(
         this.#durableFile,
         serializeState({ provisioned, lastRuns, syncs, turn, copies }),
@@ -164,6 +165,17 @@ export class Ledger {
   forgetRun(): void {
     rmSync(this.#runFile, { force: true });
   }
+}
+
+function tellsOfData({ provisioned, syncs, turn, copies }: DurableState): boolean {
+  return !isEmpty(provisioned) || !isEmpty(syncs) || Boolean(turn || copies);
+}
+
+/** Removes the ledger of an object that is long gone, unless it tells of data that is still on the node. */
+export function forgetLastRuns(paths: Paths, path: ObjectPath): void {
+  const file = join(paths.ledgers, fileOf(path));
+  const durable = readState<DurableState>(file);
+  if (durable && !tellsOfData(durable)) rmSync(file);
 }
 
 function cannotWrite(file: string, cause: unknown): KedgeError {

@@ -1,4 +1,7 @@
+import { existsSync, readdirSync, rmdirSync, rmSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import { type ObjectPath, pathFolder } from '../config/object-path.js';
+import { groupBy } from '../util/records.js';
 import { sleep } from '../util/time.js';
 import { LogFile } from './log-file.js';
 
@@ -6,17 +9,21 @@ import { LogFile } from './log-file.js';
 export const ACTION_LOG = 'actions';
 const SWEEP_MS = 2000;
 
+/** The name of the object that a log, or an older part of one, belongs to. */
+const ownerOf = (file: string): string | undefined => /^([^@]+)(?:@.*)?\.log(?:\.\d+)?$/.exec(file)?.[1];
+
 /** All of a node's logs. There is one LogFile for each file, so that readers keep their place. */
 export class LogDirectory {
-  readonly #logs = new Map<string, LogFile>();
+  /** Weak, as a reader may ask for the log of an object that is gone, or that never ran here. */
+  readonly #logs = new Map<string, WeakRef<LogFile>>();
   /** The logs that may be growing. */
   readonly #watched = new Set<LogFile>();
 
   constructor(private readonly folder: string) {}
 
   file(path: string): LogFile {
-    const log = this.#logs.get(path) ?? new LogFile(path, (written) => this.keepRotated(written));
-    this.#logs.set(path, log);
+    const log = this.#logs.get(path)?.deref() ?? new LogFile(path, (written) => this.keepRotated(written));
+    this.#logs.set(path, new WeakRef(log));
     return log;
   }
 
@@ -30,11 +37,22 @@ export class LogDirectory {
   }
 
   /** Lets go of a deleted object's logs. The files stay. */
-  release(object: ObjectPath, sources: readonly string[]): void {
-    for (const source of [ACTION_LOG, ...sources]) {
-      const log = this.of(object, source);
-      this.#logs.delete(log.path);
-      this.#watched.delete(log);
+  release(object: ObjectPath): void {
+    const stem = this.#stem(object);
+    const [actions, ofResources] = [`${stem}.log`, `${stem}@`];
+    for (const log of this.#watched)
+      if (log.path === actions || log.path.startsWith(ofResources)) this.#watched.delete(log);
+  }
+
+  /** Removes the files of released objects, and the folders that this empties. */
+  remove(objects: readonly ObjectPath[]): void {
+    const stems = objects.map((object) => this.#stem(object));
+    for (const [folder, inFolder] of groupBy(stems, (stem) => dirname(stem))) {
+      if (!existsSync(folder)) continue;
+      const names = new Set<string | undefined>(inFolder.map((stem) => basename(stem)));
+      for (const file of readdirSync(folder)) if (names.has(ownerOf(file))) rmSync(join(folder, file));
+      for (let at = folder; at !== this.folder && readdirSync(at).length === 0; at = dirname(at))
+        rmdirSync(at);
     }
   }
 
@@ -43,6 +61,7 @@ export class LogDirectory {
     while (!signal.aborted) {
       await sleep(SWEEP_MS, signal).catch(() => {});
       for (const log of this.#watched) await log.rotateIfFull().catch(onError);
+      for (const [path, log] of this.#logs) if (!log.deref()) this.#logs.delete(path);
     }
   }
 
