@@ -12,14 +12,25 @@ import { NetworkController } from '../controllers/network/controller.js';
 import { LocalNetworkController } from '../controllers/network/local.js';
 import { NodeController } from '../controllers/node.js';
 import { ServiceController } from '../controllers/service/controller.js';
+import { Decisions } from '../controllers/service/decisions.js';
 import { SourceController } from '../controllers/source/controller.js';
 import { folderOrigins, gitOrigins } from '../controllers/source/origins.js';
 import { PoolController } from '../controllers/storage/pool.js';
 import { folderSourceKind, gitSourceKind } from '../crds/source.js';
 import { RUNNABLE_KINDS } from '../crds/volume.js';
-import type { DaemonOptions } from '../src/daemon/assembly.js';
+import type { ControllerSetting, DaemonOptions } from '../src/daemon/assembly.js';
 import { type RunningDaemon, startDaemon } from '../src/daemon/daemon.js';
 import { catalog } from './catalog.js';
+
+function serviceControllers({
+  sites,
+  cluster,
+}: Pick<ControllerSetting, 'sites' | 'cluster'>): ServiceController[] {
+  const decisions = new Decisions(catalog);
+  return RUNNABLE_KINDS.map(
+    (kind) => new ServiceController(kind, catalog, sites, decisions, (node) => cluster?.loadOf(node)),
+  );
+}
 
 export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon> {
   return startDaemon(options, {
@@ -42,9 +53,7 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
 
     leaderControllers: ({ host, sites, writes, cluster }) => [
       new ClusterController(),
-      ...RUNNABLE_KINDS.map(
-        (kind) => new ServiceController(kind, catalog, sites, (node) => cluster?.loadOf(node)),
-      ),
+      ...serviceControllers({ sites, cluster }),
       new PoolController(catalog, sites),
       new NetworkController(catalog, sites),
       new SourceController(gitSourceKind, gitOrigins(host), writes),

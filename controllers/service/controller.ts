@@ -29,7 +29,7 @@ import { instanceKey } from '../instance-facts.js';
 import { type Ties, tiesOf } from '../storage/ties.js';
 import { readAffinities } from './affinity.js';
 import { Arrangement } from './arrangement.js';
-import { amongNodes, Decisions } from './decisions.js';
+import { amongNodes, type Decisions } from './decisions.js';
 import { instanceFor, isAbandoned, removal, withOrdersOnly } from './instances.js';
 import { Scaler } from './scaler.js';
 import { hostOf, type Seat, wasPlaced } from './seats.js';
@@ -63,6 +63,7 @@ export class ServiceController implements Controller {
     readonly kind: Kind<Service>,
     private readonly catalog: Catalog,
     private readonly sites: SiteReader,
+    decisions: Decisions,
     private readonly loadOf: (node: string) => Partial<HostLoad> | undefined = () => undefined,
   ) {
     this.name = kind.name.toLowerCase();
@@ -70,7 +71,7 @@ export class ServiceController implements Controller {
       { kind: instanceKind, part: 'object', among: kind.name },
       { kind, part: 'status' },
     ] as const;
-    this.#decisions = new Decisions(catalog);
+    this.#decisions = decisions;
   }
 
   async reconcile(key: string, pass: Pass): Promise<Outcome> {

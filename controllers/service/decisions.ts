@@ -24,7 +24,10 @@ export interface Decision {
   isShared?: boolean;
 }
 
-/** Evaluates services, and remembers the results: most passes are caused by a status. */
+/**
+ * Evaluates services, and remembers the results: most passes are caused by a status. The controllers of
+ * Services and Volumes share one, as each asks about the other's objects and hears only of its own going.
+ */
 export class Decisions {
   readonly #known = new Map<string, { intent: string; site: Site; decision: Decision }>();
 
