@@ -1,0 +1,16 @@
+// Preloaded into each daemon and guard. Resident memory hides a slow leak, so this reports what is alive.
+import { renameSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+
+const PERIOD_MS = 30_000;
+const file = join(process.env.KEDGE_SANDBOX, `heap-${process.pid}`);
+
+function report() {
+  globalThis.gc();
+  const { heapUsed, external } = process.memoryUsage();
+  writeFileSync(`${file}.new`, String(heapUsed + external));
+  renameSync(`${file}.new`, file);
+}
+
+report();
+setInterval(report, PERIOD_MS).unref();
