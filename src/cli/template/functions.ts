@@ -1,3 +1,4 @@
+import { joinTexts } from './budget.js';
 import { printf } from './printf.js';
 import { compare, entriesOf, isCollection, isEqual, isNil, isTrue, lookUp, show } from './values.js';
 
@@ -50,13 +51,13 @@ function length(value: unknown): number {
 function print(...values: unknown[]): string {
   const isSpaced = (index: number): boolean =>
     index > 0 && typeof values[index] !== 'string' && typeof values[index - 1] !== 'string';
-  return values.map((value, index) => (isSpaced(index) ? ' ' : '') + show(value)).join('');
+  return joinTexts(values, (value, index) => (isSpaced(index) ? ' ' : '') + show(value));
 }
 
 function join(list: unknown, separator: unknown): string {
   if (isNil(list)) return '';
   if (!Array.isArray(list)) throw new Error('expected a list and then a separator');
-  return list.map(show).join(show(separator));
+  return joinTexts(list, show, show(separator));
 }
 
 export const FUNCTIONS: ReadonlyMap<string, TemplateFunction> = new Map(
@@ -73,7 +74,7 @@ export const FUNCTIONS: ReadonlyMap<string, TemplateFunction> = new Map(
     len: fixed(1, length),
     index: atLeast(1, (value, ...keys) => keys.reduce(lookUp, value)),
     print: atLeast(0, print),
-    println: atLeast(0, (...values) => `${values.map(show).join(' ')}\n`),
+    println: atLeast(0, (...values) => `${joinTexts(values, show, ' ')}\n`),
     printf: atLeast(1, printf),
     hasPrefix: textTest((subject, part) => subject.startsWith(part)),
     hasSuffix: textTest((subject, part) => subject.endsWith(part)),

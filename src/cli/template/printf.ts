@@ -1,9 +1,12 @@
+import { Budget, joinTexts } from './budget.js';
 import { numberOf, show } from './values.js';
 
 const DIRECTIVE = /%([-0]*)([1-9]\d{0,3})?(?:\.(\d{0,2}))?([\s\S]?)/g;
 
 function cut(value: unknown, precision: number | undefined): string {
-  return [...show(value)].slice(0, precision).join('');
+  if (precision === undefined) return show(value);
+  // A character is at most two code units, so the rest of a long text need not be split.
+  return [...show(value).slice(0, 2 * precision)].slice(0, precision).join('');
 }
 
 function padWithZeros(number: string, digits: number): string {
@@ -33,7 +36,7 @@ function format(verb: string, value: unknown, precision: number | undefined): st
 }
 
 function pad(text: string, flags: string, width: number): string {
-  const missing = Math.max(0, width - [...text].length);
+  const missing = Math.max(0, width - [...text.slice(0, 2 * width)].length);
   if (flags.includes('-')) return text + ' '.repeat(missing);
   if (flags.includes('0')) return padWithZeros(text, text.replace(/^-/, '').length + missing);
   return ' '.repeat(missing) + text;
@@ -41,18 +44,21 @@ function pad(text: string, flags: string, width: number): string {
 
 /** As in Go, a mistake shows in the output, marked with `%!`. */
 export function printf(pattern: unknown, ...values: unknown[]): string {
-  const text = show(pattern).replace(
-    DIRECTIVE,
-    (_, flags: string, width: string | undefined, precision: string | undefined, verb: string) => {
-      if (verb === '%') return '%';
-      if (verb === '') return '%!(NOVERB)';
-      if (values.length === 0) return `%!${verb}(MISSING)`;
-      const value = values.shift();
-      const formatted = format(verb, value, precision === undefined ? undefined : Number(precision));
-      return formatted === undefined
-        ? `%!${verb}(${show(value)})`
-        : pad(formatted, flags, Number(width ?? 0));
-    },
-  );
-  return values.length === 0 ? text : `${text}%!(EXTRA ${values.map(show).join(', ')})`;
+  const fill = ([, flags = '', width, precision, verb = '']: RegExpExecArray): string => {
+    if (verb === '%') return '%';
+    if (verb === '') return '%!(NOVERB)';
+    if (values.length === 0) return `%!${verb}(MISSING)`;
+    const value = values.shift();
+    const formatted = format(verb, value, precision === undefined ? undefined : Number(precision));
+    return formatted === undefined ? `%!${verb}(${show(value)})` : pad(formatted, flags, Number(width ?? 0));
+  };
+  const [source, budget] = [show(pattern), new Budget()];
+  let [text, at] = ['', 0];
+  for (const directive of source.matchAll(DIRECTIVE)) {
+    budget.step();
+    text += source.slice(at, directive.index) + budget.spend(fill(directive));
+    at = directive.index + directive[0].length;
+  }
+  text += source.slice(at);
+  return values.length === 0 ? text : `${text}%!(EXTRA ${joinTexts(values, show, ', ')})`;
 }

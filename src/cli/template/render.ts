@@ -1,5 +1,6 @@
 import { KedgeError, messageOf } from '../../errors.js';
 import { quoted } from '../../util/text.js';
+import { Budget } from './budget.js';
 import { parseTemplate } from './parse.js';
 import { templateError } from './tokens.js';
 import { type Block, type Expression, type Node, ROOT_SLOT } from './tree.js';
@@ -10,9 +11,12 @@ interface Context {
   /** By slot. */
   variables: Map<number, unknown>;
   dot: unknown;
+  budget: Budget;
 }
 
 function evaluate(expression: Expression, context: Context): unknown {
+  const { budget } = context;
+  budget.step();
   switch (expression.kind) {
     case 'literal':
       return expression.value;
@@ -24,7 +28,8 @@ function evaluate(expression: Expression, context: Context): unknown {
       return expression.names.reduce(lookUp, evaluate(expression.of, context));
     case 'call':
       try {
-        return expression.target.call(expression.args.map((arg) => () => evaluate(arg, context)));
+        const args = expression.args.map((arg) => () => budget.spend(evaluate(arg, context)));
+        return budget.spend(expression.target.call(args));
       } catch (error) {
         if (error instanceof KedgeError) throw error;
         throw templateError(context.source, expression.at, `${expression.name}: ${messageOf(error)}`);
@@ -44,6 +49,7 @@ function renderRange(block: Block, value: unknown, context: Context): string {
   if (entries.length === 0) return renderAll(block.otherwise, context);
   let output = '';
   for (const [key, item] of entries) {
+    context.budget.step();
     // A lone variable gets the item, not the key.
     const values = block.slots.length === 2 ? [key, item] : [item];
     for (const [index, slot] of block.slots.entries()) context.variables.set(slot, values[index]);
@@ -53,10 +59,12 @@ function renderRange(block: Block, value: unknown, context: Context): string {
 }
 
 function render(node: Node, context: Context): string {
-  if (node.kind === 'text') return node.text;
+  context.budget.step();
+  if (node.kind === 'text') return context.budget.spend(node.text);
   const value = evaluate(node.value, context);
   for (const slot of node.slots) context.variables.set(slot, value);
-  if (node.kind === 'action') return node.slots.length > 0 ? '' : show(value ?? '<no value>');
+  if (node.kind === 'action')
+    return node.slots.length > 0 ? '' : context.budget.spend(show(value ?? '<no value>'));
   if (node.kind === 'range') return renderRange(node, value, context);
   if (!isTrue(value)) return renderAll(node.otherwise, context);
   return renderAll(node.body, node.kind === 'with' ? { ...context, dot: value } : context);
@@ -69,5 +77,11 @@ function renderAll(nodes: Node[], context: Context): string {
 /** Compiles a subset of Go's text/template, for JSON data. Syntax errors throw here, before any data is seen. */
 export function compileTemplate(text: string): (data: unknown) => string {
   const nodes = parseTemplate(text);
-  return (data) => renderAll(nodes, { source: text, variables: new Map([[ROOT_SLOT, data]]), dot: data });
+  return (data) =>
+    renderAll(nodes, {
+      source: text,
+      variables: new Map([[ROOT_SLOT, data]]),
+      dot: data,
+      budget: new Budget(),
+    });
 }
