@@ -27,6 +27,8 @@ type Switch = (args: RunArgs, isOn: boolean) => unknown;
 type FieldOf<T, Value> = { [K in keyof T]-?: Value extends T[K] ? K : never }[keyof T];
 
 export const CPU_PERIOD_US = 100_000;
+const MOST_CPUS = 1_000_000;
+const MOST_SWITCHES = 16;
 const MOST_WORDS = 1000;
 const whole = integer().parse;
 const nanoseconds = (text: string): number => Math.round(duration.parse(text) * 1e6);
@@ -128,7 +130,8 @@ const FLAGS: Record<string, Flag> = {
   'memory-reservation': inHost('MemoryReservation', bytes),
   'memory-swappiness': inHost('MemorySwappiness', whole),
   cpus({ host }, value) {
-    if (!(Number(value) > 0)) throw expected('a number of processors, such as 1.5', value);
+    if (!(Number(value) > 0 && Number(value) <= MOST_CPUS))
+      throw expected('a number of processors, such as 1.5', value);
     Object.assign(host, { CpuPeriod: CPU_PERIOD_US, CpuQuota: Math.round(Number(value) * CPU_PERIOD_US) });
   },
   'cpu-shares': inHost('CpuShares', whole),
@@ -191,6 +194,14 @@ const ALIASES: Record<string, string> = {
   '--dns-opt': 'dns-option',
 };
 
+/** Each switch of a word costs a reading of all that follows it. */
+function restOfSwitches(tail: string): string {
+  const isSwitch = (letter: string): boolean => own(SWITCHES, own(ALIASES, `-${letter}`) ?? '') !== undefined;
+  if (tail.length >= MOST_SWITCHES && [...tail.slice(0, MOST_SWITCHES)].every(isSwitch))
+    throw new Error(`the limit is ${MOST_SWITCHES} switches in a word`);
+  return `-${tail}`;
+}
+
 /** Takes one flag, and its value if it has one, off the words. */
 function takeFlag(args: RunArgs, words: string[]): void {
   const word = words.shift() ?? '';
@@ -205,7 +216,7 @@ function takeFlag(args: RunArgs, words: string[]): void {
   try {
     if (toggle) {
       // As in -it.
-      if (tail && !equals) words.unshift(`-${tail}`);
+      if (tail && !equals) words.unshift(restOfSwitches(tail));
       const isOn = equals ? parseBoolean(tail) : true;
       if (isOn === undefined) throw expected('true or false', tail);
       toggle(args, isOn);

@@ -1,4 +1,4 @@
-import { expected, integer, size } from '../../config/converters.js';
+import { expected, fileMode, integer, size } from '../../config/converters.js';
 import type { Device, HostConfig, Mount } from '../../host/engine/api.js';
 
 // The values of `docker run`'s flags that have a syntax of their own.
@@ -20,7 +20,7 @@ export function device(text: string): Device {
 }
 
 export function ulimit(text: string): NonNullable<HostConfig['Ulimits']>[number] {
-  const [, name, soft, hard = soft] = /^([a-z]+)=(-?\d+)(?::(-?\d+))?$/.exec(text) ?? [];
+  const [, name, soft, hard = soft] = /^([a-z]+)=(-?\d{1,20})(?::(-?\d{1,20}))?$/.exec(text) ?? [];
   if (!name) throw expected('NAME=SOFT[:HARD]', text);
   return { Name: name, Soft: Number(soft), Hard: Number(hard) };
 }
@@ -60,7 +60,7 @@ export function mount(text: string): Mount {
     else if (key === 'bind-propagation') result.BindOptions = { Propagation: value };
     else if (key === 'tmpfs-size') result.TmpfsOptions = { ...result.TmpfsOptions, SizeBytes: bytes(value) };
     else if (key === 'tmpfs-mode')
-      result.TmpfsOptions = { ...result.TmpfsOptions, Mode: Number.parseInt(value, 8) };
+      result.TmpfsOptions = { ...result.TmpfsOptions, Mode: fileMode.parse(value) };
     else throw new Error(`its option ${key} is not supported`);
   }
   if (!result.Target.startsWith('/')) throw expected('type=...,source=...,target=/PATH', text);
