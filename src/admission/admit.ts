@@ -56,8 +56,9 @@ export function admitAll(submissions: readonly Submission[], context: AdmissionC
       seen.add(name);
       admission.manifests.push(manifest);
     }
-    admission.errors.push(...findings.errors.map((problem) => ({ ...problem, index })));
-    admission.warnings.push(...findings.warnings.map((problem) => ({ ...problem, index })));
+    // One at a time: an object can have more faults than a call can have arguments.
+    for (const problem of findings.errors) admission.errors.push({ ...problem, index });
+    for (const problem of findings.warnings) admission.warnings.push({ ...problem, index });
   });
   if (admission.errors.length === 0)
     admission.errors.push(...findRelationCycles(admission.manifests, context));

@@ -50,6 +50,14 @@ export class KeywordCheck {
     }
   }
 
+  get #wantsHints(): boolean {
+    return this.findings.warnings.length < MOST_FINDINGS;
+  }
+
+  #hint(word: string, candidates: Iterable<string>): string {
+    return this.#wantsHints ? didYouMean(word, candidates) : '';
+  }
+
   #path(section: string, key?: string): string[] {
     return fieldPath(layoutOf(this.evaluator.object.path.kind), section, key);
   }
@@ -83,7 +91,7 @@ export class KeywordCheck {
     const { group, index } = splitSectionId(section);
     if (index === '') throw new Error(`needs an index, as in ${group}#1`);
     if (index !== undefined && (group === 'subset' || GROUPS.includes(groupOf(section)))) return true;
-    const hint = GROUPS.includes(group) ? `; write ${group}#1` : didYouMean(group, GROUPS);
+    const hint = GROUPS.includes(group) ? `; write ${group}#1` : this.#hint(group, GROUPS);
     this.findings.unknown(this.#path(section), `unknown section, which is skipped${hint}`);
     return false;
   }
@@ -129,7 +137,7 @@ export class KeywordCheck {
     const hasType = object.sections.get(rid)?.has('type');
     if (id === group && types.length > 0) throw new Error(`needs a type: one of ${types.join(', ')}`);
     const hint =
-      didYouMean(id.slice(group.length + 1), types) ||
+      this.#hint(id.slice(group.length + 1), types) ||
       (types.length > 0 ? `; the types are ${types.join(', ')}` : '');
     this.findings.unknown(
       this.#path(rid, hasType ? 'type' : undefined),
@@ -162,8 +170,9 @@ export class KeywordCheck {
   }
 
   #reportUnknown(path: string[], name: string, keywords: KeywordSet): void {
-    const candidates = [...keywords.spellings(), ...(path.length === 2 ? ['resources'] : [])];
-    const hint = this.findings.warnings.length < MOST_FINDINGS ? didYouMean(name, candidates) : '';
+    const hint = this.#wantsHints
+      ? didYouMean(name, [...keywords.spellings(), ...(path.length === 2 ? ['resources'] : [])])
+      : '';
     this.findings.unknown(
       path,
       isUnsupportedKeyword(name) ? 'this keyword is not supported' : `unknown keyword${hint}`,
@@ -190,7 +199,7 @@ export class KeywordCheck {
     const { members } = this.evaluator.site;
     for (const name of members.length > 1 ? splitOnSpace(text.toLowerCase()) : []) {
       if (/^[\w.-]+$/.test(name) && !members.includes(name))
-        this.findings.warn(path, `the cluster has no node ${name}${didYouMean(name, members)}`);
+        this.findings.warn(path, `the cluster has no node ${name}${this.#hint(name, members)}`);
     }
   }
 
@@ -209,29 +218,27 @@ export class KeywordCheck {
   #checkEnvReferences(path: string[], expanded: string): void {
     const [reference, name] = /\{env\.([\w.-]+)(\[\d+\])?\}/.exec(expanded) ?? [];
     if (name === undefined) return;
-    const keys = [...(this.evaluator.object.sections.get(ENV)?.keys() ?? [])].map(
-      (key) => splitScope(key).name,
-    );
-    let why = `env has no key "${name}"${didYouMean(name, keys)}`;
+    const keys = this.evaluator.namesIn(ENV);
+    let why = `env has no key "${name}"${this.#hint(name, keys)}`;
     if (name.includes('-')) why = 'a reference cannot hold a hyphen';
-    else if (keys.includes(name)) why = 'it has no such value on this node';
+    else if (keys.has(name)) why = 'it has no such value on this node';
     this.findings.warn(path, `${reference} is left as it is: ${why}`);
   }
 
   #checkRequirements(requirements: Requirement[]): void {
-    const rids = this.evaluator.resourceIds();
-    const missing = requirements.find(({ rid }) => !rids.includes(rid));
-    if (missing) throw new Error(`there is no resource ${missing.rid}${didYouMean(missing.rid, rids)}`);
+    const { sections } = this.evaluator.object;
+    const missing = requirements.find(({ rid }) => !sections.has(rid) || !isResourceSection(rid))?.rid;
+    if (missing !== undefined)
+      throw new Error(`there is no resource ${missing}${didYouMean(missing, this.evaluator.resourceIds())}`);
   }
 
   #checkRequired(rid: string): void {
-    const { sections } = this.evaluator.object;
-    const namesIn = (section: string): string[] =>
-      [...(sections.get(section)?.keys() ?? [])].map((key) => splitScope(key).name);
     for (const [name, keyword] of Object.entries(this.evaluator.keywordsOf(rid)?.keywords ?? {})) {
       if (!keyword.required) continue;
-      const written = [...namesIn(rid), ...(keyword.inherit === 'never' ? [] : namesIn(DEFAULT))];
-      if ([name, ...(keyword.aliases ?? [])].some((spelling) => written.includes(spelling))) continue;
+      const sections = keyword.inherit === 'never' ? [rid] : [rid, DEFAULT];
+      const isWritten = (spelling: string): boolean =>
+        sections.some((section) => this.evaluator.namesIn(section).has(spelling));
+      if ([name, ...(keyword.aliases ?? [])].some(isWritten)) continue;
       const owner = rid === DEFAULT ? 'this type of pool' : this.evaluator.driverId(rid);
       this.findings.error(this.#path(rid, name), `is required by ${owner}`);
     }

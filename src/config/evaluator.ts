@@ -3,6 +3,7 @@ import type { Manifest } from '../../crds/meta.js';
 import type { Service } from '../../crds/service.js';
 import { invalid, messageOf } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
+import { hasGlob } from '../util/glob.js';
 import { builtinReference } from './builtins.js';
 import { type Catalog, driverIdOf, isResourceSection, type KeywordSet, poolTypeOf } from './catalog.js';
 import { type Keyword, type Keywords, type KeywordTexts, parseKeywords } from './keyword.js';
@@ -59,14 +60,18 @@ const PRIMARIES = new Map([
 ]);
 /** The scopes that stand for several nodes, in the order that they are tried. */
 export const GROUP_SCOPES = [...NODE_LISTS, ...PRIMARIES.keys()];
-const LATE_REFERENCE = /^safe:\/\/|#.*\.exposed_devs$|^volume#.*\.mnt$/;
+const LATE_REFERENCE = /^(safe:\/\/|[^#]*#.*\.exposed_devs$|volume#.*\.mnt$)/;
+/** Matching a glob costs about this many times as much as reading it. */
+const GLOB_WEIGHT = 16;
 
 /** Evaluates one object's keywords as one node sees them: scope, then inherit, then substitute. */
 export class Evaluator {
   readonly #cache = new Map<string, Evaluated | undefined>();
   /** The keywords being evaluated, outermost first. */
   readonly #trail: string[] = [];
-  #spent = { bytes: 0 };
+  readonly #names = new Map<string, Set<string>>();
+  readonly #memberships = new Map<string, boolean>();
+  #spent = { bytes: 0, read: 0 };
 
   constructor(
     readonly object: ConfiguredObject,
@@ -137,7 +142,11 @@ export class Evaluator {
   expand(section: string, text: string): Evaluated {
     return expandReferences(
       text,
-      (name) => this.#lookup(section, name),
+      (name) => {
+        const value = this.#lookup(section, name);
+        this.#read(value?.text.length ?? 0);
+        return value;
+      },
       (size) => this.#spend(size),
     );
   }
@@ -146,8 +155,8 @@ export class Evaluator {
   texts(section: string, keywords: Keywords): { texts: KeywordTexts; late: string[] } {
     const texts: KeywordTexts = {};
     const late: string[] = [];
-    const written = new Set([...this.#namesIn(section), ...this.#namesIn(DEFAULT)]);
-    const isWritten = (spelling: string): boolean => written.has(spelling);
+    const [own, inherited] = [this.namesIn(section), this.namesIn(DEFAULT)];
+    const isWritten = (spelling: string): boolean => own.has(spelling) || inherited.has(spelling);
     for (const name in keywords) {
       const { inheritsFrom = name, aliases, default: fallback } = keywords[name] as Keyword;
       const matters =
@@ -172,6 +181,14 @@ export class Evaluator {
     return this.#written(section, ...this.#declaration(section, spelling));
   }
 
+  /** The keys that are written in a section, for any node, without their scopes. */
+  namesIn(section: string): ReadonlySet<string> {
+    const keys = this.object.sections.get(section)?.keys() ?? [];
+    const names = this.#names.get(section) ?? new Set([...keys].map((key) => splitScope(key).name));
+    this.#names.set(section, names);
+    return names;
+  }
+
   #isSettings(): boolean {
     return layoutOf(this.object.path.kind).main !== DEFAULT;
   }
@@ -183,11 +200,14 @@ export class Evaluator {
     const [name, keyword] = this.#declaration(section, spelling);
     const text = this.#written(section, name, keyword) ?? this.#ownDefault(keyword) ?? keyword?.default;
     if (text === undefined) return undefined;
+    this.#read(text.length);
     const value = this.expand(section, text);
     if (keyword?.type !== nodeTerms || value.late) return value;
     // Agents in containers are not cluster nodes, so their names are taken as they are.
     const terms = nodeTerms.parse(value.text);
-    return { text: (name === 'encapnodes' ? terms : selectNodes(terms, this.site.nodes)).join(' ') };
+    if (name === 'encapnodes') return { text: terms.join(' ') };
+    this.#read(GLOB_WEIGHT * terms.filter(hasGlob).join('').length);
+    return { text: selectNodes(terms, this.site.nodes).join(' ') };
   }
 
   #ownDefault(keyword: Keyword | undefined): string | undefined {
@@ -229,16 +249,18 @@ export class Evaluator {
   }
 
   #isIn(scope: string): boolean {
+    const isIn = this.#memberships.get(scope) ?? this.#findIn(scope);
+    this.#memberships.set(scope, isIn);
+    return isIn;
+  }
+
+  #findIn(scope: string): boolean {
     if (this.#isSettings() && scope === 'nodes' && !this.value('cluster', scope)) return true;
     const lists = this.#isSettings() ? 'cluster' : DEFAULT;
     const members = (name: string): string[] => nodeTerms.parse(this.value(lists, name)?.text ?? '');
     const list = PRIMARIES.get(scope);
     if (list === undefined) return members(scope).includes(this.site.nodename);
     return (members(scope)[0] ?? members(list)[0]) === this.site.nodename;
-  }
-
-  #namesIn(section: string): string[] {
-    return [...(this.object.sections.get(section)?.keys() ?? [])].map((key) => splitScope(key).name);
   }
 
   #lookup(from: string, name: string): Evaluated | undefined {
@@ -256,6 +278,16 @@ export class Evaluator {
     const { section, key } = splitKeyName(name);
     if (section !== undefined) return this.value(section, key);
     return this.value(from, key) ?? this.value(DEFAULT, key);
+  }
+
+  /** A long value that is used many times costs their product, even if nothing long comes of it. */
+  #read(size: number): void {
+    this.#spent.read += size;
+    if (this.#spent.read > LIMITS.evaluatedBytes) {
+      throw invalid(
+        `the values that are inherited or referred to add up to more than the limit of ${mebibytes(LIMITS.evaluatedBytes)}`,
+      );
+    }
   }
 
   #spend(size: number): void {

@@ -23,7 +23,7 @@ import {
 import { invalid } from '../errors.js';
 import { isEmpty, own } from '../util/records.js';
 import { type Decoded, type SourceDocument, SyntaxFault } from './document.js';
-import { type IniFile, parseIni } from './ini-reader.js';
+import { type IniFile, MOST_FAULTS, parseIni } from './ini-reader.js';
 import { formatIni, type WritableSection } from './ini-writer.js';
 
 // An OpenSVC file as an object, and back.
@@ -134,7 +134,9 @@ function flatten(ini: IniFile, layout: Layout): { sections: PlainSections; place
     const values: Record<string, string> = {};
     places.set(fieldPath(layout, section).join('\n'), { line, name: section });
     for (const [key, entry] of entries) {
-      if ([section, key].includes('__proto__') || (section === layout.main && key === layout.nested)) {
+      const isReserved =
+        [section, key].includes('__proto__') || (section === layout.main && key === layout.nested);
+      if (isReserved && ini.faults.length < MOST_FAULTS) {
         ini.faults.push(new SyntaxFault(entry.line, `${section}.${key} is a reserved name`));
       }
       const specKey = toSpecKey(layout, section, key);

@@ -27,6 +27,9 @@ export interface IniFile {
 
 export const RAW_QUOTES = ['"""', '`'];
 
+/** Past this many, it is surely not an INI file, and the rest is not read. */
+export const MOST_FAULTS = 200;
+
 export function parseIni(text: string): IniFile {
   return new IniParser(text.split('\n')).parse();
 }
@@ -51,7 +54,7 @@ class IniParser {
         else if (content !== '') this.#readEntry(line);
       } catch (error) {
         if (!(error instanceof SyntaxFault)) throw error;
-        this.#file.faults.push(error);
+        if (this.#file.faults.push(error) === MOST_FAULTS) break;
       }
     }
     this.#file.endComment = this.#takeComments();
@@ -63,7 +66,9 @@ class IniParser {
   }
 
   #takeComments(earlier?: string): string | undefined {
-    return [...(earlier ? [earlier] : []), ...this.#comments.splice(0)].join('\n') || undefined;
+    const fresh = this.#comments.splice(0).join('\n');
+    // Not by `join`, which would copy all the earlier ones each time that a key is repeated.
+    return earlier && fresh ? `${earlier}\n${fresh}` : earlier || fresh || undefined;
   }
 
   #currentSection(): IniSection {

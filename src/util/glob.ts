@@ -12,7 +12,13 @@ function classMatcher(body: string): (character: string) => boolean {
 }
 
 function tokenize(pattern: string): Token[] {
-  return [...pattern.matchAll(/\*+|\[([^\]]+)\]|[\s\S]/gu)].map(([piece, body]): Token => {
+  // Past the last `]` no class can begin, and looking for the end of one at each `[` would be quadratic.
+  const end = pattern.lastIndexOf(']') + 1;
+  const pieces = [
+    ...pattern.slice(0, end).matchAll(/\*+|\[([^\]]+)\]|[\s\S]/gu),
+    ...pattern.slice(end).matchAll(/\*+|[\s\S]/gu),
+  ];
+  return pieces.map(([piece, body]): Token => {
     if (piece.startsWith('*')) return piece === '*' ? '*' : '**';
     if (body !== undefined) return classMatcher(body);
     return piece === '?' ? (character) => character !== '/' : (character) => character === piece;
