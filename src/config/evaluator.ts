@@ -284,6 +284,8 @@ export class Evaluator {
   #read(size: number): void {
     this.#spent.read += size;
     if (this.#spent.read > LIMITS.evaluatedBytes) {
+      // If the other limit was passed first, it is the cause to tell.
+      this.#spend(0);
       throw invalid(
         `the values that are inherited or referred to add up to more than the limit of ${mebibytes(LIMITS.evaluatedBytes)}`,
       );
