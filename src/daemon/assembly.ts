@@ -114,6 +114,8 @@ async function runControllers(
   await loadWhenAvailable(writes, signal);
   const following = mirror.follow(signal);
   const runtimes = [new Runtime(controllers, { ...writes, log })];
+  let latestTerm: AbortSignal | undefined;
+  void compactPeriodically(store, { log, isLeading: () => latestTerm?.aborted === false }, signal);
   const lead = async (termStore: Store, term: AbortSignal): Promise<void> => {
     const asLeader = { ...writes, store: termStore };
     const runtime = new Runtime(foundation.leaderControllers({ ...setting, writes: asLeader }), {
@@ -122,7 +124,7 @@ async function runControllers(
     });
     runtimes[1] = runtime;
     runtime.start();
-    void compactPeriodically(store, log, term);
+    latestTerm = term;
     if (cluster) void keepBelowQuota(cluster.store, log, term);
     await untilAborted(term);
     await settlesWithin(runtime.stop(), STOP_WAIT_MS);
