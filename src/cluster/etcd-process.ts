@@ -64,7 +64,8 @@ export class EtcdProcess extends Companion {
       'election-timeout': 700,
       // It refuses changes for seconds after each. Kedge checks that a quorum remains.
       'strict-reconfig-check': false,
-      'snapshot-count': 10_000,
+      // It holds this many writes in memory, on top of the 5,000 that it keeps for members that lag.
+      'snapshot-count': 1000,
     };
     this.start({
       argv: [requireEtcd(), ...Object.entries(flags).map(([flag, value]) => `--${flag}=${value}`)],
