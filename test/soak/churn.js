@@ -10,6 +10,8 @@ const LIFE_MS = 30_000;
 const WAIT_MS = 120_000;
 /** More than Kedge keeps. */
 const FILLING_EVENTS = 5200;
+/** Changed in each round, so that the Events of the filling are all replaced before half the run is over. */
+const CONFIGS = 40;
 
 const data = (kind, metadata, value) => ({
   apiVersion: 'kedge/v1',
@@ -23,14 +25,14 @@ const runningOf = ({ status }) =>
 const pidOf = (object) => Object.values(runningOf(object) ?? {}).find(({ info }) => info?.pid)?.info.pid;
 const isReady = (object) => object && currentVerdict(object)?.phase === 'ready' && pidOf(object);
 
+const changeConfigs = (node, value) =>
+  node.apply(...Array.from({ length: CONFIGS }, (_, at) => data('Config', { name: `fill-${at}` }, value)));
+
 /** Starts a service that fills its log in three minutes, and fills the history of Events. */
 export async function prepare([node]) {
   const chatty = node.write('chatty.sh', 'while sleep 2; do yes chatter | head -c 400000; done\n');
   await node.applyReady(service('chatty', { 'app#1': simple(`sh ${chatty}`) }));
-  for (let events = 0; events < FILLING_EVENTS; events += 100)
-    await node.apply(
-      ...Array.from({ length: 100 }, (_, at) => data('Config', { name: `fill-${at}` }, events)),
-    );
+  for (let batch = 1; batch * CONFIGS <= FILLING_EVENTS; batch++) await changeConfigs(node, -batch);
 }
 
 /** The life of one service, with its Config and Secret. Rounds overlap. */
@@ -47,6 +49,7 @@ export class Round {
 
   async run() {
     const lived = pause(LIFE_MS);
+    await changeConfigs(this.node, this.id);
     await this.node.apply(...this.#manifests(1));
     await this.#until(isReady);
     const hangUp = await this.#openStreams();

@@ -6,6 +6,8 @@ const PERIOD_MS = 30_000;
 const file = join(process.env.KEDGE_SANDBOX, `heap-${process.pid}`);
 
 function report() {
+  // Twice, as the buffers that one collection frees are still counted until the next.
+  globalThis.gc();
   globalThis.gc();
   const { heapUsed, external } = process.memoryUsage();
   writeFileSync(`${file}.new`, String(heapUsed + external));

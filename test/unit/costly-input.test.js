@@ -13,15 +13,20 @@ import { service } from '../support/sandbox.js';
 const long = 'x'.repeat(100_000);
 const READ_LIMIT = /inherited or referred to add up to more than the limit of 8 MiB/;
 
-test.each(['{#env.long}', '{env.long[9]}', '{name[{env.long}]}'])('%s reads a long value only so often', (one) => {
-  const evaluate = (count) => evaluatorFor({ env: { long, a: one.repeat(count) } }).value('env', 'a');
-  expect(evaluate(50)).toBeDefined();
-  expect(() => evaluate(100)).toThrow(READ_LIMIT);
-});
+test.each(['{#env.long}', '{env.long[9]}', '{name[{env.long}]}'])(
+  '%s reads a long value only so often',
+  (one) => {
+    const evaluate = (count) => evaluatorFor({ env: { long, a: one.repeat(count) } }).value('env', 'a');
+    expect(evaluate(50)).toBeDefined();
+    expect(() => evaluate(100)).toThrow(READ_LIMIT);
+  },
+);
 
 test('a long value is inherited, or a long list of globs matched, only so often', () => {
   const apps = Array.from({ length: 100 }, (_, at) => `[app#${at}]\ntype=simple\nstart=a\n`).join('');
-  expect(load(`tags=${long}\nenvironment=a=${long}\n${apps}`, 'web.conf').messages.join()).toMatch(READ_LIMIT);
+  expect(load(`tags=${long}\nenvironment=a=${long}\n${apps}`, 'web.conf').messages.join()).toMatch(
+    READ_LIMIT,
+  );
   expect(() => evaluatorFor({ nodes: '*?'.repeat(300_000) }).value('DEFAULT', 'nodes')).toThrow(READ_LIMIT);
 });
 
@@ -38,7 +43,9 @@ test('a file that is no INI is given up after 200 faults', () => {
 test('an object may have more faults than a call can have arguments', () => {
   // Keys of three letters, so that this many fit in an object.
   const letters = [...'ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz'];
-  const keys = letters.slice(0, 47).flatMap((a) => letters.flatMap((b) => letters.map((c) => [a + b + c, 1])));
+  const keys = letters
+    .slice(0, 47)
+    .flatMap((a) => letters.flatMap((b) => letters.map((c) => [a + b + c, 1])));
   const value = service('web', {}, Object.fromEntries(keys));
   expect(admitAll([{ value, lenient: true }], { catalog, site }).warnings.length).toBeGreaterThan(126_000);
 });

@@ -34,7 +34,8 @@ function node() {
   };
 }
 
-const logsOf = (...names) => names.flatMap((name) => [`${name}.log`, `${name}@app#1.log`, `${name}@app#1.log.1`]).sort();
+const logsOf = (...names) =>
+  names.flatMap((name) => [`${name}.log`, `${name}@app#1.log`, `${name}@app#1.log.1`]).sort();
 
 test('only the latest to leave keep their logs; data on record, and names that look alike, are spared', async () => {
   const { paths, open, run, untilMarked } = node();

@@ -36,12 +36,12 @@ const grammar = fc
     ),
   );
 
-function check(input) {
+async function check(input) {
   const packet = Buffer.from(input, 'latin1').subarray(0, TCP_BYTES);
   const isQuery = packet.length >= HEADER_BYTES && !(packet.readUInt16BE(2) & FLAG.reply);
   let isAnswered = false;
   for (const [transport, longest] of Object.entries({ udp: LONGEST_UDP_REPLY, tcp: TCP_BYTES })) {
-    const replies = [...responder.respond(packet, '192.0.2.1', transport)];
+    const replies = [...(await responder.respond(packet, '192.0.2.1', transport))];
     assert.equal(replies.length > 0, isQuery);
     for (const reply of replies) {
       const { id, type, flags } = decode(reply);
