@@ -90,9 +90,10 @@ export class Survival {
   }
 
   async #assertRecoverable(): Promise<void> {
-    const { roster, identity } = this.setting.cluster;
+    const { roster, identity, store } = this.setting.cluster;
     const { partner } = this;
     const hasStore = await this.#hasStore();
+    if (store.connection.refusal) throw store.connection.refusal;
     if (identity.etcd && !hasStore)
       throw refuse('the etcd is not one that Kedge runs; bring it back by its own means');
     if (hasStore && !(identity.etcd && partner && !this.#hearing.isHeard(partner)))
