@@ -8,7 +8,7 @@ import { until } from './until.js';
 
 export const BMC_NEEDS = ['ipmi_sim', 'ipmitool', 'fence_ipmilan'];
 export const ILO_NEEDS = ['/usr/sbin/sshd', 'ssh', 'ssh-keygen'];
-export const BMC_PASSWORD = 'pa55 w0rd!';
+export const BMC_PASSWORD = 'pa55-w0rd!';
 const SWITCH = addressOf(254);
 
 /**

@@ -67,6 +67,8 @@ export class Container {
       Object.assign(occupant, { main, hostname: found.Config.Hostname, stopSignal: found.Config.StopSignal });
       this.berth.record(occupant);
     }
+    // A copy that began while it ran may end without its last lines, so another follows.
+    if (!found.State.Running) await this.engineOf(occupant).drain(found.Id);
     if (this.keepsOutput)
       this.engineOf(occupant).follow(found.Id, this.resource.output, this.berth.cursorFile);
     if (!found.State.Running) await this.engineOf(occupant).drain(found.Id);
@@ -249,7 +251,7 @@ export class Container {
           if (!(error instanceof EngineRefusal)) throw error;
         },
       );
-      await engine.drain(occupant.id);
+      await this.look(occupant, shutdown);
     }
     if (found && !occupant.isDisposable) return;
     if (found) await engine.remove(occupant.id, shutdown, true);
