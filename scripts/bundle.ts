@@ -3,9 +3,7 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { build, type Metafile } from 'esbuild';
-
-const REQUIRE_FOR_COMMONJS = `import { createRequire as __createRequire } from 'node:module';
-const require = __createRequire(import.meta.url);`;
+import { BUNDLE_OPTIONS } from './bundle-options.js';
 
 function bundledPackages(metafile: Metafile): string[] {
   const folders = Object.keys(metafile.inputs).flatMap(
@@ -36,23 +34,7 @@ const descriptors = Buffer.concat(
 ).toString('base64');
 writeFileSync('src/gen/descriptors.ts', `export const DESCRIPTOR_SET = '${descriptors}';\n`);
 
-const { metafile } = await build({
-  entryPoints: { kedge: 'bin/kedge.ts', guard: 'bin/guard.ts', client: 'src/client/index.ts' },
-  outdir: 'dist',
-  chunkNames: 'chunks/[name]-[hash]',
-  bundle: true,
-  splitting: true,
-  format: 'esm',
-  platform: 'node',
-  target: 'node20.19',
-  minifyWhitespace: true,
-  lineLimit: 200,
-  // lmdb is native, and the other three read files of their own packages.
-  external: ['lmdb', '@grpc/proto-loader', '@grpc/reflection', 'grpc-health-check'],
-  banner: { js: REQUIRE_FOR_COMMONJS },
-  metafile: true,
-  logLevel: 'warning',
-});
+const { metafile } = await build({ ...BUNDLE_OPTIONS, outdir: 'dist', metafile: true });
 
 for (const chunk of readdirSync('dist/chunks')) {
   if (!metafile.outputs[`dist/chunks/${chunk}`]) rmSync(`dist/chunks/${chunk}`);

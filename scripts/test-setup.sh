@@ -7,6 +7,7 @@ packages+=(resource-agents nginx-light procps openssh-server openssh-client gnup
 packages+=(etcd-server etcd-client nftables iputils-arping iputils-ping perl-base)
 packages+=(xfsprogs btrfs-progs zfs-fuse lvm2 nfs-kernel-server tgt open-iscsi sg3-utils rsync)
 packages+=(psmisc)
+packages+=(perl libfaketime)
 packages+=(pdns-server pdns-backend-remote pdns-recursor bind9-dnsutils dnsperf socat jq)
 packages+=(containernetworking-plugins iptables)
 packages+=(docker.io podman crun catatonit docker-registry apache2-utils)

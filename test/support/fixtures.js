@@ -19,8 +19,8 @@ export function daemon(options) {
 }
 
 /** Hosts in namespaces, with no daemons yet. */
-export function lab(count) {
-  const hosts = new Lab(scratchFolder());
+export function lab(count, options) {
+  const hosts = new Lab(scratchFolder(), options);
   onTestFinished(() => hosts.close());
   return hosts.open(count);
 }

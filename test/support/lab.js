@@ -1,5 +1,7 @@
 import { mkdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { KedgeClient } from '../../src/client/client.js';
+import { NodeDisk } from './node-disk.js';
 import { isRunning, KEDGE, launch, Sandbox, succeed } from './sandbox.js';
 import { until } from './until.js';
 
@@ -9,6 +11,15 @@ const NETWORKS = [0, 1];
 /** Host number `n` on one of the two networks. */
 export const addressOf = (n, network = 0) => `10.77.${network}.${n}`;
 
+/** The routes from each of some nodes to each of others, and back. */
+export const between = (some, others) =>
+  some.flatMap((one) =>
+    others.flatMap((other) => [
+      [one, other],
+      [other, one],
+    ]),
+  );
+
 /** A host with its own network, mounts, name and processes, and a Kedge root that outlives its power. */
 class LabNode extends Sandbox {
   constructor(lab, n) {
@@ -16,18 +27,23 @@ class LabNode extends Sandbox {
     super(join(lab.folder, `n${n}`));
     Object.assign(this, { lab, n, name: `n${n}`, address: addressOf(n) });
     this.env.KEDGE_NODE = this.name;
+    if (!lab.diskBytes) return;
+    this.disk = new NodeDisk(this, lab.diskBytes);
+    this.client = new KedgeClient(join(this.disk.window, 'var/run/kedge.sock'));
   }
 
   async powerOn() {
     const { lab, n } = this;
     rmSync(this.path('booted'), { force: true });
-    const boot = `hostname ${this.name}; mount -t sysfs sys /sys; ip link set lo up; touch ${this.path('booted')}; exec sleep infinity`;
+    const mountDisk = (await this.disk?.prepare()) ?? 'true';
+    const boot = `hostname ${this.name}; mount -t sysfs sys /sys; ${mountDisk}; ip link set lo up; touch ${this.path('booted')}; exec sleep infinity`;
     const namespaces = ['unshare', '-nmuipf', '--mount-proc', '--kill-child'];
     const { pid } = launch([...namespaces, 'tini', '--', 'sh', '-ec', boot], { env: this.env }).child;
     await until(() => this.exists('booted'));
     this.init = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim();
     this.enter = ['nsenter', '-t', this.init, '-n', '-m', '-u', '-i', '-p', `--wdns=${this.folder}`];
-    this.program = [...this.enter, process.execPath, KEDGE];
+    this.program = [...this.enter, process.execPath, lab.kedge];
+    this.disk?.openWindow();
     for (const net of NETWORKS) {
       const port = `v${net}n${n}`;
       await lab.sh(
@@ -41,8 +57,11 @@ class LabNode extends Sandbox {
   /** The cables go first, as a network namespace outlives its processes for a moment and would still answer. */
   async powerOff() {
     await this.lab.sh(NETWORKS.map((net) => `ip link set v${net}n${this.n} down`).join('; '));
-    process.kill(Number(this.init), 'SIGKILL');
-    await until(() => !isRunning(Number(this.init)));
+    const end = async () => {
+      process.kill(Number(this.init), 'SIGKILL');
+      await until(() => !isRunning(Number(this.init)));
+    };
+    await (this.disk ? this.disk.loseUnflushed(end) : end());
     // The kernel may already have removed them along with the namespace.
     await this.lab.sh(NETWORKS.map((net) => `ip link del v${net}n${this.n} || true`).join('; '));
   }
@@ -65,6 +84,13 @@ class LabNode extends Sandbox {
 /** Nodes on two bridges. The bridges are in a namespace of their own, from which a client can be run. */
 export class Lab extends Sandbox {
   nodes = [];
+  #filters = 0;
+
+  /** `kedge` is the program that the nodes run. With `diskBytes`, each has its root on a filesystem of its own. */
+  constructor(folder, { kedge = KEDGE, diskBytes } = {}) {
+    super(folder);
+    Object.assign(this, { kedge, diskBytes });
+  }
 
   async open(count) {
     const { pid } = launch(['unshare', '-n', 'sleep', 'infinity'], { env: this.env }).child;
@@ -97,6 +123,25 @@ export class Lab extends Sandbox {
 
   heal({ n }) {
     return this.sh(`nft delete table bridge cut${n}`);
+  }
+
+  /**
+   * Drops what goes from one node to another, for each `[from, to]`, or only that `percent` of it. `match` is
+   * nftables' way to choose packets. Gives the way to end this, whatever else is dropped meanwhile.
+   */
+  async drop(routes, { networks = NETWORKS, percent, match = '' } = {}) {
+    const table = `bridge drop${++this.#filters}`;
+    const chance = percent ? `numgen random mod 100 lt ${percent}` : '';
+    const rules = networks.flatMap((net) =>
+      routes.map(
+        ([from, to]) =>
+          `add rule ${table} f iifname v${net}n${from.n} oifname v${net}n${to.n} ${match} ${chance} drop`,
+      ),
+    );
+    await this.sh(
+      `nft 'add table ${table}; add chain ${table} f { type filter hook forward priority 0; }; ${rules.join('; ')}'`,
+    );
+    return () => this.sh(`nft delete table ${table}`);
   }
 
   async answers(address) {

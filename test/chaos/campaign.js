@@ -1,0 +1,160 @@
+import { setTimeout as pause } from 'node:timers/promises';
+import { monotonicNow } from '../../src/util/time.js';
+import { form, untilWhole, viewOf } from '../support/cluster.js';
+import { addressOf, LAB_NEEDS, Lab } from '../support/lab.js';
+import { DISK_NEEDS } from '../support/node-disk.js';
+import { until } from '../support/until.js';
+import { check } from './checker/check.js';
+import { CONVERGENCE_MS, convergenceOf, STEADY_MS } from './checker/convergence.js';
+import { Clients } from './clients.js';
+import { FAULTS } from './faults.js';
+import { Journal } from './journal.js';
+import { Machine } from './machine.js';
+import { scheduleOf } from './schedule.js';
+import { ADDRESSES, manifestOf, SERVICES } from './workloads.js';
+
+export const CHAOS_NEEDS = [...LAB_NEEDS, ...DISK_NEEDS, 'etcd', 'flock'];
+/** etcd alone sets 128 MiB aside for its log. */
+const DISK_BYTES = 320 * 1024 * 1024;
+const LOOK_MS = 500;
+
+/** One run: a cluster, its clients, and rounds of faults with a calm after each. */
+class Campaign {
+  #machines = [];
+  #versions = 0;
+
+  constructor({ folder, kedge, ...settings }) {
+    Object.assign(this, settings);
+    this.lab = new Lab(folder, { kedge, diskBytes: DISK_BYTES });
+    this.journal = new Journal(folder);
+  }
+
+  async run() {
+    try {
+      const setup = await this.#setUp();
+      let isCalm = await this.#calm(setup);
+      for (const round of scheduleOf({ ...setup, faults: this.faults })) {
+        if (!isCalm) break;
+        await this.#storm(round);
+        isCalm = await this.#calm(setup);
+      }
+    } catch (error) {
+      this.journal.add('crash', { error: error.stack });
+    }
+    try {
+      await this.clients?.stop();
+      await Promise.all(this.#machines.map((machine) => machine.retire()));
+      for (const machine of this.#machines) machine.keepLogs();
+      return check(this.journal.read());
+    } finally {
+      await this.lab.close();
+      this.journal.close();
+      for (const { disk } of this.lab.nodes) disk.discard();
+    }
+  }
+
+  ownerOf(name) {
+    return this.journal.read().findLast(({ type, service }) => type === 'alive' && service === name)?.node;
+  }
+
+  nextVersion() {
+    return `v${++this.#versions}`;
+  }
+
+  async #setUp() {
+    const { lab, journal, seed } = this;
+    const { nodes } = await lab.open(this.nodes);
+    this.#machines = nodes.map((node) => new Machine(node));
+    await form(nodes);
+    const links = seed % 2 === 0 ? 2 : 1;
+    if (links === 2) {
+      const keywords = nodes.flatMap(({ name, n }) => ['--kw', `hb#1.addr@${name}=${addressOf(n, 1)}`]);
+      await nodes[0].ok('cluster', 'set', ...keywords);
+    }
+    await until(async () => {
+      const { members } = await viewOf(nodes[0]);
+      return members.every((member) => member.isVoter && member.links.length === links);
+    });
+    await untilWhole(nodes);
+    this.clients = new Clients(lab, journal);
+    await this.clients.start();
+    const [names, services] = [nodes.map(({ name }) => name), Object.keys(SERVICES)];
+    for (const [index, service] of services.entries()) {
+      const order = [...names.slice(index), ...names.slice(0, index)];
+      await until(() => this.clients.write(nodes[0], manifestOf(lab, service, this.nextVersion(), order)));
+    }
+    const [addressed, { watchers }] = [Object.keys(ADDRESSES), this.clients];
+    return journal.add('setup', { seed, nodes: names, services, addressed, watchers, clock: new Date() });
+  }
+
+  async #storm(round) {
+    const endings = [];
+    try {
+      for (const fault of round) {
+        await this.#pause(fault.afterMs);
+        const { hit = [], end } = (await FAULTS[fault.kind](fault, await this.#targets(fault), this)) ?? {};
+        const on = hit.map(({ name }) => name);
+        const { at } = this.#note(on.length > 0 ? 'fault' : 'skipped', { ...fault, on });
+        if (end && on.length > 0) endings.push(this.#endLater(fault, end, { on, since: at }));
+      }
+    } finally {
+      await Promise.all(endings);
+    }
+  }
+
+  async #endLater({ kind, lastsMs }, end, more) {
+    try {
+      await this.#pause(lastsMs);
+      await end();
+      this.#note('mended', { kind, ...more });
+    } catch (error) {
+      if (!this.signal?.aborted) this.journal.add('crash', { error: error.stack });
+    }
+  }
+
+  /** The machines in the fault's order, with the one that has its role first. */
+  async #targets({ role, service, order }) {
+    const machines = order.map((name) => this.#machines.find((machine) => machine.name === name));
+    const wanted = role === 'owner' ? this.ownerOf(service) : await leaderOf(machines, role);
+    return machines.toSorted((a, b) => (b.name === wanted) - (a.name === wanted));
+  }
+
+  /** Watches until the cluster has converged or has run out of time, and tells which. */
+  async #calm(setup) {
+    const from = monotonicNow();
+    for (; ; await this.#pause(LOOK_MS)) {
+      await this.clients.lookAround();
+      const period = { from, until: monotonicNow() };
+      const { tookMs, obstacles } = convergenceOf(this.journal.read(), setup, period);
+      if (obstacles.length > 0 && period.until - from < CONVERGENCE_MS + 2 * STEADY_MS) continue;
+      this.#note('calm', { ...period, tookMs });
+      return obstacles.length === 0;
+    }
+  }
+
+  #note(type, fields) {
+    const record = this.journal.add(type, fields);
+    this.onProgress?.(record);
+    return record;
+  }
+
+  #pause(ms) {
+    return pause(ms, undefined, { signal: this.signal });
+  }
+}
+
+/** Nothing if no node can tell at once. */
+async function leaderOf(machines, role) {
+  const client = machines.find(({ isOn }) => isOn)?.node.client;
+  if (role === 'any' || !client) return undefined;
+  const view = await client.cluster
+    .describe({ isBrief: role === 'leader' }, { timeoutMs: 500 })
+    .catch(() => {});
+  return role === 'leader' ? view?.leader : view?.members.find(({ etcd }) => etcd === 'leader')?.name;
+}
+
+/**
+ * Takes `folder`, `seed`, `nodes` and `faults`, and maybe `kedge`, `signal` and `onProgress`. Gives the
+ * checker's verdict. The records and the nodes' logs stay in the folder.
+ */
+export const runCampaign = (settings) => new Campaign(settings).run();

@@ -1,0 +1,67 @@
+// The checker imports nothing of Kedge's, and reads only these records. Times are milliseconds on one clock.
+//
+//   from workloads   alive, address {service, node, run, at}; contended, if another process had the lock
+//   from clients     ack {askedAt, ...version}; read {askedAt, kind, objects}; event {watcher, ...version};
+//                    look {node, mayRun, members, services}; answer {service}
+//                    where a version is {key, generation, revision, value}
+//   from the run     setup {nodes, services, addressed, watchers}; fault {kind}; calm {from, until}; crash
+import { CONVERGENCE_MS, convergenceOf } from './convergence.js';
+import { ownerChanges, twoOwners } from './owners.js';
+import { ofType, seconds } from './records.js';
+import { brokenWatches, lostWrites } from './writes.js';
+
+function tallyOf(records, calms) {
+  const faults = {};
+  for (const { kind } of ofType(records, 'fault')) faults[kind] = (faults[kind] ?? 0) + 1;
+  return {
+    faults,
+    skipped: ofType(records, 'skipped').length,
+    acknowledged: ofType(records, 'ack').length,
+    unacknowledged: ofType(records, 'no-ack').length,
+    watchEvents: ofType(records, 'event').length,
+    ownerChanges: ownerChanges(records),
+    convergenceMs: calms.flatMap(({ tookMs, obstacles }) => (obstacles.length > 0 ? [] : Math.round(tookMs))),
+  };
+}
+
+/** A run that tried nothing would otherwise keep every promise. */
+function omissions(records, calms) {
+  const faults = ofType(records, 'fault');
+  if (faults.length === 0) return ['no fault was injected'];
+  const since = records.filter(({ at }) => at > faults[0].at);
+  const last = calms.at(-1);
+  return [
+    !(last?.from >= faults.at(-1).at) && 'nobody watched the cluster after the last fault',
+    !ofType(since, 'ack').some(({ at }) => at < (last?.from ?? at + 1)) &&
+      'no write was acknowledged among the faults',
+    ownerChanges(records) === 0 && 'no service changed its owner',
+  ].filter(Boolean);
+}
+
+function lateness({ from, tookMs, obstacles }) {
+  if (obstacles.length > 0) return `after the faults ended at ${seconds(from)}: ${obstacles.join('; ')}`;
+  return tookMs > CONVERGENCE_MS ? `it took ${seconds(tookMs)} from ${seconds(from)}` : [];
+}
+
+/** Gives the `violations`, each with its `rule`, and the run's `tally`. */
+export function check(records) {
+  const [setup] = ofType(records, 'setup');
+  const firstFaultAt = ofType(records, 'fault')[0]?.at;
+  const calms = ofType(records, 'calm').map((calm) => ({ ...calm, ...convergenceOf(records, setup, calm) }));
+  const found = {
+    'one owner': twoOwners(records),
+    'no lost write': lostWrites(records),
+    'whole watches': brokenWatches(records, setup?.watchers ?? [], calms.at(-1)?.from),
+    convergence: calms.flatMap(lateness),
+    exercised: [...omissions(records, calms), ...ofType(records, 'crash').map(({ error }) => error)],
+  };
+  return {
+    violations: Object.entries(found).flatMap(([rule, messages]) =>
+      messages.map((message) => ({ rule, message })),
+    ),
+    tally: tallyOf(
+      records,
+      calms.filter(({ from }) => from >= firstFaultAt),
+    ),
+  };
+}

@@ -1,0 +1,109 @@
+import { Action } from '../../src/gen/kedge/v1/action_service.js';
+import { signalProcess } from '../../src/host/procfs.js';
+import { between } from '../support/lab.js';
+import { manifestOf } from './workloads.js';
+
+// Each kind takes the fault and the machines, the most wanted first. It gives those that it hit and the way to
+// end the fault, or nothing if it can be done to none of them just now.
+
+const nodesOf = (machines) => machines.map(({ node }) => node);
+const free = (machines, part) => machines.filter(({ isOn, busy }) => isOn && !busy.has(part));
+
+async function powerLoss({ breadth }, machines) {
+  const hit = machines.filter(({ isOn }) => isOn).slice(0, breadth);
+  await Promise.all(hit.map((machine) => machine.powerOff()));
+  return { hit, end: () => Promise.all(hit.map((machine) => machine.powerOn())) };
+}
+
+async function fullDisk(_, machines) {
+  const [machine] = free(machines, 'disk');
+  if (!machine) return undefined;
+  machine.busy.add('disk');
+  await machine.fillDisk();
+  return { hit: [machine], end: () => machine.freeDisk() };
+}
+
+/** `routesOf` takes the fault, a minority of the nodes and the rest. */
+const dropping =
+  (routesOf, isLossy = false) =>
+  async (fault, machines, { lab }) => {
+    const { breadth, networks, percent } = fault;
+    const on = machines.toSorted((a, b) => b.isOn - a.isOn);
+    const hit = on.splice(0, Math.min(breadth, (machines.length - 1) / 2));
+    const routes = routesOf(fault, nodesOf(hit), nodesOf(on));
+    return { hit, end: await lab.drop(routes, { networks, percent: isLossy ? percent : undefined }) };
+  };
+
+/** The daemon and the guard are never both out of work on a node, as Kedge promises nothing for that. */
+const signalling = (part, signal) => async (fault, machines) => {
+  const [hold, needs] = part === 'etcd' ? ['etcd', []] : ['supervision', ['daemon', 'guard']];
+  const victims = new Map();
+  for (const machine of free(machines, hold)) {
+    if (victims.size === fault.breadth) break;
+    if (!(await Promise.all(needs.map((one) => machine.isAtWork(one)))).every(Boolean)) continue;
+    const victim = machine.process(part);
+    if (!victim) continue;
+    signalProcess(victim, signal);
+    victims.set(machine, victim);
+  }
+  const hit = [...victims.keys()];
+  if (signal === 'SIGKILL') return { hit };
+  for (const { busy } of hit) busy.add(hold);
+  const end = () => {
+    for (const [{ busy }, victim] of victims) {
+      signalProcess(victim, 'SIGCONT');
+      busy.delete(hold);
+    }
+  };
+  return { hit, end };
+};
+
+/** An operator tries one node after another, until one takes the command. */
+const ordering = (give) => async (fault, machines, campaign) => {
+  for (const name of fault.order) {
+    const machine = machines.find((one) => one.name === name);
+    if (machine.isOn && (await give(fault, machine.node, campaign))) return { hit: [machine] };
+  }
+  return undefined;
+};
+
+async function giveSwitch({ service, order, isInbound }, { client }, campaign) {
+  const request = {
+    ref: { kind: 'svc', name: service },
+    action: Action.SWITCH,
+    nodes: isInbound ? [order.findLast((name) => name !== campaign.ownerOf(service))] : [],
+  };
+  try {
+    for await (const _ of client.actions.act(request, { signal: AbortSignal.timeout(2000) })) return true;
+  } catch {
+    return false;
+  }
+}
+
+/** A new version, on all the nodes in a new order or on all but one. */
+function giveApply({ service, order, isInbound }, node, campaign) {
+  const nodes = isInbound ? order : order.slice(1);
+  return campaign.clients.write(node, manifestOf(campaign.lab, service, campaign.nextVersion(), nodes));
+}
+
+export const FAULTS = {
+  'power loss': powerLoss,
+  'full partition': dropping((_, few, rest) => between(few, rest)),
+  'one-way partition': dropping(({ isInbound }, few, rest) =>
+    between(few, rest).filter(([from]) => few.includes(from) !== isInbound),
+  ),
+  // Some nodes still reach both sides.
+  'partial partition': dropping(({ isInbound }, few, rest) =>
+    between(few, rest.slice(0, isInbound ? 1 : -1)),
+  ),
+  'packet loss': dropping((_, few, rest) => between(few, rest), true),
+  'killed daemon': signalling('daemon', 'SIGKILL'),
+  'frozen daemon': signalling('daemon', 'SIGSTOP'),
+  'killed guard': signalling('guard', 'SIGKILL'),
+  'frozen guard': signalling('guard', 'SIGSTOP'),
+  'killed etcd': signalling('etcd', 'SIGKILL'),
+  'frozen etcd': signalling('etcd', 'SIGSTOP'),
+  'full disk': fullDisk,
+  switch: ordering(giveSwitch),
+  apply: ordering(giveApply),
+};

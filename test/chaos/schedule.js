@@ -1,0 +1,70 @@
+import { createHash } from 'node:crypto';
+
+/** The cluster is left to converge after this many faults. */
+export const FAULTS_PER_ROUND = 12;
+const GAP_MS = [2500, 5000];
+/** From well within the dead time to well past it. */
+const LASTS_MS = [1000, 11_000];
+/** Past the five dead times after which the guard replaces a frozen daemon. */
+const LONG_FREEZE_MS = 18_000;
+
+/** One deck of these is dealt before the next, so that a short run too has many kinds. */
+const DECK = [
+  ...['power loss', 'power loss', 'full partition', 'full partition', 'one-way partition'],
+  ...['partial partition', 'packet loss', 'full disk', 'switch', 'apply'],
+  ...['daemon', 'guard', 'etcd'].flatMap((part) => [`killed ${part}`, `frozen ${part}`]),
+];
+export const KINDS = [...new Set(DECK)];
+/** Faults mostly go where they matter. Who has the role is found out when the fault is due. */
+const ROLES = ['owner', 'owner', 'owner', 'leader', 'etcd leader', 'any', 'any'];
+
+function dice(seed) {
+  let throws = 0;
+  const fraction = () => createHash('sha256').update(`${seed} ${throws++}`).digest().readUInt32BE() / 2 ** 32;
+  return {
+    within: ([least, most]) => Math.round(least + fraction() * (most - least)),
+    pick: (choices) => choices[Math.floor(fraction() * choices.length)],
+    shuffled: (items) =>
+      items
+        .map((item) => [fraction(), item])
+        .sort(([a], [b]) => a - b)
+        .map(([, item]) => item),
+  };
+}
+
+/**
+ * Rounds of faults, the same for the same arguments. A fault begins `afterMs` after the one before it, which
+ * often still lasts. Each has every setting, and its kind takes those that it needs.
+ */
+export function scheduleOf({ seed, nodes, services, faults }) {
+  const { within, pick, shuffled } = dice(seed);
+  const deck = [];
+  const draw = () => {
+    if (deck.length === 0) deck.push(...shuffled(DECK));
+    const kind = deck.pop();
+    const isLong = kind === 'frozen daemon' && pick([true, false, false]);
+    return {
+      kind,
+      // Now and then two come almost at once.
+      afterMs: within(pick([GAP_MS, GAP_MS, GAP_MS, [0, 2500]])),
+      lastsMs: isLong ? LONG_FREEZE_MS : within(LASTS_MS),
+      role: pick(ROLES),
+      service: pick(services),
+      /** Decides wherever else a node is to be chosen. */
+      order: shuffled(nodes),
+      /** How many nodes it hits, where its kind can hit several. */
+      breadth: pick([1, 1, 1, 1, 2, 2, nodes.length]),
+      networks: pick([[0, 1], [0, 1], [0, 1], [0]]),
+      isInbound: pick([true, false]),
+      percent: within([10, 60]),
+    };
+  };
+  // Every run opens with the case that the first promise is about, undisturbed, so that it has a takeover.
+  const opening = { kind: 'full partition', role: 'owner', breadth: 1, networks: [0, 1], afterMs: 0 };
+  const all = [{ ...draw(), ...opening, lastsMs: 10_000 }];
+  deck.length = 0;
+  while (all.length < faults) all.push({ ...draw(), ...(all.length === 1 && { afterMs: 8000 }) });
+  return Array.from({ length: Math.ceil(faults / FAULTS_PER_ROUND) }, (_, round) =>
+    all.slice(round * FAULTS_PER_ROUND, Math.min((round + 1) * FAULTS_PER_ROUND, faults)),
+  );
+}
