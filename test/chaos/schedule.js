@@ -14,7 +14,6 @@ const DECK = [
   ...['partial partition', 'packet loss', 'full disk', 'switch', 'apply'],
   ...['daemon', 'guard', 'etcd'].flatMap((part) => [`killed ${part}`, `frozen ${part}`]),
 ];
-export const KINDS = [...new Set(DECK)];
 /** Faults mostly go where they matter. Who has the role is found out when the fault is due. */
 const ROLES = ['owner', 'owner', 'owner', 'leader', 'etcd leader', 'any', 'any'];
 

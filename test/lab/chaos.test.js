@@ -1,0 +1,36 @@
+import { expect, onTestFinished } from 'vitest';
+import { CHAOS_NEEDS, runCampaign } from '../chaos/campaign.js';
+import { buildUnfenced } from '../chaos/unfenced-build.js';
+import { testNeeding } from '../support/needs.js';
+import { launch, PROJECT } from '../support/sandbox.js';
+import { scratchFolder } from '../support/scratch.js';
+
+const test = testNeeding(...CHAOS_NEEDS);
+
+function chaos(...args) {
+  const argv = [process.execPath, '--import', 'tsx', 'test/chaos/run.js', ...args];
+  const running = launch(argv, { cwd: PROJECT });
+  onTestFinished(async () => {
+    running.child.kill();
+    await running.ended;
+  });
+  return running;
+}
+
+test('a short campaign keeps the promises', async () => {
+  const { code, stdout, stderr } = await chaos('--seed', '1', '--faults', '10').ended;
+  expect(code, stderr).toBe(0);
+  expect(Object.keys(JSON.parse(stdout).faults).length).toBeGreaterThan(5);
+});
+
+test('the checker catches a build that does not fence itself', async () => {
+  const kedge = await buildUnfenced(scratchFolder());
+  const { violations } = await runCampaign({ folder: scratchFolder(), kedge, seed: 1, nodes: 3, faults: 1 });
+  expect(new Set(violations.map(({ rule }) => rule))).toEqual(new Set(['one owner']));
+  for (const evidence of [
+    /a process on n\d and a process on/,
+    /its address on n\d and its address on/,
+    /had its lock/,
+  ])
+    expect(violations.map(({ message }) => message)).toContainEqual(expect.stringMatching(evidence));
+});
