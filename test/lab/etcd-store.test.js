@@ -101,6 +101,17 @@ test('a frozen etcd makes calls fail with advice, and they work again once it th
   await until(() => seen.includes('/b'));
 });
 
+test('a member is not taken for down because the process that asks was busy, and a frozen one is', async () => {
+  const { url, child } = await startEtcd();
+  const admin = new EtcdAdmin(openEtcdStore(url).connection);
+  const asked = admin.status(url);
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1500);
+  expect((await asked).leaderId).not.toBe('0');
+  child.kill('SIGSTOP');
+  await until(() => isFrozen(child.pid));
+  await expect(admin.status(url)).rejects.toThrow(/no answer in time/);
+});
+
 test('under churn of twice the quota, the size levels off, and a full store comes back by itself', async () => {
   const quota = 8 * MiB;
   const store = openEtcdStore((await startEtcd(['--quota-backend-bytes', String(quota)])).url);

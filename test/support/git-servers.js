@@ -33,11 +33,10 @@ async function runBackend(box, request, response) {
 
 /** Serves a sandbox's repositories with Git's own CGI program. While `isSilent`, requests get no answer. */
 export async function serveHttp(box, { login, tls } = {}) {
-  const served = { isSilent: false, unanswered: 0, fetchedAt: [] };
+  const served = { isSilent: false, unanswered: 0 };
   const handle = (request, response) => {
     const isAllowed =
       !login || request.headers.authorization === `Basic ${Buffer.from(login).toString('base64')}`;
-    if (request.url.includes('/info/refs')) served.fetchedAt.push(performance.now());
     if (served.isSilent) served.unanswered += 1;
     else if (isAllowed) void runBackend(box, request, response);
     else response.writeHead(401, { 'www-authenticate': 'Basic realm="git"' }).end();

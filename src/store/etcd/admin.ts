@@ -5,6 +5,7 @@ import {
   type Member,
   type StatusResponse,
 } from '../../gen/etcdserverpb/client.js';
+import { settlesWithin } from '../../util/time.js';
 import { EtcdChannel, methodOf } from './channel.js';
 import { type EtcdConnection, PROBE, RANGE } from './connection.js';
 import { explain } from './failures.js';
@@ -12,6 +13,7 @@ import { explain } from './failures.js';
 const NO_SPACE = 1;
 const CLEAR_ALARM = 2;
 const STATUS_MS = 1000;
+const STATUS_STEP_MS = 25;
 const CHANGE_MS = 5000;
 const DEFRAGMENT_MS = 60_000;
 const STOCK_QUOTA_BYTES = 2 * 1024 ** 3;
@@ -53,9 +55,15 @@ export class EtcdAdmin {
   /** Of the member at a URL, or of the one in use. */
   status(url?: string): Promise<StatusResponse> {
     const method = methodOf(MaintenanceDefinition, 'status');
-    return url
-      ? this.#at(url, (channel) => channel.call(method, {}, STATUS_MS))
-      : this.connection.call(method, {}, { repeats: 2 });
+    if (!url) return this.connection.call(method, {}, { repeats: 2 });
+    return this.#at(url, async (channel) => {
+      const answer = channel.call(method, {}, CHANGE_MS);
+      // Many short waits, so that the time in which this process was busy is not held against the member.
+      for (let waitedMs = 0; waitedMs < STATUS_MS; waitedMs += STATUS_STEP_MS)
+        if (await settlesWithin(answer, STATUS_STEP_MS)) return answer;
+      channel.close();
+      return answer;
+    });
   }
 
   async quotaBytes(): Promise<number> {
