@@ -19,7 +19,10 @@ import {
 
 /** Lets a service manager restart its daemon first. */
 const RESTART_AFTER_MS = 2000;
-const RESTART_AGAIN_MS = 10_000;
+/** After a start that has failed. */
+const RESTART_AGAIN_MS = 5000;
+/** After a start that is still under way, which another beside it would only slow down. */
+const START_PATIENCE_MS = 60_000;
 /** A daemon that is silent for this many dead times is frozen, and not just busy. */
 const FROZEN_DEADTIMES = 5;
 
@@ -91,7 +94,11 @@ export class DaemonWatch {
   }
 
   #restart({ restart }: Ping): void {
-    this.#restartAtMs = this.#silentMs + RESTART_AGAIN_MS;
+    const giveUpAtMs = this.#silentMs + START_PATIENCE_MS;
+    this.#restartAtMs = giveUpAtMs;
+    const onEnd = (): void => {
+      if (this.#restartAtMs === giveUpAtMs) this.#restartAtMs = this.#silentMs + RESTART_AGAIN_MS;
+    };
     this.log.warn('the daemon has died; starting another');
     try {
       const { child, exited } = spawnCommand({ argv: [process.execPath, ...restart] }, [
@@ -99,10 +106,11 @@ export class DaemonWatch {
         'ignore',
         'inherit',
       ]);
-      exited.catch(() => {});
+      exited.then(onEnd, onEnd);
       // Workloads must not inherit the guard's priority.
       if (child.pid) renice(child.pid, 0);
     } catch (error) {
+      onEnd();
       this.log.error(`cannot start a daemon: ${messageOf(error)}`);
     }
   }
