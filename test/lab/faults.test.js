@@ -1,12 +1,15 @@
 import { renameSync } from 'node:fs';
 import { machine } from 'node:os';
 import { setTimeout as pause } from 'node:timers/promises';
+import { pino } from 'pino';
 import { expect, onTestFinished } from 'vitest';
-import { etcdTargetOf, readIdentity, readMemory } from '../../src/cluster/identity.js';
-import { underTerm } from '../../src/cluster/leadership.js';
-import { resolvePaths } from '../../src/host/paths.js';
-import { EtcdStore } from '../../src/store/etcd/etcd-store.js';
-import { form, labCluster, loopbackCluster, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
+import { MEMBERSHIP_OBJECT, membershipKind } from '../../crds/membership.js';
+import { leadWhenNamed } from '../../src/cluster/leadership.js';
+import { changeRoster } from '../../src/cluster/roster-store.js';
+import { Mirror } from '../../src/runtime/mirror.js';
+import { newObject, writeObjects } from '../../src/store/objects.js';
+import { form, labCluster, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
+import { openEtcdStore, startEtcd } from '../support/etcd.js';
 import {
   FAILOVER_NEEDS,
   failoverLab,
@@ -16,10 +19,10 @@ import {
   webService,
 } from '../support/failover-lab.js';
 import { lab as bareLab, until } from '../support/fixtures.js';
-import { filesOf, flag, gitSource, Repository, sourceReaches } from '../support/git.js';
-import { serveHttp } from '../support/git-servers.js';
-import { between } from '../support/lab.js';
+import { flag, gitSource } from '../support/git.js';
+import { addressOf, between } from '../support/lab.js';
 import { testNeeding } from '../support/needs.js';
+import { launch } from '../support/sandbox.js';
 
 // Faults that have caught out other cluster managers. `starts` is what the workload itself recorded, and a
 // second copy would have added TWICE to it.
@@ -52,6 +55,13 @@ async function filter(node, rule) {
   return () => node.sh('nft delete table ip out');
 }
 
+/** Gives the way to let the daemon start it again. */
+async function stopEtcd(node) {
+  await node.sh('mount --bind /dev/null /usr/bin/etcd');
+  await signal(node, 'etcd', 'KILL');
+  return () => node.sh('umount /usr/bin/etcd');
+}
+
 function etcdctl(node, command) {
   const [ca, cert, key] = ['ca.crt', 'node.crt', 'node.key'].map(
     (name) => `${node.root}/var/cluster/${name}`,
@@ -73,10 +83,9 @@ test('etcd stops member by member, refuses, drops and has no leader, each for th
   const { lab, nodes, starts } = await failoverLab();
   const [processes, epochs] = [nodes[0].processes('sleep 100000'), await epochsIn(nodes[0])];
   const stop = async (node) => {
-    await node.sh('mount --bind /dev/null /usr/bin/etcd');
-    await signal(node, 'etcd', 'KILL');
+    const remedy = await stopEtcd(node);
     await isServedFor(lab, 1 / 3);
-    return () => node.sh('umount /usr/bin/etcd');
+    return remedy;
   };
   for (const [cause, inflict] of [
     [/ECONNREFUSED/, stop],
@@ -173,7 +182,6 @@ test("the owner loses power, and etcd's leader late in the dead time: the failov
   await client.nextAnswer();
   const { answers } = client;
   const gapMs = Math.max(...answers.slice(1).map((time, index) => time - answers[index]));
-  console.log('GAP', gapMs);
   // The bound of docs/promises.md.
   expect(gapMs).toBeLessThan(DEADTIME_MS + 5000);
   expect(lab.lines('web.trace')).toEqual([owner.name, heir.name]);
@@ -226,48 +234,66 @@ test('with its traffic swallowed and the wall clocks stepped by an hour either w
   expect(lab.lines('web.trace')).toEqual(['n1', 'n2', 'n1']);
 });
 
-test('after etcd was down for 2, 10 and 60 dead times, one set of controllers works, and old terms write nothing', async () => {
-  const nodes = await loopbackCluster(3);
+test('after etcd was down for 2, 10 and 60 dead times, one node leads, with one set of controllers', async () => {
+  const lab = await labCluster(3);
+  const { nodes } = lab;
   const [n1] = nodes;
-  // A third of the default, so that a minute stands for three.
+  // Each set of the leader's controllers tries to fetch a source once an interval, which its server can count.
+  const intervalMs = 500;
+  const serve = `require('http').createServer(({ socket }, response) => {
+    console.log(socket.remoteAddress);
+    response.writeHead(404).end();
+  }).listen(80, '${addressOf(254)}')`;
+  const server = launch([...lab.enter, process.execPath, '-e', serve], { env: lab.env });
+  const fetches = () => server.stdout.split('\n').slice(0, -1);
+  await n1.apply(gitSource('prod', `http://${addressOf(254)}/repo`, { interval: `${intervalMs}ms` }));
+  await n1.applyReady(flag('web', { nodes: 'n1' }));
+  // A third of the default, so that one minute stands for three.
   const deadtimeMs = 1000;
   await n1.ok('cluster', 'set', '--kw', `cluster.deadtime=${deadtimeMs}ms`);
   await until(async () => (await viewOf(n1)).deadtimeMs === deadtimeMs);
-  // Each set of the leader's controllers fetches this once an interval, which its server can count.
-  const [intervalMs, server] = [500, await serveHttp(n1)];
-  await new Repository(n1).commit(filesOf(flag('web', { nodes: 'n1' })));
-  await n1.apply(gitSource('prod', `${server.url}/repo`, { interval: `${intervalMs}ms` }));
-  await sourceReaches(n1, 'prod', 'ready');
-
-  const paths = resolvePaths(n1.env);
-  const identity = readIdentity(paths);
-  const store = new EtcdStore(
-    etcdTargetOf(identity, () => readMemory(paths).roster),
-    identity.revisionBase,
-  );
-  onTestFinished(() => store.close());
-  const writesUnder = async ({ key, revision }) => {
-    const write = { guards: [], operations: [{ key: '/test', value: '' }] };
-    return (await underTerm(store, { key, revision }).transact(write)).succeeded;
-  };
 
   for (const deadtimes of [2, 10, 60]) {
-    const earlier = await store.get('/kedge/leader');
-    const pids = await Promise.all(nodes.map(async (node) => (await viewOf(node)).etcdPid));
-    for (const pid of pids) process.kill(pid, 'SIGSTOP');
-    // After the middle outage the leader is a new daemon. After the others, the same one goes on.
-    const leader = nodes.find(({ name }) => name === earlier.value);
-    await Promise.all([pause(deadtimes * deadtimeMs), deadtimes === 10 && leader.ok('daemon', 'restart')]);
-    for (const pid of pids) process.kill(pid, 'SIGKILL');
-    await untilWhole(nodes);
+    const remedies = await Promise.all(nodes.map(stopEtcd));
+    await pause(deadtimes * deadtimeMs);
+    await Promise.all(remedies.map((remedy) => remedy()));
     for (const node of nodes) await settlesOn(node, 'web', 'n1');
-    if (deadtimes === 10) await until(async () => !(await writesUnder(earlier)));
+    await untilWhole(nodes);
 
-    const first = server.fetchedAt.length;
-    await until(() => server.fetchedAt.length > first + 8);
-    expect(server.fetchedAt[first + 8] - server.fetchedAt[first]).toBeGreaterThan(6 * intervalMs);
-    const term = await store.get('/kedge/leader');
-    const leaders = await Promise.all(nodes.map(async (node) => (await viewOf(node)).leader));
-    expect([leaders, await writesUnder(term)]).toEqual([nodes.map(() => term.value), true]);
+    const [first, since] = [fetches().length, performance.now()];
+    await until(() => fetches().length >= first + 8);
+    expect(performance.now() - since).toBeGreaterThan(6 * intervalMs);
+    const leaders = new Set(await Promise.all(nodes.map(async (node) => (await viewOf(node)).leader)));
+    const fetchers = nodes.filter(({ address }) => fetches().slice(-4).includes(address));
+    expect([leaders.size, fetchers.map(({ name }) => name)]).toEqual([1, [...leaders]]);
   }
+});
+
+test('a leader that has not heard of its successor can write nothing', async () => {
+  const store = openEtcdStore((await startEtcd()).url);
+  const log = pino({ level: 'silent' });
+  const ending = new AbortController();
+  onTestFinished(() => ending.abort());
+  /** Gives the store of the node's term. Its mirror stops there, like that of a daemon that has lost etcd. */
+  const makeLeader = async (node) => {
+    await changeRoster(store, (roster) => ({ ...roster, leader: node }));
+    const mirror = new Mirror(store, log);
+    await mirror.load();
+    const following = new AbortController();
+    void mirror.follow(following.signal);
+    const led = await new Promise(
+      (lead) => void leadWhenNamed({ node, store, mirror, log }, lead, ending.signal),
+    );
+    following.abort();
+    return led;
+  };
+  const writes = async (led) =>
+    (await led.transact({ guards: [], operations: [{ key: '/a', value: '' }] })).succeeded;
+  await writeObjects(store, [newObject(membershipKind, { name: MEMBERSHIP_OBJECT }, { members: {} })]);
+  const first = await makeLeader('n1');
+  expect(await writes(first)).toBe(true);
+  const second = await makeLeader('n2');
+  expect([await writes(first), await writes(second)]).toEqual([false, true]);
+  const third = await makeLeader('n1');
+  expect([await writes(first), await writes(second), await writes(third)]).toEqual([false, false, true]);
 });
