@@ -11,6 +11,8 @@ import { present } from './present.js';
 
 const LARGEST_PAGE = 1000;
 const HEARTBEAT_MS = 5000;
+/** In a cluster each check is a round of etcd's members, which must not set the pace of catching up. */
+const LAG_CHECK_MS = 100;
 
 /** Where a list goes on: at its first page's revision, after a key. */
 export interface Cursor {
@@ -105,6 +107,14 @@ async function* listAsChanges(
   }
 }
 
+async function refuseLaggard(store: Store, newestAllowed: number): Promise<void> {
+  if ((await store.revision()) <= newestAllowed) return;
+  throw new KedgeError(
+    'exhausted',
+    `the watcher fell more than the limit of ${LIMITS.watchBacklog} changes behind; watch again`,
+  );
+}
+
 export async function* watchSelection(
   store: Store,
   selection: Selection,
@@ -119,6 +129,7 @@ export async function* watchSelection(
   const allowedLag = LIMITS.watchBacklog + (await store.revision()) - reached;
   // A caller that resumes hears at once that it is connected.
   let heartbeatAt = monotonicNow() + (resumeAfter === undefined ? HEARTBEAT_MS : 0);
+  let lagCheckAt = 0;
   for (let next = batches.next(); ; ) {
     // A rejection is met below, but may come while this generator is paused.
     next.catch(() => {});
@@ -131,11 +142,9 @@ export async function* watchSelection(
     if (done) return;
     yield* inMessages(selection, batch.changes, batch.revision);
     reached = batch.revision;
-    if ((await store.revision()) - reached > allowedLag) {
-      throw new KedgeError(
-        'exhausted',
-        `the watcher fell more than the limit of ${LIMITS.watchBacklog} changes behind; watch again`,
-      );
+    if (monotonicNow() >= lagCheckAt) {
+      await refuseLaggard(store, reached + allowedLag);
+      lagCheckAt = monotonicNow() + LAG_CHECK_MS;
     }
     next = batches.next();
   }

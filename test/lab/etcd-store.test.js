@@ -1,8 +1,11 @@
 import { pino } from 'pino';
-import { expect, onTestFinished } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
+import { configKind } from '../../crds/data.js';
+import { watchSelection } from '../../src/api/reading.js';
 import { EtcdAdmin } from '../../src/store/etcd/admin.js';
 import { EtcdStore } from '../../src/store/etcd/etcd-store.js';
 import { keepBelowQuota } from '../../src/store/etcd/space-keeper.js';
+import { newObject, OBJECTS_PREFIX, writeObjects } from '../../src/store/objects.js';
 import { openEtcdStore, startEtcd, startProxy } from '../support/etcd.js';
 import { until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
@@ -86,6 +89,18 @@ test('a watcher that is further behind than the shared stream keeps gets every c
   await put(store, '/last', '');
   await until(() => late.includes('/last'));
   expect(late).toEqual([...keys, '/last']);
+});
+
+test("an API's watcher catches up without a call to etcd for each revision", async () => {
+  const store = openEtcdStore((await startEtcd()).url);
+  const start = await store.revision();
+  await Promise.all(Array.from({ length: 200 }, (_, index) => put(store, `/${index}`, '')));
+  await writeObjects(store, [newObject(configKind, { name: 'last' }, { data: {} })]);
+  const calls = vi.spyOn(store.connection, 'call');
+  const everything = { prefix: OBJECTS_PREFIX, matches: () => true };
+  for await (const { changes } of watchSelection(store, everything, start, untilTestEnds()))
+    if (changes) break;
+  expect(calls.mock.calls.length).toBeLessThan(100);
 });
 
 test('a frozen etcd makes calls fail with advice, and they work again once it thaws', async () => {
