@@ -1,4 +1,4 @@
-import { closeSync, readFileSync, writeFileSync } from 'node:fs';
+import { closeSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { setPriority } from 'node:os';
 import { join } from 'node:path';
 import { sleep } from '../util/time.js';
@@ -10,6 +10,8 @@ import { type Command, spawnCommand } from './spawn.js';
 
 /** Above workloads, so that a busy host does not look like a dead one. */
 const NICENESS = -10;
+/** More than any identity takes, so that each record covers the one before it. */
+const RECORD_BYTES = 160;
 
 /** A process that works beside the daemon and outlives it, which the next daemon finds by a file. */
 export class Companion {
@@ -46,7 +48,19 @@ export class Companion {
     }
     if (!this.#identity) return;
     if (process.getuid?.() === 0) renice(this.#identity.pid, NICENESS);
-    replaceFile(this.#file, JSON.stringify(this.#identity));
+    this.#record();
+  }
+
+  /** Without this record the next daemon could not end the process, so a full disk must not prevent it. */
+  #record(): void {
+    const text = JSON.stringify(this.#identity).padEnd(RECORD_BYTES);
+    try {
+      replaceFile(this.#file, text);
+    } catch (error) {
+      if (!existsSync(this.#file)) throw error;
+      // Writing over the last one needs no new block.
+      writeFileSync(this.#file, text, { flag: 'r+' });
+    }
   }
 
   /** Resolves once it has gone. */

@@ -1,0 +1,32 @@
+import { expect } from 'vitest';
+import { form, untilWhole } from '../support/cluster.js';
+import { FAILOVER_NEEDS, pidOf, signal } from '../support/failover-lab.js';
+import { lab, until } from '../support/fixtures.js';
+import { testNeeding } from '../support/needs.js';
+import { DISK_NEEDS } from '../support/node-disk.js';
+
+const test = testNeeding(...FAILOVER_NEEDS, ...DISK_NEEDS);
+const oneNode = async () => (await lab(1, { diskBytes: 320 * 1024 * 1024 })).nodes;
+
+test("a power loss takes from a lab node's disk what was not flushed, and nothing else", async () => {
+  const [node] = await oneNode();
+  await node.sh('echo kept > root/flushed; sync -f root; echo lost > root/unflushed');
+  await node.powerOff();
+  await node.powerOn();
+  expect([node.read('mounted/flushed'), node.read('mounted/unflushed')]).toEqual(['kept\n', '']);
+});
+
+test('a guard that was started on a full disk is known to the next daemon, which can replace it', async () => {
+  const [node] = await form(await oneNode());
+  const replace = async (part, name) => {
+    const old = await signal(node, part, name);
+    await until(async () => ![0, old].includes(await pidOf(node, part)));
+    await untilWhole([node]);
+    return pidOf(node, part);
+  };
+  await node.disk.fill();
+  const guard = await replace('guard', 'KILL');
+  await replace('daemon', 'KILL');
+  expect(await pidOf(node, 'guard')).toBe(guard);
+  await replace('guard', 'STOP');
+});
