@@ -115,7 +115,11 @@ class Campaign {
   /** The machines in the fault's order, with the one that has its role first. */
   async #targets({ role, service, order }) {
     const machines = order.map((name) => this.#machines.find((machine) => machine.name === name));
-    const wanted = role === 'owner' ? this.ownerOf(service) : await leaderOf(machines, role);
+    const known = {
+      owner: this.ownerOf(service),
+      'last hit': this.journal.read().findLast(({ type }) => type === 'fault')?.on[0],
+    };
+    const wanted = role.endsWith('leader') ? await leaderOf(machines, role) : known[role];
     return machines.toSorted((a, b) => (b.name === wanted) - (a.name === wanted));
   }
 
@@ -146,7 +150,7 @@ class Campaign {
 /** Nothing if no node can tell at once. */
 async function leaderOf(machines, role) {
   const client = machines.find(({ isOn }) => isOn)?.node.client;
-  if (role === 'any' || !client) return undefined;
+  if (!client) return undefined;
   const view = await client.cluster
     .describe({ isBrief: role === 'leader' }, { timeoutMs: 500 })
     .catch(() => {});

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { setTimeout as pause } from 'node:timers/promises';
 import { currentVerdict } from '../../crds/conditions.js';
 import { monotonicNow, settlesWithin } from '../../src/util/time.js';
@@ -26,6 +27,7 @@ export class Clients {
 
   constructor(lab, journal) {
     Object.assign(this, { lab, journal });
+    setMaxListeners(0, this.#ending.signal);
     this.watchers = [...lab.nodes.map(({ name }) => name), 'roamer'];
   }
 

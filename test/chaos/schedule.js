@@ -15,7 +15,7 @@ const DECK = [
   ...['daemon', 'guard', 'etcd'].flatMap((part) => [`killed ${part}`, `frozen ${part}`]),
 ];
 /** Faults mostly go where they matter. Who has the role is found out when the fault is due. */
-const ROLES = ['owner', 'owner', 'owner', 'leader', 'etcd leader', 'any', 'any'];
+const ROLES = ['owner', 'owner', 'owner', 'leader', 'etcd leader', 'last hit', 'last hit', 'any'];
 
 function dice(seed) {
   let throws = 0;
