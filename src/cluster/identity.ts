@@ -4,6 +4,7 @@ import type { Endpoint, Roster } from '../../crds/membership.js';
 import { KedgeError, messageOf } from '../errors.js';
 import { replaceFileDurably } from '../host/files.js';
 import type { Paths } from '../host/paths.js';
+import { writeOnReserve } from '../host/reserve.js';
 import type { EtcdTls } from '../store/etcd/channel.js';
 import type { EtcdTarget } from '../store/etcd/connection.js';
 import type { LivenessMemory } from './liveness.js';
@@ -64,8 +65,9 @@ export async function writeIdentity(paths: Paths, identity: Identity, memory: Me
 }
 
 export const readMemory = (paths: Paths): MemberMemory => read(memoryFile(paths));
+/** A guard that cannot write this can neither vote nor bring its node back in. */
 export const writeMemory = (paths: Paths, memory: MemberMemory): Promise<void> =>
-  write(memoryFile(paths), memory);
+  writeOnReserve(join(paths.cluster, 'reserve'), () => write(memoryFile(paths), memory));
 
 /** The node's own etcd comes first. */
 export function etcdTargetOf(identity: Identity, latest: () => Roster): EtcdTarget {
