@@ -5,7 +5,7 @@ import { addressOf, LAB_NEEDS, Lab } from '../support/lab.js';
 import { DISK_NEEDS } from '../support/node-disk.js';
 import { until } from '../support/until.js';
 import { check } from './checker/check.js';
-import { CONVERGENCE_MS, convergenceOf, STEADY_MS } from './checker/convergence.js';
+import { CONVERGENCE_MS, convergenceOf } from './checker/convergence.js';
 import { Clients } from './clients.js';
 import { FAULTS } from './faults.js';
 import { Journal } from './journal.js';
@@ -17,6 +17,8 @@ export const CHAOS_NEEDS = [...LAB_NEEDS, ...DISK_NEEDS, 'etcd', 'flock'];
 /** etcd alone sets 128 MiB aside for its log. */
 const DISK_BYTES = 320 * 1024 * 1024;
 const LOOK_MS = 500;
+/** A late convergence fails the run too, but waiting on tells it from a cluster that is stuck. */
+const PATIENCE_MS = 4 * CONVERGENCE_MS;
 
 /** One run: a cluster, its clients, and rounds of faults with a calm after each. */
 class Campaign {
@@ -130,7 +132,7 @@ class Campaign {
       await this.clients.lookAround();
       const period = { from, until: monotonicNow() };
       const { tookMs, obstacles } = convergenceOf(this.journal.read(), setup, period);
-      if (obstacles.length > 0 && period.until - from < CONVERGENCE_MS + 2 * STEADY_MS) continue;
+      if (obstacles.length > 0 && period.until - from < PATIENCE_MS) continue;
       this.#note('calm', { ...period, tookMs });
       return obstacles.length === 0;
     }
