@@ -7,6 +7,8 @@ export const LIMITS = {
   /** Of all the files that a Git revision may have manifests in. */
   revisionBytes: 128 * MiB,
   requestBytes: 64 * MiB,
+  /** Of a backup, packed or unpacked. */
+  backupBytes: 256 * MiB,
   /** Of a batch in a reply. With one more object on top, it stays below the 4 MiB that gRPC clients accept by default. */
   messageBytes: 1_000_000,
   nestingDepth: 32,
@@ -14,6 +16,11 @@ export const LIMITS = {
   referenceDepth: 32,
   /** Of all the references of one object together. */
   expandedBytes: 4 * MiB,
+  /** Of all the text that evaluating one object reads. A value counts each time it is inherited or referred to. */
+  evaluatedBytes: 8 * MiB,
+  /** Of all the text that one rendering of a template handles. */
+  templateBytes: 64 * MiB,
+  templateSteps: 5_000_000,
   selectorLength: 4096,
   /** For all the regular expressions of one selector. */
   regexMs: 250,
@@ -21,6 +28,8 @@ export const LIMITS = {
   watchBacklog: 10_000,
   /** So that a source's inventory stays near the size of any other object. */
   sourceObjects: 5000,
+  /** Of the objects that have left a node, those whose logs it keeps. */
+  departedObjects: 100,
   /** The most that `scale` may be. */
   slices: 1000,
   /** Of a heartbeat message's type, fields and data together (docs/heartbeat.md). */

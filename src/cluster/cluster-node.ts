@@ -3,12 +3,13 @@ import type { Member, Membership, Roster } from '../../crds/membership.js';
 import type { Host } from '../host/host.js';
 import { type HostLoad, readLoad } from '../host/load.js';
 import { EtcdAdmin } from '../store/etcd/admin.js';
-import { EtcdStore } from '../store/etcd/etcd-store.js';
+import type { EtcdStore } from '../store/etcd/etcd-store.js';
 import { Listeners } from '../util/listeners.js';
 import { own } from '../util/records.js';
 import { GuardLink } from './guard-link.js';
 import { readHoldings } from './holdings.js';
-import { etcdTargetOf, type Identity, readMemory } from './identity.js';
+import { type Identity, readMemory } from './identity.js';
+import { openDaemonStore } from './member-store.js';
 import { OwnEtcd } from './own-etcd.js';
 import { Peers } from './peers.js';
 import { endpointOf, memberOf } from './roster.js';
@@ -49,10 +50,7 @@ export class ClusterNode {
     this.ownEtcd = new OwnEtcd(host, this, setting.log);
     this.ownEtcd.supervise();
     this.#timer = setInterval(() => this.ownEtcd.supervise(), ETCD_CHECK_MS);
-    this.store = new EtcdStore(
-      etcdTargetOf(identity, () => this.roster),
-      identity.revisionBase,
-    );
+    this.store = openDaemonStore(host.paths, identity, () => this.roster);
     this.etcd = new EtcdAdmin(this.store.connection);
     this.peers = new Peers(identity, () => this.roster);
     this.syncPort = new SyncPort(identity, endpointOf(identity, 'syncs'));

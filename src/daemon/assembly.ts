@@ -7,6 +7,7 @@ import { ClusterNode } from '../cluster/cluster-node.js';
 import { readIdentity } from '../cluster/identity.js';
 import { leadWhenNamed } from '../cluster/leadership.js';
 import { setEmbeddedStoreAside } from '../cluster/migration.js';
+import { renewIfDue } from '../cluster/renewal.js';
 import { MEMBERSHIP_KEY } from '../cluster/roster-store.js';
 import { Survival } from '../cluster/survival.js';
 import type { Catalog } from '../config/catalog.js';
@@ -30,6 +31,7 @@ import type { Store } from '../store/store.js';
 import { settlesWithin, sleep } from '../util/time.js';
 import type { NodeAgent } from './agent.js';
 import type { DaemonControl } from './control.js';
+import { startMemberUpkeep } from './member-upkeep.js';
 import { serve } from './serving.js';
 
 /** The API opens once statuses reflect the host, not the last daemon's memory of it, or after this long. */
@@ -82,6 +84,7 @@ async function openStore(
   if (!identity)
     return { vault: await Vault.open(join(paths.store, 'secrets.key')), store: new LmdbStore(paths.store) };
   setEmbeddedStoreAside(paths);
+  await renewIfDue({ ...foundation, identity });
   const restartArguments = ['daemon', 'start', ...(listen ? ['--listen', listen] : [])];
   const cluster = new ClusterNode({ ...foundation, identity, restartArguments });
   const vault = new Vault(Buffer.from(identity.secretsKey, 'base64'), join(paths.cluster, 'identity.json'));
@@ -117,6 +120,8 @@ async function runControllers(
   await loadWhenAvailable(writes, signal);
   const following = mirror.follow(signal);
   const runtimes = [new Runtime(controllers, { ...writes, log })];
+  let latestTerm: AbortSignal | undefined;
+  void compactPeriodically(store, { log, isLeading: () => latestTerm?.aborted === false }, signal);
   const lead = async (termStore: Store, term: AbortSignal): Promise<void> => {
     const asLeader = { ...writes, store: termStore };
     const runtime = new Runtime(foundation.leaderControllers({ ...setting, writes: asLeader }), {
@@ -125,7 +130,7 @@ async function runControllers(
     });
     runtimes[1] = runtime;
     runtime.start();
-    void compactPeriodically(store, log, term);
+    latestTerm = term;
     if (cluster) void keepBelowQuota(cluster.store, log, term);
     await untilAborted(term);
     await settlesWithin(runtime.stop(), STOP_WAIT_MS);
@@ -191,6 +196,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
       ending.abort();
       return running;
     });
+    if (cluster) startMemberUpkeep({ ...writes, paths, cluster, daemon, log }, ending.signal);
     // The embedded store always answers, so its contents are waited for however many they are.
     if (!cluster) await Promise.race([settled, mirror.reached(1)]);
     await settlesWithin(settled, FIRST_LOOK_MS);
