@@ -1,8 +1,11 @@
 import { pino } from 'pino';
-import { expect, onTestFinished } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
+import { configKind } from '../../crds/data.js';
+import { watchSelection } from '../../src/api/reading.js';
 import { EtcdAdmin } from '../../src/store/etcd/admin.js';
 import { EtcdStore } from '../../src/store/etcd/etcd-store.js';
 import { keepBelowQuota } from '../../src/store/etcd/space-keeper.js';
+import { newObject, OBJECTS_PREFIX, writeObjects } from '../../src/store/objects.js';
 import { openEtcdStore, startEtcd, startProxy } from '../support/etcd.js';
 import { until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
@@ -88,6 +91,18 @@ test('a watcher that is further behind than the shared stream keeps gets every c
   expect(late).toEqual([...keys, '/last']);
 });
 
+test("an API's watcher catches up without a call to etcd for each revision", async () => {
+  const store = openEtcdStore((await startEtcd()).url);
+  const start = await store.revision();
+  await Promise.all(Array.from({ length: 200 }, (_, index) => put(store, `/${index}`, '')));
+  await writeObjects(store, [newObject(configKind, { name: 'last' }, { data: {} })]);
+  const calls = vi.spyOn(store.connection, 'call');
+  const everything = { prefix: OBJECTS_PREFIX, matches: () => true };
+  for await (const { changes } of watchSelection(store, everything, start, untilTestEnds()))
+    if (changes) break;
+  expect(calls.mock.calls.length).toBeLessThan(100);
+});
+
 test('a frozen etcd makes calls fail with advice, and they work again once it thaws', async () => {
   const { url, child } = await startEtcd();
   const store = openEtcdStore(url);
@@ -99,6 +114,17 @@ test('a frozen etcd makes calls fail with advice, and they work again once it th
   child.kill('SIGCONT');
   await until(() => put(store, '/b', ''));
   await until(() => seen.includes('/b'));
+});
+
+test('a member is not taken for down because the process that asks was busy, and a frozen one is', async () => {
+  const { url, child } = await startEtcd();
+  const admin = new EtcdAdmin(openEtcdStore(url).connection);
+  const asked = admin.status(url);
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1500);
+  expect((await asked).leaderId).not.toBe('0');
+  child.kill('SIGSTOP');
+  await until(() => isFrozen(child.pid));
+  await expect(admin.status(url)).rejects.toThrow(/no answer in time/);
 });
 
 test('under churn of twice the quota, the size levels off, and a full store comes back by itself', async () => {
