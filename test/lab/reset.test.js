@@ -1,75 +1,85 @@
 import { expect } from 'vitest';
+import { loopbackCluster } from '../support/cluster.js';
 import { service, simple } from '../support/fixtures.js';
-import { guest, guestTest } from '../support/guest.js';
+import { GUEST_NEEDS, guest, guestTest } from '../support/guest.js';
+import { testNeeding } from '../support/needs.js';
+import { PROJECT } from '../support/sandbox.js';
 
-// Everything here resets a kernel, so it all happens inside a guest. A job that is not cut short by the
-// reset goes on to `survived`.
+// Everything here resets a kernel, so it all happens inside a guest.
 
 /** For a job that expects to be cut short. The shared files are written through, so its notes are kept. */
-const AWAIT_RESET = 'echo 0 >/mnt/code; sleep 60; echo survived >>/mnt/trace; false';
-const monitored = (name, monitor_action, more = {}) =>
-  service(
-    name,
-    { 'app#1': simple(`sleep 1001`, { monitor_on: 'nodes' }), ...more },
-    { monitor_action, pre_monitor_action: `echo pre ${name} >>/mnt/trace;` },
-  );
-const KILL_APP = "kill -KILL $(pgrep -x -f 'sleep 1001')";
+const AWAIT_RESET = 'echo 0 >/mnt/code; sleep 120; echo survived >>/mnt/trace; false';
 
-guestTest(
-  'a monitor action reboots or crashes the host, also as a fallback, but never from within a container',
+/** A guest with a monitored service, whose app `FAIL_WEB` makes end once it has been up. */
+async function guestWith(monitor_action, more = {}) {
+  const machine = await guest();
+  const app = simple('until [ -e /run/fail ]; do sleep 0.5; done', { monitor_on: 'nodes' });
+  const spec = { monitor_action, pre_monitor_action: 'echo pre >>/mnt/trace;' };
+  machine.write('web.json', service('web', { 'app#1': app, ...more }, spec));
+  return machine;
+}
+const FAIL_WEB = 'kedge daemon start; kedge apply -f /mnt/web.json --wait; touch /run/fail';
+
+guestTest('the monitor action reboot resets the host', async () => {
+  const machine = await guestWith('reboot');
+  await machine.boot(`
+    if [ -e /mnt/trace ]; then echo booted >>/mnt/trace; exit; fi
+    ${FAIL_WEB}; ${AWAIT_RESET}`);
+  expect(machine.read('trace')).toBe('pre\nbooted\n');
+});
+
+guestTest('a crash follows a freezestop whose stop fails', async () => {
+  const machine = await guestWith('freezestop crash', {
+    'app#2': { start: 'true', stop: 'echo stop >>/mnt/trace; false' },
+  });
+  expect(await machine.boot(`${FAIL_WEB}; ${AWAIT_RESET}`)).toContain('sysrq triggered crash');
+  expect(machine.read('trace')).toMatch(/^pre\n(stop\n)+$/);
+});
+
+guestTest('a daemon in a container does not take its host down', async () => {
+  const machine = await guestWith('crash');
+  await machine.boot(`
+    export -f kedge
+    unshare -pf --mount-proc bash -ec '${FAIL_WEB}
+      until grep MonitorActionFailed $KEDGE_ROOT/var/log/daemon.log >/mnt/refusal; do sleep 0.5; done'`);
+  expect(machine.read('refusal')).toContain('Cannot crash the host: the daemon runs in a container');
+});
+
+testNeeding(
+  ...GUEST_NEEDS,
+  'etcd',
+  'socat',
+  'wdctl',
+)(
+  "a guard feeds the kernel's watchdog, disarms it as it retires, and resets the host when it is frozen",
   async () => {
-    const machine = await guest();
-    machine.write('contained.json', monitored('contained', 'crash'));
-    machine.write('reboot.json', monitored('reboot', 'reboot'));
-    machine.write(
-      'crash.json',
-      monitored('crash', 'freezestop crash', { 'app#2': { start: 'true', stop: 'false' } }),
+    // The guest is too slow for a whole node, so it runs the guard of a cluster of one that was formed here.
+    const [node] = await loopbackCluster(1);
+    const [identity, memory] = ['identity', 'membership'].map((name) =>
+      JSON.parse(node.read(`root/var/cluster/${name}.json`)),
     );
-    const consoleOutput = await machine.boot(`
-    if [ ! -e /mnt/rebooting ]; then
-      export -f kedge
-      KEDGE_ROOT=/run/contained unshare -pf --mount-proc bash -ec "kedge daemon start
-        kedge apply -f /mnt/contained.json --wait; ${KILL_APP.replace('$', '\\$')}
-        until kedge events | grep MonitorActionFailed >/mnt/refusal; do sleep 0.2; done"
-      touch /mnt/rebooting; file=reboot
-    else
-      echo booted >>/mnt/trace; file=crash
-    fi
-    export KEDGE_ROOT=/run/kedge
-    kedge daemon start
-    kedge apply -f /mnt/$file.json --wait
-    ${KILL_APP}
-    ${AWAIT_RESET}`);
-    expect(machine.read('trace')).toBe('pre contained\npre reboot\nbooted\npre crash\n');
-    expect(machine.read('refusal')).toContain('Cannot crash the host: the daemon runs in a container');
-    expect(consoleOutput).toContain('sysrq triggered crash');
-  },
-);
-
-guestTest(
-  'the watchdog is fed, disarmed by a shutdown, and resets a host whose guard and daemon are frozen',
-  async () => {
+    await node.close();
+    memory.roster.members.n1.watchdog = { device: '/dev/watchdog1', timeoutMs: 9500 };
     const machine = await guest();
+    machine.write('identity.json', identity);
+    machine.write('membership.json', memory);
     const consoleOutput = await machine.boot(`
-    modprobe softdog
-    device=/dev/$(ls /sys/class/watchdog | sort | tail -1)
-    field() { kedge cluster status -o json | jq -r "$1"; }
-    armed() { until grep -q 'watchdog is armed' $KEDGE_ROOT/var/log/guard.log && [ $(field .members[0].watchdogMs) = 8000 ]; do sleep 0.2; done; }
-    kedge daemon start
-    kedge cluster init --address 127.0.0.1
-    kedge node set --kw node.watchdog=$device --kw node.watchdog_timeout=7500ms
-    armed
-    # Only time can show that a watchdog does not fire.
-    sleep 10; echo fed >>/mnt/trace
-    kedge daemon shutdown
-    sleep 10; echo disarmed >>/mnt/trace
-    : >$KEDGE_ROOT/var/log/guard.log
-    kedge daemon start
-    armed
-    kill -STOP $(field .guardPid) $(kedge daemon status -o json | jq .pid)
-    echo frozen >>/mnt/trace
-    ${AWAIT_RESET}`);
+      modprobe softdog
+      var=$KEDGE_ROOT/var
+      mkdir -p $var/cluster $var/run/boot-$(cat /proc/sys/kernel/random/boot_id)
+      cp /mnt/{identity,membership}.json $var/cluster
+      arm() {
+        node ${PROJECT}/dist/guard.js 2>/mnt/guard$1 &
+        until grep -q 'watchdog is armed' /mnt/guard$1; do sleep 0.5; done
+      }
+      # Only time can show that a watchdog does not fire.
+      arm 1; sleep 12; echo fed >>/mnt/trace
+      echo '{"type":"retire"}' | socat -u - UNIX-CONNECT:$var/run/guard.sock
+      wait; sleep 12; echo disarmed >>/mnt/trace
+      arm 2; kill -STOP $!; echo frozen >>/mnt/trace
+      ${AWAIT_RESET}`);
     expect(machine.read('trace')).toBe('fed\ndisarmed\nfrozen\n');
+    expect(machine.read('guard1')).toContain('"timeoutMs":10000');
     expect(consoleOutput).toContain('softdog: Initiating system reboot');
   },
 );

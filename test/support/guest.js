@@ -4,7 +4,8 @@ import { testNeeding } from './needs.js';
 import { KEDGE, launch, succeed } from './sandbox.js';
 import { scratchFolder } from './scratch.js';
 
-export const guestTest = testNeeding('root', 'linux.uml', 'tini', 'busybox', 'mkfs.ext4', 'modprobe');
+export const GUEST_NEEDS = ['root', 'linux.uml', 'tini', 'busybox', 'mkfs.ext4', 'modprobe'];
+export const guestTest = testNeeding(...GUEST_NEEDS);
 
 // The guest sees the host's files read-only under an overlay. /mnt is shared with the test, and
 // /srv is a disk that lasts from one boot to the next.

@@ -1,10 +1,21 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
+import { FencingController } from '../../controllers/membership/fencing.js';
+import { needsProofOfDeath } from '../../controllers/service/seats.js';
+import { instanceKind } from '../../crds/instance.js';
+import { membershipKind } from '../../crds/membership.js';
+import { nodeKind } from '../../crds/node.js';
 import { Hearing } from '../../src/cluster/hearing.js';
 import { nextPairStep, partnerOf } from '../../src/cluster/pair.js';
+import { MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
 import { ClusterSite } from '../../src/config/cluster-site.js';
+import { Mirror } from '../../src/runtime/mirror.js';
 import { devicesFor } from '../../src/stonith/devices.js';
+import { LmdbStore } from '../../src/store/lmdb-store.js';
+import { newObject, objectKey, writeObjects } from '../../src/store/objects.js';
 import { sandbox, service } from '../support/fixtures.js';
+import { scratchFolder } from '../support/scratch.js';
+import { until } from '../support/until.js';
 
 const rosterOf = (voters, changes = {}, members = {}) => ({
   terms: { voters, deadtimeMs: 3000 },
@@ -93,4 +104,29 @@ test.for([
     code: 1,
     stderr: expect.stringContaining(message),
   });
+});
+
+test("a shared disk is released twice the watchdog's time after an eviction, unless its service asks for stonith", async () => {
+  const [store, ending] = [new LmdbStore(scratchFolder()), new AbortController()];
+  onTestFinished(() => ending.abort() ?? store.close());
+  const spec = { node: 'b', isExclusive: true, claim: { epoch: 1, isFenced: true } };
+  const status = { resources: { 'disk#1': { type: 'disk.loop', shared: true } } };
+  const instance = { ...newObject(instanceKind, { name: 'db', namespace: 'root' }, spec), status };
+  const roster = rosterOf(['a', 'b', 'c'], {}, { b: { epoch: 1, absence: 'evicted', watchdogMs: 100 } });
+  await writeObjects(store, [
+    newObject(membershipKind, { name: 'cluster' }, roster),
+    newObject(nodeKind, { name: 'b' }, {}),
+    instance,
+  ]);
+  const mirror = new Mirror(store, console);
+  await mirror.load();
+  void mirror.follow(ending.signal);
+  const controller = new FencingController('a', { store, mirror }, { devices: () => [] });
+  const reconcile = () => controller.reconcile(objectKey({ name: 'b' }), mirror);
+  const victim = () => mirror.get(membershipKind, MEMBERSHIP_KEY).spec.members.b;
+
+  expect((await reconcile()).afterMs).toBeCloseTo(200);
+  expect([needsProofOfDeath(instance, victim()), victim().stonith]).toEqual([true, undefined]);
+  await until(async () => (await reconcile()) && !needsProofOfDeath(instance, victim()));
+  expect(needsProofOfDeath({ spec: { ...spec, needsStonith: true } }, victim())).toBe(true);
 });
