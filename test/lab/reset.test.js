@@ -66,7 +66,7 @@ testNeeding(
     const consoleOutput = await machine.boot(`
       modprobe softdog
       var=$KEDGE_ROOT/var
-      mkdir -p $var/cluster $var/run/boot-$(cat /proc/sys/kernel/random/boot_id)
+      mkdir -p $var/cluster $var/run/boot-$(cat /proc/sys/kernel/random/boot_id).$(cut -d' ' -f22 /proc/1/stat)
       cp /mnt/{identity,membership}.json $var/cluster
       arm() {
         node ${PROJECT}/dist/guard.js 2>/mnt/guard$1 &
