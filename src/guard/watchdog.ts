@@ -1,5 +1,15 @@
-import { closeSync, constants, openSync, rmSync, statSync, writeSync } from 'node:fs';
-import { join } from 'node:path';
+import {
+  closeSync,
+  constants,
+  existsSync,
+  openSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  statSync,
+  writeSync,
+} from 'node:fs';
+import { basename, join } from 'node:path';
 import type { Logger } from 'pino';
 import type { Member, WatchdogSetting } from '../../crds/membership.js';
 import { messageOf } from '../errors.js';
@@ -20,6 +30,13 @@ interface Armed {
   setting: WatchdogSetting;
   /** As the device has confirmed it. A named pipe, with which to rehearse, has none. */
   timeoutMs?: number;
+}
+
+/** Only a kernel with CONFIG_WATCHDOG_SYSFS tells. Merely opening such a device dooms a host that stops feeding it. */
+function isUnstoppable(device: string): boolean {
+  const name = basename(realpathSync(device)).replace(/^watchdog$/, 'watchdog0');
+  const flag = `/sys/class/watchdog/${name}/nowayout`;
+  return existsSync(flag) && readFileSync(flag, 'latin1').trim() === '1';
 }
 
 export interface WatchdogFacts {
@@ -123,6 +140,8 @@ export class Watchdog {
     if (found?.isFIFO()) return undefined;
     if (!found) throw new Error(`there is no ${device}; load its driver, or the module softdog`);
     if (!found.isCharacterDevice()) throw new Error(`${device} is not a watchdog device`);
+    if (isUnstoppable(device))
+      throw new Error(`${device} could never be disarmed; load its driver with nowayout=0`);
     const argv = [
       requireTool('wdctl', 'util-linux'),
       '--settimeout',

@@ -64,7 +64,7 @@ testNeeding(
     machine.write('identity.json', identity);
     machine.write('membership.json', memory);
     const consoleOutput = await machine.boot(`
-      modprobe softdog
+      modprobe softdog nowayout=0
       var=$KEDGE_ROOT/var
       mkdir -p $var/cluster $var/run/boot-$(cat /proc/sys/kernel/random/boot_id).$(cut -d' ' -f22 /proc/1/stat)
       cp /mnt/{identity,membership}.json $var/cluster
