@@ -58,7 +58,7 @@ function blockedByAbsentee(blocker: Seat, consequence: string): Verdict {
   const { node, instance, host } = blocker;
   const state = `${sentence(absenceOf(blocker) ?? '')} ${consequence}`;
   const obstacle = host.member?.stonith?.obstacle;
-  if (!obstacle && needsProofOfDeath(instance, host.member))
+  if (!obstacle && instance?.spec.claim?.isFenced && needsProofOfDeath(instance, host.member))
     return {
       phase: 'reconciling',
       reason: 'Fencing',

@@ -47,7 +47,7 @@ class Campaign {
       await this.clients?.stop();
       await Promise.all(this.#machines.map((machine) => machine.retire()));
       for (const machine of this.#machines) machine.keepLogs();
-      return check(this.journal.read());
+      return check(this.journal.read(), this.withinMs);
     } finally {
       await this.lab.close();
       this.journal.close();

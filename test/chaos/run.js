@@ -1,4 +1,4 @@
-// npm run chaos -- [--seed N] [--nodes 3|5] [--faults N] [--keep]: see docs/promises.md.
+// npm run chaos -- [--seed N] [--nodes 3|5] [--faults N] [--within SECONDS] [--keep]: see docs/promises.md.
 import { randomInt } from 'node:crypto';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -7,6 +7,7 @@ import { parseArgs } from 'node:util';
 import { monotonicNow } from '../../src/util/time.js';
 import { unmet } from '../support/needs.js';
 import { CHAOS_NEEDS, runCampaign } from './campaign.js';
+import { CONVERGENCE_MS } from './checker/convergence.js';
 
 const MOST_SHOWN = 20;
 
@@ -17,16 +18,29 @@ function fail(message, code) {
 
 function readSettings() {
   const text = (fallback) => ({ type: 'string', default: String(fallback) });
-  const options = { seed: text(randomInt(1e6)), nodes: text(3), faults: text(36), keep: { type: 'boolean' } };
+  const options = {
+    seed: text(randomInt(1e6)),
+    nodes: text(3),
+    faults: text(36),
+    within: text(CONVERGENCE_MS / 1000),
+    keep: { type: 'boolean' },
+  };
   try {
-    const { seed, nodes, faults, keep } = parseArgs({ options }).values;
+    const { seed, nodes, faults, within, keep } = parseArgs({ options }).values;
     if (!/^\d{1,15}$/.test(seed)) throw new Error('--seed takes a whole number');
     if (!/^[35]$/.test(nodes)) throw new Error('--nodes takes 3 or 5');
     if (!/^[1-9]\d{0,4}$/.test(faults)) throw new Error('--faults takes a number from 1 to 99999');
-    return { seed: Number(seed), nodes: Number(nodes), faults: Number(faults), keep };
+    if (!/^[1-9]\d{0,2}$/.test(within)) throw new Error('--within takes a number of seconds');
+    return {
+      seed: Number(seed),
+      nodes: Number(nodes),
+      faults: Number(faults),
+      withinMs: within * 1000,
+      keep,
+    };
   } catch (error) {
     return fail(
-      `${error.message}\nusage: npm run chaos -- [--seed N] [--nodes 3|5] [--faults N] [--keep]`,
+      `${error.message}\nusage: npm run chaos -- [--seed N] [--nodes 3|5] [--faults N] [--within SECONDS] [--keep]`,
       2,
     );
   }

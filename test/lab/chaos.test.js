@@ -18,14 +18,22 @@ function chaos(...args) {
 }
 
 test('a short campaign keeps the promises', async () => {
-  const { code, stdout, stderr } = await chaos('--seed', '1', '--faults', '10').ended;
+  // It must converge. How fast is a measurement, which other tests on the same machine would spoil.
+  const { code, stdout, stderr } = await chaos('--seed', '1', '--faults', '10', '--within', '120').ended;
   expect(code, stderr).toBe(0);
   expect(Object.keys(JSON.parse(stdout).faults).length).toBeGreaterThan(5);
 });
 
 test('the checker catches a build that does not fence itself', async () => {
   const kedge = await buildUnfenced(scratchFolder());
-  const { violations } = await runCampaign({ folder: scratchFolder(), kedge, seed: 1, nodes: 3, faults: 1 });
+  const { violations } = await runCampaign({
+    folder: scratchFolder(),
+    kedge,
+    seed: 1,
+    nodes: 3,
+    faults: 1,
+    withinMs: 120_000,
+  });
   expect(new Set(violations.map(({ rule }) => rule))).toEqual(new Set(['one owner']));
   for (const evidence of [
     /a process on n\d and a process on/,

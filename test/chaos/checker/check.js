@@ -38,13 +38,13 @@ function omissions(records, calms) {
   ].filter(Boolean);
 }
 
-function lateness({ from, tookMs, obstacles }) {
+function lateness({ from, tookMs, obstacles }, withinMs) {
   if (obstacles.length > 0) return `after the faults ended at ${seconds(from)}: ${obstacles.join('; ')}`;
-  return tookMs > CONVERGENCE_MS ? `it took ${seconds(tookMs)} from ${seconds(from)}` : [];
+  return tookMs > withinMs ? `it took ${seconds(tookMs)} from ${seconds(from)}` : [];
 }
 
 /** Gives the `violations`, each with its `rule`, and the run's `tally`. */
-export function check(records) {
+export function check(records, withinMs = CONVERGENCE_MS) {
   const [setup] = ofType(records, 'setup');
   const firstFaultAt = ofType(records, 'fault')[0]?.at;
   const calms = ofType(records, 'calm').map((calm) => ({ ...calm, ...convergenceOf(records, setup, calm) }));
@@ -52,7 +52,7 @@ export function check(records) {
     'one owner': twoOwners(records),
     'no lost write': lostWrites(records),
     'whole watches': brokenWatches(records, setup?.watchers ?? [], calms.at(-1)?.from),
-    convergence: calms.flatMap(lateness),
+    convergence: calms.flatMap((calm) => lateness(calm, withinMs)),
     exercised: [...omissions(records, calms), ...ofType(records, 'crash').map(({ error }) => error)],
   };
   return {
