@@ -21,7 +21,7 @@ test('a takeover waits for a confirmed stonith, whose failure is shown and tried
   const sections = { 'stonith#n1': await serveBmc(lab, n1), 'stonith#n3': await serveBmc(lab, n3) };
   await n1.apply(object('Cluster', 'cluster', { sections }), bmcSecret('not-the-password'));
   await n1.applyReady(guarded(lab, 'db', { stonith: true }), guarded(lab, 'web'));
-  expect(await n2.ok('cluster', 'status')).toMatch(/^n1 .* stonith /m);
+  expect(await n2.ok('cluster', 'status')).toMatch(/^Fencing: +n1 by stonith#n1; n3 by stonith#n3$/m);
 
   await lab.cutOff(n1);
   await settlesOn(n2, 'web', 'n2');

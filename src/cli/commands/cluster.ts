@@ -172,12 +172,17 @@ function rowOf(member: ClusterMember, view: DescribeResponse): string[] {
     state + (member.isConfirmedDown ? ' (off)' : refusals),
     roles.join(',') || '-',
     etcd || '-',
-    [member.stonithDevices.length > 0 && 'stonith', member.watchdogMs > 0 && 'watchdog']
-      .filter(Boolean)
-      .join(',') || '-',
     String(epoch),
     name === view.node ? 'this node' : heard.join(', '),
   ];
+}
+
+function fencingOf({ name, stonithDevices, watchdogMs }: ClusterMember): string | [] {
+  const ways = [
+    ...stonithDevices,
+    ...(watchdogMs > 0 ? [`a watchdog of ${formatDuration(watchdogMs)}`] : []),
+  ];
+  return ways.length > 0 ? `${name} by ${ways.join(', ')}` : [];
 }
 
 function warningsOf(view: DescribeResponse): string[] {
@@ -208,9 +213,10 @@ export async function status(cli: Cli, options: RenderOptions): Promise<void> {
       view.externalEtcd.length > 0 ? `etcd at ${view.externalEtcd.join(', ')}` : 'etcd on the voters',
     ],
     ['Timing:', `keepalive ${formatDuration(view.keepaliveMs)}, deadtime ${formatDuration(view.deadtimeMs)}`],
+    ['Fencing:', view.members.flatMap(fencingOf).join('; ') || 'each node fences itself'],
   ];
   const table = [
-    ['NODE', 'ADDRESS', 'STATE', 'ROLES', 'ETCD', 'FENCING', 'EPOCH', 'LINKS'],
+    ['NODE', 'ADDRESS', 'STATE', 'ROLES', 'ETCD', 'EPOCH', 'LINKS'],
     ...view.members.map((member) => rowOf(member, view)),
   ];
   const alone = `${view.node} is in no cluster; \`kedge cluster init\` founds one`;
