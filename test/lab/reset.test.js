@@ -30,7 +30,7 @@ guestTest('the monitor action reboot resets the host', async () => {
 
 guestTest('a crash follows a freezestop whose stop fails', async () => {
   const machine = await guestWith('freezestop crash', {
-    'app#2': { start: 'true', stop: 'echo stop >>/mnt/trace; false' },
+    'app#2': { start: 'touch /run/up', check: 'test -e /run/up', stop: 'echo stop >>/mnt/trace; false' },
   });
   expect(await machine.boot(`${FAIL_WEB}; ${AWAIT_RESET}`)).toContain('sysrq triggered crash');
   expect(machine.read('trace')).toMatch(/^pre\n(stop\n)+$/);
