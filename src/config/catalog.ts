@@ -1,3 +1,4 @@
+import type { Tool } from '../host/packages.js';
 import { own } from '../util/records.js';
 import { string } from './converters.js';
 import type { Keyword, Keywords, KeywordTexts } from './keyword.js';
@@ -31,6 +32,8 @@ export interface DriverDeclaration {
   id: string;
   summary: string;
   keywords: Keywords;
+  /** The programs that it runs, for `kedge doctor` to look for. Of an inner list, one is enough. */
+  tools?: readonly (Tool | readonly Tool[])[];
   /** Whatever its keywords say, it acts only within its object's namespace. Only root may use any other driver. */
   isConfined?: boolean;
   /** The container that the resource lives in. It starts right after that, whatever its group. */

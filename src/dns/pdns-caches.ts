@@ -16,14 +16,13 @@ const NOT_RUNNING = /Connection refused|No such file/;
 
 /** The server first, or the recursor would fill up from its old answers. */
 const CACHES = [
-  { socket: 'pdns.controlsocket', tool: 'pdns_control', package: 'pdns-server', words: () => ['purge'] },
+  { socket: 'pdns.controlsocket', tool: 'pdns_control', words: () => ['purge'] },
   {
     socket: 'pdns_recursor.controlsocket',
     tool: 'rec_control',
-    package: 'pdns-recursor',
     words: (zones: string[]) => ['wipe-cache', ...zones.map((zone) => `${zone}$`)],
   },
-];
+] as const;
 
 /** Flushes the PowerDNS server and recursor whose control sockets are in a folder, whenever the zone changes. */
 export class CacheFlusher {
@@ -76,7 +75,7 @@ export class CacheFlusher {
     const { folder, processes } = this;
     if (!existsSync(join(folder, cache.socket))) return;
     const options = [`--config-dir=${folder}`, `--socket-dir=${folder}`];
-    const argv = [requireTool(cache.tool, cache.package), ...options, ...cache.words(zones)];
+    const argv = [requireTool(cache.tool), ...options, ...cache.words(zones)];
     const { stdout, stderr, ...exit } = await withDeadline(CONTROL_MS, this.#closing.signal, (signal) =>
       processes.capture({ argv }, signal),
     ).catch((error: unknown) => {

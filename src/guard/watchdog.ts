@@ -142,12 +142,7 @@ export class Watchdog {
     if (!found.isCharacterDevice()) throw new Error(`${device} is not a watchdog device`);
     if (isUnstoppable(device))
       throw new Error(`${device} could never be disarmed; load its driver with nowayout=0`);
-    const argv = [
-      requireTool('wdctl', 'util-linux'),
-      '--settimeout',
-      String(Math.ceil(timeoutMs / 1000)),
-      device,
-    ];
+    const argv = [requireTool('wdctl'), '--settimeout', String(Math.ceil(timeoutMs / 1000)), device];
     const { stdout, stderr } = await this.processes.capture(
       { argv, env: { LC_ALL: 'C' } },
       AbortSignal.timeout(SET_TIMEOUT_MS),

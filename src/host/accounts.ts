@@ -30,7 +30,7 @@ export class Accounts {
   }
 
   async #lookUp(database: string, key: string, signal: AbortSignal): Promise<string[]> {
-    const argv = [requireTool('getent', 'libc-bin'), database, '--', key];
+    const argv = [requireTool('getent'), database, '--', key];
     const { code, stdout } = await this.processes.capture({ argv }, signal);
     return code === 0 ? stdout.trim().split(':') : [];
   }

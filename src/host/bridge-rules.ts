@@ -1,5 +1,6 @@
 import { isV6 } from './network-address.js';
-import { type Caller, networkTool, runTool, tryTool } from './network-tools.js';
+import { type Caller, runTool, tryTool } from './network-tools.js';
+import { requireTool } from './tools.js';
 
 // The firewall rules of one bridge. They are iptables' and not a table of our own, as only a rule in the
 // FORWARD chain itself outweighs the policy of DROP that Docker gives that chain.
@@ -26,7 +27,7 @@ function rulesOf({ bridge, range, isRouted }: Guarded): Rule[] {
 }
 
 function commandFor({ range }: Guarded, [table, , words]: Rule, verb: string): { argv: string[] } {
-  const tool = networkTool(isV6(range) ? 'ip6tables' : 'iptables');
+  const tool = requireTool(isV6(range) ? 'ip6tables' : 'iptables');
   return { argv: [tool, '-w', '-t', table, verb, ...words.split(' ')] };
 }
 

@@ -31,11 +31,11 @@ export function insideCgroups(folders: readonly string[] | undefined, { argv, en
     .map(([name, value], index) => [`E${index}`, `${name}=${value}`]);
   const unpack = ['-i', '--', ...packed.map(([name]) => `\${${name}}`)].join(' ');
   // `env` would take a program with = in its name for one more variable.
-  const shim = argv[0]?.includes('=') ? [requireTool('nice', 'coreutils'), '-n0', '--'] : [];
+  const shim = argv[0]?.includes('=') ? [requireTool('nice'), '-n0', '--'] : [];
   const joins = folders.map((folder) => join(folder, 'cgroup.procs'));
   const shell = ['/bin/sh', '-c', JOIN_THEN_EXEC, 'kedge', ...joins, '--'];
   return {
-    argv: [...shell, requireTool('env', 'coreutils'), '-S', unpack, ...shim, ...argv],
+    argv: [...shell, requireTool('env'), '-S', unpack, ...shim, ...argv],
     env: { ...Object.fromEntries(packed), [MARK_VARIABLE]: env[MARK_VARIABLE] },
   };
 }

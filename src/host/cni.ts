@@ -72,5 +72,5 @@ export async function callPlugin(
 export function deletionStep(call: PluginCall): FenceStep {
   const { argv, env, input } = invocation('DEL', call);
   const variables = Object.entries(env).map(([name, value]) => `${name}=${value}`);
-  return { argv: [requireTool('env', 'coreutils'), ...variables, ...argv], line: input };
+  return { argv: [requireTool('env'), ...variables, ...argv], line: input };
 }

@@ -9,7 +9,7 @@ import { requireTool } from './tools.js';
  */
 export async function tryLock(path: string): Promise<(() => void) | undefined> {
   const fd = openSync(path, 'a', 0o600);
-  const argv = [requireTool('flock', 'util-linux'), '-n', '3'];
+  const argv = [requireTool('flock'), '-n', '3'];
   const { code } = await spawnCommand({ argv }, ['ignore', 'ignore', 'inherit', fd]).exited;
   if (code === 0) return () => closeSync(fd);
   closeSync(fd);

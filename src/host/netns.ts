@@ -4,7 +4,8 @@ import { makePrivateFolder } from './files.js';
 import { isV6 } from './network-address.js';
 import { type Link, parseLinks } from './network-links.js';
 import { readRoutes } from './network-routes.js';
-import { type Caller, networkTool, runTool } from './network-tools.js';
+import { type Caller, runTool } from './network-tools.js';
+import { requireTool } from './tools.js';
 
 // A pin is a file on which a network namespace is mounted. Unlike a pid it cannot come to mean another
 // namespace, and it still leads there when the container has died and left its devices behind.
@@ -24,23 +25,23 @@ export async function pinNamespace(caller: Caller, source: string, pin: string):
   await unpinNamespace(caller, pin);
   makePrivateFolder(dirname(pin));
   writeFileSync(pin, '');
-  const argv = [networkTool('mount'), '--no-canonicalize', '--bind', source, pin];
+  const argv = [requireTool('mount'), '--no-canonicalize', '--bind', source, pin];
   await runTool(caller, "hold the container's network namespace", { argv });
 }
 
 export async function unpinNamespace(caller: Caller, pin: string): Promise<void> {
   if (isPinned(pin))
     await runTool(caller, "let go of the container's network namespace", {
-      argv: [networkTool('umount'), '--lazy', pin],
+      argv: [requireTool('umount'), '--lazy', pin],
     });
   rmSync(pin, { force: true });
 }
 
 /** The words that run a program in the namespace. It does not run if nothing is pinned. */
-export const entering = (pin: string): string[] => [networkTool('nsenter'), `--net=${pin}`, '--'];
+export const entering = (pin: string): string[] => [requireTool('nsenter'), `--net=${pin}`, '--'];
 
 export async function linksInside(caller: Caller, pin: string): Promise<Link[]> {
-  const argv = [...entering(pin), networkTool('ip'), '-json', 'address', 'show'];
+  const argv = [...entering(pin), requireTool('ip'), '-json', 'address', 'show'];
   return parseLinks(await runTool(caller, "list the container's devices", { argv }));
 }
 
@@ -51,13 +52,13 @@ export async function changeInside(
   purpose: string,
   lines: readonly string[],
 ): Promise<void> {
-  const argv = [...entering(pin), networkTool('ip'), '-batch', '-'];
+  const argv = [...entering(pin), requireTool('ip'), '-batch', '-'];
   await runTool(caller, purpose, { argv, input: `${lines.join('\n')}\n` });
 }
 
 /** Docker turns IPv6 off for the devices of a container that has no network of the engine's. */
 export async function allowV6Inside(caller: Caller, pin: string, dev: string): Promise<void> {
-  const argv = [...entering(pin), networkTool('tee'), `/proc/sys/net/ipv6/conf/${dev}/disable_ipv6`];
+  const argv = [...entering(pin), requireTool('tee'), `/proc/sys/net/ipv6/conf/${dev}/disable_ipv6`];
   await runTool(caller, `turn IPv6 on for ${dev}`, { argv, input: '0' });
 }
 

@@ -20,8 +20,8 @@ export class NetworkMonitor {
 
   start(): void {
     if (this.#isWanted) return;
-    const untilDaemonEnds = [requireTool('setpriv', 'util-linux'), '--pdeathsig', 'KILL', '--'];
-    const monitor = [requireTool('ip', 'iproute2'), '-oneline', 'monitor', 'address', 'link'];
+    const untilDaemonEnds = [requireTool('setpriv'), '--pdeathsig', 'KILL', '--'];
+    const monitor = [requireTool('ip'), '-oneline', 'monitor', 'address', 'link'];
     this.#isWanted = true;
     void this.#keepRunning([...untilDaemonEnds, ...monitor]);
   }

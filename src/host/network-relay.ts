@@ -73,7 +73,7 @@ export class PacketRelay {
 
   #launch(): Writable | undefined {
     const { child, exited } = spawnCommand(
-      { argv: [...this.entry, requireTool('perl', 'perl-base'), '-e', PROGRAM], env: { LC_ALL: 'C' } },
+      { argv: [...this.entry, requireTool('perl'), '-e', PROGRAM], env: { LC_ALL: 'C' } },
       ['pipe', 'pipe', 'pipe'],
     );
     let complaint = '';

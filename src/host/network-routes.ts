@@ -5,9 +5,10 @@ import { messageOf } from '../errors.js';
 import { sameJson } from '../util/records.js';
 import { replaceFile } from './files.js';
 import { addressAt } from './network-ranges.js';
-import { networkTool, runTool, tryTool } from './network-tools.js';
+import { runTool, tryTool } from './network-tools.js';
 import { bootFolder, type Paths } from './paths.js';
 import type { Processes } from './processes.js';
+import { requireTool } from './tools.js';
 
 export interface KernelRoute {
   subnet: string;
@@ -64,7 +65,7 @@ export async function keepRoutes(
   const present = readRoutes('self');
   const isPresent = (route: Route): boolean => present.some((other) => isSame(other, route));
   const command = (verb: string, { subnet, via }: Route) => ({
-    argv: [networkTool('ip'), 'route', verb, subnet, 'via', via],
+    argv: [requireTool('ip'), 'route', verb, subnet, 'via', via],
   });
 
   for (const route of earlier.filter((old) => !wanted.some((other) => isSame(other, old))))

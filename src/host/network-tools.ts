@@ -1,19 +1,6 @@
 import type { ProcessFamily } from './process-family.js';
 import type { Captured, Processes } from './processes.js';
 import { type Command, describeExit } from './spawn.js';
-import { requireTool } from './tools.js';
-
-const PACKAGES = {
-  ip: 'iproute2',
-  ip6tables: 'iptables',
-  iptables: 'iptables',
-  mount: 'mount',
-  nsenter: 'util-linux',
-  tee: 'coreutils',
-  umount: 'mount',
-};
-
-export const networkTool = (name: keyof typeof PACKAGES): string => requireTool(name, PACKAGES[name]);
 
 export interface Caller {
   host: { processes: Processes };

@@ -121,7 +121,7 @@ export class Network {
   /** Runs the lines, and reads the links in the same process. */
   async #run(lines: string[]): Promise<Map<number, string>> {
     const command = {
-      argv: [requireTool('ip', 'iproute2'), '-json', '-force', '-batch', '-'],
+      argv: [requireTool('ip'), '-json', '-force', '-batch', '-'],
       input: [...lines, 'address show', ''].join('\n'),
     };
     const events: (string | undefined)[] = [];

@@ -71,8 +71,7 @@ function shielded(stdio: Stdio[]): Stdio[] {
 function wrappers({ limits = {}, runAs }: Command, mark: string | undefined): string[] {
   const argv: string[] = [];
   const limitOptions = Object.entries(limits).map(([name, value]) => `--${name}=${BigInt(Math.ceil(value))}`);
-  const prlimit =
-    limitOptions.length > 0 ? requireTool('prlimit', 'util-linux') : mark && findTool('prlimit');
+  const prlimit = limitOptions.length > 0 ? requireTool('prlimit') : mark && findTool('prlimit');
   if (prlimit) argv.push(prlimit, ...limitOptions, ...(mark ? [markLimitOption(mark)] : []), '--');
   if (!runAs) return argv;
 
@@ -82,7 +81,7 @@ function wrappers({ limits = {}, runAs }: Command, mark: string | undefined): st
     throw new KedgeError('precondition', 'running as another user or group needs a daemon that runs as root');
   }
   const groups = user === undefined ? '--clear-groups' : '--init-groups';
-  return [...argv, requireTool('setpriv', 'util-linux'), `--reuid=${uid}`, `--regid=${gid}`, groups, '--'];
+  return [...argv, requireTool('setpriv'), `--reuid=${uid}`, `--regid=${gid}`, groups, '--'];
 }
 
 /** Says why a command cannot start, which a wrapper would only report as an exit code. */

@@ -1,48 +1,12 @@
 import { ShuttingDown } from '../errors.js';
 import { abortable, sleep, TimedOut, withDeadline } from '../util/time.js';
 import type { LogFile } from './log-file.js';
+import type { Tool } from './packages.js';
 import type { ProcessFamily } from './process-family.js';
 import { type Captured, type Processes, TIMEOUT_GRACE_MS } from './processes.js';
 import { type Command, describeExit, type Exit } from './spawn.js';
 import { requireTool } from './tools.js';
 
-const PACKAGES = {
-  blockdev: 'util-linux',
-  btrfs: 'btrfs-progs',
-  dd: 'coreutils',
-  e2fsck: 'e2fsprogs',
-  exportfs: 'nfs-kernel-server',
-  find: 'findutils',
-  findfs: 'util-linux',
-  'fsck.vfat': 'dosfstools',
-  fuser: 'psmisc',
-  losetup: 'mount',
-  lvm: 'lvm2',
-  mkdir: 'coreutils',
-  'mkfs.btrfs': 'btrfs-progs',
-  'mkfs.ext2': 'e2fsprogs',
-  'mkfs.ext3': 'e2fsprogs',
-  'mkfs.ext4': 'e2fsprogs',
-  'mkfs.f2fs': 'f2fs-tools',
-  'mkfs.gfs2': 'gfs2-utils',
-  'mkfs.ocfs2': 'ocfs2-tools',
-  'mkfs.vfat': 'dosfstools',
-  'mkfs.xfs': 'xfsprogs',
-  mount: 'mount',
-  'mount.ceph': 'ceph-common',
-  'mount.cifs': 'cifs-utils',
-  'mount.glusterfs': 'glusterfs-client',
-  'mount.nfs': 'nfs-common',
-  realpath: 'coreutils',
-  resize2fs: 'e2fsprogs',
-  stat: 'coreutils',
-  umount: 'mount',
-  wipefs: 'util-linux',
-  xfs_growfs: 'xfsprogs',
-  xfs_io: 'xfsprogs',
-};
-
-export type Tool = keyof typeof PACKAGES;
 export type ToolCall = readonly [Tool, ...string[]];
 
 export interface Asker {
@@ -56,10 +20,8 @@ export interface Changer extends Asker {
   log(message: string): void;
 }
 
-export const toolPath = (tool: Tool): string => requireTool(tool, PACKAGES[tool]);
-
 function commandOf([tool, ...args]: ToolCall): Command {
-  return { argv: [toolPath(tool), ...args], env: { LC_ALL: 'C', LVM_SUPPRESS_FD_WARNINGS: '1' } };
+  return { argv: [requireTool(tool), ...args], env: { LC_ALL: 'C', LVM_SUPPRESS_FD_WARNINGS: '1' } };
 }
 
 export function toolFailure([tool, verb]: ToolCall, exit: Exit, output: string): Error {

@@ -55,7 +55,7 @@ export class Syslog {
   /** /dev/log is a datagram socket, which Node cannot open. logger(1) ends when its input does. */
   #sendLocally(line: string): void {
     if (!this.#logger?.writable) {
-      const argv = [requireTool('logger', 'bsdutils'), '--prio-prefix', '--tag', 'kedge'];
+      const argv = [requireTool('logger'), '--prio-prefix', '--tag', 'kedge'];
       const { child, exited } = spawnCommand({ argv }, ['pipe', 'ignore', 'ignore']);
       exited.catch(() => {});
       this.#logger = child.stdin?.on('error', () => {});

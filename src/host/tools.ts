@@ -1,6 +1,7 @@
 import { accessSync, constants, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { KedgeError } from '../errors.js';
+import { PACKAGES, type Tool } from './packages.js';
 
 export const SYSTEM_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
 
@@ -29,7 +30,10 @@ export function findTool(name: string): string | undefined {
   return path;
 }
 
-export function requireTool(name: string, packageName: string): string {
+export const requireTool = (tool: Tool): string => requireProgram(tool, PACKAGES[tool]);
+
+/** For a program that the user names. */
+export function requireProgram(name: string, packageName: string): string {
   const path = findTool(name);
   if (!path)
     throw new KedgeError(

@@ -142,9 +142,9 @@ export class GitRepository {
     writeFileSync(join(home, 'gpg.conf'), 'no-autostart\n');
     writeFileSync(join(home, 'ssh'), sshKeys.map((key) => `* ${oneLine(key)}\n`).join(''));
     const env = { GNUPGHOME: home };
-    if (sshKeys.length > 0) requireTool('ssh-keygen', 'openssh-client');
+    if (sshKeys.length > 0) requireTool('ssh-keygen');
     if (armoured.length > 0)
-      await this.#run([requireTool('gpg', 'gnupg'), '--batch', '--quiet', '--import'], {
+      await this.#run([requireTool('gpg'), '--batch', '--quiet', '--import'], {
         signal,
         env,
         input: armoured.join('\n'),
@@ -167,7 +167,7 @@ export class GitRepository {
     args: readonly string[],
     options: { signal: AbortSignal; env?: Record<string, string>; input?: string },
   ): Promise<Buffer> {
-    return this.#run([requireTool('git', 'git'), ...args], options);
+    return this.#run([requireTool('git'), ...args], options);
   }
 
   async #run(

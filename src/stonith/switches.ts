@@ -7,7 +7,7 @@ import type { Host } from '../host/host.js';
 import { bootFolder } from '../host/paths.js';
 import type { Captured } from '../host/processes.js';
 import { describeExit } from '../host/spawn.js';
-import { requireTool } from '../host/tools.js';
+import { requireProgram, requireTool } from '../host/tools.js';
 import { decodeText } from '../manifest/text.js';
 import { isRecord, own } from '../util/records.js';
 import { oneLine, shorten } from '../util/text.js';
@@ -68,7 +68,7 @@ function byAgent(switching: Switching): Promise<void> {
     const given = Object.entries({ username, password, identity_file, action }).filter(([, value]) => value);
     const lines = [...options, ...given.map(([name, value]) => `${name}=${value}`)];
     if (lines.some((line) => /[\r\n]/.test(line))) throw new Error('a username or password has a line break');
-    const program = agent.startsWith('/') ? agent : requireTool(agent, 'fence-agents');
+    const program = agent.startsWith('/') ? agent : requireProgram(agent, 'fence-agents');
     const result = await host.processes.capture({ argv: [program], input: `${lines.join('\n')}\n` }, signal);
     if (result.code !== 0) throw failure(agent, result, credentials);
   });
@@ -105,7 +105,7 @@ function byIlo(switching: Switching): Promise<void> {
       `UserKnownHostsFile="${join(host.paths.etc, 'known_hosts')}"`,
       ...(port ? [`Port=${port}`] : []),
     ];
-    const ssh = [requireTool('ssh', 'openssh-client'), ...settings.flatMap((setting) => ['-o', setting])];
+    const ssh = [requireTool('ssh'), ...settings.flatMap((setting) => ['-o', setting])];
     const ask = (order: string): Promise<Captured> =>
       host.processes.capture(
         { argv: [...ssh, '-l', String(username), '-i', String(key), target, order] },

@@ -44,10 +44,7 @@ export async function enter(
   const service = theOnly(await selectedOfKinds(local, options, ['svc'], 'enter'), 'enter') as Service;
   const { node } = await (await cli.localClient()).daemon.status({});
   const { engine, socket, container_id } = chooseContainer(service, node, options.rid);
-  const client =
-    engine === 'podman'
-      ? [requireTool('podman', 'podman'), '--url']
-      : [requireTool('docker', 'docker.io'), '--host'];
+  const client = engine === 'podman' ? [requireTool('podman'), '--url'] : [requireTool('docker'), '--host'];
   const flags = process.stdin.isTTY && process.stdout.isTTY ? '-it' : '-i';
   const argv = command.length > 0 ? command : BEST_SHELL;
   const { code } = await runInteractively([

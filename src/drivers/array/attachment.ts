@@ -1,3 +1,4 @@
+import type { Tool } from '../../host/packages.js';
 import type { Captured } from '../../host/processes.js';
 import type { ScsiDisk } from '../../host/scsi.js';
 import { describeExit } from '../../host/spawn.js';
@@ -14,11 +15,8 @@ const LONGEST_PAUSE_MS = 2000;
 const ISCSI_SESSION_EXISTS = 15;
 const ISCSI_NO_RECORD = 21;
 
-const PACKAGES = { iscsiadm: 'open-iscsi', multipath: 'multipath-tools', multipathd: 'multipath-tools' };
-type Tool = keyof typeof PACKAGES;
-
 function run({ processes, signal }: ArrayContext, tool: Tool, ...args: string[]): Promise<Captured> {
-  return processes.capture({ argv: [requireTool(tool, PACKAGES[tool]), ...args] }, signal);
+  return processes.capture({ argv: [requireTool(tool), ...args] }, signal);
 }
 
 const complaint = (result: Captured): string =>

@@ -138,6 +138,12 @@ async function keepCurrent(service: Service): Promise<undefined> {
   service.log('changed the limits of the container');
 }
 
+const TOOLS: Record<EngineType, Driver['tools']> = {
+  docker: ['dockerd'],
+  podman: ['podman'],
+  oci: [['dockerd', 'podman']],
+};
+
 /** Asks only the engines that have had a container of this resource, so a node without any needs none. */
 async function removeAll(resource: Contained): Promise<void> {
   for (const berth of Berth.allIn(folderOf(resource))) {
@@ -150,6 +156,7 @@ function containerDriver(type: EngineType): Driver<typeof serviceKeywords> {
   return {
     ...common,
     id: `container.${type}`,
+    tools: TOOLS[type],
     summary: `A container in ${ENGINES[type]}.`,
     keywords: serviceKeywords,
     validate: (texts) => validate(texts, parseBoolean(texts.detach ?? 'true') !== false),
@@ -197,6 +204,7 @@ function taskDriver(type: EngineType): Driver<typeof runKeywords> {
   return {
     ...common,
     id: `task.${type}`,
+    tools: TOOLS[type],
     summary: `A container that runs by its schedule or by \`run\`, in ${ENGINES[type]}.`,
     keywords: runKeywords,
     isContained: true,

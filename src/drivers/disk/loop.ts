@@ -14,7 +14,8 @@ import {
   noteAttached,
 } from '../../host/loops.js';
 import { readMounts } from '../../host/mounts.js';
-import { ask, awaitEarlierTools, change, toolPath } from '../../host/storage-tools.js';
+import { ask, awaitEarlierTools, change } from '../../host/storage-tools.js';
+import { requireTool } from '../../host/tools.js';
 import { isOnDevice } from '../../host/unmount.js';
 import { abortable, monotonicNow, sleep } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';
@@ -113,6 +114,7 @@ async function detach(disk: LoopDisk): Promise<void> {
 
 export const diskLoop: Driver<typeof keywords, Loop, MadeImage> = {
   id: 'disk.loop',
+  tools: ['losetup'],
   summary: 'A file as a block device. It exposes the loop device that this node has attached.',
   keywords,
   isFoundation: true,
@@ -179,7 +181,7 @@ export const diskLoop: Driver<typeof keywords, Loop, MadeImage> = {
           ifStillOurs,
           'sh',
           ...proof,
-          toolPath('losetup'),
+          requireTool('losetup'),
           '--detach',
           loop.path,
         ],

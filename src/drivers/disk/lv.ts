@@ -3,7 +3,8 @@ import { expected, shellWords, size } from '../../config/converters.js';
 import type { Keywords, KeywordType } from '../../config/keyword.js';
 import { attributeFile, isClaimed, sizeOf } from '../../host/block-devices.js';
 import { activeVolume, hasTag, report } from '../../host/lvm.js';
-import { awaitEarlierTools, change, toolPath } from '../../host/storage-tools.js';
+import { awaitEarlierTools, change } from '../../host/storage-tools.js';
+import { requireTool } from '../../host/tools.js';
 import type { Driver, Resource } from '../driver.js';
 import { assertNoOtherUser, inMebibytes, lvmName, shrinkNote } from './common.js';
 
@@ -129,6 +130,7 @@ async function followShare(volume: Volume, share: string, present: number): Prom
 
 export const diskLv: Driver<typeof keywords, Active, Made> = {
   id: 'disk.lv',
+  tools: ['lvm'],
   summary: 'An LVM logical volume. It is up while it is active, and exposes /dev/VG/NAME.',
   keywords,
   isFoundation: true,
@@ -213,7 +215,7 @@ export const diskLv: Driver<typeof keywords, Active, Made> = {
 
   fence: (volume) =>
     volume.memo.get()
-      ? [{ afterwards: [toolPath('lvm'), 'lvchange', '--activate', 'n', fullName(volume)] }]
+      ? [{ afterwards: [requireTool('lvm'), 'lvchange', '--activate', 'n', fullName(volume)] }]
       : [],
 
   watch(volume, onChange) {

@@ -11,7 +11,8 @@ import {
 } from '../../host/block-devices.js';
 import { requireDevice } from '../../host/loops.js';
 import { activeVolumes, hasTag, report } from '../../host/lvm.js';
-import { attempt, awaitEarlierTools, change, toolPath } from '../../host/storage-tools.js';
+import { attempt, awaitEarlierTools, change } from '../../host/storage-tools.js';
+import { requireTool } from '../../host/tools.js';
 import type { Driver, Resource } from '../driver.js';
 import { assertNoOtherUser, lvmName } from './common.js';
 
@@ -120,6 +121,7 @@ const activation = ({ values }: Group, on: 'y' | 'n'): string[] => [
 
 export const diskVg: Driver<typeof keywords, Started, Made> = {
   id: 'disk.vg',
+  tools: ['lvm'],
   summary:
     'An LVM volume group. A start activates its logical volumes, which it exposes, and a stop deactivates them.',
   keywords,
@@ -169,7 +171,8 @@ export const diskVg: Driver<typeof keywords, Started, Made> = {
     if (left) throw new Error(`${left.path} is still active`);
   },
 
-  fence: (group) => (group.memo.get() ? [{ afterwards: [toolPath('lvm'), ...activation(group, 'n')] }] : []),
+  fence: (group) =>
+    group.memo.get() ? [{ afterwards: [requireTool('lvm'), ...activation(group, 'n')] }] : [],
 };
 
 export const diskLvm: typeof diskVg = { ...diskVg, id: 'disk.lvm', summary: 'Another name for disk.vg.' };

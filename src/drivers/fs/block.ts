@@ -56,6 +56,7 @@ function otherUsers(fs: Filesystem, device: BlockDevice): DataPath[] {
 class BlockMounter implements Mounter {
   readonly summary: string;
   readonly keywords: Mounter['keywords'];
+  readonly tools: Mounter['tools'];
 
   constructor(
     readonly type: string,
@@ -64,6 +65,7 @@ class BlockMounter implements Mounter {
     const origin = format.mkfs ? 'Provisioning formats the device if it is blank' : 'It must exist already';
     this.summary = `A mounted ${type} filesystem. ${origin}${format.grow ? ', and it grows with the device' : ''}.`;
     this.keywords = format.mkfs ? formatKeywords : blockKeywords;
+    this.tools = [format.mkfs, format.check?.call].flatMap((call) => call?.[0] ?? []);
   }
 
   async mark(fs: Filesystem, mounts: readonly Mount[]): Promise<Omit<MountMark, 'point'> | undefined> {

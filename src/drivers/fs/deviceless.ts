@@ -1,5 +1,7 @@
 import type { Mount } from '../../host/mounts.js';
-import { change, type Tool, toolPath } from '../../host/storage-tools.js';
+import type { Tool } from '../../host/packages.js';
+import { change } from '../../host/storage-tools.js';
+import { requireTool } from '../../host/tools.js';
 import { inMebibytes, shrinkNote } from '../disk/common.js';
 import { memoryKeywords, remoteKeywords, tmpfsKeywords } from './mount-keywords.js';
 import { type Mounter, mountDriver, mountOptions } from './mounting.js';
@@ -15,7 +17,7 @@ function named(type: string, helper?: Tool): Pick<Mounter, 'type' | 'mark' | 'pr
     type,
     mark: async ({ values }) => ({ entry: { type: shown, source: values.dev } }),
     async prepare({ values: { dev, mnt_opt, size } }) {
-      if (helper) toolPath(helper);
+      if (helper) requireTool(helper);
       return ['-t', type, ...mountOptions(mnt_opt, size ? `size=${size}` : undefined), '--source', dev];
     },
   };
@@ -24,6 +26,7 @@ function named(type: string, helper?: Tool): Pick<Mounter, 'type' | 'mark' | 'pr
 function remote(type: string, helper?: Tool): Mounter {
   return {
     ...named(type, helper),
+    tools: helper && [helper],
     summary: `A mounted ${type} filesystem of a server.`,
     keywords: remoteKeywords,
   };

@@ -45,6 +45,8 @@ export interface Mounter {
   summary: string;
   keywords: Pick<typeof remoteKeywords, 'mnt'>;
   validate?: Driver['validate'];
+  /** Beside mount and umount. */
+  tools?: Driver['tools'];
   /** How its mount would look. Nothing if its source is not there. It runs no tool. */
   mark(fs: Filesystem, mounts: readonly Mount[]): Promise<Mark | undefined>;
   /** Like `mark`, for a start. It says why the source is not there. */
@@ -217,6 +219,7 @@ export function mountDriver(mounter: Mounter): Driver<AnyKeywords, Mounted, Made
   return {
     id: `fs.${mounter.type}`,
     summary: mounter.summary,
+    tools: ['mount', 'umount', ...(mounter.tools ?? [])],
     keywords: mounter.keywords as AnyKeywords,
     validate: mounter.validate,
     isFoundation: true,

@@ -136,6 +136,7 @@ async function detach(resource: Cni): Promise<void> {
 export const ipCni: Driver<typeof keywords, Memo> = {
   ...ATTACHED,
   id: 'ip.cni',
+  tools: ['ip', 'nsenter', 'iptables'],
   summary: "An address from a Network for a container, through the CNI plugins. It can map the host's ports.",
   keywords,
   label: ({ network, netns }) => `${network} in ${netns}`,

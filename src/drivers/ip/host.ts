@@ -75,6 +75,7 @@ function announce(resource: Address): void {
 
 export const ipHost: Driver<typeof keywords, Assignment> = {
   id: 'ip.host',
+  tools: ['ip', 'perl'],
   summary:
     'An IPv4 or IPv6 address on a network device of the host. A start makes sure that no other machine has it, and announces it.',
   keywords,
@@ -104,8 +105,6 @@ export const ipHost: Driver<typeof keywords, Assignment> = {
 
   fence({ memo }) {
     const own = memo.get();
-    return own
-      ? [{ argv: [requireTool('ip', 'iproute2'), '-force', '-batch', '-'], line: deleteLine(own) }]
-      : [];
+    return own ? [{ argv: [requireTool('ip'), '-force', '-batch', '-'], line: deleteLine(own) }] : [];
   },
 };

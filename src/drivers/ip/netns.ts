@@ -12,7 +12,8 @@ import {
 import { isV6 } from '../../host/network-address.js';
 import { findLink, type Link } from '../../host/network-links.js';
 import { Neighbours } from '../../host/network-neighbours.js';
-import { networkTool, runTool } from '../../host/network-tools.js';
+import { runTool } from '../../host/network-tools.js';
+import { requireTool } from '../../host/tools.js';
 import { abortable, monotonicNow, sleep } from '../../util/time.js';
 import type { Driver, Observation, Resource } from '../driver.js';
 import { carrierFault, foreignUse, inferPrefix } from './assignment.js';
@@ -114,7 +115,7 @@ async function attach(resource: Netns): Promise<void> {
   const own = await enterContainer(resource, { device });
   const [pin, { nsdev }] = [pinOf(resource), own];
   await runTool(resource, `join ${values.netns} to ${parent.name} in the mode ${device.mode}`, {
-    argv: [networkTool('ip'), ...creationWords(device, pin)],
+    argv: [requireTool('ip'), ...creationWords(device, pin)],
   });
   await changeInside(resource, pin, `bring ${nsdev} up`, raisingLines(device, nsdev, values));
   if (isV6(address)) await allowV6Inside(resource, pin, nsdev);
@@ -178,6 +179,7 @@ async function status(resource: Netns): Promise<Observation> {
 export const ipNetns: Driver<typeof keywords, Memo> = {
   ...ATTACHED,
   id: 'ip.netns',
+  tools: ['ip', 'nsenter'],
   summary:
     "An address of the host's network inside a container. A start makes sure that no other machine has it, and announces it.",
   keywords,
@@ -202,7 +204,7 @@ export const ipNetns: Driver<typeof keywords, Memo> = {
   fence(resource) {
     const own = resource.memo.get();
     if (!own) return [];
-    const argv = [...entering(pinOf(resource)), networkTool('ip'), '-force', '-batch', '-'];
+    const argv = [...entering(pinOf(resource)), requireTool('ip'), '-force', '-batch', '-'];
     return namesOf(own)
       .flatMap((name) => silencingLines(own.device, name))
       .map((line) => ({ argv, line }));

@@ -41,7 +41,7 @@ export const vgPool: PoolDriver<typeof vgKeywords> = {
       '--',
       pool.values.name,
     ];
-    const [size = 0, free = 0] = await numbersFrom(pool, [requireTool('vgs', 'lvm2'), ...query]);
+    const [size = 0, free = 0] = await numbersFrom(pool, [requireTool('vgs'), ...query]);
     return { size, used: size - free, free };
   },
   layout(written, request) {
@@ -68,7 +68,7 @@ export const zpoolPool: PoolDriver<typeof zpoolKeywords> = {
   head: ({ name }) => name,
   async usage(pool) {
     const query = ['get', '-Hp', '-o', 'value', 'used,available', pool.values.name];
-    const [used = 0, free = 0] = await numbersFrom(pool, [requireTool('zfs', 'zfsutils-linux'), ...query]);
+    const [used = 0, free = 0] = await numbersFrom(pool, [requireTool('zfs'), ...query]);
     return { size: used + free, used, free };
   },
   layout: ({ name, mkfs_opt, mnt_opt }, request) => ({

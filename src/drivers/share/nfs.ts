@@ -4,8 +4,9 @@ import { absolutePath, expected, listOf } from '../../config/converters.js';
 import type { Keywords } from '../../config/keyword.js';
 import { Interrupted } from '../../errors.js';
 import { canonicalPath, readMounts, unescapeField } from '../../host/mounts.js';
-import { ask, awaitEarlierTools, change, toolPath } from '../../host/storage-tools.js';
+import { ask, awaitEarlierTools, change } from '../../host/storage-tools.js';
 import { readTable } from '../../host/table-watcher.js';
+import { requireTool } from '../../host/tools.js';
 import type { Driver, Resource } from '../driver.js';
 
 const EXPORT_TABLE = '/var/lib/nfs/etab';
@@ -99,6 +100,7 @@ async function exportAll(share: Share): Promise<void> {
 
 export const shareNfs: Driver<typeof keywords, Exported> = {
   id: 'share.nfs',
+  tools: ['exportfs'],
   summary: "A directory exported by the host's NFS server. /etc/exports is left alone.",
   keywords,
   isFoundation: false,
@@ -118,7 +120,7 @@ export const shareNfs: Driver<typeof keywords, Exported> = {
   },
 
   async start(share) {
-    toolPath('exportfs');
+    requireTool('exportfs');
     if (!isServing()) throw new Error(NO_SERVER);
     await awaitEarlierTools(share);
     try {
@@ -135,7 +137,7 @@ export const shareNfs: Driver<typeof keywords, Exported> = {
   fence({ memo }) {
     const own = memo.get();
     if (!own) return [];
-    const exportfs = toolPath('exportfs');
+    const exportfs = requireTool('exportfs');
     // They run in reverse.
     return [
       { afterwards: [exportfs, '-f'] },

@@ -94,7 +94,7 @@ function syncStatus(values: SyncValues, src: string, state: SyncState | undefine
 
 type Particulars<K extends Keywords, Memo> = Pick<
   Driver<K>,
-  'id' | 'summary' | 'keywords' | 'label' | 'validate' | 'unprovision'
+  'id' | 'tools' | 'summary' | 'keywords' | 'label' | 'validate' | 'unprovision'
 > & { replication: Replication<K, Memo> };
 
 /** Starting a sync only puts its schedule into effect, and its status comes from the record of its runs. */

@@ -25,7 +25,7 @@ const offerSchema = z.object({
 });
 export type Offer = z.infer<typeof offerSchema>;
 
-export const rsyncTool = (): string => requireTool('rsync', 'rsync');
+export const rsyncTool = (): string => requireTool('rsync');
 
 /** One write-only module, so that whatever the sender asks for stays inside the destination. */
 function configFor(folder: string): string {

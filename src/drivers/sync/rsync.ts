@@ -95,6 +95,7 @@ async function transfer(link: Link, argv: string[], offer: Offer): Promise<void>
 
 export const syncRsync = syncDriver<typeof keywords, Lineage>({
   id: 'sync.rsync',
+  tools: ['rsync'],
   summary: 'Copies files to other nodes with rsync, over the connection between the daemons.',
   keywords,
   label: ({ src, target }) => `${src.join(' ')} to ${target.join(', ')}`,

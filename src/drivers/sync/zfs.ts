@@ -44,6 +44,7 @@ const markOf = ({ object, rid }: Resource<typeof keywords>): string => `sync ${f
 
 export const syncZfs = syncDriver<typeof keywords, Needs>({
   id: 'sync.zfs',
+  tools: ['zfs'],
   summary: 'Copies a ZFS dataset to other nodes: all of it once, and then what has changed.',
   keywords,
   label: ({ src, target }) => `${src} to ${target.join(', ')}`,

@@ -32,6 +32,7 @@ const keywords = allLive({
 
 export const syncZfssnap = syncDriver<typeof keywords, never>({
   id: 'sync.zfssnap',
+  tools: ['zfs'],
   summary: 'Takes snapshots of ZFS datasets, and keeps the last few.',
   keywords,
   label: ({ dataset, name }) => `${name ? `${name} ` : ''}snapshots of ${dataset.join(', ')}`,

@@ -153,6 +153,7 @@ async function mount(fs: Filesystem, zfs: Zfs): Promise<void> {
 
 export const fsZfs: Driver<typeof keywords, Memo> = {
   id: 'fs.zfs',
+  tools: ['zfs'],
   summary:
     'A ZFS dataset, mounted only where the service runs, along with the descendants that inherit its mount point.',
   keywords,

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { LogDirectory } from '../log-directory.js';
+import { PACKAGES } from '../packages.js';
 import type { Paths } from '../paths.js';
 import { baseEnvironment } from '../spawn.js';
 import { findTool } from '../tools.js';
@@ -64,8 +65,8 @@ export class Engines {
   }
 
   #remedy({ kind, socket }: EngineAddress): string {
-    const [program, packageName] = kind === 'docker' ? ['dockerd', 'docker.io'] : ['podman', 'podman'];
-    if (!findTool(program)) return `${program} comes with the ${packageName} package`;
+    const program = kind === 'docker' ? 'dockerd' : 'podman';
+    if (!findTool(program)) return `${program} comes with the ${PACKAGES[program]} package`;
     return socket === this.#podman.socket
       ? `see ${this.#podman.log.path}`
       : `start it, or name another socket in node.${kind}_socket`;
