@@ -136,6 +136,14 @@ export type InstanceStatus = z.infer<typeof statusSchema>;
 
 export type Instance = KedgeObject<InstanceSpec, InstanceStatus>;
 
+/** A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over. */
+export function hasSharedDisk(instance: Instance | undefined): boolean {
+  const isBlock = (type: string): boolean => /^(disk\.|fs\.(ext\d|xfs|btrfs|vfat|f2fs))/.test(type);
+  return Object.values(instance?.status?.resources ?? {}).some(
+    ({ shared, type, disable }) => shared && !disable && isBlock(type),
+  );
+}
+
 export const INSTANCE_FINALIZER = 'kedge/stop-resources';
 
 export function instanceName(owner: { name: string; short: string }, node: string): string {

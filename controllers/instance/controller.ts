@@ -39,6 +39,7 @@ import type { NodeCondition } from './snapshot.js';
 import { storeLink } from './store-link.js';
 import type { SyncPeers } from './sync-facts.js';
 import { Receipts } from './sync-receipts.js';
+import { copyTimesOf } from './sync-record.js';
 import { syncOnRequest } from './sync-request.js';
 import { TrackedInstance } from './tracked.js';
 
@@ -245,6 +246,10 @@ export class InstanceController implements Controller, NodeAgent {
       pids: await local.pids(),
     }));
     return Promise.all(usages);
+  }
+
+  syncTimes(): number[] {
+    return [...this.#entries.values()].flatMap(({ tracked }) => copyTimesOf(tracked.local));
   }
 
   #keyOf(path: ObjectPath): string {

@@ -3,6 +3,7 @@ import { LOCAL_TARGET, type Receiving, type SyncRecord } from '../../src/drivers
 import { isStorage } from './declared.js';
 import type { LocalInstance } from './local-instance.js';
 import type { Observer } from './observer.js';
+import { isSync, targetsOf } from './sync-facts.js';
 
 const MOST_KEPT_SHOWN = 5;
 
@@ -16,6 +17,16 @@ export function noteCopy(record: SyncRecord, source: string, target: string, at:
   if (record.source !== source) Object.assign(record, { source, copies: {} });
   record.copies[target] = at;
   delete record.faults[target];
+}
+
+/** When each copy that this node now sends to was made. */
+export function copyTimesOf(local: LocalInstance): number[] {
+  const { ledger, declared } = local;
+  const started = local.resources().filter(({ config }) => ledger.run.started[config.rid]);
+  return started.filter(isSync).flatMap((sync) => {
+    const targets = declared ? targetsOf(declared, sync) : [];
+    return targets.flatMap((target) => ledger.syncs[sync.config.rid]?.copies[target] ?? []);
+  });
 }
 
 export function memoOf(local: LocalInstance, key: string): Receiving<unknown>['memo'] {

@@ -32,7 +32,7 @@ import { Arrangement } from './arrangement.js';
 import { amongNodes, type Decisions } from './decisions.js';
 import { instanceFor, isAbandoned, removal, withOrdersOnly } from './instances.js';
 import { Scaler } from './scaler.js';
-import { hostOf, type Seat, wasPlaced } from './seats.js';
+import { hostOf, isLeftOnPurpose, type Seat, wasPlaced } from './seats.js';
 import { serviceStatus } from './status.js';
 
 const FIRST_STATUS_MS = 5000;
@@ -206,9 +206,9 @@ export class ServiceController implements Controller {
       .filter((seat) => !wasPlaced(seat) && placement.placed.includes(seat.node))
       .map(({ node }) => node);
     if (!from || to.length === 0) return;
-    const isOrdered = why === 'an order';
+    const isPlanned = why === 'an order' || seats.some((seat) => seat.node === from && isLeftOnPurpose(seat));
     const message = `Moving from ${[...placement.departures.keys()].join(', ')} to ${to.join(', ')}: ${why}.`;
-    pass.record(service, { type: isOrdered ? 'Normal' : 'Warning', reason: 'Moving', message });
+    pass.record(service, { type: isPlanned ? 'Normal' : 'Warning', reason: 'Moving', message });
   }
 
   /** For a service that is not placed: its instances go, or stay as they are. */

@@ -1,4 +1,4 @@
-import type { Instance, InstanceStatus } from '../../crds/instance.js';
+import { hasSharedDisk, type Instance, type InstanceStatus } from '../../crds/instance.js';
 import type { Member, Roster } from '../../crds/membership.js';
 import type { Node } from '../../crds/node.js';
 import type { InstanceOrders, Orders } from '../../crds/orders.js';
@@ -41,20 +41,15 @@ export function hostOf(name: string, node: Node | undefined, roster: Roster | un
 
 export const isWorking = ({ host }: Seat): boolean => host.state === 'working';
 export const isGone = ({ host }: Seat): boolean => host.state === 'out' || host.state === 'removed';
+/** It was drained, shut down or taken off the service's nodes, as opposed to failing. */
+export const isLeftOnPurpose = ({ role, host, instance }: Seat): boolean =>
+  role === 'former' || host.member?.absence === 'shut down' || instance?.status?.yields === 'shut down';
 export const wasPlaced = ({ instance, role }: Seat): boolean =>
   role !== 'former' && instance !== undefined && !instance.spec.isSpare;
 export const isFrozen = ({ host, orders }: Seat): boolean => host.isFrozen || orders.frozen === true;
 
 const isSurelyOff = ({ state, member }: Host): boolean =>
   state === 'removed' || member?.isConfirmedDown === true;
-
-/** A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over. */
-function hasSharedDisk(instance: Instance | undefined): boolean {
-  const isBlock = (type: string): boolean => /^(disk\.|fs\.(ext\d|xfs|btrfs|vfat|f2fs))/.test(type);
-  return Object.values(instance?.status?.resources ?? {}).some(
-    ({ shared, type, disable }) => shared && !disable && isBlock(type),
-  );
-}
 
 /** Whether an evicted node's self-fencing is not enough for this instance to be taken over. */
 export function needsProofOfDeath(instance: Instance | undefined, member: Member | undefined): boolean {

@@ -46,13 +46,18 @@ export class SourceController implements Controller {
     for (const { origin } of this.#memories.values()) origin.close({ isDeleted: false });
   }
 
+  syncTimes(): number[] {
+    return [...this.#memories.values()].flatMap(({ isSuspended, syncedAt }) => (isSuspended ? [] : syncedAt));
+  }
+
   async reconcile(key: string, pass: Pass): Promise<Outcome> {
     const source = pass.get(this.kind, key);
     if (!source || !this.#isOurs(source, pass)) return done;
     const memory = this.#memoryOf(key, source);
     const applier = new SourceApplier(source, this.kind, pass, this.services);
     if (source.metadata.deletionTimestamp) return this.#finalize(key, source, applier, pass);
-    if (source.spec.suspend) {
+    memory.isSuspended = source.spec.suspend ?? false;
+    if (memory.isSuspended) {
       await applier.publish(
         {},
         { phase: 'held', reason: 'Suspended', message: 'Suspended: nothing is applied or reverted.' },
@@ -147,7 +152,7 @@ export class SourceController implements Controller {
       memory.lookAt = 0;
       this.#wake(key);
     };
-    const memory: SourceMemory = new SourceMemory(source.metadata.uid, this.makeOrigin(source, onChange));
+    const memory: SourceMemory = new SourceMemory(source, this.makeOrigin(source, onChange));
     this.#memories.set(key, memory);
     return memory;
   }

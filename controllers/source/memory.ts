@@ -1,4 +1,5 @@
 import type { KedgeObject } from '../../crds/meta.js';
+import type { Source } from '../../crds/source.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { RevisionReader } from '../../src/sources/revision-reader.js';
 import type { Snapshot } from '../../src/sources/snapshot.js';
@@ -29,8 +30,20 @@ export class SourceMemory {
   /** The latest steps by which the source has pointed itself elsewhere, to tell a circle. */
   readonly redirections = new Set<string>();
 
+  readonly uid: string;
+  isSuspended = false;
+  readonly #syncedBefore: string | undefined;
+
   constructor(
-    readonly uid: string,
+    { metadata, status }: Source,
     readonly origin: Origin,
-  ) {}
+  ) {
+    this.uid = metadata.uid;
+    this.#syncedBefore = status?.lastSuccessTime ?? metadata.creationTimestamp;
+  }
+
+  /** One that has never been read counts from its creation. */
+  get syncedAt(): number {
+    return Date.parse(this.lastSuccessTime ?? this.#syncedBefore ?? '');
+  }
 }

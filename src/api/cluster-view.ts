@@ -37,7 +37,7 @@ async function etcdRoleOf(cluster: ClusterNode, node: string, member: Member): P
   return status.leaderId === status.header?.memberId ? 'leader' : 'follower';
 }
 
-async function storeErrorOf({ store }: ClusterNode): Promise<string> {
+export async function storeErrorOf({ store }: ClusterNode): Promise<string> {
   const asked = store.revision();
   return settlesWithin(asked, STORE_MS).then(
     (isAnswered) => (isAnswered ? '' : 'etcd does not answer'),

@@ -30,7 +30,7 @@ export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition
     async status() {
       const {
         listening,
-        daemon: { startedAt },
+        daemon: { startedAt, metricsAddress },
       } = api;
       const listener = { listenAddress: listening()?.address, listensByFlag: listening()?.isFlag };
       // A member must answer while etcd does not.
@@ -42,6 +42,7 @@ export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition
         startedAt,
         revision,
         loadAverage: loadavg()[2],
+        metricsAddress,
         ...listener,
       };
     },

@@ -1,5 +1,6 @@
 import type { KedgeClient } from '../client/client.js';
 import type { Catalog } from '../config/catalog.js';
+import type { DaemonFlags } from '../host/daemon-flags.js';
 import type { Paths } from '../host/paths.js';
 
 export interface ForegroundDaemon {
@@ -10,13 +11,9 @@ export interface ForegroundDaemon {
 /** What bin/ provides. Both are loaded on demand, so that a client command pays for neither. */
 export interface Wiring {
   loadCatalog(): Promise<Catalog>;
-  startDaemon(options: {
-    paths: Paths;
-    env: NodeJS.ProcessEnv;
-    program: string;
-    echo: boolean;
-    listen?: string;
-  }): Promise<ForegroundDaemon>;
+  startDaemon(
+    options: DaemonFlags & { paths: Paths; env: NodeJS.ProcessEnv; program: string; echo: boolean },
+  ): Promise<ForegroundDaemon>;
 }
 
 /** What every command is given. */

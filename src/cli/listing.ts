@@ -1,7 +1,8 @@
 import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import type { WatchEvent } from '../client/watch.js';
-import { print, printJson, Table, tell, tellDisconnected } from './output.js';
+import { print, printJson, tell, tellDisconnected } from './output.js';
+import { Table } from './table.js';
 
 // Printing objects, once or as they change, for `get` and `events`.
 

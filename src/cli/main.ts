@@ -3,18 +3,22 @@ import { hasCode, messageOf } from '../errors.js';
 import { resolvePaths } from '../host/paths.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
+import { COMPLETE } from './completion/scripts.js';
 import { connections, splitContext } from './connecting.js';
 import { type Cli, Reported, UsageError, type Wiring } from './context.js';
 import { buildObjectProgram } from './object/program.js';
 import { actionFirst } from './object/spellings.js';
-import { tell } from './output.js';
+import { print, tell } from './output.js';
 import { buildProgram } from './program.js';
 
 const isNoun = (word: string | undefined): boolean => word === 'pool' || word === 'network';
 
-/** A service may be named backup or restore, and keeps its actions. A file named like one is given as ./NAME. */
+/** A service may have the name of one of these commands, and keeps its actions. */
+const NAMESAKES = ['backup', 'restore', 'dashboard', 'doctor', 'completion'];
+
+/** A backup file that is named like an action is given as ./NAME. */
 function isActionOnNamesake(cli: Cli, first: string | undefined, rest: string[]): boolean {
-  if (first !== 'backup' && first !== 'restore') return false;
+  if (first === undefined || !NAMESAKES.includes(first)) return false;
   const program = buildObjectProgram(cli, first);
   const [action] = actionFirst(program, rest);
   return program.commands.some((command) => command.name() === action);
@@ -65,6 +69,29 @@ function exitCodeOf(error: unknown, env: NodeJS.ProcessEnv): number {
   return error instanceof UsageError ? 2 : 1;
 }
 
+/** What a command is given, and the words that are left for its grammar. */
+function prepare(args: string[], program: string, wiring: Wiring): [Cli, string[]] {
+  const { env } = process;
+  const { context = env.KEDGE_CONTEXT || undefined, rest } = splitContext(args);
+  const where = { paths: resolvePaths(env), env, context };
+  return [{ ...wiring, ...where, ...connections(where), program }, rest];
+}
+
+async function run(args: string[], program: string, wiring: Wiring): Promise<void> {
+  const [command, words] = route(...prepare(args, program, wiring));
+  await command.parseAsync(words, { from: 'user' });
+}
+
+async function complete(args: string[], program: string, wiring: Wiring): Promise<void> {
+  // A context that is still being typed is not yet the one to ask.
+  const unfinished = args.slice(args.at(-2) === '--context' ? -2 : -1);
+  const [cli, words] = prepare(args.slice(0, -unfinished.length), program, wiring);
+  const { candidatesFor } = await import('./completion/candidates.js');
+  print(
+    (await candidatesFor(cli, unfinished.length > 1 ? unfinished : [...words, ...unfinished])).join('\n'),
+  );
+}
+
 /** Runs one command line, and ends the process with its exit code. */
 export async function main(argv: string[], wiring: Wiring): Promise<never> {
   const [, program = 'kedge', ...args] = argv;
@@ -78,10 +105,7 @@ export async function main(argv: string[], wiring: Wiring): Promise<never> {
 
   let code = 0;
   try {
-    const { context = env.KEDGE_CONTEXT || undefined, rest } = splitContext(args);
-    const where = { paths: resolvePaths(env), env, context };
-    const [command, words] = route({ ...wiring, ...where, ...connections(where), program }, rest);
-    await command.parseAsync(words, { from: 'user' });
+    await (args[0] === COMPLETE ? complete(args.slice(1), program, wiring) : run(args, program, wiring));
   } catch (error) {
     code = exitCodeOf(error, env);
   }

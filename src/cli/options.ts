@@ -32,7 +32,7 @@ export function countArgument(text: string): number {
 
 export function listenArgument(text: string): string {
   if (parseAddress(text)?.port === undefined)
-    throw new InvalidArgumentError('expected HOST:PORT, such as 0.0.0.0:1217');
+    throw new InvalidArgumentError('expected HOST:PORT, such as 127.0.0.1:1217');
   return text;
 }
 

@@ -1,32 +1,31 @@
-import { Command } from 'commander';
+import { basename } from 'node:path';
+import { Argument, Command } from 'commander';
 import { VERSION } from '../version.js';
-import { assertLocal } from './connecting.js';
+import { SCRIPTS } from './completion/scripts.js';
 import type { Cli } from './context.js';
+import { addDaemonCommands } from './daemon-commands.js';
+import { addExamples } from './examples.js';
 import {
   allNamespacesOption,
   collect,
   fileOption,
   iniNameOption,
-  listenArgument,
   namespaceOption,
   outputOption,
   timeoutOption,
   withFormats,
 } from './options.js';
+import { print } from './output.js';
 import { addRecoveryCommands } from './recovery-commands.js';
 import { addAccessCommands, addContextCommands, addSourceCommands } from './remote-commands.js';
 
 // The grammar of the commands. Each is loaded only when it runs.
 
 const OBJECT_HELP = `
-A first word that is no command selects objects, as in OpenSVC:
-  kedge web logs -f
-  kedge 'demo/**' ls
-  kedge web --help
-
-Two such words are always there:
+A first word that is no command selects objects, as in OpenSVC: see
+\`kedge NAME --help\`. Two such words are always there:
   kedge cluster init|token|join|leave|status|set|freeze
-  kedge node set|freeze|unfreeze|drain`;
+  kedge node set|freeze|unfreeze|drain|fence`;
 
 function withFiles(command: Command): Command {
   return command.addOption(fileOption().makeOptionMandatory()).addOption(iniNameOption());
@@ -158,33 +157,13 @@ function addOfflineCommands(program: Command, cli: Cli): void {
     .description('describe a driver or a keyword; needs no daemon')
     .argument('[driver.keyword]', 'such as app.simple or app.simple.start')
     .action(async (subject) => (await import('./commands/explain.js')).explain(cli, subject));
-}
-
-function addDaemonCommands(program: Command, cli: Cli): void {
-  const load = () => import('./commands/daemon.js');
-  const daemon = program.command('daemon').description('start, stop or ask about the daemon');
-  const simple = {
-    start: 'start it in the background, and return once it is ready',
-    run: 'run it in the foreground',
-    stop: 'stop it; services keep running',
-    restart: 'stop and start it; services keep running',
-    shutdown: 'stop the services, then the daemon',
-  } as const;
-  for (const [name, description] of Object.entries(simple)) {
-    const command = daemon
-      .command(name)
-      .description(description)
-      .hook('preAction', () => assertLocal(cli, `daemon ${name}`))
-      .action(async (options) => (await load())[name as keyof typeof simple](cli, options));
-    if (name !== 'stop' && name !== 'shutdown')
-      command.option('--listen <host:port>', 'also serve the API there, over TLS', listenArgument);
-  }
-  withFormats(daemon.command('status'))
-    .description('say whether it is running, and give the overview')
-    .action(async (options) => (await import('./commands/mon.js')).daemonStatus(cli, options));
-  withFormats(daemon.command('dns').description("ask about the cluster's names").command('dump'))
-    .description('print the zone and its reverse zones')
-    .action(async (options) => (await import('./commands/dns.js')).dump(cli, options));
+  program
+    .command('completion')
+    .description("print the script that completes commands, kinds and objects' names")
+    .addArgument(new Argument('<shell>').choices(Object.keys(SCRIPTS)))
+    .action((shell: keyof typeof SCRIPTS) =>
+      print(SCRIPTS[shell](basename(cli.program) === 'om' ? 'kedge om' : 'kedge')),
+    );
 }
 
 export function buildProgram(cli: Cli): Command {
@@ -208,5 +187,6 @@ export function buildProgram(cli: Cli): Command {
     addContextCommands,
   ])
     add(program, cli);
+  addExamples(program);
   return program;
 }

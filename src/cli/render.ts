@@ -1,6 +1,6 @@
 import { UsageError } from './context.js';
 import { flatJson } from './flat-json.js';
-import { print, printJson } from './output.js';
+import { print, printJson, write } from './output.js';
 import { compileTemplate } from './template/render.js';
 
 export interface RenderOptions {
@@ -21,5 +21,5 @@ export function rendererFor({ output, format }: RenderOptions): Renderer {
   if (!chosen.startsWith('template='))
     throw new UsageError(`there is no format "${chosen}"; use table, json, flat_json or template=TEXT`);
   const template = compileTemplate(chosen.slice('template='.length));
-  return (data) => void process.stdout.write(template(JSON.parse(JSON.stringify(data))));
+  return (data) => write(template(JSON.parse(JSON.stringify(data))));
 }

@@ -8,7 +8,7 @@ export const DEFAULT_FIRST_PORT = 1220;
 const PORT_COUNT = Object.keys(PORTS).length;
 
 /** Gives the port that it had. */
-function tryListening({ address, port }: Endpoint): Promise<number> {
+export function tryListening({ address, port }: Endpoint): Promise<number> {
   return new Promise((resolve, reject) => {
     const server = createServer().on('error', reject);
     server.listen(port, address, () => {

@@ -13,9 +13,11 @@ import { Survival } from '../cluster/survival.js';
 import type { Catalog } from '../config/catalog.js';
 import { LiveZone } from '../dns/live-zone.js';
 import { StoreUnavailable } from '../errors.js';
+import { type DaemonFlags, flagWords } from '../host/daemon-flags.js';
 import type { Host } from '../host/host.js';
 import type { Paths } from '../host/paths.js';
 import { shieldOpenDescriptors } from '../host/spawn.js';
+import type { MetricsEndpoint } from '../metrics/endpoint.js';
 import type { Controller } from '../runtime/controller.js';
 import { EventRecorder } from '../runtime/events.js';
 import { Mirror } from '../runtime/mirror.js';
@@ -40,15 +42,13 @@ const FIRST_LOOK_MS = 2000;
 const STOP_WAIT_MS = 5000;
 const STORE_RETRY_MS = 100;
 
-export interface DaemonOptions {
+export interface DaemonOptions extends DaemonFlags {
   paths: Paths;
   env: NodeJS.ProcessEnv;
   /** The path of the `kedge` program. */
   program: string;
   /** Whether to log to stderr as well. */
   echo: boolean;
-  /** `HOST:PORT` for the network listener, in place of the node's settings. */
-  listen?: string;
 }
 
 export interface ControllerSetting {
@@ -74,18 +74,19 @@ export interface Foundation extends DaemonOptions, DaemonParts {
   host: Host;
   log: Logger;
   nodename: string;
+  metrics: MetricsEndpoint | undefined;
 }
 
 async function openStore(
   foundation: Foundation,
 ): Promise<{ store: Store; vault: Vault; cluster?: ClusterNode }> {
-  const { paths, listen } = foundation;
+  const { paths } = foundation;
   const identity = readIdentity(paths);
   if (!identity)
     return { vault: await Vault.open(join(paths.store, 'secrets.key')), store: new LmdbStore(paths.store) };
   setEmbeddedStoreAside(paths);
   await renewIfDue({ ...foundation, identity });
-  const restartArguments = ['daemon', 'start', ...(listen ? ['--listen', listen] : [])];
+  const restartArguments = ['daemon', 'start', ...flagWords(foundation)];
   const cluster = new ClusterNode({ ...foundation, identity, restartArguments });
   const vault = new Vault(Buffer.from(identity.secretsKey, 'base64'), join(paths.cluster, 'identity.json'));
   return { cluster, vault, store: cluster.store };
@@ -115,11 +116,12 @@ async function runControllers(
   { signal, onSettled }: { signal: AbortSignal; onSettled(): void },
 ): Promise<void> {
   const { log, nodename: node } = foundation;
+  const meter = foundation.metrics?.meter;
   const { writes, cluster } = setting;
   const { store, mirror } = writes;
   await loadWhenAvailable(writes, signal);
   const following = mirror.follow(signal);
-  const runtimes = [new Runtime(controllers, { ...writes, log })];
+  const runtimes = [new Runtime(controllers, { ...writes, log, meter })];
   let latestTerm: AbortSignal | undefined;
   void compactPeriodically(store, { log, isLeading: () => latestTerm?.aborted === false }, signal);
   const lead = async (termStore: Store, term: AbortSignal): Promise<void> => {
@@ -127,6 +129,7 @@ async function runControllers(
     const runtime = new Runtime(foundation.leaderControllers({ ...setting, writes: asLeader }), {
       ...asLeader,
       log,
+      meter,
     });
     runtimes[1] = runtime;
     runtime.start();
@@ -157,6 +160,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
   try {
     shieldOpenDescriptors();
     const mirror = new Mirror(store, log);
+    foundation.metrics?.follow(mirror, cluster);
     mirror.subscribe(
       ({ kind }) =>
         kind === membershipKind.name && cluster?.takeMembership(mirror.get(membershipKind, MEMBERSHIP_KEY)),

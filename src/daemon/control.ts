@@ -1,6 +1,7 @@
 /** What the API may ask of the daemon that serves it. */
 export interface DaemonControl {
   readonly startedAt: string;
+  readonly metricsAddress: string | undefined;
   /** Set from the start of an init, a join or a leave until it has ended. */
   isChangingStore: boolean;
   /** Why the last of those failed after its call had been answered. */

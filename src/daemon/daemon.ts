@@ -1,5 +1,6 @@
 import { messageOf } from '../errors.js';
 import { createHost } from '../host/host.js';
+import type { MetricsEndpoint } from '../metrics/endpoint.js';
 import { VERSION } from '../version.js';
 import { assemble, type DaemonOptions, type DaemonParts, type Foundation } from './assembly.js';
 import { createLogger } from './logger.js';
@@ -13,13 +14,22 @@ export interface RunningDaemon {
 }
 
 export async function startDaemon(options: DaemonOptions, parts: DaemonParts): Promise<RunningDaemon> {
-  const { paths, env, echo } = options;
-  const release = await claimRoot(paths);
+  const { paths, env, echo, metricsListen } = options;
+  const releaseRoot = await claimRoot(paths);
+  let metrics: MetricsEndpoint | undefined;
+  const release = (): void => {
+    metrics?.close();
+    releaseRoot();
+  };
   try {
     const host = createHost(paths);
     const log = createLogger(host.logs.file(paths.daemonLog), { level: env.KEDGE_LOG_LEVEL, echo });
     const nodename = await settleNodeName(paths, env);
-    const daemon = new Daemon({ ...options, ...parts, host, log, nodename }, release);
+    if (metricsListen) {
+      metrics = new (await import('../metrics/endpoint.js')).MetricsEndpoint();
+      await metrics.listen(metricsListen);
+    }
+    const daemon = new Daemon({ ...options, ...parts, host, log, nodename, metrics }, release);
     await daemon.start();
     log.info({ node: nodename, version: VERSION, pid: process.pid }, 'the daemon is ready');
     return { stopped: daemon.stopped, stop: () => daemon.stop() };
@@ -51,6 +61,10 @@ class Daemon {
         await this.#lastWork?.();
       })
       .finally(release);
+  }
+
+  get metricsAddress(): string | undefined {
+    return this.foundation.metrics?.address;
   }
 
   async start(): Promise<void> {

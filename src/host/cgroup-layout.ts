@@ -21,7 +21,7 @@ function ownGroup(mount: Mount, controller: string): string {
   return group.startsWith('..') ? '' : group;
 }
 
-function isWritable(folder: string): boolean {
+export function isWritable(folder: string): boolean {
   try {
     accessSync(folder, constants.W_OK);
     return true;

@@ -18,6 +18,8 @@ export interface Paths {
   sources: string;
   logs: string;
   socket: string;
+  /** For a service manager. */
+  pidFile: string;
   daemonLog: string;
 }
 
@@ -41,6 +43,7 @@ export function resolvePaths(env: NodeJS.ProcessEnv): Paths {
     sources: inVar('git'),
     logs: inVar('log'),
     socket: inVar('run/kedge.sock'),
+    pidFile: inVar('run/daemon.pid'),
     daemonLog: inVar('log/daemon.log'),
   };
 }

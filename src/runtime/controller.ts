@@ -44,6 +44,8 @@ export interface Controller {
   start?(wake: (key: string) => void): void;
   /** Called after the last pass. */
   stop?(): void;
+  /** For metrics: when each replica or source that it keeps current last was, on the wall clock. */
+  syncTimes?(): number[];
   /** Is handed a key, never an event: it reads the present state and acts on that. */
   reconcile(key: string, pass: Pass): Promise<Outcome>;
 }

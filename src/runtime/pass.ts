@@ -7,6 +7,7 @@ import type { Guard, Store } from '../store/store.js';
 import { sameJson } from '../util/records.js';
 import type { Controller, EventNote, EventSubject, Pass, WriteClaim } from './controller.js';
 import type { EventRecorder } from './events.js';
+import type { RuntimeMeter } from './meter.js';
 import type { Mirror } from './mirror.js';
 
 export interface RuntimeServices {
@@ -14,6 +15,7 @@ export interface RuntimeServices {
   mirror: Mirror;
   events: EventRecorder;
   log: Logger;
+  meter?: RuntimeMeter;
 }
 
 interface PassSetup {

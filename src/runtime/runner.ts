@@ -1,6 +1,6 @@
 import { hasCode, KedgeError, messageOf, ShuttingDown, StoreUnavailable } from '../errors.js';
 import { objectKey } from '../store/objects.js';
-import { after, TimedOut } from '../util/time.js';
+import { after, monotonicNow, TimedOut } from '../util/time.js';
 import { again, type Controller, done, type Outcome, retry } from './controller.js';
 import { InputIndex } from './inputs.js';
 import type { ObjectChange } from './mirror.js';
@@ -28,6 +28,7 @@ export class ControllerRunner {
   >();
   readonly #selfCausedPasses = new Map<string, number>();
   #passCount = 0;
+  #onStopped: (() => void) | undefined;
 
   constructor(
     readonly controller: Controller,
@@ -36,6 +37,7 @@ export class ControllerRunner {
 
   start(): void {
     const { controller, services } = this;
+    this.#onStopped = services.meter?.started(controller, this.queue);
     controller.start?.((key) => {
       this.#selfCausedPasses.delete(key);
       this.queue.add(key, 'urgent');
@@ -66,6 +68,7 @@ export class ControllerRunner {
 
   /** Aborts the passes that are running, and waits for them. */
   async stop(): Promise<void> {
+    this.#onStopped?.();
     const closed = this.queue.close();
     for (const { aborter } of this.#running.values()) aborter.abort(new ShuttingDown());
     await closed;
@@ -90,7 +93,9 @@ export class ControllerRunner {
     });
     const changes: InputChange[] = [];
     this.#running.set(key, { pass, changes, aborter });
+    const startedAt = monotonicNow();
     const outcome = await this.#reconcile(key, pass);
+    this.services.meter?.passEnded(controller, outcome, monotonicNow() - startedAt);
     this.#running.delete(key);
     if (cancelTimer) cancelTimer();
     if (!controller.keyFor && !this.services.mirror.get(controller.kind, key)) this.#inputs.forget(key);

@@ -10,8 +10,10 @@ const SLOW_PASS_MS = 50;
 const FIRST_BACKOFF_MS = 100;
 const LONGEST_BACKOFF_MS = 30_000;
 
+export const KEY_PHASES = ['queued', 'running', 'waiting', 'backing-off'] as const;
+
 interface KeyState {
-  phase: 'queued' | 'running' | 'waiting' | 'backing-off';
+  phase: (typeof KEY_PHASES)[number];
   /** Whether, and how, the key was added again while it ran. */
   rerun?: 'plain' | 'urgent';
   failures: number;
@@ -44,6 +46,10 @@ export class WorkQueue {
     } else if (state.phase === 'waiting' || (state.phase === 'backing-off' && urgency === 'urgent')) {
       this.#enqueue(key, state);
     }
+  }
+
+  count(phase: KeyState['phase']): number {
+    return [...this.#keys.values()].filter((state) => state.phase === phase).length;
   }
 
   get isIdle(): boolean {

@@ -30,7 +30,7 @@ export const isFrozen = (pid) =>
   );
 
 /** Starts a program, and gives its output so far and the promise of its end. */
-export function launch(argv, { input, ...options } = {}) {
+export function launch(argv, { input, keepsInput, ...options } = {}) {
   const child = spawn(argv[0], argv.slice(1), options);
   const running = { child, stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
@@ -38,7 +38,8 @@ export function launch(argv, { input, ...options } = {}) {
       running[name] += text;
     });
   }
-  child.stdin.on('error', () => {}).end(input);
+  child.stdin.on('error', () => {});
+  if (!keepsInput) child.stdin.end(input);
   running.ended = new Promise((resolve, reject) => {
     child.on('error', reject);
     child.on('close', (code) => resolve({ code, stdout: running.stdout, stderr: running.stderr }));

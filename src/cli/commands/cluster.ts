@@ -8,9 +8,10 @@ import { readBounded } from '../../manifest/sources.js';
 import { decodeText } from '../../manifest/text.js';
 import { formatDuration, monotonicNow, sleep } from '../../util/time.js';
 import { type Cli, Reported, UsageError } from '../context.js';
-import { formatTable, print, tell } from '../output.js';
+import { print, tell } from '../output.js';
 import { confirm } from '../prompt.js';
 import { type RenderOptions, rendererFor } from '../render.js';
+import { formatTable } from '../table.js';
 import { start } from './daemon.js';
 
 const SETTLE_MS = 60_000;

@@ -2,7 +2,10 @@ import { dirname } from 'node:path';
 import { hasCode, KedgeError, messageOf } from '../../errors.js';
 import { type StatusResponse, StopScope } from '../../gen/kedge/v1/daemon_service.js';
 import { isInBackground, reportReadiness, startInBackground } from '../../host/background.js';
+import { type DaemonFlags, flagWords } from '../../host/daemon-flags.js';
+import { replaceFile } from '../../host/files.js';
 import { isAlive, readProcess } from '../../host/procfs.js';
+import { hasSystemd, installedUnit, isGoingDown, startUnit } from '../../host/systemd.js';
 import { sleep, withDeadline } from '../../util/time.js';
 import type { Cli } from '../context.js';
 import { tell } from '../output.js';
@@ -13,16 +16,16 @@ const YOUNG_HEAP = '--min-semi-space-size=16';
 /** A stop has the deadlines that its resources declare. */
 const SHUTDOWN_WAIT_MS = 24 * 3_600_000;
 
-interface StartOptions {
-  listen?: string;
+interface StartOptions extends DaemonFlags {
+  fromSystemd?: boolean;
 }
 
-export async function run(cli: Cli, { listen }: StartOptions): Promise<void> {
+export async function run(cli: Cli, flags: DaemonFlags): Promise<void> {
   const stopAsked = new Promise((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, resolve);
   });
   const daemon = await cli
-    .startDaemon({ ...cli, listen, echo: !isInBackground() })
+    .startDaemon({ ...cli, ...flags, echo: !isInBackground() })
     .catch(async (error: unknown) => {
       await reportReadiness({ error: messageOf(error) });
       throw error;
@@ -31,14 +34,36 @@ export async function run(cli: Cli, { listen }: StartOptions): Promise<void> {
   await Promise.race([daemon.stopped, stopAsked.then(daemon.stop)]);
 }
 
-export async function start(cli: Cli, { listen }: StartOptions): Promise<void> {
+/** Where a unit runs this root, a daemon outside it would hand nothing over when the host goes down. */
+async function startThroughUnit({ paths }: Cli, flags: string[]): Promise<boolean> {
+  const unit = hasSystemd() ? installedUnit(paths) : undefined;
+  if (!unit) return false;
+  try {
+    if (flags.length > 0 && flags.join() !== unit.flags.join())
+      throw new Error(`${unit.name} has other flags, which \`kedge daemon install\` sets`);
+    await startUnit(unit);
+    tell(`the daemon is running, as ${unit.name}`);
+    return true;
+  } catch (error) {
+    if (await isGoingDown()) throw new KedgeError('precondition', 'the host is going down');
+    tell(`warning: starting outside systemd, as ${messageOf(error)}`);
+    return false;
+  }
+}
+
+export async function start(cli: Cli, options: StartOptions): Promise<void> {
+  const flags = flagWords(options);
+  // The unit takes over from a daemon that was started by hand.
+  if (options.fromSystemd) await end(cli, StopScope.UNSPECIFIED);
+  else if (await startThroughUnit(cli, flags)) return;
   // The daemon runs in /, where a relative root would mean something else.
   const env: Record<string, string> = cli.env.KEDGE_ROOT ? { KEDGE_ROOT: dirname(cli.paths.var) } : {};
   const pid = await startInBackground(
-    [YOUNG_HEAP, cli.program, 'daemon', 'run', ...(listen ? ['--listen', listen] : [])],
+    [YOUNG_HEAP, cli.program, 'daemon', 'run', ...flags],
     cli.paths.daemonLog,
     env,
   );
+  if (options.fromSystemd) replaceFile(cli.paths.pidFile, `${pid}\n`);
   tell(`the daemon is running (pid ${pid})`);
 }
 
@@ -62,7 +87,10 @@ async function end(cli: Cli, scope: StopScope): Promise<StatusResponse | undefin
   return running;
 }
 
-export async function stop(cli: Cli): Promise<void> {
+export async function stop(cli: Cli, { fromSystemd }: StartOptions): Promise<void> {
+  if (fromSystemd && (await isGoingDown())) return shutdown(cli);
+  // systemd also runs this after a daemon has ended, when one that answers is its successor.
+  if (fromSystemd && !cli.env.MAINPID) return;
   tell(
     (await end(cli, StopScope.UNSPECIFIED))
       ? 'the daemon has stopped; its services keep running'
@@ -80,7 +108,10 @@ export async function shutdown(cli: Cli): Promise<void> {
   tell('the services and the daemon have stopped');
 }
 
-export async function restart(cli: Cli, { listen }: StartOptions): Promise<void> {
+export async function restart(cli: Cli, { listen, metricsListen }: DaemonFlags): Promise<void> {
   const ended = await end(cli, StopScope.UNSPECIFIED);
-  await start(cli, { listen: listen ?? (ended?.listensByFlag ? ended.listenAddress : undefined) });
+  await start(cli, {
+    listen: listen ?? (ended?.listensByFlag ? ended.listenAddress : undefined),
+    metricsListen: metricsListen ?? ended?.metricsAddress,
+  });
 }

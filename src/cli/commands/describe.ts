@@ -7,11 +7,13 @@ import { toYaml } from '../../manifest/write.js';
 import { isEmpty } from '../../util/records.js';
 import { indent } from '../../util/text.js';
 import type { Cli } from '../context.js';
-import { formatTable, print, printable } from '../output.js';
+import { print, printable } from '../output.js';
+import { formatTable } from '../table.js';
 import { parseNamedTarget } from '../targets.js';
 import { eventsAbout } from './events.js';
 
 const EVENTS_SHOWN = 15;
+const MARGIN = 2;
 
 const pairs = (record: object | undefined): string =>
   Object.entries(record ?? {})
@@ -19,7 +21,7 @@ const pairs = (record: object | undefined): string =>
     .join(' ');
 
 const section = (title: string, body: string): string[] =>
-  body ? [`${title}:\n${indent(body.trimEnd(), '  ')}`] : [];
+  body ? [`${title}:\n${indent(body.trimEnd(), ' '.repeat(MARGIN))}`] : [];
 
 function summary({ kind, metadata }: KedgeObject, status: Partial<ServiceStatus>, now: number): string {
   const rows = [
@@ -57,7 +59,7 @@ function instanceBody({
     ],
   );
   return [
-    formatTable(rows) || 'no resources',
+    formatTable(rows, MARGIN) || 'no resources',
     ...section(`The output of ${failure?.rid} ends`, failure?.output ?? ''),
   ].join('\n');
 }
@@ -99,15 +101,15 @@ export async function describe(
   );
   const parts = [
     summary(object, status, now),
-    ...section('Conditions', formatTable(conditions)),
+    ...section('Conditions', formatTable(conditions, MARGIN)),
     ...section('Orders', isEmpty(object.orders) ? '' : toYaml(object.orders)),
-    ...section('Placement', formatTable(placement)),
+    ...section('Placement', formatTable(placement, MARGIN)),
     ...section('Resources', status.resources ? instanceBody(status) : ''),
     ...Object.entries(status.instances ?? {}).flatMap(([node, report]) =>
       section(`Instance on ${node} (${report.avail}, ${report.state})`, instanceBody(report)),
     ),
     ...section('Spec', isEmpty(object.spec) ? '' : toYaml(object.spec)),
-    ...section('Events', formatTable(history)),
+    ...section('Events', formatTable(history, MARGIN)),
   ];
   print(printable(parts.join('\n\n')));
 }

@@ -7,9 +7,11 @@ import { invalid } from '../../errors.js';
 import { didYouMean } from '../../util/suggest.js';
 import { indent, quoted } from '../../util/text.js';
 import type { Cli } from '../context.js';
-import { formatTable, print } from '../output.js';
+import { print, terminalWidth } from '../output.js';
+import { formatTable } from '../table.js';
 
-function wrap(text: string, width = 76): string {
+function wrap(text: string, widest = 76): string {
+  const width = Math.max(20, Math.min(widest, terminalWidth() - 80 + widest));
   return text.replace(new RegExp(`(.{1,${width}})(?: +|$)`, 'g'), '$1\n').trimEnd();
 }
 

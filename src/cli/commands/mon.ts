@@ -12,9 +12,10 @@ import { own } from '../../util/records.js';
 import { settlesWithin, sleep } from '../../util/time.js';
 import type { Cli } from '../context.js';
 import { instanceMarkers, serviceMarkers } from '../markers.js';
-import { formatTable, tell } from '../output.js';
+import { redraw, tell } from '../output.js';
 import { type RenderOptions, rendererFor } from '../render.js';
 import { statusDocument, topologyOf } from '../status-document.js';
+import { formatTable } from '../table.js';
 
 export interface MonOptions extends RenderOptions {
   watch?: boolean;
@@ -35,7 +36,6 @@ interface Overview {
 const REDRAW_MS = 100;
 /** For usage and links, which no watch tells of. */
 const POLL_MS = 1000;
-const CLEAR_SCREEN = '\x1b[H\x1b[2J';
 
 async function look(client: KedgeClient, { stats, selector = '*,*/vol/*' }: MonOptions): Promise<Overview> {
   const daemon = await client.daemon.status({}, { timeoutMs: 10_000 });
@@ -189,9 +189,10 @@ export async function mon(cli: Cli, options: MonOptions): Promise<void> {
   for (let drawn = '', lost = ''; ; ) {
     const picture = lost || draw(overview);
     if (picture !== drawn)
-      render(documentOf(overview, cli), () =>
-        process.stdout.isTTY ? CLEAR_SCREEN + picture : `${picture}\n\n`,
-      );
+      render(documentOf(overview, cli), () => {
+        redraw(picture);
+        return '';
+      });
     drawn = picture;
     await settlesWithin(
       Promise.race([following, changes.until(() => isStale)]),
@@ -221,6 +222,7 @@ export async function daemonStatus(cli: Cli, options: MonOptions): Promise<void>
     ['Daemon:', `running for ${age(daemon.startedAt, Date.now())} (pid ${daemon.pid})`],
     ['Node:', daemon.node],
     ['Listener:', daemon.listenAddress || 'off'],
+    ['Metrics:', daemon.metricsAddress ? `http://${daemon.metricsAddress}/metrics` : 'off'],
     ...(client.isLocal
       ? [
           ['Socket:', cli.paths.socket],

@@ -3,8 +3,8 @@ import { type Network, networkKind } from '../../../crds/network.js';
 import { KedgeError } from '../../errors.js';
 import { addressesIn } from '../../network/addresses.js';
 import type { Cli } from '../context.js';
-import { formatTable } from '../output.js';
 import { type RenderOptions, rendererFor } from '../render.js';
+import { formatTable } from '../table.js';
 
 async function networksOf(cli: Cli): Promise<Network[]> {
   return (await (await cli.client()).list({ kind: networkKind.name })) as Network[];

@@ -11,7 +11,8 @@ import { joinPieces } from '../../recovery/backup-envelope.js';
 import { groupBy } from '../../util/records.js';
 import { formatSize } from '../../util/text.js';
 import { type Cli, Reported, UsageError } from '../context.js';
-import { formatTable, print, printJson, tell } from '../output.js';
+import { print, printJson, tell } from '../output.js';
+import { formatTable } from '../table.js';
 
 const STDIO = '-';
 

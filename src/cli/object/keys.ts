@@ -7,6 +7,7 @@ import { LIMITS, mebibytes } from '../../limits.js';
 import { readBounded } from '../../manifest/sources.js';
 import { globMatcher } from '../../util/glob.js';
 import { type Cli, UsageError } from '../context.js';
+import { write } from '../output.js';
 import { type RenderOptions, rendererFor } from '../render.js';
 import {
   assertConfirmed,
@@ -97,5 +98,5 @@ export async function keys(cli: Cli, options: KeyOptions): Promise<void> {
 export async function decode(cli: Cli, options: KeyOptions): Promise<void> {
   const key = requiredKey(options);
   const object = theOnly(await selectedOfKinds(cli, options, KINDS, 'decode'), 'decode');
-  process.stdout.write((await (await cli.client()).config.readKey({ ref: refOf(object), key })).value);
+  write((await (await cli.client()).config.readKey({ ref: refOf(object), key })).value);
 }

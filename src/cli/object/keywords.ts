@@ -6,8 +6,9 @@ import { layoutOf } from '../../config/sections.js';
 import { KedgeError, messageOf, type Problem } from '../../errors.js';
 import { isFiltering, type ResourceFilter } from '../../selector/resources.js';
 import { type Cli, Reported, UsageError } from '../context.js';
-import { formatTable, tell } from '../output.js';
+import { tell } from '../output.js';
 import { type RenderOptions, rendererFor } from '../render.js';
+import { formatTable } from '../table.js';
 import { forEachObject, nameOf, type Selection, selectedObjects, selectedOfKinds } from './selection.js';
 
 export interface KeywordOptions extends Selection, ResourceFilter, RenderOptions {

@@ -1,5 +1,6 @@
 import { Argument, Command, Option } from 'commander';
 import type { Cli } from '../context.js';
+import { addObjectExamples } from '../examples.js';
 import { collect, countArgument, durationArgument, nonEmptyArgument, withFormats } from '../options.js';
 import { addClusterCommands, addNodeCommands, CLUSTER_ACTIONS } from './cluster-program.js';
 
@@ -219,5 +220,6 @@ export function buildObjectProgram(cli: Cli, word: string): Command {
     if (!command.options.some(({ long }) => long === '--node'))
       command.option('--node <name>', 'that node, and not this one', nonEmptyArgument);
   }
+  addObjectExamples(program, word);
   return program;
 }

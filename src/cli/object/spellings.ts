@@ -39,7 +39,6 @@ const SPELLINGS = new Map(
   }),
 );
 
-/** Actions of OpenSVC that need drivers which Kedge lacks. */
 /** Puts the action first and under its own name, as options may come before it. */
 export function actionFirst(program: Command, words: readonly string[]): string[] {
   const options = program.commands.flatMap((command) => command.options).filter(({ required }) => required);

@@ -5,9 +5,9 @@ import { runnableKind } from '../../../crds/volume.js';
 import { refOf } from '../../client/client.js';
 import { fromWire } from '../../wire/objects.js';
 import type { Cli } from '../context.js';
-import { formatTable, Table } from '../output.js';
 import { type RenderOptions, rendererFor } from '../render.js';
 import { objectSummary, statusDocument } from '../status-document.js';
+import { formatTable, Table } from '../table.js';
 import { forEachObject, nameOf, type Selection, selectedObjects, selectedOfKinds } from './selection.js';
 
 type Options = Selection & RenderOptions;
@@ -73,7 +73,7 @@ function statusTree(object: KedgeObject): string {
   const rows = Object.entries(status?.instances ?? {}).flatMap(([node, instance]) =>
     instanceTree(node, instance),
   );
-  return [formatTable([[nameOf(object), status?.message ?? '']]), new Table(' ').format(rows)]
+  return [formatTable([[nameOf(object), status?.message ?? '']]), new Table({ gap: ' ' }).format(rows)]
     .filter(Boolean)
     .join('\n');
 }

@@ -1,0 +1,143 @@
+import type { Command } from 'commander';
+
+// What `--help` shows under each command, less the leading `kedge`. A test parses every one.
+
+const OF_COMMANDS: Record<string, string[]> = {
+  up: ['up manifests/quickstart', "up . --exclude 'drafts/**'"],
+  apply: ['apply -f web.yaml --wait', 'apply -f manifests/ --dry-run'],
+  diff: ['diff -f web.yaml', 'diff -f manifests/ --exit-code'],
+  delete: ['delete svc web --wait', 'delete -f web.yaml'],
+  get: ['get svc -A', 'get svc web -o yaml', 'get svc -l tier=front --watch'],
+  describe: ['describe svc web', 'describe demo/vol/data'],
+  wait: ['wait svc web --timeout 1m', 'wait svc web --for delete'],
+  mon: ['mon --watch', "mon --stats -s 'demo/**'"],
+  events: ['events --watch', 'events svc web'],
+  dashboard: ['dashboard', 'dashboard --port 8220'],
+  doctor: ['doctor', 'doctor --strict -o json'],
+  'pool ls': ['pool ls'],
+  'pool status': ['pool status --node n2'],
+  'network ls': ['network ls'],
+  'network status': ['network status --name default'],
+  sync: ['sync prod --wait'],
+  seal: ['seal -f secret.yaml', 'seal --print-key'],
+  validate: ['validate -f manifests/', 'validate -f web.conf --strict'],
+  convert: ['convert -f web.conf -o yaml', 'convert -f manifests/ -o ini --out-dir etc'],
+  explain: ['explain', 'explain app.simple', 'explain ip.host.netmask'],
+  completion: ['completion bash > /etc/bash_completion.d/kedge', 'completion fish | source'],
+  'daemon start': ['daemon start', 'daemon start --metrics-listen 127.0.0.1:9220'],
+  'daemon run': ['daemon run --listen 0.0.0.0:1217'],
+  'daemon stop': ['daemon stop'],
+  'daemon restart': ['daemon restart'],
+  'daemon shutdown': ['daemon shutdown'],
+  'daemon install': ['daemon install', 'daemon install --metrics-listen 127.0.0.1:9220 --print'],
+  'daemon status': ['daemon status'],
+  'daemon dns dump': ['daemon dns dump'],
+  backup: ['backup kedge.bak --passphrase-file passphrase.txt'],
+  restore: ['restore kedge.bak --dry-run', 'restore kedge.bak --overwrite'],
+  'token create': ['token create deployer --duration 7d'],
+  'token list': ['token list'],
+  'token revoke': ['token revoke 3f2a9c1d5e7b'],
+  'certificate create': ['certificate create deployer --out-dir keys'],
+  'certificate list': ['certificate list'],
+  'certificate revoke': ['certificate revoke 3f2a9c1d5e7b'],
+  ca: ['ca > ca.crt'],
+  whoami: ['whoami'],
+  'context add': ['context add prod --server n1:1217 --ca ca.crt --token-file token.txt'],
+  'context use': ['context use prod', 'context use local'],
+  'context remove': ['context remove prod'],
+  'context list': ['context list'],
+  'context current': ['context current'],
+};
+
+const OF_ACTIONS: Record<string, string[]> = {
+  ls: ["'demo/**' ls", 'svc ls --status down'],
+  status: ['web status --refresh'],
+  schedule: ['web schedule'],
+  mon: ["'web*' mon --watch"],
+  logs: ['web logs --follow', 'web logs --rid app#1 -n 20 --node n2'],
+  enter: ['web enter', 'web enter --rid container#1 -- ls /'],
+  start: ['web start --wait', 'web start --local --rid app#1'],
+  stop: ['web stop --wait'],
+  restart: ['web restart --rid app#1 --wait'],
+  provision: ['web provision --wait'],
+  unprovision: ['web unprovision --wait'],
+  purge: ['web purge --wait'],
+  freeze: ['web freeze'],
+  unfreeze: ['web unfreeze'],
+  clear: ['web clear'],
+  abort: ['web abort'],
+  switch: ['web switch --node n2 --wait'],
+  takeover: ['web takeover --wait'],
+  giveback: ['web giveback --wait'],
+  drain: ['node drain --wait'],
+  'confirm-down': ['node confirm-down --node n1'],
+  run: ['web run --rid task#backup --local'],
+  sync: ['db sync nodes', 'db sync full --rid sync#1'],
+  scale: ['web scale --to 4'],
+  delete: ['web delete --wait', 'web delete --rid app#2'],
+  create: ['web create --config web.conf', 'cfg/site create'],
+  deploy: ['demo/svc/web deploy --config web.conf --env port=8080'],
+  set: ['web set --kw orchestrate=ha --kw nodes+=n3'],
+  unset: ['web unset --kw app#1.restart'],
+  get: ['web get --kw nodes'],
+  eval: ['web eval --kw ip#1.dev --impersonate n2'],
+  config: ['web config --eval'],
+  edit: ['web edit', 'cfg/site edit --key nginx.conf'],
+  enable: ['web enable --rid app#2'],
+  disable: ['web disable --rid app#2'],
+  add: ['cfg/site add --key nginx.conf --from nginx.conf'],
+  change: ['sec/db change --key password --from -'],
+  remove: ['cfg/site remove --key nginx.conf'],
+  decode: ['sec/db decode --key password'],
+  keys: ['cfg/site keys'],
+};
+
+/** Those of `cluster` and `node` that no other object has, or that read differently. */
+const OF_SETTINGS: Record<string, string[]> = {
+  'cluster init': ['cluster init --address 10.0.0.1'],
+  'cluster token': ['cluster token --ttl 10m'],
+  'cluster join': ['cluster join TOKEN --address 10.0.0.2', 'cluster join - --address 10.0.0.3 --witness'],
+  'cluster leave': ['cluster leave', 'cluster leave n3'],
+  'cluster status': ['cluster status'],
+  'cluster recover': ['cluster recover'],
+  'cluster renew': ['cluster renew --node n2'],
+  'cluster set': ['cluster set --kw cluster.dns+=10.0.0.1'],
+  'cluster unset': ['cluster unset --section hb#1'],
+  'cluster get': ['cluster get --kw cluster.name'],
+  'cluster eval': ['cluster eval --kw cluster.name'],
+  'cluster config': ['cluster config'],
+  'cluster edit': ['cluster edit'],
+  'cluster ls': ['cluster ls'],
+  'cluster freeze': ['cluster freeze'],
+  'cluster unfreeze': ['cluster unfreeze'],
+  'node set': ['node set --kw labels.site=east --node n2'],
+  'node freeze': ['node freeze --node n2'],
+  'node unfreeze': ['node unfreeze --node n2'],
+  'node fence': ['node fence --node n1'],
+};
+
+/** Gives a command the first example of each of its subcommands, and each of those its own. */
+function attach(command: Command, path: string[], lookUp: (path: string) => string[] | undefined): string[] {
+  const below = command.commands.flatMap((one) => attach(one, [...path, one.name()], lookUp).slice(0, 1));
+  const examples = lookUp(path.join(' ')) ?? below;
+  if (examples.length > 0)
+    command.addHelpText('after', `\nExamples:\n${examples.map((line) => `  kedge ${line}`).join('\n')}`);
+  return examples;
+}
+
+export function addExamples(program: Command): void {
+  const first = ['up manifests/quickstart', 'apply -f web.yaml --wait', 'web logs -f', 'mon', 'doctor'];
+  attach(program, [], (path) => (path === '' ? first : OF_COMMANDS[path]));
+}
+
+export function addObjectExamples(program: Command, word: string): void {
+  const isSettings = word === 'cluster' || word === 'node';
+  const first = isSettings
+    ? Object.keys(OF_SETTINGS)
+        .flatMap((path) => (path.startsWith(word) ? (OF_SETTINGS[path]?.[0] ?? []) : []))
+        .slice(0, 4)
+    : ['web status', 'web switch --wait', "'demo/**' ls"];
+  attach(program, [], (action) =>
+    action === '' ? first : (OF_SETTINGS[`${word} ${action}`] ?? OF_ACTIONS[action]),
+  );
+}

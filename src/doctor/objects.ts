@@ -1,0 +1,72 @@
+import { currentVerdict } from '../../crds/conditions.js';
+import { describeObject } from '../config/object-path.js';
+import { plural } from '../util/text.js';
+import { error, type Finding, note, ok, orElse, warning } from './finding.js';
+import type { Survey } from './survey.js';
+
+// Expiry dates and stalled objects, as a pure function of what the daemon tells.
+
+const DAY_MS = 86_400_000;
+const MOST_STALLED_SHOWN = 10;
+
+interface Expiry {
+  what: string;
+  at: string | undefined;
+  /** How long before its end it is worth a warning. */
+  days: number;
+  remedy: string;
+  /** Its end breaks nothing in the cluster. */
+  isOfUser?: boolean;
+}
+
+function expiriesOf({ nodes, credentials }: Survey): Expiry[] {
+  const authority = nodes.flatMap(({ status }) => status?.authorityExpiresAt ?? []).sort()[0];
+  const renewing = 'Run `kedge cluster renew`.';
+  return [
+    ...nodes.map(({ metadata, status }) => ({
+      what: `The certificate of ${metadata.name}`,
+      at: status?.certificateExpiresAt,
+      days: 30,
+      remedy: `${renewing} A daemon that runs does so by itself.`,
+    })),
+    { what: "The authority's certificate", at: authority, days: 90, remedy: renewing },
+    ...credentials
+      .filter(({ spec }) => spec.type === 'certificate')
+      .map(({ metadata, spec }) => ({
+        what: `The certificate ${metadata.name} of the user ${spec.user}`,
+        at: spec.expiresAt,
+        days: 14,
+        remedy: `Run \`kedge certificate create ${spec.user}\`, and revoke the old one.`,
+        isOfUser: true,
+      })),
+  ].filter(({ at }) => at);
+}
+
+export function checkCertificates(survey: Survey, now: number): Finding[] {
+  const expiries = expiriesOf(survey);
+  const findings = expiries.flatMap(({ what, at = '', days, remedy, isOfUser }) => {
+    const leftMs = Date.parse(at) - now;
+    if (leftMs > days * DAY_MS) return [];
+    if (leftMs > 0) return warning('certificates', `${what} ends at ${at}.`, remedy);
+    return (isOfUser ? warning : error)('certificates', `${what} ended at ${at}.`, remedy);
+  });
+  const first = expiries.map(({ at }) => at).sort()[0];
+  return first
+    ? orElse(findings, ok('certificates', `The first to end lasts until ${first.slice(0, 10)}.`))
+    : [];
+}
+
+export function checkObjects({ objects, cluster }: Survey): Finding[] {
+  if (cluster.storeError) return [];
+  const stalled = objects.filter((object) => currentVerdict(object)?.phase === 'stalled');
+  const findings = stalled.slice(0, MOST_STALLED_SHOWN).map((object) => {
+    const { namespace, name } = object.metadata;
+    const words = `${object.kind.toLowerCase()} ${name}${namespace ? ` -n ${namespace}` : ''}`;
+    const message = `${describeObject(object)} is stalled: ${currentVerdict(object)?.message}`;
+    return error('objects', message, `See \`kedge describe ${words}\`.`);
+  });
+  const rest = stalled.length - findings.length;
+  if (rest > 0)
+    findings.push(note('objects', `Also stalled: ${plural(rest, 'more object')}.`, 'See `kedge mon`.'));
+  return orElse(findings, ok('objects', 'None is stalled.'));
+}

@@ -1,0 +1,38 @@
+import { KINDS } from '../../crds/index.js';
+import { type Instance, instanceKind } from '../../crds/instance.js';
+import type { Kind } from '../../crds/kind.js';
+import type { KedgeObject } from '../../crds/meta.js';
+import { type Node, nodeKind } from '../../crds/node.js';
+import { type Credential, credentialKind } from '../../crds/user.js';
+import type { KedgeClient } from '../client/client.js';
+import type { DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
+import type { StatusResponse } from '../gen/kedge/v1/daemon_service.js';
+
+/** What a daemon tells. The lists are empty while its store does not answer. */
+export interface Survey {
+  daemon: StatusResponse;
+  cluster: DescribeResponse;
+  nodes: Node[];
+  instances: Instance[];
+  credentials: Credential[];
+  /** Of every kind that has a status, but Instances. */
+  objects: KedgeObject[];
+}
+
+const CALL = { timeoutMs: 15_000 };
+
+export async function takeSurvey(client: KedgeClient): Promise<Survey> {
+  const daemon = await client.daemon.status({}, CALL);
+  const cluster = await client.cluster.describe({}, CALL);
+  const list = async <T extends KedgeObject>({ name }: Kind<T>): Promise<T[]> =>
+    cluster.storeError ? [] : client.list<T>({ kind: name }, CALL);
+  const reporting = KINDS.filter((kind) => kind.hasStatus && kind !== instanceKind);
+  const [instances, credentials, ...lists] = await Promise.all([
+    list(instanceKind),
+    list(credentialKind),
+    ...reporting.map(list),
+  ]);
+  const objects = lists.flat();
+  const nodes = objects.filter(({ kind }) => kind === nodeKind.name) as Node[];
+  return { daemon, cluster, nodes, instances, credentials, objects };
+}

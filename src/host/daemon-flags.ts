@@ -1,0 +1,13 @@
+/** What a daemon is started with, and keeps through a restart. Each is a HOST:PORT. */
+export interface DaemonFlags {
+  /** For the network listener, in place of the node's settings. */
+  listen?: string;
+  metricsListen?: string;
+}
+
+export function flagWords({ listen, metricsListen }: DaemonFlags): string[] {
+  return [
+    ...(listen ? ['--listen', listen] : []),
+    ...(metricsListen ? ['--metrics-listen', metricsListen] : []),
+  ];
+}

@@ -1,0 +1,9 @@
+import type { Controller, Outcome } from './controller.js';
+import type { WorkQueue } from './work-queue.js';
+
+/** What the runtime tells of its work, if anyone asks for metrics. */
+export interface RuntimeMeter {
+  /** Returns what to call when the controller has stopped. */
+  started(controller: Controller, queue: WorkQueue): () => void;
+  passEnded(controller: Controller, outcome: Outcome, ms: number): void;
+}

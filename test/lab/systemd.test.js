@@ -1,0 +1,95 @@
+import { expect, test } from 'vitest';
+import { sandbox, service, simple } from '../support/fixtures.js';
+import { GUEST_NEEDS, guest } from '../support/guest.js';
+import { testNeeding } from '../support/needs.js';
+import { launch } from '../support/sandbox.js';
+
+testNeeding('systemd-analyze')('systemd finds no fault in the unit, whatever the paths hold', async () => {
+  const plain = sandbox();
+  const box = sandbox({ root: plain.path('my "root" 100% $HOME') }, plain.folder);
+  const words = ['daemon', 'install', '--dir', 'units', '--metrics-listen', '[::1]:9220'];
+  const file = (await box.ok(...words)).trim();
+  expect(file).toBe(box.path('units/kedge.service'));
+  const verify = (unit, env) =>
+    launch(['systemd-analyze', 'verify', '--man=no', unit], { env: { ...process.env, ...env } }).ended;
+  expect(await verify(file)).toEqual({ code: 0, stdout: '', stderr: '' });
+  const { stdout: asRead } = await verify(file, { SYSTEMD_LOG_LEVEL: 'debug' });
+  expect(asRead).toContain(`Environment: KEDGE_ROOT=${box.root}\n`);
+  expect(asRead).toContain(`PIDFile: ${box.root}/var/run/daemon.pid\n`);
+  expect(asRead).toMatch(/daemon start --from-systemd --metrics-listen "?\[::1\]:9220/);
+});
+
+test("install replaces its own unit, and nobody else's unless forced", async () => {
+  const [box, other] = [sandbox(), sandbox()];
+  const install = (who, ...more) => who.run('daemon', 'install', '--dir', box.path('units'), ...more);
+  const printed = await install(box, '--print');
+  expect(box.exists('units')).toBe(false);
+  await install(box);
+  expect(box.read('units/kedge.service')).toBe(printed.stdout);
+  expect((await install(box, '--listen', '0.0.0.0:1217')).code).toBe(0);
+  expect((await install(other)).stderr).toContain('is the unit of another KEDGE_ROOT');
+  box.write('units/mine.service', '[Service]\n');
+  expect((await install(box, '--name', 'mine')).stderr).toContain('was not written by Kedge');
+  expect(box.read('units/mine.service')).toBe('[Service]\n');
+  expect((await install(box, '--name', 'mine.service', '--force')).code).toBe(0);
+  expect((await install(box, '--name', '../up')).code).toBe(2);
+});
+
+// A systemd of its own, as the first process of a namespace, with no units but ours and those of a shutdown.
+const BOOT_SYSTEMD = `
+mkdir -p /run/units /run/none; rm -rf /etc/systemd/system/*
+cp /lib/systemd/system/{shutdown,poweroff,final,umount}.target /lib/systemd/system/systemd-poweroff.service /run/units
+for name in sysinit basic multi-user; do echo '[Unit]' >/run/units/$name.target; done
+boot() {
+  rm -rf /run/systemd
+  container=guest SYSTEMD_UNIT_PATH=/etc/systemd/system:/run/units SYSTEMD_GENERATOR_PATH=/run/none \\
+    unshare -pfm --mount-proc /lib/systemd/systemd --unit=multi-user.target --log-target=kmsg &
+  host=$!
+  until [ -S /run/systemd/private ]; do kill -0 $host; sleep 0.1; done
+  init=$(tr -d ' ' </proc/$host/task/$host/children)
+}
+inside() { nsenter -t $init -p -m -r -w "$@"; }
+kedge() { inside node $KEDGE "$@"; }
+main_pid() { inside systemctl show --value --property=MainPID kedge; }
+`;
+
+testNeeding(...GUEST_NEEDS, '/lib/systemd/systemd')(
+  'under systemd, restarts and a kill leave a workload alone, and a shutdown of the host stops it in order',
+  async () => {
+    const machine = await guest();
+    const app = simple('echo started >>/mnt/trace; exec sleep 10000', {
+      min_uptime: '1s',
+      post_stop: 'echo stopped in order >>/mnt/trace;',
+    });
+    machine.write('web.json', service('web', { 'app#1': app }));
+    await machine.boot(`${BOOT_SYSTEMD}
+      set -x
+      boot
+      kedge daemon install
+      inside systemctl daemon-reload
+      inside systemctl enable --now kedge
+      kedge apply -f /mnt/web.json --wait
+      note() { echo "$1 $(main_pid)" >>/mnt/daemons; echo "$1" >>/mnt/trace; }
+      note first
+      inside systemctl restart kedge; note systemctl
+      kedge daemon restart; note kedge
+      killed=$(main_pid); inside kill -KILL $killed
+      until [[ $(main_pid) != @(0|$killed) ]]; do sleep 0.2; done; note killed
+      kedge doctor -o json >/mnt/doctor
+      inside systemctl poweroff || true
+      wait $host || true
+      echo off >>/mnt/trace
+      boot
+      until [ "$(tail -1 /mnt/trace)" = started ]; do sleep 0.2; done`);
+    const lines = (name) => machine.read(name).trim().split('\n');
+    const restarts = ['first', 'systemctl', 'kedge', 'killed'];
+    expect(lines('trace')).toEqual(['started', ...restarts, 'stopped in order', 'off', 'started']);
+    const pids = lines('daemons').map((line) => Number(line.split(' ')[1]));
+    expect(new Set(pids.filter((pid) => pid > 0)).size).toBe(restarts.length);
+    expect(JSON.parse(machine.read('doctor')).items).toContainEqual({
+      level: 'ok',
+      topic: 'daemon',
+      message: 'kedge.service starts it at boot.',
+    });
+  },
+);
