@@ -47,9 +47,10 @@ export function cpuSeconds(pid) {
 function processReadings(node, role, pid) {
   const kibibytes = /^VmRSS:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1];
   if (!kibibytes) throw new Error(`the ${role} of ${node.label} has ended`);
-  const heap = { name: `${role} heap`, unit: 'heap', value: Number(node.read(`heap-${pid}`) || Number.NaN) };
+  const report = JSON.parse(node.read(`heap-${pid}`) || '{}');
+  const heaps = ['heap', 'code'].map((part) => ({ name: `${role} ${part}`, unit: 'heap', value: report[part] }));
   return [
-    ...(role === 'etcd' ? [] : [heap]),
+    ...(role === 'etcd' ? [] : heaps),
     { name: `${role} resident`, unit: 'resident', value: kibibytes * 1024 },
     { name: `${role} descriptors`, unit: 'descriptors', value: readdirSync(`/proc/${pid}/fd`).length },
   ];
