@@ -83,7 +83,7 @@ export interface KedgeObject<Spec = object, Status = object, Orders = object> ex
   status?: Status;
 }
 
-export const conditionSchema = z.object({
+const conditionSchema = z.object({
   type: z.enum(['Ready', 'Reconciling', 'Stalled']),
   status: z.enum(['True', 'False']),
   reason: z.string(),

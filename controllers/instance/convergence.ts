@@ -1,20 +1,19 @@
 import { randomUUID } from 'node:crypto';
-import { INSTANCE_FINALIZER, type Instance, instanceKind } from '../../crds/instance.js';
-import { destroysData, type Request } from '../../crds/orders.js';
-import type { Tenure } from '../../src/cluster/tenure.js';
+import { INSTANCE_FINALIZER, instanceKind } from '../../crds/instance.js';
+import type { Request } from '../../crds/orders.js';
 import type { Site } from '../../src/config/site.js';
 import { Interrupted, KedgeError, messageOf, ShuttingDown, StoreUnavailable } from '../../src/errors.js';
-import { again, done, type Outcome, type Pass, retry } from '../../src/runtime/controller.js';
+import { again, done, type Outcome, retry } from '../../src/runtime/controller.js';
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { ActionFailed } from './action.js';
-import { needsRestart } from './declared.js';
 import { noteDrift } from './drift.js';
 import { type Activity, Executor } from './executor.js';
 import { waitingForRight } from './holding.js';
+import { isCalledOff, isLeader, syncsLast } from './manner.js';
 import { failedMonitor, fallBackFromMonitor, takeMonitorAction } from './monitor.js';
 import type { Signals } from './observer.js';
-import { isEmptyPlan, mootStopFailures, type Plan, planFor, type ResourceState } from './plan.js';
+import { isEmptyPlan, mootStopFailures, type Plan, planFor } from './plan.js';
 import { StatusPublisher } from './publisher.js';
 import { type Waiting, waitingFor } from './relatives.js';
 import { RequestPlans } from './requests.js';
@@ -30,8 +29,8 @@ import {
 } from './snapshot.js';
 import type { Situation } from './standing.js';
 import type { Receipts } from './sync-receipts.js';
-import type { TrackedInstance } from './tracked.js';
 import { keepUp, UPKEEP_RETRY_MS } from './upkeep.js';
+import { type WaitSetting, withoutWaits } from './waits.js';
 
 /** How soon to look again when the store or the ledger could not be written. */
 const RECHECK_MS = 1000;
@@ -40,18 +39,11 @@ const WAITING_FOR_SLOT: Waiting = {
   message: "Waiting for its turn under the node's max_parallel.",
 };
 
-export interface ConvergenceSetting {
-  pass: Pass;
-  instance: Instance;
+export interface ConvergenceSetting extends WaitSetting {
   site: Site;
-  tracked: TrackedInstance;
   slots: ActionSlots;
   receipts: Receipts;
   node: NodeCondition;
-  /** False in a shutdown that spares some instances, as the children may be among them. */
-  waitsForChildren: boolean;
-  /** Absent outside a cluster. */
-  tenure: Tenure | undefined;
 }
 
 /** One pass over one instance: observe, plan, act, report. */
@@ -206,23 +198,9 @@ export class Convergence {
     return waitingForRight(this.setting.instance.spec, this.setting.tenure);
   }
 
-  /** A move and a fence wait for no child, and a node that empties waits only for those on it. */
-  #waitingForChildren(): Waiting | undefined {
-    const { pass, instance, tracked, waitsForChildren } = this.setting;
-    const { aim, orders } = this.#intent;
-    const [holder] = aim === 'started' || aim === 'fenced' ? [] : tracked.local.holders;
-    if (holder) return { state: 'wait children', message: `Waiting for its consumer ${holder} to stop.` };
-    const isMove = (aim === 'stopped' || aim === 'deleted') && instance.spec.isSpare;
-    if (aim === 'started' || aim === 'fenced' || isMove || orders?.forceDelete || !waitsForChildren)
-      return undefined;
-    const onlyOn = aim === 'shutdown' || aim === 'drained' ? instance.spec.node : undefined;
-    return waitingFor('children', tracked.local.declared, pass, onlyOn);
-  }
-
   /** What to do now, less what must wait for the right to run, a parent or a child. */
   #plan(): Plan {
-    const { pass, tracked } = this.setting;
-    const { local, observer } = tracked;
+    const { local, observer } = this.setting.tracked;
     const snapshot = () => snapshotOf(local, observer, this.#intent);
     let resources = snapshot();
     for (const rid of mootStopFailures(resources)) {
@@ -230,23 +208,10 @@ export class Convergence {
       resources = snapshot();
     }
     this.#plannedAt = monotonicNow();
-    const plan = planFor(resources, this.#plannedAt);
-    const without = (held: readonly ResourceState[]): Plan =>
-      this.#waiting
-        ? { ...plan, start: plan.start.filter((rid) => !held.some((state) => state.rid === rid)) }
-        : plan;
-    this.#waiting = plan.stop.length > 0 ? this.#waitingForChildren() : undefined;
-    if (this.#waiting) return { stop: [], start: [] };
-    const starting = resources.filter(({ rid }) => plan.start.includes(rid));
-    const exclusive = starting.filter(({ rid }) => !local.declared?.resources.get(rid)?.values.standby);
-    this.#waiting = exclusive.length > 0 ? this.#lackOfRight() : undefined;
-    if (this.#waiting) return without(exclusive);
-    const fresh = starting.filter(({ running, setback }) => !running && !setback?.isRepair);
-    this.#waiting =
-      this.#intent.aim === 'started' && fresh.length > 0
-        ? waitingFor('parents', local.declared, pass)
-        : undefined;
-    return without(fresh);
+    const whole = planFor(resources, this.#plannedAt);
+    const { plan, waiting } = withoutWaits(whole, resources, this.#intent, this.setting);
+    this.#waiting = waiting;
+    return plan;
   }
 
   async #observe(): Promise<void> {
@@ -262,6 +227,7 @@ export class Convergence {
     { request, isRepair }: { request?: Request; isRepair?: boolean },
   ): Promise<ActionFailed | undefined> {
     const { local, observer, tasks, syncs } = this.setting.tracked;
+    const { spec } = this.setting.instance;
     const release = isRepair || this.#intent.aim === 'fenced' ? undefined : await this.#takeSlot();
     const executor = new Executor({
       ...this.#signals,
@@ -269,10 +235,10 @@ export class Convergence {
       observer,
       tasks,
       syncs,
-      syncsLast: this.#syncsLast(request),
+      syncsLast: syncsLast(spec, this.#intent, request),
       sessionId: request?.id ?? randomUUID(),
       isSelected: request?.rids !== undefined,
-      isLeader: this.#isLeader(request),
+      isLeader: isLeader(spec, request),
       isFenced: this.#intent.aim === 'fenced',
       lackOfRight: () => this.#lackOfRight()?.message,
       rollsBack: (local.declared?.object.rollback ?? true) && !request?.keepStarted,
@@ -301,27 +267,6 @@ export class Convergence {
     // Not after a request, whose result an interruption here would lose.
     if (!request) await this.#observe();
     return failure;
-  }
-
-  #syncsLast(request: Request | undefined): boolean {
-    const { aim, orders } = this.#intent;
-    if (aim === 'fenced' || this.#hasLostRight() || orders?.forceDelete) return false;
-    if (request) return request.action === 'stop' && !request.rids && !request.force && !request.skipsSync;
-    if (aim === 'deleted') return this.setting.instance.spec.isSpare === true;
-    return ['stopped', 'shutdown', 'drained'].includes(aim) || (aim === 'frozen' && orders?.stopped === true);
-  }
-
-  /** After an eviction this node's data is no longer the service's. */
-  #hasLostRight(): boolean {
-    return this.setting.instance.spec.claim === undefined;
-  }
-
-  /** A local request says so itself. What is shared is unprovisioned by the node that provisioned it. */
-  #isLeader(request: Request | undefined): boolean {
-    const { isFollower } = this.setting.instance.spec;
-    if (request && (destroysData(request.action) || (request.local && request.action === 'provision')))
-      return !request.follower;
-    return !isFollower;
   }
 
   async #takeSlot(): Promise<(() => void) | undefined> {
@@ -360,28 +305,20 @@ export class Convergence {
 
   /** What refuses to stop holds a deletion up, unless it is optional or the deletion is forced. */
   async #mayBeReleased(): Promise<boolean> {
+    const { local } = this.setting.tracked;
+    const isForced = this.#intent.orders?.forceDelete;
     const left = () =>
       this.#situation().resources.filter(
         ({ goal, running, isFoundUp }) => goal === 'stopped' && (running || isFoundUp),
       );
+    const ridsLeft = () => left().map(({ rid }) => rid);
     if (left().length === 0) return true;
-    if (this.setting.tracked.local.holders.length > 0 && !this.#intent.orders?.forceDelete) return false;
-    if (!this.#intent.orders?.forceDelete && (this.#waiting || left().some(({ isOptional }) => !isOptional)))
-      return false;
-    await this.#execute(
-      (executor) =>
-        executor.stopBluntly(
-          left()
-            .map(({ rid }) => rid)
-            .reverse(),
-        ),
-      { isRepair: true },
-    );
-    const message = `Deleted by force; ${left()
-      .map(({ rid }) => rid)
-      .join(', ')} may remain on the host.`;
-    if (left().length > 0)
-      this.setting.tracked.local.record({ type: 'Warning', reason: 'Abandoned', message });
+    const isHeldUp =
+      local.holders.length > 0 || this.#waiting || left().some(({ isOptional }) => !isOptional);
+    if (isHeldUp && !isForced) return false;
+    await this.#execute((executor) => executor.stopBluntly(ridsLeft().reverse()), { isRepair: true });
+    const message = `Deleted by force; ${ridsLeft().join(', ')} may remain on the host.`;
+    if (left().length > 0) local.record({ type: 'Warning', reason: 'Abandoned', message });
     return true;
   }
 
@@ -404,19 +341,8 @@ export class Convergence {
     this.#isOutdated = true;
     try {
       const next = tracked.local.evaluate(latest, site);
-      const { aim, orders } = intentOf(latest, next, node, tracked.local.holders.length > 0);
-      const isStillWanted = (rid: string): boolean => {
-        const [before, after] = [tracked.local.declared?.resources.get(rid), next.resources.get(rid)];
-        return (
-          before !== undefined &&
-          after !== undefined &&
-          !needsRestart(before, after) &&
-          orders?.resources?.[rid] !== 'stopped'
-        );
-      };
-      // A freeze or an abort lets the step finish.
-      const isCalledOff = isEnding(aim) || aim === 'stopped' || orders?.stopped;
-      if (isCalledOff || !this.#activity?.rids.every(isStillWanted)) this.interrupt();
+      const intent = intentOf(latest, next, node, tracked.local.holders.length > 0);
+      if (isCalledOff(this.#activity?.rids, tracked.local.declared, next, intent)) this.interrupt();
     } catch {
       // The next pass reports that the new configuration is not valid.
     }

@@ -67,11 +67,12 @@ export function admitAll(submissions: readonly Submission[], context: AdmissionC
 
 function admit(value: unknown, context: AdmissionContext, findings: Findings): Manifest | undefined {
   if (!isRecord(value)) {
-    findings.error([], 'a manifest is a mapping with apiVersion, kind, metadata and spec');
+    const hint = typeof value === 'string' && /^\/[/*]/.test(value) ? '; a comment starts with #, in JSON too' : '';
+    findings.error([], `a manifest is a mapping with apiVersion, kind, metadata and spec${hint}`);
     return undefined;
   }
   const { status: _status, orders: _orders, ...declared } = value;
-  const kind = checkKind(declared.kind, findings);
+  const kind = checkKind(declared, findings);
   if (!kind || !checkSize(declared, findings)) return undefined;
   checkSchema(kind, declared, findings);
 
@@ -90,11 +91,13 @@ function admit(value: unknown, context: AdmissionContext, findings: Findings): M
   return isNamed ? manifest : undefined;
 }
 
-function checkKind(name: unknown, findings: Findings): Kind | undefined {
+function checkKind({ kind: name, ...fields }: Record<string, unknown>, findings: Findings): Kind | undefined {
+  const misspelled = Object.keys(fields).find((field) => field.toLowerCase() === 'kind');
   const kind = typeof name === 'string' ? findKind(name) : undefined;
   if (kind?.declarable) return kind;
   const names = KINDS.filter(({ declarable }) => declarable).map((known) => known.name);
   if (kind) findings.error(['kind'], `${kind.name} objects are written by Kedge, and cannot be applied`);
+  else if (misspelled) findings.error([misspelled], 'unknown field; did you mean "kind"?');
   else if (typeof name !== 'string' || name === '')
     findings.error(['kind'], `is required: one of ${names.join(', ')}`);
   else

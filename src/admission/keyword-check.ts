@@ -19,6 +19,7 @@ import { splitOnSpace } from '../config/words.js';
 import { messageOf } from '../errors.js';
 import { didYouMean } from '../util/suggest.js';
 import type { Findings } from './findings.js';
+import { slipIn } from './slips.js';
 
 /** Resource ids become file names, and parts of references. */
 const SECTION_ID = /^[^\s/@[\]{}]{1,64}$/;
@@ -93,7 +94,7 @@ export class KeywordCheck {
     if (index === '') throw new Error(`needs an index, as in ${group}#1`);
     if (index !== undefined && (['subset', 'stonith'].includes(group) || GROUPS.includes(groupOf(section))))
       return true;
-    const hint = GROUPS.includes(group) ? `; write ${group}#1` : this.#hint(group, GROUPS);
+    const hint = GROUPS.includes(group) ? `; write ${group}#1` : this.#hint(group, [...GROUPS, DEFAULT, ENV]);
     this.findings.unknown(this.#path(section), `unknown section, which is skipped${hint}`);
     return false;
   }
@@ -163,6 +164,11 @@ export class KeywordCheck {
       evaluator.value(section, name);
       const value = evaluator.expand(section, text);
       this.#checkEnvReferences(path, value.text);
+      const slip = slipIn(
+        text,
+        (word) => word === 'type' || this.evaluator.catalog.defaults.find(word) !== undefined,
+      );
+      if (slip) this.findings.warn(path, slip);
       if (value.late) this.#checkSafeReference(path, keyword, value.text);
       if (keyword && !value.late) this.#checkValue(path, keyword, value.text);
 

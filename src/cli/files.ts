@@ -13,11 +13,11 @@ import { tell } from './output.js';
 
 // What the commands that take -f have in common.
 
-export function tellDiagnostics(diagnostics: readonly Diagnostic[]): void {
+function tellDiagnostics(diagnostics: readonly Diagnostic[]): void {
   for (const diagnostic of diagnostics) tell(formatDiagnostic(diagnostic));
 }
 
-export async function checkFiles(cli: Cli, { file, name }: FileOptions): Promise<Loaded> {
+async function checkFiles(cli: Cli, { file, name }: FileOptions): Promise<Loaded> {
   const decoded = await readSources(file, { iniPath: name === undefined ? undefined : parsePath(name) });
   return checkDecoded(cli, decoded);
 }

@@ -6,7 +6,7 @@ const LEAST_ROOM = 24;
 const OWN_LINE_MARGIN = 4;
 
 /** The columns that text takes on a terminal. */
-export function widthOf(text: string): number {
+function widthOf(text: string): number {
   if (/^[ -~]*$/.test(text)) return text.length;
   const spacing = [...text.replace(/[\p{Mn}\p{Me}\p{Cf}]/gu, '')];
   return spacing.reduce((sum, character) => sum + eastAsianWidth(character.codePointAt(0) ?? 0), 0);

@@ -12,7 +12,7 @@ const TERM_KEY = '/kedge/leader';
 const RETRY_MS = 50;
 
 /** The store as a leader sees it: no write goes through once another has begun a term. */
-export function underTerm(store: Store, term: Guard): Store {
+function underTerm(store: Store, term: Guard): Store {
   return {
     maxOperations: store.maxOperations,
     maxBytes: store.maxBytes,
@@ -26,7 +26,7 @@ export function underTerm(store: Store, term: Guard): Store {
   };
 }
 
-export async function beginTerm(store: Store, node: string, conditions: Guard[]): Promise<Guard | undefined> {
+async function beginTerm(store: Store, node: string, conditions: Guard[]): Promise<Guard | undefined> {
   const { succeeded, revision } = await store.transact({
     guards: conditions,
     operations: [{ key: TERM_KEY, value: node }],

@@ -165,6 +165,9 @@ export const command: KeywordType<string[]> = {
     return argv;
   },
   caution(text) {
+    const [typeset] = /\u00a0|(?<=^|\s)[“”„‘’–—]/.exec(withoutQuotedParts(text)) ?? [];
+    if (typeset)
+      return `"${typeset}" is no space, quote or hyphen to a program; if it came from a word processor or a web page, retype it`;
     const operator = needsShell(text)
       ? undefined
       : /\s(\d?>>?|<|&)(?=\s|\/|&\d|$)/.exec(withoutQuotedParts(text));

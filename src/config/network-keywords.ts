@@ -28,7 +28,7 @@ const range: KeywordType<string> = {
   },
 };
 
-const address: KeywordType<string> = {
+export const ipAddress: KeywordType<string> = {
   name: 'address',
   parse(text) {
     const value = canonicalAddress(text);
@@ -66,7 +66,7 @@ export const networkKeywords = {
     text: "As `subnet@NODE`, that node's subnet, in place of one that Kedge chooses.",
   },
   addr: {
-    type: address,
+    type: ipAddress,
     text: "As `addr@NODE`, where the other nodes send what is for that node's subnet. Unset, it is the node's address in the cluster.",
   },
   tunnel: {

@@ -16,7 +16,7 @@ export function wordsOf(value: string | readonly string[] | undefined): string[]
   return [value ?? []].flat().flatMap((text) => text.split(/[\s,]+/).filter(Boolean));
 }
 
-export function parseEndpoint(text: string): Endpoint {
+function parseEndpoint(text: string): Endpoint {
   const { host = text, port = DNS_PORT } = parseAddress(text) ?? {};
   const address = canonicalAddress(host);
   if (!address || port === 0) throw expected('IP, IP:PORT or [IPV6]:PORT', text);

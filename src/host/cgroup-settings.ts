@@ -44,13 +44,13 @@ export function unifiedName(controller: CgroupController): string {
   return controller === 'blkio' ? 'io' : controller;
 }
 
-export function quotaMicroseconds({ percent, cores }: CpuQuota, cpuCount: number): number {
+function quotaMicroseconds({ percent, cores }: CpuQuota, cpuCount: number): number {
   const share = (percent / 100) * (cores === 'all' ? cpuCount : cores);
   return Math.max(LEAST_QUOTA_US, Math.round(share * PERIOD_US));
 }
 
 /** In proportion, so that the ratios between siblings, and to the default, are the same on both versions. */
-export function weightOfShares(shares: number): number {
+function weightOfShares(shares: number): number {
   return Math.min(10_000, Math.max(1, Math.round((shares * DEFAULT_WEIGHT) / DEFAULT_SHARES)));
 }
 

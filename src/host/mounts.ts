@@ -21,7 +21,7 @@ export interface Mount {
 export const unescapeField = (field = ''): string =>
   field.replace(/\\([0-7]{3})/g, (_, code: string) => String.fromCharCode(Number.parseInt(code, 8)));
 
-export function parseMounts(table: string): Mount[] {
+function parseMounts(table: string): Mount[] {
   return table
     .trim()
     .split('\n')

@@ -37,6 +37,14 @@ export class SyntaxFault extends Error {
   }
 }
 
+/** Text that was pasted often holds these, and a complaint about it would otherwise make no sense. */
+function withInvisibleShown(text: string): string {
+  return text.replace(
+    /[\u00a0\u00ad\u200b-\u200f\u2060\ufeff]/g,
+    (character) => `<U+${character.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0')}>`,
+  );
+}
+
 export function formatDiagnostic({ severity, file, line, key, message }: Diagnostic): string {
-  return `${file}${line ? `:${line}` : ''}: ${severity}: ${key ? `${key}: ` : ''}${message}`;
+  return `${file}${line ? `:${line}` : ''}: ${severity}: ${withInvisibleShown(key ? `${key}: ${message}` : message)}`;
 }

@@ -17,6 +17,7 @@ import {
 import { LIMITS, mebibytes } from '../limits.js';
 import { isRecord, mapValues } from '../util/records.js';
 import { type Decoded, type SourceDocument, SyntaxFault } from './document.js';
+import { syntaxHint } from './yaml-hints.js';
 
 // Reads YAML, and JSON as the subset of YAML that it is, which gives both line numbers.
 
@@ -26,7 +27,6 @@ const LONGEST_DOCUMENT = 2 * LIMITS.objectBytes;
 const MOST_OBJECT_TOKENS = 300_000;
 const MOST_LIST_TOKENS = 3_000_000;
 const LIST_START = /^\s*(---\s*)?[[-]|\bitems["']?\s*:/;
-const UNQUOTED_REFERENCE = /(?<!["'$])\{[\w#][\w#./:@[\]]*\}(?!["'])|(?<=:\s+)\{[\w#][\w#./:@[\]]*\}/;
 
 export function readYaml(text: string, file: string): Decoded {
   const decoded: Decoded = { documents: [], diagnostics: [] };
@@ -91,13 +91,7 @@ function assertWellFormed(document: Document.Parsed, text: string, lines: LineCo
   const { line } = lines.linePos(error.pos[0]);
   const lineText = (number: number): string =>
     text.slice(lines.lineStarts[number - 1] ?? 0, lines.lineStarts[number]).slice(0, 1000);
-  // An unclosed `{#nodes}` is only noticed on the line after it.
-  const reference = UNQUOTED_REFERENCE.exec(lineText(line)) ?? /\{#\S*\}/.exec(lineText(line - 1));
-  let hint = '';
-  if (reference) hint = `; YAML reads ${reference[0]} as a mapping, so put the whole value in quotes`;
-  else if (error.code === 'TAB_AS_INDENT') hint = '; indent YAML with spaces';
-  else if (error.code === 'BLOCK_AS_IMPLICIT_KEY') hint = '; a value that holds ": " needs quotes';
-  throw new SyntaxFault(line, `${error.message}${hint}`);
+  throw new SyntaxFault(line, error.message + syntaxHint(error.code, lineText(line), lineText(line - 1)));
 }
 
 /** A document holds one object, or several as a sequence or as `items`. */
@@ -164,6 +158,11 @@ class ValueBuilder {
       const value = this.build(pair.value);
       if (typeof key === 'object')
         throw this.#fault(pair.key, 'a key must be text; if this is a {reference}, put the value in quotes');
+      if (String(key).startsWith('\u00a0'))
+        throw this.#fault(
+          pair.key,
+          'the line is indented with no-break spaces, as from a web page; use plain ones',
+        );
       if (key === '__proto__') throw this.#fault(pair.key, 'a key cannot be named __proto__');
       if (own.has(String(key))) throw this.#fault(pair.key, `the key "${key}" appears twice; remove one`);
       if (key === '<<') merged.unshift(...[value].flat().reverse().filter(isRecord).flatMap(Object.entries));

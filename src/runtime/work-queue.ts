@@ -20,7 +20,7 @@ interface KeyState {
   cancelTimer?: () => void;
 }
 
-export function backoffMs(failures: number): number {
+function backoffMs(failures: number): number {
   return Math.min(FIRST_BACKOFF_MS * 2 ** (failures - 1), LONGEST_BACKOFF_MS);
 }
 

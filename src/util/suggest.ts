@@ -10,7 +10,8 @@ export function didYouMean(word: string, candidates: Iterable<string>): string {
   for (const candidate of candidates)
     if (candidate.length <= 2 * LONGEST_WORD && all.push(candidate) > MOST_CANDIDATES) return '';
   if (all.length === 0 || word.length > LONGEST_WORD) return '';
-  const nearest = closest(word, all);
-  const isNear = distance(word.toLowerCase(), nearest.toLowerCase()) <= Math.max(2, word.length / 3);
-  return isNear ? `; did you mean "${nearest}"?` : '';
+  const [wanted, folded] = [word.toLowerCase(), all.map((candidate) => candidate.toLowerCase())];
+  const nearest = closest(wanted, folded);
+  const isNear = distance(wanted, nearest) <= Math.max(2, word.length / 3);
+  return isNear ? `; did you mean "${all[folded.indexOf(nearest)]}"?` : '';
 }

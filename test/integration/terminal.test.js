@@ -111,7 +111,7 @@ for (const [shell, [flags, setup]] of Object.entries(SHELLS)) {
     await type(`${setup}; expr 111 + 222`, /333/);
     await type('kedge app\t--wait -f manif\t', /svc\/website created/);
     await type('kedge descr\tservi\twebs\t', /Kind: +Service/);
-    await type('kedge webs\tconfi\t', /\[fs#1\]/);
+    await type('kedge webs\tlo\t', /fs#1: started/);
   });
 }
 

@@ -221,3 +221,35 @@ test('a required keyword may be left blank in an INI template, and not in YAML',
     false,
   );
 });
+
+test.each([
+  ['web.yaml', `${HEAD}spec: { orchestrate: HA }`, 'did you mean "ha"?'],
+  ['web.yaml', YAML.replace('kind', 'Kind'), ':2: error: Kind: unknown field; did you mean "kind"?'],
+  ['web.yaml', YAML.replace('type: ', 'type:'), 'put a space after the colon'],
+  ['web.yaml', YAML.replace('type:', 'type ='), 'YAML has "key: value"'],
+  ['web.yaml', YAML.replace('app#1', 'app #1'), 'a resource id has no space'],
+  ['web.yaml', `\`\`\`yaml\n${YAML}\`\`\`\n`, 'remove the ``` lines'],
+  ['web.yaml', YAML.replaceAll('  ', '\u00a0\u00a0'), ':5: error: the line is indented with no-break spaces'],
+  ['web.yaml', YAML.replace('simple', 'simple\u200b'), 'app.simple<U+200B> is not supported'],
+  [
+    'web.yaml',
+    YAML.replace('echo ', 'echo\u00a0'),
+    'warning: spec.resources.app#1.start: "<U+00A0>" is no space',
+  ],
+  ['web.yaml', YAML.replace('é', '–n “é”'), '"–" is no space, quote or hyphen'],
+  ['web.yaml', YAML.replace('é', '{ env.port }'), 'a reference has no spaces, as in {env.port}'],
+  ['web.json', `// ours\n${JSON.stringify(parse(YAML))}`, 'a comment starts with #'],
+  ['web.json', `${JSON.stringify(parse(YAML))}\n`.repeat(2), 'put several objects in a list'],
+  ['web.conf', `[default]\nnodes = n1\n${INI}`, 'skipped; did you mean "DEFAULT"?'],
+  ['web.conf', `[ENV]\nport = 1\n${INI}`, 'skipped; did you mean "env"?'],
+  ['web.conf', INI.replace('app', 'APP'), 'skipped; did you mean "app"?'],
+  ['web.conf', INI.replace('start', 'START'), 'did you mean "start"?'],
+  ['web.conf', `${INI} optional = true\n`, 'the line that sets optional is part of this value'],
+])('a slip of the hand or of the clipboard in %s is named: %#', (file, text, advice) => {
+  expect(load(text, file).messages.join('\n')).toContain(advice);
+});
+
+test('what only looks like a slip gets no warning', () => {
+  const script = `sh -c 'echo “quoted” – on purpose'\n  total = 1`;
+  expect(load(`[app#1]\ntype = simple\nstart = ${script}\n`, 'web.conf').messages).toEqual([]);
+});

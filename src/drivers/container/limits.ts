@@ -9,7 +9,7 @@ import { CPU_PERIOD_US } from './run-args.js';
 const LEAST_QUOTA_US = 1000;
 
 /** The keyword behind each field. */
-export const LIMIT_KEYWORDS: Record<keyof Resources, string> = {
+const LIMIT_KEYWORDS: Record<keyof Resources, string> = {
   Memory: 'pg_mem_limit',
   MemorySwap: 'pg_vmem_limit',
   MemorySwappiness: 'pg_mem_swappiness',

@@ -29,7 +29,7 @@ const device: KeywordType<string> = {
   },
 };
 
-export const mountKeywords = {
+const mountKeywords = {
   mnt: {
     type: mountPoint,
     required: true,

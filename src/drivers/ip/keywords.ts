@@ -1,5 +1,6 @@
 import { boolean, duration, expected, listOf } from '../../config/converters.js';
 import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/keyword.js';
+import { ipAddress } from '../../config/network-keywords.js';
 import { bytesOf, canonicalAddress, isInSubnet, isV6 } from '../../host/network-address.js';
 import type { Driver } from '../driver.js';
 
@@ -46,15 +47,6 @@ const netmask: KeywordType<number> = {
     if (prefix < 1 || prefix > 128)
       throw expected('a prefix length from 1 to 128, or a mask such as 255.255.252.0', text);
     return prefix;
-  },
-};
-
-const address: KeywordType<string> = {
-  name: 'address',
-  parse(text) {
-    const value = canonicalAddress(text);
-    if (!value) throw expected('an IP address', text);
-    return value;
   },
 };
 
@@ -107,7 +99,7 @@ export const keywords = {
     text: 'While the device has no carrier, refuse to start, and report a started address as warn.',
   },
   gateway: {
-    type: address,
+    type: ipAddress,
     live: true,
     text: 'For information: it is checked and shown in the status, and no route is added.',
   },
@@ -146,7 +138,7 @@ export function validate(texts: KeywordTexts): ReturnType<NonNullable<Driver['va
   const warning = (keyword: string, message: string) => ({ keyword, message, isWarning: true });
   if (!texts.name && !texts.ipname)
     return [warning('name', 'is unset, and Kedge allocates no addresses, so a start will fail')];
-  const own = parsed(address, texts.name);
+  const own = parsed(ipAddress, texts.name);
   if (!own) return [];
   const prefix = parsed(netmask, texts.netmask);
   if (isV6(own) && prefix && texts.netmask?.includes('.'))
@@ -160,7 +152,7 @@ export function validate(texts: KeywordTexts): ReturnType<NonNullable<Driver['va
   const [base, length = prefix ?? 0] = parsed(network, texts.network)?.split('/') ?? [];
   if (base && (isV6(base) !== isV6(own) || !isInSubnet(own, { address: base, prefix: Number(length) })))
     faults.push(warning('network', `does not hold ${own}`));
-  const gateway = parsed(address, texts.gateway);
+  const gateway = parsed(ipAddress, texts.gateway);
   if (gateway && !gateway.startsWith('fe80:') && !isInSubnet(gateway, { address: own, prefix: prefix ?? 0 }))
     faults.push(warning('gateway', `is not in the subnet of ${own}`));
   return faults;

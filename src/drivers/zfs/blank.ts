@@ -7,7 +7,7 @@ import { BLANK, type Dataset, type Zfs } from './zfs.js';
 
 const MOST_ENTRIES = 200;
 
-export const hasOnlyBlank = ({ snapshots }: Dataset): boolean =>
+const hasOnlyBlank = ({ snapshots }: Dataset): boolean =>
   snapshots.length === 1 && snapshots[0]?.mark === BLANK;
 
 export async function isBlank(zfs: Zfs, dataset: Dataset): Promise<boolean> {

@@ -51,7 +51,7 @@ export interface Property {
   source: string;
 }
 
-export const zfsTool = (): string => requireTool('zfs');
+const zfsTool = (): string => requireTool('zfs');
 
 /** The mounts of a dataset and of its descendants, in the order of mounting. */
 export async function mountsBelow(dataset: string): Promise<{ source: string; point: string }[]> {
