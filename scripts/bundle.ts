@@ -1,5 +1,5 @@
-// Bundles the CLI, the guard and the client into dist/. Each dynamic import becomes a chunk of its own, so a client
-// command never loads the daemon, the store or the YAML parser unless it needs them.
+// Bundles the CLI, the guard, the client and the dashboard's page into dist/. Each dynamic import becomes a chunk of
+// its own, so a client command never loads the daemon, the store or the YAML parser unless it needs them.
 import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { build, type Metafile } from 'esbuild';
@@ -35,6 +35,16 @@ const descriptors = Buffer.concat(
 writeFileSync('src/gen/descriptors.ts', `export const DESCRIPTOR_SET = '${descriptors}';\n`);
 
 const { metafile } = await build({ ...BUNDLE_OPTIONS, outdir: 'dist', metafile: true });
+
+await build({
+  entryPoints: ['index.html', 'main.ts', 'style.css', 'icon.svg'].map((file) => `src/dashboard/page/${file}`),
+  outdir: 'dist/dashboard',
+  loader: { '.html': 'copy', '.svg': 'copy' },
+  bundle: true,
+  format: 'esm',
+  target: 'es2023',
+  logLevel: 'warning',
+});
 
 for (const chunk of readdirSync('dist/chunks')) {
   if (!metafile.outputs[`dist/chunks/${chunk}`]) rmSync(`dist/chunks/${chunk}`);

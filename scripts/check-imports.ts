@@ -13,6 +13,16 @@ const BANS: { from: RegExp; to: RegExp; why: string }[] = [
     why: 'the CLI reaches state only through the client',
   },
   {
+    from: /^src\/dashboard\//,
+    to: /^src\/(store|runtime|api|daemon)\//,
+    why: 'the dashboard reaches state only through the client',
+  },
+  {
+    from: /^src\/dashboard\/page\//,
+    to: /^(?!src\/dashboard\/(page\/|protocol\.ts$))/,
+    why: 'the page runs in a browser, and shares only the protocol',
+  },
+  {
     from: /^src\/(drivers|host)\//,
     to: /^src\/(store|runtime|api|daemon|client|cli)\//,
     why: 'a driver knows its keywords and the host, never the store',

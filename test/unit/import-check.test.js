@@ -13,6 +13,8 @@ test('the import check finds each kind of fault', async () => {
     'src/a.ts': "export { b } from './b.js';",
     'src/b.ts': "await import('./a.js');",
     'src/cli/get.ts': "import { s } from '../store/store.js';",
+    'src/dashboard/feed.ts': "import { m } from '../runtime/mirror.js';",
+    'src/dashboard/page/main.ts': "import { p } from '../protocol.js';\nimport { f } from '../feed.js';",
   };
   for (const [name, text] of Object.entries(files)) {
     mkdirSync(dirname(join(folder, name)), { recursive: true });
@@ -28,5 +30,7 @@ test('the import check finds each kind of fault', async () => {
     'crds/k.ts imports src/a.ts: imports point down bin > controllers > src > crds',
     'import cycle: src/a.ts > src/b.ts > src/a.ts',
     'src/cli/get.ts imports src/store/store.ts: the CLI reaches state only through the client',
+    'src/dashboard/feed.ts imports src/runtime/mirror.ts: the dashboard reaches state only through the client',
+    'src/dashboard/page/main.ts imports src/dashboard/feed.ts: the page runs in a browser, and shares only the protocol',
   ]);
 });

@@ -1,0 +1,58 @@
+import type { EventView, ObjectView } from '../protocol.js';
+import { byId, type Child, fill, h, setShown } from './dom.js';
+import { eventRow } from './events.js';
+import { instanceTree } from './instances.js';
+import { KeyedList } from './keyed-list.js';
+import { Logs } from './logs.js';
+import type { Model } from './model.js';
+import { badge, chips, facts, sentence } from './parts.js';
+
+const MOST_EVENTS = 15;
+
+function body({ message, state, labels, orders, instances, facts: known }: ObjectView): Child[] {
+  const isAnyActive = instances.some(({ isActive }) => isActive);
+  return [
+    h('p', { class: `notice ${state.tone}` }, ...sentence(message || 'It has no status yet.')),
+    facts([
+      ...known,
+      ['Orders', orders.length > 0 && h('ul', {}, ...orders.map((order) => h('li', {}, ...sentence(order))))],
+      ['Labels', labels.length > 0 && h('span', { class: 'chips' }, ...chips(labels))],
+    ]),
+    instances.length > 0 && h('h3', {}, 'Placement and resources'),
+    ...instances.map((instance) => instanceTree(instance, instance.isActive || !isAnyActive, message)),
+  ];
+}
+
+/** The panel about one object. */
+export class Detail {
+  readonly #events = new KeyedList<EventView>(byId('detail-events'));
+  readonly #logs: Logs;
+  #path: string | undefined;
+
+  constructor(
+    private readonly model: Model,
+    session: string,
+  ) {
+    this.#logs = new Logs(session);
+  }
+
+  draw(path: string | undefined): void {
+    const object = path === undefined ? undefined : this.model.tables.objects.get(path);
+    // What the user has folded belongs to one object.
+    if (path !== this.#path) fill(byId('detail-body'));
+    this.#path = path;
+    setShown(byId('detail'), path !== undefined);
+    this.#logs.show(object);
+    if (path === undefined) return;
+
+    const absence =
+      this.model.overview?.isLoading === false
+        ? 'There is no such object, or none that you may see.'
+        : 'Loading…';
+    fill(byId('detail-title'), path);
+    fill(byId('detail-state'), object && badge(object.state));
+    fill(byId('detail-body'), ...(object ? body(object) : [h('p', { class: 'notice' }, absence)]));
+    const events = this.model.newestEvents().filter(([, event]) => event.path === path);
+    this.#events.show(events.slice(0, MOST_EVENTS), (event) => eventRow(event, { hasSubject: false }));
+  }
+}

@@ -1,0 +1,132 @@
+// All that the server tells the page. Both compile against this file, so it imports nothing.
+
+export type Tone = 'good' | 'busy' | 'warn' | 'bad' | 'idle';
+
+/** A state always has a word. Its tone only adds a shape and a colour. */
+export interface State {
+  word: string;
+  tone: Tone;
+}
+
+export type Fact = [name: string, value: string];
+
+export interface ResourceView {
+  rid: string;
+  type: string;
+  label: string;
+  state: State;
+  notes: string[];
+  log: string[];
+}
+
+export interface InstanceView {
+  node: string;
+  state: State;
+  isFrozen: boolean;
+  /** Something runs, happens or is wrong here, unlike on a spare. */
+  isActive: boolean;
+  message: string;
+  placement?: string;
+  failure?: { rid: string; action: string; message: string; output: string };
+  resources: ResourceView[];
+}
+
+/** A Service or a Volume, keyed by its path. */
+export interface ObjectView {
+  path: string;
+  kind: string;
+  namespace: string;
+  name: string;
+  labels: string[];
+  state: State;
+  isTrouble: boolean;
+  message: string;
+  facts: Fact[];
+  orders: string[];
+  instances: InstanceView[];
+}
+
+export interface NodeView {
+  name: string;
+  state: State;
+  isTrouble: boolean;
+  isWitness: boolean;
+  roles: string[];
+  labels: string[];
+  facts: string[];
+  notes: string[];
+  links: { name: string; address: string; state: State }[];
+}
+
+export interface SourceView {
+  name: string;
+  kind: string;
+  state: State;
+  isTrouble: boolean;
+  message: string;
+  origin: string;
+  applied?: string;
+  attempted?: string;
+  succeededAt?: string;
+  objectCount: number;
+  problems: string[];
+}
+
+/** Its key sorts by time. */
+export interface EventView {
+  time: string;
+  state: State;
+  isTrouble: boolean;
+  subject: string;
+  /** Of the Service or Volume that it is about. */
+  path?: string;
+  message: string;
+  by?: string;
+  node: string;
+}
+
+export interface Tables {
+  objects: ObjectView;
+  nodes: NodeView;
+  sources: SourceView;
+  events: EventView;
+}
+export type TableName = keyof Tables;
+
+export interface Viewer {
+  name: string;
+  grants: string[];
+  isRoot: boolean;
+}
+
+export interface Overview {
+  viewer: Viewer;
+  /** The node whose daemon answers. */
+  node: string;
+  warnings: string[];
+  /** Some list has yet to arrive. */
+  isLoading: boolean;
+  /** Why the tables are out of date, and since when, in RFC 3339. */
+  loss?: { reason: string; since: string };
+}
+
+/** A null takes the row away. */
+export type Changes = { [Name in TableName]?: [key: string, row: Tables[Name] | null][] };
+
+/** A line of /api/state. The first has everything, and the others only what has changed. */
+export interface Update {
+  isWhole?: boolean;
+  overview?: Overview;
+  changes?: Changes;
+}
+
+/** A line of /api/logs: a piece of one source, which may end inside a line, or why no more follows. */
+export interface LogUpdate {
+  piece?: { source: string; text: string };
+  error?: string;
+}
+
+export const SESSION_HEADER = 'kedge-session';
+export const TOKEN_HEADER = 'kedge-token';
+/** A stream with nothing to say sends an empty object this often, so that silence means a loss. */
+export const BEAT_MS = 2000;

@@ -1,0 +1,10 @@
+import type { KedgeClient } from '../client/client.js';
+
+/** The calls that the dashboard may make. Any other fails to compile. */
+export interface Reader extends Pick<KedgeClient, 'watch'> {
+  access: Pick<KedgeClient['access'], 'whoAmI'>;
+  cluster: Pick<KedgeClient['cluster'], 'describe'>;
+  daemon: Pick<KedgeClient['daemon'], 'status'>;
+  logs: Pick<KedgeClient['logs'], 'readLogs'>;
+  objects: Pick<KedgeClient['objects'], 'list'>;
+}

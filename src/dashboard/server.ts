@@ -1,0 +1,95 @@
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { hasCode, KedgeError, messageOf } from '../errors.js';
+import { quoted } from '../util/text.js';
+import { loadAssets } from './assets.js';
+import type { Board } from './board.js';
+import { assertOwnOrigin, GUARD_HEADERS, Refusal } from './guards.js';
+import { followLogs, logTargetOf } from './logs.js';
+import { SESSION_HEADER, TOKEN_HEADER } from './protocol.js';
+import type { Reader } from './reader.js';
+import { Sessions } from './sessions.js';
+import { streamLines } from './stream.js';
+
+const HOST = '127.0.0.1';
+
+function listenFailure(error: unknown, port: number): KedgeError {
+  const causes = { EADDRINUSE: 'the port is in use', EACCES: 'this user may not open the port' };
+  const cause = Object.entries(causes).find(([code]) => hasCode(error, code))?.[1] ?? messageOf(error);
+  return new KedgeError(
+    'precondition',
+    `cannot listen on ${HOST}:${port}: ${cause}; leave --port out to take a free one`,
+  );
+}
+
+/** The page's files for anyone on this host, and two streams for those who have had a link. */
+export class DashboardServer {
+  readonly #assets = loadAssets();
+  readonly #sessions = new Sessions();
+  readonly #http = createServer((request, response) => void this.#answer(request, response));
+
+  constructor(
+    private readonly reader: Reader,
+    private readonly board: Board,
+  ) {}
+
+  async listen(port: number): Promise<void> {
+    await once(this.#http.listen(port, HOST), 'listening').catch((error: unknown) => {
+      throw listenFailure(error, port);
+    });
+  }
+
+  /** A browser sends no fragment, so a preview or a prefetch of the link does not spend its token. */
+  newLink(): string {
+    const { port } = this.#http.address() as AddressInfo;
+    return `http://${HOST}:${port}/#token=${this.#sessions.issueToken()}`;
+  }
+
+  close(): void {
+    this.#http.close().closeAllConnections();
+  }
+
+  async #answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    for (const [name, value] of Object.entries(GUARD_HEADERS)) response.setHeader(name, value);
+    try {
+      assertOwnOrigin(request);
+      await this.#route(request, response);
+    } catch (error) {
+      if (response.headersSent) return void response.destroy();
+      response.writeHead(error instanceof Refusal ? error.status : 500, {
+        'content-type': 'text/plain; charset=utf-8',
+      });
+      response.end(`${messageOf(error)}\n`);
+    }
+  }
+
+  async #route({ method, url = '', headers }: IncomingMessage, response: ServerResponse): Promise<void> {
+    const [path = '', ...query] = url.split('?');
+    const allowed = path === '/api/session' ? 'POST' : 'GET';
+    if (method !== allowed) {
+      response.setHeader('allow', allowed);
+      throw new Refusal(405, `${quoted(path)} takes only ${allowed}; the dashboard changes nothing`);
+    }
+    const asset = this.#assets.get(path);
+    if (asset) return void response.writeHead(200, { 'content-type': asset.type }).end(asset.body);
+    if (path === '/api/session') return this.#openSession(String(headers[TOKEN_HEADER] ?? ''), response);
+    if (path !== '/api/state' && path !== '/api/logs') throw new Refusal(404, `there is no ${quoted(path)}`);
+
+    if (!this.#sessions.has(String(headers[SESSION_HEADER] ?? '')))
+      throw new Refusal(401, 'there is no such session; open a link that `kedge dashboard` has printed');
+    if (path === '/api/state') return streamLines(response, (signal) => this.board.updates(signal));
+    const target = logTargetOf(new URLSearchParams(query.join('?')));
+    return streamLines(response, (signal) => followLogs(this.reader, target, signal));
+  }
+
+  #openSession(token: string, response: ServerResponse): void {
+    const session = this.#sessions.exchange(token);
+    if (!session)
+      throw new Refusal(
+        401,
+        'this link is spent or wrong; for a new one, press Enter where `kedge dashboard` runs',
+      );
+    response.writeHead(200, { 'content-type': 'text/plain' }).end(session);
+  }
+}

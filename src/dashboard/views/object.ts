@@ -1,0 +1,104 @@
+import type { Availability, ResourceStatus } from '../../../crds/instance.js';
+import type { Service, ServiceStatus } from '../../../crds/service.js';
+import { formatPath, pathOf } from '../../config/object-path.js';
+import { plural } from '../../util/text.js';
+import type { Fact, InstanceView, ObjectView, ResourceView, State, Tone } from '../protocol.js';
+import { ordersOf } from './orders.js';
+import { isTrouble, pairsOf, present, stateOf } from './state.js';
+
+type Report = ServiceStatus['instances'][string];
+
+const TONES: Record<Availability, Tone> = {
+  up: 'good',
+  'stdby up': 'good',
+  down: 'idle',
+  'stdby down': 'warn',
+  warn: 'warn',
+  'n/a': 'idle',
+  undef: 'idle',
+};
+const FLAGS = ['optional', 'standby', 'monitor', 'shared', 'encap'] as const;
+
+function resourceView(rid: string, resource: ResourceStatus, { failure }: Report): ResourceView {
+  const { type, label, status, restarts, runs, info, log = [] } = resource;
+  return {
+    rid,
+    type,
+    label,
+    state: { word: status, tone: failure?.rid === rid && status !== 'up' ? 'bad' : TONES[status] },
+    notes: [
+      ...FLAGS.filter((flag) => resource[flag]),
+      ...present(
+        resource.disable && 'disabled',
+        resource.stopped && 'stopped by order',
+        resource.provisioned === false && 'not provisioned',
+        resource.subset && `subset ${resource.subset}`,
+        restarts && plural(restarts, 'restart'),
+        runs?.running && 'running',
+        runs?.schedule && `schedule ${runs.schedule}`,
+        runs?.lastResult && `last run: ${runs.lastResult}`,
+      ),
+      ...pairsOf(info),
+    ],
+    log: log.map(({ level, message }) => `${level}: ${message}`),
+  };
+}
+
+function instanceState({ state, avail, overall }: Report): State {
+  if (state === 'lost' || state.endsWith('failed')) return { word: state, tone: 'bad' };
+  if (state !== 'idle') return { word: state, tone: state === 'shut down' ? 'idle' : 'busy' };
+  if (overall === 'warn' && avail !== 'warn') return { word: `${avail}, warn`, tone: 'warn' };
+  return { word: avail, tone: TONES[avail] };
+}
+
+function instanceView([node, report]: [string, Report]): InstanceView {
+  const state = instanceState(report);
+  return {
+    node,
+    state,
+    isFrozen: report.frozen === true,
+    isActive: state.tone !== 'idle' || report.failure !== undefined,
+    message: report.message,
+    placement: report.placement,
+    failure: report.failure,
+    resources: Object.entries(report.resources).map(([rid, resource]) => resourceView(rid, resource, report)),
+  };
+}
+
+/** An object can be ready while an optional resource is down, or because it is meant to be stopped. */
+function objectState(service: Service): State {
+  const state = stateOf(service);
+  if (state.tone !== 'good') return state;
+  if (service.status?.overall === 'warn') return { word: `${state.word}, warn`, tone: 'warn' };
+  return service.status?.avail === 'down' ? { ...state, tone: 'idle' } : state;
+}
+
+function factsOf({ status }: Service): Fact[] {
+  const facts: [string, string | undefined][] = [
+    ['Avail', status && `${status.avail} (overall ${status.overall})`],
+    ['Consumers', status?.consumers?.join(', ')],
+    ['Data on', status?.dataOn?.join(', ')],
+    ['Older copy on', status?.olderOn?.join(', ')],
+    ['Slices', status?.slices?.names.join(', ')],
+  ];
+  return facts.filter((fact): fact is Fact => Boolean(fact[1]));
+}
+
+/** Nothing of the spec or the annotations is taken, as people put passwords there. */
+export function objectView(service: Service): ObjectView {
+  const path = pathOf(service);
+  const state = objectState(service);
+  return {
+    path: formatPath(path),
+    kind: service.kind,
+    namespace: path.namespace,
+    name: path.name,
+    labels: pairsOf(service.metadata.labels),
+    state,
+    isTrouble: isTrouble(state),
+    message: service.status?.message ?? '',
+    facts: factsOf(service),
+    orders: ordersOf(service),
+    instances: Object.entries(service.status?.instances ?? {}).map(instanceView),
+  };
+}
