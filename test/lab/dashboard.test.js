@@ -64,7 +64,7 @@ async function mixedDaemon() {
       'fs#1': { type: 'flag' },
       'app#1': { type: 'forking', start: "sh -c 'echo no database; exit 3'", check: 'false' },
     }),
-        flag('paused'),
+    flag('paused'),
     service(
       'web',
       { 'volume#1': { size: '1m' }, 'app#1': simple('sleep 100000') },
@@ -89,7 +89,9 @@ test('the grid, the trees and the events say what runs and why the rest waits', 
 
   await page.click(`${row('broken')} a`);
   await seen(page, '#detail .notice').toMatch(/app#1 failed to start/);
-  await seen(page, '#detail .tree li').toMatch(/^fs#1 down fs.flag.* \| app#1 n\/a app.forking .* exited with code 3$/);
+  await seen(page, '#detail .tree li').toMatch(
+    /^fs#1 down fs.flag.* \| app#1 n\/a app.forking .* exited with code 3$/,
+  );
   await seen(page, '#detail .failure pre').toMatch(/no database$/);
   await seen(page, '#detail-events').toContain('start failed');
   await page.click(`${row('paused')} a`);

@@ -8,7 +8,12 @@ export function gridHead(columns: string[]): HTMLElement {
 }
 
 function cell(instance: InstanceView | undefined): HTMLElement {
-  return h('td', { 'data-on': instance?.node }, instance && mark(instance.state), instance?.isFrozen && h('small', {}, ' frozen'));
+  return h(
+    'td',
+    { 'data-on': instance?.node },
+    instance && mark(instance.state),
+    instance?.isFrozen && h('small', {}, ' frozen'),
+  );
 }
 
 export function gridRow(object: ObjectView, columns: string[], isOpen: boolean): HTMLElement {
