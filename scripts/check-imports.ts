@@ -8,7 +8,7 @@ const LAYERS = ['bin', 'controllers', 'src', 'crds'];
 const BANS: { from: RegExp; to: RegExp; why: string }[] = [
   { from: /^(?!src\/host\/)/, to: /^(node:)?child_process$/, why: 'only src/host spawns processes' },
   {
-    from: /^src\/(cli|client)\//,
+    from: /^src\/(cli|client|doctor)\//,
     to: /^src\/(store|runtime|api|daemon)\//,
     why: 'the CLI reaches state only through the client',
   },

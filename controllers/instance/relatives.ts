@@ -1,4 +1,5 @@
 import { currentVerdict } from '../../crds/conditions.js';
+import type { InstanceReport, ResourceStatus } from '../../crds/instance.js';
 import type { Service } from '../../crds/service.js';
 import { runnableKind } from '../../crds/volume.js';
 import { formatPath } from '../../src/config/object-path.js';
@@ -23,10 +24,21 @@ const WAITS: Record<RelationKeyword, (avail: string, name: string) => Waiting | 
     },
 };
 
+/** It looks up only because a resource that has yet to start cannot tell its status. */
+function isOnlySeeminglyUp({ state, resources }: InstanceReport): boolean {
+  const isUntold = ({ status, optional, disable, runs }: ResourceStatus): boolean =>
+    status === 'n/a' && !optional && !disable && !runs;
+  return /^(start|provision)/.test(state) && Object.values(resources).some(isUntold);
+}
+
 /** A service whose drivers cannot tell is taken to be up from its start until its stop. */
 function availabilityOf(service: Service, node: string | undefined): string {
   const report = node ? own(service.status?.instances, node) : undefined;
   const { avail = 'down' } = (node ? report : service.status) ?? {};
+  const upOnes = (report ? [report] : Object.values(service.status?.instances ?? {})).filter(
+    (one) => one.avail === 'up',
+  );
+  if (avail === 'up' && upOnes.length > 0 && upOnes.every(isOnlySeeminglyUp)) return 'warn';
   if (avail !== 'n/a') return avail;
   if (report?.placement && !report.holding) return 'down';
   const reason = currentVerdict(service)?.reason;

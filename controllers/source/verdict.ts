@@ -42,7 +42,7 @@ export function verdictOfFailure(
   const stays = appliedRevision
     ? `${shortRevision(appliedRevision)} stays applied; the last success was at ${lastSuccessTime}`
     : 'Nothing is applied';
-  return { phase: 'stalled', reason, message: `${message.replace(/\.$/, '')}. ${stays}.` };
+  return { phase: 'stalled', reason, message: `${message.replace(/(?<![.?])$/, '.')} ${stays}.` };
 }
 
 function verdictOfEntry(entry: InventoryEntry, lookup: Lookup): Verdict | undefined {

@@ -51,6 +51,13 @@ export async function describeCluster(
   { asksEtcd }: { asksEtcd: boolean },
 ): Promise<Partial<DescribeResponse>> {
   const { roster, guard, identity } = cluster;
+  // No node powers itself off, so its own devices are those that a peer would use.
+  const devicesOf = (name: string): string[] => {
+    const users = name === identity.node ? Object.keys(roster.members) : [undefined];
+    return [
+      ...new Set(users.flatMap((by) => stonith.devices(name, undefined, by).map((device) => device.name))),
+    ];
+  };
   const members = Object.entries(roster.members).map(
     async ([name, member]): Promise<ClusterMember> => ({
       name,
@@ -63,7 +70,7 @@ export async function describeCluster(
       links: linksTo(cluster, name, member),
       loadAverage: cluster.loadOf(name).load ?? 0,
       isConfirmedDown: member.isConfirmedDown ?? false,
-      stonithDevices: asksEtcd ? stonith.devices(name).map((device) => device.name) : [],
+      stonithDevices: asksEtcd ? devicesOf(name) : [],
       stonithObstacle: member.stonith?.obstacle ?? '',
       watchdogMs: member.watchdogMs ?? 0,
       watchdogFault: member.watchdogFault ?? '',

@@ -4,6 +4,7 @@ import { VERSION } from '../version.js';
 import { SCRIPTS } from './completion/scripts.js';
 import type { Cli } from './context.js';
 import { addDaemonCommands } from './daemon-commands.js';
+import { addDashboardCommand } from './dashboard-command.js';
 import { addExamples } from './examples.js';
 import {
   allNamespacesOption,
@@ -177,6 +178,7 @@ export function buildProgram(cli: Cli): Command {
   for (const add of [
     addFileCommands,
     addReadCommands,
+    addDashboardCommand,
     addPoolCommands,
     addNetworkCommands,
     addSourceCommands,

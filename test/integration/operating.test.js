@@ -382,6 +382,20 @@ test('a stop is finished although its request was replaced or skipped', async ()
   expect((await box.reaches('b', 'StoppedByOrder')).status.avail).toBe('down');
 });
 
+test('a child waits for the whole start of a parent whose app cannot tell its status', async () => {
+  const box = await daemon();
+  const start = `until test -e ${box.path('go')}; do sleep 0.05; done; ${box.trace('parent')}`;
+  await box.apply(service('parent', { 'fs#1': { type: 'flag' }, 'app#1': { type: 'forking', start } }));
+  await until(async () => (await box.get('parent')).status?.avail === 'up');
+  await box.apply(
+    service('kid', { 'app#1': simple(box.trace('kid', 'exec sleep 1001')) }, { parents: 'parent' }),
+  );
+  await box.reaches('kid', 'Waiting');
+  box.write('go', '');
+  await box.reaches('kid', 'ready');
+  expect(box.lines('trace')).toEqual(['parent', 'kid']);
+});
+
 test('a restart waits for parents, and is not begun anew by the next daemon', async () => {
   const box = await daemon();
   const hold = `test -e ${box.path('hold')} || exit 0; rm ${box.path('hold')}; sleep 999`;

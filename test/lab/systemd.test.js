@@ -53,43 +53,56 @@ kedge() { inside node $KEDGE "$@"; }
 main_pid() { inside systemctl show --value --property=MainPID kedge; }
 `;
 
-testNeeding(...GUEST_NEEDS, '/lib/systemd/systemd')(
-  'under systemd, restarts and a kill leave a workload alone, and a shutdown of the host stops it in order',
+const systemdTest = testNeeding(...GUEST_NEEDS, '/lib/systemd/systemd');
+
+/** Runs a script once the unit runs a workload. Gives the workload's trace, and how many daemons `note` saw. */
+async function underSystemd(script) {
+  const machine = await guest();
+  const app = simple('echo started >>/mnt/trace; exec sleep 10000', {
+    min_uptime: '1s',
+    post_stop: 'echo stopped in order >>/mnt/trace;',
+  });
+  machine.write('web.json', service('web', { 'app#1': app }));
+  await machine.boot(`${BOOT_SYSTEMD}
+    note() { main_pid >>/mnt/daemons; echo "$1" >>/mnt/trace; }
+    boot
+    kedge daemon install
+    inside systemctl daemon-reload
+    inside systemctl enable --now kedge
+    kedge apply -f /mnt/web.json --wait
+    note first
+    ${script}`);
+  const lines = (name) => machine.read(name).trim().split('\n');
+  const daemons = new Set(lines('daemons').filter((pid) => pid !== '0')).size;
+  return { machine, trace: lines('trace'), daemons };
+}
+
+systemdTest(
+  'systemctl restart leaves a workload alone, and a shutdown of the host stops it in order',
   async () => {
-    const machine = await guest();
-    const app = simple('echo started >>/mnt/trace; exec sleep 10000', {
-      min_uptime: '1s',
-      post_stop: 'echo stopped in order >>/mnt/trace;',
-    });
-    machine.write('web.json', service('web', { 'app#1': app }));
-    await machine.boot(`${BOOT_SYSTEMD}
-      set -x
-      boot
-      kedge daemon install
-      inside systemctl daemon-reload
-      inside systemctl enable --now kedge
-      kedge apply -f /mnt/web.json --wait
-      note() { echo "$1 $(main_pid)" >>/mnt/daemons; echo "$1" >>/mnt/trace; }
-      note first
-      inside systemctl restart kedge; note systemctl
-      kedge daemon restart; note kedge
-      killed=$(main_pid); inside kill -KILL $killed
-      until [[ $(main_pid) != @(0|$killed) ]]; do sleep 0.2; done; note killed
-      kedge doctor -o json >/mnt/doctor
-      inside systemctl poweroff || true
-      wait $host || true
-      echo off >>/mnt/trace
-      boot
-      until [ "$(tail -1 /mnt/trace)" = started ]; do sleep 0.2; done`);
-    const lines = (name) => machine.read(name).trim().split('\n');
-    const restarts = ['first', 'systemctl', 'kedge', 'killed'];
-    expect(lines('trace')).toEqual(['started', ...restarts, 'stopped in order', 'off', 'started']);
-    const pids = lines('daemons').map((line) => Number(line.split(' ')[1]));
-    expect(new Set(pids.filter((pid) => pid > 0)).size).toBe(restarts.length);
-    expect(JSON.parse(machine.read('doctor')).items).toContainEqual({
-      level: 'ok',
-      topic: 'daemon',
-      message: 'kedge.service starts it at boot.',
-    });
+    const { trace, daemons } = await underSystemd(`
+    inside systemctl restart kedge; note restarted
+    inside systemctl poweroff || true
+    wait $host || true
+    echo off >>/mnt/trace
+    boot
+    until [ "$(tail -1 /mnt/trace)" = started ]; do sleep 1; done`);
+    expect(trace).toEqual(['started', 'first', 'restarted', 'stopped in order', 'off', 'started']);
+    expect(daemons).toBe(2);
   },
 );
+
+systemdTest("after `daemon restart` and after a kill, the daemon is still the unit's", async () => {
+  const { machine, trace, daemons } = await underSystemd(`
+    kedge daemon restart; note restarted
+    killed=$(main_pid); inside kill -KILL $killed
+    until [[ $(main_pid) != @(0|$killed) ]]; do sleep 1; done; note killed
+    kedge doctor -o json >/mnt/doctor`);
+  expect(trace).toEqual(['started', 'first', 'restarted', 'killed']);
+  expect(daemons).toBe(3);
+  expect(JSON.parse(machine.read('doctor')).items).toContainEqual({
+    level: 'ok',
+    topic: 'daemon',
+    message: 'kedge.service starts it at boot.',
+  });
+});
