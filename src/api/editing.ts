@@ -10,6 +10,7 @@ import { objectAt } from './addressing.js';
 import { type Applied, admissionContext, applyAll } from './apply.js';
 import type { ApiContext } from './context.js';
 import { retryingConflicts } from './retry.js';
+import { revertWarnings } from './source-warnings.js';
 
 interface Edited {
   object: KedgeObject;
@@ -41,7 +42,10 @@ export function editObject<T extends KedgeObject>(
     const known = admitAll([{ value: before, lenient: true }], admissionContext(api)).warnings;
     return {
       object: (applied[0] as Applied).object,
-      warnings: warnings.filter((warning) => !known.some((old) => sameJson(old, warning))),
+      warnings: [
+        ...warnings.filter((warning) => !known.some((old) => sameJson(old, warning))),
+        ...revertWarnings(api, applied),
+      ],
     };
   };
   // Edits take turns, as a crowd of them would mostly undo each other's attempts.

@@ -8,6 +8,7 @@ import { beginDeletion } from './deleting.js';
 import { present } from './present.js';
 import { decodeCursor, encodeCursor, readPage, watchSelection } from './reading.js';
 import type { Handlers } from './server.js';
+import { revertWarnings } from './source-warnings.js';
 
 export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition> {
   return {
@@ -26,7 +27,7 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
             ? present({ ...previous, status: undefined })
             : undefined,
       }));
-      return { results, warnings };
+      return { results, warnings: [...warnings, ...revertWarnings(api, applied)] };
     },
 
     async get({ ref }) {

@@ -127,7 +127,9 @@ test('changes by hand are reverted and recorded, also by a new daemon under a ba
   await box.start();
 
   const { uid } = (await box.get('other')).metadata;
-  await box.ok('web', 'set', '--kw', 'app#1.start=sleep 5');
+  const warned = { code: 0, stderr: expect.stringContaining('gitsource/prod applies this object') };
+  expect(await box.run('apply', '-f', box.write('web.json', sleeper('web', 4)))).toMatchObject(warned);
+  expect(await box.run('web', 'set', '--kw', 'app#1.start=sleep 5')).toMatchObject(warned);
   await box.ok('delete', 'svc', 'other');
   await until(async () => (await box.get('web')).spec.resources['app#1'].start === 'sleep 1001');
   await until(async () => (await box.get('other')).metadata.uid !== uid);
@@ -140,7 +142,7 @@ test('a suspended source neither applies nor reverts, and one with an interval n
   await box.apply(gitSource('prod', repo.path, { suspend: true, interval: '100ms' }));
   await sourceReaches(box, 'prod', 'Suspended');
   await repo.commit(filesOf(flag('b')));
-  await box.ok('a', 'set', '--kw', 'comment=mine');
+  expect(await box.run('a', 'set', '--kw', 'comment=mine')).toMatchObject({ code: 0, stderr: '' });
   expect((await sync(box)).stderr).toContain('is suspended');
   expect([await names(box), (await box.get('a')).spec.comment]).toEqual([['a'], 'mine']);
   await box.apply(gitSource('prod', repo.path, { interval: '100ms' }));
