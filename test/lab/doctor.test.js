@@ -63,7 +63,7 @@ testNeeding(...FAILOVER_NEEDS, 'rsync')(
     await finds(n1, /^objects: svc\/broken is stalled: .*kedge describe service broken -n root/);
 
     await n3.powerOff();
-    await until(async () => (await viewOf(n1)).members[2].state === 'evicted');
+    await until(async () => (await viewOf(n1)).members.some(({ state }) => state === 'evicted'));
     await finds(n1, /^nodes: n3 is not up: evicted\. .*kedge cluster leave n3/);
     await n2.powerOff();
     await finds(n1, /^voters: Nothing can be changed or moved: .*kedge cluster recover/);
