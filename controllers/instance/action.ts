@@ -3,6 +3,7 @@ import { formatPath } from '../../src/config/object-path.js';
 import type { ResourceAction } from '../../src/config/resource-keywords.js';
 import type { Resource } from '../../src/drivers/driver.js';
 import { Interrupted, messageOf } from '../../src/errors.js';
+import { withRootHint } from '../../src/host/privilege.js';
 import { describeExit } from '../../src/host/spawn.js';
 import { withDeadline } from '../../src/util/time.js';
 import type { BoundResource } from './declared.js';
@@ -62,7 +63,7 @@ export class Action {
       await work();
     } catch (error) {
       if (error instanceof Interrupted) throw error;
-      const message = this.setting.local.withoutSecrets(messageOf(error));
+      const message = this.setting.local.withoutSecrets(withRootHint(messageOf(error)));
       this.setting.local.log(rid, `${this.name} failed: ${message}`, 'error');
       throw new ActionFailed(
         {

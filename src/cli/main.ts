@@ -1,66 +1,11 @@
-import { type Command, CommanderError } from 'commander';
+import { CommanderError } from 'commander';
 import { hasCode, messageOf } from '../errors.js';
 import { resolvePaths } from '../host/paths.js';
-import { didYouMean } from '../util/suggest.js';
-import { quoted } from '../util/text.js';
 import { COMPLETE } from './completion/scripts.js';
 import { connections, splitContext } from './connecting.js';
 import { type Cli, Reported, UsageError, type Wiring } from './context.js';
-import { buildObjectProgram } from './object/program.js';
-import { actionFirst } from './object/spellings.js';
 import { print, tell } from './output.js';
-import { buildProgram } from './program.js';
-
-const isNoun = (word: string | undefined): boolean => word === 'pool' || word === 'network';
-
-/** A service may have the name of one of these commands, and keeps its actions. */
-const NAMESAKES = ['backup', 'restore', 'dashboard', 'doctor', 'completion'];
-
-/** A backup file that is named like an action is given as ./NAME. */
-function isActionOnNamesake(cli: Cli, first: string | undefined, rest: string[]): boolean {
-  if (first === undefined || !NAMESAKES.includes(first)) return false;
-  const program = buildObjectProgram(cli, first);
-  const [action] = actionFirst(program, rest);
-  return program.commands.some((command) => command.name() === action);
-}
-
-/** The program that understands the words, and the words that are left for it. */
-function route(cli: Cli, args: string[]): [Command, string[]] {
-  const program = buildProgram(cli);
-  const commands = ['help', ...program.commands.map((command) => command.name())];
-  // `{svcmgr} -s PATH ACTION` is how OpenSVC 2's files call back.
-  const [first, ...rest] = args[0] === '-s' ? args.slice(1) : args;
-  if (first === 'node' && isNoun(rest[0])) return [program, rest];
-  // A service may be named pool or network, and keeps its other actions.
-  const isCommand =
-    commands.includes(first ?? '') &&
-    !isActionOnNamesake(cli, first, rest) &&
-    (!isNoun(first) || /^(ls|list|status|-h|--help|)$/.test(rest[0] ?? ''));
-  if (first === undefined || isCommand || /^-./.test(first)) return [program, args];
-
-  const objectProgram = buildObjectProgram(cli, first);
-  const words = actionFirst(objectProgram, rest);
-  const [action = ''] = words;
-  const isKnown =
-    objectProgram.commands.some((command) => command.name() === action) || rest.includes('--help');
-  const hint = isKnown || ['cluster', 'node'].includes(first) ? '' : didYouMean(first, commands);
-  const isTypo =
-    hint &&
-    !didYouMean(
-      action,
-      objectProgram.commands.map((command) => command.name()),
-    );
-  if (isTypo && rest.length > 0)
-    throw new UsageError(
-      `${quoted(action)} is not an action on an object, and ${quoted(first)} is not a command${hint}`,
-    );
-  if (rest.length === 0) {
-    throw new UsageError(
-      `${quoted(first)} is not a command${hint || `; if it names an object, add an action (see \`kedge ${first} --help\`)`}`,
-    );
-  }
-  return [objectProgram, words];
-}
+import { route } from './route.js';
 
 function exitCodeOf(error: unknown, env: NodeJS.ProcessEnv): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;

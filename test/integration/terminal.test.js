@@ -121,3 +121,17 @@ test('a service that is named like a command keeps its actions', async () => {
   await box.applyReady(...names.map((name) => service(name, flag)));
   for (const name of names) expect(await box.ok(name, 'get', '--kw', 'fs#1.type')).toBe('flag\n');
 });
+
+test.each([
+  ['logs web', 'the object comes first: kedge web logs'],
+  ['start web --wait', 'the object comes first: kedge web start'],
+  ['status', 'try `kedge mon`'],
+  ['ps', 'try `kedge get svc`'],
+  ['version', 'try `kedge --version`'],
+  ['aply -f x', 'did you mean "apply"?'],
+])('`kedge %s`, as typed for other tools, is told the right words', async (line, advice) => {
+  expect(await sandbox().run(...line.split(' '))).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining(advice),
+  });
+});

@@ -1,0 +1,77 @@
+import type { Command } from 'commander';
+import { own } from '../util/records.js';
+import { didYouMean } from '../util/suggest.js';
+import { quoted } from '../util/text.js';
+import { type Cli, UsageError } from './context.js';
+import { buildObjectProgram } from './object/program.js';
+import { actionFirst } from './object/spellings.js';
+import { buildProgram } from './program.js';
+
+// Which of the two grammars a command line is in: `kedge COMMAND`, or `kedge SELECTOR ACTION`.
+
+/** A service may have the name of one of these commands, and keeps its actions. */
+const NAMESAKES = ['backup', 'restore', 'dashboard', 'doctor', 'completion'];
+
+/** What people bring along from other tools. */
+const HABITS: Record<string, string> = {
+  status: 'mon',
+  ps: 'get svc',
+  ls: 'get svc',
+  list: 'get svc',
+  version: '--version',
+  start: 'daemon start',
+  stop: 'daemon stop',
+};
+
+const isNoun = (word: string | undefined): boolean => word === 'pool' || word === 'network';
+const namesOf = ({ commands }: Command): string[] => commands.map((command) => command.name());
+
+/** A backup file that is named like an action is given as ./NAME. */
+function isActionOnNamesake(cli: Cli, first: string, rest: string[]): boolean {
+  if (!NAMESAKES.includes(first)) return false;
+  const program = buildObjectProgram(cli, first);
+  return namesOf(program).includes(actionFirst(program, rest)[0] ?? '');
+}
+
+/** For a first word that is no command and is followed by no action. Nothing if the object's grammar can say it better. */
+function mistakeIn(
+  first: string,
+  action: string | undefined,
+  commands: string[],
+  actions: string[],
+): string | undefined {
+  if (first === 'cluster' || first === 'node') return undefined;
+  const hint = didYouMean(first, commands);
+  if (action === undefined || action.startsWith('-')) {
+    const habit = own(HABITS, first);
+    const otherwise = `; if it names an object, add an action (see \`kedge ${first} --help\`)`;
+    return `${quoted(first)} is not a command${habit ? `; try \`kedge ${habit}\`` : hint || otherwise}`;
+  }
+  if (actions.includes(first)) return `the object comes first: kedge ${action} ${first}`;
+  if (!hint || didYouMean(action, actions)) return undefined;
+  return `${quoted(action)} is not an action on an object, and ${quoted(first)} is not a command${hint}`;
+}
+
+/** The program that understands the words, and the words that are left for it. */
+export function route(cli: Cli, args: string[]): [Command, string[]] {
+  const program = buildProgram(cli);
+  const commands = ['help', ...namesOf(program)];
+  // `{svcmgr} -s PATH ACTION` is how OpenSVC 2's files call back.
+  const [first, ...rest] = args[0] === '-s' ? args.slice(1) : args;
+  if (first === undefined || /^-./.test(first)) return [program, args];
+  if (first === 'node' && isNoun(rest[0])) return [program, rest];
+  // A service may be named pool or network, and keeps its other actions.
+  const isCommand =
+    commands.includes(first) &&
+    !isActionOnNamesake(cli, first, rest) &&
+    (!isNoun(first) || /^(ls|list|status|-h|--help|)$/.test(rest[0] ?? ''));
+  if (isCommand) return [program, args];
+
+  const objectProgram = buildObjectProgram(cli, first);
+  const words = actionFirst(objectProgram, rest);
+  const actions = namesOf(objectProgram);
+  const isKnown = actions.includes(words[0] ?? '') || rest.includes('--help');
+  const mistake = !isKnown && mistakeIn(first, words[0], commands, actions);
+  if (mistake) throw new UsageError(mistake);
+  return [objectProgram, words];
+}
