@@ -35,11 +35,11 @@ test("install replaces its own unit, and nobody else's unless forced", async () 
   expect((await install(box, '--name', '../up')).code).toBe(2);
 });
 
-// A systemd of its own, as the first process of a namespace, with no units but ours and those of a shutdown.
+// A systemd of its own, as the first process of a namespace, with no units but ours and those that order a boot and a shutdown.
 const BOOT_SYSTEMD = `
 mkdir -p /run/units /run/none; rm -rf /etc/systemd/system/*
-cp /lib/systemd/system/{shutdown,poweroff,final,umount}.target /lib/systemd/system/systemd-poweroff.service /run/units
-for name in sysinit basic multi-user; do echo '[Unit]' >/run/units/$name.target; done
+cp /lib/systemd/system/{local-fs,sysinit,basic,multi-user,shutdown,umount,final,poweroff}.target /run/units
+cp /lib/systemd/system/systemd-poweroff.service /run/units
 boot() {
   rm -rf /run/systemd
   container=guest SYSTEMD_UNIT_PATH=/etc/systemd/system:/run/units SYSTEMD_GENERATOR_PATH=/run/none \\
