@@ -8,7 +8,7 @@ import { syncPeersOf } from '../controllers/instance/sync-peers.js';
 import { AbsenteeController } from '../controllers/membership/absentees.js';
 import { MembershipController } from '../controllers/membership/controller.js';
 import { FencingController } from '../controllers/membership/fencing.js';
-import { LinkController } from '../controllers/membership/links.js';
+import { GuardSettingsController } from '../controllers/membership/guard-settings.js';
 import { NetworkController } from '../controllers/network/controller.js';
 import { LocalNetworkController } from '../controllers/network/local.js';
 import { NodeController } from '../controllers/node.js';
@@ -47,7 +47,9 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
         new DnsController(host, zone, nodename),
         new LocalNetworkController(host, catalog, sites),
         new SourceController(folderSourceKind, folderOrigins, writes, nodename),
-        ...(stonith ? [new LinkController(sites), new FencingController(nodename, writes, stonith)] : []),
+        ...(stonith
+          ? [new GuardSettingsController(sites), new FencingController(nodename, writes, stonith)]
+          : []),
       ];
       return { agent, controllers };
     },

@@ -32,8 +32,8 @@ function watchdogOf(site: ClusterSite): WatchdogSetting | undefined {
 }
 
 /** Puts this node's `hb#N` links and its watchdog into the roster, where the guards find them. */
-export class LinkController implements Controller {
-  readonly name = 'link';
+export class GuardSettingsController implements Controller {
+  readonly name = 'guard-settings';
   readonly kind = membershipKind;
   readonly reads = SITE_KINDS;
   readonly writes = [];
