@@ -1,4 +1,4 @@
-import { instanceKind } from '../../crds/instance.js';
+import { type Instance, instanceKind } from '../../crds/instance.js';
 import { type Member, membershipKind, type Roster } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
 import { serviceKind } from '../../crds/service.js';
@@ -9,6 +9,7 @@ import { messageOf } from '../../src/errors.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { SITE_KINDS } from '../../src/runtime/site-reader.js';
 import { NO_DEVICE, type Stonith, stonithBackoffMs } from '../../src/stonith/stonith.js';
+import { objectKey } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { needsProofOfDeath } from '../service/seats.js';
 
@@ -29,7 +30,7 @@ interface Victim {
 export class FencingController implements Controller {
   readonly name = 'fencing';
   readonly kind = nodeKind;
-  readonly reads = [membershipKind, instanceKind, serviceKind, ...SITE_KINDS];
+  readonly reads = [membershipKind, serviceKind, ...SITE_KINDS];
   readonly writes = [];
   readonly passTimeoutMs = 3_600_000;
   /** For each victim, when this node first saw its eviction, and its latest failed stonith. */
@@ -37,12 +38,42 @@ export class FencingController implements Controller {
     string,
     { epoch: number; evictedAt: number; failures: number; failedAt: number }
   >();
+  /** The instances that have a claim, by their node's key and their own. */
+  readonly #claimed = new Map<string, Map<string, Instance>>();
+  #unsubscribe = (): void => {};
 
   constructor(
     private readonly self: string,
     private readonly services: Pick<WriteServices, 'store' | 'mirror'>,
     private readonly stonith: Stonith,
   ) {}
+
+  /** A pass that listed the instances would run again at every change of any of them. */
+  start(wake: (key: string) => void): void {
+    const { mirror } = this.services;
+    const note = (instance: Instance, isClaimed: boolean): string => {
+      const key = objectKey({ name: instance.spec.node });
+      const claimed = this.#claimed.get(key) ?? new Map<string, Instance>();
+      if (isClaimed) claimed.set(objectKey(instance.metadata), instance);
+      else claimed.delete(objectKey(instance.metadata));
+      if (claimed.size > 0) this.#claimed.set(key, claimed);
+      else this.#claimed.delete(key);
+      return key;
+    };
+    for (const instance of mirror.list(instanceKind)) note(instance, instance.spec.claim !== undefined);
+    this.#unsubscribe = mirror.subscribe(({ kind, before, after }) => {
+      if (kind !== instanceKind.name) return;
+      const instance = (after ?? before) as Instance;
+      const key = note(instance, after !== undefined && instance.spec.claim !== undefined);
+      const roster = mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec;
+      if (memberOf(roster, instance.spec.node)?.absence === 'evicted') wake(key);
+    });
+  }
+
+  stop(): void {
+    this.#unsubscribe();
+    this.#claimed.clear();
+  }
 
   async reconcile(key: string, pass: Pass): Promise<Outcome> {
     const victim = this.#victimAt(key, pass);
@@ -72,9 +103,9 @@ export class FencingController implements Controller {
     const roster = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
     const member = memberOf(roster, node);
     if (!roster || member?.absence !== 'evicted' || member.isConfirmedDown) return undefined;
-    const blocks = pass
-      .list(instanceKind)
-      .some((instance) => instance.spec.node === node && needsProofOfDeath(instance, member));
+    const blocks = [...(this.#claimed.get(key)?.values() ?? [])].some((instance) =>
+      needsProofOfDeath(instance, member),
+    );
     return blocks && isWorking(memberOf(roster, this.self)) ? { node, member, roster } : undefined;
   }
 
@@ -97,11 +128,18 @@ export class FencingController implements Controller {
 
   async #attempt(victim: Victim, pass: Pass): Promise<void> {
     const { node, member } = victim;
+    // A device may answer only when the network heals, by when the node is in again and may have services.
+    const returned = new AbortController();
+    pass.onInputChange(() => {
+      const latest = memberOf(pass.get(membershipKind, MEMBERSHIP_KEY)?.spec, node);
+      if (latest?.epoch !== member.epoch) returned.abort();
+    });
     let device: string;
     try {
-      device = await this.stonith.powerOff(node, pass.signal);
+      device = await this.stonith.powerOff(node, pass.signal, returned.signal);
     } catch (error) {
       pass.signal.throwIfAborted();
+      if (returned.signal.aborted) return;
       const obstacle = `its stonith from ${this.self} failed, and is tried again (${messageOf(error)})`;
       if (!member.stonith?.failures)
         this.stonith.record(node, 'StonithFailed', `${this.self} could not fence it: ${messageOf(error)}.`);

@@ -103,6 +103,9 @@ export const stonithKeywords = Object.fromEntries(
 
 export type StonithValues = Values<typeof stonithKeywords>;
 
+/** It does not on a node for which none of a section's scopes is meant. */
+export const namesDevice = (texts: KeywordTexts): boolean => TYPES.some((type) => texts[ESSENTIALS[type]]);
+
 /** Throws unless the keywords make up exactly one type of device. */
 export function stonithTypeOf(texts: KeywordTexts): StonithType {
   const given = TYPES.filter((type) => texts[ESSENTIALS[type]]);

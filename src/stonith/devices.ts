@@ -2,11 +2,12 @@ import type { Roster } from '../../crds/membership.js';
 import { serviceKind } from '../../crds/service.js';
 import type { Catalog } from '../config/catalog.js';
 import type { ClusterSite } from '../config/cluster-site.js';
-import { configured, Evaluator } from '../config/evaluator.js';
+import { configured, Evaluator, GROUP_SCOPES } from '../config/evaluator.js';
 import type { KeywordTexts } from '../config/keyword.js';
 import { formatPath } from '../config/object-path.js';
-import { splitSectionId } from '../config/sections.js';
-import { isStonithSection, stonithKeywords } from '../config/stonith-keywords.js';
+import { splitScope, splitSectionId } from '../config/sections.js';
+import { isStonithSection, namesDevice, stonithKeywords } from '../config/stonith-keywords.js';
+import { messageOf } from '../errors.js';
 import type { Reader } from '../runtime/controller.js';
 
 // Which devices can power a node off. Pure. A device that is taken for the wrong node's would confirm a
@@ -16,6 +17,8 @@ export interface DeclaredDevice {
   /** Such as `stonith#n2` or `stonith#1 of web`. */
   name: string;
   texts: KeywordTexts;
+  /** Why its keywords cannot be evaluated on this node. */
+  fault?: string;
 }
 
 export interface Declarations {
@@ -26,16 +29,36 @@ export interface Declarations {
   site: ClusterSite;
 }
 
+/** One section that is broken must not hide the others. */
+function evaluated(evaluator: Evaluator, name: string): DeclaredDevice {
+  try {
+    return { name, texts: evaluator.texts(name, stonithKeywords).texts };
+  } catch (error) {
+    return { name, texts: {}, fault: messageOf(error) };
+  }
+}
+
+/** Keywords for a third node show that it was written for another pair, such as before a node was replaced. */
+function isWrittenFor(pair: readonly string[], evaluator: Evaluator, section: string): boolean {
+  return [...(evaluator.object.sections.get(section)?.keys() ?? [])].every((key) => {
+    const { scope } = splitScope(key);
+    return scope === undefined || [...pair, ...GROUP_SCOPES].includes(scope.toLowerCase());
+  });
+}
+
 /** `nodes` are those of the cluster or the service that has the section. */
 function devicesIn(evaluator: Evaluator, nodes: readonly string[], victim: string): DeclaredDevice[] {
   const isPair = nodes.length === 2 && nodes.includes(victim) && nodes.includes(evaluator.site.nodename);
-  return [...evaluator.object.sections.keys()].filter(isStonithSection).flatMap((name) => {
-    const { texts } = evaluator.texts(name, stonithKeywords);
-    const { index = '' } = splitSectionId(name);
-    const named = (texts.node || index).toLowerCase();
-    const meansOther = !texts.node && /^\d+$/.test(index) && !nodes.includes(index);
-    return named === victim || (meansOther && isPair) ? { name, texts } : [];
-  });
+  return [...evaluator.object.sections.keys()]
+    .filter(isStonithSection)
+    .map((name) => evaluated(evaluator, name))
+    .filter(({ name, texts, fault }) => {
+      if (!fault && !namesDevice(texts)) return false;
+      const { index = '' } = splitSectionId(name);
+      const named = (texts.node || index).toLowerCase();
+      const meansOther = !texts.node && /^\d+$/.test(index) && !nodes.includes(index);
+      return named === victim || (meansOther && isPair && isWrittenFor(nodes, evaluator, name));
+    });
 }
 
 function ofServices({ reader, catalog, site }: Declarations, victim: string): DeclaredDevice[] {
@@ -46,9 +69,9 @@ function ofServices({ reader, catalog, site }: Declarations, victim: string): De
       const evaluator = new Evaluator(configured(service), site, catalog);
       try {
         const { nodes, drpnodes } = evaluator.objectValues();
-        return devicesIn(evaluator, [...nodes, ...drpnodes], victim).map(({ name, texts }) => ({
-          name: `${name} of ${formatPath(evaluator.object.path)}`,
-          texts,
+        return devicesIn(evaluator, [...nodes, ...drpnodes], victim).map((device) => ({
+          ...device,
+          name: `${device.name} of ${formatPath(evaluator.object.path)}`,
         }));
       } catch {
         // Its own status says that it is not valid.

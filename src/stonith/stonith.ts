@@ -43,8 +43,23 @@ export class Stonith {
     return devicesFor(victim, { reader, catalog, roster: roster(), site: by ? site.as(by) : site });
   }
 
-  /** Tries each device until one confirms, and gives its name. Rejects with what each of them said. */
-  async powerOff(victim: string, signal: AbortSignal): Promise<string> {
+  /**
+   * Tries each device until one confirms, and gives its name. Rejects with what each of them said.
+   * `reprieve` calls it off as `signal` does, and must not outlive the attempt.
+   */
+  async powerOff(victim: string, signal: AbortSignal, reprieve?: AbortSignal): Promise<string> {
+    const either = new AbortController();
+    const follow = (): void => either.abort(signal.aborted ? signal.reason : reprieve?.reason);
+    if (signal.aborted || reprieve?.aborted) follow();
+    for (const one of [signal, reprieve]) one?.addEventListener('abort', follow);
+    try {
+      return await this.#tryEach(victim, either.signal);
+    } finally {
+      signal.removeEventListener('abort', follow);
+    }
+  }
+
+  async #tryEach(victim: string, signal: AbortSignal): Promise<string> {
     const failures: string[] = [];
     for (const device of this.devices(victim)) {
       try {
@@ -68,7 +83,8 @@ export class Stonith {
     this.setting.events.record(node, { type: 'Warning', reason, message }, by);
   }
 
-  #use({ texts }: DeclaredDevice, victim: string, signal: AbortSignal): Promise<void> {
+  #use({ texts, fault }: DeclaredDevice, victim: string, signal: AbortSignal): Promise<void> {
+    if (fault) throw new Error(fault);
     const values = parseKeywords(stonithKeywords, texts);
     const switching = { host: this.setting.host, victim, values, credentials: this.#credentials(values) };
     return withDeadline(values.timeout, signal, (limited) =>
@@ -80,11 +96,11 @@ export class Stonith {
     if (!path) return { username };
     const data = readData(this.setting.mirror, this.setting.vault, path);
     if (!data) throw new Error(`there is no Secret ${formatPath(path)}`);
-    // A value that came from a file ends in a line break.
+    // A value that came from a file ends in a line break, and Windows may have put a mark before it.
     const read = (key: string): string | undefined =>
       valueOfKey(data, key)
         ?.toString()
-        .replace(/\r?\n$/, '');
+        .replace(/^\uFEFF|\r?\n$/g, '');
     return { username: read('username') ?? username, password: read('password'), key: read('key') };
   }
 }

@@ -1,16 +1,18 @@
 import { randomUUID } from 'node:crypto';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { parse as parseIni } from 'ini';
+import { DEFAULT } from '../config/sections.js';
 import type { StonithType, StonithValues } from '../config/stonith-keywords.js';
 import type { Host } from '../host/host.js';
 import { bootFolder } from '../host/paths.js';
 import type { Captured } from '../host/processes.js';
 import { describeExit } from '../host/spawn.js';
 import { requireTool } from '../host/tools.js';
+import { SyntaxFault } from '../manifest/document.js';
+import { parseIni } from '../manifest/ini-reader.js';
 import { decodeText } from '../manifest/text.js';
-import { isRecord, own } from '../util/records.js';
 import { oneLine, shorten } from '../util/text.js';
+import { sleep } from '../util/time.js';
 
 // The three ways to power a node off. Each resolves only on the device's confirmation.
 
@@ -25,6 +27,7 @@ export interface Switching {
 }
 
 const LONGEST_OUTPUT = 300;
+const POWER_POLL_MS = 500;
 
 function failure(program: string, result: Captured, { password }: Credentials): Error {
   const output = result.stderr.trim() || result.stdout.trim();
@@ -52,7 +55,8 @@ async function withKeyFile<T>(
   if (!credentials.key) return work(values.key);
   const file = join(bootFolder(host.paths), `stonith-${randomUUID()}.key`);
   try {
-    writeFileSync(file, `${credentials.key.trim()}\n`, { mode: 0o600 });
+    // ssh takes a key with CRLF, or without a last line break, for a broken one.
+    writeFileSync(file, `${credentials.key.trim().replaceAll('\r\n', '\n')}\n`, { mode: 0o600 });
     return await work(file);
   } finally {
     rmSync(file, { force: true });
@@ -74,28 +78,47 @@ function byAgent(switching: Switching): Promise<void> {
   });
 }
 
-/** The section of OpenSVC's auth.conf for a host. */
-function authOf(file: string, target: string): Record<string, unknown> {
-  if (!existsSync(file)) return {};
-  // The parser nests a section at each dot of its name.
-  const found = target
-    .split('.')
-    .reduce<unknown>(
-      (section, part) => (isRecord(section) ? own(section, part) : undefined),
-      parseIni(decodeText(readFileSync(file))),
-    );
-  return isRecord(found) ? found : {};
+function textOf(file: string): string {
+  try {
+    return existsSync(file) ? decodeText(readFileSync(file)) : '';
+  } catch (error) {
+    if (!(error instanceof SyntaxFault)) throw error;
+    throw new Error(`${file}${error.line ? `:${error.line}` : ''}: ${error.message}`);
+  }
+}
+
+/** What OpenSVC's auth.conf has for a host. Lines that do not parse may hold passwords, so none is quoted. */
+function authOf(file: string, target: string): { username?: string; key?: string } {
+  // No value here spans lines, so an uneven indent must not join two.
+  const { sections } = parseIni(textOf(file).replace(/^[ \t]+/gm, ''));
+  const entries = [target, DEFAULT].flatMap((wanted) =>
+    [...sections].flatMap(([name, section]) =>
+      name.toLowerCase() === wanted.toLowerCase() ? [...section.entries] : [],
+    ),
+  );
+  const read = (wanted: string) => entries.find(([name]) => name.toLowerCase() === wanted)?.[1].value;
+  return { username: read('username'), key: read('key') };
+}
+
+/** Silence is no confirmation. Old firmware gives no status, and only says what it does. */
+const isAccepted = (answer: string): boolean =>
+  !/^\s*status=[1-9]/m.test(answer) &&
+  /^\s*status=0|server resetting|resetting server|powering off|forcing server power off/im.test(answer);
+
+function loginOf({ host, values: { target = '' }, credentials }: Switching, keyFile: string | undefined) {
+  const authFile = join(host.paths.etc, 'auth.conf');
+  const auth = credentials.username && keyFile ? {} : authOf(authFile, target);
+  const [username, key] = [credentials.username ?? auth.username, keyFile ?? auth.key];
+  if (!username || !key)
+    throw new Error(`it needs a username and a key, from \`credentials\` or [${target}] in ${authFile}`);
+  return { username, key };
 }
 
 function byIlo(switching: Switching): Promise<void> {
   const { host, values, credentials, signal } = switching;
   const { target = '', port, action } = values;
-  const authFile = join(host.paths.etc, 'auth.conf');
-  const auth = authOf(authFile, target);
   return withKeyFile(switching, async (keyFile) => {
-    const [username, key] = [credentials.username ?? auth.username, keyFile ?? auth.key];
-    if (!username || !key)
-      throw new Error(`it needs a username and a key, from \`credentials\` or [${target}] in ${authFile}`);
+    const { username, key } = loginOf(switching, keyFile);
     const settings = [
       'BatchMode=yes',
       'IdentitiesOnly=yes',
@@ -107,15 +130,16 @@ function byIlo(switching: Switching): Promise<void> {
     ];
     const ssh = [requireTool('ssh', 'openssh-client'), ...settings.flatMap((setting) => ['-o', setting])];
     const ask = (order: string): Promise<Captured> =>
-      host.processes.capture(
-        { argv: [...ssh, '-l', String(username), '-i', String(key), target, order] },
-        signal,
-      );
+      host.processes.capture({ argv: [...ssh, '-l', username, '-i', key, target, order] }, signal);
+    const isOff = async (): Promise<boolean> => /power is currently: Off/i.test((await ask('power')).stdout);
     const result = await ask(action === 'off' ? 'power off hard' : 'power reset');
     // An iLO exits with 0 whatever happened, and tells in its output. It resets no server that is off.
-    if (result.code === 0 && !/^\s*status=[1-9]/m.test(result.stdout)) return;
-    if (!/power is currently: Off/i.test((await ask('power')).stdout))
+    if (result.code !== 0 || !isAccepted(result.stdout)) {
+      if (await isOff()) return;
       throw failure(result.code === 0 ? target : 'ssh', result, credentials);
+    }
+    // It answers at once, and then holds the power button for some seconds.
+    while (action === 'off' && !(await isOff())) await sleep(POWER_POLL_MS, signal);
   });
 }
 

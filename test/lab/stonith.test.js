@@ -1,12 +1,20 @@
-import { rmSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
 import { expect } from 'vitest';
 import { labCluster, settlesOn, untilWhole, viewOf, witnessedApp } from '../support/cluster.js';
 import { FAILOVER_NEEDS } from '../support/failover-lab.js';
 import { service, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
-import { BMC_NEEDS, BMC_PASSWORD, bootAgain, poweredOff, serveBmc } from '../support/power.js';
+import {
+  BMC_NEEDS,
+  BMC_PASSWORD,
+  bootAgain,
+  ILO_NEEDS,
+  poweredOff,
+  serveBmc,
+  serveIlo,
+} from '../support/power.js';
 
-const test = testNeeding(...FAILOVER_NEEDS, ...BMC_NEEDS);
+const test = testNeeding(...FAILOVER_NEEDS, ...BMC_NEEDS, ...ILO_NEEDS);
 
 const object = (kind, name, spec) => ({ apiVersion: 'kedge/v1', kind, metadata: { name }, spec });
 const bmcSecret = (password) => object('Secret', 'bmc', { data: { username: 'admin', password } });
@@ -79,4 +87,45 @@ test('with no device the takeover waits for the operator, and a command that han
   expect([lab.lines('db.trace'), lab.read('asked')]).toEqual([['n1', 'n2'], 'n2 hunter2\n']);
   rmSync(lab.path('refuse'));
   await settlesOn(n1, 'db', 'n1');
+});
+
+test("an iLO is used with a Secret's key, and neither its silence nor its promise to power off confirms anything", async () => {
+  const lab = await labCluster(3);
+  const [n1, n2, n3] = lab.nodes;
+  const { address, key } = await serveIlo(lab, n1);
+  const pem = readFileSync(key.path, 'utf8');
+  const ilo = { target: address, credentials: 'ilo' };
+  const sections = { 'stonith#n1': ilo, 'stonith#n3': { ...(await serveBmc(lab, n3)), action: 'off' } };
+  const secret = object('Secret', 'ilo', { data: { username: 'root', key: pem.replaceAll('\n', '\r\n') } });
+  await n1.apply(object('Cluster', 'cluster', { sections }), secret, bmcSecret(BMC_PASSWORD));
+  await n1.applyReady(guarded(lab, 'db', { stonith: true }));
+  lab.write('ilo-mute', '');
+  expect((await n2.run('node', 'fence', 'n1')).stderr).toContain(`stonith#n1: ${address} refused`);
+
+  await n1.ok('cluster', 'set', '--kw', 'stonith#n1.action=off');
+  lab.write('ilo-slow', '');
+  await lab.cutOff(n1);
+  await until(() => lab.read('ilo.trace').includes('power off hard\npower\npower\n'));
+  expect([lab.lines('db.trace'), poweredOff(lab)]).toEqual([['n1'], []]);
+  rmSync(lab.path('ilo-slow'));
+  await settlesOn(n2, 'db', 'n2');
+  expect(await lab.sh(`grep -rlF -e '${pem.split('\n')[3]}' ${n2.root} || true`)).toBe('');
+
+  // The agent leaves its node off too. That takes the quorum along, so nothing can be noted.
+  expect((await n2.run('node', 'fence', 'n3')).stderr).toContain('n3 is fenced, but');
+  expect([poweredOff(lab), n1.exists('off'), n3.exists('off')]).toEqual([['n1', 'n3'], true, true]);
+});
+
+test('a stonith that hangs is called off when its node is in again', async () => {
+  const lab = await labCluster(3);
+  const [n1, n2] = lab.nodes;
+  await n1.ok('cluster', 'set', '--kw', 'stonith#n1.command=sleep 1004', '--kw', 'stonith#n1.timeout=1h');
+  await n1.applyReady(guarded(lab, 'db', { stonith: true }));
+  const attempts = () => lab.nodes.flatMap((node) => node.processes('sleep 1004'));
+  await lab.cutOff(n1);
+  await until(() => attempts().length === 1);
+  await lab.heal(n1);
+  await until(() => attempts().length === 0);
+  await untilWhole(lab.nodes);
+  expect(await n2.ok('events')).not.toContain('Stonith');
 });

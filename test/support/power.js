@@ -95,15 +95,24 @@ user 2 true "admin" "${BMC_PASSWORD}" admin 10 md5
   };
 }
 
-/** A real sshd that answers as an iLO does, on an address of its own. It refuses while the file `ilo-busy` exists. */
+/**
+ * A real sshd that answers as an iLO does, on an address of its own. While the file `ilo-busy` exists it refuses
+ * to reset, with `ilo-mute` it ignores that, and with `ilo-slow` a power-off that it has accepted does not end.
+ */
 export async function serveIlo(lab, node) {
   const [power, address] = [wire(lab, node), addressOf(200 + node.n)];
   const [host, user] = [await sshKey(lab, `ilo-${node.name}`), await sshKey(lab, `key-${node.name}`)];
   const shell = lab.write(
     `ilo-${node.name}.sh`,
     `say() { printf 'status=%s\\r\\nstatus_tag=%s\\r\\n\\r\\n%s\\r\\n' "$@"; exit 0; }
+echo "$SSH_ORIGINAL_COMMAND" >>${lab.path('ilo.trace')}
 ${power} get && state=On || state=Off
 [ "$SSH_ORIGINAL_COMMAND" = power ] && say 0 'COMMAND COMPLETED' "power: server power is currently: $state"
+if [ "$SSH_ORIGINAL_COMMAND" = 'power off hard' ]; then
+  (while [ -e ${lab.path('ilo-slow')} ]; do sleep 0.05; done; ${power} off) </dev/null >/dev/null 2>&1 &
+  say 0 'COMMAND COMPLETED' 'Forcing server power off'
+fi
+[ -e ${lab.path('ilo-mute')} ] && exit 0
 [ "$SSH_ORIGINAL_COMMAND" = 'power reset' -a $state = On -a ! -e ${lab.path('ilo-busy')} ] ||
   say 2 'COMMAND PROCESSING FAILED' ''
 ${power} off; ${power} on
