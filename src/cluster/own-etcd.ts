@@ -27,6 +27,7 @@ export class OwnEtcd {
   /** Holds the roster's count of recoveries that the data belongs to. */
   readonly #lineageFile: string;
   #isBusy = false;
+  #supervising: Promise<void> = Promise.resolve();
   #isClosed = false;
   #fault: string | undefined;
 
@@ -47,7 +48,7 @@ export class OwnEtcd {
   /** Call it often. It does one step towards what the roster says. */
   supervise(): void {
     if (this.#isBusy || this.#isClosed) return;
-    this.#alone(() => this.#step()).then(
+    this.#supervising = this.#alone(() => this.#step()).then(
       () => {
         this.#fault = undefined;
       },
@@ -63,6 +64,8 @@ export class OwnEtcd {
    * so that a node which boots again at once finds no quorum with which to start its services.
    */
   async recover(makeSure: () => Promise<string[]>): Promise<void> {
+    // A routine step that happens to be under way must not cost this node its turn to fence.
+    if (!existsSync(this.#recoveryFile)) await this.#supervising;
     if (this.#isBusy) throw new KedgeError('precondition', 'a recovery is under way on this node');
     if (!existsSync(join(this.#process.dataFolder, 'member')))
       throw new KedgeError('precondition', 'this node has no copy of the store; recover on another voter');

@@ -15,8 +15,10 @@ export interface PairFacts {
    */
   hasMet: boolean;
   hasDevice: boolean;
-  /** How much longer the second voter waits, so that the first wins a split. */
+  /** The length of a turn to fence. The first voter has the first, and so wins a split. */
   delayMs: number;
+  /** What `silentMs` was when this node's last attempt failed. */
+  failedAtMs?: number;
 }
 
 export type PairStep =
@@ -32,7 +34,19 @@ export function partnerOf({ terms, etcdNodes }: Roster, self: string): string | 
   return terms.voters.includes(self) && others.size === 1 ? [...others][0] : undefined;
 }
 
-export function nextPairStep({ roster, self, silentMs, hasMet, hasDevice, delayMs }: PairFacts): PairStep {
+/**
+ * The two count from the same silence, and start a stonith only as a turn of their own begins. If each tried
+ * again as it pleased, both attempts could be under way when the devices answer again.
+ */
+function nextTurnAtMs({ roster: { terms }, self, delayMs, failedAtMs }: PairFacts): number {
+  const firstAtMs = terms.deadtimeMs + (terms.voters[0] === self ? 0 : delayMs);
+  if (failedAtMs === undefined || failedAtMs < firstAtMs) return firstAtMs;
+  const roundMs = 2 * delayMs;
+  return firstAtMs + (Math.floor((failedAtMs - firstAtMs) / roundMs) + 1) * roundMs;
+}
+
+export function nextPairStep(facts: PairFacts): PairStep {
+  const { roster, self, silentMs, hasMet, hasDevice } = facts;
   const { terms, etcdNodes } = roster;
   const member = memberOf(roster, partnerOf(roster, self) ?? '');
   const isHarmless = member?.absence && etcdNodes.length === 0;
@@ -40,8 +54,7 @@ export function nextPairStep({ roster, self, silentMs, hasMet, hasDevice, delayM
   if (!hasMet) return { type: 'stuck', why: 'this daemon has not been in touch with it since it started' };
   if (member.absence === 'shut down' || member.isConfirmedDown) return { type: 'go on alone' };
   if (!hasDevice) return { type: 'stuck', why: NO_DEVICE };
-  const [first] = terms.voters;
-  return first === self || silentMs >= terms.deadtimeMs + delayMs
+  return silentMs >= nextTurnAtMs(facts)
     ? { type: 'stonith' }
-    : { type: 'wait', why: 'it has the first turn to power this node off' };
+    : { type: 'wait', why: 'it has its turn to power this node off' };
 }

@@ -32,6 +32,13 @@ interface SurvivalSetting {
   log: Logger;
 }
 
+/** The latest attempt to go on without the partner, during its present silence. */
+interface Failure {
+  count: number;
+  message: string;
+  silentMs: number;
+}
+
 /** Lets a node go on when too few voters are left to evict the lost: by itself in a pair, else by command. */
 export class Survival {
   /** Why nothing moves, or what is being done about it. */
@@ -40,7 +47,9 @@ export class Survival {
   readonly #self: string;
   /** The partner, once `PairFacts.hasMet` holds for it. */
   #met: string | undefined;
-  #failures = { count: 0, retryAt: 0, message: '' };
+  #failure: Failure | undefined;
+  /** Calls off the stonith that this node has begun by itself. */
+  #reprieve: AbortController | undefined;
   #isBusy = false;
 
   constructor(private readonly setting: SurvivalSetting) {
@@ -48,6 +57,8 @@ export class Survival {
     this.#self = cluster.identity.node;
     cluster.guard.statuses.add((status) => {
       this.#hearing.take(status, cluster.roster, monotonicNow());
+      // Once a split has healed, a stonith that is still under way could only meet the partner's own.
+      if (this.#hearing.isHeard(this.partner ?? '')) this.#reprieve?.abort(refuse('it is heard again'));
       if (!this.#isBusy) this.#watchPartner();
     });
   }
@@ -57,13 +68,13 @@ export class Survival {
   }
 
   /** Powers the partner off and goes on without it. Gives the name of the device. */
-  async fencePartner(partner: string, by?: string): Promise<string> {
+  async fencePartner(partner: string, by?: string, reprieve?: AbortSignal): Promise<string> {
     const { cluster, stonith } = this.setting;
     if (stonith.devices(partner).length === 0) throw refuse(NO_DEVICE);
     return this.#exclusively(async () => {
       let device = '';
       await this.#goOnWithout([partner], async () => {
-        device = await stonith.powerOff(partner, cluster.store.connection.closed);
+        device = await stonith.powerOff(partner, cluster.store.connection.closed, reprieve);
       });
       stonith.record(partner, 'Stonith', `${this.#self} fenced it through ${device}, and went on alone.`, by);
       return device;
@@ -122,24 +133,25 @@ export class Survival {
     if (!partner) return;
     if (this.#hearing.isHeard(partner)) this.#meet(partner);
     const step = this.#nextStep(partner);
-    const { count, retryAt, message } = this.#failures;
+    const failure = this.#failure;
     if (step.type === 'none') return;
     if (step.type === 'stuck')
       this.note = `${partner} is silent, and nothing moves, as ${step.why}; ${BY_HAND}`;
+    else if (failure)
+      this.note = `${partner} is silent, and nothing moves, as its stonith fails and is tried again (${failure.message}); ${BY_HAND}`;
     else if (step.type === 'wait') this.note = `${partner} is silent; this node waits, as ${step.why}`;
-    else {
-      this.note = count
-        ? `${partner} is silent, and nothing moves, as its stonith fails and is tried again (${message}); ${BY_HAND}`
-        : `${partner} is silent, and this node is going on without it`;
-      if (monotonicNow() >= retryAt) void this.#takeOver(partner, step);
-    }
+    else this.note = `${partner} is silent, and this node is going on without it`;
+    const isRested =
+      !failure || this.#hearing.silentMs(partner) >= failure.silentMs + stonithBackoffMs(failure.count);
+    if (step.type === 'stonith' || (step.type === 'go on alone' && isRested))
+      void this.#takeOver(partner, step);
   }
 
   #meet(partner: string): void {
     const { cluster, site } = this.setting;
     const member = memberOf(cluster.roster, partner);
     if (site() && !member?.absence) this.#met = partner;
-    this.#failures = { count: 0, retryAt: 0, message: '' };
+    this.#failure = undefined;
     if (member?.isBeingFenced) this.#exclusively(() => this.#bar(partner, undefined)).catch(() => {});
   }
 
@@ -155,24 +167,28 @@ export class Survival {
       hasMet: this.#met === partner,
       hasDevice: stonith.devices(partner).length > 0,
       delayMs: parseKeywords(clusterKeywords, settings).stonith_delay,
+      failedAtMs: this.#failure?.silentMs,
     });
   }
 
   async #takeOver(partner: string, step: PairStep): Promise<void> {
     const { cluster, stonith, log } = this.setting;
+    const reprieve = new AbortController();
+    this.#reprieve = reprieve;
     try {
       // While it is only becoming a voter, or ceasing to be one, this node may have a quorum by itself.
       const isVoter = cluster.roster.terms.voters.includes(partner);
       if (!isVoter && (await this.#exclusively(() => this.#hasStore()))) return;
-      if (step.type === 'stonith') return void (await this.fencePartner(partner));
+      if (step.type === 'stonith') return void (await this.fencePartner(partner, undefined, reprieve.signal));
       await this.#exclusively(() => this.#goOnWithout([]));
       stonith.record(this.#self, 'Recovered', `It went on without ${partner}, which is out.`);
     } catch (error) {
-      const count = this.#failures.count + 1;
-      this.#failures = {
-        count,
-        retryAt: monotonicNow() + stonithBackoffMs(count),
+      if (error === reprieve.signal.reason)
+        return log.warn(`the stonith of ${partner} is called off, as ${messageOf(error)}`);
+      this.#failure = {
+        count: (this.#failure?.count ?? 0) + 1,
         message: messageOf(error),
+        silentMs: this.#hearing.silentMs(partner),
       };
       log.error(`cannot go on without ${partner}: ${messageOf(error)}`);
     }
@@ -190,7 +206,7 @@ export class Survival {
       await cluster.ownEtcd.recover(() => powerOff().then(() => down));
       await untilAnswering(cluster.store, ETCD_START_MS, () => true);
     }
-    this.#met = undefined;
+    [this.#met, this.#failure] = [undefined, undefined];
   }
 
   #asSurvivor(latest: Roster, down: readonly string[], before: Roster): Roster {

@@ -89,6 +89,7 @@ monitor_on = nodes
 
 test('with stonith, the survivor of a power loss takes over with every acknowledged write, again and again', async () => {
   const { lab, n1, n2, client } = await iloPair();
+  await n1.ok('cluster', 'set', '--kw', 'cluster.stonith_delay=3s');
   const acknowledged = keepWriting(n1);
   await until(() => acknowledged.length > 20);
   lab.write('ilo-busy', '');
@@ -129,6 +130,42 @@ test('a split leaves one survivor, and the loser boots into the split without fe
   await n2.ok('node', 'fence', 'n1');
   await settlesOn(n2, 'web', 'n2');
   expect([lab.lines('web.trace').slice(3), poweredOff(lab)]).toEqual([['n2'], ['n2', 'n1']]);
+});
+
+test('when a split heals while both nodes wait for their devices, neither is powered off', async () => {
+  const lab = await labCluster(2);
+  const [n1, n2] = lab.nodes;
+  const settings = ['stonith#1.command=sleep 1005', 'stonith#1.timeout=1h', 'cluster.stonith_delay=1s'];
+  await n1.ok('cluster', 'set', ...settings.flatMap((setting) => ['--kw', setting]));
+  await n1.applyReady(webService(lab, { nodes: 'n1 n2' }));
+  const attempts = () => lab.nodes.flatMap((node) => node.processes('sleep 1005'));
+  await lab.cutOff(n2);
+  await until(() => attempts().length === 2);
+  await lab.heal(n2);
+  await until(() => attempts().length === 0);
+  await untilPaired(lab.nodes);
+  await settlesOn(n2, 'web', 'n1');
+  expect(lab.lines('web.trace')).toEqual(['n1']);
+});
+
+test('a recovery whose daemon is killed half way is finished by the next, with every write', async () => {
+  const lab = await labCluster(2);
+  const [n1, n2] = lab.nodes;
+  await n1.applyReady(webService(lab, { nodes: 'n2 n1' }));
+  await n1.ok('cluster', 'set', '--kw', 'stonith#n2.command=true');
+  const { pid } = await n1.client.daemon.status({});
+  await n2.apply(config('last'));
+  // Its etcd has begun to go on alone, and the roster does not say so yet.
+  const killed = n1.sh(
+    `until grep -qsa 'force-new-[c]luster' /proc/[0-9]*/cmdline; do sleep 0.01; done; kill -KILL ${pid}
+    test -e root/var/cluster/recovery.json`,
+  );
+  await n2.powerOff();
+  await killed;
+  await settlesOn(n1, 'web', 'n1');
+  await (await n2.powerOn()).start();
+  await untilPaired(lab.nodes);
+  expect([await configsOn(n2), lab.lines('web.trace')]).toEqual([['last'], ['n2', 'n1']]);
 });
 
 test('without stonith nothing moves until `cluster recover`, but a shutdown needs neither', async () => {

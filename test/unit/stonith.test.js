@@ -11,9 +11,11 @@ import { MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
 import { ClusterSite } from '../../src/config/cluster-site.js';
 import { Mirror } from '../../src/runtime/mirror.js';
 import { devicesFor } from '../../src/stonith/devices.js';
+import { SWITCHES } from '../../src/stonith/switches.js';
 import { LmdbStore } from '../../src/store/lmdb-store.js';
 import { newObject, objectKey, writeObjects } from '../../src/store/objects.js';
 import { sandbox, service } from '../support/fixtures.js';
+import { testNeeding } from '../support/needs.js';
 import { scratchFolder } from '../support/scratch.js';
 import { until } from '../support/until.js';
 
@@ -33,6 +35,16 @@ function stepOf(facts) {
 test('the first of two voters fences after the dead time, and the second only after the delay', () => {
   expect([2999, 3000].map((silentMs) => stepOf({ silentMs }))).toEqual(['none', 'stonith']);
   expect([12_999, 13_000].map((silentMs) => stepOf({ self: 'b', silentMs }))).toEqual(['wait', 'stonith']);
+});
+
+test('after a failure each waits for its next turn, so the two never start together', () => {
+  const nextAfter = (self, failedAtMs) => {
+    let silentMs = failedAtMs;
+    while (stepOf({ self, failedAtMs, silentMs }) === 'wait') silentMs += 500;
+    return silentMs;
+  };
+  expect([3000, 11_000, 24_000].map((at) => nextAfter('a', at))).toEqual([23_000, 23_000, 43_000]);
+  expect([13_500, 21_000, 74_000].map((at) => nextAfter('b', at))).toEqual([33_000, 33_000, 93_000]);
 });
 
 test('a node that has not met its partner neither fences it nor goes on alone', () => {
@@ -84,6 +96,40 @@ test("a device is never taken for another node's", () => {
   expect(namesOfDevices('b', { nodes: ['a', 'b', 'c'], services })).toEqual(['stonith#1 of ab']);
 });
 
+test('a section for another pair or for other nodes is no device, and a broken one hides none', () => {
+  const names = (victim, section) =>
+    namesOfDevices(victim, { nodes: ['a', victim], sections: { 'stonith#1': section } });
+  const pair = { 'target@a': 'b-ilo', 'target@b': 'a-ilo' };
+  expect([names('b', pair), names('c', pair)]).toEqual([['stonith#1'], []]);
+  expect(names('b', { type: 'ilo', 'target@b': 'a-ilo' })).toEqual([]);
+  const sections = { 'stonith#c': { target: '{target}' }, 'stonith#b': { target: 'b' } };
+  expect(namesOfDevices('b', { nodes: ['a', 'b', 'c'], sections })).toEqual(['stonith#b']);
+});
+
+/** The user and the key with which an iLO is called. */
+async function loginFrom(authConf) {
+  const box = sandbox();
+  box.write('auth.conf', authConf);
+  let login;
+  const capture = async ({ argv }) => {
+    login = ['-l', '-i'].map((flag) => argv[argv.indexOf(flag) + 1]);
+    return { code: 0, stdout: 'status=0', stderr: '' };
+  };
+  const host = { paths: { etc: box.folder }, processes: { capture } };
+  await SWITCHES.ilo({ host, values: { target: 'ilo.lan' }, credentials: {} });
+  return login;
+}
+
+testNeeding('ssh')("auth.conf is read in OpenSVC's dialect, and a fault in it is placed", async () => {
+  for (const text of [
+    '[ilo.lan]\nusername: ops#1\nkey: /k;1 # old\n',
+    '[DEFAULT]\nusername = ops#1\nkey = /other\n[ ILO.lan ] ; rack 4\nKey = "/k;1"\n',
+    Buffer.from('\uFEFF[ilo.lan]\r\nusername = ops#1\r\n  key = /k;1\r\n', 'utf16le'),
+  ])
+    expect(await loginFrom(text)).toEqual(['ops#1', '/k;1']);
+  await expect(loginFrom(Buffer.from('[a]\n# ren\xe9\n', 'latin1'))).rejects.toThrow(/auth.conf:2: .*UTF-8/);
+});
+
 test.for([
   [{}, 'needs one of command, agent and target'],
   [{ type: 'ilo', command: 'true' }, 'a device of the type ilo needs target'],
@@ -122,6 +168,8 @@ test("a shared disk is released twice the watchdog's time after an eviction, unl
   await mirror.load();
   void mirror.follow(ending.signal);
   const controller = new FencingController('a', { store, mirror }, { devices: () => [] });
+  const woken = [];
+  controller.start((key) => woken.push(key));
   const reconcile = () => controller.reconcile(objectKey({ name: 'b' }), mirror);
   const victim = () => mirror.get(membershipKind, MEMBERSHIP_KEY).spec.members.b;
 
@@ -129,4 +177,11 @@ test("a shared disk is released twice the watchdog's time after an eviction, unl
   expect([needsProofOfDeath(instance, victim()), victim().stonith]).toEqual([true, undefined]);
   await until(async () => (await reconcile()) && !needsProofOfDeath(instance, victim()));
   expect(needsProofOfDeath({ spec: { ...spec, needsStonith: true } }, victim())).toBe(true);
+
+  // Only the instances of the evicted node wake it, and it sees one that is claimed late.
+  const late = (node) =>
+    newObject(instanceKind, { name: node, namespace: 'root' }, { ...spec, node, needsStonith: true });
+  await mirror.reached(await writeObjects(store, [late('a'), late('b')]));
+  await reconcile();
+  expect([woken, victim().stonith.obstacle]).toEqual([['/b'], 'no stonith device is declared for it']);
 });
