@@ -12,6 +12,8 @@ const DIGEST_BYTES = 32;
 
 const digestOf = (bytes: Buffer): Buffer => createHash('sha256').update(bytes).digest();
 
+export const WRONG_PASSPHRASE = 'that is not the passphrase of this backup';
+
 export const backupTooLarge = (): KedgeError =>
   new KedgeError('exhausted', `the backup is larger than the limit of ${mebibytes(LIMITS.backupBytes)}`);
 

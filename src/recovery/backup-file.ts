@@ -7,7 +7,7 @@ import { LIMITS } from '../limits.js';
 import { STORE_FORMAT } from '../store/format.js';
 import { VERSION } from '../version.js';
 import { type Backup, backupSchema } from './backup.js';
-import { backupTooLarge, unwrap, wrap } from './backup-envelope.js';
+import { backupTooLarge, unwrap, WRONG_PASSPHRASE, wrap } from './backup-envelope.js';
 
 // The inside of a backup file: a header of one line of JSON, then the backup as gzipped JSON. With a
 // passphrase, that is encrypted by AES-256-GCM under a key from scrypt.
@@ -60,7 +60,7 @@ async function decrypted(body: Buffer, header: Buffer, salt: string, passphrase:
     decipher.setAAD(header).setAuthTag(body.subarray(-TAG_BYTES));
     return Buffer.concat([decipher.update(body.subarray(0, -TAG_BYTES)), decipher.final()]);
   } catch {
-    throw invalid('that is not the passphrase of this backup');
+    throw invalid(WRONG_PASSPHRASE);
   }
 }
 

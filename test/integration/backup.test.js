@@ -6,6 +6,7 @@ import { unwrap, wrap } from '../../src/recovery/backup-envelope.js';
 import { decodeBackup, encodeBackup } from '../../src/recovery/backup-file.js';
 import { seal, sealedPlace } from '../../src/secrets/seal.js';
 import { daemon, sandbox, service, simple, until } from '../support/fixtures.js';
+import { network } from '../support/pods.js';
 import { listeningDaemon, remoteClient } from '../support/remote.js';
 import { config, contentOf, mountOf, secret, untilVolume, volume } from '../support/volumes.js';
 
@@ -174,4 +175,45 @@ test('a file that is damaged, cut short, newer or locked is refused before anyth
   const older = box.write('b', 'the last good backup');
   await box.ok('daemon', 'stop');
   expect([(await box.run('backup', older)).code, box.read('b')]).toEqual([1, 'the last good backup']);
+});
+
+test('a passphrase is the same however its file was saved, and one that was taken verbatim still opens', async () => {
+  const box = await daemon();
+  const windows = '\uFEFFsésame ouvre \r\n';
+  await box.ok('backup', 'b', '--passphrase-file', box.write('pass', Buffer.from(windows, 'utf16le')));
+  expect((await decodeBackup(readFileSync(box.path('b')), 'sésame ouvre')).node).toBe('n1');
+  box.write('verbatim', await box.client.backup({ passphrase: windows.slice(0, -2) }));
+  for (const file of ['b', 'verbatim'])
+    await box.ok('restore', file, '--dry-run', '--passphrase-file', box.write('pass', windows));
+  const latin = box.write('pass', Buffer.from('sésame', 'latin1'));
+  expect((await box.run('backup', 'b', '--passphrase-file', latin)).stderr).toContain('is not UTF-8 text');
+});
+
+test('a scaler, a source and a network return to a host that has lost its store, and nothing restarts', async () => {
+  const box = await daemon();
+  box.write('folder/a.json', config('a', { k: 'v' }));
+  box.write('folder/b.json', config('b', { k: 'v' }));
+  const folder = { path: box.path('folder'), prune: true, interval: '1s' };
+  const source = { apiVersion: 'kedge/v1', kind: 'FolderSource', metadata: { name: 'etc' }, spec: folder };
+  await box.apply(source, network('back', { type: 'lo' }));
+  await box.applyReady(app('web', 2006, { scale: 2 }));
+  await box.ok('1.web', 'stop', '--wait');
+  await until(() => box.client.find({ kind: 'cfg', name: 'b' }));
+  const state = async () => [
+    box.processes('sleep 2006'),
+    (await box.client.list({ kind: 'network' })).map(({ metadata, spec }) => [metadata.name, spec]),
+  ];
+  const [before, file] = [await state(), await box.client.backup()];
+  await box.ok('daemon', 'stop');
+  rmSync(join(box.root, 'var/store'), { recursive: true });
+  rmSync(box.path('folder/b.json'));
+  await (await box.start()).client.restore(file);
+
+  await box.reaches('0.web', 'ready');
+  await box.reaches('1.web', 'StoppedByOrder');
+  // The source still knows what it applied.
+  await until(async () => !(await box.client.find({ kind: 'cfg', name: 'b' })));
+  expect([await state(), before[0].length]).toEqual([before, 1]);
+  await box.ok('web', 'scale', '--to', '0', '--wait');
+  await until(async () => (await box.client.list({ kind: 'svc' })).length === 1);
 });

@@ -7,7 +7,8 @@ import {
   type RestoreResult,
 } from '../../gen/kedge/v1/recovery_service.js';
 import { writePrivateFile } from '../../host/private-file.js';
-import { joinPieces } from '../../recovery/backup-envelope.js';
+import { decodeText } from '../../manifest/text.js';
+import { joinPieces, WRONG_PASSPHRASE } from '../../recovery/backup-envelope.js';
 import { groupBy } from '../../util/records.js';
 import { formatSize } from '../../util/text.js';
 import { type Cli, Reported, UsageError } from '../context.js';
@@ -35,17 +36,34 @@ function read(file: string): Promise<Buffer> {
   );
 }
 
-async function passphraseIn(file: string | undefined): Promise<string | undefined> {
-  if (file === undefined) return undefined;
-  const [line] = (await read(file)).toString().split(/\r?\n/, 1);
-  if (!line) throw invalid(`there is no passphrase on the first line of ${file === STDIO ? 'stdin' : file}`);
-  return line;
+/** As it would be typed again: without a byte-order mark or blanks around it. Nothing if it is not text. */
+function typedLine(bytes: Buffer): string | undefined {
+  try {
+    return decodeText(bytes).split('\n', 1)[0]?.trim();
+  } catch {
+    return undefined;
+  }
+}
+
+/** `verbatim` is the first line with all that an editor has added, under which backups exist too. */
+async function passphraseIn(file: string | undefined): Promise<{ passphrase?: string; verbatim?: string }> {
+  if (file === undefined) return {};
+  const [bytes, name] = [await read(file), file === STDIO ? 'stdin' : file];
+  const [verbatim] = bytes.toString().split(/\r?\n/, 1);
+  const typed = typedLine(bytes);
+  const passphrase = typed ?? verbatim;
+  if (!passphrase) throw invalid(`there is no passphrase on the first line of ${name}`);
+  if (typed === undefined)
+    tell(
+      `warning: ${name} is not UTF-8 text, so some of its bytes do not count, and the passphrase cannot be typed; use text, such as from \`openssl rand -base64 32\``,
+    );
+  return { passphrase, verbatim };
 }
 
 export async function backup(cli: Cli, file: string, { passphraseFile }: BackupOptions): Promise<void> {
   if (file === STDIO && process.stdout.isTTY)
     throw new UsageError('a backup is not for a terminal; name a file');
-  const passphrase = await passphraseIn(passphraseFile);
+  const { passphrase } = await passphraseIn(passphraseFile);
   const bytes = await (await cli.client()).backup({ passphrase });
   if (file === STDIO) return void process.stdout.write(bytes);
   await writePrivateFile(file, bytes).catch((error: unknown) => {
@@ -88,11 +106,15 @@ export async function restore(cli: Cli, file: string, options: RestoreOptions): 
   const { passphraseFile, dryRun, overwrite, prune, takeOver } = options;
   if (file === STDIO && passphraseFile === STDIO)
     throw new UsageError('stdin can bring the backup or its passphrase, but not both');
-  const [passphrase, bytes] = [await passphraseIn(passphraseFile), await read(file)];
-  report(
-    await (await cli.client()).restore(bytes, { passphrase, dryRun, overwrite, prune, takeOver }),
-    options,
-  );
+  const [{ passphrase, verbatim }, bytes] = [await passphraseIn(passphraseFile), await read(file)];
+  const client = await cli.client();
+  const under = (passphrase: string | undefined): Promise<RestoreResponse> =>
+    client.restore(bytes, { passphrase, dryRun, overwrite, prune, takeOver });
+  const response = await under(passphrase).catch((error: unknown) => {
+    if (verbatim === passphrase || messageOf(error) !== WRONG_PASSPHRASE) throw error;
+    return under(verbatim);
+  });
+  report(response, options);
 }
 
 export async function renew(cli: Cli, { node: named }: { node?: string }): Promise<void> {
