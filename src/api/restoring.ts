@@ -3,6 +3,7 @@ import { membershipKind } from '../../crds/membership.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { userKind } from '../../crds/user.js';
 import { shrinkProblems } from '../admission/shrinking.js';
+import { isWorking } from '../cluster/roster.js';
 import { MEMBERSHIP_KEY } from '../cluster/roster-store.js';
 import { hasCode, KedgeError, messageOf } from '../errors.js';
 import {
@@ -46,10 +47,11 @@ function stepsFor(api: ApiContext, backup: Backup, { prune, takeOver }: RestoreO
   const node = api.site().nodename;
   const members = api.mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec.members;
   const workers = members ? Object.keys(members).filter((name) => !members[name]?.isWitness) : [node];
+  const absentees = members ? workers.filter((name) => !isWorking(members[name])) : [];
   return planRestore({
     backup,
     present: presentIn(api),
-    destination: { node, workers, isClustered: members !== undefined },
+    destination: { node, workers, absentees, isClustered: members !== undefined },
     prune,
     takeOver,
     sealed: (object) => resealed(object, api.vault),

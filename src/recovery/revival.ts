@@ -1,10 +1,12 @@
 import { KINDS_WITH_A_HOME } from '../../crds/index.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { networkKind } from '../../crds/network.js';
+import type { Orders } from '../../crds/orders.js';
 import type { Service, ServiceStatus } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
 import { type Credential, credentialKind } from '../../crds/user.js';
-import { runnableKind } from '../../crds/volume.js';
+import { runnableKind, volumeKind } from '../../crds/volume.js';
+import { formatPath, pathOf } from '../config/object-path.js';
 import type { Backup } from './backup.js';
 import { standingOrders } from './standing-orders.js';
 
@@ -16,6 +18,8 @@ export interface Destination {
   isClustered: boolean;
   /** The nodes that may run services. */
   workers: readonly string[];
+  /** Those of them that are out, or have no daemon, and so cannot say what they have. */
+  absentees: readonly string[];
 }
 
 export interface RevivalSetting {
@@ -29,7 +33,9 @@ export interface RevivalSetting {
 const UNOBSERVED = { observedGeneration: 0, conditions: [], message: 'Restored, and not yet looked at.' };
 
 /** What the hosts cannot tell again, such as how a volume was laid out. */
-function memoryOf(status: ServiceStatus, { backup, destination }: RevivalSetting): ServiceStatus | undefined {
+function memoryOf(saved: Service, setting: RevivalSetting): ServiceStatus | undefined {
+  const { backup, destination } = setting;
+  const status = saved.status as ServiceStatus;
   const { layout, sharedBy, slices } = status;
   // A lone node's volumes are wherever its backup is restored.
   const lastUse =
@@ -45,13 +51,17 @@ function memoryOf(status: ServiceStatus, { backup, destination }: RevivalSetting
     layout,
     sharedBy,
     lastUse,
-    slices: slices && { names: slices.names, orders: standingOrders(slices.orders) },
+    slices: slices && {
+      names: slices.names,
+      orders: revivedOrders(slices.orders, doubtAbout(saved, setting)),
+    },
   };
 }
 
-function statusOf({ kind, status }: KedgeObject, setting: RevivalSetting): object | undefined {
+function statusOf(saved: KedgeObject, setting: RevivalSetting): object | undefined {
+  const { kind, status } = saved;
   if (!status) return undefined;
-  if (runnableKind(kind)) return memoryOf(status as ServiceStatus, setting);
+  if (runnableKind(kind)) return memoryOf(saved as Service, setting);
   if (kind === networkKind.name) return { ...status, ...UNOBSERVED, faults: undefined, isClosing: undefined };
   if (!SOURCE_KINDS.some(({ name }) => name === kind)) return undefined;
   // What was about to be pruned then must be judged again.
@@ -71,19 +81,53 @@ function homeOf(
   return [metadata.homeNode ?? backup.node, node, ...workers].find((name) => workers.includes(name));
 }
 
-/** The nodes on which it may still be running, and that nothing here would hear of. */
-function strangersOf(object: KedgeObject, { backup, destination, takeOver }: RevivalSetting): string[] {
+const nodesOf = (objects: readonly KedgeObject[]): string[] => [
+  ...new Set(objects.flatMap((object) => Object.keys((object as Service).status?.instances ?? {}))),
+];
+
+/** The volumes among these objects, and those that they use. */
+function volumesOf(objects: readonly KedgeObject[], { objects: all }: Backup): KedgeObject[] {
+  const paths = objects.map((object) => formatPath(pathOf(object)));
+  return all.filter(
+    (one) =>
+      one.kind === volumeKind.name &&
+      [formatPath(pathOf(one)), ...(one.metadata.consumers ?? [])].some((path) => paths.includes(path)),
+  );
+}
+
+/** Why it must not start by itself, if so. */
+function doubtAbout(
+  object: KedgeObject,
+  { backup, destination, takeOver }: RevivalSetting,
+): string | undefined {
   // A volume with consumers is up only where they are.
   if (!backup.isClustered || takeOver || !runnableKind(object.kind) || object.metadata.consumers?.length)
-    return [];
-  const nodes = Object.keys((object as Service).status?.instances ?? {});
-  return nodes.filter((node) => !destination.workers.includes(node));
+    return undefined;
+  // A scaler runs through its slices, whose orders it replaces with its own.
+  const { status, metadata } = object as Service;
+  const slices = status?.slices
+    ? backup.objects.filter((one) => one.metadata.scalerUid === metadata.uid)
+    : [];
+  const running = [object, ...slices];
+  const strangers = nodesOf(running).filter((node) => !destination.workers.includes(node));
+  if (strangers.length > 0)
+    return `it may still run on ${strangers.join(' or ')}; \`unfreeze\` it once it surely does not`;
+  if (destination.absentees.length === 0) return undefined;
+  // Only a node's own disk tells whether it has used a volume since the backup.
+  const unheard = nodesOf(volumesOf(running, backup)).filter((node) => destination.absentees.includes(node));
+  return unheard.length > 0
+    ? `newer data may be on ${unheard.join(' or ')}; \`unfreeze\` it once the daemon runs there`
+    : undefined;
+}
+
+function revivedOrders(saved: KedgeObject['orders'], doubt: string | undefined): Orders | undefined {
+  const orders = standingOrders(saved);
+  return doubt ? { ...orders, frozen: true } : orders;
 }
 
 export function revived(saved: KedgeObject, setting: RevivalSetting): { object: KedgeObject; note?: string } {
   const { metadata, spec } = saved;
-  const strangers = strangersOf(saved, setting);
-  const orders = standingOrders(saved.orders);
+  const doubt = doubtAbout(saved, setting);
   const object = {
     ...saved,
     metadata: {
@@ -96,9 +140,8 @@ export function revived(saved: KedgeObject, setting: RevivalSetting): { object: 
       saved.kind === credentialKind.name
         ? { ...spec, userUid: setting.uidOf((saved as Credential).spec.userUid) }
         : spec,
-    orders: strangers.length > 0 ? { ...orders, frozen: true } : orders,
+    orders: revivedOrders(saved.orders, doubt),
     status: statusOf(saved, setting),
   };
-  const note = `frozen, as it may still run on ${strangers.join(' or ')}; \`unfreeze\` it once it surely does not`;
-  return { object, note: strangers.length > 0 ? note : undefined };
+  return { object, note: doubt && `frozen, as ${doubt}` };
 }

@@ -1,4 +1,4 @@
-import { rmSync, writeFileSync } from 'node:fs';
+import { renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
@@ -66,6 +66,38 @@ test('backups go from a lone node to a cluster, back over it, and to a lone node
   await lone.client.restore(file, { overwrite: true, takeOver: true });
   await lone.reaches('web', 'ready');
   expect(n1.lines('web.trace')).toEqual(['n1', 'n2', 'n1']);
+});
+
+test('a cluster is rebuilt from a backup, and a volume is used where it was written last', async () => {
+  const nodes = await loopbackCluster(2);
+  const [n1, n2] = nodes;
+  await n1.apply(secret('db', { pw: 'hunter2' }), db('db', 'n1 n2'));
+  await n1.applyReady(service('many', { 'fs#1': { type: 'flag' } }, { nodes: 'n2', scale: 2 }));
+  await writeRow(n1, 'db');
+  const file = n1.write('b', await n1.client.backup());
+  await n1.ok('db', 'set', '--kw', 'volume#1.allow_empty=true');
+  await n1.ok('db', 'switch', '--node', 'n2', '--wait');
+  const row = await writeRow(n2, 'db');
+
+  for (const node of [n2, n1]) await node.ok('daemon', 'shutdown');
+  for (const node of nodes) renameSync(join(node.root, 'var/cluster'), node.path('old-cluster'));
+  await form(nodes);
+  // The node that knows better than the backup has not spoken yet.
+  await n2.ok('daemon', 'stop');
+  await until(async () => (await viewOf(n1)).members[1].state !== 'up');
+  expect(await n1.ok('restore', file)).toMatch(/^svc\/db +created +frozen, as newer data may be on n2/m);
+  await n2.start();
+  await untilWhole(nodes);
+  await n1.ok('db', 'unfreeze');
+  await settlesOn(n1, 'db', 'n2');
+  await n1.reaches('many', 'ready');
+  expect([contentOf(row), await passwordOf(n2)]).toEqual(['db', 'hunter2']);
+
+  // Elsewhere a scaler is frozen along with its slices, or its next order would thaw them.
+  const lone = await daemon();
+  expect(await lone.ok('restore', file)).toMatch(/^svc\/many +created +frozen, as it may still run on n2/m);
+  await lone.ok('many', 'unfreeze');
+  await until(async () => !(await lone.get('0.many')).orders?.frozen);
 });
 
 test('a restore that dies half way has stored no service without its secrets, and a second finishes it', async () => {
