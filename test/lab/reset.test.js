@@ -72,6 +72,12 @@ testNeeding(
         node ${PROJECT}/dist/guard.js 2>/mnt/guard$1 &
         until grep -q 'watchdog is armed' /mnt/guard$1; do sleep 0.5; done
       }
+      # This kernel does not tell of nowayout, so a folder stands in for one that does.
+      mount -t tmpfs class /sys/class
+      mkdir -p /sys/class/watchdog/watchdog1; echo 1 >/sys/class/watchdog/watchdog1/nowayout
+      node ${PROJECT}/dist/guard.js 2>/mnt/guard0 &
+      until grep -q 'the watchdog' /mnt/guard0; do sleep 0.5; done
+      kill -KILL $!; wait; umount /sys/class
       # Only time can show that a watchdog does not fire.
       arm 1; sleep 12; echo fed >>/mnt/trace
       echo '{"type":"retire"}' | socat -u - UNIX-CONNECT:$var/run/guard.sock
@@ -79,6 +85,7 @@ testNeeding(
       arm 2; kill -STOP $!; echo frozen >>/mnt/trace
       ${AWAIT_RESET}`);
     expect(machine.read('trace')).toBe('fed\ndisarmed\nfrozen\n');
+    expect(machine.read('guard0')).toContain('could never be disarmed; load its driver with nowayout=0');
     expect(machine.read('guard1')).toContain('"timeoutMs":10000');
     expect(consoleOutput).toContain('softdog: Initiating system reboot');
   },

@@ -1,6 +1,9 @@
-import { closeSync, constants, openSync, readSync, rmSync } from 'node:fs';
+import { closeSync, constants, openSync, readSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { labCluster, loopbackCluster, settlesOn, viewOf } from '../support/cluster.js';
+import { readState, serializeState } from '../../src/host/state-file.js';
+import { form, labCluster, loopbackCluster, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
+import { diskLab } from '../support/disks.js';
 import { FAILOVER_NEEDS, pidOf, signal } from '../support/failover-lab.js';
 import { service, simple, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
@@ -80,6 +83,37 @@ test('with a resource that will not stop, the claim stays and the watchdog is ar
   await lab.heal(n1);
   await settlesOn(n2, 'db', 'n2');
   await untilFedAgain(written);
+});
+
+testNeeding(
+  ...FAILOVER_NEEDS,
+  'mkfifo',
+  '/dev/loop-control',
+  'mkfs.ext4',
+  'fuser',
+)("a lost node's shared disk is taken over after its watchdog's time, with nobody's word", async () => {
+  const lab = await diskLab(3);
+  const [n1, n2] = await form(lab.nodes);
+  await fakeWatchdog(n1);
+  // A pipe confirms no timeout, so the next guard is told of one as if by the last.
+  const armed = join(n1.root, (await n1.sh('cd root; ls var/run/boot-*/watchdog.armed')).trim());
+  writeFileSync(armed, serializeState({ ...readState(armed), timeoutMs: 2000 }));
+  await signal(n1, 'guard', 'KILL');
+  await until(async () => (await viewOf(n2)).members[0].watchdogMs === 2000);
+  await untilWhole(lab.nodes);
+  const resources = {
+    'disk#1': { type: 'loop', file: lab.path('san.img'), size: '32m', shared: true },
+    'fs#1': { type: 'ext4', dev: '{disk#1.exposed_devs[0]}', mnt: lab.path('mnt'), shared: true },
+  };
+  await n1.applyReady(service('db', resources, HA));
+  await n1.sh(`echo row >${lab.path('mnt/row')}; sync ${lab.path('mnt/row')}`);
+
+  await n1.powerOff();
+  await settlesOn(n2, 'db', 'n2');
+  const { spec } = await n2.client.get({ kind: 'membership', name: 'cluster' });
+  const { hasWatchdogRunOut, isConfirmedDown } = spec.members.n1;
+  expect([hasWatchdogRunOut, isConfirmedDown]).toEqual([true, undefined]);
+  expect(await n2.sh(`cat ${lab.path('mnt/row')}`)).toBe('row\n');
 });
 
 test('a watchdog that does not work is reported and not counted on, and a plain file is not written to', async () => {
