@@ -195,7 +195,7 @@ test('a scaler, a source and a network return to a host that has lost its store,
   box.write('folder/b.json', config('b', { k: 'v' }));
   const folder = { path: box.path('folder'), prune: true, interval: '1s' };
   const source = { apiVersion: 'kedge/v1', kind: 'FolderSource', metadata: { name: 'etc' }, spec: folder };
-  await box.apply(source, network('back', { type: 'lo' }));
+  await box.apply(source, network('back', { network: '10.53.0.0/16' }));
   await box.applyReady(app('web', 2006, { scale: 2 }));
   await box.ok('1.web', 'stop', '--wait');
   await until(() => box.client.find({ kind: 'cfg', name: 'b' }));
@@ -214,6 +214,6 @@ test('a scaler, a source and a network return to a host that has lost its store,
   // The source still knows what it applied.
   await until(async () => !(await box.client.find({ kind: 'cfg', name: 'b' })));
   expect([await state(), before[0].length]).toEqual([before, 1]);
-  await box.ok('web', 'scale', '--to', '0', '--wait');
+  await box.ok('web', 'scale', '--to', '0');
   await until(async () => (await box.client.list({ kind: 'svc' })).length === 1);
 });

@@ -72,7 +72,7 @@ test('a cluster is rebuilt from a backup, and a volume is used where it was writ
   const nodes = await loopbackCluster(2);
   const [n1, n2] = nodes;
   await n1.apply(secret('db', { pw: 'hunter2' }), db('db', 'n1 n2'));
-  await n1.applyReady(service('many', { 'fs#1': { type: 'flag' } }, { nodes: 'n2', scale: 2 }));
+  await n1.applyReady(service('many', { 'fs#1': { type: 'flag' } }, { nodes: 'n2 n1', scale: 2 }));
   await writeRow(n1, 'db');
   const file = n1.write('b', await n1.client.backup());
   await n1.ok('db', 'set', '--kw', 'volume#1.allow_empty=true');
