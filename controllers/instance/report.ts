@@ -6,6 +6,7 @@ import { foldProvisioned, foldResources } from '../availability.js';
 import { type BoundResource, hasProvisioning, isOptional, takesActions } from './declared.js';
 import { dnsWaitOf } from './dns-wait.js';
 import { reasonToYield, reportedHolding } from './holding.js';
+import { labelOf } from './label.js';
 import { type Situation, standingOf } from './standing.js';
 import { isTask } from './tasks.js';
 
@@ -56,10 +57,7 @@ function resourceStatus(resource: BoundResource, situation: Situation): Resource
   const { info } = observer.observation(config.rid);
   return {
     type: config.driver,
-    // Unresolved, so that no secret shows.
-    label: config.late?.length
-      ? config.late.map((name) => config.texts[name]).join(' ')
-      : (driver?.label(values) ?? ''),
+    label: labelOf(resource),
     status: observer.availability(resource),
     provisioned: isProvisioned(resource, situation),
     restarts: local.ledger.run.restarts[config.rid],
