@@ -18,6 +18,24 @@ const LOOP_MAJOR = 7;
 /** EXT4_IOC_SHUTDOWN on descriptor 3, with the flag that flushes neither the data nor the journal. */
 const STOP_WRITING = `open my $fs, '<&=', 3 or die $!; ioctl $fs, 0x8004587d, my $flag = pack 'L', 2 or die $!`;
 
+/**
+ * Ends a node with `end`, and discards what it had not flushed to the ext4 in `image`, which an unmount would write.
+ * `window` is the path of that mount from outside the node.
+ */
+export async function loseUnflushed(window, image, end) {
+  const fd = openSync(window, 'r');
+  try {
+    const { dev } = fstatSync(fd);
+    if (((dev >> 8) & 0xfff) !== LOOP_MAJOR || dev === statSync(image).dev)
+      throw new Error(`${window} is not the node's own filesystem`);
+    await end();
+    const perl = spawn('perl', ['-e', STOP_WRITING], { stdio: ['ignore', 'ignore', 'inherit', fd] });
+    if ((await once(perl, 'exit'))[0] !== 0) throw new Error(`cannot stop the writes to ${image}`);
+  } finally {
+    closeSync(fd);
+  }
+}
+
 /** A small ext4 for a lab node's root. It is mounted only in the node's namespace, and so goes with it. */
 export class NodeDisk {
   constructor(node, bytes) {
@@ -43,19 +61,8 @@ export class NodeDisk {
     symlinkSync(`/proc/${this.node.init}/root${this.node.root}`, this.window);
   }
 
-  /** Ends the node with `end`, and discards what it had not flushed, which an unmount would write. */
-  async loseUnflushed(end) {
-    const fd = openSync(this.window, 'r');
-    try {
-      const { dev } = fstatSync(fd);
-      if (((dev >> 8) & 0xfff) !== LOOP_MAJOR || dev === statSync(this.image).dev)
-        throw new Error(`${this.window} is not the node's own filesystem`);
-      await end();
-      const perl = spawn('perl', ['-e', STOP_WRITING], { stdio: ['ignore', 'ignore', 'inherit', fd] });
-      if ((await once(perl, 'exit'))[0] !== 0) throw new Error(`cannot stop the writes to ${this.image}`);
-    } finally {
-      closeSync(fd);
-    }
+  loseUnflushed(end) {
+    return loseUnflushed(this.window, this.image, end);
   }
 
   /** Takes every free block, in ever smaller steps. */
