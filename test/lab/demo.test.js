@@ -1,0 +1,58 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished } from 'vitest';
+import { listPids } from '../../src/host/procfs.js';
+import { until } from '../support/fixtures.js';
+import { LAB_NEEDS } from '../support/lab.js';
+import { testNeeding } from '../support/needs.js';
+import { launch, PROJECT } from '../support/sandbox.js';
+import { scratchFolder } from '../support/scratch.js';
+import { contentOf } from '../support/volumes.js';
+
+const test = testNeeding(...LAB_NEEDS, 'etcd');
+
+/** The script of package.json, less the build, which would replace the program under the other tests. */
+function demo({ before = [], env } = {}) {
+  const { scripts } = JSON.parse(readFileSync(join(PROJECT, 'package.json'), 'utf8'));
+  const [, args] = scripts.demo.split(' && exec node ');
+  const folder = scratchFolder();
+  const running = launch([...before, process.execPath, ...args.split(' ')], {
+    cwd: PROJECT,
+    env: { ...process.env, TMPDIR: folder, ...env },
+    detached: true,
+  });
+  onTestFinished(async () => {
+    running.child.kill();
+    await running.ended;
+  });
+  const remains = () => [
+    ...readdirSync(folder).filter((name) => name.startsWith('kedge-')),
+    ...listPids().filter((pid) => contentOf(`/proc/${pid}/environ`)?.includes(`KEDGE_SANDBOX=${folder}/`)),
+  ];
+  return Object.assign(running, { remains });
+}
+
+test('the demo shows a failover with its gap, and leaves nothing', async () => {
+  const { ended, remains } = demo();
+  const { code, stdout, stderr } = await ended;
+  expect(code, stdout + stderr).toBe(0);
+  expect(stdout.match(/(?<=-> Hello from )n\d/g)).toEqual(['n1', 'n2', 'n2']);
+  expect(stdout.match(/\$ kedge mon\n/g)).toHaveLength(3);
+  // No takeover can come sooner than the old owner's right to run has ended.
+  expect(Number(/no answer for ([\d.]+) s/.exec(stdout)[1])).toBeGreaterThan(1);
+  expect(remains()).toEqual([]);
+});
+
+test('Ctrl-C ends the demo, and leaves nothing', async () => {
+  const { child, ended, remains } = demo();
+  await until(() => remains().some((pid) => contentOf(`/proc/${pid}/comm`) === 'etcd\n'));
+  // A terminal signals the whole group.
+  process.kill(-child.pid, 'SIGINT');
+  expect(await ended).toMatchObject({ code: 130, stdout: expect.stringContaining('Cleaned up'), stderr: '' });
+  expect(remains()).toEqual([]);
+});
+
+test('without root, the demo says so', async () => {
+  const { code, stderr } = await demo({ before: ['unshare', '--user'] }).ended;
+  expect([code, stderr]).toEqual([1, expect.stringMatching(/^The demo needs root/)]);
+});
