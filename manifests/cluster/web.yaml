@@ -1,13 +1,17 @@
 # A web server behind an address that follows it from node to node. Set `address` to a free one on your network.
+# Needs root, and a cluster of three to fail over.
+#
+#   kedge apply --wait -f web.yaml
+#   kedge web switch --wait
 apiVersion: kedge/v1
 kind: Service
 metadata: { name: web }
 spec:
   nodes: "*"
   orchestrate: ha
-  env: { address: 192.0.2.10, port: 8080 }
+  env: { address: 192.0.2.10, interface: eth0, port: 8080 }
   resources:
-    ip#1: { name: "{env.address}", dev: eth0 }
+    ip#1: { name: "{env.address}", dev: "{env.interface}" }
     app#1:
       type: simple
       start: >-

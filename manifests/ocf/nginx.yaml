@@ -1,5 +1,7 @@
 # yaml-language-server: $schema=../../crds/json/kedge.json
 # nginx, run by its Pacemaker agent. Needs root and the packages resource-agents and nginx-light.
+#
+#   kedge apply --wait -f nginx.yaml
 apiVersion: kedge/v1
 kind: Service
 metadata:

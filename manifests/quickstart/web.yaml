@@ -1,4 +1,5 @@
 # yaml-language-server: $schema=../../crds/json/kedge.json
+# A small web server. Run `npm start` or `kedge up manifests/quickstart`, and then edit this file.
 apiVersion: kedge/v1
 kind: Service
 metadata:

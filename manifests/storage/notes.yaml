@@ -1,4 +1,7 @@
 # A web server whose files are on a volume of the default pool, with its front page kept current from a Config.
+# Needs python3, and no root.
+#
+#   kedge apply --wait -f notes.yaml
 apiVersion: kedge/v1
 kind: Config
 metadata: { name: notes }
