@@ -76,6 +76,7 @@ spec:
       monitor: true
 
     # Gives the role postgres the Secret's password at each start. psql hashes it, so it reaches no file or log.
+    # It is optional, so a failure is a warning in `print status` and leaves the database up.
     app#2:
       type: forking
       desc: the password of postgres
