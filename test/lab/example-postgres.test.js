@@ -62,7 +62,9 @@ class Walkthrough {
 
   #onClient(script) {
     const { enter, env, folder, nodes } = this.lab;
-    this.lab.write('pg-password.txt', nodes[0].read('pg-password.txt'));
+    const password = nodes[0].read('pg-password.txt');
+    // Not every time, as another command may be reading it.
+    if (password !== this.lab.read('pg-password.txt')) this.lab.write('pg-password.txt', password);
     this.#exports += /^export .*\n/m.exec(script)?.[0] ?? '';
     return succeed([...enter, 'sh', '-ec', this.#exports + script], { env, cwd: folder });
   }
