@@ -67,7 +67,8 @@ export function admitAll(submissions: readonly Submission[], context: AdmissionC
 
 function admit(value: unknown, context: AdmissionContext, findings: Findings): Manifest | undefined {
   if (!isRecord(value)) {
-    const hint = typeof value === 'string' && /^\/[/*]/.test(value) ? '; a comment starts with #, in JSON too' : '';
+    const hint =
+      typeof value === 'string' && /^\/[/*]/.test(value) ? '; a comment starts with #, in JSON too' : '';
     findings.error([], `a manifest is a mapping with apiVersion, kind, metadata and spec${hint}`);
     return undefined;
   }

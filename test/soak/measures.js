@@ -48,7 +48,11 @@ function processReadings(node, role, pid) {
   const kibibytes = /^VmRSS:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1];
   if (!kibibytes) throw new Error(`the ${role} of ${node.label} has ended`);
   const report = JSON.parse(node.read(`heap-${pid}`) || '{}');
-  const heaps = ['heap', 'code'].map((part) => ({ name: `${role} ${part}`, unit: 'heap', value: report[part] }));
+  const heaps = ['heap', 'code'].map((part) => ({
+    name: `${role} ${part}`,
+    unit: 'heap',
+    value: report[part],
+  }));
   return [
     ...(role === 'etcd' ? [] : heaps),
     { name: `${role} resident`, unit: 'resident', value: kibibytes * 1024 },
