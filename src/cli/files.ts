@@ -54,15 +54,20 @@ export async function loadFiles(cli: Cli, options: FileOptions, consequence?: st
   return loaded;
 }
 
-/** Applies, and shows what the daemon refuses by file and line. */
+/** Applies, and shows what the daemon refuses, or alone can warn of, by file and line. */
 export async function submit(
   client: KedgeClient,
-  { manifests, documents }: Loaded,
+  { manifests, documents, diagnostics }: Loaded,
   options: { dryRun?: boolean; mode?: 'create' | 'edit' } = {},
 ): Promise<AppliedObject[]> {
   try {
     const request = manifests.map((manifest, index) => ({ manifest, lenient: documents[index]?.lenient }));
-    return (await client.apply(request, options)).applied;
+    const { applied, warnings } = await client.apply(request, options);
+    const told = new Set(diagnostics.map(formatDiagnostic));
+    tellDiagnostics(
+      locateProblems(warnings, documents, 'warning').filter((one) => !told.has(formatDiagnostic(one))),
+    );
+    return applied;
   } catch (error) {
     if (!(error instanceof KedgeError) || error.problems.length === 0) throw error;
     tellDiagnostics(locateProblems(error.problems, documents, 'error'));
