@@ -71,7 +71,9 @@ export function route(cli: Cli, args: string[]): [Command, string[]] {
   const words = actionFirst(objectProgram, rest);
   const actions = namesOf(objectProgram);
   const isKnown = actions.includes(words[0] ?? '') || rest.includes('--help');
-  const mistake = !isKnown && mistakeIn(first, words[0], commands, actions);
+  // After a mistyped command, what follows an option is its value and not a mistyped action.
+  const action = didYouMean(first, commands) ? rest[0] : words[0];
+  const mistake = !isKnown && mistakeIn(first, action, commands, actions);
   if (mistake) throw new UsageError(mistake);
   return [objectProgram, words];
 }

@@ -92,7 +92,15 @@ export class Round {
         if (condition(latest)) return latest;
       }
     } catch (cause) {
-      throw new Error(`${ref.name} never met ${condition} (${cause}): ${JSON.stringify(latest?.status)}`);
+      // Afresh as well, which tells a watch that has missed something from a controller that has.
+      const instances = await node.client.list({ kind: 'Instance', namespace: ref.namespace });
+      const now = [
+        await node.client.find(ref),
+        ...instances.filter(({ spec }) => spec.owner.name === ref.name),
+      ];
+      throw new Error(
+        `${ref.name} never met ${condition} (${cause}): ${JSON.stringify({ watched: latest, now })}`,
+      );
     }
   }
 
