@@ -20,10 +20,12 @@ function keywordRow([name, keyword]: [string, Keyword]): string {
   return `| ${[code(name), typeName(keyword), fallback || '', notes.filter(Boolean).join(' ')].map(cell).join(' | ')} |`;
 }
 
+const anchorOf = (title: string): string => title.toLowerCase().replace(/[.#]/g, '');
+
 function topicSection({ name, summary, keywords }: Topic, _: number, all: Topic[]): string {
   const first = all.find((topic) => topic.keywords === keywords)?.name ?? name;
   if (first !== name)
-    return `## ${name}\n\n${summary} Its keywords are those of [${first}](#${first.replace('.', '')}).`;
+    return `## ${name}\n\n${summary} Its keywords are those of [${first}](#${anchorOf(first)}).`;
   const rows = Object.entries(keywords).map(keywordRow);
   const table =
     rows.length > 0 ? ['', '| Keyword | Type | Default | Meaning |', '|---|---|---|---|', ...rows] : [];
@@ -36,7 +38,7 @@ function keywordReference(): string {
     '# Keyword reference',
     '<!-- Written by `npm run generate` from the keyword declarations. -->',
     '`kedge explain` prints the same. [Manifests](manifests.md) describes the types, scoping and references.',
-    topics.map(({ name }) => `[${name}](#${name.replace('.', '')})`).join(' · '),
+    topics.map(({ name }) => `[${name}](#${anchorOf(name)})`).join(' · '),
     ...topics.map(topicSection),
   ].join('\n\n')}\n`;
 }

@@ -150,6 +150,7 @@ export class ServiceController implements Controller {
           instance,
           report: isCurrent ? instance?.status : undefined,
           orders: ordersOn(service.orders, node),
+          isDisabled: values && this.#decisions.of(service, site).disabledOn?.includes(node),
         },
       ];
     });

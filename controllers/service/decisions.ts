@@ -17,6 +17,8 @@ export interface Decision {
   /** `nodes` as it was written. */
   nodesText?: string;
   problem?: Verdict;
+  /** The nodes on which it is disabled, unless that is all of them. */
+  disabledOn?: string[];
   /** The Volumes that it uses. */
   volumes?: { name: string; allowsEmpty: boolean }[];
   /** Of a Volume. */
@@ -39,9 +41,14 @@ export class Decisions {
     const last = this.#known.get(key);
     if (last?.intent === intent && last.site === site) return last.decision;
     // As its home node, so that the result is the same whichever node leads.
-    const decision = decide(
-      new Evaluator(configured(service), homeNode === site.nodename ? site : site.as(homeNode), this.catalog),
-    );
+    const on = (node: string): Evaluator =>
+      new Evaluator(configured(service), node === site.nodename ? site : site.as(node), this.catalog);
+    const decision = decide(on(homeNode));
+    if (decision.values && Object.keys(service.spec).some((keyword) => /^disable(@|$)/.test(keyword))) {
+      const { nodes, drpnodes } = decision.values;
+      const disabled = [...nodes, ...drpnodes].filter((node) => decide(on(node)).values?.disable);
+      if (!nodes.every((node) => disabled.includes(node))) decision.disabledOn = disabled;
+    }
     this.#known.set(key, { intent, site, decision });
     return decision;
   }

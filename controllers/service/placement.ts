@@ -118,7 +118,7 @@ class Chooser {
       this.snapshot.bars.get(seat.node) ??
       brokenHardRule(this.snapshot.affinities, seat.node, wasPlaced(seat));
     if (broken || this.#isSole) return broken;
-    if (!wasPlaced(seat) && seat.report?.conditions[0]?.reason === 'Disabled')
+    if (!wasPlaced(seat) && (seat.isDisabled || seat.report?.conditions[0]?.reason === 'Disabled'))
       return `it is disabled on ${seat.node}`;
     return (
       absenceOf(seat) ??

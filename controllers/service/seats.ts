@@ -24,6 +24,8 @@ export interface Seat {
   /** The instance's status, if that is about its present spec. */
   report: InstanceStatus | undefined;
   orders: Orders & InstanceOrders;
+  /** By the configuration, which is known before the node has reported on it. */
+  isDisabled?: boolean;
 }
 
 export function hostOf(name: string, node: Node | undefined, roster: Roster | undefined): Host {

@@ -71,6 +71,13 @@ test('a move stops what was disabled while it ran, and goes to no node where the
   expect([await upOn(n1, 'web'), n1.lines('web.trace')]).toEqual([['n3'], ['n1', 'n2', 'n3']]);
 });
 
+test('a node where the service is disabled is passed over before it has said so', async () => {
+  const [n1] = await loopbackCluster(3);
+  await n1.apply(service('web', { 'app#1': witnessedApp(n1, 'web') }, { ...HA, 'disable@n1': true }));
+  await settlesOn(n1, 'web', 'n2');
+  expect(n1.lines('web.trace')).toEqual(['n2']);
+});
+
 test('an optional resource that will not stop blocks the takeover aloud, and holds up no other node', async () => {
   const [n1] = await loopbackCluster(3);
   const stuck = n1.write('stuck', '');

@@ -30,8 +30,7 @@ grep -q 'User Mode Linux' /proc/cpuinfo
 ip link set lo up
 modprobe -a ext4 crc32c_generic
 mount /dev/ubda /srv
-export KEDGE_ROOT=/srv/kedge KEDGE_NODE=n1
-KEDGE=${KEDGE}
+export KEDGE_ROOT=/srv/kedge KEDGE_NODE=n1 KEDGE=${KEDGE}
 kedge() { node $KEDGE "$@"; }
 power_loss() { echo 0 >/mnt/code; echo c >/proc/sysrq-trigger; }
 `;
