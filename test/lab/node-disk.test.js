@@ -26,6 +26,8 @@ test('a guard that was started on a full disk is known to the next daemon, which
     await untilWhole([node]);
     return pidOf(node, part);
   };
+  // A full disk ends etcd as soon as its file has to grow, and the node could then never be whole again.
+  await node.sh('fallocate --keep-size -l 32M root/var/cluster/etcd/member/snap/db');
   await node.disk.fill();
   const guard = await replace('guard', 'KILL');
   await replace('daemon', 'KILL');
