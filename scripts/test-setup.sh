@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that the lab tests use. Needs root.
+# Installs the Debian packages that the lab tests use, and any that are given as arguments. Needs root.
 set -euo pipefail
 
 packages=(git e2fsprogs util-linux mount iproute2 kmod tini busybox-static user-mode-linux redis-server)
@@ -16,6 +16,7 @@ packages+=(docker.io podman crun catatonit docker-registry apache2-utils)
 packages+=(python3-grpcio python3-grpc-tools python3-protobuf libprotobuf-dev)
 # grpc_tools imports this, and its package does not depend on it.
 packages+=(python3-pkg-resources)
+packages+=("$@")
 
 missing=()
 for package in "${packages[@]}"; do

@@ -103,14 +103,17 @@ export const benchmarks = [
     name: `dns: after a power loss, from the instance being up until ${server} says so on a third node`,
     targetMs: 200,
     kedge: failovers(key),
-    floorName: 'one run of dig',
-    floor: failovers('dig'),
+    beside: [{ name: 'one run of dig', measure: failovers('dig') }],
   })),
   {
     name: 'dns: 10,000 queries from dnsperf to the builtin server, among 10,000 records',
-    targetRatio: 1,
     kedge: throughput('builtin'),
-    floorName: "PowerDNS with its caches off, in front of Kedge's socket",
-    floor: throughput('powerdns'),
+    beside: [
+      {
+        name: "PowerDNS with its caches off, in front of Kedge's socket",
+        targetRatio: 1,
+        measure: throughput('powerdns'),
+      },
+    ],
   },
 ];

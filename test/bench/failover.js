@@ -1,11 +1,15 @@
 import { setTimeout as pause } from 'node:timers/promises';
-import { form, settlesOn, untilWhole, upOn, viewOf } from '../support/cluster.js';
+import { form, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
 import { Pinger, SERVICE_ADDRESS, webService } from '../support/failover-lab.js';
 import { launch, service } from '../support/sandbox.js';
 import { until } from '../support/until.js';
 import { repeat, withLab } from './measure.js';
+import { startKeepalived } from './peers/keepalived.js';
+import { address, dummy, Pacemaker } from './peers/pacemaker.js';
+import { applyToReady, FLAG } from './workloads.js';
 
 const DEADTIME_MS = 3000;
+const EVACUEES = 100;
 const PING_SECONDS = 0.002;
 const SATURATED_MS = 10 * 60_000;
 const addressOnly = service(
@@ -25,45 +29,118 @@ async function gapDuring(lab, work) {
   return Math.max(...answers.slice(1).map((time, index) => time - answers[index]));
 }
 
-function withWeb(manifestIn, work) {
+function withWeb(manifestIn, work, deadtime) {
   return withLab(async (lab) => {
     const [n1] = await form(lab.nodes);
+    if (deadtime) await n1.ok('cluster', 'set', '--kw', `cluster.deadtime=${deadtime}`);
     await n1.apply(manifestIn(lab));
     await settlesOn(n1, 'web', 'n1');
     return work(lab);
   });
 }
 
-const powerLosses = () =>
+function withPacemakerAddress(settings, work) {
+  return withLab(async (lab) => {
+    const pacemaker = await new Pacemaker(lab.nodes, settings).form();
+    await pacemaker.declare([address('web')]);
+    await pacemaker.untilRunning(1);
+    return work(lab, pacemaker);
+  });
+}
+
+function ownerAmong(nodes) {
+  return until(async () => {
+    for (const node of nodes) if (await node.hasAddress(SERVICE_ADDRESS)) return node;
+  });
+}
+
+/** Cuts the power of whichever node has the address, and has `rejoin` bring that node back. */
+function powerLosses(lab, runs, rejoin) {
+  return repeat(runs, async () => {
+    const owner = await ownerAmong(lab.nodes);
+    // At any moment between two beats.
+    await pause(1000 + Math.random() * 1000);
+    const gap = await gapDuring(lab, () => owner.powerOff());
+    await rejoin(owner);
+    return gap;
+  });
+}
+
+async function rejoinKedge(node) {
+  await (await node.powerOn()).start();
+  await untilWhole(node.lab.nodes);
+}
+
+const kedgeLosses = (deadtime) =>
   withWeb(
     () => addressOnly,
-    (lab) =>
-      repeat(9, async () => {
-        const [name] = await upOn(lab.nodes[0], 'web');
-        const [owner, other] = [
-          lab.nodes.find((node) => node.name === name),
-          lab.nodes.find((node) => node.name !== name),
-        ];
-        // At any moment between two beats.
-        await pause(Math.random() * 250);
-        const gap = await gapDuring(lab, async () => {
-          await owner.powerOff();
-          await pause(DEADTIME_MS + 500);
-          await until(async () => (await upOn(other, 'web')).some((node) => node !== name));
-        });
-        await (await owner.powerOn()).start();
-        await untilWhole(lab.nodes);
-        await other.reaches('web', 'ready');
-        return gap;
-      }),
+    (lab) => powerLosses(lab, 15, rejoinKedge),
+    deadtime,
   );
 
-const switches = () =>
-  withWeb(webService, (lab) =>
-    repeat(15, (index) =>
-      gapDuring(lab, () => lab.nodes[0].ok('web', 'switch', '--node', `n${((index + 1) % 3) + 1}`, '--wait')),
-    ),
+const pacemakerLosses = (tokenMs) =>
+  withPacemakerAddress({ tokenMs }, (lab, pacemaker) =>
+    powerLosses(lab, 5, (node) => pacemaker.rejoin(node)),
   );
+
+const keepalivedLosses = () =>
+  withLab(async (lab) => {
+    await Promise.all(lab.nodes.map(startKeepalived));
+    return powerLosses(lab, 15, async (node) => startKeepalived(await node.powerOn()));
+  });
+
+/** Moves the address round the nodes. */
+function moves(lab, moveTo) {
+  return repeat(15, async () => {
+    const next = lab.nodes[(await ownerAmong(lab.nodes)).n % lab.nodes.length];
+    return gapDuring(lab, () => moveTo(next));
+  });
+}
+
+const switches = () =>
+  withWeb(
+    () => addressOnly,
+    (lab) => moves(lab, (node) => node.ok('web', 'switch', '--node', node.name, '--wait')),
+  );
+
+const pacemakerMoves = () =>
+  withPacemakerAddress({}, (lab, pacemaker) => moves(lab, (node) => pacemaker.move('web', node)));
+
+/** From the power loss of the node that has all the services, until a survivor says that all are up again. */
+const kedgeEvacuation = () =>
+  withLab(async (lab) => {
+    const [n1, n2] = await form(lab.nodes);
+    await applyToReady(n1, EVACUEES, FLAG, { nodes: 'n1 n2 n3', orchestrate: 'ha' });
+    await pause(1000 + Math.random() * 1000);
+    const moved = new Set();
+    const changes = n2.client.watch({ kind: 'svc' });
+    const lostAt = performance.now();
+    const off = n1.powerOff();
+    for await (const { object } of changes) {
+      const { n2, n3 } = object?.status?.instances ?? {};
+      if ([n2, n3].some((instance) => instance?.avail === 'up')) moved.add(object.metadata.name);
+      if (moved.size === EVACUEES) break;
+    }
+    const ms = performance.now() - lostAt;
+    await off;
+    return ms;
+  });
+
+const pacemakerEvacuation = () =>
+  withLab(async (lab) => {
+    const [n1, ...others] = lab.nodes;
+    const pacemaker = await new Pacemaker(lab.nodes).form();
+    const standBy = (value) =>
+      n1.sh(others.map(({ name }) => `crm_standby -N ${name} -v ${value}`).join('; '));
+    await standBy('on');
+    await pacemaker.declare(Array.from({ length: EVACUEES }, (_, index) => dummy(`s${index}`)));
+    await pacemaker.untilRunning(EVACUEES, [n1]);
+    await standBy('off');
+    await pacemaker.untilSettled();
+    const lostAt = performance.now();
+    await n1.powerOff();
+    return (await pacemaker.untilRunning(EVACUEES, others)) - lostAt;
+  });
 
 /** The same address, moved by a shell that knows where to. */
 const movesByHand = () =>
@@ -111,23 +188,36 @@ const saturatedAlone = () =>
 
 export const benchmarks = [
   {
-    name: 'failover: power loss until the address answers',
+    name: 'power loss until the address answers, with the defaults',
     targetMs: DEADTIME_MS + 500,
-    kedge: powerLosses,
-    floorName: 'the dead time, and the address moved by a shell',
-    floor: async () => (await movesByHand()).map((ms) => ms + DEADTIME_MS),
+    kedge: kedgeLosses,
+    beside: [
+      { name: 'Pacemaker', targetRatio: 0.35, measure: pacemakerLosses },
+      { name: 'keepalived', targetRatio: 1, measure: keepalivedLosses },
+    ],
   },
   {
-    name: 'failover: the gap at the address in a planned switch',
+    name: 'power loss until the address answers, with a timeout of 1 s',
+    kedge: () => kedgeLosses('1s'),
+    beside: [{ name: 'Pacemaker', targetRatio: 0.35, measure: () => pacemakerLosses(1000) }],
+  },
+  {
+    name: 'planned move, the gap at the address',
     targetMs: 200,
     kedge: switches,
-    floorName: 'the address moved by a shell',
-    floor: movesByHand,
+    beside: [
+      { name: 'Pacemaker', targetRatio: 1, measure: pacemakerMoves },
+      { name: 'a shell', measure: movesByHand },
+    ],
+  },
+  {
+    name: '100 services leave a dead node, until all are up',
+    kedge: () => repeat(5, kedgeEvacuation),
+    beside: [{ name: 'Pacemaker', targetRatio: 0.35, measure: () => repeat(3, pacemakerEvacuation) }],
   },
   {
     name: 'no false failover in ten minutes saturated; the longest gap of each, pinging every 50 ms',
     kedge: saturatedCluster,
-    floorName: 'the same load and client without Kedge',
-    floor: saturatedAlone,
+    beside: [{ name: 'the same load and client without Kedge', measure: saturatedAlone }],
   },
 ];

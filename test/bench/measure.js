@@ -36,12 +36,23 @@ export async function withLab(work, count = 3) {
   }
 }
 
-export function summarize(samples) {
+export const withNode = (work) => withLab(({ nodes }) => work(nodes[0]), 1);
+
+/** For a long run that gives the figures of several benchmarks. */
+export function once(work) {
+  let result;
+  return () => {
+    result ??= work();
+    return result;
+  };
+}
+
+export function summarize(samples, unit = 'ms') {
   const sorted = samples.toSorted((a, b) => a - b);
   const median = sorted[Math.floor(sorted.length / 2)];
-  const show = (ms) => ms.toFixed(ms < 100 ? 1 : 0);
+  const show = (figure) => figure.toFixed(figure < 10 ? 2 : figure < 100 ? 1 : 0);
   return {
     median,
-    text: `${show(median)} ms (${show(sorted[0])} to ${show(sorted.at(-1))}, ${sorted.length} runs)`,
+    text: `${show(median)} ${unit} (${show(sorted[0])} to ${show(sorted.at(-1))}, ${sorted.length} runs)`,
   };
 }

@@ -1,40 +1,76 @@
 import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { watch, writeFileSync } from 'node:fs';
+import { once as nextEvent } from 'node:events';
+import { watch } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
-import { stringify } from 'yaml';
 import { service, succeed } from '../support/sandbox.js';
 import { until } from '../support/until.js';
-import { repeat, timed, withSandbox } from './measure.js';
+import { once, repeat, timed, withNode, withSandbox } from './measure.js';
+import { dummy, Pacemaker } from './peers/pacemaker.js';
+import { supervise } from './peers/supervisord.js';
+import { idleUsage } from './usage.js';
+import { applyToReady, FLAG } from './workloads.js';
 
 const COUNT = 1000;
 const KILLS = 11;
-const many = (resources) =>
-  Array.from({ length: COUNT }, (_, index) => stringify(service(`s${index}`, resources))).join('---\n');
-const bareNode = () => timed(() => succeed([process.execPath, '-e', '0']));
+const SLEEPER = 'sleep 1000';
+/** Kedge's slow full pass comes once a minute, so each window holds one. */
+const IDLE_MS = 60_000;
 
-function applyToReady(resources) {
-  return withSandbox(async (box) => {
-    await box.start();
-    const file = box.write('all.yaml', many(resources));
-    return timed(() => box.ok('apply', '-f', file, '--wait'));
+/** What a node that has its 1,000 services uses, and how long it takes to list them. */
+async function atRest(node, statusCommand) {
+  await pause(10_000);
+  const windows = await repeat(3, () => idleUsage(node, IDLE_MS));
+  return {
+    processor: windows.map(({ percent }) => percent),
+    memory: windows.map(({ mebibytes }) => mebibytes),
+    status: await repeat(21, () => timed(() => succeed(statusCommand, { env: node.env }))),
+  };
+}
+
+const kedgeAtRest = once(() =>
+  withNode(async (node) => {
+    await applyToReady(await node.start(), COUNT, FLAG);
+    return atRest(node, [...node.program, 'mon']);
+  }),
+);
+
+function withThousandDummies(work) {
+  return withNode(async (node) => {
+    const pacemaker = await new Pacemaker([node]).form();
+    const startedAt = performance.now();
+    await pacemaker.declare(Array.from({ length: COUNT }, (_, index) => dummy(`s${index}`)));
+    return work((await pacemaker.untilRunning(COUNT)) - startedAt, pacemaker, node);
   });
 }
 
+const pacemakerAtRest = once(() =>
+  withThousandDummies(async (_ms, pacemaker, node) => {
+    await pacemaker.untilSettled();
+    return atRest(node, [...node.enter, 'crm_mon', '-1']);
+  }),
+);
+
+const restingRow = (name, figure, unit, targetRatio) => ({
+  name,
+  unit,
+  kedge: async () => (await kedgeAtRest())[figure],
+  beside: [{ name: 'Pacemaker', targetRatio, measure: async () => (await pacemakerAtRest())[figure] }],
+});
+
 /** The time from a SIGKILL until the next process has written its pid. */
-function restarts(supervise) {
+function restarts(keepRunning) {
   return withSandbox(async (box) => {
     const pid = () => Number(box.read('pid'));
-    await supervise(box, `echo $$ > ${box.path('pid')}; exec sleep 1000`);
+    await keepRunning(box, `sh ${box.write('start.sh', `echo $$ > ${box.path('pid')}; exec ${SLEEPER}`)}`);
     await until(pid);
     return repeat(KILLS, async () => {
       // Long enough for the last restart to be forgiven, so that no backoff is measured.
-      await pause(2600);
+      await pause(2600 + Math.random() * 1000);
       const old = pid();
       const watcher = watch(box.path('pid'));
       const ms = await timed(async () => {
         process.kill(old, 'SIGKILL');
-        while (!pid() || pid() === old) await once(watcher, 'change');
+        while (!pid() || pid() === old) await nextEvent(watcher, 'change');
       });
       watcher.close();
       return ms;
@@ -42,31 +78,42 @@ function restarts(supervise) {
   });
 }
 
+const freshApplies = (runs, resources) =>
+  repeat(runs, () => withSandbox(async (box) => applyToReady(await box.start(), COUNT, resources)));
+
 export const benchmarks = [
   {
-    name: '1,000 fs.flag services, apply to Ready',
+    name: '1,000 trivial services, apply to Ready',
     targetMs: 4000,
-    kedge: () => repeat(5, () => applyToReady({ 'fs#1': { type: 'flag' } })),
-    floorName: 'starting Node and writing 1,000 files',
-    floor: () =>
-      repeat(5, () =>
-        withSandbox(
-          async (box) =>
-            (await bareNode()) +
-            (await timed(() => repeat(COUNT, (index) => writeFileSync(box.path(`${index}`), '')))),
-        ),
-      ),
+    kedge: () => freshApplies(5, FLAG),
+    beside: [
+      {
+        name: 'Pacemaker',
+        targetRatio: 0.05,
+        measure: () => repeat(3, () => withThousandDummies((ms) => ms)),
+      },
+    ],
   },
   {
     name: '1,000 processes, apply to Ready',
-    kedge: () => repeat(3, () => applyToReady({ 'app#1': { type: 'simple', start: 'sleep 1000' } })),
-    floorName: '1,000 bare spawns',
-    floor: () =>
-      repeat(3, () =>
-        withSandbox((box) =>
-          timed(() => repeat(COUNT, () => spawn('sleep', ['1000'], { env: box.env, stdio: 'ignore' }))),
-        ),
-      ),
+    kedge: () => freshApplies(5, { 'app#1': { type: 'simple', start: SLEEPER } }),
+    beside: [
+      {
+        name: 'supervisord',
+        targetRatio: 0.4,
+        measure: () =>
+          repeat(3, () => withSandbox((box) => timed(() => supervise(box, Array(COUNT).fill(SLEEPER))))),
+      },
+      {
+        name: 'bare spawns from a new Node',
+        measure: () => {
+          const script = `for (let n = 0; n < ${COUNT}; n++) child_process.spawn('sleep', ['1000'], { stdio: 'ignore' }).unref()`;
+          return repeat(3, () =>
+            withSandbox((box) => timed(() => succeed([process.execPath, '-e', script], { env: box.env }))),
+          );
+        },
+      },
+    ],
   },
   {
     name: 'killed process running again',
@@ -76,21 +123,22 @@ export const benchmarks = [
         await box.start();
         await box.applyReady(service('web', { 'app#1': { type: 'simple', start } }));
       }),
-    floorName: 'a shell loop',
-    floor: () =>
-      restarts((box, start) =>
-        spawn('sh', ['-c', 'while :; do sh -c "$0"; done', start], { env: box.env, stdio: 'ignore' }),
-      ),
+    beside: [
+      {
+        name: 'supervisord',
+        targetRatio: 0.02,
+        measure: () => restarts((box, start) => supervise(box, [start])),
+      },
+      {
+        name: 'a shell loop',
+        measure: () =>
+          restarts((box, start) =>
+            spawn('sh', ['-c', `while :; do ${start}; done`], { env: box.env, stdio: 'ignore' }),
+          ),
+      },
+    ],
   },
-  {
-    name: 'status of 1,000 services, whole command',
-    kedge: () =>
-      withSandbox(async (box) => {
-        await box.start();
-        await box.ok('apply', '--wait', '-f', box.write('all.yaml', many({ 'fs#1': { type: 'flag' } })));
-        return repeat(11, () => timed(() => box.ok('get', 'svc')));
-      }),
-    floorName: 'starting Node',
-    floor: () => repeat(11, bareNode),
-  },
+  restingRow('idle with 1,000 services, processor', 'processor', '% of a core', 0.03),
+  restingRow('idle with 1,000 services, memory', 'memory', 'MiB', 0.6),
+  restingRow('status of 1,000 services, whole command', 'status', 'ms', 0.7),
 ];

@@ -5,7 +5,7 @@ import { form, settlesOn } from '../support/cluster.js';
 import { Lab } from '../support/lab.js';
 import { succeed } from '../support/sandbox.js';
 import { MOUNT, replicated, startZfs } from '../support/zfs.js';
-import { repeat, timed } from './measure.js';
+import { once, repeat, timed } from './measure.js';
 
 const RUNS = 3;
 const SIZES_MIB = [256, 1024];
@@ -51,14 +51,12 @@ async function measure(mebibytes) {
 }
 
 export const benchmarks = SIZES_MIB.map((mebibytes) => {
-  let pairs;
+  const pairs = once(() => measure(mebibytes));
+  const side = (index) => async () => (await pairs()).map((pair) => pair[index]);
   return {
-    name: `sync.zfs of ${mebibytes} MiB (70% of the pipe's speed is a ratio of 1.43)`,
-    async kedge() {
-      pairs = await measure(mebibytes);
-      return pairs.map(([ours]) => ours);
-    },
-    floorName: 'zfs send | zfs receive',
-    floor: async () => pairs.map(([, plain]) => plain),
+    name: `sync.zfs of ${mebibytes} MiB`,
+    kedge: side(0),
+    // 70% of its speed.
+    beside: [{ name: 'zfs send | zfs receive', targetRatio: 1.43, measure: side(1) }],
   };
 });

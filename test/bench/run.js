@@ -1,26 +1,37 @@
-// npm run bench [-- WORD]: runs the benchmarks, or those whose name holds WORD. Each is measured
-// beside a floor, the least that the same work could cost on this machine at this moment.
+// npm run bench [-- WORD...]: runs the benchmarks, or those whose name holds one of the words. Each is measured
+// beside a peer, or beside a floor: the least that the same work could cost on this machine at this moment.
 import { cpus } from 'node:os';
+import { findTool } from '../../src/host/tools.js';
+import { benchmarks as clusterSize } from './cluster-size.js';
 import { benchmarks as dns } from './dns.js';
 import { benchmarks as failover } from './failover.js';
 import { summarize } from './measure.js';
 import { benchmarks as oneNode } from './one-node.js';
 import { benchmarks as replication } from './replication.js';
+import { benchmarks as scale } from './scale.js';
 import { benchmarks as syncAndWatch } from './sync-and-watch.js';
 
+const PEERS = ['pacemakerd', 'crm_mon', 'corosync', 'keepalived', 'supervisord'];
+const missing = PEERS.filter((program) => !findTool(program));
+if (process.getuid() !== 0 || missing.length > 0) {
+  console.error('The benchmarks need root, and what npm run test:setup and npm run bench:setup install.');
+  process.exit(2);
+}
+
+const words = process.argv.slice(2);
+const chosen = [oneNode, failover, scale, clusterSize, syncAndWatch, replication, dns]
+  .flat()
+  .filter(({ name }) => words.length === 0 || words.some((word) => name.includes(word)));
+const verdict = (figure, most) => `target ${most}: ${figure <= most ? 'met' : 'MISSED'}`;
+
 console.log(`${cpus().length} x ${cpus()[0].model}, Node ${process.version}`);
-for (const { name, targetMs, targetRatio, kedge, floorName, floor } of [
-  ...oneNode,
-  ...syncAndWatch,
-  ...(process.getuid() === 0 ? [...failover, ...replication, ...dns] : []),
-]) {
-  if (!name.includes(process.argv[2] ?? '')) continue;
-  const [ours, least] = [summarize(await kedge()), summarize(await floor())];
-  console.log(`\n${name}\n  Kedge   ${ours.text}\n  floor   ${least.text}: ${floorName}`);
-  console.log(`  ratio   ${(ours.median / least.median).toFixed(1)}`);
-  if (targetRatio)
-    console.log(
-      `  target  a ratio of ${targetRatio}: ${ours.median <= least.median * targetRatio ? 'met' : 'MISSED'}`,
-    );
-  if (targetMs) console.log(`  target  ${targetMs} ms: ${ours.median <= targetMs ? 'met' : 'MISSED'}`);
+for (const { name, unit, targetMs, kedge, beside } of chosen) {
+  const ours = summarize(await kedge(), unit);
+  console.log(`\n${name}\n  Kedge: ${ours.text}${targetMs ? `; ${verdict(ours.median, targetMs)}` : ''}`);
+  for (const { name, measure, targetRatio } of beside) {
+    const theirs = summarize(await measure(), unit);
+    const ratio = ours.median / theirs.median;
+    const target = targetRatio ? `; ${verdict(ratio, targetRatio)}` : '';
+    console.log(`  ${name}: ${theirs.text}; ratio ${ratio.toPrecision(3)}${target}`);
+  }
 }

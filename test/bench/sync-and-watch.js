@@ -98,14 +98,12 @@ export const benchmarks = [
     name: 'sync --wait of a one-file change among 1,000 services',
     targetMs: 1000,
     kedge: () => withRepository(syncs),
-    floorName: 'starting Node, and git fetch',
-    floor: () => withRepository(fetches),
+    beside: [{ name: 'starting Node, and git fetch', measure: () => withRepository(fetches) }],
   },
   {
     name: 'a change reaches all of 200 watchers',
     targetMs: 100,
     kedge: () => withSandbox(fanOut),
-    floorName: 'a write to 200 plain sockets',
-    floor: bareFanOut,
+    beside: [{ name: 'a write to 200 plain sockets', measure: bareFanOut }],
   },
 ];

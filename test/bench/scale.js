@@ -1,0 +1,56 @@
+import { setTimeout as pause } from 'node:timers/promises';
+import { form } from '../support/cluster.js';
+import { service } from '../support/sandbox.js';
+import { once, repeat, timed, withNode } from './measure.js';
+import { pssMiB } from './usage.js';
+import { applyToReady, FLAG } from './workloads.js';
+
+const CHANGES = 41;
+
+/** From the apply of a service with one resource more, until a watch says that it is ready. */
+async function change(node, index) {
+  const name = `s${index}`;
+  const changes = node.client.watch({ kind: 'svc', name });
+  await changes.next();
+  await pause(50);
+  return timed(async () => {
+    await node.apply(service(name, { ...FLAG, 'fs#2': { type: 'flag' } }));
+    for await (const { object } of changes) {
+      const { observedGeneration, conditions } = object?.status ?? {};
+      if (observedGeneration === 2 && conditions[0].status === 'True') return;
+    }
+  });
+}
+
+/** Three nodes in turn, each given this many services. */
+function loaded(store, count) {
+  const load = async (node) => {
+    await (store === 'etcd' ? form([node]) : node.start());
+    const time = await applyToReady(node, count, FLAG);
+    const memory = pssMiB(node);
+    await pause(5000);
+    return { time, memory, change: await repeat(CHANGES, (index) => change(node, index)) };
+  };
+  const runs = once(() => repeat(3, () => withNode(load)));
+  return (figure) => async () => (await runs()).flatMap((run) => run[figure]);
+}
+
+export const benchmarks = ['embedded', 'etcd'].flatMap((store) => {
+  const [hundred, thousand, tenThousand] = [100, 1000, 10_000].map((count) => loaded(store, count));
+  const growth = (figure, unit) => ({
+    name: `scale, ${store} store: the ${figure} that 10,000 services take`,
+    unit,
+    kedge: tenThousand(figure),
+    beside: [{ name: '1,000 services', targetRatio: 12, measure: thousand(figure) }],
+  });
+  return [
+    growth('time'),
+    growth('memory', 'MiB'),
+    {
+      name: `scale, ${store} store: one change among 10,000 services`,
+      kedge: tenThousand('change'),
+      // "The same", give or take what two runs differ by.
+      beside: [{ name: 'among 100', targetRatio: 1.2, measure: hundred('change') }],
+    },
+  ];
+});
