@@ -305,6 +305,7 @@ export class LocalInstance {
     if (known) return known;
     const family = this.host.processes.family(this.familyName(rid, runId));
     family.enclose = () => this.limiter.enclose(rid);
+    family.mayDelegate = () => !this.spec?.isExclusive;
     if (!runId) this.#families.set(rid, family);
     return family;
   }

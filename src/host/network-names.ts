@@ -1,7 +1,7 @@
 import { lookup } from 'node:dns/promises';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod/mini';
 import { messageOf } from '../errors.js';
 import { formatDuration, settlesWithin } from '../util/time.js';
 import { makePrivateFolder, replaceFile } from './files.js';
@@ -11,7 +11,7 @@ export const NAME_TRUST_MS = 19 * 60_000;
 
 const entrySchema = z.object({
   at: z.number(),
-  addresses: z.array(z.string().refine((text) => canonicalAddress(text) === text)),
+  addresses: z.array(z.string().check(z.refine((text) => canonicalAddress(text) === text))),
 });
 
 export interface Answer {

@@ -1,4 +1,5 @@
 import { closeSync } from 'node:fs';
+import { devNull } from 'node:os';
 import { KedgeError } from '../errors.js';
 import { abortable, after, monotonicNow, sleep } from '../util/time.js';
 import type { ExitWatcher } from './exit-watcher.js';
@@ -14,6 +15,7 @@ import {
   signalProcess,
 } from './procfs.js';
 import { type Command, type Exit, type Spawned, spawnCommand } from './spawn.js';
+import { Spawner, type Started } from './spawner.js';
 
 /** How long killed processes get to vanish. One that takes longer is stuck in the kernel. */
 const KILL_WAIT_MS = 15_000;
@@ -22,8 +24,15 @@ const SESSION_TRUST_MS = 2000;
 
 const EMPTY_TRUST_MS = 20;
 
-export interface Launched extends Spawned {
+export interface Launched {
   identity: ProcessIdentity;
+  exited: Promise<Exit>;
+}
+
+/** The member that was launched last. */
+interface Latest extends Launched {
+  exitedAt?: number;
+  listeners: Set<() => void>;
 }
 
 /** The cgroups that a new member joins by itself. `admit` makes sure of it, and notes a failure. */
@@ -36,16 +45,22 @@ export interface Enclosure {
 export class ProcessFamily {
   /** Asked before each launch. */
   enclose: (() => Promise<Enclosure | undefined>) | undefined;
+  /**
+   * Whether the spawner may start its members. Not those that a guard fences, as it relies on nothing
+   * being started once it has killed the daemon.
+   */
+  mayDelegate = (): boolean => false;
   /** Members seen earlier, which stay members even if they shed the mark and lose their parent. */
   #known: ProcessIdentity[] = [];
   #seenEmptyAt = Number.NEGATIVE_INFINITY;
   #mark: string | undefined;
-  #latest: (Launched & { exit?: Exit; exitedAt?: number }) | undefined;
+  #latest: Latest | undefined;
 
   constructor(
     private readonly name: string,
     private readonly table: ProcessTable,
     private readonly exits: ExitWatcher,
+    private readonly spawner: Spawner,
   ) {}
 
   private get mark(): string {
@@ -53,38 +68,34 @@ export class ProcessFamily {
     return this.#mark;
   }
 
+  /** Whether `launch` leaves the fork to the spawner, and so does not block the daemon. */
+  get delegates(): boolean {
+    return this.mayDelegate() && Spawner.isPossible;
+  }
+
   /** Starts a member. It writes straight to the log, so its output does not depend on the daemon. */
-  async launch(command: Command, output: LogFile | 'pipe' | 'ignore'): Promise<Launched> {
+  async launch(command: Command, output: LogFile | 'ignore'): Promise<Launched> {
     const enclosure = await this.enclose?.();
-    const sink = typeof output === 'string' ? output : output.openForChild(command.runAs?.uid);
-    let spawned: Spawned;
+    const enclosed = { ...command, cgroups: enclosure?.folders };
+    const sink = output === 'ignore' ? output : output.openForChild(command.runAs?.uid);
+    let starting: Promise<Started>;
     try {
-      spawned = spawnCommand(
-        { ...command, cgroups: enclosure?.folders },
-        [command.input === undefined ? 'ignore' : 'pipe', sink, sink],
-        this.mark,
-      );
+      starting =
+        this.delegates && command.input === undefined
+          ? this.spawner.start(enclosed, output === 'ignore' ? devNull : output.path, this.mark)
+          : this.#fork(enclosed, sink);
     } finally {
       if (typeof sink === 'number') closeSync(sink);
     }
-    const info = spawned.child.pid === undefined ? undefined : readProcess(spawned.child.pid);
-    if (!info) {
-      await spawned.exited;
-      throw new KedgeError('internal', `cannot find the process of ${command.argv[0]} in /proc`);
-    }
-    enclosure?.admit(info.pid);
-    spawned.child.stdin?.on('error', () => {}).end(command.input);
-    spawned.child.unref();
-    const launched = { ...spawned, identity: identityOf(info) };
-    const latest: Launched & { exit?: Exit; exitedAt?: number } = launched;
-    this.#latest = latest;
-    this.#seenEmptyAt = Number.NEGATIVE_INFINITY;
-    void spawned.exited.then(
-      (exit) => Object.assign(latest, { exit, exitedAt: monotonicNow() }),
-      () => {},
-    );
-    this.table.addChild({ ...info, mark: this.mark }, spawned.exited);
-    return launched;
+    return this.#welcome(await starting, enclosure);
+  }
+
+  /** Starts a member whose output the caller reads. */
+  async launchPiped(command: Command): Promise<Spawned> {
+    const enclosure = await this.enclose?.();
+    const forked = await this.#fork({ ...command, cgroups: enclosure?.folders }, 'pipe');
+    this.#welcome(forked, enclosure);
+    return forked;
   }
 
   /** Counts a process that was recorded earlier as a member, if it is still that same process. */
@@ -116,10 +127,10 @@ export class ProcessFamily {
   /** Calls back when the process ends. Returns the way to stop watching. */
   onExit(identity: ProcessIdentity, callback: () => void): () => void {
     const latest = this.#latest;
-    if (!latest || !sameProcess(latest.identity, identity) || latest.exit)
+    if (!latest || !sameProcess(latest.identity, identity) || latest.exitedAt !== undefined)
       return this.exits.watch(identity, callback);
-    latest.child.once('exit', callback);
-    return () => latest.child.off('exit', callback);
+    latest.listeners.add(callback);
+    return () => latest.listeners.delete(callback);
   }
 
   /** Whether the process ends within the time. */
@@ -166,6 +177,33 @@ export class ProcessFamily {
       members = await this.members();
     }
     return { forced };
+  }
+
+  async #fork(command: Command, sink: number | 'pipe' | 'ignore'): Promise<Started & Spawned> {
+    const stdin = command.input === undefined ? 'ignore' : 'pipe';
+    const { child, exited } = spawnCommand(command, [stdin, sink, sink], this.mark);
+    const info = child.pid === undefined ? undefined : readProcess(child.pid);
+    if (!info) {
+      await exited;
+      throw new KedgeError('internal', `cannot find the process of ${command.argv[0]} in /proc`);
+    }
+    child.stdin?.on('error', () => {}).end(command.input);
+    child.unref();
+    return { child, exited, info };
+  }
+
+  #welcome({ info, exited }: Started, enclosure: Enclosure | undefined): Launched {
+    enclosure?.admit(info.pid);
+    const latest: Latest = { identity: identityOf(info), exited, listeners: new Set() };
+    this.#latest = latest;
+    this.#seenEmptyAt = Number.NEGATIVE_INFINITY;
+    this.table.addChild({ ...info, mark: this.mark }, exited);
+    const onExit = (): void => {
+      latest.exitedAt = monotonicNow();
+      for (const listener of latest.listeners) listener();
+    };
+    exited.then(onExit, () => {});
+    return latest;
   }
 }
 

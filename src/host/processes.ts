@@ -9,6 +9,7 @@ import type { LogFile } from './log-file.js';
 import { ProcessFamily } from './process-family.js';
 import { ProcessTable } from './process-table.js';
 import type { Command, Exit } from './spawn.js';
+import { Spawner } from './spawner.js';
 
 /** Between SIGTERM and SIGKILL for a command whose time is up. */
 export const TIMEOUT_GRACE_MS = 500;
@@ -25,6 +26,7 @@ export interface Captured extends Exit {
 export class Processes {
   readonly #table = new ProcessTable();
   readonly #exits = new ExitWatcher();
+  readonly #spawner = new Spawner(this.#exits);
   #lastTurn: Promise<void> = Promise.resolve();
 
   /** `realm` keeps this daemon's marks apart from those of other daemons on the host. */
@@ -32,7 +34,7 @@ export class Processes {
 
   /** The family that is known by this name, to this daemon and to the next. */
   family(name: string): ProcessFamily {
-    return new ProcessFamily(`${this.realm}\n${name}`, this.#table, this.#exits);
+    return new ProcessFamily(`${this.realm}\n${name}`, this.#table, this.#exits, this.#spawner);
   }
 
   /**
@@ -65,7 +67,7 @@ export class Processes {
     family = this.family(randomUUID()),
   ): Promise<Captured> {
     signal.throwIfAborted();
-    const { child, exited } = await family.launch(command, 'pipe');
+    const { child, exited } = await family.launchPiped(command);
     const streams = [child.stdout, child.stderr].filter((stream) => stream !== null);
     const [stdout, stderr] = streams.map(collect);
     try {
@@ -90,7 +92,7 @@ export class Processes {
   ): Promise<Exit & { stdout: Buffer; stderr: string }> {
     signal.throwIfAborted();
     const family = this.family(name);
-    const { child, exited } = await family.launch(command, 'pipe');
+    const { child, exited } = await family.launchPiped(command);
     const stderr = child.stderr && collect(child.stderr);
     try {
       const stdout = await abortable(readAtMost(child.stdout, mostBytes), signal);

@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { existsSync, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { KedgeError, messageOf } from '../errors.js';
-import { insideCgroups } from './cgroup-entry.js';
+import { type Invocation, insideCgroups } from './cgroup-entry.js';
 import { MARK_VARIABLE, markLimitOption } from './marks.js';
 import { findProgram, findTool, requireTool, SYSTEM_PATH } from './tools.js';
 
@@ -34,7 +34,8 @@ export interface Exit {
 }
 
 export function describeExit({ code, signal }: Exit): string {
-  return signal ? `was killed by ${signal}` : `exited with code ${code}`;
+  if (signal) return `was killed by ${signal}`;
+  return code === null ? 'ended in a way that is not known' : `exited with code ${code}`;
 }
 
 type Stdio = 'ignore' | 'pipe' | 'inherit' | 'ipc' | number;
@@ -116,18 +117,29 @@ export interface Spawned {
   exited: Promise<Exit>;
 }
 
-/** Starts a command in a session of its own, so that it outlives the daemon and its terminal. */
-export function spawnCommand(command: Command, stdio: Stdio[], mark?: string): Spawned {
-  const { cwd = '/', umask } = command;
+/** What to execute for a command. Whoever sets the mark's limit in another way saves a wrapper. */
+export function invocationOf(
+  command: Command,
+  mark: string | undefined,
+  { setsMarkLimit = true } = {},
+): Invocation & { cwd: string } {
+  const { cwd = '/' } = command;
   const env = { ...baseEnvironment(), ...command.env, [MARK_VARIABLE]: mark } as NodeJS.ProcessEnv;
   assertRunnable(command.argv[0] ?? '', cwd, env.PATH ?? '');
-  const entry = insideCgroups(command.cgroups, { argv: [...wrappers(command, mark), ...command.argv], env });
-  const [program = '', ...args] = entry.argv;
+  const argv = [...wrappers(command, setsMarkLimit ? mark : undefined), ...command.argv];
+  return { cwd, ...insideCgroups(command.cgroups, { argv, env }) };
+}
+
+/** Starts a command in a session of its own, so that it outlives the daemon and its terminal. */
+export function spawnCommand(command: Command, stdio: Stdio[], mark?: string): Spawned {
+  const { umask } = command;
+  const { argv, env, cwd } = invocationOf(command, mark);
+  const [program = '', ...args] = argv;
 
   // A child takes its umask from its parent, and the fork happens before `spawn` returns.
   const ownUmask = umask === undefined ? undefined : process.umask(umask);
   try {
-    const child = spawn(program, args, { cwd, env: entry.env, stdio: shielded(stdio), detached: true });
+    const child = spawn(program, args, { cwd, env, stdio: shielded(stdio), detached: true });
     return { child, exited: exitOf(child, command.argv[0] ?? '') };
   } finally {
     if (ownUmask !== undefined) process.umask(ownUmask);

@@ -32,7 +32,7 @@ export function remember(app: App, change: AppMemo): void {
 
 export async function launchStart(app: App, argv: string[]): Promise<Launched> {
   const command = await commandFor(app, argv);
-  await app.host.processes.turn();
+  if (!app.processes.delegates) await app.host.processes.turn();
   app.signal.throwIfAborted();
   return app.processes.launch(command, app.output);
 }

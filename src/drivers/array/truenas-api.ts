@@ -1,6 +1,6 @@
 import http from 'node:http';
 import https from 'node:https';
-import { z } from 'zod';
+import * as z from 'zod/mini';
 import { REDACTED } from '../../../crds/data.js';
 import { messageOf } from '../../errors.js';
 import { mebibytes } from '../../limits.js';
@@ -77,7 +77,7 @@ export class TrueNasApi {
     return parseJson(answer.text);
   }
 
-  async read<T>(schema: z.ZodType<T>, method: Method, path: string, body?: unknown): Promise<T> {
+  async read<T>(schema: z.ZodMiniType<T>, method: Method, path: string, body?: unknown): Promise<T> {
     const { data, error } = schema.safeParse(await this.call(method, path, body));
     if (!error) return data;
     const field = error.issues[0]?.path.join('.');
@@ -86,7 +86,7 @@ export class TrueNasApi {
 
   /** Ends at the first page with nothing new, as a short page may only mean a lower limit on the array. */
   async list<T extends { id: number | string }>(
-    item: z.ZodType<T>,
+    item: z.ZodMiniType<T>,
     path: string,
     filter: Record<string, string> = {},
   ): Promise<T[]> {

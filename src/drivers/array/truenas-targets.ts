@@ -1,20 +1,20 @@
 import { isIPv6 } from 'node:net';
-import { z } from 'zod';
+import * as z from 'zod/mini';
 import type { Scsi } from '../../host/scsi.js';
 import type { TrueNasApi, TrueNasSettings } from './truenas-api.js';
 
 const ISCSI_PORT = 3260;
 
-const globalSchema = z.object({ basename: z.string(), listen_port: z.number().optional() });
+const globalSchema = z.object({ basename: z.string(), listen_port: z.optional(z.number()) });
 const targetSchema = z.object({
   id: z.number(),
   name: z.string(),
-  groups: z.array(z.object({ portal: z.number(), initiator: z.number().nullish() })),
+  groups: z.array(z.object({ portal: z.number(), initiator: z.nullish(z.number()) })),
 });
 const initiatorsSchema = z.object({ id: z.number(), initiators: z.array(z.string()) });
 const portalSchema = z.object({
   id: z.number(),
-  listen: z.array(z.object({ ip: z.string(), port: z.number().optional() })),
+  listen: z.array(z.object({ ip: z.string(), port: z.optional(z.number()) })),
 });
 
 export interface Target {

@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod/mini';
 import type { PoolUsage } from '../pool/pool.js';
 import {
   type ArrayContext,
@@ -19,24 +19,30 @@ import { targetsOfHost } from './truenas-targets.js';
 const SIZE_STEP = 2 ** 20;
 const roundedUp = (size: number): number => Math.ceil(size / SIZE_STEP) * SIZE_STEP;
 
-const bytes = z.object({ rawvalue: z.string().regex(/^\d+$/) }).transform(({ rawvalue }) => Number(rawvalue));
-const comments = z.object({ value: z.string().nullish() }).nullish();
+const bytes = z.pipe(
+  z.object({ rawvalue: z.string().check(z.regex(/^\d+$/)) }),
+  z.transform(({ rawvalue }) => Number(rawvalue)),
+);
+const comments = z.nullish(z.object({ value: z.nullish(z.string()) }));
 const datasetSchema = z.object({
   id: z.string(),
   type: z.string(),
   used: bytes,
   available: bytes,
-  volsize: bytes.nullish().catch(undefined),
+  volsize: z.nullish(bytes).catch(undefined),
   // Where the comments are depends on the release.
   comments,
-  user_properties: z.object({ comments }).nullish(),
+  user_properties: z.nullish(z.object({ comments })),
 });
 const extentSchema = z.object({
   id: z.number(),
   name: z.string(),
-  disk: z.string().nullish(),
-  naa: z.string().transform((naa) => naa.replace(/^0x/, '').toLowerCase()),
-  enabled: z.boolean().default(true),
+  disk: z.nullish(z.string()),
+  naa: z.pipe(
+    z.string(),
+    z.transform((naa) => naa.replace(/^0x/, '').toLowerCase()),
+  ),
+  enabled: z._default(z.boolean(), true),
 });
 const mappingSchema = z.object({ id: z.number(), target: z.number(), extent: z.number() });
 

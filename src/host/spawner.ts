@@ -1,0 +1,159 @@
+import type { ChildProcess } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
+import { constants } from 'node:os';
+import { createInterface } from 'node:readline';
+import { KedgeError } from '../errors.js';
+import type { ExitWatcher } from './exit-watcher.js';
+import { markFor } from './marks.js';
+import { bootId, type ProcessInfo } from './procfs.js';
+import { type Command, type Exit, invocationOf, spawnCommand } from './spawn.js';
+import { findTool, requireTool } from './tools.js';
+
+/** The number of the system call that sets a limit, which Perl has no name for. */
+const PRLIMIT_CALL: number | undefined = ({ x64: 302, arm64: 261 } as Record<string, number>)[process.arch];
+/** A spawner that owes an answer and is silent for this long is frozen. */
+const SILENCE_MS = 30_000;
+
+/**
+ * A request is a length and then fields that NULs part. It is answered in order, by `+ PID START_TIME` or
+ * `! ERROR`, and `- PID WAIT_STATUS` follows when that process ends. Nothing is started once the daemon has gone.
+ */
+const PROGRAM = String.raw`# Kedge's spawner
+use POSIX qw(setsid WNOHANG _exit);
+my ($daemon, $PRLIMIT, $RLIMIT_LOCKS, $input) = (shift, 0 + shift, 10, '');
+sub become {
+  my ($log, $cwd, $umask, $mark, $count, @words) = @_;
+  my @argv = splice @words, 0, $count;
+  setsid;
+  open STDIN, '<', '/dev/null';
+  open STDOUT, '>>', $log or open STDOUT, '>', '/dev/null';
+  open STDERR, '>&', STDOUT;
+  umask $umask if length $umask;
+  my $limits = pack 'Q2';
+  syscall $PRLIMIT, 0, $RLIMIT_LOCKS, 0, $limits;
+  substr($limits, 0, 8) = pack 'Q', $mark;
+  syscall $PRLIMIT, 0, $RLIMIT_LOCKS, $limits, 0;
+  %ENV = @words;
+  chdir $cwd and exec { $argv[0] } @argv;
+  print STDERR "cannot run $argv[0] in $cwd: $!\n";
+  _exit 127;
+}
+sub start {
+  getppid == $daemon or exit;
+  my $pid = fork // return "! $!";
+  become(split /\0/, shift, -1) unless $pid;
+  open my $stat, '<', "/proc/$pid/stat";
+  return "+ $pid " . (split ' ', <$stat> =~ s/.*\) //sr)[19];
+}
+# The handler only ends the wait below. One that comes just before the wait is made up for by its timeout.
+$SIG{CHLD} = sub {};
+while (1) {
+  while ((my $pid = waitpid -1, WNOHANG) > 0) { syswrite STDOUT, "- $pid $?\n" }
+  my $size = length $input < 4 ? ~0 : 4 + unpack 'N', $input;
+  if (length $input >= $size) {
+    syswrite STDOUT, start(substr substr($input, 0, $size, ''), 4) . "\n";
+  } elsif (select(my $ready = "\1", undef, undef, 1) > 0) {
+    sysread STDIN, $input, 65536, length $input or exit;
+  }
+}`;
+
+export interface Started {
+  info: ProcessInfo;
+  exited: Promise<Exit>;
+}
+
+function exitFrom(waitStatus: number): Exit {
+  const number = waitStatus & 0x7f;
+  if (number === 0) return { code: waitStatus >> 8, signal: null };
+  const [name = `signal ${number}`] =
+    Object.entries(constants.signals).find(([, its]) => its === number) ?? [];
+  return { code: null, signal: name as NodeJS.Signals };
+}
+
+/**
+ * Starts processes through one small child. A fork of the daemon takes longer the more memory it has, and
+ * blocks it meanwhile. Perl also sets the mark itself, which saves each process the exec of `prlimit`.
+ */
+export class Spawner {
+  #child: ChildProcess | undefined;
+  #silence: NodeJS.Timeout | undefined;
+  readonly #unanswered: ((answer: Started | string) => void)[] = [];
+  readonly #living = new Map<number, { info: ProcessInfo; end(exit: Exit): void }>();
+
+  constructor(private readonly exits: ExitWatcher) {}
+
+  static get isPossible(): boolean {
+    return PRLIMIT_CALL !== undefined && findTool('perl') !== undefined;
+  }
+
+  /** Like `spawnCommand`, with no input and with all output appended to a file. */
+  start(command: Command, log: string, mark: string): Promise<Started> {
+    const { argv, env, cwd } = invocationOf(command, mark, { setsMarkLimit: false });
+    const variables = Object.entries(env).filter(([, value]) => value !== undefined);
+    const fields = [log, cwd, command.umask ?? '', mark, argv.length, ...argv, ...variables.flat()].map(
+      String,
+    );
+    const cannotRun = (why: string) =>
+      new KedgeError('precondition', `cannot run ${command.argv[0]}: ${why}`);
+    if (fields.some((field) => field.includes('\0')))
+      throw cannotRun('an argument or a variable holds a NUL');
+    const request = Buffer.from(`SIZE${fields.join('\0')}`);
+    request.writeUInt32BE(request.length - 4);
+    this.#child ??= this.#launch();
+    this.#child.stdin?.write(request);
+    this.#silence ??= setTimeout(() => this.#child?.kill('SIGKILL'), SILENCE_MS);
+    return new Promise((resolve, reject) => {
+      this.#unanswered.push((answer) =>
+        typeof answer === 'string' ? reject(cannotRun(answer)) : resolve(answer),
+      );
+    });
+  }
+
+  #launch(): ChildProcess {
+    const argv = [requireTool('perl'), '-e', PROGRAM, String(process.pid), String(PRLIMIT_CALL)];
+    // Without a mark of its own it would have the daemon's, and bring all its children into that family.
+    const { child, exited } = spawnCommand(
+      { argv, env: { LC_ALL: 'C', PERL_UNICODE: '0' } },
+      ['pipe', 'pipe', 'ignore'],
+      markFor(randomUUID()),
+    );
+    exited.catch(() => {});
+    child.stdin?.on('error', () => {});
+    if (child.stdout) createInterface({ input: child.stdout }).on('line', (line) => this.#onLine(line));
+    return child.once('close', () => this.#onClose());
+  }
+
+  #onLine(line: string): void {
+    const [sign, ...words] = line.split(' ');
+    const [pid = 0, figure = 0] = words.map(Number);
+    if (sign === '-') {
+      this.#living.get(pid)?.end(exitFrom(figure));
+      this.#living.delete(pid);
+      return;
+    }
+    this.#unanswered.shift()?.(sign === '+' ? this.#follow(pid, figure) : words.join(' '));
+    if (this.#unanswered.length > 0) this.#silence?.refresh();
+    else this.#endSilence();
+  }
+
+  #follow(pid: number, startTime: number): Started {
+    const parent = this.#child?.pid ?? 0;
+    const info = { pid, startTime, bootId: bootId(), parent, session: pid, isZombie: false };
+    return { info, exited: new Promise((end) => this.#living.set(pid, { info, end })) };
+  }
+
+  /** Its children live on, and how they end will not be known. */
+  #onClose(): void {
+    this.#child = undefined;
+    this.#endSilence();
+    for (const settle of this.#unanswered.splice(0)) settle('the spawner has ended');
+    for (const { info, end } of this.#living.values())
+      this.exits.watch(info, () => end({ code: null, signal: null }));
+    this.#living.clear();
+  }
+
+  #endSilence(): void {
+    clearTimeout(this.#silence);
+    this.#silence = undefined;
+  }
+}
