@@ -127,6 +127,10 @@ export class InstanceController implements Controller, NodeAgent {
     for (const { tracked } of this.#entries.values()) tracked.close();
   }
 
+  handles(instance: Instance): boolean {
+    return instance.spec.node === this.sites.local.nodename;
+  }
+
   async reconcile(key: string, pass: Pass): Promise<Outcome> {
     const instance = pass.get(instanceKind, key) ?? this.#ghostOf(key);
     if (instance?.spec.node !== this.sites.local.nodename) return done;

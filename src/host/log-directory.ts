@@ -16,13 +16,17 @@ const ownerOf = (file: string): string | undefined => /^([^@]+)(?:@.*)?\.log(?:\
 export class LogDirectory {
   /** Weak, as a reader may ask for the log of an object that is gone, or that never ran here. */
   readonly #logs = new Map<string, WeakRef<LogFile>>();
-  /** The logs that may be growing. */
+  /** The logs that another process may be writing. */
   readonly #watched = new Set<LogFile>();
+  /** Those that the daemon has written since the last sweep. */
+  readonly #written = new Set<LogFile>();
+  readonly #onWriter = (log: LogFile, isLasting: boolean): unknown =>
+    (isLasting ? this.#watched : this.#written).add(log);
 
   constructor(private readonly folder: string) {}
 
   file(path: string): LogFile {
-    const log = this.#logs.get(path)?.deref() ?? new LogFile(path, (written) => this.keepRotated(written));
+    const log = this.#logs.get(path)?.deref() ?? new LogFile(path, this.#onWriter);
     this.#logs.set(path, new WeakRef(log));
     return log;
   }
@@ -60,7 +64,9 @@ export class LogDirectory {
   async sweep(onError: (error: unknown) => void, signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       await sleep(SWEEP_MS, signal).catch(() => {});
-      for (const log of this.#watched) await log.rotateIfFull().catch(onError);
+      const logs = [...this.#watched, ...this.#written];
+      this.#written.clear();
+      for (const log of logs) await log.rotateIfFull().catch(onError);
       for (const [path, log] of this.#logs) if (!log.deref()) this.#logs.delete(path);
     }
   }

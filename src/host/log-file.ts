@@ -50,13 +50,15 @@ export class LogFile {
 
   constructor(
     readonly path: string,
-    private readonly onWriter: (log: LogFile) => void = () => {},
+    /** `isLasting` is for a writer that keeps the file open. */
+    private readonly onWriter: (log: LogFile, isLasting: boolean) => void = () => {},
     private readonly rotation = DEFAULT_ROTATION,
   ) {}
 
   /** Never throws: a full disk must not stop the work that is being logged. */
   append(text: string): void {
     const write = (): void => appendFileSync(this.path, text, { mode: 0o600 });
+    this.onWriter(this, false);
     this.#creating(write, undefined);
   }
 
@@ -68,6 +70,7 @@ export class LogFile {
       if (uid !== undefined && process.getuid?.() === 0) fchownSync(fd, uid, -1);
       return fd;
     };
+    this.onWriter(this, true);
     return this.#creating<number | 'ignore'>(open, 'ignore');
   }
 
@@ -130,7 +133,6 @@ export class LogFile {
   }
 
   #creating<T>(open: () => T, fallback: T): T {
-    this.onWriter(this);
     try {
       try {
         return open();

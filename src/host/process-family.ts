@@ -82,7 +82,11 @@ export class ProcessFamily {
     try {
       starting =
         this.delegates && command.input === undefined
-          ? this.spawner.start(enclosed, output === 'ignore' ? devNull : output.path, this.mark)
+          ? this.spawner.start(
+              enclosed,
+              output === 'ignore' || sink === 'ignore' ? devNull : output.path,
+              this.mark,
+            )
           : this.#fork(enclosed, sink);
     } finally {
       if (typeof sink === 'number') closeSync(sink);

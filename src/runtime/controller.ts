@@ -40,6 +40,8 @@ export interface Controller {
   passTimeoutMs: number;
   /** Maps an object to its key, for a controller that handles many objects in one pass. */
   keyFor?(object: KedgeObject): string;
+  /** Spares it a pass for each object of its kind that is another's to handle. */
+  handles?(object: KedgeObject): boolean;
   /** Called before the first pass, with the way to report events from outside the store. */
   start?(wake: (key: string) => void): void;
   /** Called after the last pass. */

@@ -1,3 +1,4 @@
+import type { KedgeObject } from '../../crds/meta.js';
 import { hasCode, KedgeError, messageOf, ShuttingDown, StoreUnavailable } from '../errors.js';
 import { objectKey } from '../store/objects.js';
 import { after, monotonicNow, TimedOut } from '../util/time.js';
@@ -43,14 +44,14 @@ export class ControllerRunner {
       this.queue.add(key, 'urgent');
     });
     for (const object of services.mirror.list(controller.kind)) {
-      this.queue.add(controller.keyFor?.(object) ?? objectKey(object.metadata));
+      if (this.#handles(object)) this.queue.add(controller.keyFor?.(object) ?? objectKey(object.metadata));
     }
   }
 
   onChange({ kind, key, revision, before, after: now }: ObjectChange): void {
     const keys = new Set([...this.#inputs.keysReading(`${kind}/${key}`), ...this.#inputs.keysReading(kind)]);
     const object = now ?? before;
-    if (object && kind === this.controller.kind.name) keys.add(this.controller.keyFor?.(object) ?? key);
+    if (object && this.#handles(object)) keys.add(this.controller.keyFor?.(object) ?? key);
 
     const isNewIntent = before?.metadata.generation !== now?.metadata.generation;
     for (const concerned of keys) {
@@ -73,6 +74,10 @@ export class ControllerRunner {
     for (const { aborter } of this.#running.values()) aborter.abort(new ShuttingDown());
     await closed;
     this.controller.stop?.();
+  }
+
+  #handles(object: KedgeObject): boolean {
+    return object.kind === this.controller.kind.name && (this.controller.handles?.(object) ?? true);
   }
 
   async #run(key: string): Promise<Outcome> {

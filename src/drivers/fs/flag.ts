@@ -36,5 +36,9 @@ export const fsFlag: Driver = {
 
   fence: (flag) => [{ remove: flagPath(flag) }],
 
-  watch: (flag, onChange) => flag.host.pathWatcher.watch(flagPath(flag), onChange),
+  watch(flag, onChange) {
+    const path = flagPath(flag);
+    // The news of its own creation may come after the watch has begun.
+    return flag.host.pathWatcher.watch(path, () => existsSync(path) || onChange());
+  },
 };

@@ -1,0 +1,87 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { readProcess } from '../../src/host/procfs.js';
+import { loopbackCluster, settlesOn } from '../support/cluster.js';
+import { daemon, isRunning, service, simple, until } from '../support/fixtures.js';
+import { testNeeding } from '../support/needs.js';
+import { isFrozen } from '../support/sandbox.js';
+
+const sleeper = (name, seconds, spec) => service(name, { 'app#1': simple(`sleep ${seconds}`) }, spec);
+const fileOf = (pid, name) => readFileSync(`/proc/${pid}/${name}`, 'utf8');
+
+async function withSpawner() {
+  const box = await daemon();
+  await box.applyReady(sleeper('web', 1001));
+  const spawner = readProcess(await box.pid('web')).parent;
+  expect(fileOf(spawner, 'cmdline')).toContain("Kedge's spawner");
+  return { box, spawner };
+}
+
+test('a process gets its words, variables and marks exactly, and nothing of the spawner', async () => {
+  const box = await daemon();
+  // Larger than a pipe holds, so that the request arrives in pieces.
+  const data = { LONG: 'x'.repeat(100_000), ODD: 'é\n= \\ $HOME', EMPTY: '' };
+  await box.apply({ apiVersion: 'kedge/v1', kind: 'Config', metadata: { name: 'site' }, spec: { data } });
+  const app = simple(`perl -e sleep "" "é b"`, {
+    configs_environment: 'site/*',
+    cwd: box.folder,
+    umask: '027',
+  });
+  await box.applyReady(service('web', { 'app#1': app }));
+
+  const pid = await box.pid('web');
+  const variables = Object.fromEntries(
+    fileOf(pid, 'environ')
+      .split('\0')
+      .map((pair) => pair.split(/=(.*)/s, 2)),
+  );
+  expect(fileOf(pid, 'cmdline')).toBe('perl\0-e\0sleep\0\0é b\0');
+  expect(variables).toMatchObject(data);
+  expect([variables.LC_ALL, variables.PERL_UNICODE]).toEqual([box.env.LC_ALL, box.env.PERL_UNICODE]);
+  expect(fileOf(pid, 'limits')).toMatch(new RegExp(`^Max file locks +${variables.KEDGE_MARK} `, 'm'));
+  expect(fileOf(pid, 'status')).toMatch(/^Umask:\s0027$/m);
+  expect(readProcess(pid).session).toBe(pid);
+});
+
+test('a process ignores and blocks no signal', async () => {
+  const { box } = await withSpawner();
+  expect(fileOf(await box.pid('web'), 'status')).toMatch(/^SigBlk:\s0+\nSigIgn:\s0+$/m);
+});
+
+test('processes outlive the spawner, and are still restarted', async () => {
+  const { box, spawner } = await withSpawner();
+  const pid = await box.pid('web');
+  process.kill(spawner, 'SIGKILL');
+  await until(() => !readProcess(spawner));
+  await box.applyReady(sleeper('other', 1002));
+  expect(box.processes('sleep 1001')).toEqual([pid]);
+
+  process.kill(pid, 'SIGKILL');
+  await until(async () => ![pid, undefined].includes(await box.pid('web')));
+  expect(box.processes('sleep 1001')).toEqual([await box.pid('web')]);
+});
+
+test('a spawner that thaws after its daemon has died starts no second copy', async () => {
+  const { box, spawner } = await withSpawner();
+  process.kill(spawner, 'SIGSTOP');
+  await until(() => isFrozen(spawner));
+  await box.apply(sleeper('late', 1002));
+  await until(async () => (await box.instance('late')).state === 'starting');
+  await box.killDaemon();
+  await box.start();
+  await box.reaches('late', 'ready');
+
+  process.kill(spawner, 'SIGCONT');
+  await until(() => !isRunning(spawner));
+  expect(box.processes('sleep 1002')).toEqual([await box.pid('late')]);
+});
+
+testNeeding('etcd')(
+  'a failover service is started by the daemon itself, whose end a fence relies on',
+  async () => {
+    const [n1] = await loopbackCluster(2);
+    await n1.apply(sleeper('web', 1001, { nodes: 'n1 n2', orchestrate: 'ha' }));
+    await settlesOn(n1, 'web', 'n1');
+    expect(readProcess(await n1.pid('web')).parent).toBe((await n1.client.daemon.status({})).pid);
+  },
+);
