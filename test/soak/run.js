@@ -129,5 +129,6 @@ const interrupted = new Promise((resolve) => {
 });
 const isWell = await Promise.race([soak(), interrupted]).catch((error) => console.error(error));
 await Promise.all(nodes.map((node) => node.close()));
-rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
+if (failures.length > 0) console.error(`The logs are kept in ${folder}.`);
+else rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
 process.exit(isWell ? 0 : 1);
