@@ -29,7 +29,7 @@ const datasetSchema = z.object({
   type: z.string(),
   used: bytes,
   available: bytes,
-  volsize: z.nullish(bytes).catch(undefined),
+  volsize: z.catch(z.nullish(bytes), undefined),
   // Where the comments are depends on the release.
   comments,
   user_properties: z.nullish(z.object({ comments })),
