@@ -1,7 +1,7 @@
 import { type DataSpec, dataKeys, REDACTED } from '../../crds/data.js';
 import type { Instance, InstanceSpec } from '../../crds/instance.js';
 import type { Holding } from '../../src/cluster/holdings.js';
-import type { Catalog } from '../../src/config/catalog.js';
+import { type Catalog, groupOf } from '../../src/config/catalog.js';
 import { valueOfKey } from '../../src/config/data.js';
 import { Evaluator } from '../../src/config/evaluator.js';
 import type { KeywordTexts } from '../../src/config/keyword.js';
@@ -57,6 +57,8 @@ export interface StoreLink {
   record(note: EventNote): void;
 }
 
+/** These are started in numbers. The tools of other drivers are few, and stay the daemon's own children. */
+const WORKLOAD_GROUPS = ['app', 'task'];
 const NEVER_ABORTED = new AbortController().signal;
 
 /** One instance on this node: what is declared of it, what was done for it, and its drivers' view. */
@@ -305,7 +307,7 @@ export class LocalInstance {
     if (known) return known;
     const family = this.host.processes.family(this.familyName(rid, runId));
     family.enclose = () => this.limiter.enclose(rid);
-    family.mayDelegate = () => !this.spec?.isExclusive;
+    family.mayDelegate = () => WORKLOAD_GROUPS.includes(groupOf(rid)) && !this.spec?.isExclusive;
     if (!runId) this.#families.set(rid, family);
     return family;
   }
