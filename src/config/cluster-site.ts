@@ -3,6 +3,7 @@ import { ROOT_NAMESPACE } from '../../crds/meta.js';
 import type { Node } from '../../crds/node.js';
 import { canonicalAddress } from '../host/network-address.js';
 import { isOwnAddress } from '../host/own-addresses.js';
+import { compareText } from '../util/text.js';
 import type { Catalog } from './catalog.js';
 import { Evaluator } from './evaluator.js';
 import type { ClusterNode } from './node-selector.js';
@@ -56,7 +57,8 @@ export class ClusterSite implements Site {
   ) {
     ({ etc: this.etc, var: this.var, program: this.program } = local);
     this.nodename = nodename;
-    this.members = [...new Set([...facts.nodes.map(({ name }) => name), local.nodename])];
+    // By name, as daemons learn of nodes in different orders, and must all rank `nodes = *` alike.
+    this.members = [...new Set([...facts.nodes.map(({ name }) => name), local.nodename])].sort(compareText);
     const sections = mergedSettings(facts, nodename);
     const listed = ['nodes', 'drpnodes'].flatMap((key) =>
       splitOnSpace(sections.get('cluster')?.get(key)?.toLowerCase() ?? ''),
