@@ -34,7 +34,9 @@ test('the checker catches a build that does not fence itself', async () => {
     faults: 1,
     withinMs: 120_000,
   });
-  expect(new Set(violations.map(({ rule }) => rule))).toEqual(new Set(['one owner']));
+  // Once two copies have met, nothing says that they come to rest.
+  const broken = violations.map(({ rule }) => rule).filter((rule) => rule !== 'convergence');
+  expect(new Set(broken)).toEqual(new Set(['one owner']));
   for (const evidence of [
     /a process on n\d and a process on/,
     /its address on n\d and its address on/,

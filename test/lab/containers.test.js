@@ -148,7 +148,9 @@ describe.each(ENGINES)('$type', ({ type, needs, open }) => {
       await node.apply(data('Config', 'site', { page: 'one' }), data('Secret', 'db', { password: secret }));
       await node.applyReady(pod());
       const info = async (rid) => (await resource('web', rid)).info;
-      const inside = (script) => node.ok('web', 'enter', '--rid', 'container#2', '--', 'sh', '-c', script);
+      // Podman's own client can lose all the output of a command that ends at once, so it is then asked again.
+      const inside = (script) =>
+        until(() => node.ok('web', 'enter', '--rid', 'container#2', '--', 'sh', '-c', script));
       const logs = () => node.ok('web', 'logs', '--rid', 'container#2');
       const sharesNetwork = async () => {
         const paths = [

@@ -180,6 +180,7 @@ test('when etcd is put back to an older snapshot, nothing restarts, runs twice o
   ]);
   await n1.apply(db('later', 'n3'));
   await untilVolume(n3, 'later-vol-1', ({ avail }) => avail === 'up');
+  await settlesOn(n3, 'later', 'n3');
   expect([join(await mountOf(n3, 'later', { node: 'n3' }), 'row'), contentOf(rows[1])]).toEqual([
     rows[1],
     'later',
