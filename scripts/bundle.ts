@@ -4,6 +4,7 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { build, type Metafile } from 'esbuild';
 import { BUNDLE_OPTIONS } from './bundle-options.js';
+import { withoutLeadingSpreads } from './object-spreads.js';
 
 function bundledPackages(metafile: Metafile): string[] {
   const folders = Object.keys(metafile.inputs).flatMap(
@@ -35,6 +36,8 @@ const descriptors = Buffer.concat(
 writeFileSync('src/gen/descriptors.ts', `export const DESCRIPTOR_SET = '${descriptors}';\n`);
 
 const { metafile } = await build({ ...BUNDLE_OPTIONS, outdir: 'dist', metafile: true });
+for (const file of Object.keys(metafile.outputs))
+  writeFileSync(file, withoutLeadingSpreads(readFileSync(file, 'utf8')));
 
 await build({
   entryPoints: ['index.html', 'main.ts', 'style.css', 'icon.svg'].map((file) => `src/dashboard/page/${file}`),

@@ -86,6 +86,7 @@ export class InstanceController implements Controller, NodeAgent {
   readonly #remains: Remains;
   #wake: (key: string) => void = () => {};
   #isStarted = false;
+  #passesUnderWay = 0;
   #drainScope: DrainScope | undefined;
   #configuredFor: Site | undefined;
 
@@ -169,11 +170,14 @@ export class InstanceController implements Controller, NodeAgent {
       tenure: this.tenure,
       slots: this.#slots,
       receipts: this.#receipts,
+      otherPasses: () => this.#passesUnderWay - 1,
     });
     Object.assign(entry, { convergence, passesBegun: entry.passesBegun + 1 });
+    this.#passesUnderWay += 1;
     try {
       return await convergence.run();
     } finally {
+      this.#passesUnderWay -= 1;
       entry.convergence = undefined;
       if (convergence.isReleased) {
         tracked.close();

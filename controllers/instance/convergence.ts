@@ -44,6 +44,8 @@ export interface ConvergenceSetting extends WaitSetting {
   slots: ActionSlots;
   receipts: Receipts;
   node: NodeCondition;
+  /** How many more are under way on this node. */
+  otherPasses(): number;
 }
 
 /** One pass over one instance: observe, plan, act, report. */
@@ -247,7 +249,10 @@ export class Convergence {
         this.#publisher.progress(() => ({ ...this.#situation(), activity: this.#activity })),
       onActivity: (activity) => {
         this.#activity = activity;
-        this.#publisher.progress(() => ({ ...this.#situation(), activity: this.#activity ?? activity }));
+        this.#publisher.progress(
+          () => ({ ...this.#situation(), activity: this.#activity ?? activity }),
+          this.setting.otherPasses(),
+        );
       },
     });
     let failure: ActionFailed | undefined;

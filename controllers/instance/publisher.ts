@@ -3,17 +3,22 @@ import { type Instance, instanceKind } from '../../crds/instance.js';
 import { hasCode } from '../../src/errors.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { objectKey } from '../../src/store/objects.js';
+import { monotonicNow } from '../../src/util/time.js';
 import { reportOf } from './report.js';
 import type { Situation } from './standing.js';
 
 /** Work that ends sooner than this is reported only by its result, which saves two writes a start. */
 const PROGRESS_DELAY_MS = 40;
+/** Among many passes, work is slow for want of the processor, which reports of progress would take more of. */
+const DELAY_FOR_EACH_PASS_MS = 10;
+const LONGEST_DELAY_MS = 3000;
 /** How long the store may still hold a pass up once the next has work waiting. */
 const HURRIED_MS = 200;
 
 /** Writes one pass's statuses in order, without ever making the work wait for the store. */
 export class StatusPublisher {
   #timer: NodeJS.Timeout | undefined;
+  #dueAt = 0;
   #writing: Promise<unknown> = Promise.resolve();
   #hurry = (): void => {};
   readonly #hurried = new Promise<false>((resolve) => {
@@ -25,13 +30,20 @@ export class StatusPublisher {
     private readonly instance: Instance,
   ) {}
 
-  /** `describe` is called at the time of writing. A failure to write is left for `finish` to meet. */
-  progress(describe: () => Situation): void {
-    this.#timer ??= setTimeout(() => {
+  /**
+   * `describe` is called at the time of writing. A failure to write is left for `finish` to meet.
+   * `otherPasses` is how many more are under way on this node.
+   */
+  progress(describe: () => Situation, otherPasses = 0): void {
+    const delayMs = Math.min(PROGRESS_DELAY_MS + DELAY_FOR_EACH_PASS_MS * otherPasses, LONGEST_DELAY_MS);
+    if (this.#timer && this.#dueAt <= monotonicNow() + delayMs) return;
+    clearTimeout(this.#timer);
+    this.#dueAt = monotonicNow() + delayMs;
+    this.#timer = setTimeout(() => {
       this.#timer = undefined;
       const report = reportOf(describe());
       this.#writing = this.#writing.then(() => this.#write(report)).catch(() => {});
-    }, PROGRESS_DELAY_MS);
+    }, delayMs);
   }
 
   hurry(): void {

@@ -7,7 +7,7 @@ import {
   type KeywordSet,
 } from '../config/catalog.js';
 import { type Evaluator, GROUP_SCOPES } from '../config/evaluator.js';
-import { type Keyword, parseKeyword, parseKeywords } from '../config/keyword.js';
+import { digestOf, type Keyword, parseKeyword, parseKeywords } from '../config/keyword.js';
 import { mayReadSafe, SAFE_RULE } from '../config/late.js';
 import { networkKeywords, networkLayoutOf } from '../config/network-keywords.js';
 import { objectKeywords } from '../config/object-keywords.js';
@@ -241,8 +241,10 @@ export class KeywordCheck {
   }
 
   #checkRequired(rid: string): void {
-    for (const [name, keyword] of Object.entries(this.evaluator.keywordsOf(rid)?.keywords ?? {})) {
-      if (!keyword.required) continue;
+    const keywords = this.evaluator.keywordsOf(rid)?.keywords ?? {};
+    for (const name of digestOf(keywords).always) {
+      const keyword = keywords[name];
+      if (!keyword?.required) continue;
       const sections = keyword.inherit === 'never' ? [rid] : [rid, DEFAULT];
       const isWritten = (spelling: string): boolean =>
         sections.some((section) => this.evaluator.namesIn(section).has(spelling));

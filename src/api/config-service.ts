@@ -4,8 +4,10 @@ import { applyEdits, type Edit } from '../config/edits.js';
 import { describeObject, pathOf } from '../config/object-path.js';
 import { invalid, KedgeError } from '../errors.js';
 import type { ConfigServiceDefinition, KeyWrite, KeywordEdit } from '../gen/kedge/v1/config_service.js';
+import type { Object as WireObject } from '../gen/kedge/v1/object.js';
 import { LIMITS } from '../limits.js';
 import { opened } from '../secrets/secret-fields.js';
+import { storedSize } from '../store/objects.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import { objectAt } from './addressing.js';
@@ -61,13 +63,18 @@ export function configService(api: ApiContext): Handlers<ConfigServiceDefinition
   return {
     async *select(request, { signal }) {
       await catchUp(api, signal);
-      const objects = selectObjects(api, request);
-      for (let from = 0, to = 0, bytes = 0; from < objects.length; ) {
-        bytes += JSON.stringify(objects[to++]).length;
-        if (bytes < LIMITS.messageBytes && to < objects.length) continue;
-        yield { objects: objects.slice(from, to).map((object) => present(object)) };
-        [from, bytes] = [to, 0];
+      let [objects, bytes]: [WireObject[], number] = [[], 0];
+      for (const object of selectObjects(api, request)) {
+        const wire = present(object, request);
+        objects.push(wire);
+        bytes += wire.bodyJson
+          ? wire.bodyJson.length + JSON.stringify(wire.metadata).length
+          : storedSize(object);
+        if (bytes < LIMITS.messageBytes) continue;
+        yield { objects };
+        [objects, bytes] = [[], 0];
       }
+      if (objects.length > 0) yield { objects };
     },
 
     async readKeywords(request, { signal }) {

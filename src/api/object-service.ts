@@ -1,3 +1,4 @@
+import { invalid } from '../errors.js';
 import type { ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
 import { ApplyOutcome } from '../gen/kedge/v1/object_service.js';
 import { fromWire } from '../wire/objects.js';
@@ -13,7 +14,10 @@ import { revertWarnings } from './source-warnings.js';
 export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition> {
   return {
     async apply({ documents, dryRun, mode }, { signal }) {
-      const submissions = documents.map(({ object, lenient }) => ({ value: fromWire(object), lenient }));
+      const submissions = documents.map(({ object, lenient }) => {
+        if (object?.bodyJson) throw invalid("Apply takes an object's spec, and not its body_json");
+        return { value: fromWire(object), lenient };
+      });
       const { applied, warnings } = await applyAll(api, submissions, {
         dryRun,
         signal,
@@ -21,7 +25,7 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
       });
       const results = applied.map(({ outcome, object, previous }) => ({
         outcome,
-        object: present({ ...object, status: undefined }, dryRun ? previous : undefined),
+        object: present({ ...object, status: undefined }, { comparedWith: dryRun ? previous : undefined }),
         previous:
           dryRun && previous && outcome !== ApplyOutcome.UNCHANGED
             ? present({ ...previous, status: undefined })
@@ -34,7 +38,7 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
       return { object: present(await objectAt(api, ref)) };
     },
 
-    async list({ filter, pageSize, pageToken }) {
+    async list({ filter, pageSize, pageToken, bodyAsJson }) {
       const { objects, revision, next } = await readPage(
         api.store,
         selectionOf(api, filter),
@@ -42,7 +46,7 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
         pageSize,
       );
       return {
-        objects: objects.map((object) => present(object)),
+        objects: objects.map((object) => present(object, { bodyAsJson })),
         revision: String(revision),
         nextPageToken: encodeCursor(next),
       };
@@ -52,10 +56,10 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
       return { object: present(await beginDeletion(api, request, signal)) };
     },
 
-    watch({ filter, resumeRevision }, { signal }) {
+    watch({ filter, resumeRevision, bodyAsJson }, { signal }) {
       return watchSelection(
         api.store,
-        selectionOf(api, filter),
+        { ...selectionOf(api, filter), bodyAsJson },
         resumeRevision ? parseRevision(resumeRevision) : undefined,
         signal,
       );

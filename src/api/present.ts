@@ -3,7 +3,13 @@ import type { Object as WireObject } from '../gen/kedge/v1/object.js';
 import { redacted } from '../secrets/secret-fields.js';
 import { toWire } from '../wire/objects.js';
 
+export interface Presentation {
+  /** Has it say which of its secrets differ from this object's. */
+  comparedWith?: KedgeObject;
+  bodyAsJson?: boolean;
+}
+
 /** The one way by which a stored object leaves the daemon. Its secrets stay behind. */
-export function present(object: KedgeObject, comparedWith?: KedgeObject): WireObject {
-  return toWire(redacted(object, comparedWith));
+export function present(object: KedgeObject, presentation: Presentation = {}): WireObject {
+  return toWire(redacted(object, presentation.comparedWith), presentation);
 }

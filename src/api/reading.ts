@@ -7,12 +7,15 @@ import { decodeObject, objectAfter, objectKey, storeKey } from '../store/objects
 import type { Change, Store } from '../store/store.js';
 import { monotonicNow, settlesWithin } from '../util/time.js';
 import type { Selection } from './addressing.js';
-import { present } from './present.js';
+import { type Presentation, present } from './present.js';
 
 const LARGEST_PAGE = 1000;
 const HEARTBEAT_MS = 5000;
 /** In a cluster each check is a round of etcd's members, which must not set the pace of catching up. */
 const LAG_CHECK_MS = 100;
+
+/** What a watcher is to see, and in which form. */
+type View = Selection & Presentation;
 
 /** Where a list goes on: at its first page's revision, after a key. */
 export interface Cursor {
@@ -63,24 +66,20 @@ export async function readPage(
 }
 
 /** An object that starts or stops matching is added or deleted, as far as this watcher can tell. */
-function seenThrough(selection: Selection, change: Change): WireChange | undefined {
+function seenThrough(view: View, change: Change): WireChange | undefined {
   const after = objectAfter(change);
   const before = change.previous && decodeObject({ ...change.previous, revision: change.revision });
-  const matched = before !== undefined && selection.matches(before);
-  if (after && selection.matches(after))
-    return { type: matched ? ChangeType.MODIFIED : ChangeType.ADDED, object: present(after) };
-  return matched ? { type: ChangeType.DELETED, object: present(after ?? before) } : undefined;
+  const matched = before !== undefined && view.matches(before);
+  if (after && view.matches(after))
+    return { type: matched ? ChangeType.MODIFIED : ChangeType.ADDED, object: present(after, view) };
+  return matched ? { type: ChangeType.DELETED, object: present(after ?? before, view) } : undefined;
 }
 
-function* inMessages(
-  selection: Selection,
-  changes: Change[],
-  revision: number,
-): Generator<Partial<WatchResponse>> {
+function* inMessages(view: View, changes: Change[], revision: number): Generator<Partial<WatchResponse>> {
   let message: WireChange[] = [];
   let bytes = 0;
   for (const change of changes) {
-    const seen = seenThrough(selection, change);
+    const seen = seenThrough(view, change);
     if (!seen) continue;
     if (bytes > LIMITS.messageBytes) {
       yield { changes: message };
@@ -92,14 +91,11 @@ function* inMessages(
   if (message.length > 0) yield { changes: message, revision: String(revision) };
 }
 
-async function* listAsChanges(
-  store: Store,
-  selection: Selection,
-): AsyncGenerator<Partial<WatchResponse>, number> {
+async function* listAsChanges(store: Store, view: View): AsyncGenerator<Partial<WatchResponse>, number> {
   for (let cursor: Cursor = {}; ; ) {
-    const { objects, revision, next } = await readPage(store, selection, cursor);
+    const { objects, revision, next } = await readPage(store, view, cursor);
     const changes = objects.map(
-      (object): WireChange => ({ type: ChangeType.ADDED, object: present(object) }),
+      (object): WireChange => ({ type: ChangeType.ADDED, object: present(object, view) }),
     );
     yield next ? { changes } : { changes, revision: String(revision), endOfList: true };
     if (!next) return revision;
@@ -117,14 +113,14 @@ async function refuseLaggard(store: Store, newestAllowed: number): Promise<void>
 
 export async function* watchSelection(
   store: Store,
-  selection: Selection,
+  view: View,
   resumeAfter: number | undefined,
   signal: AbortSignal,
 ): AsyncGenerator<Partial<WatchResponse>> {
   // Fails now if the revision cannot be resumed from.
-  if (resumeAfter !== undefined) await store.list(selection.prefix, { revision: resumeAfter, limit: 1 });
-  let reached = resumeAfter ?? (yield* listAsChanges(store, selection));
-  const batches = store.watch(selection.prefix, reached, signal)[Symbol.asyncIterator]();
+  if (resumeAfter !== undefined) await store.list(view.prefix, { revision: resumeAfter, limit: 1 });
+  let reached = resumeAfter ?? (yield* listAsChanges(store, view));
+  const batches = store.watch(view.prefix, reached, signal)[Symbol.asyncIterator]();
   // What a resumed watch has to catch up on is not held against it.
   const allowedLag = LIMITS.watchBacklog + (await store.revision()) - reached;
   // A caller that resumes hears at once that it is connected.
@@ -140,7 +136,7 @@ export async function* watchSelection(
     }
     const { done, value: batch } = await next;
     if (done) return;
-    yield* inMessages(selection, batch.changes, batch.revision);
+    yield* inMessages(view, batch.changes, batch.revision);
     reached = batch.revision;
     if (monotonicNow() >= lagCheckAt) {
       await refuseLaggard(store, reached + allowedLag);

@@ -9,17 +9,22 @@ export interface RenderOptions {
   format?: string;
 }
 
-/** Prints data in the format that was asked for. `human` gives the default form. */
+/** Prints data in the format that was asked for. `human` gives the default form. Data that is costly comes as a function. */
 export type Renderer = (data: unknown, human: () => string) => void;
 
 /** Call before doing anything, so that a bad format is refused first. */
 export function rendererFor({ output, format }: RenderOptions): Renderer {
   const chosen = output ?? format ?? 'table';
   if (['table', 'auto', 'human'].includes(chosen)) return (_, human) => print(human());
-  if (chosen === 'json') return (data) => printJson(data);
-  if (chosen === 'flat_json' || chosen === 'flat') return (data) => print(flatJson(data));
-  if (!chosen.startsWith('template='))
-    throw new UsageError(`there is no format "${chosen}"; use table, json, flat_json or template=TEXT`);
-  const template = compileTemplate(chosen.slice('template='.length));
+  const printData = dataPrinter(chosen);
+  return (data) => printData(typeof data === 'function' ? data() : data);
+}
+
+function dataPrinter(format: string): (data: unknown) => void {
+  if (format === 'json') return printJson;
+  if (format === 'flat_json' || format === 'flat') return (data) => print(flatJson(data));
+  if (!format.startsWith('template='))
+    throw new UsageError(`there is no format "${format}"; use table, json, flat_json or template=TEXT`);
+  const template = compileTemplate(format.slice('template='.length));
   return (data) => write(template(JSON.parse(JSON.stringify(data))));
 }

@@ -120,7 +120,7 @@ export class KedgeClient {
     const objects: T[] = [];
     let pageToken = '';
     do {
-      const page = await this.objects.list({ filter, pageToken }, options);
+      const page = await this.objects.list({ filter, pageToken, bodyAsJson: true }, options);
       objects.push(...page.objects.map((object) => fromWire<T>(object)));
       pageToken = page.nextPageToken;
     } while (pageToken !== '');
@@ -130,7 +130,7 @@ export class KedgeClient {
   /** The objects that OpenSVC selectors choose. */
   async select(request: Partial<SelectRequest>, options?: CallOptions): Promise<KedgeObject[]> {
     const objects: KedgeObject[] = [];
-    for await (const batch of this.config.select(request, options))
+    for await (const batch of this.config.select({ ...request, bodyAsJson: true }, options))
       objects.push(...batch.objects.map((object) => fromWire(object)));
     return objects;
   }

@@ -88,7 +88,7 @@ export async function* resumingWatch<T extends KedgeObject>(
   for (;;) {
     try {
       const open = (connection: AbortSignal) =>
-        objects.watch({ filter, resumeRevision }, { signal: connection });
+        objects.watch({ filter, resumeRevision, bodyAsJson: true }, { signal: connection });
       for await (const { changes, revision, endOfList } of wholeRevisions(open, options)) {
         yield* delivered.take(changes, endOfList);
         if (state !== 'connected') yield { type: 'synced' };

@@ -3,7 +3,7 @@ import { membershipKind } from '../../crds/membership.js';
 import { messageOf } from '../errors.js';
 import type { Mirror } from '../runtime/mirror.js';
 import { guardOn } from '../store/objects.js';
-import type { Guard, Store } from '../store/store.js';
+import { type Guard, type Store, writingThrough } from '../store/store.js';
 import { sleep } from '../util/time.js';
 import { MEMBERSHIP_KEY } from './roster-store.js';
 
@@ -13,17 +13,9 @@ const RETRY_MS = 50;
 
 /** The store as a leader sees it: no write goes through once another has begun a term. */
 function underTerm(store: Store, term: Guard): Store {
-  return {
-    maxOperations: store.maxOperations,
-    maxBytes: store.maxBytes,
-    revision: () => store.revision(),
-    get: (key) => store.get(key),
-    list: (prefix, options) => store.list(prefix, options),
-    watch: (prefix, after, signal) => store.watch(prefix, after, signal),
-    compact: (revision) => store.compact(revision),
-    close: () => store.close(),
-    transact: ({ guards, operations }) => store.transact({ guards: [...guards, term], operations }),
-  };
+  return writingThrough(store, ({ guards, operations }) =>
+    store.transact({ guards: [...guards, term], operations }),
+  );
 }
 
 async function beginTerm(store: Store, node: string, conditions: Guard[]): Promise<Guard | undefined> {

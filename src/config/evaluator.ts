@@ -4,9 +4,10 @@ import type { Service } from '../../crds/service.js';
 import { invalid, messageOf } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
 import { hasGlob } from '../util/glob.js';
+import { getOrAdd } from '../util/records.js';
 import { builtinReference } from './builtins.js';
 import { type Catalog, driverIdOf, isResourceSection, type KeywordSet, poolTypeOf } from './catalog.js';
-import { type Keyword, type Keywords, type KeywordTexts, parseKeywords } from './keyword.js';
+import { digestOf, type Keyword, type Keywords, type KeywordTexts, parseKeywords } from './keyword.js';
 import { nodeTerms, selectNodes } from './node-selector.js';
 import { type ObjectValues, objectKeywords } from './object-keywords.js';
 import { type ObjectPath, pathOf } from './object-path.js';
@@ -157,13 +158,12 @@ export class Evaluator {
   texts(section: string, keywords: Keywords): { texts: KeywordTexts; late: string[] } {
     const texts: KeywordTexts = {};
     const late: string[] = [];
-    const [own, inherited] = [this.namesIn(section), this.namesIn(DEFAULT)];
-    const isWritten = (spelling: string): boolean => own.has(spelling) || inherited.has(spelling);
-    for (const name in keywords) {
-      const { inheritsFrom = name, aliases, default: fallback } = keywords[name] as Keyword;
-      const matters =
-        isWritten(name) || isWritten(inheritsFrom) || aliases?.some(isWritten) || fallback?.includes('{');
-      const value = matters ? this.value(section, name) : undefined;
+    const { always, setBy, inOrder } = digestOf(keywords);
+    const names = new Set(always.filter((name) => keywords[name]?.default?.includes('{')));
+    for (const spelling of [...this.namesIn(section), ...this.namesIn(DEFAULT)])
+      for (const name of setBy.get(spelling) ?? []) names.add(name);
+    for (const name of [...names].sort(inOrder)) {
+      const value = this.value(section, name);
       if (value) texts[name] = value.text;
       if (value?.late) late.push(name);
     }
@@ -185,10 +185,10 @@ export class Evaluator {
 
   /** The keys that are written in a section, for any node, without their scopes. */
   namesIn(section: string): ReadonlySet<string> {
-    const keys = this.object.sections.get(section)?.keys() ?? [];
-    const names = this.#names.get(section) ?? new Set([...keys].map((key) => splitScope(key).name));
-    this.#names.set(section, names);
-    return names;
+    return getOrAdd(this.#names, section, () => {
+      const keys = this.object.sections.get(section)?.keys() ?? [];
+      return new Set([...keys].map((key) => splitScope(key).name));
+    });
   }
 
   #isSettings(): boolean {

@@ -1,3 +1,5 @@
+import { getOrAdd, own } from '../util/records.js';
+
 /** Turns a keyword's evaluated text into a value. `parse` throws a message that says what is expected. */
 export interface KeywordType<T> {
   name: string;
@@ -53,13 +55,47 @@ export function parseKeyword<T>(keyword: Keyword<T>, text: string | undefined): 
   return effective === undefined ? undefined : keyword.type.parse(effective);
 }
 
+/** What is the same for every use of a set of keywords. An object sets few of the hundred that it could. */
+interface Digest {
+  /** The defaults that hold no reference, parsed. They are shared, so never change one in place. */
+  defaults: Record<string, unknown>;
+  /** The keywords that need a look even if they are not written. */
+  always: string[];
+  /** For each way to write one, in a section or in DEFAULT, the keywords that it may set. */
+  setBy: Map<string, string[]>;
+  /** Sorts names as they are declared. */
+  inOrder(a: string, b: string): number;
+}
+
+const digests = new WeakMap<Keywords, Digest>();
+
+export function digestOf(keywords: Keywords): Digest {
+  return getOrAdd(digests, keywords, () => {
+    const entries = Object.entries(keywords);
+    const varies = (keyword: Keyword): boolean => Boolean(keyword.required || keyword.default?.includes('{'));
+    const setBy = new Map<string, string[]>();
+    for (const [name, { inheritsFrom = name, aliases = [] }] of entries)
+      for (const spelling of [name, inheritsFrom, ...aliases]) getOrAdd(setBy, spelling, () => []).push(name);
+    const defaults = entries
+      .map(([name, keyword]) => [name, varies(keyword) ? undefined : parseKeyword(keyword, undefined)])
+      .filter(([, value]) => value !== undefined);
+    const places = new Map(entries.map(([name], place) => [name, place]));
+    return {
+      defaults: Object.fromEntries(defaults),
+      always: entries.filter(([, keyword]) => varies(keyword)).map(([name]) => name),
+      setBy,
+      inOrder: (a, b) => (places.get(a) ?? 0) - (places.get(b) ?? 0),
+    };
+  });
+}
+
 export function parseKeywords<K extends Keywords>(keywords: K, texts: KeywordTexts): Values<K> {
-  const values: Record<string, unknown> = {};
-  for (const name in keywords) {
-    const keyword = keywords[name] as Keyword;
-    if (texts[name] === undefined && keyword.default === undefined && !keyword.required) continue;
+  const { defaults, always, inOrder } = digestOf(keywords);
+  const values = Object.assign({}, defaults);
+  for (const name of [...new Set([...always, ...Object.keys(texts)])].sort(inOrder)) {
+    const keyword = own(keywords, name);
     try {
-      const value = parseKeyword(keyword, texts[name]);
+      const value = keyword && parseKeyword(keyword, texts[name]);
       if (value !== undefined) values[name] = value;
     } catch (error) {
       throw new Error(`${name}: ${(error as Error).message}`, { cause: error });

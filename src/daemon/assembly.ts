@@ -30,6 +30,7 @@ import { keepBelowQuota } from '../store/etcd/space-keeper.js';
 import { ensureFormat } from '../store/format.js';
 import { LmdbStore } from '../store/lmdb-store.js';
 import type { Store } from '../store/store.js';
+import { mergingWrites } from '../store/write-merger.js';
 import { settlesWithin, sleep } from '../util/time.js';
 import type { NodeAgent } from './agent.js';
 import type { DaemonControl } from './control.js';
@@ -118,10 +119,12 @@ async function runControllers(
   const { log, nodename: node } = foundation;
   const meter = foundation.metrics?.meter;
   const { writes, cluster } = setting;
-  const { store, mirror } = writes;
+  const { mirror } = writes;
+  // The embedded store groups its commits by itself.
+  const store = cluster ? mergingWrites(writes.store) : writes.store;
   await loadWhenAvailable(writes, signal);
   const following = mirror.follow(signal);
-  const runtimes = [new Runtime(controllers, { ...writes, log, meter })];
+  const runtimes = [new Runtime(controllers, { ...writes, store, log, meter })];
   let latestTerm: AbortSignal | undefined;
   void compactPeriodically(store, { log, isLeading: () => latestTerm?.aborted === false }, signal);
   const lead = async (termStore: Store, term: AbortSignal): Promise<void> => {
@@ -166,7 +169,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
         kind === membershipKind.name && cluster?.takeMembership(mirror.get(membershipKind, MEMBERSHIP_KEY)),
     );
     const sites = new SiteReader({ nodename, etc: paths.etc, var: paths.var, program }, catalog);
-    const events = new EventRecorder(store, nodename, log);
+    const events = new EventRecorder(cluster ? mergingWrites(store) : store, nodename, log);
     const keys = new ClusterKeys(store, vault);
     const writes: WriteServices = {
       store,

@@ -2,13 +2,14 @@ import type { Logger } from 'pino';
 import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { hasCode } from '../errors.js';
-import { inTransactions, type ObjectKey, storedSize, writeObjects } from '../store/objects.js';
+import { inTransactions, type ObjectKey, objectKey, storedSize, writeObjects } from '../store/objects.js';
 import type { Guard, Store } from '../store/store.js';
 import { sameJson } from '../util/records.js';
 import type { Controller, EventNote, EventSubject, Pass, WriteClaim } from './controller.js';
 import type { EventRecorder } from './events.js';
+import { WHOLE_KIND } from './inputs.js';
 import type { RuntimeMeter } from './meter.js';
-import type { Mirror } from './mirror.js';
+import type { Mirror, ObjectChange } from './mirror.js';
 
 export interface RuntimeServices {
   store: Store;
@@ -23,15 +24,17 @@ interface PassSetup {
   key: string;
   controller: Controller;
   signal: AbortSignal;
-  /** Is told of each read, as `Kind/key` or, for a list, `Kind`. */
-  onRead(input: string): void;
+  onRead(kind: string, input: ObjectKey): void;
 }
+
+const idOf = ({ kind, key, revision }: Pick<ObjectChange, 'kind' | 'key' | 'revision'>): string =>
+  `${kind}/${key} ${revision}`;
 
 /** A controller's access to the store during one pass, held to what the controller declared. */
 export class ControllerPass implements Pass {
   readonly signal: AbortSignal;
-  /** What this pass wrote, by revision. */
-  readonly written = new Map<number, WriteClaim['part']>();
+  /** What this pass wrote. A revision alone would not tell, as other passes' writes may share it. */
+  readonly #written = new Map<string, WriteClaim['part']>();
   readonly #listeners: (() => void)[] = [];
   #log: Logger | undefined;
 
@@ -49,12 +52,12 @@ export class ControllerPass implements Pass {
   }
 
   get<T extends KedgeObject>(kind: Kind<T>, key: ObjectKey): T | undefined {
-    this.#noteRead(kind, `${kind.name}/${key}`);
+    this.#noteRead(kind, key);
     return this.services.mirror.get(kind, key);
   }
 
   list<T extends KedgeObject>(kind: Kind<T>): T[] {
-    this.#noteRead(kind, kind.name);
+    this.#noteRead(kind, WHOLE_KIND);
     return this.services.mirror.list(kind);
   }
 
@@ -81,6 +84,11 @@ export class ControllerPass implements Pass {
     this.#listeners.push(listener);
   }
 
+  /** The part that this pass wrote, if the change is its own. */
+  partWrittenIn(change: ObjectChange): WriteClaim['part'] | undefined {
+    return this.#written.get(idOf(change));
+  }
+
   inputChanged(): void {
     for (const listener of this.#listeners) listener();
   }
@@ -94,7 +102,8 @@ export class ControllerPass implements Pass {
     this.signal.throwIfAborted();
     try {
       const revision = await writeObjects(store, objects, guards);
-      this.written.set(revision, part);
+      for (const { kind, metadata } of objects)
+        this.#written.set(idOf({ kind, key: objectKey(metadata), revision }), part);
       await mirror.reached(revision, this.signal);
     } catch (error) {
       // After a conflict too, the next read must see what won.
@@ -108,7 +117,7 @@ export class ControllerPass implements Pass {
     if (kind !== controller.kind && !controller.reads.includes(kind)) {
       throw new Error(`the ${controller.name} controller did not declare that it reads ${kind.name}`);
     }
-    onRead(input);
+    onRead(kind.name, input);
   }
 
   #assertClaimed(object: KedgeObject, part: WriteClaim['part']): void {

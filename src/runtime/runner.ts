@@ -12,11 +12,9 @@ import { WorkQueue } from './work-queue.js';
 const HOT_LOOP_PASSES = 10;
 const STORE_RETRY_MS = 500;
 
-interface InputChange {
-  revision: number;
-  /** More than a status or a label changed. */
-  isNewIntent: boolean;
-}
+/** Whether more than a status or a label changed. */
+const isNewIntent = ({ before, after: now }: ObjectChange): boolean =>
+  before?.metadata.generation !== now?.metadata.generation;
 
 /** Runs one controller: turns changes into keys, and keys into passes. */
 export class ControllerRunner {
@@ -25,7 +23,7 @@ export class ControllerRunner {
   /** For each running key: its pass, and what has changed among its inputs meanwhile. */
   readonly #running = new Map<
     string,
-    { pass: ControllerPass; changes: InputChange[]; aborter: AbortController }
+    { pass: ControllerPass; changes: ObjectChange[]; aborter: AbortController }
   >();
   readonly #selfCausedPasses = new Map<string, number>();
   #passCount = 0;
@@ -48,21 +46,21 @@ export class ControllerRunner {
     }
   }
 
-  onChange({ kind, key, revision, before, after: now }: ObjectChange): void {
-    const keys = new Set([...this.#inputs.keysReading(`${kind}/${key}`), ...this.#inputs.keysReading(kind)]);
-    const object = now ?? before;
-    if (object && this.#handles(object)) keys.add(this.controller.keyFor?.(object) ?? key);
+  /** Only for a kind that the controller reads. */
+  onChange(change: ObjectChange): void {
+    const keys = this.#inputs.keysReading(change.kind, change.key);
+    const object = change.after ?? change.before;
+    if (object && this.#handles(object)) keys.add(this.controller.keyFor?.(object) ?? change.key);
 
-    const isNewIntent = before?.metadata.generation !== now?.metadata.generation;
     for (const concerned of keys) {
       const running = this.#running.get(concerned);
       if (running) {
         // The key is added when its pass ends, once it is known whose change this was.
-        running.changes.push({ revision, isNewIntent });
+        running.changes.push(change);
         running.pass.inputChanged();
       } else {
         this.#selfCausedPasses.delete(concerned);
-        this.queue.add(concerned, isNewIntent ? 'urgent' : 'plain');
+        this.queue.add(concerned, isNewIntent(change) ? 'urgent' : 'plain');
       }
     }
   }
@@ -88,7 +86,7 @@ export class ControllerRunner {
       Number.isFinite(passTimeoutMs) &&
       after(passTimeoutMs, () => aborter.abort(new TimedOut(passTimeoutMs)));
     this.#inputs.forget(key);
-    const onRead = (input: string): void => this.#inputs.add(key, input);
+    const onRead = (kind: string, input: string): void => this.#inputs.add(key, kind, input);
     const pass = new ControllerPass(this.services, {
       id: ++this.#passCount,
       key,
@@ -96,7 +94,7 @@ export class ControllerRunner {
       signal: aborter.signal,
       onRead,
     });
-    const changes: InputChange[] = [];
+    const changes: ObjectChange[] = [];
     this.#running.set(key, { pass, changes, aborter });
     const startedAt = monotonicNow();
     const outcome = await this.#reconcile(key, pass);
@@ -123,12 +121,11 @@ export class ControllerRunner {
   }
 
   /** Queues the key again for what changed under its pass. Returns an outcome if it must be throttled. */
-  #afterPass(key: string, pass: ControllerPass, seen: InputChange[]): Outcome | undefined {
+  #afterPass(key: string, pass: ControllerPass, seen: ObjectChange[]): Outcome | undefined {
     // A status is the end of a pass's work, and no reason for another.
-    const changes = seen.filter(({ revision }) => pass.written.get(revision) !== 'status');
-    const foreign = changes.filter(({ revision }) => !pass.written.has(revision));
-    if (changes.length > 0)
-      this.queue.add(key, foreign.some(({ isNewIntent }) => isNewIntent) ? 'urgent' : 'plain');
+    const changes = seen.filter((change) => pass.partWrittenIn(change) !== 'status');
+    const foreign = changes.filter((change) => !pass.partWrittenIn(change));
+    if (changes.length > 0) this.queue.add(key, foreign.some(isNewIntent) ? 'urgent' : 'plain');
     if (changes.length === 0 || foreign.length > 0) {
       this.#selfCausedPasses.delete(key);
       return undefined;

@@ -1,3 +1,4 @@
+import { getOrAdd } from '../util/records.js';
 import type { Controller } from './controller.js';
 import type { RuntimeServices } from './pass.js';
 import { ControllerRunner } from './runner.js';
@@ -16,8 +17,13 @@ export class Runtime {
   }
 
   start(): void {
+    const readers = new Map<string, Set<ControllerRunner>>();
+    for (const runner of this.#runners) {
+      for (const { name } of [runner.controller.kind, ...runner.controller.reads])
+        getOrAdd(readers, name, () => new Set()).add(runner);
+    }
     this.#unsubscribe = this.services.mirror.subscribe((change) => {
-      for (const runner of this.#runners) runner.onChange(change);
+      for (const runner of readers.get(change.kind) ?? []) runner.onChange(change);
     });
     for (const runner of this.#runners) runner.start();
   }

@@ -1,5 +1,5 @@
-import { CLUSTER_OBJECT, clusterKind } from '../../crds/cluster.js';
-import { nodeKind } from '../../crds/node.js';
+import { CLUSTER_OBJECT, type Cluster, clusterKind } from '../../crds/cluster.js';
+import { type Node, nodeKind } from '../../crds/node.js';
 import type { Catalog } from '../config/catalog.js';
 import { ClusterSite, type SiteFacts } from '../config/cluster-site.js';
 import type { LocalSite } from '../config/site.js';
@@ -11,11 +11,18 @@ import type { Reader } from './controller.js';
 export const SITE_KINDS = [nodeKind, clusterKind];
 export const CLUSTER_KEY = objectKey({ name: CLUSTER_OBJECT });
 
-function factsIn(reader: Reader): SiteFacts {
-  const cluster = reader.get(clusterKind, CLUSTER_KEY);
+/** The Cluster, and then the Nodes. */
+type SiteObjects = [Cluster | undefined, ...Node[]];
+
+const objectsIn = (reader: Reader): SiteObjects => [
+  reader.get(clusterKind, CLUSTER_KEY),
+  ...reader.list(nodeKind),
+];
+
+function factsOf([cluster, ...nodes]: SiteObjects): SiteFacts {
   return {
     cluster: cluster && { uid: cluster.metadata.uid, spec: cluster.spec },
-    nodes: reader.list(nodeKind).map(({ metadata, spec, status }) => ({
+    nodes: nodes.map(({ metadata, spec, status }) => ({
       name: metadata.name,
       labels: metadata.labels ?? {},
       spec,
@@ -26,7 +33,7 @@ function factsIn(reader: Reader): SiteFacts {
 
 /** Gives this node's site. It is the same object for as long as nothing in it changes. */
 export class SiteReader {
-  #last: { facts: SiteFacts; site: ClusterSite } | undefined;
+  #last: { objects: SiteObjects; facts: SiteFacts; site: ClusterSite } | undefined;
 
   constructor(
     readonly local: LocalSite,
@@ -34,15 +41,18 @@ export class SiteReader {
   ) {}
 
   read(reader: Reader): ClusterSite {
-    const facts = factsIn(reader);
-    if (!this.#last || !sameJson(this.#last.facts, facts)) {
-      this.#last = { facts, site: new ClusterSite(this.local, this.catalog, facts) };
-    }
-    return this.#last.site;
+    const [objects, last] = [objectsIn(reader), this.#last];
+    if (last?.objects.length === objects.length && last.objects.every((one, index) => one === objects[index]))
+      return last.site;
+    const facts = factsOf(objects);
+    const site =
+      last && sameJson(last.facts, facts) ? last.site : new ClusterSite(this.local, this.catalog, facts);
+    this.#last = { objects, facts, site };
+    return site;
   }
 
   /** A site that is not kept. */
   readOnce(reader: Reader): ClusterSite {
-    return new ClusterSite(this.local, this.catalog, factsIn(reader));
+    return new ClusterSite(this.local, this.catalog, factsOf(objectsIn(reader)));
   }
 }

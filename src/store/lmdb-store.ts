@@ -1,5 +1,6 @@
 import { invalid, KedgeError } from '../errors.js';
 import { Notifier } from '../util/notifier.js';
+import { getOrAdd } from '../util/records.js';
 import { LmdbTables, type Version } from './lmdb-tables.js';
 import type {
   Change,
@@ -22,11 +23,17 @@ interface Pending {
   reject(error: unknown): void;
 }
 
+/** A key's newest version. One that is deleted, or was never written, has no entry. */
+interface Head {
+  revision: number;
+  entry: Entry | undefined;
+}
+
 /** The writes of one commit, and the heads that the commit's later transactions must see. */
 interface Staged {
   revision: number;
-  heads: Map<string, { revision: number; deleted: boolean }>;
-  versions: { at: [number, string]; version: Version }[];
+  heads: Map<string, Head>;
+  writes: { change: Change; version: Version }[];
 }
 
 /**
@@ -41,6 +48,8 @@ export class LmdbStore implements Store {
   #revision: number;
   #compacted: number;
   #pending: Pending[] = [];
+  /** The last commit's changes and the revision before them, which spare a watcher that keeps up all reading. */
+  #latest: { after: number; changes: Change[] } | undefined;
   /** The end of the line of commits and compaction steps, which run one at a time. */
   #writer: Promise<unknown> = Promise.resolve();
   #closed = false;
@@ -132,12 +141,12 @@ export class LmdbStore implements Store {
 
   async #commit(group: Pending[]): Promise<void> {
     try {
-      const staged: Staged = { revision: this.#revision, heads: new Map(), versions: [] };
+      const staged: Staged = { revision: this.#revision, heads: new Map(), writes: [] };
       const replies = group.map(({ transaction, resolve }) => {
         const result = this.#stage(transaction, staged);
         return () => resolve(result);
       });
-      if (staged.versions.length > 0) await this.#write(staged);
+      if (staged.writes.length > 0) await this.#write(staged);
       for (const reply of replies) reply();
     } catch (error) {
       for (const { reject } of group) reject(error);
@@ -145,38 +154,39 @@ export class LmdbStore implements Store {
   }
 
   #stage({ guards, operations }: Transaction, staged: Staged): TransactionResult {
-    const headOf = (key: string) => staged.heads.get(key) ?? this.#head(key);
-    const holds = guards.every(({ key, revision }) => {
-      const head = headOf(key);
-      return revision === (head.deleted ? 0 : head.revision);
-    });
+    const headOf = (key: string): Head => getOrAdd(staged.heads, key, () => this.#head(key));
+    const holds = guards.every(({ key, revision }) => revision === (headOf(key).entry?.revision ?? 0));
     if (!holds) return { succeeded: false, revision: staged.revision };
 
-    const effective = operations.filter(({ key, value }) => value !== undefined || !headOf(key).deleted);
+    const effective = operations.filter(({ key, value }) => value !== undefined || headOf(key).entry);
     if (effective.length > 0) staged.revision += 1;
+    const { revision } = staged;
     for (const { key, value } of effective) {
-      const previous = headOf(key).revision;
-      const version: Version = value === undefined ? [previous] : [previous, value];
-      staged.versions.push({ at: [staged.revision, key], version });
-      staged.heads.set(key, { revision: staged.revision, deleted: value === undefined });
+      const head = headOf(key);
+      const version: Version = value === undefined ? [head.revision] : [head.revision, value];
+      staged.writes.push({ change: { key, revision, value, previous: head.entry }, version });
+      staged.heads.set(key, { revision, entry: value === undefined ? undefined : { key, value, revision } });
     }
-    return { succeeded: true, revision: staged.revision };
+    return { succeeded: true, revision };
   }
 
-  async #write(staged: Staged): Promise<void> {
+  async #write({ writes, revision }: Staged): Promise<void> {
     const { log, heads, counters } = this.#tables;
     await this.#tables.commit(() => {
-      for (const { at, version } of staged.versions) void log.put(at, version);
-      for (const [key, { revision }] of staged.heads) void heads.put(key, revision);
-      void counters.put('revision', staged.revision);
+      for (const { change, version } of writes) {
+        void log.put([change.revision, change.key], version);
+        void heads.put(change.key, change.revision);
+      }
+      void counters.put('revision', revision);
     });
-    this.#revision = staged.revision;
+    this.#latest = { after: this.#revision, changes: writes.map(({ change }) => change) };
+    this.#revision = revision;
     this.#committed.notify();
   }
 
-  #head(key: string): { revision: number; deleted: boolean } {
+  #head(key: string): Head {
     const revision = this.#tables.heads.get(key) ?? 0;
-    return { revision, deleted: this.#entryAt(key, revision, revision) === undefined };
+    return { revision, entry: this.#entryAt(key, revision, revision) };
   }
 
   /** Follows a key's versions back from `head` to the one that stood at `revision`. */
@@ -201,6 +211,11 @@ export class LmdbStore implements Store {
   }
 
   #changesAfter(prefix: string, after: number): ChangeBatch {
+    if (this.#latest?.after === after)
+      return {
+        changes: this.#latest.changes.filter(({ key }) => key.startsWith(prefix)),
+        revision: this.#revision,
+      };
     const { records, reached } = this.#scan(after, this.#revision);
     const changes = records
       .filter(([, key]) => key.startsWith(prefix))

@@ -94,3 +94,18 @@ export interface ChangeBatch {
   /** All changes up to this revision have now been delivered. */
   revision: number;
 }
+
+/** The same store, with another way to write to it. */
+export function writingThrough(store: Store, transact: Store['transact']): Store {
+  return {
+    maxOperations: store.maxOperations,
+    maxBytes: store.maxBytes,
+    revision: () => store.revision(),
+    get: (key) => store.get(key),
+    list: (prefix, options) => store.list(prefix, options),
+    watch: (prefix, after, signal) => store.watch(prefix, after, signal),
+    compact: (revision) => store.compact(revision),
+    close: () => store.close(),
+    transact,
+  };
+}

@@ -4,13 +4,17 @@ import { isEmpty } from '../util/records.js';
 
 // Between objects as the code knows them and as protobuf carries them, where nothing is absent.
 
-export function toWire(object: Manifest | KedgeObject): WireObject {
-  const { apiVersion, kind, metadata, spec, orders, status } = object as KedgeObject;
-  return { apiVersion, kind, metadata: Metadata.fromPartial(metadata), spec, orders, status };
+export function toWire(object: Manifest | KedgeObject, { bodyAsJson = false } = {}): WireObject {
+  const { apiVersion, kind, spec, orders, status } = object as KedgeObject;
+  const metadata = Metadata.fromPartial(object.metadata);
+  if (!bodyAsJson) return { apiVersion, kind, metadata, spec, orders, status };
+  const bodyJson = JSON.stringify({ spec, orders, status });
+  return { apiVersion, kind, metadata, spec: undefined, orders: undefined, status: undefined, bodyJson };
 }
 
 export function fromWire<T extends KedgeObject = KedgeObject>(wire: WireObject | undefined): T {
   const given = wire?.metadata ?? Metadata.create();
+  const body: Partial<WireObject> = wire?.bodyJson ? JSON.parse(wire.bodyJson) : (wire ?? {});
   const metadata = {
     name: given.name,
     ...(given.namespace && { namespace: given.namespace }),
@@ -27,8 +31,8 @@ export function fromWire<T extends KedgeObject = KedgeObject>(wire: WireObject |
     apiVersion: wire?.apiVersion ?? '',
     kind: wire?.kind ?? '',
     metadata,
-    spec: wire?.spec ?? {},
-    ...(!isEmpty(wire?.orders) && { orders: wire?.orders }),
-    ...(wire?.status && { status: wire.status }),
+    spec: body.spec ?? {},
+    ...(!isEmpty(body.orders) && { orders: body.orders }),
+    ...(body.status && { status: body.status }),
   } as T;
 }

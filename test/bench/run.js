@@ -1,6 +1,8 @@
-// npm run bench [-- WORD...]: runs the benchmarks, or those whose name holds one of the words. Each is measured
-// beside a peer, or beside a floor: the least that the same work could cost on this machine at this moment.
+// npm run bench [-- [--alone] WORD...]: runs the benchmarks, or those whose name holds one of the words. Each is
+// measured beside a peer, or beside a floor: the least that the same work could cost on this machine at this moment.
+// --alone leaves those out, for tuning.
 import { cpus } from 'node:os';
+import { parseArgs } from 'node:util';
 import { findTool } from '../../src/host/tools.js';
 import { benchmarks as clusterSize } from './cluster-size.js';
 import { benchmarks as dns } from './dns.js';
@@ -18,7 +20,10 @@ if (process.getuid() !== 0 || missing.length > 0) {
   process.exit(2);
 }
 
-const words = process.argv.slice(2);
+const { values, positionals: words } = parseArgs({
+  options: { alone: { type: 'boolean' } },
+  allowPositionals: true,
+});
 const chosen = [oneNode, failover, scale, clusterSize, syncAndWatch, replication, dns]
   .flat()
   .filter(({ name }) => words.length === 0 || words.some((word) => name.includes(word)));
@@ -28,7 +33,7 @@ console.log(`${cpus().length} x ${cpus()[0].model}, Node ${process.version}`);
 for (const { name, unit, targetMs, kedge, beside } of chosen) {
   const ours = summarize(await kedge(), unit);
   console.log(`\n${name}\n  Kedge: ${ours.text}${targetMs ? `; ${verdict(ours.median, targetMs)}` : ''}`);
-  for (const { name, measure, targetRatio } of beside) {
+  for (const { name, measure, targetRatio } of values.alone ? [] : beside) {
     const theirs = summarize(await measure(), unit);
     const ratio = ours.median / theirs.median;
     const target = targetRatio ? `; ${verdict(ratio, targetRatio)}` : '';

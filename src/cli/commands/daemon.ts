@@ -11,8 +11,6 @@ import type { Cli } from '../context.js';
 import { tell } from '../output.js';
 
 const EXIT_WAIT_MS = 30_000;
-/** From Node's default start, a large apply promotes short-lived objects, which costs both time and peak memory. */
-const YOUNG_HEAP = '--min-semi-space-size=16';
 /** A stop has the deadlines that its resources declare. */
 const SHUTDOWN_WAIT_MS = 24 * 3_600_000;
 
@@ -58,11 +56,7 @@ export async function start(cli: Cli, options: StartOptions): Promise<void> {
   else if (await startThroughUnit(cli, flags)) return;
   // The daemon runs in /, where a relative root would mean something else.
   const env: Record<string, string> = cli.env.KEDGE_ROOT ? { KEDGE_ROOT: dirname(cli.paths.var) } : {};
-  const pid = await startInBackground(
-    [YOUNG_HEAP, cli.program, 'daemon', 'run', ...flags],
-    cli.paths.daemonLog,
-    env,
-  );
+  const pid = await startInBackground([cli.program, 'daemon', 'run', ...flags], cli.paths.daemonLog, env);
   if (options.fromSystemd) replaceFile(cli.paths.pidFile, `${pid}\n`);
   tell(`the daemon is running (pid ${pid})`);
 }

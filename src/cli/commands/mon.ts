@@ -176,7 +176,11 @@ export async function mon(cli: Cli, options: MonOptions): Promise<void> {
   const render = rendererFor(options);
   const client = await cli.client();
   let overview = await look(client, options);
-  if (!options.watch) return render(documentOf(overview, cli), () => draw(overview));
+  if (!options.watch)
+    return render(
+      () => documentOf(overview, cli),
+      () => draw(overview),
+    );
 
   const changes = new Notifier();
   let isStale = false;
@@ -189,10 +193,13 @@ export async function mon(cli: Cli, options: MonOptions): Promise<void> {
   for (let drawn = '', lost = ''; ; ) {
     const picture = lost || draw(overview);
     if (picture !== drawn)
-      render(documentOf(overview, cli), () => {
-        redraw(picture);
-        return '';
-      });
+      render(
+        () => documentOf(overview, cli),
+        () => {
+          redraw(picture);
+          return '';
+        },
+      );
     drawn = picture;
     await settlesWithin(
       Promise.race([following, changes.until(() => isStale)]),
@@ -230,5 +237,8 @@ export async function daemonStatus(cli: Cli, options: MonOptions): Promise<void>
         ]
       : []),
   ];
-  render(documentOf(overview, cli), () => `${formatTable(facts)}\n\n${draw(overview)}`);
+  render(
+    () => documentOf(overview, cli),
+    () => `${formatTable(facts)}\n\n${draw(overview)}`,
+  );
 }
