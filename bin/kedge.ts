@@ -1,7 +1,4 @@
 #!/usr/bin/env node
-import { main } from '../src/cli/main.js';
+import { launch } from '../src/cli/launcher.js';
 
-await main(process.argv, {
-  loadCatalog: async () => (await import('./catalog.js')).catalog,
-  startDaemon: async (options) => (await import('./daemon.js')).startKedgeDaemon(options),
-});
+launch(new URL('program.js', import.meta.url));

@@ -3,12 +3,8 @@ import type { BuildOptions } from 'esbuild';
 const REQUIRE_FOR_COMMONJS = `import { createRequire as __createRequire } from 'node:module';
 const require = __createRequire(import.meta.url);`;
 
-/** Paths are relative to the project's folder. */
-export const BUNDLE_OPTIONS = {
-  entryPoints: { kedge: 'bin/kedge.ts', guard: 'bin/guard.ts', client: 'src/client/index.ts' },
-  chunkNames: 'chunks/[name]-[hash]',
+const COMMON = {
   bundle: true,
-  splitting: true,
   format: 'esm',
   platform: 'node',
   target: 'node20.19',
@@ -16,6 +12,25 @@ export const BUNDLE_OPTIONS = {
   lineLimit: 200,
   // lmdb is native, and the other three read files of their own packages.
   external: ['lmdb', '@grpc/proto-loader', '@grpc/reflection', 'grpc-health-check'],
-  banner: { js: REQUIRE_FOR_COMMONJS },
   logLevel: 'warning',
 } satisfies BuildOptions;
+
+/** Paths are relative to the project's folder. */
+export const BUNDLES: BuildOptions[] = [
+  { ...COMMON, entryPoints: { kedge: 'bin/kedge.ts' } },
+  {
+    ...COMMON,
+    entryPoints: { guard: 'bin/guard.ts', client: 'src/client/index.ts' },
+    banner: { js: REQUIRE_FOR_COMMONJS },
+  },
+  // In the form that src/cli/launcher.ts runs. What is imported dynamically is evaluated only then.
+  {
+    ...COMMON,
+    entryPoints: { program: 'bin/program.ts' },
+    format: 'cjs',
+    supported: { 'dynamic-import': false },
+    define: { 'import.meta.url': 'programUrl' },
+    banner: { js: '(function (require, programUrl) {' },
+    footer: { js: '})' },
+  },
+];

@@ -1,15 +1,17 @@
-// Bundles the CLI, the guard, the client and the dashboard's page into dist/. Each dynamic import becomes a chunk of
-// its own, so a client command never loads the daemon, the store or the YAML parser unless it needs them.
-import { execFileSync } from 'node:child_process';
-import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+// Bundles the CLI with the daemon, the guard, the client and the dashboard's page into dist/.
+import { execFileSync, spawnSync } from 'node:child_process';
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { build, type Metafile } from 'esbuild';
-import { BUNDLE_OPTIONS } from './bundle-options.js';
+import { BUNDLES } from './bundle-options.js';
 import { withoutLeadingSpreads } from './object-spreads.js';
 
-function bundledPackages(metafile: Metafile): string[] {
-  const folders = Object.keys(metafile.inputs).flatMap(
-    (input) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input) ?? [],
-  );
+/** Between them, these run most of what any command does before it has a daemon's answer. */
+const REHEARSALS = ['apply -f manifests/quickstart', 'mon', 'get svc', 'web status'];
+
+function bundledPackages(metafiles: Metafile[]): string[] {
+  const folders = metafiles
+    .flatMap(({ inputs }) => Object.keys(inputs))
+    .flatMap((input) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input) ?? []);
   return [...new Set(folders)].sort();
 }
 
@@ -35,8 +37,13 @@ const descriptors = Buffer.concat(
 ).toString('base64');
 writeFileSync('src/gen/descriptors.ts', `export const DESCRIPTOR_SET = '${descriptors}';\n`);
 
-const { metafile } = await build({ ...BUNDLE_OPTIONS, outdir: 'dist', metafile: true });
-for (const file of Object.keys(metafile.outputs))
+// V8 would take the bytecode of an earlier program of the same length.
+for (const file of existsSync('dist') ? readdirSync('dist') : [])
+  if (file.endsWith('.bytecode')) rmSync(`dist/${file}`);
+
+const builds = BUNDLES.map((options) => build({ ...options, outdir: 'dist', metafile: true }));
+const metafiles = (await Promise.all(builds)).map(({ metafile }) => metafile);
+for (const file of metafiles.flatMap(({ outputs }) => Object.keys(outputs)))
   writeFileSync(file, withoutLeadingSpreads(readFileSync(file, 'utf8')));
 
 await build({
@@ -49,7 +56,9 @@ await build({
   logLevel: 'warning',
 });
 
-for (const chunk of readdirSync('dist/chunks')) {
-  if (!metafile.outputs[`dist/chunks/${chunk}`]) rmSync(`dist/chunks/${chunk}`);
-}
-writeFileSync('dist/THIRD-PARTY-LICENSES.txt', bundledPackages(metafile).map(licenceNotice).join('\n\n'));
+writeFileSync('dist/THIRD-PARTY-LICENSES.txt', bundledPackages(metafiles).map(licenceNotice).join('\n\n'));
+
+// No daemon can be under this root, so each command fails at its first call and changes nothing.
+const env = { KEDGE_ROOT: '/dev/null', KEDGE_CONTEXT: 'local' };
+for (const command of REHEARSALS)
+  spawnSync(process.execPath, ['--import', 'tsx', 'scripts/rehearse.ts', ...command.split(' ')], { env });

@@ -14,8 +14,8 @@ const FILES = [
 
 /** The built page, by the path of each URL. No request ever names a file. */
 export function loadAssets(): Map<string, Asset> {
-  // This code runs from dist/chunks.
-  const read = (file: string): Buffer => readFileSync(new URL(`../dashboard/${file}`, import.meta.url));
+  // This code runs from dist/program.js.
+  const read = (file: string): Buffer => readFileSync(new URL(`dashboard/${file}`, import.meta.url));
   return new Map(
     FILES.map(([path, file, type]) => [path, { type: `${type}; charset=utf-8`, body: read(file) }]),
   );

@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';
-import { BUNDLE_OPTIONS } from '../../scripts/bundle-options.js';
+import { BUNDLES } from '../../scripts/bundle-options.js';
 import { PROJECT } from './sandbox.js';
 
 /** Bundles a Kedge in which one piece of one source file is replaced, and gives its program. */
@@ -15,11 +15,7 @@ export async function buildPatched(folder, { file, piece, replacement }) {
   mkdirSync(folder, { recursive: true });
   writeFileSync(join(folder, 'package.json'), '{"type": "module"}');
   symlinkSync(join(PROJECT, 'node_modules'), join(folder, 'node_modules'));
-  await build({
-    ...BUNDLE_OPTIONS,
-    absWorkingDir: PROJECT,
-    outdir: join(folder, 'dist'),
-    plugins: [{ name: 'patch', setup }],
-  });
+  const own = { absWorkingDir: PROJECT, outdir: join(folder, 'dist'), plugins: [{ name: 'patch', setup }] };
+  await Promise.all(BUNDLES.map((options) => build({ ...options, ...own })));
   return join(folder, 'dist/kedge.js');
 }
