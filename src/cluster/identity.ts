@@ -86,6 +86,7 @@ export function etcdTargetOf(identity: Identity, latest: () => Roster): EtcdTarg
       .flatMap((name) => memberOf(roster, name) ?? [])
       .map((voter) => etcdUrl(voter, 'etcdClients'));
   };
+  const ownUrl = (): string | undefined => (latest().terms.voters.includes(node) ? urls()[0] : undefined);
   // The identity itself, so that each new connection has the newest certificate.
-  return { urls, tls: identity };
+  return { urls, ownUrl, tls: identity };
 }

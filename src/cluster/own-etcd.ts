@@ -135,7 +135,7 @@ export class OwnEtcd {
     const entries = commitWholeLog(this.#process.dataFolder);
     const url = `https://${hostAndPort({ ...identity, port: await freePortOn(identity.address) })}`;
     const store = new EtcdStore(
-      { ...etcdTargetOf(identity, () => roster), urls: () => [url] },
+      { ...etcdTargetOf(identity, () => roster), urls: () => [url], ownUrl: undefined },
       identity.revisionBase,
     );
     try {

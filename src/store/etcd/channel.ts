@@ -4,6 +4,7 @@ import { isIP } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { Client, type ClientDuplexStream, credentials, Metadata } from '@grpc/grpc-js';
+import { Notifier } from '../../util/notifier.js';
 import {
   DIRECT_CHANNEL,
   type MethodDefinition,
@@ -49,6 +50,8 @@ function needingLeader(): Metadata {
 export class EtcdChannel {
   readonly #client: Client;
   readonly #calls = new Set<{ cancel(): void }>();
+  readonly #streams = new Set<{ cancel(): void }>();
+  readonly #answered = new Notifier();
 
   constructor(
     readonly url: string,
@@ -87,6 +90,7 @@ export class EtcdChannel {
         { deadline: Date.now() + timeoutMs },
         (error, response) => {
           this.#calls.delete(call);
+          this.#answered.notify();
           if (error) reject(error);
           else resolve(response as ResponseOf<M>);
         },
@@ -105,9 +109,9 @@ export class EtcdChannel {
       (bytes) => definition.responseType.decode(bytes) as ResponseOf<M>,
       needingLeader(),
     );
-    this.#calls.add(call);
+    this.#streams.add(call);
     // Cancelling raises an error on the stream, by which time nobody may be reading it.
-    call.on('error', () => {}).on('status', () => this.#calls.delete(call));
+    call.on('error', () => {}).on('status', () => this.#streams.delete(call));
     return call;
   }
 
@@ -121,8 +125,17 @@ export class EtcdChannel {
     });
   }
 
+  /** Fails no call, as a write that is cut off may or may not have happened. Streams end at once. */
+  async closeWhenAnswered(): Promise<void> {
+    for (const stream of this.#streams) stream.cancel();
+    // Whoever was handed this channel a moment ago has yet to call.
+    await new Promise(setImmediate);
+    await this.#answered.until(() => this.#calls.size === 0);
+    this.close();
+  }
+
   close(): void {
-    for (const call of this.#calls) call.cancel();
+    for (const call of [...this.#calls, ...this.#streams]) call.cancel();
     this.#client.close();
   }
 }

@@ -42,6 +42,8 @@ const readerOver =
 export interface EtcdTarget {
   /** Asked anew for each search, as members come and go. */
   urls(): string[];
+  /** The member on this node. No other node's loss cuts it off, so it is gone back to once it answers. */
+  ownUrl?(): string | undefined;
   tls: EtcdTls;
   /** Asked before a member is used, and with each probe. It gives or throws the error that calls get instead. */
   vet?(read: KeyReader): Promise<KedgeError | undefined>;
@@ -60,6 +62,7 @@ export class EtcdConnection {
   /** A member has been found, or refused. */
   readonly #searched = new Notifier();
   #channel: EtcdChannel | undefined;
+  #isTryingOwn = false;
   #heardAt = 0;
   #lostAt = monotonicNow();
   #cause = 'no answer yet';
@@ -119,6 +122,7 @@ export class EtcdConnection {
       if (!this.#channel) await this.#search();
       await this.#changed.within(PROBE_MS, this.closed);
       if (this.#channel) await this.#check(this.#channel);
+      void this.#returnToOwn();
     }
   }
 
@@ -132,12 +136,29 @@ export class EtcdConnection {
     if (this.#heardAt < askedAt) this.abandon(channel, 'no answer in time');
   }
 
-  async #probe(channel: EtcdChannel, timeoutMs: number): Promise<void> {
+  async #returnToOwn(): Promise<void> {
+    const [url, other] = [this.target.ownUrl?.(), this.#channel];
+    if (!url || !other || other.url === url || this.#isTryingOwn) return;
+    this.#isTryingOwn = true;
+    const own = new EtcdChannel(url, this.target.tls);
+    const answer = await this.#ask(own, ATTEMPT_MS).catch(() => undefined);
+    this.#isTryingOwn = false;
+    if (!answer || answer.refusal || this.#channel !== other || this.closed.aborted) return own.close();
+    this.#channel = own;
+    await other.closeWhenAnswered();
+  }
+
+  async #ask(channel: EtcdChannel, timeoutMs: number): Promise<{ newest: number; refusal?: KedgeError }> {
     const read = readerOver((request) => channel.call(RANGE, request, timeoutMs));
     const vetting = this.target
       .vet?.(read)
       .catch((error: unknown) => (error instanceof KedgeError ? error : Promise.reject(error)));
     const [{ newest }, refusal] = await Promise.all([read(PROBE.key.toString()), vetting]);
+    return { newest, refusal };
+  }
+
+  async #probe(channel: EtcdChannel, timeoutMs: number): Promise<void> {
+    const { newest, refusal } = await this.#ask(channel, timeoutMs);
     this.refusal = refusal;
     if (!refusal) {
       this.probedRevision = newest;
