@@ -13,15 +13,7 @@ import { type IndexedProblem, KedgeError } from '../errors.js';
 import { ApplyMode, ApplyOutcome } from '../gen/kedge/v1/object_service.js';
 import type { EventNote } from '../runtime/controller.js';
 import { sealed } from '../secrets/secret-fields.js';
-import {
-  atRevision,
-  inTransactions,
-  newObject,
-  objectKey,
-  readObject,
-  revised,
-  storedSize,
-} from '../store/objects.js';
+import { atRevision, inTransactions, newObject, objectKey, revised, storedSize } from '../store/objects.js';
 import { sameJson } from '../util/records.js';
 import { monotonicNow, sleep } from '../util/time.js';
 import { kindNamed } from './addressing.js';
@@ -113,6 +105,7 @@ function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
   };
 }
 
+/** Reads the mirror, which must have caught up. The write is conditional on what was read. */
 async function plan(
   api: WriteContext,
   manifests: readonly Manifest[],
@@ -120,14 +113,13 @@ async function plan(
   signal: AbortSignal,
 ): Promise<Applied[]> {
   const giveUpAt = monotonicNow() + DELETION_WAIT_MS;
-  const read = (manifest: Manifest) =>
-    readObject(api.store, kindNamed(manifest.kind), objectKey(manifest.metadata));
+  const read = (manifest: Manifest) => api.mirror.get(kindNamed(manifest.kind), objectKey(manifest.metadata));
   const planned: Applied[] = [];
   const denials: IndexedProblem[] = [];
   const shrinks: IndexedProblem[] = [];
   const beyondRole = roleCheck(api);
   for (const [index, manifest] of manifests.entries()) {
-    let previous = await read(manifest);
+    let previous = read(manifest);
     while (previous?.metadata.deletionTimestamp) {
       if (monotonicNow() > giveUpAt) {
         throw new KedgeError(
@@ -136,7 +128,7 @@ async function plan(
         );
       }
       await sleep(20, signal);
-      previous = await read(manifest);
+      previous = read(manifest);
     }
     if (!previous && manifest.kind === nodeKind.name) {
       throw refusal([
@@ -204,7 +196,9 @@ export async function applyAll(
       ? { ...manifest, metadata: { ...manifest.metadata, name: api.site().nodename } }
       : manifest;
   });
+  let attempts = 0;
   const applied = await retryingConflicts(signal, async () => {
+    if (++attempts > 1) await catchUp(api, signal);
     const planned = await plan(api, manifests, mode, signal);
     await beforeCommit?.(planned);
     if (!dryRun) await commit(api, planned, options);

@@ -160,8 +160,11 @@ export class Evaluator {
     const late: string[] = [];
     const { always, setBy, inOrder } = digestOf(keywords);
     const names = new Set(always.filter((name) => keywords[name]?.default?.includes('{')));
-    for (const spelling of [...this.namesIn(section), ...this.namesIn(DEFAULT)])
-      for (const name of setBy.get(spelling) ?? []) names.add(name);
+    for (const written of [this.namesIn(section), this.namesIn(DEFAULT)]) {
+      // The smaller of the two, as a huge DEFAULT would otherwise be gone through for every section.
+      for (const spelling of written.size < setBy.size ? written : setBy.keys())
+        if (written.has(spelling)) for (const name of setBy.get(spelling) ?? []) names.add(name);
+    }
     for (const name of [...names].sort(inOrder)) {
       const value = this.value(section, name);
       if (value) texts[name] = value.text;

@@ -11,7 +11,8 @@ import {
 } from '../store/objects.js';
 import type { Entry, Store } from '../store/store.js';
 import { Notifier } from '../util/notifier.js';
-import { sleep } from '../util/time.js';
+import { getOrAdd } from '../util/records.js';
+import { monotonicNow, sleep } from '../util/time.js';
 import type { Reader } from './controller.js';
 
 const PAGE_SIZE = 1000;
@@ -30,8 +31,10 @@ export class Mirror implements Reader {
   readonly #kinds = new Map<string, Map<ObjectKey, KedgeObject>>();
   readonly #listeners = new Set<(change: ObjectChange) => void>();
   readonly #waiters = new Map<string, Notifier>();
-  readonly #advanced = new Notifier();
+  /** By revision, as a burst has hundreds of waiters, and each advance is for few of them. */
+  readonly #awaited = new Map<number, Notifier>();
   #revision = 0;
+  #advancedAt = 0;
 
   constructor(
     private readonly store: Store,
@@ -40,6 +43,11 @@ export class Mirror implements Reader {
 
   get revision(): number {
     return this.#revision;
+  }
+
+  /** The time since the store last had news. */
+  get quietMs(): number {
+    return monotonicNow() - this.#advancedAt;
   }
 
   get<T extends KedgeObject>(kind: Kind<T>, key: ObjectKey): T | undefined {
@@ -64,8 +72,8 @@ export class Mirror implements Reader {
   }
 
   /** Resolves once the mirror shows this revision. */
-  reached(revision: number, signal?: AbortSignal): Promise<void> {
-    return this.#advanced.until(() => this.#revision >= revision, signal);
+  async reached(revision: number, signal?: AbortSignal): Promise<void> {
+    if (this.#revision < revision) await getOrAdd(this.#awaited, revision, () => new Notifier()).next(signal);
   }
 
   /** Lists everything, and reports what differs from the mirror as changes. */
@@ -121,12 +129,12 @@ export class Mirror implements Reader {
 
   #advance(revision: number): void {
     this.#revision = revision;
-    this.#advanced.notify();
+    this.#advancedAt = monotonicNow();
+    for (const [awaited, waiters] of this.#awaited)
+      if (awaited <= revision && this.#awaited.delete(awaited)) waiters.notify();
   }
 
   #objectsOf(kind: string): Map<ObjectKey, KedgeObject> {
-    const objects = this.#kinds.get(kind) ?? new Map<ObjectKey, KedgeObject>();
-    this.#kinds.set(kind, objects);
-    return objects;
+    return getOrAdd(this.#kinds, kind, () => new Map());
   }
 }

@@ -36,6 +36,7 @@ export class ControllerPass implements Pass {
   /** What this pass wrote. A revision alone would not tell, as other passes' writes may share it. */
   readonly #written = new Map<string, WriteClaim['part']>();
   readonly #listeners: (() => void)[] = [];
+  #writesUnderWay = 0;
   #log: Logger | undefined;
 
   constructor(
@@ -49,6 +50,10 @@ export class ControllerPass implements Pass {
     const { controller, key, id } = this.setup;
     this.#log ??= this.services.log.child({ controller: controller.name, key, pass: id });
     return this.#log;
+  }
+
+  get isWriting(): boolean {
+    return this.#writesUnderWay > 0;
   }
 
   get<T extends KedgeObject>(kind: Kind<T>, key: ObjectKey): T | undefined {
@@ -100,6 +105,7 @@ export class ControllerPass implements Pass {
   ): Promise<void> {
     const { store, mirror } = this.services;
     this.signal.throwIfAborted();
+    this.#writesUnderWay += 1;
     try {
       const revision = await writeObjects(store, objects, guards);
       for (const { kind, metadata } of objects)
@@ -109,6 +115,8 @@ export class ControllerPass implements Pass {
       // After a conflict too, the next read must see what won.
       if (hasCode(error, 'conflict')) await mirror.reached(await store.revision(), this.signal);
       throw error;
+    } finally {
+      this.#writesUnderWay -= 1;
     }
   }
 

@@ -11,6 +11,8 @@ import { WorkQueue } from './work-queue.js';
 /** Passes in a row, each caused only by the one before it, after which a key is throttled. */
 const HOT_LOOP_PASSES = 10;
 const STORE_RETRY_MS = 500;
+/** A store that owes answers and has had no news for this long is not busy but down, and must hold up no repair. */
+const STORE_SILENCE_MS = 1000;
 
 /** Whether more than a status or a label changed. */
 const isNewIntent = ({ before, after: now }: ObjectChange): boolean =>
@@ -18,7 +20,10 @@ const isNewIntent = ({ before, after: now }: ObjectChange): boolean =>
 
 /** Runs one controller: turns changes into keys, and keys into passes. */
 export class ControllerRunner {
-  readonly queue = new WorkQueue((key) => this.#run(key));
+  readonly queue = new WorkQueue(
+    (key) => this.#run(key),
+    (key) => this.#waitsForBusyStore(key),
+  );
   readonly #inputs = new InputIndex();
   /** For each running key: its pass, and what has changed among its inputs meanwhile. */
   readonly #running = new Map<
@@ -39,7 +44,7 @@ export class ControllerRunner {
     this.#onStopped = services.meter?.started(controller, this.queue);
     controller.start?.((key) => {
       this.#selfCausedPasses.delete(key);
-      this.queue.add(key, 'urgent');
+      this.queue.add(key, 'foremost');
     });
     for (const object of services.mirror.list(controller.kind)) {
       if (this.#handles(object)) this.queue.add(controller.keyFor?.(object) ?? objectKey(object.metadata));
@@ -72,6 +77,10 @@ export class ControllerRunner {
     for (const { aborter } of this.#running.values()) aborter.abort(new ShuttingDown());
     await closed;
     this.controller.stop?.();
+  }
+
+  #waitsForBusyStore(key: string): boolean {
+    return this.#running.get(key)?.pass.isWriting === true && this.services.mirror.quietMs < STORE_SILENCE_MS;
   }
 
   #handles(object: KedgeObject): boolean {

@@ -12,10 +12,13 @@ const LONGEST_BACKOFF_MS = 30_000;
 
 export const KEY_PHASES = ['queued', 'running', 'waiting', 'backing-off'] as const;
 
+/** All but `plain` cut a retry's backoff short, and `foremost` also goes ahead of the keys that are queued. */
+type Urgency = 'plain' | 'urgent' | 'foremost';
+
 interface KeyState {
   phase: (typeof KEY_PHASES)[number];
   /** Whether, and how, the key was added again while it ran. */
-  rerun?: 'plain' | 'urgent';
+  rerun?: Urgency;
   failures: number;
   cancelTimer?: () => void;
 }
@@ -33,18 +36,23 @@ export class WorkQueue {
   #busy = 0;
   #closed = false;
 
-  /** `run` must not reject. */
-  constructor(private readonly run: (key: string) => Promise<Outcome>) {}
+  /**
+   * `run` must not reject. A slow pass keeps its slot while `isPartOfBacklog` says that more passes would only
+   * join the same wait.
+   */
+  constructor(
+    private readonly run: (key: string) => Promise<Outcome>,
+    private readonly isPartOfBacklog: (key: string) => boolean = () => false,
+  ) {}
 
-  /** Only an urgent add cuts a retry's backoff short. */
-  add(key: string, urgency: 'plain' | 'urgent' = 'plain'): void {
+  add(key: string, urgency: Urgency = 'plain'): void {
     if (this.#closed) return;
     const state = this.#keys.get(key) ?? { phase: 'waiting', failures: 0 };
     this.#keys.set(key, state);
     if (state.phase === 'running') {
-      if (state.rerun !== 'urgent') state.rerun = urgency;
-    } else if (state.phase === 'waiting' || (state.phase === 'backing-off' && urgency === 'urgent')) {
-      this.#enqueue(key, state);
+      if (urgency === 'foremost' || (state.rerun ?? 'plain') === 'plain') state.rerun = urgency;
+    } else if (state.phase === 'waiting' || (state.phase === 'backing-off' && urgency !== 'plain')) {
+      this.#enqueue(key, state, urgency);
     }
   }
 
@@ -67,11 +75,17 @@ export class WorkQueue {
     await this.idle();
   }
 
-  #enqueue(key: string, state: KeyState): void {
+  #enqueue(key: string, state: KeyState, urgency?: Urgency): void {
     state.cancelTimer?.();
     state.phase = 'queued';
     this.#busy += 1;
-    void this.#slots.add(() => settlesWithin(this.#pass(key, state), SLOW_PASS_MS));
+    void this.#slots.add(() => this.#holdSlot(key, this.#pass(key, state)), {
+      priority: Number(urgency === 'foremost'),
+    });
+  }
+
+  async #holdSlot(key: string, pass: Promise<void>): Promise<void> {
+    while (!(await settlesWithin(pass, SLOW_PASS_MS))) if (!this.isPartOfBacklog(key)) return;
   }
 
   async #pass(key: string, state: KeyState): Promise<void> {
@@ -93,8 +107,10 @@ export class WorkQueue {
       state.phase = phase;
       state.cancelTimer = after(ms, () => this.#enqueue(key, state));
     };
-    if (outcome.type === 'retry' && state.rerun !== 'urgent') wait('backing-off', backoffMs(state.failures));
-    else if (state.rerun || (outcome.type === 'again' && outcome.afterMs <= 0)) this.#enqueue(key, state);
+    if (outcome.type === 'retry' && (state.rerun ?? 'plain') === 'plain')
+      wait('backing-off', backoffMs(state.failures));
+    else if (state.rerun || (outcome.type === 'again' && outcome.afterMs <= 0))
+      this.#enqueue(key, state, state.rerun);
     else if (outcome.type === 'again') wait('waiting', outcome.afterMs);
     else this.#keys.delete(key);
   }

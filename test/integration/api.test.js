@@ -117,3 +117,38 @@ test("the client's watch goes on through a kill of the daemon with no gap", asyn
     'deleted before',
   ]);
 });
+
+test('a body comes as JSON only to those who ask, and says the same as the Structs', async () => {
+  const box = await daemon();
+  const secret = {
+    apiVersion: 'kedge/v1',
+    kind: 'Secret',
+    metadata: { name: 'db' },
+    spec: { data: { key: 'hush' } },
+  };
+  await box.apply(secret);
+  await box.applyReady(service('web', { 'fs#1': { type: 'flag' } }, { comment: 'é "quoted"', priority: 7 }));
+  await box.ok('web', 'freeze', '--wait');
+  const first = async (stream) => {
+    for await (const message of stream) return message;
+  };
+  const { objects, config } = box.client;
+  for (const [kind, selector] of [
+    ['svc', 'web'],
+    ['sec', 'sec/db'],
+  ]) {
+    const readings = async (bodyAsJson) => [
+      (await objects.list({ filter: { kind }, bodyAsJson })).objects[0],
+      (await first(objects.watch({ filter: { kind }, bodyAsJson }))).changes[0].object,
+      (await first(config.select({ selectors: [selector], bodyAsJson }))).objects[0],
+    ];
+    const [plain, asJson] = [await readings(false), await readings(true)];
+    expect(plain.map(({ bodyJson }) => bodyJson)).toEqual(Array(3).fill(undefined));
+    expect(asJson.map(({ spec }) => spec)).toEqual(Array(3).fill(undefined));
+    expect(asJson.map(({ bodyJson }) => JSON.parse(bodyJson))).toEqual(
+      plain.map(({ spec, orders, status }) => ({ spec, orders, status })),
+    );
+    expect(JSON.stringify(asJson)).not.toContain('hush');
+    await expect(objects.apply({ documents: [{ object: asJson[0] }] })).rejects.toThrow('not its body_json');
+  }
+});

@@ -78,6 +78,27 @@ for (const fault of ['end', 'swallow']) {
   });
 }
 
+test("a connection goes back to the node's own member, and no write or change is lost on the way", async () => {
+  const { url, port } = await startEtcd();
+  const other = await startProxy(port);
+  let ownUrl;
+  const store = new EtcdStore({ urls: () => [other.url], ownUrl: () => ownUrl, tls: {} });
+  onTestFinished(() => store.close());
+  const seen = await collect(store, await store.revision());
+  const written = [];
+  const isBack = async () => (await store.connection.channel()).url === url;
+  const keepWriting = async () => {
+    do await put(store, written[written.push(`/${written.length}`) - 1], '');
+    while (!(await isBack()));
+  };
+  ownUrl = url;
+  await Promise.all([keepWriting(), keepWriting(), keepWriting()]);
+  other.swallow();
+  await keepWriting();
+  await until(() => seen.length >= written.length);
+  expect(seen.toSorted()).toEqual(written.toSorted());
+});
+
 test('a watcher that is further behind than the shared stream keeps gets every change once', async () => {
   const store = openEtcdStore((await startEtcd()).url);
   const start = await store.revision();

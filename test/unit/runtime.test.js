@@ -10,6 +10,7 @@ import { Mirror } from '../../src/runtime/mirror.js';
 import { Runtime } from '../../src/runtime/runtime.js';
 import { LmdbStore } from '../../src/store/lmdb-store.js';
 import { markedForDeletion, newObject, readObject, revised, writeObjects } from '../../src/store/objects.js';
+import { mergingWrites } from '../../src/store/write-merger.js';
 import { scratchFolder } from '../support/scratch.js';
 import { until } from '../support/until.js';
 
@@ -24,8 +25,9 @@ const controllerOf = (fields) => ({
   ...fields,
 });
 
-async function running(...controllers) {
-  const store = new LmdbStore(scratchFolder());
+const running = (...controllers) => runningOn(new LmdbStore(scratchFolder()), ...controllers);
+
+async function runningOn(store, ...controllers) {
   const logged = [];
   const log = pino({}, { write: (line) => logged.push(JSON.parse(line)) });
   const services = {
@@ -178,4 +180,27 @@ test('only the newest events are kept', async () => {
   expect(mirror.list(eventKind).map(({ spec }) => Number(spec.message))).toEqual(
     Array.from({ length: 10 }, (_, index) => 290 + index),
   );
+});
+
+test("a change that shares a revision with a pass's own status write still runs the key again", async () => {
+  const merger = mergingWrites(new LmdbStore(scratchFolder()));
+  const seen = [];
+  const reconcile = async (key, pass) => {
+    seen.push(pass.get(nodeKind, '/n2')?.metadata.name);
+    if (seen.length > 1) return done;
+    await Promise.all([
+      pass.writeStatus(pass.get(serviceKind, key), {}),
+      writeObjects(merger, [newObject(nodeKind, { name: 'n2' }, {})]),
+    ]);
+    return done;
+  };
+  const { mirror, runtime } = await runningOn(
+    merger,
+    controllerOf({ reads: [nodeKind], writes: writesStatus, reconcile }),
+  );
+  await runtime.idle();
+  expect(mirror.get(nodeKind, '/n2').metadata.resourceVersion).toBe(
+    mirror.get(serviceKind, WEB).metadata.resourceVersion,
+  );
+  expect(seen).toEqual([undefined, 'n2']);
 });

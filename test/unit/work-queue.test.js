@@ -5,12 +5,12 @@ import { WorkQueue } from '../../src/runtime/work-queue.js';
 beforeEach(() => vi.useFakeTimers({ now: 0 }));
 afterEach(() => vi.useRealTimers());
 
-function queueOf(reconcile) {
+function queueOf(reconcile, isPartOfBacklog) {
   const runs = [];
   const queue = new WorkQueue(async (key) => {
     runs.push([key, Date.now()]);
     return reconcile(key, runs.length);
-  });
+  }, isPartOfBacklog);
   return { queue, runs };
 }
 const lasting = (ms, outcome) => new Promise((resolve) => setTimeout(resolve, ms, outcome));
@@ -32,6 +32,21 @@ test('any number of slow keys holds up no other', async () => {
   queue.add('quick');
   await vi.advanceTimersByTimeAsync(1000);
   expect(runs.at(-1)[0]).toBe('quick');
+});
+
+test('passes in a backlog keep their slots for as long as it lasts, and then news from the host goes first', async () => {
+  let isBacklog = true;
+  const { queue, runs } = queueOf(
+    () => new Promise(() => {}),
+    () => isBacklog,
+  );
+  for (let index = 0; index < 1000; index++) queue.add(`slow${index}`, 'urgent');
+  await vi.advanceTimersByTimeAsync(10_000);
+  expect(runs).toHaveLength(128);
+  queue.add('repair', 'foremost');
+  isBacklog = false;
+  await vi.advanceTimersByTimeAsync(1000);
+  expect([runs[128][0], runs.length]).toEqual(['repair', 1001]);
 });
 
 test('retries back off to a ceiling, and a success forgets them', async () => {

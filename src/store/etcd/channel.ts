@@ -70,6 +70,8 @@ export class EtcdChannel {
       ...DIRECT_CHANNEL,
       // A watch that catches up gets up to a thousand revisions in one message.
       'grpc.max_receive_message_length': -1,
+      // A busy process reads one window in each turn of its event loop, and the default is 64 KiB.
+      'grpc-node.flow_control_window': 1024 * 1024,
       ...(isIP(name) && protocol === 'https:' && { 'grpc.ssl_target_name_override': 'etcd' }),
     });
   }
