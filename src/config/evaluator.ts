@@ -158,14 +158,7 @@ export class Evaluator {
   texts(section: string, keywords: Keywords): { texts: KeywordTexts; late: string[] } {
     const texts: KeywordTexts = {};
     const late: string[] = [];
-    const { always, setBy, inOrder } = digestOf(keywords);
-    const names = new Set(always.filter((name) => keywords[name]?.default?.includes('{')));
-    for (const written of [this.namesIn(section), this.namesIn(DEFAULT)]) {
-      // The smaller of the two, as a huge DEFAULT would otherwise be gone through for every section.
-      for (const spelling of written.size < setBy.size ? written : setBy.keys())
-        if (written.has(spelling)) for (const name of setBy.get(spelling) ?? []) names.add(name);
-    }
-    for (const name of [...names].sort(inOrder)) {
+    for (const name of this.#namesThatMatter(section, keywords)) {
       const value = this.value(section, name);
       if (value) texts[name] = value.text;
       if (value?.late) late.push(name);
@@ -192,6 +185,17 @@ export class Evaluator {
       const keys = this.object.sections.get(section)?.keys() ?? [];
       return new Set([...keys].map((key) => splitScope(key).name));
     });
+  }
+
+  #namesThatMatter(section: string, keywords: Keywords): string[] {
+    const { always, setBy, inOrder } = digestOf(keywords);
+    const names = new Set(always.filter((name) => keywords[name]?.default?.includes('{')));
+    for (const written of [this.namesIn(section), this.namesIn(DEFAULT)]) {
+      // The smaller of the two, as a huge DEFAULT would otherwise be gone through for every section.
+      for (const spelling of written.size < setBy.size ? written : setBy.keys())
+        if (written.has(spelling)) for (const name of setBy.get(spelling) ?? []) names.add(name);
+    }
+    return [...names].sort(inOrder);
   }
 
   #isSettings(): boolean {

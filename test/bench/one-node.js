@@ -27,12 +27,13 @@ async function atRest(node, statusCommand) {
   };
 }
 
-const kedgeAtRest = once(() =>
-  withNode(async (node) => {
-    await applyToReady(await node.start(), COUNT, FLAG);
-    return atRest(node, [...node.program, 'mon']);
-  }),
-);
+const flagsAtRest = (spec) =>
+  once(() =>
+    withNode(async (node) => {
+      await applyToReady(await node.start(), COUNT, FLAG, spec);
+      return atRest(node, [...node.program, 'mon']);
+    }),
+  );
 
 function withThousandDummies(work) {
   return withNode(async (node) => {
@@ -50,7 +51,9 @@ const pacemakerAtRest = once(() =>
   }),
 );
 
-const restingRow = (name, figure, unit, targetRatio) => ({
+const [watched, polled] = [flagsAtRest(), flagsAtRest({ status_schedule: '@10s' })];
+
+const restingRow = (name, figure, unit, targetRatio, kedgeAtRest = watched) => ({
   name,
   unit,
   kedge: async () => (await kedgeAtRest())[figure],
@@ -139,6 +142,13 @@ export const benchmarks = [
     ],
   },
   restingRow('idle with 1,000 services, processor', 'processor', '% of a core', 0.03),
+  restingRow(
+    'idle with 1,000 services, processor, if also polled every 10 s',
+    'processor',
+    '% of a core',
+    undefined,
+    polled,
+  ),
   restingRow('idle with 1,000 services, memory', 'memory', 'MiB', 0.6),
   restingRow('status of 1,000 services, whole command', 'status', 'ms', 0.7),
 ];
