@@ -3,7 +3,7 @@ import { form, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
 import { Pinger, SERVICE_ADDRESS, webService } from '../support/failover-lab.js';
 import { launch, service } from '../support/sandbox.js';
 import { until } from '../support/until.js';
-import { repeat, withLab } from './measure.js';
+import { once, repeat, withLab } from './measure.js';
 import { startKeepalived } from './peers/keepalived.js';
 import { address, dummy, Pacemaker } from './peers/pacemaker.js';
 import { applyToReady, FLAG } from './workloads.js';
@@ -78,15 +78,17 @@ const kedgeLosses = (deadtime) =>
     deadtime,
   );
 
+const defaultLosses = once(kedgeLosses);
+
 const pacemakerLosses = (tokenMs) =>
   withPacemakerAddress({ tokenMs }, (lab, pacemaker) =>
     powerLosses(lab, 5, (node) => pacemaker.rejoin(node)),
   );
 
-const keepalivedLosses = () =>
+const keepalivedLosses = (topPriority) =>
   withLab(async (lab) => {
-    await Promise.all(lab.nodes.map(startKeepalived));
-    return powerLosses(lab, 15, async (node) => startKeepalived(await node.powerOn()));
+    await Promise.all(lab.nodes.map((node) => startKeepalived(node, topPriority)));
+    return powerLosses(lab, 15, async (node) => startKeepalived(await node.powerOn(), topPriority));
   });
 
 /** Moves the address round the nodes. */
@@ -190,10 +192,15 @@ export const benchmarks = [
   {
     name: 'power loss until the address answers, with the defaults',
     targetMs: DEADTIME_MS + 500,
-    kedge: kedgeLosses,
+    kedge: defaultLosses,
+    beside: [{ name: 'Pacemaker', targetRatio: 0.35, measure: pacemakerLosses }],
+  },
+  {
+    name: 'power loss until the address answers, with the defaults, beside keepalived',
+    kedge: defaultLosses,
     beside: [
-      { name: 'Pacemaker', targetRatio: 0.35, measure: pacemakerLosses },
-      { name: 'keepalived', targetRatio: 1, measure: keepalivedLosses },
+      { name: 'priorities from its default of 100', targetRatio: 1, measure: () => keepalivedLosses(100) },
+      { name: 'priorities from 240', measure: () => keepalivedLosses(240) },
     ],
   },
   {

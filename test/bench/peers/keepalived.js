@@ -5,10 +5,16 @@ import { startOn } from './start.js';
 /** Long enough for a new member to have heard the master, and so to time out as the others do. */
 const LISTEN_MS = 2000;
 
-/** One VRRP instance with the default interval, and priorities near the top, where a takeover is soonest. */
-export async function startKeepalived(node) {
+/** One VRRP instance with the default interval. A backup waits three of those, and longer the lower its priority. */
+export async function startKeepalived(node, topPriority) {
   const settings = ['state BACKUP', 'nopreempt', 'interface eth0', 'virtual_router_id 51'];
-  const lines = [...settings, `priority ${250 - 10 * node.n}`, 'virtual_ipaddress {', SERVICE_ADDRESS, '}'];
+  const lines = [
+    ...settings,
+    `priority ${topPriority - 10 * (node.n - 1)}`,
+    'virtual_ipaddress {',
+    SERVICE_ADDRESS,
+    '}',
+  ];
   const file = node.write('keepalived.conf', ['vrrp_instance bench {', ...lines, '}', ''].join('\n'));
   await node.sh('mount -t tmpfs none /run');
   startOn(node, 'keepalived', '--dont-fork', '--vrrp', '--no-syslog', '--use-file', file);
