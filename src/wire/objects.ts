@@ -7,7 +7,7 @@ import { isEmpty } from '../util/records.js';
 export function toWire(object: Manifest | KedgeObject, { bodyAsJson = false } = {}): WireObject {
   const { apiVersion, kind, spec, orders, status } = object as KedgeObject;
   const metadata = Metadata.fromPartial(object.metadata);
-  if (!bodyAsJson) return { apiVersion, kind, metadata, spec, orders, status };
+  if (!bodyAsJson) return { apiVersion, kind, metadata, spec, orders, status, bodyJson: '' };
   const bodyJson = JSON.stringify({ spec, orders, status });
   return { apiVersion, kind, metadata, spec: undefined, orders: undefined, status: undefined, bodyJson };
 }

@@ -143,7 +143,7 @@ test('a body comes as JSON only to those who ask, and says the same as the Struc
       (await first(config.select({ selectors: [selector], bodyAsJson }))).objects[0],
     ];
     const [plain, asJson] = [await readings(false), await readings(true)];
-    expect(plain.map(({ bodyJson }) => bodyJson)).toEqual(Array(3).fill(undefined));
+    expect(plain.map(({ bodyJson }) => bodyJson)).toEqual(['', '', '']);
     expect(asJson.map(({ spec }) => spec)).toEqual(Array(3).fill(undefined));
     expect(asJson.map(({ bodyJson }) => JSON.parse(bodyJson))).toEqual(
       plain.map(({ spec, orders, status }) => ({ spec, orders, status })),

@@ -199,6 +199,7 @@ testNeeding(...PDNS_NEEDS, 'etcd')(
     await n1.ok('delete', 'svc', 'dns', '-n', 'system', '--wait');
     await n1.ok('cluster', 'unset', '--kw', 'cluster.dns');
     await until(() => !statSync(socket, { throwIfNoEntry: false }));
-    expect(await n1.client.list({ kind: 'DnsBackend' })).toEqual([]);
+    // The node closes its socket and the leader deletes the backend, in either order.
+    await until(async () => (await n1.client.list({ kind: 'DnsBackend' })).length === 0);
   },
 );
