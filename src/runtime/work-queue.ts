@@ -15,6 +15,8 @@ export const KEY_PHASES = ['queued', 'running', 'waiting', 'backing-off'] as con
 /** All but `plain` cut a retry's backoff short, and `foremost` also goes ahead of the keys that are queued. */
 type Urgency = 'plain' | 'urgent' | 'foremost';
 
+const isUrgent = (urgency: Urgency = 'plain'): boolean => urgency !== 'plain';
+
 interface KeyState {
   phase: (typeof KEY_PHASES)[number];
   /** Whether, and how, the key was added again while it ran. */
@@ -50,8 +52,8 @@ export class WorkQueue {
     const state = this.#keys.get(key) ?? { phase: 'waiting', failures: 0 };
     this.#keys.set(key, state);
     if (state.phase === 'running') {
-      if (urgency === 'foremost' || (state.rerun ?? 'plain') === 'plain') state.rerun = urgency;
-    } else if (state.phase === 'waiting' || (state.phase === 'backing-off' && urgency !== 'plain')) {
+      if (urgency === 'foremost' || !isUrgent(state.rerun)) state.rerun = urgency;
+    } else if (state.phase === 'waiting' || (state.phase === 'backing-off' && isUrgent(urgency))) {
       this.#enqueue(key, state, urgency);
     }
   }
@@ -107,8 +109,7 @@ export class WorkQueue {
       state.phase = phase;
       state.cancelTimer = after(ms, () => this.#enqueue(key, state));
     };
-    if (outcome.type === 'retry' && (state.rerun ?? 'plain') === 'plain')
-      wait('backing-off', backoffMs(state.failures));
+    if (outcome.type === 'retry' && !isUrgent(state.rerun)) wait('backing-off', backoffMs(state.failures));
     else if (state.rerun || (outcome.type === 'again' && outcome.afterMs <= 0))
       this.#enqueue(key, state, state.rerun);
     else if (outcome.type === 'again') wait('waiting', outcome.afterMs);
