@@ -19,7 +19,14 @@ import type { Driver } from '../../src/drivers/driver.js';
 import type { Link } from '../../src/drivers/sync/link.js';
 import { KedgeError, messageOf, ShuttingDown } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
-import { type Controller, done, type Outcome, type Pass, retry } from '../../src/runtime/controller.js';
+import {
+  type Controller,
+  done,
+  type Outcome,
+  type Pass,
+  retry,
+  type Wake,
+} from '../../src/runtime/controller.js';
 import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
 import { DATA_KINDS } from '../../src/secrets/data-reader.js';
 import type { Vault } from '../../src/secrets/vault.js';
@@ -84,7 +91,7 @@ export class InstanceController implements Controller, NodeAgent {
   readonly #stopping = new AbortController();
   readonly #receipts: Receipts;
   readonly #remains: Remains;
-  #wake: (key: string) => void = () => {};
+  #wake: Wake = () => {};
   #isStarted = false;
   #passesUnderWay = 0;
   #drainScope: DrainScope | undefined;
@@ -105,7 +112,7 @@ export class InstanceController implements Controller, NodeAgent {
     this.#remains = new Remains(host);
   }
 
-  start(wake: (key: string) => void): void {
+  start(wake: Wake): void {
     [this.#wake, this.#isStarted] = [wake, true];
     if (!this.tenure) return;
     this.#unsubscribes.push(
@@ -278,8 +285,10 @@ export class InstanceController implements Controller, NodeAgent {
   }
 
   #wakeNow(key: string): void {
-    this.#entries.get(key)?.convergence?.hurry();
-    this.#wake(key);
+    const entry = this.#entries.get(key);
+    entry?.convergence?.hurry();
+    // Another node starts it once the margin is over, whatever backlog this one has.
+    this.#wake(key, { isImmediate: this.tenure?.isFenced && entry?.tracked.local.spec?.isExclusive });
   }
 
   #isDraining(local: LocalInstance): boolean {

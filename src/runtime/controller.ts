@@ -29,6 +29,9 @@ export interface WriteClaim {
   among?: string;
 }
 
+/** Runs a key ahead of the queue. An immediate one does not even wait for another pass to make room. */
+export type Wake = (key: string, options?: { isImmediate?: boolean }) => void;
+
 export interface Controller {
   name: string;
   /** Each object of this kind is a key to reconcile. */
@@ -43,7 +46,7 @@ export interface Controller {
   /** Spares it a pass for each object of its kind that is another's to handle. */
   handles?(object: KedgeObject): boolean;
   /** Called before the first pass, with the way to report events from outside the store. */
-  start?(wake: (key: string) => void): void;
+  start?(wake: Wake): void;
   /** Called after the last pass. */
   stop?(): void;
   /** For metrics: when each replica or source that it keeps current last was, on the wall clock. */

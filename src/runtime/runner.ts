@@ -6,7 +6,7 @@ import { again, type Controller, done, type Outcome, retry } from './controller.
 import { InputIndex } from './inputs.js';
 import type { ObjectChange } from './mirror.js';
 import { ControllerPass, type RuntimeServices } from './pass.js';
-import { WorkQueue } from './work-queue.js';
+import { type Urgency, WorkQueue } from './work-queue.js';
 
 /** Passes in a row, each caused only by the one before it, after which a key is throttled. */
 const HOT_LOOP_PASSES = 10;
@@ -17,6 +17,11 @@ const STORE_SILENCE_MS = 1000;
 /** Whether more than a status or a label changed. */
 const isNewIntent = ({ before, after: now }: ObjectChange): boolean =>
   before?.metadata.generation !== now?.metadata.generation;
+
+function urgencyOf(change: ObjectChange, isOwnObject: boolean): Urgency {
+  if (isOwnObject && !change.before) return 'newcomer';
+  return isNewIntent(change) ? 'urgent' : 'plain';
+}
 
 /** Runs one controller: turns changes into keys, and keys into passes. */
 export class ControllerRunner {
@@ -42,9 +47,9 @@ export class ControllerRunner {
   start(): void {
     const { controller, services } = this;
     this.#onStopped = services.meter?.started(controller, this.queue);
-    controller.start?.((key) => {
+    controller.start?.((key, { isImmediate } = {}) => {
       this.#selfCausedPasses.delete(key);
-      this.queue.add(key, 'foremost');
+      this.queue.add(key, isImmediate ? 'immediate' : 'foremost');
     });
     for (const object of services.mirror.list(controller.kind)) {
       if (this.#handles(object)) this.queue.add(controller.keyFor?.(object) ?? objectKey(object.metadata));
@@ -56,6 +61,7 @@ export class ControllerRunner {
     const keys = this.#inputs.keysReading(change.kind, change.key);
     const object = change.after ?? change.before;
     if (object && this.#handles(object)) keys.add(this.controller.keyFor?.(object) ?? change.key);
+    const isOwnKind = change.kind === this.controller.kind.name;
 
     for (const concerned of keys) {
       const running = this.#running.get(concerned);
@@ -65,7 +71,7 @@ export class ControllerRunner {
         running.pass.inputChanged();
       } else {
         this.#selfCausedPasses.delete(concerned);
-        this.queue.add(concerned, isNewIntent(change) ? 'urgent' : 'plain');
+        this.queue.add(concerned, urgencyOf(change, isOwnKind && concerned === change.key));
       }
     }
   }

@@ -12,8 +12,12 @@ const LONGEST_BACKOFF_MS = 30_000;
 
 export const KEY_PHASES = ['queued', 'running', 'waiting', 'backing-off'] as const;
 
-/** All but `plain` cut a retry's backoff short, and `foremost` also goes ahead of the keys that are queued. */
-type Urgency = 'plain' | 'urgent' | 'foremost';
+/** From the least pressing to the most. All but `plain` cut a retry's backoff short. */
+const URGENCIES = ['plain', 'newcomer', 'urgent', 'foremost', 'immediate'] as const;
+export type Urgency = (typeof URGENCIES)[number];
+
+/** New objects come by the thousand, so they go behind what already runs. `immediate` waits for no slot at all. */
+const PRIORITIES: Record<Urgency, number> = { newcomer: 0, plain: 1, urgent: 1, foremost: 2, immediate: 3 };
 
 const isUrgent = (urgency: Urgency = 'plain'): boolean => urgency !== 'plain';
 
@@ -21,6 +25,8 @@ interface KeyState {
   phase: (typeof KEY_PHASES)[number];
   /** Whether, and how, the key was added again while it ran. */
   rerun?: Urgency;
+  /** Its place while it is queued. A place that it has left for a better one is passed over. */
+  place?: { priority: number };
   failures: number;
   cancelTimer?: () => void;
 }
@@ -52,8 +58,10 @@ export class WorkQueue {
     const state = this.#keys.get(key) ?? { phase: 'waiting', failures: 0 };
     this.#keys.set(key, state);
     if (state.phase === 'running') {
-      if (urgency === 'foremost' || !isUrgent(state.rerun)) state.rerun = urgency;
-    } else if (state.phase === 'waiting' || (state.phase === 'backing-off' && isUrgent(urgency))) {
+      if (URGENCIES.indexOf(urgency) >= URGENCIES.indexOf(state.rerun ?? 'plain')) state.rerun = urgency;
+    } else if (state.phase === 'queued') {
+      if (state.place && PRIORITIES[urgency] > state.place.priority) this.#takePlace(key, state, urgency);
+    } else if (state.phase === 'waiting' || isUrgent(urgency)) {
       this.#enqueue(key, state, urgency);
     }
   }
@@ -77,13 +85,22 @@ export class WorkQueue {
     await this.idle();
   }
 
-  #enqueue(key: string, state: KeyState, urgency?: Urgency): void {
+  #enqueue(key: string, state: KeyState, urgency: Urgency = 'plain'): void {
     state.cancelTimer?.();
     state.phase = 'queued';
     this.#busy += 1;
-    void this.#slots.add(() => this.#holdSlot(key, this.#pass(key, state)), {
-      priority: Number(urgency === 'foremost'),
-    });
+    this.#takePlace(key, state, urgency);
+  }
+
+  #takePlace(key: string, state: KeyState, urgency: Urgency): void {
+    const place = { priority: PRIORITIES[urgency] };
+    state.place = place;
+    const begin = (): Promise<void> | undefined => {
+      if (state.place !== place) return undefined;
+      state.place = undefined;
+      return this.#holdSlot(key, this.#pass(key, state));
+    };
+    void (urgency === 'immediate' ? begin() : this.#slots.add(async () => begin(), place));
   }
 
   async #holdSlot(key: string, pass: Promise<void>): Promise<void> {

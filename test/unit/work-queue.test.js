@@ -49,6 +49,57 @@ test('passes in a backlog keep their slots for as long as it lasts, and then new
   expect([runs[128][0], runs.length]).toEqual(['repair', 1001]);
 });
 
+/** All slots are held, and 1,000 new keys are queued. Each later pass ends at once. */
+async function backlog() {
+  let release;
+  const released = new Promise((resolve) => {
+    release = () => resolve(done);
+  });
+  const { queue, runs } = queueOf(
+    (key) => (key.startsWith('held') ? released : done),
+    () => true,
+  );
+  for (let index = 0; index < 128; index++) queue.add(`held${index}`);
+  for (let index = 0; index < 1000; index++) queue.add(`new${index}`, 'newcomer');
+  await vi.advanceTimersByTimeAsync(1000);
+  return { queue, release, later: () => runs.slice(128).map(([key]) => key) };
+}
+
+test('new keys go behind the others, and a queued key moves up and still runs once', async () => {
+  const { queue, release, later } = await backlog();
+  queue.add('old');
+  queue.add('new900', 'foremost');
+  queue.add('new900');
+  release();
+  await vi.advanceTimersByTimeAsync(1000);
+  expect(later().slice(0, 3)).toEqual(['new900', 'old', 'new0']);
+  expect([later().length, queue.isIdle]).toEqual([1001, true]);
+});
+
+test('an immediate key waits for no slot, whether it was queued or not', async () => {
+  const { queue, release, later } = await backlog();
+  for (const key of ['other', 'new900']) queue.add(key, 'immediate');
+  await vi.advanceTimersByTimeAsync(1);
+  expect(later()).toEqual(['other', 'new900']);
+  release();
+  await vi.advanceTimersByTimeAsync(1000);
+  expect([later().length, queue.isIdle]).toEqual([1001, true]);
+});
+
+test('an immediate key that is running keeps that urgency for its next pass', async () => {
+  const { queue, runs } = queueOf(
+    (key) => (key === 'a' ? lasting(1000, done) : new Promise(() => {})),
+    () => true,
+  );
+  queue.add('a');
+  for (let index = 0; index < 1000; index++) queue.add(`held${index}`, 'foremost');
+  await vi.advanceTimersByTimeAsync(500);
+  queue.add('a', 'immediate');
+  queue.add('a', 'urgent');
+  await vi.advanceTimersByTimeAsync(600);
+  expect(runs.filter(([key]) => key === 'a')).toHaveLength(2);
+});
+
 test('retries back off to a ceiling, and a success forgets them', async () => {
   const { queue, runs } = queueOf((_, count) => (count === 12 ? again(5) : retry('no')));
   queue.add('a');
