@@ -6,7 +6,7 @@ import { EtcdAdmin } from '../../src/store/etcd/admin.js';
 import { EtcdStore } from '../../src/store/etcd/etcd-store.js';
 import { keepBelowQuota } from '../../src/store/etcd/space-keeper.js';
 import { newObject, OBJECTS_PREFIX, writeObjects } from '../../src/store/objects.js';
-import { openEtcdStore, startEtcd, startProxy } from '../support/etcd.js';
+import { openEtcdStore, startDelay, startEtcd, startProxy } from '../support/etcd.js';
 import { until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 import { isFrozen } from '../support/sandbox.js';
@@ -97,6 +97,18 @@ test("a connection goes back to the node's own member, and no write or change is
   await keepWriting();
   await until(() => seen.length >= written.length);
   expect(seen.toSorted()).toEqual(written.toSorted());
+});
+
+test("a connection stays away from the node's own member for as long as that is slow", async () => {
+  const { url } = await startEtcd();
+  const own = Object.assign(await startDelay(url, 'Range'), { delayMs: 1000 });
+  const store = new EtcdStore({ urls: () => [url], ownUrl: () => own.url, tls: {} });
+  onTestFinished(() => store.close());
+  const first = await store.connection.channel();
+  await until(() => own.connections >= 3);
+  expect(await store.connection.channel()).toBe(first);
+  own.delayMs = 0;
+  await until(async () => (await store.connection.channel()).url === own.url);
 });
 
 test('a watcher that is further behind than the shared stream keeps gets every change once', async () => {

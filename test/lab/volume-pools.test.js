@@ -1,7 +1,7 @@
 import { expect } from 'vitest';
 import { form, settlesOn, untilWhole } from '../support/cluster.js';
 import { diskLab, diskTest, loopsIn } from '../support/disks.js';
-import { openEtcdStore, startEtcd, startWatchDelay } from '../support/etcd.js';
+import { openEtcdStore, startDelay, startEtcd } from '../support/etcd.js';
 import { freePort, sandbox, service, simple, until } from '../support/fixtures.js';
 import { LAB_NEEDS } from '../support/lab.js';
 import { testNeeding } from '../support/needs.js';
@@ -91,7 +91,7 @@ clusterTest(
   'with watches five seconds late, a volume is made and formatted once, and no status goes back',
   async () => {
     const { url } = await startEtcd();
-    const [proxy, store] = [await startWatchDelay(url), openEtcdStore(url)];
+    const [proxy, store] = [await startDelay(url, 'Watch'), openEtcdStore(url)];
     const lab = await diskLab(0);
     // Only its mounts are its own, as etcd is on the loopback address.
     const node = sandbox({}, lab.folder);

@@ -82,18 +82,19 @@ export async function startProxy(port) {
   };
 }
 
-/** A gRPC proxy that passes on what watches deliver only after `delayMs`, which the test may change. */
-export async function startWatchDelay(url) {
-  const proxy = { delayMs: 0 };
+/** A gRPC proxy that passes on one method's answers only after `delayMs`, which the test may change. */
+export async function startDelay(url, method) {
+  const proxy = { delayMs: 0, connections: 0 };
   const sessions = [];
   const server = createHttp2Server().on('session', (near) => {
+    proxy.connections += 1;
     const far = connectHttp2(url);
     for (const session of [near, far]) sessions.push(session.on('error', () => {}));
     near.on('stream', (request, headers) => {
       const answer = request.on('error', () => {}).pipe(far.request(headers).on('error', () => {}));
       let last = Promise.resolve();
       const inTurn = (act) => {
-        const due = headers[':path'].endsWith('/Watch') ? pause(proxy.delayMs) : undefined;
+        const due = headers[':path'].endsWith(`/${method}`) ? pause(proxy.delayMs) : undefined;
         last = Promise.all([last, due]).then(() => request.closed || request.destroyed || act());
       };
       const trailers = {};

@@ -22,6 +22,9 @@ const ATTEMPT_MS = 2000;
 const ATTEMPT_PAUSE_MS = 100;
 /** The first member is this node's own, if it has one, and so is worth a short wait. */
 const HEAD_START_MS = 100;
+/** To be gone back to, it answers this often in a row, and promptly. A slow one would only be given up again. */
+const TRIAL_ANSWERS = 3;
+const PROMPT_MS = PROBE_MS / 3;
 
 /** Gives a key, and the store's newest revision. Both are numbered as etcd does. */
 export type KeyReader = (key: string) => Promise<{ entry: Entry | undefined; newest: number }>;
@@ -42,7 +45,7 @@ const readerOver =
 export interface EtcdTarget {
   /** Asked anew for each search, as members come and go. */
   urls(): string[];
-  /** The member on this node. No other node's loss cuts it off, so it is gone back to once it answers. */
+  /** The member on this node. No other node's loss cuts it off, so it is gone back to once it answers well. */
   ownUrl?(): string | undefined;
   tls: EtcdTls;
   /** Asked before a member is used, and with each probe. It gives or throws the error that calls get instead. */
@@ -141,11 +144,21 @@ export class EtcdConnection {
     if (!url || !other || other.url === url || this.#isTryingOwn) return;
     this.#isTryingOwn = true;
     const own = new EtcdChannel(url, this.target.tls);
-    const answer = await this.#ask(own, ATTEMPT_MS).catch(() => undefined);
+    const isFit = await this.#answersPromptly(own).catch(() => false);
     this.#isTryingOwn = false;
-    if (!answer || answer.refusal || this.#channel !== other || this.closed.aborted) return own.close();
+    if (!isFit || this.#channel !== other || this.closed.aborted) return own.close();
     this.#channel = own;
     await other.closeWhenAnswered();
+  }
+
+  async #answersPromptly(channel: EtcdChannel): Promise<boolean> {
+    // The first answer includes the time to connect.
+    let { refusal } = await this.#ask(channel, ATTEMPT_MS);
+    for (let answers = 0; answers < TRIAL_ANSWERS && !refusal; answers++) {
+      await sleep(ATTEMPT_PAUSE_MS, this.closed);
+      ({ refusal } = await this.#ask(channel, PROMPT_MS));
+    }
+    return !refusal;
   }
 
   async #ask(channel: EtcdChannel, timeoutMs: number): Promise<{ newest: number; refusal?: KedgeError }> {
