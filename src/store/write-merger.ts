@@ -55,8 +55,10 @@ class Group {
   }
 
   #commitAsOne(): Promise<TransactionResult> {
+    // Not by key alone, as a member whose own guards disagree must still fail.
+    const guards = this.members.flatMap(({ transaction }) => transaction.guards);
     return this.store.transact({
-      guards: [...this.#guards.values()],
+      guards: [...new Map(guards.map((guard) => [`${guard.revision} ${guard.key}`, guard])).values()],
       operations: this.members.flatMap(({ transaction }) => transaction.operations),
     });
   }

@@ -34,6 +34,12 @@ test('a conflict fails its own transaction alone', async () => {
   expect((await store.list('/')).entries.map(({ value }) => value)).toEqual(['new', 'old', 'new']);
 });
 
+test('a transaction whose guards disagree fails in a group as it does alone', async () => {
+  const { send } = await merging();
+  const torn = { ...create('/a'), guards: [1, 0].map((revision) => ({ key: '/a', revision })) };
+  expect((await send([torn, create('/b')])).map(({ value }) => value.succeeded)).toEqual([false, true]);
+});
+
 test("a group stays within etcd's limits, and a transaction beyond them fails alone", async () => {
   const { calls, send } = await merging();
   const results = await send([
