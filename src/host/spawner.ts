@@ -9,22 +9,26 @@ import { bootId, type ProcessInfo } from './procfs.js';
 import { type Command, type Exit, invocationOf, spawnCommand } from './spawn.js';
 import { findTool, requireTool } from './tools.js';
 
-/** The number of the system call that sets a limit, which Perl has no name for. */
-const PRLIMIT_CALL: number | undefined = ({ x64: 302, arm64: 261 } as Record<string, number>)[process.arch];
+/** The numbers of two system calls. Perl's POSIX module has `setsid`, but makes each fork a sixth dearer. */
+const CALLS = (
+  { x64: [302, 112], arm64: [261, 157] } as Partial<Record<string, [prlimit: number, setsid: number]>>
+)[process.arch];
 /** A spawner that owes an answer and is silent for this long is frozen. */
 const SILENCE_MS = 30_000;
+/** It is asked this often even with nothing to start, as a frozen one would tell of no exit. */
+const PING_MS = 10_000;
 
 /**
  * A request is a length and then fields that NULs part. It is answered in order, by `+ PID START_TIME` or
  * `! ERROR`, and `- PID WAIT_STATUS` follows when that process ends. Nothing is started once the daemon has gone.
  */
 const PROGRAM = String.raw`# Kedge's spawner
-use POSIX qw(setsid WNOHANG _exit);
-my ($daemon, $PRLIMIT, $RLIMIT_LOCKS, $input) = (shift, 0 + shift, 10, '');
+my ($daemon, $PRLIMIT, $SETSID) = map { 0 + $_ } @ARGV;
+my ($RLIMIT_LOCKS, $WNOHANG, $input) = (10, 1, '');
 sub become {
   my ($log, $cwd, $umask, $mark, $count, @words) = @_;
   my @argv = splice @words, 0, $count;
-  setsid;
+  syscall $SETSID;
   open STDIN, '<', '/dev/null';
   open STDOUT, '>>', $log or open STDOUT, '>', '/dev/null';
   open STDERR, '>&', STDOUT;
@@ -36,10 +40,11 @@ sub become {
   %ENV = @words;
   chdir $cwd and exec { $argv[0] } @argv;
   print STDERR "cannot run $argv[0] in $cwd: $!\n";
-  _exit 127;
+  exit 127;
 }
 sub start {
   getppid == $daemon or exit;
+  length $_[0] or return '! nothing to start';
   my $pid = fork // return "! $!";
   become(split /\0/, shift, -1) unless $pid;
   open my $stat, '<', "/proc/$pid/stat";
@@ -48,7 +53,7 @@ sub start {
 # The handler only ends the wait below. One that comes just before the wait is made up for by its timeout.
 $SIG{CHLD} = sub {};
 while (1) {
-  while ((my $pid = waitpid -1, WNOHANG) > 0) { syswrite STDOUT, "- $pid $?\n" }
+  while ((my $pid = waitpid -1, $WNOHANG) > 0) { syswrite STDOUT, "- $pid $?\n" }
   my $size = length $input < 4 ? ~0 : 4 + unpack 'N', $input;
   if (length $input >= $size) {
     syswrite STDOUT, start(substr substr($input, 0, $size, ''), 4) . "\n";
@@ -83,7 +88,7 @@ export class Spawner {
   constructor(private readonly exits: ExitWatcher) {}
 
   static get isPossible(): boolean {
-    return PRLIMIT_CALL !== undefined && findTool('perl') !== undefined;
+    return CALLS !== undefined && findTool('perl') !== undefined;
   }
 
   /** Like `spawnCommand`, with no input and with all output appended to a file. */
@@ -97,20 +102,24 @@ export class Spawner {
       new KedgeError('precondition', `cannot run ${command.argv[0]}: ${why}`);
     if (fields.some((field) => field.includes('\0')))
       throw cannotRun('an argument or a variable holds a NUL');
-    const request = Buffer.from(`SIZE${fields.join('\0')}`);
-    request.writeUInt32BE(request.length - 4);
-    this.#child ??= this.#launch();
-    this.#child.stdin?.write(request);
-    this.#silence ??= setTimeout(() => this.#child?.kill('SIGKILL'), SILENCE_MS);
     return new Promise((resolve, reject) => {
-      this.#unanswered.push((answer) =>
+      this.#ask(fields, (answer) =>
         typeof answer === 'string' ? reject(cannotRun(answer)) : resolve(answer),
       );
     });
   }
 
+  #ask(fields: string[], onAnswer: (answer: Started | string) => void): void {
+    const request = Buffer.from(`SIZE${fields.join('\0')}`);
+    request.writeUInt32BE(request.length - 4);
+    this.#child ??= this.#launch();
+    this.#child.stdin?.write(request);
+    this.#silence ??= setTimeout(() => this.#child?.kill('SIGKILL'), SILENCE_MS);
+    this.#unanswered.push(onAnswer);
+  }
+
   #launch(): ChildProcess {
-    const argv = [requireTool('perl'), '-e', PROGRAM, String(process.pid), String(PRLIMIT_CALL)];
+    const argv = [requireTool('perl'), '-e', PROGRAM, ...[process.pid, ...(CALLS ?? [])].map(String)];
     // Without a mark of its own it would have the daemon's, and bring all its children into that family.
     const { child, exited } = spawnCommand(
       { argv, env: { LC_ALL: 'C', PERL_UNICODE: '0' } },
@@ -120,7 +129,11 @@ export class Spawner {
     exited.catch(() => {});
     child.stdin?.on('error', () => {});
     if (child.stdout) createInterface({ input: child.stdout }).on('line', (line) => this.#onLine(line));
-    return child.once('close', () => this.#onClose());
+    const pings = setInterval(() => this.#ask([], () => {}), PING_MS).unref();
+    return child.once('close', () => {
+      clearInterval(pings);
+      this.#onClose();
+    });
   }
 
   #onLine(line: string): void {

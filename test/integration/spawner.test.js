@@ -61,6 +61,16 @@ test('processes outlive the spawner, and are still restarted', async () => {
   expect(box.processes('sleep 1001')).toEqual([await box.pid('web')]);
 });
 
+test('a spawner that freezes with nothing to start is replaced, and what died meanwhile is restarted', async () => {
+  const { box, spawner } = await withSpawner();
+  const pid = await box.pid('web');
+  process.kill(spawner, 'SIGSTOP');
+  await until(() => isFrozen(spawner));
+  process.kill(pid, 'SIGKILL');
+  await until(async () => ![pid, undefined].includes(await box.pid('web')), 90_000);
+  expect([isRunning(spawner), box.processes('sleep 1001')]).toEqual([false, [await box.pid('web')]]);
+});
+
 test('a spawner that thaws after its daemon has died starts no second copy', async () => {
   const { box, spawner } = await withSpawner();
   process.kill(spawner, 'SIGSTOP');
