@@ -37,7 +37,7 @@ const descriptors = Buffer.concat(
 ).toString('base64');
 writeFileSync('src/gen/descriptors.ts', `export const DESCRIPTOR_SET = '${descriptors}';\n`);
 
-// V8 would take the bytecode of an earlier program of the same length.
+// Bytecode that another Node left would never be used again, but would be packed.
 for (const file of existsSync('dist') ? readdirSync('dist') : [])
   if (file.endsWith('.bytecode')) rmSync(`dist/${file}`);
 
