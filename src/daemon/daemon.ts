@@ -4,6 +4,7 @@ import type { MetricsEndpoint } from '../metrics/endpoint.js';
 import { VERSION } from '../version.js';
 import { assemble, type DaemonOptions, type DaemonParts, type Foundation } from './assembly.js';
 import { createLogger } from './logger.js';
+import { optimiseLessEagerly } from './optimiser.js';
 import { claimRoot, settleNodeName } from './root.js';
 
 export interface RunningDaemon {
@@ -31,6 +32,8 @@ export async function startDaemon(options: DaemonOptions, parts: DaemonParts): P
     }
     const daemon = new Daemon({ ...options, ...parts, host, log, nodename, metrics }, release);
     await daemon.start();
+    // Not sooner, as Node's own modules load more slowly once a flag has changed.
+    optimiseLessEagerly();
     log.info({ node: nodename, version: VERSION, pid: process.pid }, 'the daemon is ready');
     return { stopped: daemon.stopped, stop: () => daemon.stop() };
   } catch (error) {

@@ -131,8 +131,7 @@ export class ProcessFamily {
   /** Calls back when the process ends. Returns the way to stop watching. */
   onExit(identity: ProcessIdentity, callback: () => void): () => void {
     const latest = this.#latest;
-    if (!latest || !sameProcess(latest.identity, identity) || latest.exitedAt !== undefined)
-      return this.exits.watch(identity, callback);
+    if (!latest || !this.#isLivingChild(identity)) return this.exits.watch(identity, callback);
     latest.listeners.add(callback);
     return () => latest.listeners.delete(callback);
   }
@@ -141,7 +140,8 @@ export class ProcessFamily {
   async endsWithin(identity: ProcessIdentity, ms: number, signal: AbortSignal): Promise<boolean> {
     const cancels: (() => void)[] = [];
     const ended = new Promise<void>((resolve) => {
-      if (!isAlive(identity)) return resolve();
+      // A child's end is reported, which saves a look.
+      if (!this.#isLivingChild(identity) && !isAlive(identity)) return resolve();
       cancels.push(this.onExit(identity, resolve));
       if (Number.isFinite(ms)) cancels.push(after(ms, resolve));
     });
@@ -181,6 +181,11 @@ export class ProcessFamily {
       members = await this.members();
     }
     return { forced };
+  }
+
+  /** As far as has been reported. */
+  #isLivingChild(identity: ProcessIdentity): boolean {
+    return sameProcess(this.#latest?.identity, identity) && this.#latest?.exitedAt === undefined;
   }
 
   async #fork(command: Command, sink: number | 'pipe' | 'ignore'): Promise<Started & Spawned> {

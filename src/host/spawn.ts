@@ -4,7 +4,7 @@ import { resolve } from 'node:path';
 import { KedgeError, messageOf } from '../errors.js';
 import { type Invocation, insideCgroups } from './cgroup-entry.js';
 import { MARK_VARIABLE, markLimitOption } from './marks.js';
-import { findProgram, findTool, requireTool, SYSTEM_PATH } from './tools.js';
+import { findTool, isRunnable, requireTool, SYSTEM_PATH } from './tools.js';
 
 /** Who a process runs as. With a `user`, it also gets that user's other groups. */
 export interface RunAs {
@@ -90,7 +90,7 @@ function assertRunnable(program: string, cwd: string, searchPath: string): void 
   if (!statSync(cwd, { throwIfNoEntry: false })?.isDirectory()) {
     throw new KedgeError('precondition', `the working directory ${cwd} does not exist`);
   }
-  if (findProgram(program, searchPath, cwd)) return;
+  if (isRunnable(program, searchPath, cwd)) return;
   let why = 'it is not found in PATH';
   if (program.includes('/'))
     why = existsSync(resolve(cwd, program)) ? 'it is not executable' : 'there is no such file';

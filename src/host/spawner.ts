@@ -6,7 +6,7 @@ import { KedgeError } from '../errors.js';
 import type { ExitWatcher } from './exit-watcher.js';
 import { markFor } from './marks.js';
 import { bootId, type ProcessInfo } from './procfs.js';
-import { type Command, type Exit, invocationOf, spawnCommand } from './spawn.js';
+import { baseEnvironment, type Command, type Exit, invocationOf, spawnCommand } from './spawn.js';
 import { findTool, requireTool } from './tools.js';
 
 /** The numbers of two system calls. Perl's POSIX module has `setsid`, but makes each fork a sixth dearer. */
@@ -37,7 +37,7 @@ sub become {
   syscall $PRLIMIT, 0, $RLIMIT_LOCKS, 0, $limits;
   substr($limits, 0, 8) = pack 'Q', $mark;
   syscall $PRLIMIT, 0, $RLIMIT_LOCKS, $limits, 0;
-  %ENV = @words;
+  for (@words) { /^(.*?)=(.*)/s ? ($ENV{$1} = $2) : delete $ENV{$_} }
   chdir $cwd and exec { $argv[0] } @argv;
   print STDERR "cannot run $argv[0] in $cwd: $!\n";
   exit 127;
@@ -61,6 +61,21 @@ while (1) {
     sysread STDIN, $input, 65536, length $input or exit;
   }
 }`;
+
+const OWN_VARIABLES = { LC_ALL: 'C', PERL_UNICODE: '0' };
+
+/** What turns the spawner's environment into this one: `NAME=value` to set, and `NAME` to remove. */
+function changesFor(env: NodeJS.ProcessEnv): string[] {
+  const base = baseEnvironment();
+  const changes = Object.keys(OWN_VARIABLES);
+  for (const name in base) if (env[name] === undefined) changes.push(name);
+  for (const name in env) {
+    const value = env[name];
+    if (value !== undefined && (value !== base[name] || name in OWN_VARIABLES))
+      changes.push(`${name}=${value}`);
+  }
+  return changes;
+}
 
 export interface Started {
   info: ProcessInfo;
@@ -94,10 +109,7 @@ export class Spawner {
   /** Like `spawnCommand`, with no input and with all output appended to a file. */
   start(command: Command, log: string, mark: string): Promise<Started> {
     const { argv, env, cwd } = invocationOf(command, mark, { setsMarkLimit: false });
-    const variables = Object.entries(env).filter(([, value]) => value !== undefined);
-    const fields = [log, cwd, command.umask ?? '', mark, argv.length, ...argv, ...variables.flat()].map(
-      String,
-    );
+    const fields = [log, cwd, `${command.umask ?? ''}`, mark, `${argv.length}`, ...argv, ...changesFor(env)];
     const cannotRun = (why: string) =>
       new KedgeError('precondition', `cannot run ${command.argv[0]}: ${why}`);
     if (fields.some((field) => field.includes('\0')))
@@ -122,7 +134,7 @@ export class Spawner {
     const argv = [requireTool('perl'), '-e', PROGRAM, ...[process.pid, ...(CALLS ?? [])].map(String)];
     // Without a mark of its own it would have the daemon's, and bring all its children into that family.
     const { child, exited } = spawnCommand(
-      { argv, env: { LC_ALL: 'C', PERL_UNICODE: '0' } },
+      { argv, env: OWN_VARIABLES },
       ['pipe', 'pipe', 'ignore'],
       markFor(randomUUID()),
     );

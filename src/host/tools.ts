@@ -1,5 +1,5 @@
 import { accessSync, constants, statSync } from 'node:fs';
-import { resolve } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import { KedgeError } from '../errors.js';
 import { PACKAGES, type Tool } from './packages.js';
 
@@ -19,6 +19,16 @@ function isExecutable(path: string): boolean {
 export function findProgram(name: string, searchPath: string, cwd = '/'): string | undefined {
   const folders = name.includes('/') ? ['.'] : searchPath.split(':');
   return folders.map((folder) => resolve(cwd, folder, name)).find(isExecutable);
+}
+
+let lastFolder = '';
+
+/** Whether `execvp` would find it anywhere. Programs tend to share a folder, so that of the last is tried first. */
+export function isRunnable(name: string, searchPath: string, cwd: string): boolean {
+  if (searchPath.split(':').includes(lastFolder) && findProgram(name, lastFolder, cwd)) return true;
+  const path = findProgram(name, searchPath, cwd);
+  if (path) lastFolder = dirname(path);
+  return path !== undefined;
 }
 
 const found = new Map<string, string>();

@@ -81,14 +81,23 @@ function restarts(keepRunning) {
   });
 }
 
-const freshApplies = (runs, resources) =>
-  repeat(runs, () => withSandbox(async (box) => applyToReady(await box.start(), COUNT, resources)));
+const freshApply = (resources) =>
+  withSandbox(async (box) => applyToReady(await box.start(), COUNT, resources));
+
+/** By turns, as the machine's speed drifts by more than the margin to the target. */
+const processesByTurns = once(() =>
+  repeat(7, async () => ({
+    kedge: await freshApply({ 'app#1': { type: 'simple', start: SLEEPER } }),
+    supervisord: await withSandbox((box) => timed(() => supervise(box, Array(COUNT).fill(SLEEPER)))),
+  })),
+);
+const processTimes = (side) => async () => (await processesByTurns()).map((turn) => turn[side]);
 
 export const benchmarks = [
   {
     name: '1,000 trivial services, apply to Ready',
     targetMs: 4000,
-    kedge: () => freshApplies(5, FLAG),
+    kedge: () => repeat(5, () => freshApply(FLAG)),
     beside: [
       {
         name: 'Pacemaker',
@@ -99,14 +108,9 @@ export const benchmarks = [
   },
   {
     name: '1,000 processes, apply to Ready',
-    kedge: () => freshApplies(5, { 'app#1': { type: 'simple', start: SLEEPER } }),
+    kedge: processTimes('kedge'),
     beside: [
-      {
-        name: 'supervisord',
-        targetRatio: 0.4,
-        measure: () =>
-          repeat(3, () => withSandbox((box) => timed(() => supervise(box, Array(COUNT).fill(SLEEPER))))),
-      },
+      { name: 'supervisord', targetRatio: 0.4, measure: processTimes('supervisord') },
       {
         name: 'bare spawns from a new Node',
         measure: () => {

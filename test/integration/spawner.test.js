@@ -2,12 +2,19 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { readProcess } from '../../src/host/procfs.js';
 import { loopbackCluster, settlesOn } from '../support/cluster.js';
-import { daemon, isRunning, service, simple, until } from '../support/fixtures.js';
+import { daemon, isRunning, sandbox, service, simple, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 import { isFrozen } from '../support/sandbox.js';
 
 const sleeper = (name, seconds, spec) => service(name, { 'app#1': simple(`sleep ${seconds}`) }, spec);
 const fileOf = (pid, name) => readFileSync(`/proc/${pid}/${name}`, 'utf8');
+
+const variablesOf = (pid) =>
+  Object.fromEntries(
+    fileOf(pid, 'environ')
+      .split('\0')
+      .map((pair) => pair.split(/=(.*)/s, 2)),
+  );
 
 async function withSpawner() {
   const box = await daemon();
@@ -30,17 +37,28 @@ test('a process gets its words, variables and marks exactly, and nothing of the 
   await box.applyReady(service('web', { 'app#1': app }));
 
   const pid = await box.pid('web');
-  const variables = Object.fromEntries(
-    fileOf(pid, 'environ')
-      .split('\0')
-      .map((pair) => pair.split(/=(.*)/s, 2)),
-  );
+  const variables = variablesOf(pid);
   expect(fileOf(pid, 'cmdline')).toBe('perl\0-e\0sleep\0\0é b\0');
   expect(variables).toMatchObject(data);
   expect([variables.LC_ALL, variables.PERL_UNICODE]).toEqual([box.env.LC_ALL, box.env.PERL_UNICODE]);
   expect(fileOf(pid, 'limits')).toMatch(new RegExp(`^Max file locks +${variables.KEDGE_MARK} `, 'm'));
   expect(fileOf(pid, 'status')).toMatch(/^Umask:\s0027$/m);
   expect(readProcess(pid).session).toBe(pid);
+});
+
+test("a process has the daemon's variables, even those that the spawner replaces for itself", async () => {
+  const box = sandbox();
+  const own = { LC_ALL: 'C.UTF-8', KEPT: 'a=b', REPLACED: 'old' };
+  Object.assign(box.env, own);
+  await box.start();
+  await box.applyReady(service('web', { 'app#1': simple('sleep 1001', { environment: 'REPLACED=new' }) }));
+  await box.applyReady(sleeper('next', 1002));
+  expect(variablesOf(await box.pid('web'))).toMatchObject({ ...own, REPLACED: 'new' });
+  expect(variablesOf(await box.pid('next'))).toMatchObject({
+    ...box.env,
+    KEDGE_CONTEXT: 'local',
+    PATH: `${box.env.PATH}:${box.root}/etc/next.d`,
+  });
 });
 
 test('a process ignores and blocks no signal', async () => {
