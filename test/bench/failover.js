@@ -6,21 +6,20 @@ import { until } from '../support/until.js';
 import { once, repeat, withLab } from './measure.js';
 import { startKeepalived } from './peers/keepalived.js';
 import { address, dummy, Pacemaker } from './peers/pacemaker.js';
-import { applyToReady, FLAG, writeServices } from './workloads.js';
+import { applyToReady, FLAG } from './workloads.js';
 
 const DEADTIME_MS = 3000;
 const EVACUEES = 100;
-const BYSTANDERS = 5000;
 const PING_SECONDS = 0.002;
 const SATURATED_MS = 10 * 60_000;
-const addressOnly = service(
+export const addressOnly = service(
   'web',
   { 'ip#1': { name: SERVICE_ADDRESS, dev: 'eth0' } },
   { nodes: '*', orchestrate: 'ha' },
 );
 
 /** The longest that a client goes without an answer, from just before `work` until just after it. */
-async function gapDuring(lab, work) {
+export async function gapDuring(lab, work) {
   const client = new Pinger(lab, PING_SECONDS);
   await client.nextAnswer();
   await work();
@@ -79,19 +78,7 @@ const kedgeLosses = (deadtime) =>
     deadtime,
   );
 
-const defaultLosses = once(kedgeLosses);
-
-/** The address is on n3, and n1 leads. n2 gets thousands of other services, and `untilWhen` picks the moment. */
-const lossesAmongThousands = (untilWhen) =>
-  repeat(3, () =>
-    withLab(async (lab) => {
-      const [n1, , n3] = await form(lab.nodes);
-      await n1.apply({ ...addressOnly, spec: { ...addressOnly.spec, nodes: 'n3 n2' } });
-      await settlesOn(n1, 'web', 'n3');
-      await untilWhen(n1, writeServices(n1, BYSTANDERS, FLAG, { nodes: 'n2' }));
-      return gapDuring(lab, () => n3.powerOff());
-    }),
-  );
+export const defaultLosses = once(kedgeLosses);
 
 const pacemakerLosses = (tokenMs) =>
   withPacemakerAddress({ tokenMs }, (lab, pacemaker) =>
@@ -220,17 +207,6 @@ export const benchmarks = [
     name: 'power loss until the address answers, with a timeout of 1 s',
     kedge: () => kedgeLosses('1s'),
     beside: [{ name: 'Pacemaker', targetRatio: 0.35, measure: () => pacemakerLosses(1000) }],
-  },
-  {
-    name: 'failover beside 5,000 other services that are up',
-    kedge: () =>
-      lossesAmongThousands((node, file) => node.ok('apply', '-f', file, '--wait', '--timeout', '20m')),
-    beside: [{ name: 'with no others', measure: defaultLosses }],
-  },
-  {
-    name: 'failover beside 5,000 other services that were applied a moment ago',
-    kedge: () => lossesAmongThousands((node, file) => node.ok('apply', '-f', file)),
-    beside: [{ name: 'with no others', measure: defaultLosses }],
   },
   {
     name: 'planned move, the gap at the address',

@@ -5,6 +5,7 @@ import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { findTool } from '../../src/host/tools.js';
 import { benchmarks as clusterSize } from './cluster-size.js';
+import { benchmarks as crowdedFailover } from './crowded-failover.js';
 import { benchmarks as dns } from './dns.js';
 import { benchmarks as failover } from './failover.js';
 import { summarize } from './measure.js';
@@ -24,7 +25,7 @@ const { values, positionals: words } = parseArgs({
   options: { alone: { type: 'boolean' } },
   allowPositionals: true,
 });
-const chosen = [oneNode, failover, scale, clusterSize, syncAndWatch, replication, dns]
+const chosen = [oneNode, failover, crowdedFailover, scale, clusterSize, syncAndWatch, replication, dns]
   .flat()
   .filter(({ name }) => words.length === 0 || words.some((word) => name.includes(word)));
 const verdict = (figure, most) => `target ${most}: ${figure <= most ? 'met' : 'MISSED'}`;

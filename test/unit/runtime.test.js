@@ -1,5 +1,5 @@
 import { pino } from 'pino';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { EventController } from '../../controllers/event.js';
 import { eventKind } from '../../crds/event.js';
 import { nodeKind } from '../../crds/node.js';
@@ -142,6 +142,42 @@ test('a write based on an older copy is refused, and the pass runs again on the 
   proceed();
   await until(() => statuses.length === 2);
   expect(statuses).toEqual([undefined, { basedOn: 2 }]);
+});
+
+test('while a busy store holds every slot, an immediate key runs, and the rest follow by age', async () => {
+  const store = new LmdbStore(scratchFolder());
+  const [begun, resumes] = [[], []];
+  let wake;
+  const reconcile = async (key, pass) => {
+    begun.push(key);
+    if (!key.startsWith('root/held')) return done;
+    const stuck = new Promise((resolve) => resumes.push(resolve));
+    vi.spyOn(store, 'transact').mockImplementationOnce((write) => stuck.then(() => store.transact(write)));
+    await pass.writeStatus(pass.get(serviceKind, key), { isWritten: true });
+    return done;
+  };
+  const start = (its) => {
+    wake = its;
+  };
+  const { change, mirror, runtime } = await runningOn(
+    store,
+    controllerOf({ writes: writesStatus, start, reconcile }),
+  );
+  vi.spyOn(mirror, 'quietMs', 'get').mockReturnValue(0);
+  await runtime.idle();
+  const names = [...Array.from({ length: 128 }, (_, index) => `held${index}`), 'new'];
+  await writeObjects(
+    store,
+    names.map((name) => newObject(serviceKind, { namespace: 'root', name }, {})),
+  );
+  await until(() => resumes.length === 128);
+  await change((object) => revised(object, { spec: { changed: true } }));
+  wake('repair');
+  wake('fence', { isImmediate: true });
+  await until(() => begun.includes('fence'));
+  for (const resume of resumes) resume();
+  await runtime.idle();
+  expect(begun.slice(129)).toEqual(['fence', 'repair', WEB, 'root/new']);
 });
 
 test('a pass that overruns has its signal aborted', async () => {
