@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect } from 'vitest';
 import { labCluster, settlesOn } from '../support/cluster.js';
 import { DNS_NEEDS, digger, dnsBackend, movingService, PDNS_MANIFEST, PDNS_NEEDS } from '../support/dns.js';
-import { signal } from '../support/failover-lab.js';
+import { pidOf, signal } from '../support/failover-lab.js';
 import { lab as openLab, service, simple, until } from '../support/fixtures.js';
 import { addressOf } from '../support/lab.js';
 import { testNeeding } from '../support/needs.js';
@@ -46,11 +46,20 @@ testNeeding(...DNS_NEEDS)(
     await node.sh(`rm ${node.path('broken')}`);
     await node.reaches('early', 'ready');
     await until(() => node.lines('seen').includes(`early=${addressOf(101)}`));
+  },
+);
 
-    // The status cannot be written this soon.
-    await node.apply(service('hasty', { 'ip#1': { name: addressOf(103), dev: 'eth0', wait_dns: '1ms' } }));
-    const { status } = await node.reaches('hasty', 'StartFailed');
-    expect(status.message).toContain('its DNS records did not appear within 1ms');
+testNeeding(...DNS_NEEDS, 'etcd')(
+  'a start fails, and is undone, if the store keeps its records past wait_dns',
+  async () => {
+    const [node] = (await labCluster(1)).nodes;
+    const etcd = await pidOf(node, 'etcd');
+    const freezing = { blocking_pre_start: `/bin/kill -STOP ${etcd}`, post_stop: `/bin/kill -CONT ${etcd}` };
+    await node.apply(
+      service('web', { 'ip#1': { name: addressOf(103), dev: 'eth0', wait_dns: '200ms', ...freezing } }),
+    );
+    const { status } = await node.reaches('web', 'StartFailed');
+    expect(status.message).toContain('its DNS records did not appear within 200ms');
     await until(async () => !(await node.hasAddress(addressOf(103))));
   },
 );
