@@ -5,8 +5,9 @@ const BYTES_BETWEEN_TICKS = 540_000;
 
 /**
  * Has V8 wait longer before it optimises a function. The daemon's work is spread over hundreds of functions, and
- * optimising them all took more of a large apply than running them did. Later versions of V8 lack this flag.
+ * optimising them all cost a large apply as much as running them. The flag is that of Node 20's V8 alone.
  */
 export function optimiseLessEagerly(): void {
-  if (process.versions.v8.startsWith('11.')) setFlagsFromString(`--interrupt-budget=${BYTES_BETWEEN_TICKS}`);
+  if (process.versions.v8.startsWith('11.3.'))
+    setFlagsFromString(`--interrupt-budget=${BYTES_BETWEEN_TICKS}`);
 }
