@@ -109,17 +109,30 @@ export class Liveness {
     this.#leaseUntil = Math.max(this.#leaseUntil, Math.min(...leases));
   }
 
-  /** Refuses the nodes that have been silent for their dead time. Call it at least once a keepalive. */
+  /** Notes that time has passed. Call it at least once a keepalive. */
   tick(now: number): void {
     // A node that was itself held up has yet to read the beats that came meanwhile.
     if (now - this.#tickedAt > marginMs(this.#roster.terms)) this.#ackEveryone(now);
     this.#tickedAt = now;
+  }
+
+  /**
+   * Refuses the nodes that have been silent for their dead time. Call it only when the store has just answered:
+   * a refusal cannot be taken back without the store, and a voter that is cut off finds everyone silent.
+   */
+  refuseSilent(now: number): void {
+    this.tick(now);
     for (const [node, { epoch }, dueAt] of this.#watched()) if (now >= dueAt) this.#refused.set(node, epoch);
   }
 
-  /** When `tick` next has someone to refuse, if nothing is heard until then. */
-  get nextRefusalAt(): number {
-    return Math.min(...this.#watched().map(([, , dueAt]) => dueAt));
+  /** Whether there is someone to refuse, once the store has answered. */
+  hasSilent(now: number): boolean {
+    return this.#watched().some(([, , dueAt]) => dueAt <= now);
+  }
+
+  /** When the next node will have been silent for its dead time, if nothing is heard until then. */
+  nextRefusalAfter(now: number): number {
+    return Math.min(...this.#watched().flatMap(([, , dueAt]) => (dueAt > now ? dueAt : [])));
   }
 
   /** Gives up the epoch for good. Only for a node whose exclusive instances have been seen down. */

@@ -130,10 +130,7 @@ export class Guard {
     this.#liveness.tick(now);
     this.#enforce();
     this.#sync.check();
-    const next = Math.min(
-      this.#liveness.nextRefusalAt,
-      this.#fenceAt > now ? this.#fenceAt : Number.POSITIVE_INFINITY,
-    );
+    const next = Math.min(...[this.#liveness.nextRefusalAfter(now), this.#fenceAt].filter((at) => at > now));
     this.#cancelAlarm();
     if (next - now < this.#liveness.roster.keepaliveMs)
       this.#cancelAlarm = after(next - now, () => this.#judge());

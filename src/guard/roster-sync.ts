@@ -42,6 +42,7 @@ export class RosterSync {
   check(heardOfRevision = 0): void {
     const { liveness, facts } = this.setting;
     const wantsChange = () =>
+      liveness.hasSilent(monotonicNow()) ||
       !sameJson(liveness.amend(liveness.memory, facts(), monotonicNow()), liveness.roster);
     if (heardOfRevision > 0 ? heardOfRevision <= this.revision : !wantsChange()) return;
     this.#isAsked = true;
@@ -68,6 +69,7 @@ export class RosterSync {
     const { store, liveness, facts } = this.setting;
     const { spec, metadata } = await changeRoster(store, async (roster, revision) => {
       this.#learn(roster, revision);
+      liveness.refuseSilent(monotonicNow());
       await this.#save();
       return liveness.amend(this.#saved, facts(), monotonicNow());
     });

@@ -64,7 +64,7 @@ class ModelNode {
       });
     }
     this.useLease();
-    const hasNews = machine.roster !== world.roster || world.random() < 0.3;
+    const hasNews = machine.roster !== world.roster || machine.hasSilent(this.now) || world.random() < 0.3;
     if (hasNews && !this.isSyncing && world.time >= this.storeCutUntil) this.sync();
     this.later(KEEPALIVE_MS, () => this.loop(), {});
   }
@@ -87,6 +87,7 @@ class ModelNode {
     this.isSyncing = true;
     this.later(world.delay(), () => {
       machine.learn(roster, this.now);
+      machine.refuseSilent(this.now);
       this.useLease();
       const { memory } = machine;
       this.later(world.delay(), () => {
@@ -122,12 +123,44 @@ export class MembershipModel {
   /** Faults, then calm. */
   run() {
     for (let at = 2000; at < FAULTY_MS; at += this.random() * 2500) this.at(at, () => this.#fault());
-    while (this.time < FAULTY_MS + CALM_MS) {
+    this.#runUntil(FAULTY_MS + CALM_MS);
+    return this;
+  }
+
+  /**
+   * The store is frozen, and all nodes but the first are cut off in turn, each alone and for longer than the dead
+   * time. Gives the times at which the first, which always reaches a majority, had no lease.
+   */
+  runCutsWithoutStore() {
+    const [owner, ...others] = this.nodes;
+    const lapses = [];
+    const settledAt = 12_000;
+    let at = settledAt;
+    this.isPunctual = true;
+    this.at(at - 500, () => {
+      for (const node of this.nodes) node.storeCutUntil = Number.POSITIVE_INFINITY;
+    });
+    for (const node of others) {
+      const [from, until] = [at, at + 3500 + this.random() * 3000];
+      this.at(from, () => this.#isolate(node, until));
+      at = until + 600 + this.random() * 2000;
+    }
+    for (let time = settledAt; time < at; time += 100)
+      this.at(time, () => owner.machine.leaseUntil < owner.now && lapses.push(time));
+    this.#runUntil(at);
+    return lapses;
+  }
+
+  #runUntil(end) {
+    while (this.time < end) {
       const event = this.#events.pop();
       this.time = event.time;
       event.work();
     }
-    return this;
+  }
+
+  #isolate(node, until) {
+    for (const { name } of this.nodes) this.#cuts.set(node.name + name, until).set(name + node.name, until);
   }
 
   at(ms, work) {
@@ -138,7 +171,7 @@ export class MembershipModel {
   }
 
   delay() {
-    const isLate = this.time < FAULTY_MS && this.random() < 0.05;
+    const isLate = !this.isPunctual && this.time < FAULTY_MS && this.random() < 0.05;
     return this.random() * (isLate ? 5000 : 20);
   }
 
@@ -169,15 +202,14 @@ export class MembershipModel {
     const [node, other] = [this.#pick(this.nodes), this.#pick(this.nodes)];
     const until = this.time + this.random() * 9000;
     const cut = (from, to) => this.#cuts.set(from.name + to.name, until);
-    const isolate = () => {
-      for (const peer of this.nodes) [cut(node, peer), cut(peer, node)];
-    };
+    const isolate = () => this.#isolate(node, until);
     this.#pick([
       isolate,
       () => [isolate(), Object.assign(node, { storeCutUntil: until })],
       () => cut(node, other),
       () => [cut(node, other), cut(other, node)],
       () => Object.assign(node, { storeCutUntil: until }),
+      () => this.nodes.map((each) => Object.assign(each, { storeCutUntil: until })),
       () => Object.assign(node, { pausedUntil: until }),
       () => node.boot(),
       () => this.#changeTerms(node.name),

@@ -19,7 +19,7 @@ function rosterOf(...voters) {
 }
 
 function runUntil(machine, end, from = 0) {
-  for (let now = from; now <= end; now += 250) machine.tick(now);
+  for (let now = from; now <= end; now += 250) machine.refuseSilent(now);
   return machine.amend(machine.memory, CLEAR, end);
 }
 
@@ -54,7 +54,7 @@ test('with two voters nobody is evicted, and each keeps its right', () => {
 
 test('a voter that was itself frozen refuses nobody for that', () => {
   const machine = new Liveness('b', { roster: rosterOf('a', 'b', 'c'), refused: {} }, 0);
-  machine.tick(10_000);
+  machine.refuseSilent(10_000);
   expect(machine.memory.refused).toEqual({});
 });
 
@@ -87,6 +87,28 @@ test('in 2,000 seeded schedules no evicted node runs, and all come back once the
     evictions += model.evictions;
   }
   expect(evictions).toBeGreaterThan(1000);
+});
+
+const lapsesWithoutStore = (Machine, seed) => {
+  const model = new MembershipModel(Machine, seed);
+  // With fewer voters, one that is cut off takes the majority along.
+  return model.roster.terms.voters.length < 3 ? [] : model.runCutsWithoutStore();
+};
+
+test('in 500 seeded schedules with a frozen store, an owner keeps its lease while the others are cut off in turn', () => {
+  for (let seed = SEED; seed < SEED + 500; seed++)
+    expect({ seed, lapses: lapsesWithoutStore(Liveness, seed) }).toEqual({ seed, lapses: [] });
+});
+
+test('those schedules catch a machine that refuses without the store', () => {
+  class Hasty extends Liveness {
+    beat(now) {
+      this.refuseSilent(now);
+      return super.beat(now);
+    }
+  }
+  const seeds = Array.from({ length: 100 }, (_, index) => index);
+  expect(seeds.some((seed) => lapsesWithoutStore(Hasty, seed).length > 0)).toBe(true);
 });
 
 const BROKEN = {
