@@ -6,12 +6,13 @@ import { replaceFile } from '../host/files.js';
 import type { Host } from '../host/host.js';
 import { findTool } from '../host/tools.js';
 import type { Store } from '../store/store.js';
-import { monotonicNow, sleep } from '../util/time.js';
+import { monotonicNow, sleep, withDeadline } from '../util/time.js';
 import type { Identity } from './identity.js';
 import { etcdUrl, memberOf } from './roster.js';
 
 /** It hands its leadership over before it exits. */
 const STOP_GRACE_MS = 3000;
+const VERSION_MS = 5000;
 export const ETCD_START_MS = 20_000;
 
 export const NO_ETCD =
@@ -44,6 +45,17 @@ export class EtcdProcess extends Companion {
 
   get dataFolder(): string {
     return join(this.host.paths.cluster, 'etcd');
+  }
+
+  /** Of the program that `launch` would run, such as `3.4.23`. */
+  async version(): Promise<string> {
+    const argv = [requireEtcd(), '--version'];
+    const { stdout } = await withDeadline(VERSION_MS, undefined, (signal) =>
+      this.host.processes.capture({ argv }, signal),
+    );
+    const version = /^etcd Version: (\S+)/m.exec(stdout)?.[1];
+    if (!version) throw new KedgeError('precondition', `\`${argv.join(' ')}\` does not tell its version`);
+    return version;
   }
 
   /** The list of members and `state` matter only until etcd has data of its own. */

@@ -1,13 +1,13 @@
-import { existsSync, renameSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import type { Logger } from 'pino';
 import type { Roster } from '../../crds/membership.js';
 import { KedgeError, messageOf } from '../errors.js';
-import { removeFileDurably, replaceFileDurably } from '../host/files.js';
+import { makePrivateFolder, removeFileDurably, replaceFileDurably } from '../host/files.js';
 import type { Host } from '../host/host.js';
 import { readState, serializeState } from '../host/state-file.js';
 import { EtcdStore } from '../store/etcd/etcd-store.js';
-import { commitWholeLog } from '../store/etcd/wal.js';
+import { commitWholeLog, KNOWN_LOG_VERSIONS, readMemberLog } from '../store/etcd/wal.js';
 import { ETCD_START_MS, EtcdProcess, untilAnswering } from './etcd-process.js';
 import { etcdTargetOf, type Identity } from './identity.js';
 import { freePortOn } from './preflight.js';
@@ -71,7 +71,7 @@ export class OwnEtcd {
       throw new KedgeError('precondition', 'this node has no copy of the store; recover on another voter');
     try {
       await this.#alone(async () => {
-        await this.#process.stop(0);
+        await this.#prepare();
         const recovery: Recovery = { down: await makeSure() };
         await replaceFileDurably(this.#recoveryFile, serializeState(recovery));
         await this.#finish(recovery);
@@ -88,6 +88,22 @@ export class OwnEtcd {
 
   end(): Promise<void> {
     return this.#process.end();
+  }
+
+  /** Stops etcd, and does all that can fail before another node is powered off for a recovery that could not work. */
+  async #prepare(): Promise<void> {
+    const version = await this.#process.version();
+    if (!KNOWN_LOG_VERSIONS.some((known) => version.startsWith(`${known}.`))) {
+      const known = KNOWN_LOG_VERSIONS.join(', ');
+      throw new KedgeError('precondition', `Kedge can recover etcd ${known}, and this node has ${version}`);
+    }
+    await this.#process.stop(0);
+    const { dataFolder } = this.#process;
+    const { file, written } = readMemberLog(dataFolder);
+    const copies = `${dataFolder}-log-before-recovery`;
+    makePrivateFolder(copies);
+    await replaceFileDurably(join(copies, basename(file)), written);
+    for (const older of readdirSync(copies)) if (older !== basename(file)) rmSync(join(copies, older));
   }
 
   async #alone(work: () => Promise<void>): Promise<void> {

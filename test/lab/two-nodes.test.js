@@ -235,3 +235,24 @@ test("two voters on an etcd of the user's fence each other too, and leave that e
   await n1.ok('web', 'takeover', '--wait');
   expect(n2.lines('web.trace')).toEqual(['n1', 'n2', 'n1']);
 });
+
+test('a recovery that could not work powers nobody off, and one that works keeps a copy of what it edits', async () => {
+  const { lab } = await iloPair();
+  const [n1, n2] = lab.nodes;
+  await n1.ok('cluster', 'set', '--kw', 'cluster.stonith_delay=2s');
+  await n2.ok('daemon', 'stop');
+  const future = n1.write('etcd', '#!/bin/sh\necho etcd Version: 4.0.0\n', { mode: 0o755 });
+  await n1.sh(`mount --bind ${future} /usr/bin/etcd`);
+  await lab.cutOff(n2);
+  await noteOf(n1, /Kedge can recover etcd 3.4, 3.5, 3.6, and this node has 4.0.0/);
+  await n1.sh('umount /usr/bin/etcd');
+  const wal = n1.path('root/var/cluster/etcd/member/wal');
+  await n1.sh(`mount --bind /dev/null ${wal}/*.wal`);
+  await noteOf(n1, /is not in the format that Kedge knows/);
+  expect(poweredOff(lab)).toEqual([]);
+
+  await n1.sh(`umount ${wal}/*.wal`);
+  await until(async () => (await configsOn(n1)).length === 0);
+  expect(poweredOff(lab)).toEqual(['n2']);
+  expect(await n1.sh(`ls ${n1.root}/var/cluster/etcd-log-before-recovery`)).toMatch(/^\S+\.wal\n$/);
+});

@@ -1,4 +1,4 @@
-import { closeSync, fsyncSync, openSync, readdirSync, readFileSync, writeSync } from 'node:fs';
+import { closeSync, existsSync, fsyncSync, openSync, readdirSync, readFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { BinaryReader, BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import { KedgeError } from '../../errors.js';
@@ -16,6 +16,9 @@ const ENTRY_INDEX = 3;
 const STATE_COMMIT = 3;
 const ALIGNMENT = 8;
 const HAS_PADDING = 0x80;
+
+/** The versions of etcd whose log is known to have this form. */
+export const KNOWN_LOG_VERSIONS = ['3.4', '3.5', '3.6'];
 
 const CRC_TABLE = Uint32Array.from({ length: 256 }, (_, byte) => {
   let crc = byte;
@@ -81,8 +84,7 @@ function takeRecord(segment: Segment, bytes: Uint8Array): void {
   if (type === TYPES.state) segment.state = decode(data);
 }
 
-function readSegment(file: string): Segment {
-  const bytes = readFileSync(file);
+function readSegment(file: string, bytes: Buffer): Segment {
   const segment: Segment = { end: 0, crc: 0, tornBytes: 0 };
   while (segment.end + ALIGNMENT <= bytes.length && bytes.readUInt32LE(segment.end) > 0) {
     const [start, length] = [segment.end + ALIGNMENT, bytes.readUInt32LE(segment.end)];
@@ -99,18 +101,38 @@ function readSegment(file: string): Segment {
   return segment;
 }
 
-/** Marks all that a stopped member has logged as committed. Returns how many entries were not. */
-export function commitWholeLog(dataFolder: string): number {
+export interface MemberLog {
+  /** Its newest file, and that file's bytes up to the end of what etcd has written. */
+  file: string;
+  written: Buffer;
+  segment: Segment;
+  state: Fields;
+  lastIndex: bigint;
+}
+
+/** Reads the log of a stopped member, and throws if `commitWholeLog` could not work on it. */
+export function readMemberLog(dataFolder: string): MemberLog {
   const folder = join(dataFolder, 'member', 'wal');
-  const [file = '', previous] = readdirSync(folder)
+  const [file, previous] = (existsSync(folder) ? readdirSync(folder) : [])
     .filter((name) => name.endsWith('.wal'))
     .sort()
     .reverse()
     .map((name) => join(folder, name));
-  const { end, crc, tornBytes, state, lastIndex: own } = readSegment(file);
-  const lastIndex = own ?? (previous ? readSegment(previous).lastIndex : undefined);
-  if (!state || lastIndex === undefined)
+  if (!file) throw new KedgeError('precondition', `etcd has no log in ${folder}`);
+  const bytes = readFileSync(file);
+  const segment = readSegment(file, bytes);
+  const { state } = segment;
+  const lastIndex =
+    segment.lastIndex ?? (previous ? readSegment(previous, readFileSync(previous)).lastIndex : undefined);
+  if (typeof state?.get(STATE_COMMIT) !== 'bigint' || typeof lastIndex !== 'bigint')
     throw new KedgeError('precondition', `etcd's log ${file} is not in the format that Kedge knows`);
+  return { file, written: bytes.subarray(0, segment.end + segment.tornBytes), segment, state, lastIndex };
+}
+
+/** Marks all that a stopped member has logged as committed. Returns how many entries were not. */
+export function commitWholeLog(dataFolder: string): number {
+  const { file, segment, state, lastIndex } = readMemberLog(dataFolder);
+  const { end, crc, tornBytes } = segment;
   const uncommitted = Number(lastIndex - (state.get(STATE_COMMIT) as bigint));
   if (uncommitted <= 0) return 0;
   const data = encode(state.set(STATE_COMMIT, lastIndex));
