@@ -26,6 +26,15 @@ export const LIMITS = {
   regexMs: 250,
   /** Revisions that a watcher may lag before its stream is dropped. */
   watchBacklog: 10_000,
+  /** For each caller (docs/api.md). A command makes a call for each object that it acts on, all at once. */
+  callerCalls: 10_000,
+  callerCallsPerSecond: 1000,
+  callerStreams: 256,
+  /** Of the daemon's thread, for reads and applies. */
+  callerTimeShare: 1 / 3,
+  callerUnreadBytes: 16 * MiB,
+  /** How long a call waits for time or room. */
+  callerWaitMs: 15_000,
   /** So that a source's inventory stays near the size of any other object. */
   sourceObjects: 5000,
   /** Of the objects that have left a node, those whose logs it keeps. */

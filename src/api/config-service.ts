@@ -61,8 +61,9 @@ function written(
 
 export function configService(api: ApiContext): Handlers<ConfigServiceDefinition> {
   return {
-    async *select(request, { signal }) {
+    async *select(request, { signal, takeTurn }) {
       await catchUp(api, signal);
+      await takeTurn();
       let [objects, bytes]: [WireObject[], number] = [[], 0];
       for (const object of selectObjects(api, request)) {
         const wire = present(object, request);
@@ -72,6 +73,7 @@ export function configService(api: ApiContext): Handlers<ConfigServiceDefinition
           : storedSize(object);
         if (bytes < LIMITS.messageBytes) continue;
         yield { objects };
+        await takeTurn();
         [objects, bytes] = [[], 0];
       }
       if (objects.length > 0) yield { objects };

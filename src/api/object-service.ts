@@ -56,12 +56,12 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
       return { object: present(await beginDeletion(api, request, signal)) };
     },
 
-    watch({ filter, resumeRevision, bodyAsJson }, { signal }) {
+    watch({ filter, resumeRevision, bodyAsJson }, call) {
       return watchSelection(
         api.store,
         { ...selectionOf(api, filter), bodyAsJson },
         resumeRevision ? parseRevision(resumeRevision) : undefined,
-        signal,
+        call,
       );
     },
   };

@@ -4,12 +4,17 @@ import type { WatchResponse, Change as WireChange } from '../gen/kedge/v1/object
 import { ChangeType } from '../gen/kedge/v1/object_service.js';
 import { LIMITS } from '../limits.js';
 import { decodeObject, objectAfter, objectKey, storeKey } from '../store/objects.js';
-import type { Change, Store } from '../store/store.js';
+import type { Change, ChangeBatch, Store } from '../store/store.js';
 import { monotonicNow, settlesWithin } from '../util/time.js';
 import type { Selection } from './addressing.js';
 import { type Presentation, present } from './present.js';
+import type { Call } from './server.js';
 
 const LARGEST_PAGE = 1000;
+/** Objects may be large, so a first read takes few, and tells how many fit the next. */
+const FIRST_READ = 8;
+/** Changes of more than this are decoded only in a turn. */
+const LARGE_BYTES = 16 * 1024;
 const HEARTBEAT_MS = 5000;
 /** In a cluster each check is a round of etcd's members, which must not set the pace of catching up. */
 const LAG_CHECK_MS = 100;
@@ -43,8 +48,8 @@ export async function readPage(
   const limit = pageSize > 0 ? Math.min(pageSize, LARGEST_PAGE) : LARGEST_PAGE;
   const objects: KedgeObject[] = [];
   let bytes = 0;
-  for (let from = cursor; ; ) {
-    const { entries, revision, more } = await store.list(selection.prefix, { ...from, limit: LARGEST_PAGE });
+  for (let from = cursor, count = FIRST_READ; ; ) {
+    const { entries, revision, more } = await store.list(selection.prefix, { ...from, limit: count });
     for (const entry of entries) {
       const object = decodeObject(entry);
       if (!selection.matches(object)) continue;
@@ -62,6 +67,8 @@ export async function readPage(
     }
     if (!more) return { objects, revision, next: undefined };
     from = { revision, after: entries.at(-1)?.key };
+    const meanBytes = entries.reduce((sum, { value }) => sum + value.length, 0) / entries.length;
+    count = Math.min(Math.ceil(LIMITS.messageBytes / meanBytes) + 1, LARGEST_PAGE);
   }
 }
 
@@ -75,29 +82,54 @@ function seenThrough(view: View, change: Change): WireChange | undefined {
   return matched ? { type: ChangeType.DELETED, object: present(after ?? before, view) } : undefined;
 }
 
-function* inMessages(view: View, changes: Change[], revision: number): Generator<Partial<WatchResponse>> {
-  let message: WireChange[] = [];
-  let bytes = 0;
+const sizeOf = ({ value, previous }: Change): number => (value ?? previous?.value ?? '').length;
+
+/** The changes in runs that each make one message. */
+function runsOf(changes: readonly Change[]): { changes: Change[]; bytes: number }[] {
+  const runs: { changes: Change[]; bytes: number }[] = [];
   for (const change of changes) {
-    const seen = seenThrough(view, change);
-    if (!seen) continue;
-    if (bytes > LIMITS.messageBytes) {
-      yield { changes: message };
-      [message, bytes] = [[], 0];
-    }
-    message.push(seen);
-    bytes += (change.value ?? change.previous?.value ?? '').length;
+    if ((runs.at(-1)?.bytes ?? Number.POSITIVE_INFINITY) >= LIMITS.messageBytes / 4)
+      runs.push({ changes: [], bytes: 0 });
+    const run = runs.at(-1) as (typeof runs)[number];
+    run.changes.push(change);
+    run.bytes += sizeOf(change);
   }
-  if (message.length > 0) yield { changes: message, revision: String(revision) };
+  return runs;
 }
 
-async function* listAsChanges(store: Store, view: View): AsyncGenerator<Partial<WatchResponse>, number> {
+async function* inMessages(
+  view: View,
+  batch: ChangeBatch,
+  call: Call,
+): AsyncGenerator<Partial<WatchResponse>> {
+  const runs = runsOf(batch.changes);
+  let hasSent = false;
+  for (const run of runs) {
+    if (run.bytes > LARGE_BYTES) await call.takeTurn();
+    const changes = run.changes.flatMap((change) => seenThrough(view, change) ?? []);
+    const isLast = run === runs.at(-1);
+    hasSent ||= changes.length > 0;
+    if (changes.length > 0 || (isLast && hasSent))
+      yield isLast ? { changes, revision: String(batch.revision) } : { changes };
+    // What has been sent must not stay in memory for as long as the caller takes to read the next.
+    changes.length = 0;
+    call.endTurn();
+  }
+}
+
+async function* listAsChanges(
+  store: Store,
+  view: View,
+  call: Call,
+): AsyncGenerator<Partial<WatchResponse>, number> {
   for (let cursor: Cursor = {}; ; ) {
+    await call.takeTurn();
     const { objects, revision, next } = await readPage(store, view, cursor);
-    const changes = objects.map(
-      (object): WireChange => ({ type: ChangeType.ADDED, object: present(object, view) }),
-    );
+    const changes = objects
+      .splice(0)
+      .map((object): WireChange => ({ type: ChangeType.ADDED, object: present(object, view) }));
     yield next ? { changes } : { changes, revision: String(revision), endOfList: true };
+    changes.length = 0;
     if (!next) return revision;
     cursor = next;
   }
@@ -115,11 +147,12 @@ export async function* watchSelection(
   store: Store,
   view: View,
   resumeAfter: number | undefined,
-  signal: AbortSignal,
+  call: Call,
 ): AsyncGenerator<Partial<WatchResponse>> {
+  const { signal } = call;
   // Fails now if the revision cannot be resumed from.
   if (resumeAfter !== undefined) await store.list(view.prefix, { revision: resumeAfter, limit: 1 });
-  let reached = resumeAfter ?? (yield* listAsChanges(store, view));
+  let reached = resumeAfter ?? (yield* listAsChanges(store, view, call));
   const batches = store.watch(view.prefix, reached, signal)[Symbol.asyncIterator]();
   // What a resumed watch has to catch up on is not held against it.
   const allowedLag = LIMITS.watchBacklog + (await store.revision()) - reached;
@@ -136,7 +169,7 @@ export async function* watchSelection(
     }
     const { done, value: batch } = await next;
     if (done) return;
-    yield* inMessages(view, batch.changes, batch.revision);
+    yield* inMessages(view, batch, call);
     reached = batch.revision;
     if (monotonicNow() >= lagCheckAt) {
       await refuseLaggard(store, reached + allowedLag);

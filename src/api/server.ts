@@ -1,4 +1,3 @@
-import { once } from 'node:events';
 import type { Readable } from 'node:stream';
 import {
   Server,
@@ -21,6 +20,7 @@ import {
   serializer,
 } from '../wire/definition.js';
 import { toStatus } from '../wire/errors.js';
+import { type Allowance, Allowances } from './allowance.js';
 import type { ApiContext, ApiServices } from './context.js';
 import type { Gate, IncomingCall } from './gate.js';
 
@@ -31,9 +31,20 @@ const STALLED_WATCH_MS = 10_000;
 /** Pings find the connections whose other end has died or is frozen. */
 const KEEPALIVE = { 'grpc.keepalive_time_ms': 30_000, 'grpc.keepalive_timeout_ms': 60_000 };
 
+/** A stream goes on without waiting for its caller while it has less than this on its way. */
+const STREAM_AHEAD_BYTES = 16 * 1024;
+/** These stay open, and so have a lower limit than other calls. */
+const LASTING = /\/(Watch|ReadLogs)$/;
+
 export interface Call {
   /** Aborted when the caller goes away or loses its credential, or the server closes. */
   signal: AbortSignal;
+  /**
+   * For a stream that is about to read or decode much: waits until its caller has the time and the room. The
+   * turn lasts until its next message, or until it is ended.
+   */
+  takeTurn(): Promise<void>;
+  endTurn(): void;
 }
 
 type Handler<M extends MethodDefinition> = M['responseStream'] extends true
@@ -51,10 +62,15 @@ export type Handlers<S extends ServiceDefinition> = {
 interface Route {
   name: string;
   takesStream: boolean;
+  encode(response: unknown): Buffer;
   handlerFor(api: ApiContext): unknown;
 }
 
 type Surface = IncomingCall & NodeJS.EventEmitter & { request?: unknown; getPeer(): string };
+
+/** Reads and applies cost what their caller chooses. A watch takes its own turns, and a log sends little at a time. */
+const isCostly = (rpc: string): boolean =>
+  (leastRoleFor(rpc) === 'guest' && !LASTING.test(rpc)) || rpc.endsWith('/Apply');
 
 /** A call that is cancelled may end its stream as if it were whole, or not at all. */
 async function* requestsOf(call: Surface, signal: AbortSignal): AsyncGenerator<unknown> {
@@ -66,10 +82,45 @@ async function* requestsOf(call: Surface, signal: AbortSignal): AsyncGenerator<u
   }
 }
 
+/** One call's part of its caller's allowance. */
+class Metering {
+  #endTurn: (() => void) | undefined;
+  /** The ways to give back what it holds, once its stream has closed. A frozen caller's stays open. */
+  readonly #held = new Set<() => void>();
+
+  constructor(
+    private readonly allowance: Allowance,
+    private readonly signal: AbortSignal,
+    call: Surface,
+  ) {
+    call.once('cancelled', () => {
+      for (const release of this.#held) release();
+    });
+  }
+
+  async takeTurn(): Promise<void> {
+    this.#endTurn ??= await this.allowance.turn(this.signal);
+  }
+
+  endTurn(): void {
+    this.#endTurn?.();
+    this.#endTurn = undefined;
+  }
+
+  /** Counts a reply until the result is called. Small ones are bounded by the number of calls. */
+  hold(bytes: number): () => void {
+    if (bytes < STREAM_AHEAD_BYTES || this.signal.aborted) return () => {};
+    const release = this.allowance.hold(bytes);
+    this.#held.add(release);
+    return () => this.#held.delete(release) && release();
+  }
+}
+
 /** Serves async functions and generators over gRPC, to those whom its gate and the policy let in. */
 export class ApiServer {
   readonly grpc: Server;
   readonly #calls = new Set<AbortController>();
+  readonly #allowances = new Allowances();
 
   constructor(
     private readonly services: ApiServices,
@@ -85,6 +136,7 @@ export class ApiServer {
       const route: Route = {
         name: path.slice(1),
         takesStream: method.requestStream,
+        encode: serializer(method.responseType),
         handlerFor: (api) => handlersFor(api)[key],
       };
       const decode = (bytes: Buffer): unknown => method.requestType.decode(bytes);
@@ -93,7 +145,7 @@ export class ApiServer {
       this.grpc.register(
         path,
         serve,
-        serializer(method.responseType),
+        (bytes: Buffer) => bytes,
         decode,
         method.responseStream ? 'serverStream' : oneReply,
       );
@@ -114,9 +166,13 @@ export class ApiServer {
   }
 
   #unary(route: Route) {
-    return (call: ServerUnaryCall<unknown, unknown>, reply: sendUnaryData<unknown>): void => {
-      this.#serving(route, call, async (result) => result).then(
-        (response) => reply(null, response),
+    return (call: ServerUnaryCall<unknown, Buffer>, reply: sendUnaryData<Buffer>): void => {
+      this.#serving(route, call, async (result, _signal, metering) => {
+        const bytes = route.encode(await result);
+        metering.hold(bytes.length);
+        return bytes;
+      }).then(
+        (bytes) => reply(null, bytes),
         (error: unknown) => reply(toStatus(this.#asKedgeError(error))),
       );
     };
@@ -124,13 +180,26 @@ export class ApiServer {
 
   #stream(route: Route) {
     const patienceMs = route.name.endsWith('/Watch') ? STALLED_WATCH_MS : Number.POSITIVE_INFINITY;
-    return (call: ServerWritableStream<unknown, unknown>): void => {
-      this.#serving(route, call, async (responses, signal) => {
+    return (call: ServerWritableStream<unknown, Buffer>): void => {
+      this.#serving(route, call, async (responses, signal, metering) => {
+        let aheadBytes = 0;
+        const send = (bytes: Buffer): Promise<void> => {
+          const [{ length }, release] = [bytes, metering.hold(bytes.length)];
+          aheadBytes += length;
+          return new Promise((resolve) => {
+            call.write(bytes, () => {
+              aheadBytes -= length;
+              release();
+              resolve();
+            });
+          });
+        };
         for await (const response of responses as AsyncIterable<unknown>) {
           signal.throwIfAborted();
+          const sent = send(route.encode(response));
+          metering.endTurn();
           // The handler does not run on until the caller has caught up, so nothing piles up here.
-          if (call.write(response) || (await settlesWithin(once(call, 'drain'), patienceMs, signal)))
-            continue;
+          if (aheadBytes < STREAM_AHEAD_BYTES || (await settlesWithin(sent, patienceMs, signal))) continue;
           this.log.warn({ peer: call.getPeer() }, 'dropped a watcher that was not reading');
           throw new KedgeError(
             'exhausted',
@@ -147,13 +216,14 @@ export class ApiServer {
   async #serving<T>(
     route: Route,
     call: Surface,
-    consume: (result: unknown, signal: AbortSignal) => Promise<T>,
+    consume: (result: unknown, signal: AbortSignal, metering: Metering) => Promise<T>,
   ): Promise<T> {
     const aborter = new AbortController();
     const { signal } = aborter;
     const cancel = (): void => aborter.abort(new KedgeError('cancelled', 'the call has ended'));
     call.on('cancelled', cancel);
     this.#calls.add(aborter);
+    const endings: (() => void)[] = [];
     try {
       const caller = this.gate(call, aborter);
       const role = leastRoleFor(route.name);
@@ -168,16 +238,20 @@ export class ApiServer {
         caller,
         role: role === 'user' ? 'guest' : role,
       }) as (request: unknown, call: Call) => unknown;
-      return await consume(
-        handler(route.takesStream ? requestsOf(call, signal) : call.request, { signal }),
-        signal,
-      );
+      const allowance = this.#allowances.of(caller);
+      const metering = new Metering(allowance, signal, call);
+      endings.push(allowance.open(LASTING.test(route.name)), () => metering.endTurn());
+      if (!caller.isRoot && isCostly(route.name)) await metering.takeTurn();
+      const request = route.takesStream ? requestsOf(call, signal) : call.request;
+      const own: Call = { signal, takeTurn: () => metering.takeTurn(), endTurn: () => metering.endTurn() };
+      return await consume(handler(request, own), signal, metering);
     } catch (error) {
       if (error instanceof KedgeError && (error.code === 'denied' || error.code === 'unauthenticated')) {
         this.log.warn({ rpc: route.name, peer: call.getPeer() }, `refused: ${error.message}`);
       }
       throw error;
     } finally {
+      for (const end of endings) end();
       this.#calls.delete(aborter);
       cancel();
     }

@@ -15,6 +15,9 @@ import type {
 
 /** Log records that one watch batch or compaction step reads before it lets other work run. */
 const SCAN_STEP = 1000;
+const SCAN_BYTES = 256 * 1024;
+const RECENT_BYTES = 16 * 1024 * 1024;
+const RECENT_COMMITS = 64;
 const LONGEST_KEY_BYTES = 1024;
 
 interface Pending {
@@ -48,8 +51,9 @@ export class LmdbStore implements Store {
   #revision: number;
   #compacted: number;
   #pending: Pending[] = [];
-  /** The last commit's changes and the revision before them, which spare a watcher that keeps up all reading. */
-  #latest: { after: number; changes: Change[] } | undefined;
+  /** The last commits, by the revision before each. Watchers that keep up share these, and read nothing. */
+  readonly #recent = new Map<number, ChangeBatch & { bytes: number }>();
+  #recentBytes = 0;
   /** The end of the line of commits and compaction steps, which run one at a time. */
   #writer: Promise<unknown> = Promise.resolve();
   #closed = false;
@@ -179,9 +183,21 @@ export class LmdbStore implements Store {
       }
       void counters.put('revision', revision);
     });
-    this.#latest = { after: this.#revision, changes: writes.map(({ change }) => change) };
+    this.#keepRecent({ revision, changes: writes.map(({ change }) => change) });
     this.#revision = revision;
     this.#committed.notify();
+  }
+
+  #keepRecent(batch: ChangeBatch): void {
+    const bytes = batch.changes.reduce((sum, change) => sum + bytesOf(change), 0);
+    this.#recent.set(this.#revision, { ...batch, bytes });
+    this.#recentBytes += bytes;
+    for (const [after, oldest] of this.#recent) {
+      const fits = this.#recentBytes <= RECENT_BYTES && this.#recent.size <= RECENT_COMMITS;
+      if (fits || this.#recent.size === 1) return;
+      this.#recent.delete(after);
+      this.#recentBytes -= oldest.bytes;
+    }
   }
 
   #head(key: string): Head {
@@ -211,18 +227,25 @@ export class LmdbStore implements Store {
   }
 
   #changesAfter(prefix: string, after: number): ChangeBatch {
-    if (this.#latest?.after === after)
-      return {
-        changes: this.#latest.changes.filter(({ key }) => key.startsWith(prefix)),
-        revision: this.#revision,
-      };
+    const changes: Change[] = [];
+    let [revision, bytes] = [after, 0];
+    for (
+      let recent = this.#recent.get(revision);
+      recent && bytes < SCAN_BYTES;
+      recent = this.#recent.get(revision)
+    ) {
+      for (const change of recent.changes) if (change.key.startsWith(prefix)) changes.push(change);
+      [revision, bytes] = [recent.revision, bytes + recent.bytes];
+    }
+    if (revision > after) return { changes, revision };
     const { records, reached } = this.#scan(after, this.#revision);
-    const changes = records
-      .filter(([, key]) => key.startsWith(prefix))
-      .map(([revision, key]): Change => {
-        const [before, value] = this.#tables.log.get([revision, key]) ?? [0];
-        return { key, revision, value, previous: this.#entryAt(key, before, before) };
-      });
+    for (const [at, key] of records.filter(([, key]) => key.startsWith(prefix))) {
+      if (bytes >= SCAN_BYTES && at !== changes.at(-1)?.revision) return { changes, revision: at - 1 };
+      const [before, value] = this.#tables.log.get([at, key]) ?? [0];
+      const change = { key, revision: at, value, previous: this.#entryAt(key, before, before) };
+      changes.push(change);
+      bytes += bytesOf(change);
+    }
     return { changes, revision: reached };
   }
 
@@ -265,6 +288,8 @@ export class LmdbStore implements Store {
     }
   }
 }
+
+const bytesOf = ({ value, previous }: Change): number => (value?.length ?? 0) + (previous?.value.length ?? 0);
 
 function fits(key: string): boolean {
   return Buffer.byteLength(key) <= LONGEST_KEY_BYTES;
