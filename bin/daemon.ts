@@ -14,11 +14,14 @@ import { LocalNetworkController } from '../controllers/network/local.js';
 import { NodeController } from '../controllers/node.js';
 import { ServiceController } from '../controllers/service/controller.js';
 import { Decisions } from '../controllers/service/decisions.js';
+import { objectionOfInstances } from '../controllers/service/order-check.js';
 import { SourceController } from '../controllers/source/controller.js';
 import { folderOrigins, gitOrigins } from '../controllers/source/origins.js';
 import { PoolController } from '../controllers/storage/pool.js';
+import { RetainedVolumeController } from '../controllers/storage/retained.js';
 import { folderSourceKind, gitSourceKind } from '../crds/source.js';
 import { RUNNABLE_KINDS } from '../crds/volume.js';
+import { AppFence } from '../src/cluster/fence-commands.js';
 import type { ControllerSetting, DaemonOptions } from '../src/daemon/assembly.js';
 import { type RunningDaemon, startDaemon } from '../src/daemon/daemon.js';
 import { catalog } from './catalog.js';
@@ -40,10 +43,15 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
     nodeControllers({ host, sites, writes, zone, cluster, stonith }) {
       const { nodename } = sites.local;
       const peers = syncPeersOf(writes.mirror, cluster);
-      const agent = new InstanceController(host, catalog, sites, writes.vault, peers, zone, cluster?.guard);
+      const member = cluster && {
+        tenure: cluster.guard,
+        appFence: new AppFence(host.paths, writes.vault, host.processes),
+      };
+      const agent = new InstanceController(host, catalog, sites, writes.vault, peers, zone, member);
       const controllers = [
         new NodeController(sites, cluster?.identity),
         agent,
+        new RetainedVolumeController(host.paths, nodename),
         new DnsController(host, zone, nodename),
         new LocalNetworkController(host, catalog, sites),
         new SourceController(folderSourceKind, folderOrigins, writes, nodename),
@@ -53,6 +61,12 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
       ];
       return { agent, controllers };
     },
+
+    orderCheck: (setting) => (ordered, reader) =>
+      serviceControllers(setting)
+        .find(({ kind }) => kind.name === ordered.kind)
+        ?.refusalOf(ordered, reader) ??
+      objectionOfInstances(ordered, setting.sites.readOnce(reader), catalog),
 
     leaderControllers: ({ host, sites, writes, cluster }) => [
       new ClusterController(),

@@ -8,6 +8,7 @@ import { membershipKind } from './membership.js';
 import { networkKind } from './network.js';
 import { nodeKind } from './node.js';
 import { poolKind } from './pool.js';
+import { retainedVolumeKind } from './retained-volume.js';
 import { serviceKind } from './service.js';
 import { SOURCE_KINDS } from './source.js';
 import { credentialKind, userKind } from './user.js';
@@ -16,6 +17,7 @@ import { volumeKind } from './volume.js';
 export const KINDS: readonly Kind[] = [
   serviceKind,
   volumeKind,
+  retainedVolumeKind,
   poolKind,
   networkKind,
   configKind,

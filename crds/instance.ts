@@ -24,6 +24,8 @@ const resourceStatusSchema = z.object({
   encap: z.optional(z.boolean()),
   /** What it provisions is made once, for all nodes. */
   shared: z.optional(z.boolean()),
+  /** Of a shared resource: what its driver declares. */
+  onBlockDevice: z.optional(z.boolean()),
   /** An operator stopped this resource apart from the rest. */
   stopped: z.optional(z.boolean()),
   /** Of an address with `wait_dns`: its records appear while the instance is still starting. */
@@ -72,6 +74,8 @@ export const instanceReportShape = {
   /** Of a Volume: the consumers that ask for it here, and the turn in which it was last started here. */
   heldBy: z.optional(z.array(z.string())),
   turn: z.optional(z.number()),
+  /** Of a Volume: the first start that its data here descends from. The first release noted none. */
+  origin: z.optional(z.string()),
   /** Of a Volume: the nodes that it has been synced with. A `current` one has all that was written here. */
   copies: z.optional(z.record(z.string(), z.enum(['current', 'older']))),
   /** In a cluster: why another node had better run it. */
@@ -109,6 +113,8 @@ const specSchema = z.object({
   placedAt: z.optional(z.string()),
   /** Of a Volume: grows with each placement on any node. */
   turn: z.optional(z.number()),
+  /** Of a Volume: the first start that the data in use descends from. */
+  origin: z.optional(z.string()),
   /** Another node could run it instead, so this one needs a claim and its lease. */
   isExclusive: z.optional(z.boolean()),
   /** Its claim outlasts an eviction, until the node is confirmed to be off. */
@@ -136,11 +142,23 @@ export type InstanceStatus = z.infer<typeof statusSchema>;
 
 export type Instance = KedgeObject<InstanceSpec, InstanceStatus>;
 
+/** The first release did not report `onBlockDevice`. All of its disks and filesystems are on one, but for these. */
+const FIRST_RELEASE_WITHOUT_DEVICE =
+  'bind directory flag tmpfs ramfs hugetlbfs overlay nfs nfs4 cifs ceph glusterfs lustre 9p virtiofs'.split(
+    ' ',
+  );
+
+function isOnBlockDevice({ type, onBlockDevice }: ResourceStatus): boolean {
+  const [group, name = ''] = type.split('.');
+  return (
+    onBlockDevice ?? (group === 'disk' || (group === 'fs' && !FIRST_RELEASE_WITHOUT_DEVICE.includes(name)))
+  );
+}
+
 /** A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over. */
 export function hasSharedDisk(instance: Instance | undefined): boolean {
-  const isBlock = (type: string): boolean => /^(disk\.|fs\.(ext\d|xfs|btrfs|vfat|f2fs))/.test(type);
   return Object.values(instance?.status?.resources ?? {}).some(
-    ({ shared, type, disable }) => shared && !disable && isBlock(type),
+    (resource) => resource.shared && !resource.disable && isOnBlockDevice(resource),
   );
 }
 

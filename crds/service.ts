@@ -17,6 +17,8 @@ const specSchema = z.catchall(
   keywordValueSchema,
 );
 
+export const lastUseSchema = z.object({ node: z.string(), turn: z.number(), origin: z.optional(z.string()) });
+
 const statusSchema = z.object({
   ...statusShape,
   avail: availabilitySchema,
@@ -42,11 +44,13 @@ const statusSchema = z.object({
   /** Of a Volume: the objects that have provisioned with it. */
   consumers: z.optional(z.array(z.string())),
   /** Of a Volume: where it was last started. */
-  lastUse: z.optional(z.object({ node: z.string(), turn: z.number() })),
+  lastUse: z.optional(lastUseSchema),
   /** Of a Volume: the nodes that have its data. Absent if any node will do. */
   dataOn: z.optional(z.array(z.string())),
   /** The nodes with an older copy, which only a forced switch takes. */
   olderOn: z.optional(z.array(z.string())),
+  /** Of a Volume: nodes whose copies were written apart, so that each may have what the others lack. */
+  divergedOn: z.optional(z.array(z.string())),
   /** Of a Volume that has no storage of its own: what its pool has added to its spec. */
   layout: z.optional(z.record(z.string(), z.unknown())),
   /** With `scale`: the services that it has made, and the orders that they were last given. */

@@ -5,10 +5,12 @@ import type { Resource } from '../../src/drivers/driver.js';
 import { Interrupted, messageOf } from '../../src/errors.js';
 import { withRootHint } from '../../src/host/privilege.js';
 import { describeExit } from '../../src/host/spawn.js';
-import { withDeadline } from '../../src/util/time.js';
+import { sleep, withDeadline } from '../../src/util/time.js';
 import type { BoundResource } from './declared.js';
 import type { LocalInstance } from './local-instance.js';
 import type { Observer, Signals } from './observer.js';
+
+const LEASE_POLL_MS = 20;
 
 export class ActionFailed extends Error {
   constructor(
@@ -40,6 +42,7 @@ export class Action {
   /** Throws ActionFailed, or Interrupted. */
   perform(work: (view: Resource) => Promise<void>): Promise<void> {
     return this.#reporting(async () => {
+      await this.setting.local.commands.untilAdoptedEnd(this.resource.config.rid, this.setting.signal);
       this.#assertRequirements();
       await this.#triggers('pre');
       const { driver, values } = this.resource;
@@ -86,20 +89,26 @@ export class Action {
     }
   }
 
-  #limited<T>(work: (signal: AbortSignal) => Promise<T>, spentMs = 0): Promise<T> {
+  get #limitMs(): number {
     const { values } = this.resource;
-    return withDeadline(
-      (values[`${this.name}_timeout`] ?? values.timeout) - spentMs,
-      this.setting.signal,
-      work,
-    );
+    return values[`${this.name}_timeout`] ?? values.timeout;
   }
 
   #callDriver(work: (view: Resource) => Promise<void>, spentMs = 0): Promise<void> {
     const { local, observer, shutdown, isSelected, runId } = this.setting;
     const isResumed = local.ledger.run.started[this.resource.config.rid]?.phase === 'starting';
-    const context = { shutdown, isSelected, runId, isResumed, isFoundationUp: observer.isFoundationUp() };
-    return this.#limited((signal) => work(local.forDriver(this.resource, { ...context, signal })), spentMs);
+    const limitMs = this.#limitMs - spentMs;
+    const context = {
+      shutdown,
+      isSelected,
+      runId,
+      isResumed,
+      limitMs,
+      isFoundationUp: observer.isFoundationUp(),
+    };
+    return withDeadline(limitMs, this.setting.signal, (signal) =>
+      work(local.forDriver(this.resource, { ...context, signal })),
+    );
   }
 
   #assertRequirements(): void {
@@ -135,9 +144,14 @@ export class Action {
       OPENSVC_SID: sessionId,
       OPENSVC_RID: rid,
     };
+    const assertLease = local.leaseCheckFor(this.resource);
+    // A daemon that has been busy has yet to read of its renewals, and must not pass a trigger over for that.
+    while (assertLease && local.node.cluster?.tenure.isInDoubt)
+      await sleep(LEASE_POLL_MS, this.setting.signal);
     local.log(rid, `running ${keyword}`);
-    const exit = await this.#limited((signal) =>
-      local.host.processes.run({ argv, env }, local.output(rid), signal),
+    const limitMs = this.#limitMs;
+    const exit = await withDeadline(limitMs, this.setting.signal, (signal) =>
+      local.commands.run(rid, { argv, env }, { signal, limitMs, assertLease }),
     ).catch((error: unknown) => {
       throw error instanceof Interrupted ? error : new Error(`${keyword}: ${messageOf(error)}`);
     });

@@ -2,9 +2,11 @@ import { setMaxListeners } from 'node:events';
 import { conditionsFor } from '../../crds/conditions.js';
 import { dnsBackendKind } from '../../crds/dns-backend.js';
 import { type Instance, instanceKind } from '../../crds/instance.js';
+import type { KedgeObject } from '../../crds/meta.js';
 import { networkKind } from '../../crds/network.js';
 import { nodeKind } from '../../crds/node.js';
 import { poolKind } from '../../crds/pool.js';
+import { retainedVolumeKind } from '../../crds/retained-volume.js';
 import { serviceKind } from '../../crds/service.js';
 import { RUNNABLE_KINDS, volumeKind } from '../../crds/volume.js';
 import type { Tenure } from '../../src/cluster/tenure.js';
@@ -20,6 +22,7 @@ import type { Link } from '../../src/drivers/sync/link.js';
 import { KedgeError, messageOf, ShuttingDown } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import {
+  again,
   type Controller,
   done,
   type Outcome,
@@ -36,9 +39,9 @@ import { isEmpty } from '../../src/util/records.js';
 import { instanceKey } from '../instance-facts.js';
 import { Convergence } from './convergence.js';
 import { holdingOf } from './holding.js';
-import { LocalInstance } from './local-instance.js';
+import { LocalInstance, type NodeSetting } from './local-instance.js';
 import { LocalVolumes } from './local-volumes.js';
-import { ghostOf, pathsOnRecord } from './orphans.js';
+import { ghostOf, pathsOnRecord, placeholderOf } from './orphans.js';
 import { Remains } from './remains.js';
 import { runOnRequest } from './run-request.js';
 import { ActionSlots } from './slots.js';
@@ -49,6 +52,8 @@ import { Receipts } from './sync-receipts.js';
 import { copyTimesOf } from './sync-record.js';
 import { syncOnRequest } from './sync-request.js';
 import { TrackedInstance } from './tracked.js';
+
+const STORE_POLL_MS = 1000;
 
 interface Entry {
   tracked: TrackedInstance;
@@ -61,7 +66,15 @@ interface Entry {
 export class InstanceController implements Controller, NodeAgent {
   readonly name = 'instance';
   readonly kind = instanceKind;
-  readonly reads = [...RUNNABLE_KINDS, poolKind, networkKind, dnsBackendKind, ...DATA_KINDS, ...SITE_KINDS];
+  readonly reads = [
+    ...RUNNABLE_KINDS,
+    retainedVolumeKind,
+    poolKind,
+    networkKind,
+    dnsBackendKind,
+    ...DATA_KINDS,
+    ...SITE_KINDS,
+  ];
   readonly writes = [
     { kind: instanceKind, part: 'status' },
     // Only its orders, for a monitor action.
@@ -91,6 +104,8 @@ export class InstanceController implements Controller, NodeAgent {
   readonly #stopping = new AbortController();
   readonly #receipts: Receipts;
   readonly #remains: Remains;
+  readonly #node: NodeSetting;
+  private readonly tenure: Tenure | undefined;
   #wake: Wake = () => {};
   #isStarted = false;
   #passesUnderWay = 0;
@@ -99,13 +114,16 @@ export class InstanceController implements Controller, NodeAgent {
 
   constructor(
     private readonly host: Host,
-    private readonly catalog: Catalog<Driver>,
+    catalog: Catalog<Driver>,
     private readonly sites: SiteReader,
     private readonly vault: Vault,
     private readonly peers: SyncPeers,
     private readonly zone: LiveZone,
-    private readonly tenure?: Tenure,
+    cluster?: NodeSetting['cluster'],
   ) {
+    this.tenure = cluster?.tenure;
+    const neighbours = (): LocalInstance[] => [...this.#entries.values()].map(({ tracked }) => tracked.local);
+    this.#node = { host, catalog, neighbours, describeHolding: holdingOf, cluster };
     setMaxListeners(0, this.#stopping.signal);
     const receivers = () => [...this.#entries.values()].map(({ tracked }) => tracked);
     this.#receipts = new Receipts(peers, receivers, this.#stopping.signal);
@@ -139,18 +157,31 @@ export class InstanceController implements Controller, NodeAgent {
     return instance.spec.node === this.sites.local.nodename;
   }
 
+  /** What a daemon without the store needs to repair this node's instances. Their statuses are of no use to it. */
+  versionToKeep(object: KedgeObject): string | undefined {
+    const { uid, generation, resourceVersion } = object.metadata;
+    if (object.kind === instanceKind.name)
+      return this.handles(object as Instance) ? `${uid}.${generation}` : undefined;
+    const isNeeded = object.kind !== serviceKind.name && this.reads.some(({ name }) => name === object.kind);
+    return isNeeded ? resourceVersion : undefined;
+  }
+
   async reconcile(key: string, pass: Pass): Promise<Outcome> {
-    const instance = pass.get(instanceKind, key) ?? this.#ghostOf(key);
-    if (instance?.spec.node !== this.sites.local.nodename) return done;
+    const stored = pass.get(instanceKind, key);
+    const path = stored ? ownerPath(stored) : this.#pathWithoutObject(key);
+    if (!path || (stored && !this.handles(stored))) return done;
     let entry: Entry;
     try {
-      entry = this.#track(key, instance);
+      entry = this.#track(key, path);
     } catch (error) {
       if (!(error instanceof KedgeError)) throw error;
-      return reportUnreadableLedger(instance, error, pass, this.tenure !== undefined);
+      return stored
+        ? reportUnreadableLedger(stored, error, pass, this.tenure !== undefined)
+        : retry(error.message);
     }
     const { tracked } = entry;
     const { local } = tracked;
+    const instance = this.#instanceFor(local, stored, pass);
     local.link = storeLink(local, instance, pass, {
       vault: this.vault,
       sites: this.sites,
@@ -182,7 +213,9 @@ export class InstanceController implements Controller, NodeAgent {
     Object.assign(entry, { convergence, passesBegun: entry.passesBegun + 1 });
     this.#passesUnderWay += 1;
     try {
-      return await convergence.run();
+      const outcome = await convergence.run();
+      // Only the store can tell whether an instance that was not kept still exists.
+      return stored || pass.isStoreRead ? outcome : again(STORE_POLL_MS);
     } finally {
       this.#passesUnderWay -= 1;
       entry.convergence = undefined;
@@ -271,9 +304,16 @@ export class InstanceController implements Controller, NodeAgent {
     return instanceKey(path, this.sites.local.nodename);
   }
 
-  #ghostOf(key: string): Instance | undefined {
-    const path = this.#entries.get(key)?.tracked.local.path ?? this.#onRecord.get(key);
-    return path && this.tenure && ghostOf(path, this.sites.local.nodename);
+  #pathWithoutObject(key: string): ObjectPath | undefined {
+    return this.tenure && (this.#entries.get(key)?.tracked.local.path ?? this.#onRecord.get(key));
+  }
+
+  /** Until the store has been read, what ran is kept running and can be fenced, and nothing else is begun. */
+  #instanceFor(local: LocalInstance, stored: Instance | undefined, pass: Pass): Instance {
+    const { nodename } = this.sites.local;
+    if (stored && (pass.isStoreRead || local.isAdopted)) return stored;
+    const isExclusive = local.ledger.run.holding !== undefined;
+    return (pass.isStoreRead ? ghostOf : placeholderOf)(local.path, nodename, isExclusive);
   }
 
   #onTenureChange(): void {
@@ -295,12 +335,11 @@ export class InstanceController implements Controller, NodeAgent {
     return this.#drainScope === 'all' || (this.#drainScope === 'own' && !local.isAdopted);
   }
 
-  #track(key: string, instance: Instance): Entry {
+  #track(key: string, path: ObjectPath): Entry {
     const known = this.#entries.get(key);
     if (known) return known;
-    this.#remains.noteArrival(ownerPath(instance));
-    const neighbours = (): LocalInstance[] => [...this.#entries.values()].map(({ tracked }) => tracked.local);
-    const local = new LocalInstance(ownerPath(instance), this.host, this.catalog, neighbours, holdingOf);
+    this.#remains.noteArrival(path);
+    const local = new LocalInstance(path, this.#node);
     const entry = {
       tracked: new TrackedInstance(local, () => this.#wakeNow(key), this.#stopping.signal, this.peers),
       passesBegun: 0,

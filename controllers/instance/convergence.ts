@@ -9,6 +9,7 @@ import { monotonicNow } from '../../src/util/time.js';
 import { ActionFailed } from './action.js';
 import { noteDrift } from './drift.js';
 import { type Activity, Executor } from './executor.js';
+import { ForcedStop } from './forced-stop.js';
 import { waitingForRight } from './holding.js';
 import { isCalledOff, isLeader, syncsLast } from './manner.js';
 import { failedMonitor, fallBackFromMonitor, takeMonitorAction } from './monitor.js';
@@ -55,6 +56,7 @@ export class Convergence {
   readonly #interruption = new AbortController();
   readonly #signals: Signals;
   readonly #publisher: StatusPublisher;
+  readonly #forcedStop: ForcedStop;
   #intent: Intent = { aim: 'started' };
   #activity: Activity | undefined;
   #waiting: Waiting | undefined;
@@ -63,6 +65,7 @@ export class Convergence {
 
   constructor(private readonly setting: ConvergenceSetting) {
     this.#publisher = new StatusPublisher(setting.pass, setting.instance);
+    this.#forcedStop = new ForcedStop(setting.tracked.local, setting.pass.signal);
     this.#signals = { signal: this.#interruption.signal, shutdown: setting.pass.signal };
   }
 
@@ -89,6 +92,8 @@ export class Convergence {
       obstacle: refusal,
     });
     tracked.tasks.adopt();
+    // Nobody waits for an instance that has gone already, so that one is stopped in good order.
+    if (orders?.forceDelete && instance.spec.owner.uid) this.#forcedStop.force();
     pass.signal.addEventListener('abort', () => this.interrupt(pass.signal.reason));
     pass.onInputChange(() => this.#onInputChange());
     try {
@@ -106,6 +111,7 @@ export class Convergence {
 
   async #converge(): Promise<Outcome> {
     const { local, observer, scheduler } = this.setting.tracked;
+    await this.#settleAdoptedCommands();
     await this.#observe();
     const request = this.#pendingRequest();
     if (request) await this.#serve(request);
@@ -141,6 +147,19 @@ export class Convergence {
         ...(isWritten ? [] : [now + RECHECK_MS]),
         ...(local.upkeepFaults.size > 0 ? [now + UPKEEP_RETRY_MS] : []),
       ) - now,
+    );
+  }
+
+  /** A command that an earlier daemon left belongs to no step of this one, which could call it off. */
+  async #settleAdoptedCommands(): Promise<void> {
+    const { tracked, pass } = this.setting;
+    const { local, observer } = tracked;
+    await local.commands.adopt(tracked.shutdown, (rid) => observer.markStale(rid));
+    const isEnded = (rid: string): boolean =>
+      local.isFenced(local.running(rid) ?? local.declared?.resources.get(rid)) ||
+      this.#intent.orders?.forceDelete === true;
+    await Promise.all(
+      local.commands.adoptedRids.filter(isEnded).map((rid) => local.commands.end(rid, 0, pass.signal)),
     );
   }
 
@@ -241,7 +260,6 @@ export class Convergence {
       sessionId: request?.id ?? randomUUID(),
       isSelected: request?.rids !== undefined,
       isLeader: isLeader(spec, request),
-      isFenced: this.#intent.aim === 'fenced',
       lackOfRight: () => this.#lackOfRight()?.message,
       rollsBack: (local.declared?.object.rollback ?? true) && !request?.keepStarted,
       isOutdated: () => this.#isOutdated,
@@ -249,6 +267,7 @@ export class Convergence {
         this.#publisher.progress(() => ({ ...this.#situation(), activity: this.#activity })),
       onActivity: (activity) => {
         this.#activity = activity;
+        this.#forcedStop.watch(activity.rids);
         this.#publisher.progress(
           () => ({ ...this.#situation(), activity: this.#activity ?? activity }),
           this.setting.otherPasses(),
@@ -266,6 +285,7 @@ export class Convergence {
       failure = error;
     } finally {
       this.#activity = undefined;
+      this.#forcedStop.watch([]);
       release?.();
       releaseData?.();
     }
@@ -317,7 +337,7 @@ export class Convergence {
         ({ goal, running, isFoundUp }) => goal === 'stopped' && (running || isFoundUp),
       );
     const ridsLeft = () => left().map(({ rid }) => rid);
-    if (left().length === 0) return true;
+    if (left().length === 0) return local.commands.adoptedRids.length === 0;
     const isHeldUp =
       local.holders.length > 0 || this.#waiting || left().some(({ isOptional }) => !isOptional);
     if (isHeldUp && !isForced) return false;
@@ -331,6 +351,7 @@ export class Convergence {
     const { pass, instance, tracked } = this.setting;
     await this.#publisher.finish();
     tracked.local.ledger.forgetRun();
+    tracked.local.host.containment.remove(tracked.local.names.cgroup);
     await pass.write(
       withoutFinalizer(pass.get(instanceKind, objectKey(instance.metadata)) ?? instance, INSTANCE_FINALIZER),
     );
@@ -344,6 +365,7 @@ export class Convergence {
     const latest = pass.get(instanceKind, objectKey(instance.metadata));
     if (!latest || latest.metadata.generation === instance.metadata.generation) return;
     this.#isOutdated = true;
+    if (latest.spec.orders?.forceDelete) this.#forcedStop.force();
     try {
       const next = tracked.local.evaluate(latest, site);
       const intent = intentOf(latest, next, node, tracked.local.holders.length > 0);

@@ -80,6 +80,7 @@ export class Executor {
     let hasFailed = false;
     for (const resource of rids.flatMap((rid) => this.setting.local.running(rid) ?? [])) {
       if (hasFailed && resource.driver?.isFoundation) return;
+      this.setting.onActivity({ action: 'stop', rids: [resource.config.rid] });
       await this.#steps.stopBluntly(resource).catch((error: unknown) => {
         if (!(error instanceof ActionFailed)) throw error;
         hasFailed = true;

@@ -27,19 +27,34 @@ function exclusiveResources(local: LocalInstance): BoundResource[] {
     .filter(({ values }) => !values.standby);
 }
 
+const killing = ({ name, cgroup }: { name: string; cgroup: string }): FenceStep => ({ kill: name, cgroup });
+
+/** What takes one started resource down by force. */
+export function fenceStepsOf(local: LocalInstance, resource: BoundResource): FenceStep[] {
+  const { rid } = resource.config;
+  return [
+    killing(local.names.of(rid)),
+    ...local.commands.fenceSteps(rid),
+    ...(resource.driver?.fence?.(local.atRest(resource)) ?? []),
+  ];
+}
+
 /** What the guard needs to take the instance down without the daemon. */
 export function holdingOf(local: LocalInstance): Holding | undefined {
-  const { started, runs } = local.ledger.run;
+  const { started, runs, commands = [] } = local.ledger.run;
   const resources = exclusiveResources(local);
-  const steps = resources.flatMap((resource): FenceStep[] => [
-    { kill: local.familyName(resource.config.rid) },
-    ...(resource.driver?.fence?.(local.atRest(resource)) ?? []),
-  ]);
+  const leased = commands.filter(({ needsLease }) => needsLease);
+  const steps = [
+    ...resources.flatMap((resource) => fenceStepsOf(local, resource)),
+    ...leased.flatMap(({ rid }) => (started[rid] ? [] : local.commands.fenceSteps(rid))),
+  ];
   if (steps.length === 0) return undefined;
-  const kills = Object.entries(runs).map(([id, { rid }]) => ({ kill: local.familyName(rid, id) }));
   return {
-    steps: [...steps, ...kills],
-    isStarting: resources.some(({ config }) => started[config.rid]?.phase === 'starting'),
+    steps: [...steps, ...Object.entries(runs).map(([id, { rid }]) => killing(local.names.of(rid, id)))],
+    apps: resources.flatMap((resource) => local.appFencing?.describe(resource, local.atRest(resource)) ?? []),
+    isStarting:
+      resources.some(({ config }) => started[config.rid]?.phase === 'starting') ||
+      leased.some(({ process }) => !process),
   };
 }
 
@@ -49,7 +64,10 @@ export function reportedHolding({ tracked: { local, observer } }: Situation): In
     !resource.values.standby &&
     !resource.driver?.run &&
     observer.observation(resource.config.rid).status === 'up';
-  if (exclusiveResources(local).length === 0)
+  if (
+    exclusiveResources(local).length === 0 &&
+    !local.ledger.run.commands?.some(({ needsLease }) => needsLease)
+  )
     return local.resources().some(isFoundUp) ? 'unfenced' : undefined;
   return local.ledger.run.holding && !local.ledger.isUnsaved ? 'fenced' : 'unfenced';
 }

@@ -1,4 +1,4 @@
-import { appendFileSync, rmSync, statSync } from 'node:fs';
+import { appendFileSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { InstanceReport, ResourceFailure } from '../../crds/instance.js';
 import type { Request, RequestResult } from '../../crds/orders.js';
@@ -9,6 +9,7 @@ import type { SyncRecord } from '../../src/drivers/sync/replication.js';
 import { hasCode, KedgeError, messageOf } from '../../src/errors.js';
 import { replaceFile, replaceFileDurably } from '../../src/host/files.js';
 import { bootFolder, type Paths } from '../../src/host/paths.js';
+import type { ProcessIdentity } from '../../src/host/procfs.js';
 import { readState, serializeState } from '../../src/host/state-file.js';
 import { isEmpty, mapValues } from '../../src/util/records.js';
 import type { ResourceConfig } from './declared.js';
@@ -37,6 +38,19 @@ export interface ProvisionRecord {
   memo?: unknown;
 }
 
+/** A trigger or another command that is under way. */
+export interface CommandRecord {
+  rid: string;
+  /** Which branch of the resource's commands it is. */
+  branch: number;
+  /** When its time is up, on the monotonic clock. */
+  until?: number;
+  /** It must not outlast the node's lease. */
+  needsLease?: boolean;
+  /** Absent while it is about to be launched. */
+  process?: ProcessIdentity;
+}
+
 interface RunState {
   /** The instance's uid and generation that the setbacks belong to. */
   intent?: string;
@@ -45,6 +59,7 @@ interface RunState {
   restarts: Record<string, number>;
   /** The runs of tasks that are under way, by an id of their own. */
   runs: Record<string, { rid: string; since: number }>;
+  commands?: CommandRecord[];
   /** The latest request that has ended, and the intent that it came with. */
   request?: RequestResult & { action: Request['action']; intent?: string; failure?: ResourceFailure };
   /** The id of the request whose stops are done. */
@@ -62,11 +77,18 @@ interface RunState {
   snoozedUntil?: number;
 }
 
-interface DurableState {
+export interface DataPlaces {
   provisioned: Record<string, ProvisionRecord>;
+  /** By resource, where else its data is: behind links, or in what Kedge did not provision. */
+  places?: Record<string, string[]>;
+}
+
+interface DurableState extends DataPlaces {
   lastRuns: Record<string, LastRun>;
   /** Of a Volume: the turn in which it was last started here. */
   turn?: number;
+  /** Of a Volume: the first start that its data here descends from. */
+  origin?: string;
   copies?: InstanceReport['copies'];
   syncs?: Record<string, SyncRecord>;
 }
@@ -82,7 +104,9 @@ export class Ledger {
   readonly run: RunState;
   readonly provisioned: DurableState['provisioned'];
   readonly lastRuns: DurableState['lastRuns'];
+  readonly places: Record<string, string[]>;
   turn: number | undefined;
+  origin: string | undefined;
   copies: DurableState['copies'];
   readonly syncs: Record<string, SyncRecord>;
   /** The last attempt to save `run` failed. */
@@ -101,12 +125,13 @@ export class Ledger {
     this.#runFile = join(bootFolder(paths), file);
     this.#durableFile = join(paths.ledgers, file);
     this.#runFileBytes = statSync(this.#runFile, { throwIfNoEntry: false })?.size ?? 0;
-    const saved = this.#runFileBytes > 0 ? readState<RunState>(this.#runFile) : undefined;
-    this.run = { started: {}, setbacks: {}, restarts: {}, runs: {}, ...saved };
+    this.run = { started: {}, setbacks: {}, restarts: {}, runs: {}, ...readState<RunState>(this.#runFile) };
     const durable = readState<DurableState>(this.#durableFile);
     this.provisioned = durable?.provisioned ?? {};
     this.lastRuns = durable?.lastRuns ?? {};
+    this.places = durable?.places ?? {};
     this.turn = durable?.turn;
+    this.origin = durable?.origin;
     this.copies = durable?.copies;
     this.syncs = durable?.syncs ?? {};
   }
@@ -120,7 +145,7 @@ export class Ledger {
     this.run.holding = this.describeHolding();
     const line = `\n${serializeState(this.run)}`;
     try {
-      if (this.#runFileBytes + line.length > MOST_RUN_FILE_BYTES) {
+      if (this.#runFileBytes === 0 || this.#runFileBytes + line.length > MOST_RUN_FILE_BYTES) {
         replaceFile(this.#runFile, line);
         this.#runFileBytes = 0;
       } else {
@@ -151,11 +176,11 @@ export class Ledger {
 
   saveDurable(): Promise<void> {
     const saved = this.#flushing.then(async () => {
-      const { provisioned, lastRuns, syncs, turn, copies } = this;
+      const { provisioned, places, lastRuns, syncs, turn, origin, copies } = this;
       if (isEmpty(lastRuns) && !tellsOfData(this)) return rmSync(this.#durableFile, { force: true });
       await replaceFileDurably(
         this.#durableFile,
-        serializeState({ provisioned, lastRuns, syncs, turn, copies }),
+        serializeState({ provisioned, places, lastRuns, syncs, turn, origin, copies }),
       ).catch((error: unknown) => {
         throw cannotWrite(this.#durableFile, error);
       });
@@ -166,11 +191,25 @@ export class Ledger {
 
   forgetRun(): void {
     rmSync(this.#runFile, { force: true });
+    this.#runFileBytes = 0;
   }
 }
 
-function tellsOfData({ provisioned, syncs, turn, copies }: DurableState): boolean {
-  return !isEmpty(provisioned) || !isEmpty(syncs) || Boolean(turn || copies);
+/** The objects that have a ledger in a folder. */
+export function ledgersIn(folder: string): ObjectPath[] {
+  return readdirSync(folder).flatMap((file) => {
+    const [, namespace, kind, name] = /^([^+]+)\+([^+]+)\+([^+]+)\.json$/.exec(file) ?? [];
+    return namespace && kind && name ? { namespace, kind, name } : [];
+  });
+}
+
+export const durableLedgersIn = (paths: Paths): ObjectPath[] => ledgersIn(paths.ledgers);
+
+export const readDurable = (paths: Paths, path: ObjectPath): DurableState | undefined =>
+  readState(join(paths.ledgers, fileOf(path)));
+
+function tellsOfData({ provisioned, places, syncs, turn, copies }: DurableState): boolean {
+  return !isEmpty(provisioned) || !isEmpty(places) || !isEmpty(syncs) || Boolean(turn || copies);
 }
 
 /** Removes the ledger of an object that is long gone, unless it tells of data that is still on the node. */

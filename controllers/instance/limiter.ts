@@ -1,6 +1,5 @@
 import { basename } from 'node:path';
 import { groupOf } from '../../src/config/catalog.js';
-import type { ObjectPath } from '../../src/config/object-path.js';
 import type { PgLimits } from '../../src/config/pg-keywords.js';
 import { hasCode, messageOf } from '../../src/errors.js';
 import { canJoinBeforeExec } from '../../src/host/cgroup-entry.js';
@@ -11,6 +10,7 @@ import type { Cgroups } from '../../src/host/cgroups.js';
 import type { Enclosure, ProcessFamily } from '../../src/host/process-family.js';
 import { sameJson } from '../../src/util/records.js';
 import type { Declared, ResourceConfig } from './declared.js';
+import type { FamilyNames } from './families.js';
 import type { Ledger } from './ledger.js';
 
 /** A process may fork while it is being moved, so the move is repeated, but not for ever. */
@@ -18,7 +18,7 @@ const MOST_MOVE_ROUNDS = 5;
 
 /** What the limiter needs of its instance. */
 export interface Limited {
-  path: ObjectPath;
+  names: FamilyNames;
   declared: Declared | undefined;
   ledger: Ledger;
   family(rid: string): ProcessFamily;
@@ -37,8 +37,7 @@ export class Limiter {
     private readonly instance: Limited,
     private readonly cgroups: Cgroups,
   ) {
-    const { namespace, kind, name } = instance.path;
-    this.#service = `${namespace}+${kind}+${name}`;
+    this.#service = instance.names.cgroup;
     this.#hasGroups = cgroups.wereLeftFor(this.#service);
   }
 

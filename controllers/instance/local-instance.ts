@@ -1,7 +1,9 @@
 import { type DataSpec, dataKeys, REDACTED } from '../../crds/data.js';
 import type { Instance, InstanceSpec } from '../../crds/instance.js';
+import type { AppFence } from '../../src/cluster/fence-commands.js';
 import type { Holding } from '../../src/cluster/holdings.js';
-import { type Catalog, groupOf } from '../../src/config/catalog.js';
+import type { Tenure } from '../../src/cluster/tenure.js';
+import type { Catalog } from '../../src/config/catalog.js';
 import { valueOfKey } from '../../src/config/data.js';
 import { Evaluator } from '../../src/config/evaluator.js';
 import type { KeywordTexts } from '../../src/config/keyword.js';
@@ -12,7 +14,7 @@ import type { Site } from '../../src/config/site.js';
 import { splitOnSpace } from '../../src/config/words.js';
 import type { DataPath, Driver, Observation, Resource } from '../../src/drivers/driver.js';
 import type { VolumeAccess } from '../../src/drivers/volume/access.js';
-import { messageOf } from '../../src/errors.js';
+import { Interrupted, messageOf } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import { ACTION_LOG } from '../../src/host/log-directory.js';
 import type { LogFile } from '../../src/host/log-file.js';
@@ -21,6 +23,8 @@ import { signalProcess } from '../../src/host/procfs.js';
 import type { Severity } from '../../src/host/syslog.js';
 import type { EventNote } from '../../src/runtime/controller.js';
 import { isEmpty, sameJson } from '../../src/util/records.js';
+import { AppFencing } from './app-fencing.js';
+import { Commands } from './commands.js';
 import {
   type BoundResource,
   bind,
@@ -30,6 +34,7 @@ import {
   resolve,
   withHandlingOf,
 } from './declared.js';
+import { FamilyNames, isWorkload } from './families.js';
 import { dataPathsOf } from './foundations.js';
 import { Ledger } from './ledger.js';
 import { Limiter } from './limiter.js';
@@ -40,6 +45,8 @@ export type CallContext = Pick<Resource, 'signal' | 'shutdown' | 'isFoundationUp
   /** Each run of a task has a process family of its own. */
   runId?: string;
   isResumed?: boolean;
+  /** When `signal` times out. */
+  limitMs?: number;
 };
 
 /** The little that an instance needs of the store. */
@@ -57,14 +64,28 @@ export interface StoreLink {
   record(note: EventNote): void;
 }
 
-/** These are started in numbers. The tools of other drivers are few, and stay the daemon's own children. */
-const WORKLOAD_GROUPS = ['app', 'task'];
+/** What an instance has of its node. */
+export interface NodeSetting {
+  host: Host;
+  catalog: Catalog<Driver>;
+  /** All the instances on this node. */
+  neighbours(): LocalInstance[];
+  describeHolding(local: LocalInstance): Holding | undefined;
+  /** Absent on a lone node. */
+  cluster: { tenure: Tenure; appFence: AppFence } | undefined;
+}
+
 const NEVER_ABORTED = new AbortController().signal;
 
 /** One instance on this node: what is declared of it, what was done for it, and its drivers' view. */
 export class LocalInstance {
   readonly ledger: Ledger;
   readonly limiter: Limiter;
+  readonly host: Host;
+  readonly names: FamilyNames;
+  readonly commands: Commands;
+  /** Absent on a lone node. */
+  readonly appFencing: AppFencing | undefined;
   /** Some of it was running before this daemon started. */
   readonly isAdopted: boolean;
   /** Absent while the configuration cannot be evaluated, and `configError` says why. */
@@ -87,15 +108,16 @@ export class LocalInstance {
 
   constructor(
     readonly path: ObjectPath,
-    readonly host: Host,
-    private readonly catalog: Catalog<Driver>,
-    /** All the instances on this node. */
-    private readonly neighbours: () => LocalInstance[],
-    describeHolding: (local: LocalInstance) => Holding | undefined,
+    readonly node: NodeSetting,
   ) {
+    const { host, cluster } = node;
+    this.host = host;
+    this.names = new FamilyNames(path);
     this.ledger = new Ledger(host.paths, path, () =>
-      this.spec?.isExclusive ? describeHolding(this) : undefined,
+      this.spec?.isExclusive ? node.describeHolding(this) : undefined,
     );
+    this.commands = new Commands(this, host.processes);
+    this.appFencing = cluster && new AppFencing(this, cluster.appFence);
     this.limiter = new Limiter(this, host.cgroups);
     this.isAdopted = !isEmpty(this.ledger.run.started);
     for (const rid of Object.keys(this.ledger.run.started)) host.logs.keepRotated(this.output(rid));
@@ -107,7 +129,7 @@ export class LocalInstance {
       uid: instance.spec.owner.uid,
       sections: sectionsOf(instance.spec.config),
     };
-    return declare(new Evaluator(object, site, this.catalog), this.catalog);
+    return declare(new Evaluator(object, site, this.node.catalog), this.node.catalog);
   }
 
   /** Takes in the instance's present spec. Returns whether that is news. */
@@ -145,7 +167,7 @@ export class LocalInstance {
     if (!config) return undefined;
     const declared = this.declared?.resources.get(rid);
     if (declared?.config === config) return declared;
-    const bound = this.#bound.get(config) ?? bind(config, this.catalog);
+    const bound = this.#bound.get(config) ?? bind(config, this.node.catalog);
     this.#bound.set(config, bound);
     return bound;
   }
@@ -179,6 +201,25 @@ export class LocalInstance {
     return this.spec?.isExclusive === true && this.spec.claim?.isRevoked === true;
   }
 
+  /** Whether only the node with the claim and the lease may run the resource. */
+  isExclusive(resource: BoundResource | undefined): boolean {
+    return this.spec?.isExclusive === true && !resource?.values.standby;
+  }
+
+  /** Whether the resource is to be down by force, as this node has lost its lease. */
+  isFenced(resource: BoundResource | undefined): boolean {
+    return this.isExclusive(resource) && this.node.cluster?.tenure.isFenced === true;
+  }
+
+  /** For a command of a resource that this node has the claim on: throws once the node may have been fenced. */
+  leaseCheckFor(resource: BoundResource | undefined): (() => void) | undefined {
+    const tenure = this.node.cluster?.tenure;
+    if (!tenure || !this.isExclusive(resource) || !this.spec?.claim) return undefined;
+    return () => {
+      if (tenure.isFenced || tenure.isInDoubt) throw new Interrupted('the lease of this node has ended');
+    };
+  }
+
   get isSnoozed(): boolean {
     return Date.now() < (this.ledger.run.snoozedUntil ?? 0);
   }
@@ -197,7 +238,8 @@ export class LocalInstance {
       ...Object.keys(started).map((rid) => this.family(rid)),
       ...Object.entries(runs).map(([id, { rid }]) => this.family(rid, id)),
     ];
-    return (await Promise.all(families.map((family) => family.members()))).flat().map(({ pid }) => pid);
+    const members = await Promise.all(families.map((family) => family.members()));
+    return [...new Set(members.flat().map(({ pid }) => pid))];
   }
 
   /** Throws if a late reference cannot be resolved yet. */
@@ -234,6 +276,11 @@ export class LocalInstance {
       rid,
       values,
       processes: this.family(rid, context.runId),
+      commands: this.commands.of(rid, {
+        limitMs: context.limitMs ?? values.timeout,
+        // What a fence itself runs needs no lease.
+        assertLease: this.isFenced(resource) ? undefined : this.leaseCheckFor(resource),
+      }),
       runId: context.runId,
       limits: config.limits ?? [],
       isResumed: context.isResumed ?? false,
@@ -244,7 +291,8 @@ export class LocalInstance {
             targets: this.declared && ledger.run.started[rid] ? targetsOf(this.declared, resource) : [],
           }
         : undefined,
-      pathsOfOthers: () => this.neighbours().flatMap((other) => (other === this ? [] : other.#dataPaths())),
+      pathsOfOthers: () =>
+        this.node.neighbours().flatMap((other) => (other === this ? [] : other.#dataPaths())),
       data: (kind, name) => this.#data(rid, { namespace: this.path.namespace, kind, name }),
       volumes: this.link?.volumesFor(rid) as VolumeAccess,
       network: (name) =>
@@ -298,16 +346,13 @@ export class LocalInstance {
     }
   }
 
-  familyName(rid: string, runId?: string): string {
-    return [formatPath(this.path), rid, ...(runId ? [runId] : [])].join('\n');
-  }
-
   family(rid: string, runId?: string): ProcessFamily {
     const known = runId ? undefined : this.#families.get(rid);
     if (known) return known;
-    const family = this.host.processes.family(this.familyName(rid, runId));
+    const { name, cgroup } = this.names.of(rid, runId);
+    const family = this.host.processes.family(name, isWorkload(rid) ? cgroup : undefined);
     family.enclose = () => this.limiter.enclose(rid);
-    family.mayDelegate = () => WORKLOAD_GROUPS.includes(groupOf(rid)) && !this.spec?.isExclusive;
+    family.mayDelegate = () => isWorkload(rid) && !this.spec?.isExclusive;
     if (!runId) this.#families.set(rid, family);
     return family;
   }
@@ -334,7 +379,8 @@ export class LocalInstance {
   #dataPaths(): DataPath[] {
     return this.dataPathsOf(
       this.resources().filter(
-        ({ config }) => this.ledger.provisioned[config.rid] || this.running(config.rid),
+        ({ config, values }) =>
+          this.ledger.provisioned[config.rid] || this.running(config.rid) || !values.unprovision,
       ),
     );
   }
@@ -356,7 +402,7 @@ export class LocalInstance {
       if (needsRestart(running, declared)) {
         // The old way of stopping it has failed, and the same edit may well be mending that.
         if (setbacks[rid]?.kind !== 'stop' || running.config.driver !== config.driver) continue;
-        config = withHandlingOf(declared, running, this.catalog);
+        config = withHandlingOf(declared, running, this.node.catalog);
       }
       this.ledger.isUnsaved ||= !sameJson(record.config, config);
       record.config = config;

@@ -46,9 +46,10 @@ async function runPreAction(local: LocalInstance, rid: string, signal: AbortSign
   const argv = local.declared?.object.pre_monitor_action;
   if (!argv) return;
   local.log(rid, 'running pre_monitor_action');
+  const assertLease = local.leaseCheckFor(local.running(rid) ?? local.declared?.resources.get(rid));
   try {
     const exit = await withDeadline(PRE_ACTION_LIMIT_MS, signal, (limited) =>
-      local.host.processes.run({ argv }, local.output(rid), limited),
+      local.commands.run(rid, { argv }, { signal: limited, limitMs: PRE_ACTION_LIMIT_MS, assertLease }),
     );
     if (exit.code !== 0) throw new Error(`it ${describeExit(exit)}`);
   } catch (error) {

@@ -64,6 +64,8 @@ export class StatusPublisher {
 
   async #write({ report, verdict }: ReturnType<typeof reportOf>): Promise<void> {
     const { uid, generation } = this.instance.metadata;
+    // The first reading of the store causes another pass.
+    if (!this.pass.isStoreRead) return;
     const latest = this.pass.get(instanceKind, objectKey(this.instance.metadata));
     if (latest?.metadata.uid !== uid) return;
     const conditions = conditionsFor(verdict, latest.status?.conditions, new Date());

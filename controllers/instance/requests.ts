@@ -1,14 +1,32 @@
 import { destroysData, type Request, startsSomething } from '../../crds/orders.js';
 import { KedgeError } from '../../src/errors.js';
 import { monotonicNow } from '../../src/util/time.js';
-import { takesActions } from './declared.js';
+import { type BoundResource, takesActions } from './declared.js';
 import type { Executor } from './executor.js';
-import { movedSince } from './foundations.js';
+import { dataPathsOf, movedSince } from './foundations.js';
 import type { LocalInstance } from './local-instance.js';
 import type { Observer } from './observer.js';
 import { type Plan, planFor, type ResourceState } from './plan.js';
 import { obstacleToStarting, snapshotOf } from './snapshot.js';
 import { isTask } from './tasks.js';
+
+export const DISABLED_KEEPS_DATA = 'it is disabled, so its data is left alone; enable it first';
+
+/** Why the data of the named resources cannot be destroyed, if a resource that may use it stays up. */
+export function whyDataIsInUse(
+  resources: readonly BoundResource[],
+  named: readonly string[],
+  staysUp: (rid: string) => boolean,
+): string | undefined {
+  const holders = resources.filter(
+    (resource) => named.includes(resource.config.rid) && dataPathsOf(resource).length > 0,
+  );
+  const above = resources.find(({ config: { rid, rank }, driver }) => {
+    const isUser = !driver?.isFoundation && !driver?.run && !driver?.replication;
+    return isUser && staysUp(rid) && holders.some(({ config }) => config.rank < rank);
+  });
+  return above && `${above.config.rid} would still be running on that data; stop it first, or add --force`;
+}
 
 /** An operator's request as plans: the ordinary ones, for the resources that it names, frozen or not. */
 export class RequestPlans {
@@ -71,8 +89,7 @@ export class RequestPlans {
   #skip(): void {
     const { action } = this.request;
     // A purge that passed for done would delete the service and leave its data.
-    if (destroysData(action))
-      throw new KedgeError('precondition', 'it is disabled, so its data is left alone; enable it first');
+    if (destroysData(action)) throw new KedgeError('precondition', DISABLED_KEEPS_DATA);
     this.local.log(undefined, `${action} skipped: the service is disabled`, 'warning');
   }
 
@@ -91,21 +108,9 @@ export class RequestPlans {
 
   #unprovision(executor: Executor): Promise<void> {
     const [named, { stop }] = [this.#named(), this.#stopPlan()];
-    const holders = this.local
-      .resources()
-      .filter(
-        (resource) => named.includes(resource.config.rid) && this.local.dataPathsOf([resource]).length > 0,
-      );
-    const above = this.local.resources().find(({ config: { rid, rank }, driver }) => {
-      const staysUp = this.local.running(rid) && !stop.includes(rid) && !driver?.isFoundation && !driver?.run;
-      return staysUp && !driver?.replication && holders.some(({ config }) => config.rank < rank);
-    });
-    if (above && !this.request.force) {
-      throw new KedgeError(
-        'precondition',
-        `${above.config.rid} would still be running on that data; stop it first, or add --force`,
-      );
-    }
+    const staysUp = (rid: string): boolean => this.local.running(rid) !== undefined && !stop.includes(rid);
+    const why = this.request.force ? undefined : whyDataIsInUse(this.local.resources(), named, staysUp);
+    if (why) throw new KedgeError('precondition', why);
     return executor.unprovision(named, stop);
   }
 
@@ -135,7 +140,10 @@ export class RequestPlans {
         return { ...state, goal: 'ignored' };
       // Asked to stop, Kedge also stops what it did not start and cannot see to be down.
       const declared = this.local.declared?.resources.get(state.rid);
-      const isInDoubt = action === 'stop' && this.observer.observation(state.rid).status !== 'down';
+      // Not where the service is placed elsewhere, as its `stop` might reach the owner through its address.
+      const isElsewhere = this.local.spec?.isSpare && this.local.isExclusive(declared);
+      const isInDoubt =
+        action === 'stop' && !isElsewhere && this.observer.observation(state.rid).status !== 'down';
       const hasRuns = declared !== undefined && isTask(declared) && this.local.runsOf(state.rid) > 0;
       return { ...state, goal: 'stopped', isFoundUp: state.isFoundUp || isInDoubt || hasRuns };
     };

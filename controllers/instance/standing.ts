@@ -1,7 +1,7 @@
 import type { Verdict } from '../../crds/conditions.js';
 import type { InstanceReport } from '../../crds/instance.js';
 import { destroysData } from '../../crds/orders.js';
-import { plural } from '../../src/util/text.js';
+import { capitalize, plural } from '../../src/util/text.js';
 import { formatDuration } from '../../src/util/time.js';
 import type { Activity } from './executor.js';
 import type { ResourceState } from './plan.js';
@@ -33,7 +33,6 @@ const DOING = {
   run: 'running',
   sync: 'syncing',
 };
-const capitalize = (text: string): string => text.charAt(0).toUpperCase() + text.slice(1);
 const held = (reason: string, message: string): Verdict => ({ phase: 'held', reason, message });
 
 function afterSetback(rid: string, { kind, count, retryAt, delayMs, failure }: Setback): Standing {

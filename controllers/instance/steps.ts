@@ -1,10 +1,12 @@
 import type { ResourceAction } from '../../src/config/resource-keywords.js';
 import type { DataPath, Resource } from '../../src/drivers/driver.js';
 import { Interrupted } from '../../src/errors.js';
-import { isEmpty } from '../../src/util/records.js';
+import { canonicalPath, readMounts } from '../../src/host/mounts.js';
+import { isEmpty, sameJson } from '../../src/util/records.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { Action, ActionFailed, type ActionSetting } from './action.js';
-import { type BoundResource, hasProvisioning } from './declared.js';
+import { dataOfOthers } from './data-of-others.js';
+import { type BoundResource, hasProvisioning, isStorage } from './declared.js';
 import { awaitRecords, awaitRecordsForRepair, dnsWaitOf } from './dns-wait.js';
 import { dataPathsOf } from './foundations.js';
 import { afterFailedStart, afterFailedStop } from './setbacks.js';
@@ -20,11 +22,12 @@ export interface StepSetting extends ActionSetting {
   rollsBack: boolean;
   /** Why nothing exclusive may start at this very moment. */
   lackOfRight(): string | undefined;
-  /** The processes have been killed already, so triggers and requirements are passed over. */
-  isFenced: boolean;
   /** Has the status written in the middle of a step. */
   reportProgress(): void;
 }
+
+/** Between SIGTERM and SIGKILL for what triggers have left running. */
+const LEFTOVER_GRACE_MS = 2000;
 
 /** What can be done to one resource. Each step keeps the ledger true, and throws ActionFailed. */
 export class Steps {
@@ -46,6 +49,7 @@ export class Steps {
     if (isRepair) run.restarts[rid] = (run.restarts[rid] ?? 0) + 1;
     try {
       await this.provision(resource);
+      await this.#notePlaces(resource);
       if (!isScaffold && !resource.values.standby) await this.#noteTurn();
       if (isRepair) await awaitRecordsForRepair(this.setting, this.setting.signal);
       await this.#action('start', resource).perform(async (view) => {
@@ -61,6 +65,7 @@ export class Steps {
       if (error instanceof ActionFailed) await this.#afterFailedStart(resource, error);
       throw error;
     } finally {
+      if (!run.started[rid] && !run.setbacks[rid]?.isRepair) await this.#endLeftovers(resource);
       local.ledger.trySave();
       await this.#observe(resource);
     }
@@ -71,21 +76,23 @@ export class Steps {
     const { run } = local.ledger;
     const { rid } = resource.config;
     try {
-      if (this.setting.syncsLast) await syncBeforeStop(this.setting.syncs, resource, this.setting.signal);
-      await this.#action('stop', resource)[this.setting.isFenced ? 'performBare' : 'perform'](
-        async (view) => {
-          // Only now, so that a stop that a trigger refused leaves the resource as it was.
-          Object.assign(run.started[rid] ?? {}, { phase: 'stopping' });
-          local.ledger.trySave();
-          try {
-            await resource.driver?.stop(view);
-          } finally {
-            await tasks.stop(rid);
-            await this.setting.syncs.stop(rid);
-          }
-          delete run.started[rid];
-        },
-      );
+      // A fence waits for no sync, trigger or requirement.
+      const isFenced = local.isFenced(resource);
+      if (this.setting.syncsLast && !isFenced)
+        await syncBeforeStop(this.setting.syncs, resource, this.setting.signal);
+      await this.#action('stop', resource)[isFenced ? 'performBare' : 'perform'](async (view) => {
+        // Only now, so that a stop that a trigger refused leaves the resource as it was.
+        Object.assign(run.started[rid] ?? {}, { phase: 'stopping' });
+        local.ledger.trySave();
+        try {
+          await this.#stopDriver(resource, view);
+        } finally {
+          await tasks.stop(rid);
+          await this.setting.syncs.stop(rid);
+        }
+        await this.#endLeftovers(resource);
+        delete run.started[rid];
+      });
       delete run.setbacks[rid];
       delete run.restarts[rid];
       local.log(rid, 'stopped');
@@ -93,6 +100,7 @@ export class Steps {
       this.#noteFailedStop(resource, error);
       throw error;
     } finally {
+      if (!run.started[rid]) await this.#endLeftovers(resource);
       local.ledger.trySave();
       await this.#observe(local.running(rid) ?? local.declared?.resources.get(rid) ?? resource);
     }
@@ -132,13 +140,16 @@ export class Steps {
     const { local } = this.setting;
     const { rid } = resource.config;
     if (!this.mayUnprovision(resource)) return local.log(rid, 'not unprovisioned, as declared');
-    await this.#action('unprovision', resource).perform(async (view) =>
-      resource.driver?.unprovision?.({ ...view, pathsOfOthers: () => [...view.pathsOfOthers(), ...kept] }),
-    );
+    await this.#action('unprovision', resource).perform(async (view) => {
+      if (!resource.driver?.unprovision) return;
+      const others = await dataOfOthers(local, [...view.pathsOfOthers(), ...kept]);
+      await resource.driver.unprovision({ ...view, pathsOfOthers: () => others });
+    });
     delete local.ledger.provisioned[rid];
+    delete local.ledger.places[rid];
     delete local.ledger.lastRuns[rid];
     if (isEmpty(local.ledger.provisioned))
-      Object.assign(local.ledger, { turn: undefined, copies: undefined });
+      Object.assign(local.ledger, { turn: undefined, origin: undefined, copies: undefined });
     delete local.ledger.syncs[rid];
     await local.ledger.saveDurable();
     local.log(rid, 'unprovisioned');
@@ -149,12 +160,33 @@ export class Steps {
     return resource.values.unprovision && this.#mayProvision(resource);
   }
 
+  /** So that its data is known for what it is after a deletion, and after a link to it has gone. */
+  async #notePlaces(resource: BoundResource): Promise<void> {
+    const { ledger } = this.setting.local;
+    const { rid } = resource.config;
+    const paths = isStorage(rid) ? dataPathsOf(resource) : [];
+    if (paths.length === 0) return;
+    const mounts = await readMounts();
+    // The node behind a device's link is another device's after the next boot.
+    const isFile = (path: string): boolean => path.startsWith('/') && !path.startsWith('/dev/');
+    const real = await Promise.all(
+      paths.filter(isFile).map((path) => canonicalPath(mounts, path).catch(() => path)),
+    );
+    const places = [...new Set([...paths, ...real])].filter(
+      (path) => !ledger.provisioned[rid]?.paths?.includes(path),
+    );
+    if (sameJson(places, ledger.places[rid] ?? [])) return;
+    ledger.places[rid] = places;
+    // A full disk must not keep a resource down.
+    await ledger.saveDurable().catch(() => {});
+  }
+
   /** Before anything can be written here, so that this node is known to have the newest data. */
   async #noteTurn(): Promise<void> {
     const { ledger, spec } = this.setting.local;
     await ledger.outdateCopies();
     if (!spec?.turn || spec.turn <= (ledger.turn ?? 0)) return;
-    ledger.turn = spec.turn;
+    [ledger.turn, ledger.origin] = [spec.turn, spec.origin];
     await ledger.saveDurable();
   }
 
@@ -178,8 +210,8 @@ export class Steps {
   /** The driver's stop alone: for what is left of a resource that died, and for a forced deletion. */
   async stopBluntly(resource: BoundResource): Promise<void> {
     try {
-      await this.#action('stop', resource).performBare(async (view) =>
-        resource.driver?.stop({ ...view, isSelected: false }),
+      await this.#action('stop', resource).performBare((view) =>
+        this.#stopDriver(resource, { ...view, isSelected: false }),
       );
       await this.setting.tasks.stop(resource.config.rid);
       await this.setting.syncs.stop(resource.config.rid);
@@ -188,6 +220,30 @@ export class Steps {
       this.#noteFailedStop(resource, error);
       throw error;
     }
+  }
+
+  async #stopDriver(resource: BoundResource, view: Resource): Promise<void> {
+    const { local } = this.setting;
+    const { appFencing, node } = local;
+    const isApp = resource.driver?.fenceByCommands !== undefined && local.running(view.rid) !== undefined;
+    if (isApp && node.cluster && local.isFenced(resource)) {
+      await local.commands.end(view.rid, 0, view.shutdown);
+      await appFencing?.takeDown(resource, view, node.cluster.tenure.marginMs);
+    } else {
+      if (isApp) await appFencing?.untilIdle(view.rid, view.signal);
+      await resource.driver?.stop(view);
+    }
+    appFencing?.forget(view.rid);
+  }
+
+  /** What the commands and runs of an exclusive resource have left would go on beside its next owner. */
+  async #endLeftovers(resource: BoundResource): Promise<void> {
+    const { local, shutdown } = this.setting;
+    const { rid } = resource.config;
+    if (!local.isExclusive(resource) || shutdown.aborted) return;
+    const graceMs = local.isFenced(resource) ? 0 : LEFTOVER_GRACE_MS;
+    await local.commands.end(rid, graceMs, shutdown);
+    if (resource.driver?.run && local.runsOf(rid) === 0) await local.family(rid).terminate(graceMs, shutdown);
   }
 
   #noteFailedStop({ config: { rid }, values }: BoundResource, error: unknown): void {
@@ -208,8 +264,13 @@ export class Steps {
     isRepair: boolean,
     assertRight: () => void,
   ): Promise<void> {
-    const { ledger } = this.setting.local;
+    const { local } = this.setting;
+    const { ledger, appFencing } = local;
     const { config } = resource;
+    if (resource.driver?.fenceByCommands && local.isExclusive(resource)) {
+      await appFencing?.untilIdle(config.rid, view.signal);
+      await appFencing?.keepCurrent(resource, view);
+    }
     const resumed = ledger.run.started[config.rid];
     ledger.run.started[config.rid] = { ...resumed, config, phase: 'starting' };
     try {

@@ -149,6 +149,11 @@ export class Receipts {
     assertAdmitted();
     const user = this.receivers().find(({ local }) => concerns(receipt, local) && isActive(local));
     if (user) throw new Error(`${formatPath(user.local.path)} is active on the receiver`);
+    const diverged = this.receivers().find(({ local }) => concerns(receipt, local) && hasDataOfItsOwn(local));
+    if (diverged)
+      throw new Error(
+        `the copy of ${formatPath(diverged.local.path)} on the receiver was written apart, and is not overwritten`,
+      );
     this.#open.add(receipt);
   }
 
@@ -172,4 +177,11 @@ export class Receipts {
       throw new Error(`${spec.node} is no target of ${opening.rid} on ${from}`);
     return sync;
   }
+}
+
+/** Its data does not descend from the same first start as that in use, and no sync has ever joined the two. */
+function hasDataOfItsOwn({ ledger, spec }: LocalInstance): boolean {
+  return (
+    ledger.turn !== undefined && !ledger.copies && spec?.origin !== undefined && spec.origin !== ledger.origin
+  );
 }

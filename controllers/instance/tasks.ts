@@ -144,6 +144,7 @@ export class Tasks {
     const { ledger } = this.local;
     this.#active.delete(id);
     delete ledger.run.runs[id];
+    this.local.family(rid, id).removeCgroup();
     ledger.trySave();
     this.observer.markStale(rid);
     await ledger.saveDurable().catch(() => {});
@@ -168,7 +169,7 @@ export class Tasks {
         const inside = driver?.isContained ? { user: undefined, cwd: undefined } : {};
         const onHost: Resource = { ...view, values: { ...view.values, ...inside } };
         const command = await commandFor(onHost as Resource<typeof processKeywords>, argv);
-        const exit = await view.host.processes.run(command, view.output, view.signal);
+        const exit = await view.commands.run(command, view.signal);
         if (exit.code !== 0) this.local.log(rid, `on_error ${describeExit(exit)}`, 'warning');
       })
       .catch((error: unknown) => this.local.log(rid, `on_error: ${messageOf(error)}`, 'warning'));

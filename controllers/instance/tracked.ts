@@ -15,7 +15,7 @@ export class TrackedInstance {
   constructor(
     readonly local: LocalInstance,
     wake: () => void,
-    shutdown: AbortSignal,
+    readonly shutdown: AbortSignal,
     peers: SyncPeers,
   ) {
     this.observer = new Observer(local, wake);

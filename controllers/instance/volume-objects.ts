@@ -11,11 +11,16 @@ import { hasCode } from '../../src/errors.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { allocate } from '../../src/storage/allocation.js';
 import { poolNamed } from '../../src/storage/pools.js';
+import { chooseStorageName } from '../../src/storage/storage-names.js';
 import { newObject, objectKey, revised } from '../../src/store/objects.js';
+import type { Guard } from '../../src/store/store.js';
 import { sameJson } from '../../src/util/records.js';
 
 /** The Volumes of one consumer, in the store. It changes the spec only of those that a consumer has made. */
 export class VolumeObjects {
+  /** What must still hold when the Volume that was last laid out is stored. */
+  #guards: Guard[] = [];
+
   constructor(
     private readonly consumer: Evaluator,
     private readonly pass: Pass,
@@ -62,7 +67,7 @@ export class VolumeObjects {
       );
       const next = await change(found);
       try {
-        if (next && !sameJson(next, found)) await this.pass.write(next);
+        if (next && !sameJson(next, found)) await this.pass.writeIf(found ? [] : this.#guards, [next]);
         return next;
       } catch (error) {
         if (!hasCode(error, 'conflict')) throw error;
@@ -81,13 +86,19 @@ export class VolumeObjects {
     const { site, catalog, object } = this.consumer;
     const { name, access, formerPool } = request;
     const { namespace } = object.path;
+    const { storageName, guards } = chooseStorageName(
+      { name, namespace },
+      site.setting('cluster', 'name') ?? '',
+      this.pass,
+    );
+    this.#guards = guards;
     const wish = {
       ...request,
       // What it made before takes room that it must not be refused for.
       ...(formerPool && !request.pool && poolNamed(this.pass, formerPool) && { pool: formerPool }),
       size: request.size && (formerPool ? 0 : request.size.bytes),
       shared: request.shared && this.#nodesFor(request).length > 1,
-      fqdn: `${name}.${namespace}.vol.${site.setting('cluster', 'name')}`,
+      fqdn: storageName,
       consumerValue: (path: string) => {
         const { section = DEFAULT, key } = splitKeyName(path);
         return this.consumer.value(section, key)?.text;

@@ -132,6 +132,7 @@ export class Arrangement {
           ? this.now.toISOString()
           : before?.placedAt,
       turn: isPlaced && !(wasPlaced(seat) && before?.turn) ? this.ties.nextTurn : before?.turn,
+      origin: this.ties.origin,
       isExclusive: this.isExclusive || undefined,
       needsStonith: this.#needsStonith || undefined,
       claim,

@@ -4,8 +4,9 @@ import type { Kind } from '../../crds/kind.js';
 import { membershipKind } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
 import { poolKind } from '../../crds/pool.js';
+import { retainedVolumeKind } from '../../crds/retained-volume.js';
 import { SERVICE_FINALIZER, type Service, type ServiceStatus, serviceKind } from '../../crds/service.js';
-import { RUNNABLE_KINDS } from '../../crds/volume.js';
+import { RUNNABLE_KINDS, volumeKind } from '../../crds/volume.js';
 import { memberOf } from '../../src/cluster/roster.js';
 import { MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
 import type { Catalog } from '../../src/config/catalog.js';
@@ -21,11 +22,15 @@ import {
   done,
   type Outcome,
   type Pass,
+  type Reader,
   stalled,
 } from '../../src/runtime/controller.js';
 import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
 import { guardOn, markedForDeletion, objectKey, withoutFinalizer } from '../../src/store/objects.js';
+import type { Guard } from '../../src/store/store.js';
+import { sameJson } from '../../src/util/records.js';
 import { instanceKey } from '../instance-facts.js';
+import { retainedOf, retentionOf } from '../storage/retained.js';
 import { type Ties, tiesOf } from '../storage/ties.js';
 import { readAffinities } from './affinity.js';
 import { Arrangement } from './arrangement.js';
@@ -38,7 +43,7 @@ import { serviceStatus } from './status.js';
 const FIRST_STATUS_MS = 5000;
 
 /** The nodes that may run services. */
-function workersOf(site: Site, pass: Pass): string[] {
+function workersOf(site: Site, pass: Reader): string[] {
   const roster = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
   return site.members.filter(
     (node) => !roster || (memberOf(roster, node) && !memberOf(roster, node)?.isWitness),
@@ -46,7 +51,8 @@ function workersOf(site: Site, pass: Pass): string[] {
 }
 
 async function finalize(service: Service, pass: Pass): Promise<Outcome> {
-  await pass.write(withoutFinalizer(service, SERVICE_FINALIZER));
+  const retention = service.kind === volumeKind.name ? retentionOf(service, pass) : [];
+  await pass.write(...retention, withoutFinalizer(service, SERVICE_FINALIZER));
   pass.record(service, { type: 'Normal', reason: 'Deleted', message: 'Deleted.' });
   return done;
 }
@@ -54,7 +60,14 @@ async function finalize(service: Service, pass: Pass): Promise<Outcome> {
 /** Places each Service or Volume, gives it an Instance on each of its nodes, and folds their statuses into its own. */
 export class ServiceController implements Controller {
   readonly name: string;
-  readonly reads = [instanceKind, membershipKind, poolKind, ...RUNNABLE_KINDS, ...SITE_KINDS];
+  readonly reads = [
+    instanceKind,
+    membershipKind,
+    poolKind,
+    retainedVolumeKind,
+    ...RUNNABLE_KINDS,
+    ...SITE_KINDS,
+  ];
   readonly writes;
   readonly passTimeoutMs = 60_000;
   readonly #decisions: Decisions;
@@ -70,6 +83,7 @@ export class ServiceController implements Controller {
     this.writes = [
       { kind: instanceKind, part: 'object', among: kind.name },
       { kind, part: 'status' },
+      { kind: retainedVolumeKind, part: 'object', among: kind.name },
     ] as const;
     this.#decisions = decisions;
   }
@@ -109,17 +123,39 @@ export class ServiceController implements Controller {
     pass: Pass,
   ): Promise<Outcome> {
     const arrangement = await this.#arrange(service, values, seatsNow, site, pass);
-    if (typeof arrangement !== 'string')
-      return this.#report(service, arrangement.seats, { arrangement }, pass);
-    const problem: Verdict = { phase: 'stalled', reason: 'NoPool', message: arrangement };
-    return this.#report(service, seatsNow(), { problem }, pass);
+    if (typeof arrangement === 'string') {
+      const problem: Verdict = { phase: 'stalled', reason: 'NoPool', message: arrangement };
+      return this.#report(service, seatsNow(), { problem }, pass);
+    }
+    const outcome = await this.#report(service, arrangement.seats, { arrangement }, pass);
+    // Once the Volume's own status says where the data is, the record would only go out of date.
+    const retained = this.kind === volumeKind ? retainedOf(service, pass) : undefined;
+    if (retained && sameJson(service.status?.lastUse, arrangement.ties.status?.lastUse) && service.status)
+      await pass.write(markedForDeletion(retained));
+    return outcome;
+  }
+
+  /** Why placement would refuse the request of a service that is not stored yet, if it would. */
+  refusalOf(service: Service, reader: Reader): string | undefined {
+    const site = this.sites.readOnce(reader);
+    const workers = workersOf(site, reader);
+    const { values, problem } = amongNodes(this.#decisions.of(service, site), workers);
+    if (!values || problem || values.scale !== undefined) return undefined;
+    const planned = this.#plan(
+      service,
+      values,
+      this.#seatsOf(service, values, { site, workers }, reader),
+      site,
+      reader,
+    );
+    return typeof planned === 'string' ? undefined : planned.arrangement.placement.refusal;
   }
 
   #seatsOf(
     service: Service,
     values: ObjectValues | undefined,
     { site, workers }: { site: Site; workers: string[] },
-    pass: Pass,
+    pass: Reader,
   ): Seat[] {
     const roster = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
     const [nodes = [], drpnodes = []] = [values?.nodes, values?.drpnodes].map((list) =>
@@ -156,6 +192,35 @@ export class ServiceController implements Controller {
     });
   }
 
+  /** The guards hold for as long as what it has an affinity with stays put. A text is why there is no arrangement. */
+  #plan(
+    service: Service,
+    values: ObjectValues,
+    seats: Seat[],
+    site: Site,
+    reader: Reader,
+  ): { arrangement: Arrangement; guards: Guard[] } | string {
+    const decisionOf = (other: Service) => this.#decisions.of(other, site);
+    const { affinities, guards } = readAffinities(
+      service,
+      (other) => decisionOf(other).values,
+      site.members,
+      reader,
+    );
+    let ties: Ties;
+    try {
+      ties = tiesOf(service, { ...decisionOf(service), values }, seats, {
+        reader,
+        site,
+        catalog: this.catalog,
+        decisionOf,
+      });
+    } catch (error) {
+      return `It cannot be laid out, as ${messageOf(error)}.`;
+    }
+    return { arrangement: new Arrangement(service, ties, seats, affinities, new Date()), guards };
+  }
+
   /** Gives the arrangement that the store has once it is written, so that the status is never behind, or why there is none. */
   async #arrange(
     service: Service,
@@ -166,20 +231,9 @@ export class ServiceController implements Controller {
   ): Promise<Arrangement | string> {
     for (;;) {
       const seats = seatsNow();
-      const valuesOf = (other: Service) => this.#decisions.of(other, site).values;
-      const { affinities, guards } = readAffinities(service, valuesOf, site.members, pass);
-      let ties: Ties;
-      try {
-        ties = tiesOf(service, { ...this.#decisions.of(service, site), values }, seats, {
-          reader: pass,
-          site,
-          catalog: this.catalog,
-          decisionOf: (other) => this.#decisions.of(other, site),
-        });
-      } catch (error) {
-        return `It cannot be laid out, as ${messageOf(error)}.`;
-      }
-      const arrangement = new Arrangement(service, ties, seats, affinities, new Date());
+      const planned = this.#plan(service, values, seats, site, pass);
+      if (typeof planned === 'string') return planned;
+      const { arrangement, guards } = planned;
       const changes = seats.flatMap(
         (seat) =>
           (seat.role === 'former'

@@ -22,7 +22,6 @@ export interface Decision {
   /** The Volumes that it uses. */
   volumes?: { name: string; allowsEmpty: boolean }[];
   /** Of a Volume. */
-  fqdn?: string;
   isShared?: boolean;
 }
 
@@ -80,7 +79,6 @@ function decide(evaluator: Evaluator): Decision {
           name: evaluator.value(rid, 'name')?.text ?? '',
           allowsEmpty: isSet(rid, 'allow_empty'),
         })),
-      fqdn: isVolume ? evaluator.expand(DEFAULT, '{fqdn}').text : undefined,
       // What its storage stands on decides, and a network filesystem is the same from everywhere.
       isShared:
         base !== undefined &&

@@ -54,8 +54,8 @@ function unplacedResult(
 
 /** What must not be forgotten of a Volume while it cannot be placed. */
 function keptOf(status: ServiceStatus | undefined): Partial<ServiceStatus> {
-  const { consumers, lastUse, dataOn, olderOn, layout } = status ?? {};
-  return { consumers, lastUse, dataOn, olderOn, layout };
+  const { consumers, lastUse, dataOn, olderOn, divergedOn, layout } = status ?? {};
+  return { consumers, lastUse, dataOn, olderOn, divergedOn, layout };
 }
 
 /** Folds a service's instances into its status. `problem` is what keeps it from being placed. */

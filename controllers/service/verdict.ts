@@ -132,6 +132,27 @@ function shortfall(service: Service, { seats, placement, handout, ties }: Arrang
   return undefined;
 }
 
+/** A service that only the drained node could run is down as its spec has it. Any other should have moved. */
+function strandedByDrain({ seats, placement, ties }: Arrangement): Verdict | undefined {
+  const placed = seats.filter(wasPlaced);
+  const isDrained = ({ instance, orders }: Seat): boolean =>
+    instance?.spec.target === 'started' &&
+    currentVerdict(instance)?.reason === 'Drained' &&
+    !orders.stopped &&
+    !orders.hold;
+  const [first] = placed;
+  const hasAlternative = seats.some((seat) => seat.role === 'node' && !seat.isDisabled && !wasPlaced(seat));
+  const isMeantToMove =
+    ties.values.orchestrate === 'ha' &&
+    ties.values.placement !== 'none' &&
+    (hasAlternative || placed.length > 1);
+  if (!first || !isMeantToMove || !placed.every(isDrained)) return undefined;
+  return stalled(
+    'NoCandidate',
+    `It is down, as ${first.node} is drained and ${placement.stuck.get(first.node)}.`,
+  );
+}
+
 function ofDeletion(service: Service, seats: readonly Seat[]): Verdict | undefined {
   const away = seats.find((seat) => seat.instance && !isWorking(seat));
   if (!away) return undefined;
@@ -168,10 +189,12 @@ export function serviceVerdict(
   const special =
     arrangement &&
     (doubt(arrangement) ??
+      arrangement.ties.divergence ??
       blockedTakeover(arrangement) ??
       blockedByStorage(arrangement) ??
       describeRollout(arrangement.rollout) ??
-      shortfall(service, arrangement));
+      shortfall(service, arrangement) ??
+      strandedByDrain(arrangement));
   if (special) return special;
   const unheard = seats.find((seat) => wasPlaced(seat) && !isWorking(seat) && !isGone(seat) && !seat.report);
   if (unheard)

@@ -1,7 +1,8 @@
+import type { Verdict } from '../../crds/conditions.js';
 import { type Instance, instanceKind } from '../../crds/instance.js';
 import type { Service, ServiceStatus } from '../../crds/service.js';
 import type { Volume } from '../../crds/volume.js';
-import { parsePath } from '../../src/config/object-path.js';
+import { formatPath, parsePath } from '../../src/config/object-path.js';
 import { splitOnSpace } from '../../src/config/words.js';
 import type { Reader } from '../../src/runtime/controller.js';
 import { instanceKey } from '../instance-facts.js';
@@ -10,16 +11,55 @@ import { isGone, type Seat, wasPlaced } from '../service/seats.js';
 // Which nodes have the data of a volume that each node keeps a copy of its own of.
 
 export type LastUse = ServiceStatus['lastUse'];
-export type Copies = Pick<ServiceStatus, 'dataOn' | 'olderOn'>;
+export type Copies = Pick<ServiceStatus, 'dataOn' | 'olderOn' | 'divergedOn'>;
+
+const usesOf = (seats: readonly Seat[]): NonNullable<LastUse>[] =>
+  seats.flatMap(({ node, instance: { status } = {} }) =>
+    status?.turn ? { node, turn: status.turn, origin: status.origin } : [],
+  );
+
+/** Whether neither copy descends from the other. A node of the first release notes no origin, even after a sync. */
+function areApart(one: Seat, other: Seat): boolean {
+  const [a, b] = [one.instance?.status, other.instance?.status];
+  if (one === other || !a?.turn || !b?.turn) return false;
+  const isSynced = a.copies?.[other.node] !== undefined && b.copies?.[one.node] !== undefined;
+  return a.turn === b.turn || (a.origin !== b.origin && !(isSynced && (!a.origin || !b.origin)));
+}
+
+/**
+ * Two nodes have each started the volume without knowing of the other's data. The turns then say nothing, and
+ * Kedge chooses neither: the volume stays where this very object has been using it, and starts nowhere else.
+ */
+export function divergenceOf(
+  volume: Volume,
+  seats: readonly Seat[],
+): (Copies & { lastUse: LastUse }) | undefined {
+  const apart = seats.filter((seat) => seats.some((other) => areApart(seat, other)));
+  if (apart.length === 0) return undefined;
+  const own = apart.filter(({ instance }) => instance?.status?.origin === volume.metadata.uid);
+  const up = apart.filter(({ instance }) => instance?.status?.holding);
+  const lastUse = lastUseOf(up.length > 0 ? up : own, undefined);
+  return { lastUse, dataOn: lastUse ? [lastUse.node] : [], divergedOn: apart.map(({ node }) => node) };
+}
+
+export function describeDivergence(
+  { metadata, status }: Volume,
+  divergedOn = status?.divergedOn,
+): Verdict | undefined {
+  if (!divergedOn?.length) return undefined;
+  const path = formatPath({ namespace: metadata.namespace ?? '', kind: 'vol', name: metadata.name });
+  const message =
+    `The copies of ${path} on ${divergedOn.join(' and ')} were written apart, and Kedge does not choose between them. ` +
+    `Save what you need from the one to give up, then destroy it with \`kedge ${path} unprovision --node NODE\`.`;
+  return { phase: 'stalled', reason: 'CopiesDiverged', message };
+}
 
 /**
  * Each time that a volume is placed anew it gets the next turn, which its node notes on its own disk when it
  * starts it. So the highest turn tells where the data is, even after the Volume was deleted and made again.
  */
 export function lastUseOf(seats: readonly Seat[], before: LastUse): LastUse {
-  const uses = seats.flatMap(({ node, instance }) =>
-    instance?.status?.turn ? { node, turn: instance.status.turn } : [],
-  );
+  const uses = usesOf(seats);
   // It is remembered of a node that is no longer one of the volume's, until that node says otherwise.
   const isOutdated = seats.some(({ node, instance }) => node === before?.node && instance?.status);
   return [...uses, ...(before && !isOutdated ? [before] : [])].toSorted((a, b) => b.turn - a.turn)[0];
@@ -75,13 +115,15 @@ export function isForcedToMove({ orders, status }: Service): boolean {
 /** Why a node cannot have a volume, if it lacks its data. */
 export function lackOfData(
   name: string,
-  { dataOn, olderOn }: Copies,
+  { dataOn, olderOn, divergedOn }: Copies,
   node: string,
   isForced: boolean,
+  whereToAllow = '',
 ): string | undefined {
   if (!dataOn || dataOn.includes(node)) return undefined;
+  if (divergedOn) return `the copies of vol/${name} on ${divergedOn.join(' and ')} were written apart`;
   if (!olderOn?.includes(node))
-    return `the data of vol/${name} is on ${dataOn.join(' and ')}, and not on ${node} (sync it there, or set allow_empty = true)`;
+    return `the data of vol/${name} is on ${dataOn.join(' and ')}, and not on ${node} (sync it there, or set allow_empty = true${whereToAllow})`;
   return isForced
     ? undefined
     : `the copy of vol/${name} on ${node} lacks what was last written on ${dataOn[0]}, and no last sync will bring that (\`switch --force\` takes it as it is)`;

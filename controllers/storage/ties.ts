@@ -9,10 +9,22 @@ import { formatPath, parsePath, pathOf } from '../../src/config/object-path.js';
 import { sectionsOf, withLayout } from '../../src/config/sections.js';
 import type { Reader } from '../../src/runtime/controller.js';
 import { type Allocating, layoutIn } from '../../src/storage/allocation.js';
+import { chooseStorageName } from '../../src/storage/storage-names.js';
 import { objectKey } from '../../src/store/objects.js';
 import type { Decision } from '../service/decisions.js';
 import type { Seat } from '../service/seats.js';
-import { copiesOf, isForcedToMove, lackOfData, lastUseOf, neverSynced } from './copies.js';
+import {
+  type Copies,
+  copiesOf,
+  describeDivergence,
+  divergenceOf,
+  isForcedToMove,
+  type LastUse,
+  lackOfData,
+  lastUseOf,
+  neverSynced,
+} from './copies.js';
+import { rememberedUse } from './retained.js';
 
 // How storage bears on placement: a volume goes where its consumers ask for it, and they stay where it can be.
 
@@ -28,9 +40,13 @@ export interface Ties {
   demand?: string[];
   /** For a volume: what its next placement is numbered. */
   nextTurn?: number;
+  /** For a volume: the first start that its data descends from. */
+  origin?: string;
+  /** Its volume has copies that were written apart. */
+  divergence?: Verdict;
   /** What a volume that it needs is stuck on. */
   blockage?: Verdict;
-  status?: Pick<ServiceStatus, 'consumers' | 'lastUse' | 'dataOn' | 'olderOn' | 'layout'>;
+  status?: Pick<ServiceStatus, 'consumers' | 'lastUse' | 'dataOn' | 'olderOn' | 'divergedOn' | 'layout'>;
 }
 
 interface Surroundings extends Allocating {
@@ -60,12 +76,20 @@ function consumerTies(
   );
   const isFailover = values.topology === 'failover';
   const self = isFailover ? formatPath(pathOf(consumer)) : undefined;
+  const lackFor = (
+    { metadata: { name, consumers = [] }, status = {} as ServiceStatus }: Volume,
+    node: string,
+  ) => {
+    const allowsEmpty = volumes.some((volume) => volume.name === name && volume.allowsEmpty);
+    const others = consumers.filter((path) => path !== self);
+    // A consumer is on the Volume's record only once it has started, so until then the Volume cannot hear its word.
+    if (allowsEmpty && others.length === 0) return undefined;
+    const where = allowsEmpty ? ` on the Volume, as ${others.join(' and ')} also used it` : '';
+    return lackOfData(name, status, node, isForcedToMove(consumer), where);
+  };
   const bars = seats.flatMap(({ node }) =>
     used.flatMap((volume) => {
-      const why =
-        (isFailover
-          ? lackOfData(volume.metadata.name, volume.status ?? {}, node, isForcedToMove(consumer))
-          : undefined) ?? isInUseElsewhere(volume, node, self);
+      const why = (isFailover ? lackFor(volume, node) : undefined) ?? isInUseElsewhere(volume, node, self);
       return why ? [[node, why] as const] : [];
     }),
   );
@@ -76,32 +100,32 @@ function consumerTies(
       ...(isFailover && !values.allow_empty && used.length === 0 ? neverSynced(seats) : []),
       ...bars,
     ]),
+    divergence: used.map((volume) => describeDivergence(volume)).find(Boolean),
     blockage: blocked && ({ phase: 'stalled', reason: 'VolumeBlocked', message } as const),
   };
 }
 
 /** A pool lays out a Volume that has no storage of its own. That is kept, so that a change of the pool moves no data. */
-function layoutOf(
-  volume: Volume,
-  { values, fqdn = '' }: Decision,
-  allocating: Allocating,
-): KeywordSpec | undefined {
+function layoutOf(volume: Volume, { values }: Decision, allocating: Allocating): KeywordSpec | undefined {
   const hasStorage = [...sectionsOf(volume.spec).keys()].some((id) =>
     ['volume', 'disk', 'fs'].includes(groupOf(id)),
   );
   if (hasStorage || !values) return undefined;
+  if (volume.status?.layout) return volume.status.layout;
+  const { name, namespace = '' } = volume.metadata;
+  const { reader, site } = allocating;
   const { pool = DEFAULT_POOL, size, access, format } = values;
   const wish = {
     pool,
     size,
     access,
     format,
-    fqdn,
+    fqdn: chooseStorageName({ name, namespace }, site.setting('cluster', 'name') ?? '', reader).storageName,
     shared: false,
     volatile: false,
     consumerValue: () => undefined,
   };
-  return volume.status?.layout ?? layoutIn(wish, allocating);
+  return layoutIn(wish, allocating);
 }
 
 /** A volume that several nodes may use at once can be up on any number of them. */
@@ -125,6 +149,26 @@ function doAllAllowEmpty(volume: Volume, { reader, decisionOf }: Surroundings): 
     );
   const consumers = consumersOf(volume, reader);
   return consumers.length > 0 && consumers.every(allows);
+}
+
+function whereDataIs(
+  volume: Volume,
+  { values, isShared }: Decision & { values: ObjectValues },
+  layout: KeywordSpec | undefined,
+  seats: readonly Seat[],
+  surroundings: Surroundings,
+): Copies & { lastUse: LastUse } {
+  const isAnyCopyGood =
+    isShared ||
+    layout?.shared ||
+    layout?.volatile ||
+    values.volatile ||
+    values.allow_empty ||
+    doAllAllowEmpty(volume, surroundings);
+  const diverged = isAnyCopyGood || values.topology === 'flex' ? undefined : divergenceOf(volume, seats);
+  if (diverged) return diverged;
+  const lastUse = lastUseOf(seats, rememberedUse(volume, surroundings.reader));
+  return { lastUse, ...(lastUse && !isAnyCopyGood && copiesOf(volume, lastUse, seats, surroundings.reader)) };
 }
 
 /** Throws if a Volume cannot be laid out. */
@@ -151,17 +195,9 @@ export function tiesOf(
     state: isWanted ? 'started' : 'stopped',
   };
   const isFlex = values.topology === 'flex';
-  const lastUse = lastUseOf(seats, object.status?.lastUse);
-  const isAnyCopyGood =
-    decision.isShared ||
-    layout?.shared ||
-    layout?.volatile ||
-    values.volatile ||
-    values.allow_empty ||
-    doAllAllowEmpty(object, surroundings);
-  const copies = lastUse && !isAnyCopyGood ? copiesOf(object, lastUse, seats, reader) : {};
+  const { lastUse, ...copies } = whereDataIs(object, { ...decision, values }, layout, seats, surroundings);
   const isForced = [object, ...consumersOf(object, reader)].some((one) => one && isForcedToMove(one));
-  const { bars, blockage } = consumerTies(object, decision, values, seats, reader);
+  const { bars, blockage, divergence } = consumerTies(object, decision, values, seats, reader);
   for (const { node } of isFlex ? [] : seats) {
     const why = lackOfData(object.metadata.name, copies, node, isForced);
     if (why) bars.set(node, why);
@@ -172,8 +208,14 @@ export function tiesOf(
     config: withLayout(object.spec, layout),
     bars,
     blockage,
+    divergence: describeDivergence(object, copies.divergedOn ?? []) ?? divergence,
+    origin: lastUse ? lastUse.origin : object.metadata.uid,
     demand: isWanted && (isFlex || demand.length === 0) ? undefined : demand,
-    nextTurn: Math.max(lastUse?.turn ?? 0, ...seats.map(({ instance }) => instance?.spec.turn ?? 0)) + 1,
+    nextTurn:
+      Math.max(
+        lastUse?.turn ?? 0,
+        ...seats.flatMap(({ instance }) => [instance?.spec.turn ?? 0, instance?.status?.turn ?? 0]),
+      ) + 1,
     status: { consumers, lastUse, ...copies, layout },
   };
 }

@@ -20,6 +20,7 @@ import { messageOf } from '../errors.js';
 import { didYouMean } from '../util/suggest.js';
 import type { Findings } from './findings.js';
 import { slipIn } from './slips.js';
+import { takeoverRisksOf } from './takeover-check.js';
 
 /** Resource ids become file names, and parts of references. */
 const SECTION_ID = /^[^\s/@[\]{}]{1,64}$/;
@@ -49,6 +50,16 @@ export class KeywordCheck {
         if (isResource || this.evaluator.object.path.kind === 'pool') this.#checkRequired(section);
         if (this.findings.errors.length === errorsBefore) this.#checkAsAWhole(section);
       });
+    }
+    if (this.findings.errors.length === 0) this.#checkTakeover();
+  }
+
+  #checkTakeover(): void {
+    try {
+      for (const { section, problem, remedy } of takeoverRisksOf(this.evaluator))
+        this.findings.warn(this.#path(section), `${problem}; ${remedy}`);
+    } catch {
+      // What does not evaluate has been reported with its keyword.
     }
   }
 

@@ -49,6 +49,17 @@ export function staleVersion(object: KedgeObject): KedgeError {
   return new KedgeError('conflict', message, { cause: STALE_VERSION });
 }
 
+/** What was read from an object, to be changed and written back, must not bring that object back. */
+function assertNotDeleted(manifest: Manifest, previous: KedgeObject | undefined, mode: ApplyMode): void {
+  if (previous && !previous.metadata.deletionTimestamp) return;
+  const state = `${describeObject(manifest)} ${previous ? 'is being' : 'has been'} deleted`;
+  if (mode === ApplyMode.EDIT) throw new KedgeError('not-found', `${state}, so nothing was stored`);
+  // As in a store's guard, 0 stands for an object that does not exist.
+  if (Number(manifest.metadata.resourceVersion ?? 0) === 0) return;
+  const message = `${state} since that resourceVersion; to create it anew, leave the field out`;
+  throw new KedgeError('conflict', message, { cause: STALE_VERSION });
+}
+
 /** A service that is only created is held back, until an ordinary apply lifts that. */
 function withHold(applied: Applied, mode: ApplyMode): Applied {
   const { object, previous } = applied;
@@ -120,6 +131,7 @@ async function plan(
   const beyondRole = roleCheck(api);
   for (const [index, manifest] of manifests.entries()) {
     let previous = read(manifest);
+    assertNotDeleted(manifest, previous, mode);
     while (previous?.metadata.deletionTimestamp) {
       if (monotonicNow() > giveUpAt) {
         throw new KedgeError(

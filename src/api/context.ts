@@ -1,4 +1,5 @@
 import type PQueue from 'p-queue';
+import type { Service } from '../../crds/service.js';
 import type { Caller, Role } from '../access/caller.js';
 import type { ClusterKeys } from '../access/cluster-keys.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
@@ -12,6 +13,7 @@ import { KedgeError } from '../errors.js';
 import type { HeartbeatHub } from '../heartbeat/hub.js';
 import type { Host } from '../host/host.js';
 import type { LogDirectory } from '../host/log-directory.js';
+import type { Reader } from '../runtime/controller.js';
 import type { EventRecorder } from '../runtime/events.js';
 import type { Mirror } from '../runtime/mirror.js';
 import type { SiteReader } from '../runtime/site-reader.js';
@@ -37,7 +39,11 @@ export interface WriteContext extends WriteServices {
   homeNode?: string;
 }
 
+/** Why the controllers would refuse the request of a service whose orders are not stored yet, if they would. */
+export type OrderCheck = (ordered: Service, reader: Reader) => string | undefined;
+
 export interface ApiServices extends WriteServices {
+  objectionTo: OrderCheck;
   logs: LogDirectory;
   agent: NodeAgent;
   /** Runs one edit at a time. */

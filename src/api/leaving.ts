@@ -15,6 +15,7 @@ import { ordersOn } from '../config/orders.js';
 import { KedgeError } from '../errors.js';
 import { replaceFileDurably } from '../host/files.js';
 import type { Paths } from '../host/paths.js';
+import { SERIALS_PREFIX } from '../recovery/state-serial.js';
 import { EtcdStore } from '../store/etcd/etcd-store.js';
 import { LmdbStore } from '../store/lmdb-store.js';
 import { OBJECTS_PREFIX } from '../store/objects.js';
@@ -32,6 +33,7 @@ const CLUSTER_KEYS = [
   '/kedge/leader',
   '/kedge/join-tokens/',
   SIGNATURES_PREFIX,
+  SERIALS_PREFIX,
   ROLLBACK_PREFIX,
 ];
 

@@ -8,6 +8,7 @@ import { sameJson } from '../util/records.js';
 import { objectAt } from './addressing.js';
 import { writeAudited } from './audit.js';
 import { type ApiContext, catchUp } from './context.js';
+import { assertMoved, planDrain } from './draining.js';
 import { confirmDown } from './fencing.js';
 import { watchHandover } from './handover.js';
 import { present } from './present.js';
@@ -34,16 +35,18 @@ export function orderNode(api: ApiContext, name: string, action: Action, signal:
 
 export async function* actOnNode(
   api: ApiContext,
-  { ref, action, wait }: ActRequest,
+  { ref, action, wait, force }: ActRequest,
   signal: AbortSignal,
 ): AsyncGenerator<Partial<ActResponse>> {
   if (action === Action.CONFIRM_DOWN)
     return yield { accepted: present(await confirmDown(api, ref?.name ?? '')) };
-  const untilHandedOver = action === Action.DRAIN && watchHandover(api, ref?.name ?? '');
-  const node = await orderNode(api, ref?.name ?? '', action, signal);
+  const { name } = (await objectAt<Node>(api, ref)).metadata;
+  await catchUp(api, signal);
+  const moving = action === Action.DRAIN ? planDrain(api, name, force) : undefined;
+  const untilHandedOver = moving && watchHandover(api, name);
+  const node = await orderNode(api, name, action, signal);
   yield { accepted: present(node) };
   if (!wait) return;
-  const { name } = node.metadata;
   if (action === Action.DRAIN && api.cluster && !isWorking(memberOf(api.cluster.roster, name)))
     throw new KedgeError(
       'precondition',
@@ -57,5 +60,6 @@ export async function* actOnNode(
     latest = api.mirror.get(nodeKind, key)
   )
     await api.mirror.nextChange(nodeKind, key, signal);
-  if (untilHandedOver) await untilHandedOver(signal);
+  await untilHandedOver?.(signal);
+  if (moving) await assertMoved(api, moving, name, signal);
 }

@@ -1,6 +1,4 @@
 import { currentVerdict } from '../../crds/conditions.js';
-import type { Instance } from '../../crds/instance.js';
-import { nodeKind } from '../../crds/node.js';
 import { destroysData, startsSomething } from '../../crds/orders.js';
 import { type Service, serviceKind } from '../../crds/service.js';
 import { runnableKind, volumeKind } from '../../crds/volume.js';
@@ -15,14 +13,13 @@ import type { ObjectRef } from '../gen/kedge/v1/object.js';
 import { isFiltering } from '../selector/resources.js';
 import { atRevision, objectKey, revised } from '../store/objects.js';
 import { own, sameJson } from '../util/records.js';
-import { sleep } from '../util/time.js';
 import { objectAt } from './addressing.js';
 import { writeAudited } from './audit.js';
-import { type ApiContext, catchUp } from './context.js';
-import { orderNode } from './node-orders.js';
+import type { ApiContext } from './context.js';
 import { retryingConflicts } from './retry.js';
 import { evaluatorOf, ridsOf } from './selecting.js';
 import { flexPrimaryOf } from './sync-request.js';
+import { asIfThawed, thawNodes } from './thawing.js';
 import { assertHasInstance, instancesOf, nodeRunning } from './whereabouts.js';
 
 const ACTIONS: Partial<Record<Action, Command['action']>> = {
@@ -40,7 +37,6 @@ const ACTIONS: Partial<Record<Action, Command['action']>> = {
   [Action.TAKEOVER]: 'switch',
   [Action.GIVEBACK]: 'giveback',
 };
-const THAW_WAIT_MS = 2000;
 const MOVES = ['switch', 'giveback'];
 const FOR_WHOLE_SERVICES = ['purge', 'freeze', 'unfreeze', 'clear', 'abort', ...MOVES];
 
@@ -98,13 +94,15 @@ function destinationOf(
 
 function standingObjection(
   service: Service,
-  { action, rids }: Command,
+  { action, rids, node }: Command,
   { isDeclaredStopped }: Circumstances,
 ): string | undefined {
   if (service.metadata.deletionTimestamp)
     return 'is being deleted; if that is stuck, `delete --force` ends it';
-  const [user] = Object.values(service.status?.instances ?? {}).flatMap(({ heldBy = [], state }) =>
-    state === 'lost' ? [] : heldBy,
+  // One of two copies that have diverged is given up while the other stays in use.
+  const isOneCopy = node !== undefined && service.status?.divergedOn?.includes(node);
+  const [user] = Object.entries(service.status?.instances ?? {}).flatMap(([host, { heldBy = [], state }]) =>
+    state === 'lost' || (isOneCopy && host !== node) ? [] : heldBy,
   );
   if (user && destroysData(action)) return `is in use by ${user}; stop that first`;
   if (isDeclaredStopped && !rids && ['start', 'restart', ...MOVES].includes(action))
@@ -163,19 +161,6 @@ function spreadObjection(
     : undefined;
 }
 
-/** A giveback also lifts the freezes of the service's nodes, for a caller who could do that anyway. */
-async function thawNodes(api: ApiContext, service: Service, signal: AbortSignal): Promise<void> {
-  for (const { spec } of api.caller.isRoot ? instancesOf(api, service) : [])
-    await orderNode(api, spec.node, Action.UNFREEZE, signal);
-  // Their instances must have left the drain behind, or they could not be chosen.
-  const isDrained = ({ spec, status }: Instance): boolean =>
-    status?.conditions[0]?.reason === 'Drained' &&
-    !api.mirror.get(nodeKind, objectKey({ name: spec.node }))?.orders?.drained;
-  await catchUp(api, signal);
-  for (let waited = 0; waited < THAW_WAIT_MS && instancesOf(api, service).some(isDrained); waited += 10)
-    await sleep(10, signal);
-}
-
 function commandOf(
   api: ApiContext,
   service: Service,
@@ -209,32 +194,46 @@ function requireRoleFor(api: ApiContext, service: Service, action = ''): void {
     api.caller.require('admin', service.metadata.namespace, action);
 }
 
-/** Records an order, and gives the service as it then is. */
+/** The service with the order, if nothing refuses that. It changes nothing. */
+function withOrder(api: ApiContext, service: Service, request: ActRequest, node: string | undefined) {
+  const command = commandOf(api, service, request, node);
+  requireRoleFor(api, service, command.action);
+  const circumstances = circumstancesOf(api, service);
+  const objection =
+    standingObjection(service, command, circumstances) ??
+    (destroysData(command.action) ? protectionOf(api, service) : undefined) ??
+    spreadObjection(api, service, command, circumstances);
+  if (objection) throw new KedgeError('precondition', `${describeObject(service)} ${objection}`);
+  // A provision is all that can be done for a service that is declared stopped.
+  if (circumstances.isDeclaredStopped && command.action === 'provision') command.local = true;
+  const orders = ordersAfter(service.orders, command, circumstances);
+  // `clear` gives the order that failed anew.
+  if (command.action === 'clear') requireRoleFor(api, service, orders.request?.action);
+  if (sameJson(orders, service.orders ?? {})) return undefined;
+  const ordered = revised(service, { orders });
+  // A request comes with standing orders, such as the end of a stop, which its refusal would leave in force.
+  const isNewRequest = orders.request?.id !== service.orders?.request?.id;
+  const reader = command.action === 'giveback' ? asIfThawed(api, service) : api.mirror;
+  const refusal = isNewRequest ? api.objectionTo(ordered, reader) : undefined;
+  if (refusal) throw new KedgeError('precondition', refusal);
+  return { object: ordered, reason: 'Ordered', message: describeOrder(command, circumstances) };
+}
+
+/** Records an order, and gives the service as it then is. One that is refused changes nothing. */
 export async function placeOrder(
   api: ApiContext,
   request: ActRequest,
   node: string | undefined,
   signal: AbortSignal,
 ): Promise<Service> {
-  if (request.action === Action.GIVEBACK) await thawNodes(api, await serviceAt(api, request.ref), signal);
+  if (request.action === Action.GIVEBACK) {
+    const service = await serviceAt(api, request.ref);
+    withOrder(api, service, request, node);
+    await thawNodes(api, service, signal);
+  }
   return retryingConflicts(signal, async () => {
     const service = await serviceAt(api, request.ref);
-    const command = commandOf(api, service, request, node);
-    requireRoleFor(api, service, command.action);
-    const circumstances = circumstancesOf(api, service);
-    const objection =
-      standingObjection(service, command, circumstances) ??
-      (destroysData(command.action) ? protectionOf(api, service) : undefined) ??
-      spreadObjection(api, service, command, circumstances);
-    if (objection) throw new KedgeError('precondition', `${describeObject(service)} ${objection}`);
-    // A provision is all that can be done for a service that is declared stopped.
-    if (circumstances.isDeclaredStopped && command.action === 'provision') command.local = true;
-    const orders = ordersAfter(service.orders, command, circumstances);
-    // `clear` gives the order that failed anew.
-    if (command.action === 'clear') requireRoleFor(api, service, orders.request?.action);
-    if (sameJson(orders, service.orders ?? {})) return service;
-    const ordered = revised(service, { orders });
-    const message = describeOrder(command, circumstances);
-    return atRevision(ordered, await writeAudited(api, [{ object: ordered, reason: 'Ordered', message }]));
+    const change = withOrder(api, service, request, node);
+    return change ? atRevision(change.object, await writeAudited(api, [change])) : service;
   });
 }

@@ -25,6 +25,7 @@ import { serializeState } from '../host/state-file.js';
 import { Listeners } from '../util/listeners.js';
 import { monotonicNow, settlesWithin } from '../util/time.js';
 import { fenceHoldings, readHoldings } from './holdings.js';
+import type { Identity } from './identity.js';
 import { marginMs } from './roster.js';
 import type { Tenure } from './tenure.js';
 
@@ -37,6 +38,7 @@ const RETIRE_MS = 2000;
 
 interface LinkSetting {
   host: Host;
+  identity: Identity;
   /** The path of the `kedge` program, and its arguments for starting another daemon like this one. */
   program: string;
   restartArguments: string[];
@@ -93,6 +95,18 @@ export class GuardLink implements Tenure {
   get #isBarred(): boolean {
     const { member } = this.setting.state();
     return Boolean(member?.absence || member?.isBeingFenced);
+  }
+
+  get marginMs(): number {
+    return marginMs(this.setting.state().roster.terms);
+  }
+
+  get isInDoubt(): boolean {
+    return (
+      !this.isFenced &&
+      !this.#isClosed &&
+      monotonicNow() >= (this.status?.fenceAt ?? Number.POSITIVE_INFINITY)
+    );
   }
 
   covers(epoch: number): boolean {
@@ -216,11 +230,15 @@ export class GuardLink implements Tenure {
   }
 
   #fenceInItsPlace(): void {
-    const { host, log } = this.setting;
+    const {
+      host: { paths },
+      identity,
+      log,
+    } = this.setting;
     log.warn('the lease has ended and the guard is silent, so the daemon takes the exclusive instances down');
     this.isFenced = true;
     this.changes.call();
-    fenceHoldings(readHoldings(host.paths), host.processes).catch((error: unknown) =>
+    fenceHoldings(readHoldings(paths), { paths, identity, marginMs: this.marginMs }).catch((error: unknown) =>
       log.error(`cannot take everything down: ${messageOf(error)}`),
     );
   }

@@ -2,13 +2,16 @@ import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { carryOutFence, type FenceStep } from '../host/fence.js';
 import { bootFolder, type Paths } from '../host/paths.js';
-import type { Processes } from '../host/processes.js';
+import { openProcesses } from '../host/processes.js';
 import { readState } from '../host/state-file.js';
-import { withDeadline } from '../util/time.js';
+import { settlesWithin, withDeadline } from '../util/time.js';
+import { AppFence, type FencedApp } from './fence-commands.js';
+import { type Identity, vaultOf } from './identity.js';
 
 /** What an exclusive instance has on this node. Its ledger holds this from before each start until it is seen down. */
 export interface Holding {
   steps: FenceStep[];
+  apps?: FencedApp[];
   /** The daemon may be about to launch something that the steps would miss. */
   isStarting: boolean;
 }
@@ -28,7 +31,32 @@ export function readHoldings(paths: Paths): Holding[] {
   });
 }
 
-export function fenceHoldings(holdings: readonly Holding[], processes: Processes): Promise<void> {
+interface FenceSetting {
+  paths: Paths;
+  identity: Identity;
+  /** The time until another node may start what this one runs. */
+  marginMs: number;
+}
+
+/** Apps' own commands get half of the margin before their addresses go, and then go on in the background. */
+export function fenceHoldings(
+  holdings: readonly Holding[],
+  { paths, identity, marginMs }: FenceSetting,
+): Promise<void> {
+  const { processes } = openProcesses(paths);
+  const fence = new AppFence(paths, vaultOf(paths, identity), processes);
   const steps = holdings.flatMap((holding) => holding.steps);
-  return withDeadline(FENCE_LIMIT_MS, undefined, (signal) => carryOutFence(steps, processes, signal));
+  const apps = holdings
+    .flatMap((holding) => holding.apps ?? [])
+    .sort((a, b) => Number(b.mayHaveEscaped) - Number(a.mayHaveEscaped));
+  // The daemon meets and reports whatever fails here, as it goes by the same attempts.
+  const takeAppsDown = async (killed: Promise<unknown>): Promise<void> => {
+    await killed;
+    await Promise.allSettled(apps.map((app) => fence.takeDown(app, marginMs, new AbortController().signal)));
+  };
+  const meanwhile = async (killed: Promise<unknown>): Promise<unknown> =>
+    apps.some(({ name }) => fence.hasCommands(name)) && settlesWithin(takeAppsDown(killed), marginMs / 2);
+  return withDeadline(FENCE_LIMIT_MS, undefined, (signal) =>
+    carryOutFence(steps, processes, signal, meanwhile),
+  );
 }

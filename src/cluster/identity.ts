@@ -5,6 +5,7 @@ import { KedgeError, messageOf } from '../errors.js';
 import { replaceFileDurably } from '../host/files.js';
 import type { Paths } from '../host/paths.js';
 import { writeOnReserve } from '../host/reserve.js';
+import { Vault } from '../secrets/vault.js';
 import type { EtcdTls } from '../store/etcd/channel.js';
 import type { EtcdTarget } from '../store/etcd/connection.js';
 import type { LivenessMemory } from './liveness.js';
@@ -54,6 +55,9 @@ function read<T>(file: string): T {
 
 const write = (file: string, content: object): Promise<void> =>
   replaceFileDurably(file, JSON.stringify({ format: FORMAT, ...content }));
+
+export const vaultOf = (paths: Paths, { secretsKey }: Identity): Vault =>
+  new Vault(Buffer.from(secretsKey, 'base64'), identityFile(paths));
 
 /** Nothing for a node that is in no cluster. */
 export function readIdentity(paths: Paths): Identity | undefined {

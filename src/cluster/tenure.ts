@@ -4,6 +4,10 @@ import type { Listeners } from '../util/listeners.js';
 export interface Tenure {
   /** Everything exclusive is to be down. */
   readonly isFenced: boolean;
+  /** The last lease that was heard of has run out. Within moments, the guard renews it or the node is fenced. */
+  readonly isInDoubt: boolean;
+  /** The time from the end of the lease until another node may start what this one runs. */
+  readonly marginMs: number;
   /** Whether what was claimed at an epoch may be started at this very moment. */
   covers(epoch: number): boolean;
   /** Called when `isFenced` changes, and when a lease comes after a time without one. */

@@ -32,6 +32,11 @@ export interface DriverDeclaration {
   id: string;
   summary: string;
   keywords: Keywords;
+  /**
+   * Whether the node itself writes the resource's blocks. If such a resource is shared, a takeover waits for
+   * proof that the lost node is off, as one more write from it would corrupt the device.
+   */
+  isOnBlockDevice: boolean;
   /** The programs that it runs, for `kedge doctor` to look for. Of an inner list, one is enough. */
   tools?: readonly (Tool | readonly Tool[])[];
   /** Whatever its keywords say, it acts only within its object's namespace. Only root may use any other driver. */

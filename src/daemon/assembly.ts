@@ -1,10 +1,11 @@
+import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { membershipKind } from '../../crds/membership.js';
 import { ClusterKeys } from '../access/cluster-keys.js';
-import type { WriteServices } from '../api/context.js';
+import type { OrderCheck, WriteServices } from '../api/context.js';
 import { ClusterNode } from '../cluster/cluster-node.js';
-import { readIdentity } from '../cluster/identity.js';
+import { readIdentity, vaultOf } from '../cluster/identity.js';
 import { leadWhenNamed } from '../cluster/leadership.js';
 import { setEmbeddedStoreAside } from '../cluster/migration.js';
 import { renewIfDue } from '../cluster/renewal.js';
@@ -15,11 +16,19 @@ import { LiveZone } from '../dns/live-zone.js';
 import { StoreUnavailable } from '../errors.js';
 import { type DaemonFlags, flagWords } from '../host/daemon-flags.js';
 import type { Host } from '../host/host.js';
-import type { Paths } from '../host/paths.js';
+import { bootFolder, type Paths } from '../host/paths.js';
 import { shieldOpenDescriptors } from '../host/spawn.js';
 import type { MetricsEndpoint } from '../metrics/endpoint.js';
+import {
+  forgetSerial,
+  MemberSerial,
+  OlderState,
+  openLoneSerial,
+  type StateSerial,
+} from '../recovery/state-serial.js';
 import type { Controller } from '../runtime/controller.js';
 import { EventRecorder } from '../runtime/events.js';
+import { LastKnown } from '../runtime/last-known.js';
 import { Mirror } from '../runtime/mirror.js';
 import { Runtime } from '../runtime/runtime.js';
 import { SiteReader } from '../runtime/site-reader.js';
@@ -28,13 +37,16 @@ import { Stonith } from '../stonith/stonith.js';
 import { compactPeriodically } from '../store/compactor.js';
 import { keepBelowQuota } from '../store/etcd/space-keeper.js';
 import { ensureFormat } from '../store/format.js';
+import { assertStoreIntact } from '../store/lmdb-check.js';
 import { LmdbStore } from '../store/lmdb-store.js';
+import { storeFile } from '../store/lmdb-tables.js';
 import type { Store } from '../store/store.js';
 import { mergingWrites } from '../store/write-merger.js';
-import { settlesWithin, sleep } from '../util/time.js';
+import { abortable, settlesWithin, sleep } from '../util/time.js';
 import type { NodeAgent } from './agent.js';
 import type { DaemonControl } from './control.js';
 import { startMemberUpkeep } from './member-upkeep.js';
+import { keepSerial } from './serial-keeper.js';
 import { serve } from './serving.js';
 
 /** The API opens once statuses reflect the host, not the last daemon's memory of it, or after this long. */
@@ -42,6 +54,8 @@ const FIRST_LOOK_MS = 2000;
 /** How long a stopping daemon waits for passes that cannot be interrupted. */
 const STOP_WAIT_MS = 5000;
 const STORE_RETRY_MS = 100;
+/** How long a member waits for etcd before it repairs and fences from what the last daemon knew. */
+const STORE_PATIENCE_MS = 1000;
 
 export interface DaemonOptions extends DaemonFlags {
   paths: Paths;
@@ -60,12 +74,14 @@ export interface ControllerSetting {
   /** Absent on a lone node. */
   cluster: ClusterNode | undefined;
   stonith: Stonith | undefined;
+  serial: StateSerial;
 }
 
 /** The parts that bin/ chooses. */
 export interface DaemonParts {
   catalog: Catalog;
   nodeControllers(setting: ControllerSetting): { controllers: Controller[]; agent: NodeAgent };
+  orderCheck(setting: ControllerSetting): OrderCheck;
   /** Those of which a cluster runs one set. They are made anew for each term. */
   leaderControllers(setting: ControllerSetting): Controller[];
 }
@@ -78,31 +94,85 @@ export interface Foundation extends DaemonOptions, DaemonParts {
   metrics: MetricsEndpoint | undefined;
 }
 
-async function openStore(
-  foundation: Foundation,
-): Promise<{ store: Store; vault: Vault; cluster?: ClusterNode }> {
+interface OpenStore {
+  store: Store;
+  vault: Vault;
+  serial: StateSerial;
+  cluster?: ClusterNode;
+}
+
+async function openEmbeddedStore({ paths, host }: Foundation): Promise<OpenStore> {
+  await assertStoreIntact(paths.store, host.processes);
+  if (!existsSync(storeFile(paths.store))) forgetSerial(paths);
+  const vault = await Vault.open(join(paths.store, 'secrets.key'));
+  const store = new LmdbStore(paths.store);
+  try {
+    return { store, vault, serial: await openLoneSerial(paths, store) };
+  } catch (error) {
+    await store.close();
+    throw error;
+  }
+}
+
+async function openStore(foundation: Foundation): Promise<OpenStore> {
   const { paths } = foundation;
   const identity = readIdentity(paths);
-  if (!identity)
-    return { vault: await Vault.open(join(paths.store, 'secrets.key')), store: new LmdbStore(paths.store) };
+  if (!identity) return openEmbeddedStore(foundation);
   setEmbeddedStoreAside(paths);
+  forgetSerial(paths);
+  const serial = new MemberSerial(paths, identity);
   await renewIfDue({ ...foundation, identity });
   const restartArguments = ['daemon', 'start', ...flagWords(foundation)];
   const cluster = new ClusterNode({ ...foundation, identity, restartArguments });
-  const vault = new Vault(Buffer.from(identity.secretsKey, 'base64'), join(paths.cluster, 'identity.json'));
-  return { cluster, vault, store: cluster.store };
+  return {
+    cluster,
+    vault: vaultOf(paths, identity),
+    store: cluster.store,
+    serial: serial.use(cluster.store),
+  };
 }
 
-/** A member starts while etcd is down, as after a power cut, and its controllers wait for that to end. */
-async function loadWhenAvailable({ store, mirror }: WriteServices, signal: AbortSignal): Promise<void> {
+/** A member starts while etcd is down, as after a power cut, and waits here for that to end. */
+async function whenAvailable(work: () => Promise<void>, signal: AbortSignal): Promise<void> {
   for (; ; await sleep(STORE_RETRY_MS, signal)) {
     try {
-      await ensureFormat(store);
-      return await mirror.load();
+      return await abortable(work(), signal);
     } catch (error) {
       if (!(error instanceof StoreUnavailable)) throw error;
     }
   }
+}
+
+/** Starts the node's controllers once the store has been read, and before that those that can do without it. */
+async function startNodeControllers(
+  { paths, log, metrics }: Foundation,
+  { writes, cluster, serial }: ControllerSetting,
+  { controllers, store, signal }: { controllers: Controller[]; store: Store; signal: AbortSignal },
+): Promise<Runtime> {
+  const early = controllers.find((controller) => controller.versionToKeep);
+  const folder = join(bootFolder(paths), 'last-known');
+  // What was kept as a member would be out of date by the time that the node is one again.
+  if (!cluster) rmSync(folder, { recursive: true, force: true });
+  const mirror = cluster
+    ? new LastKnown(writes.mirror, folder, (object) => early?.versionToKeep?.(object))
+    : writes.mirror;
+  const runtime = new Runtime(controllers, { ...writes, mirror, store, log, meter: metrics?.meter });
+  const startEarly = (): void => runtime.start((controller) => controller === early);
+  const timer = cluster && setTimeout(startEarly, STORE_PATIENCE_MS);
+  try {
+    await whenAvailable(async () => {
+      await ensureFormat(writes.store);
+      await serial.checkAgainstStore();
+      await mirror.load();
+    }, signal);
+  } catch (error) {
+    await settlesWithin(runtime.stop(), STOP_WAIT_MS);
+    throw error;
+  } finally {
+    clearTimeout(timer);
+  }
+  runtime.start();
+  return runtime;
 }
 
 async function untilAborted(signal: AbortSignal): Promise<void> {
@@ -122,9 +192,8 @@ async function runControllers(
   const { mirror } = writes;
   // The embedded store groups its commits by itself.
   const store = cluster ? mergingWrites(writes.store) : writes.store;
-  await loadWhenAvailable(writes, signal);
+  const runtimes = [await startNodeControllers(foundation, setting, { controllers, store, signal })];
   const following = mirror.follow(signal);
-  const runtimes = [new Runtime(controllers, { ...writes, store, log, meter })];
   let latestTerm: AbortSignal | undefined;
   void compactPeriodically(store, { log, isLeading: () => latestTerm?.aborted === false }, signal);
   const lead = async (termStore: Store, term: AbortSignal): Promise<void> => {
@@ -141,7 +210,6 @@ async function runControllers(
     await untilAborted(term);
     await settlesWithin(runtime.stop(), STOP_WAIT_MS);
   };
-  runtimes[0]?.start();
   const leading = cluster ? leadWhenNamed({ node, store, mirror, log }, lead, signal) : lead(store, signal);
   cluster?.markReady();
   // Twice, as each set gives the other work.
@@ -154,7 +222,7 @@ async function runControllers(
 /** Opens the node's store, and runs the controllers and the API on it. Returns the way to close all that. */
 export async function assemble(foundation: Foundation, daemon: DaemonControl): Promise<() => Promise<void>> {
   const { paths, host, log, nodename, program, catalog, listen } = foundation;
-  const { store, vault, cluster } = await openStore(foundation);
+  const { store, vault, serial, cluster } = await openStore(foundation);
   /** Run last to first, on a stop or on a start that fails. */
   const closers: (() => unknown)[] = [() => (cluster ?? store).close()];
   const close = async (): Promise<void> => {
@@ -164,6 +232,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
     shieldOpenDescriptors();
     const mirror = new Mirror(store, log);
     foundation.metrics?.follow(mirror, cluster);
+    closers.push(keepSerial(serial, mirror, cluster?.identity.node));
     mirror.subscribe(
       ({ kind }) =>
         kind === membershipKind.name && cluster?.takeMembership(mirror.get(membershipKind, MEMBERSHIP_KEY)),
@@ -185,7 +254,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
     const site = () => (mirror.revision > 0 ? writes.site() : undefined);
     const fencing = stonith &&
       cluster && { stonith, survival: new Survival({ cluster, stonith, site, log }) };
-    const setting = { host, sites, writes, zone, cluster, stonith };
+    const setting = { host, sites, writes, zone, cluster, stonith, serial };
     const { controllers, agent } = foundation.nodeControllers(setting);
 
     const ending = new AbortController();
@@ -196,6 +265,8 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
           if (ending.signal.aborted) return;
           log.error({ err: error }, 'cannot run the controllers');
           reject(error);
+          // Its guard must not vote on from what it has forgotten, nor start another daemon.
+          if (error instanceof OlderState) daemon.stop(async () => cluster?.stopCompanions());
         },
       );
     });
@@ -209,12 +280,24 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
     await settlesWithin(settled, FIRST_LOOK_MS);
     closers.push(
       await serve(
-        { ...writes, agent, host, sites, zone, logs: host.logs, cluster, fencing, daemon },
+        {
+          ...writes,
+          agent,
+          objectionTo: foundation.orderCheck(setting),
+          host,
+          sites,
+          zone,
+          logs: host.logs,
+          cluster,
+          fencing,
+          daemon,
+        },
         { socket: paths.socket, listen, log },
       ),
     );
   } catch (error) {
     await close();
+    if (error instanceof OlderState) await cluster?.stopCompanions();
     throw error;
   }
   return close;

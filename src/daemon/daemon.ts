@@ -24,6 +24,7 @@ export async function startDaemon(options: DaemonOptions, parts: DaemonParts): P
   };
   try {
     const host = createHost(paths);
+    host.containment.leave();
     const log = createLogger(host.logs.file(paths.daemonLog), { level: env.KEDGE_LOG_LEVEL, echo });
     const nodename = await settleNodeName(paths, env);
     if (metricsListen) {
@@ -31,7 +32,10 @@ export async function startDaemon(options: DaemonOptions, parts: DaemonParts): P
       await metrics.listen(metricsListen);
     }
     const daemon = new Daemon({ ...options, ...parts, host, log, nodename, metrics }, release);
-    await daemon.start();
+    await daemon.start().catch((error: unknown) => {
+      log.error(`the daemon cannot start: ${messageOf(error)}`);
+      throw error;
+    });
     // Not sooner, as Node's own modules load more slowly once a flag has changed.
     optimiseLessEagerly();
     log.info({ node: nodename, version: VERSION, pid: process.pid }, 'the daemon is ready');

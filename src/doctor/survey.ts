@@ -1,3 +1,4 @@
+import { type Cluster, clusterKind } from '../../crds/cluster.js';
 import { KINDS } from '../../crds/index.js';
 import { type Instance, instanceKind } from '../../crds/instance.js';
 import type { Kind } from '../../crds/kind.js';
@@ -15,6 +16,8 @@ export interface Survey {
   nodes: Node[];
   instances: Instance[];
   credentials: Credential[];
+  /** The Cluster, if there is one. */
+  settings: Cluster[];
   /** Of every kind that has a status, but Instances. */
   objects: KedgeObject[];
 }
@@ -27,12 +30,13 @@ export async function takeSurvey(client: KedgeClient): Promise<Survey> {
   const list = async <T extends KedgeObject>({ name }: Kind<T>): Promise<T[]> =>
     cluster.storeError ? [] : client.list<T>({ kind: name }, CALL);
   const reporting = KINDS.filter((kind) => kind.hasStatus && kind !== instanceKind);
-  const [instances, credentials, ...lists] = await Promise.all([
+  const [instances, credentials, settings, ...lists] = await Promise.all([
     list(instanceKind),
     list(credentialKind),
+    list(clusterKind),
     ...reporting.map(list),
   ]);
   const objects = lists.flat();
   const nodes = objects.filter(({ kind }) => kind === nodeKind.name) as Node[];
-  return { daemon, cluster, nodes, instances, credentials, objects };
+  return { daemon, cluster, nodes, instances, credentials, settings, objects };
 }

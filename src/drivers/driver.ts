@@ -4,11 +4,12 @@ import type { Keywords, KeywordTexts, Values } from '../config/keyword.js';
 import type { ObjectPath } from '../config/object-path.js';
 import type { PgLimits } from '../config/pg-keywords.js';
 import type { ResourceValues } from '../config/resource-keywords.js';
-import type { FenceStep } from '../host/fence.js';
+import type { FenceCommands, FenceStep } from '../host/fence.js';
 import type { Host } from '../host/host.js';
 import type { LogFile } from '../host/log-file.js';
 import type { ProcessFamily } from '../host/process-family.js';
-import type { Exit } from '../host/spawn.js';
+import type { Captured } from '../host/processes.js';
+import type { Command, Exit } from '../host/spawn.js';
 import type { SegmentOffer } from '../network/segment.js';
 import type { Observation } from './observation.js';
 import type { Receiving, Sending, SyncState } from './sync/replication.js';
@@ -71,6 +72,13 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
    * whenever `memo` is set.
    */
   fence?(resource: Resource<K, Memo, ProvisionMemo>): FenceStep[];
+  /** For an app that may live outside the processes that Kedge sees. A fence uses this in place of `stop`. */
+  fenceByCommands?: {
+    /** Nothing if the app has neither command. */
+    commands(resource: Resource<K, Memo, ProvisionMemo>): Promise<FenceCommands | undefined>;
+    /** Whether its start has left no process that Kedge knows it by. */
+    mayHaveEscaped(resource: Resource<K, Memo, ProvisionMemo>): boolean;
+  };
   /** Tells the network again that a started resource is here, after others may have heard otherwise. */
   announce?(resource: Resource<K, Memo, ProvisionMemo>): void;
 
@@ -108,6 +116,14 @@ export interface TaskState {
   last: LastRun | undefined;
 }
 
+/** Runs a user's commands that are not the workload itself. An abort ends the command's whole tree. */
+export interface ResourceCommands {
+  /** Its output goes to the resource's log. */
+  run(command: Command, signal: AbortSignal): Promise<Exit>;
+  /** For a probe, whose output is the answer. */
+  capture(command: Command, signal: AbortSignal): Promise<Captured>;
+}
+
 /** One resource, as its driver sees it during one call. */
 export interface Resource<K extends Keywords = Keywords, Memo = unknown, ProvisionMemo = unknown> {
   rid: string;
@@ -121,6 +137,7 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   shutdown: AbortSignal;
   /** The processes that belong to this resource. */
   processes: ProcessFamily;
+  commands: ResourceCommands;
   /** Where those processes, and the resource's commands, write. */
   output: LogFile;
   /** Whether the addresses, disks and filesystems before this resource are all up. */
@@ -151,7 +168,10 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   resolver(): { servers: string[]; search: string[] };
   /** Signals another resource of the instance, if that is started. */
   signalSibling(rid: string, signal: NodeJS.Signals): Promise<void>;
-  /** The `dataPaths` of the other objects on this node, and of the siblings whose data an unprovision keeps. */
+  /**
+   * The `dataPaths` of the other objects on this node. For an unprovision, also those of deleted objects and of
+   * siblings whose data is kept, each under every name that links and mounts give it.
+   */
   pathsOfOthers(): DataPath[];
   /** Adds a line to the object's action log. */
   log(message: string): void;
@@ -165,4 +185,6 @@ export interface DataPath {
   path: string;
   /** Such as `fs#1 of web`. */
   owner: string;
+  /** The owner is no longer declared on this node, and its data has been kept. */
+  isLeftBehind?: boolean;
 }

@@ -33,7 +33,6 @@ export class Guard {
   readonly #links: Links;
   readonly #daemon: DaemonWatch;
   readonly #sync: RosterSync;
-  readonly #processes: Processes;
   readonly #watchdog: Watchdog;
   readonly #loads = new Map<string, HostLoad>();
   readonly #firstFenceAt: number;
@@ -49,8 +48,7 @@ export class Guard {
     this.#liveness = liveness;
     // With no guard before it, nothing protected what runs anyway. It is given the time to be acked.
     this.#firstFenceAt = inheritedFenceAt ?? monotonicNow() + 2 * marginMs(memory.roster.terms);
-    this.#processes = new Processes(realpathSync(paths.var));
-    this.#watchdog = new Watchdog(paths, this.#processes, log);
+    this.#watchdog = new Watchdog(paths, new Processes(realpathSync(paths.var)), log);
     this.#daemon = new DaemonWatch(paths, (message, isFirst) => this.#onDaemonMessage(message, isFirst), log);
     this.#links = new Links(
       identity,
@@ -171,16 +169,17 @@ export class Guard {
    * not happen, and one that they show is stopped for certain only by the end of the daemon.
    */
   async #takeDown(): Promise<void> {
-    const { paths, log } = this.options;
+    const { paths, identity, log } = this.options;
+    const margin = marginMs(this.#liveness.roster.terms);
     this.#fence = 'under way';
     this.#report();
     let holdings = readHoldings(paths);
-    const isSilent = this.#daemon.silentMs > marginMs(this.#liveness.roster.terms);
+    const isSilent = this.#daemon.silentMs > margin;
     if (holdings.some(({ isStarting }) => isStarting || isSilent)) {
       this.#daemon.kill('it might yet start an exclusive instance');
       holdings = readHoldings(paths);
     }
-    await fenceHoldings(holdings, this.#processes).catch((error: unknown) =>
+    await fenceHoldings(holdings, { paths, identity, marginMs: margin }).catch((error: unknown) =>
       log.error(`cannot take everything down: ${messageOf(error)}`),
     );
     log.warn(

@@ -21,7 +21,18 @@ export function writeControl(folder: string, file: string, text: string): void {
 }
 
 export function pidsIn(folder: string): number[] {
-  return readControl(folder, 'cgroup.procs').split('\n').filter(Boolean).map(Number);
+  // A process of another pid namespace shows as 0.
+  return readControl(folder, 'cgroup.procs').split('\n').map(Number).filter(Boolean);
+}
+
+/** The folders of the groups right below one, which another process may be removing. */
+export function childGroups(folder: string): string[] {
+  try {
+    const entries = readdirSync(folder, { withFileTypes: true });
+    return entries.filter((entry) => entry.isDirectory()).map(({ name }) => join(folder, name));
+  } catch {
+    return [];
+  }
 }
 
 /** A group and those below it, down to a depth, as paths from `root`. Parents come first. */

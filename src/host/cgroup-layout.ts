@@ -1,8 +1,8 @@
-import { accessSync, constants, readFileSync } from 'node:fs';
+import { accessSync, constants, existsSync, readFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { lineageOf, pidsIn, readControl } from './cgroup-files.js';
 import { type CgroupController, type CgroupVersion, CONTROLLERS, unifiedName } from './cgroup-settings.js';
-import { type Mount, readMounts } from './mounts.js';
+import { type Mount, readMounts, readMountsSync } from './mounts.js';
 
 // Where on this host a daemon's cgroups can go.
 
@@ -19,6 +19,20 @@ function ownGroup(mount: Mount, controller: string): string {
   const path = [...lines].find(([, names = '']) => names.split(',').includes(controller))?.[2];
   const group = relative(mount.root, path ?? '/');
   return group.startsWith('..') ? '' : group;
+}
+
+/** This process's cgroup on v2, or else under v1's freezer, which nothing else on a host rearranges. */
+export function ownFolderForContainment(): string | undefined {
+  const mounts = readMountsSync().reverse();
+  const unified = mounts.filter(({ type }) => type === 'cgroup2');
+  const freezers = mounts.filter(
+    ({ type, superOptions }) => type === 'cgroup' && superOptions.includes('freezer'),
+  );
+  return [
+    ...unified.map((mount) => join(mount.point, ownGroup(mount, ''))),
+    ...freezers.map((mount) => join(mount.point, ownGroup(mount, 'freezer'))),
+    // The table also lists mounts that others hide.
+  ].find((folder) => existsSync(join(folder, 'cgroup.procs')));
 }
 
 export function isWritable(folder: string): boolean {

@@ -8,16 +8,20 @@ import { bootFolder, type Paths } from './paths.js';
 
 /** The cgroups of one daemon root. Their place is recorded, as the next daemon may start in another group. */
 export class Cgroups {
+  /** Of the daemon's folder in each hierarchy. */
+  readonly name: string;
+  /** That folder on v2, if a limit has needed it. */
+  unifiedRoot: string | undefined;
   readonly #file: string;
-  readonly #name: string;
   readonly #recorded: Hierarchy[];
   #hierarchies: Promise<Hierarchy[]> | undefined;
 
   /** `realm` keeps this daemon's groups apart from those of other daemons on the host. */
   constructor(paths: Paths, realm: string) {
     this.#file = join(bootFolder(paths), 'cgroups.json');
-    this.#name = `kedge-${createHash('sha256').update(realm).digest('hex').slice(0, 12)}`;
+    this.name = `kedge-${createHash('sha256').update(realm).digest('hex').slice(0, 12)}`;
     this.#recorded = readRecord(this.#file).filter(({ root }) => existsSync(root));
+    this.unifiedRoot = unifiedRootAmong(this.#recorded);
   }
 
   /** Whether an earlier daemon left groups of this service. */
@@ -31,9 +35,10 @@ export class Cgroups {
   }
 
   async #settleHierarchies(): Promise<Hierarchy[]> {
-    const hierarchies = (await findHierarchies(this.#name)).map(
+    const hierarchies = (await findHierarchies(this.name)).map(
       (found) => this.#recorded.find(({ controller }) => controller === found.controller) ?? found,
     );
+    this.unifiedRoot = unifiedRootAmong(hierarchies);
     try {
       replaceFile(this.#file, JSON.stringify(hierarchies));
     } catch {
@@ -42,6 +47,9 @@ export class Cgroups {
     return hierarchies;
   }
 }
+
+const unifiedRootAmong = (hierarchies: readonly Hierarchy[]): string | undefined =>
+  hierarchies.find(({ version }) => version === 2)?.root;
 
 function readRecord(file: string): Hierarchy[] {
   try {

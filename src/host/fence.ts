@@ -2,12 +2,13 @@ import { rmSync } from 'node:fs';
 import { groupBy } from '../util/records.js';
 import { fenceBerths } from './engine/berth.js';
 import type { Processes } from './processes.js';
+import type { Command } from './spawn.js';
 import { type MountMark, unmountByForce } from './unmount.js';
 
 /** One part of taking a resource down by force. It must be harmless when there is nothing to take down. */
 export type FenceStep =
   /** Kills a process family. */
-  | { kill: string }
+  | { kill: string; cgroup?: string }
   /** Kills the containers on record in a folder, and keeps them from starting, without their engine. */
   | { containers: string }
   | { remove: string }
@@ -19,18 +20,32 @@ export type FenceStep =
    */
   | { afterwards: string[] | MountMark };
 
-/** Processes go first, so that none writes on, and all else follows even if they are slow to die. */
+/** An app's own commands, ready to run. A time that is absent has no limit. */
+export interface FenceCommands {
+  stop?: Command;
+  stopTimeoutMs?: number;
+  check?: { command: Command; timeoutMs?: number } & ({ upCodes: number[] } | { downCodes: number[] });
+  /** How long `check` may go on saying up after the stop. */
+  patienceMs: number;
+}
+
+/**
+ * Processes go first, so that none writes on, and all else follows even if they are slow to die. `meanwhile` is
+ * waited for before addresses and storage go, and is given the end of the killing.
+ */
 export async function carryOutFence(
   steps: readonly FenceStep[],
   processes: Processes,
   signal: AbortSignal,
+  meanwhile?: (killed: Promise<unknown>) => Promise<unknown>,
 ): Promise<void> {
   const killings = steps.flatMap((step) =>
-    'kill' in step ? processes.family(step.kill).terminate(0, signal) : [],
+    'kill' in step ? processes.family(step.kill, step.cgroup).terminate(0, signal) : [],
   );
   const berths = steps.flatMap((step) => ('containers' in step ? step.containers : []));
   const killed = Promise.allSettled([...killings, fenceBerths(berths, signal)]);
   await new Promise(setImmediate);
+  await meanwhile?.(Promise.allSettled(killings));
   const batches = groupBy(
     steps.filter((step) => 'argv' in step),
     ({ argv }) => JSON.stringify(argv),

@@ -1,8 +1,8 @@
-import { realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import { Accounts } from './accounts.js';
 import { Bridges } from './bridges.js';
-import { Cgroups } from './cgroups.js';
+import type { Cgroups } from './cgroups.js';
+import type { Containment } from './containment.js';
 import { Engines } from './engine/engines.js';
 import { LogDirectory } from './log-directory.js';
 import { Network } from './network.js';
@@ -10,7 +10,7 @@ import { NameCache } from './network-names.js';
 import { Neighbours } from './network-neighbours.js';
 import { PathWatcher } from './path-watcher.js';
 import type { Paths } from './paths.js';
-import { Processes } from './processes.js';
+import { openProcesses, type Processes } from './processes.js';
 import { Syslog } from './syslog.js';
 import { TableWatcher } from './table-watcher.js';
 
@@ -19,6 +19,7 @@ export interface Host {
   paths: Paths;
   processes: Processes;
   cgroups: Cgroups;
+  containment: Containment;
   engines: Engines;
   accounts: Accounts;
   pathWatcher: PathWatcher;
@@ -32,13 +33,14 @@ export interface Host {
 }
 
 export function createHost(paths: Paths): Host {
-  const processes = new Processes(realpathSync(paths.var));
+  const { processes, cgroups, containment } = openProcesses(paths);
   const network = new Network(processes);
   const logs = new LogDirectory(paths.logs);
   return {
     paths,
     processes,
-    cgroups: new Cgroups(paths, realpathSync(paths.var)),
+    cgroups,
+    containment,
     engines: new Engines(paths, logs),
     accounts: new Accounts(processes),
     pathWatcher: new PathWatcher(),

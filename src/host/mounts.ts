@@ -1,5 +1,6 @@
+import { readFileSync } from 'node:fs';
 import { readFile, readlink } from 'node:fs/promises';
-import { join, resolve } from 'node:path';
+import { join, relative, resolve } from 'node:path';
 
 export const MOUNT_TABLE = '/proc/self/mountinfo';
 const MOST_LINKS = 40;
@@ -48,6 +49,8 @@ export async function readMounts(): Promise<Mount[]> {
   return parseMounts(await readFile(MOUNT_TABLE, 'utf8'));
 }
 
+export const readMountsSync = (): Mount[] => parseMounts(readFileSync(MOUNT_TABLE, 'utf8'));
+
 export function isWithin(path: string, folder: string): boolean {
   return path === folder || path.startsWith(folder === '/' ? '/' : `${folder}/`);
 }
@@ -84,6 +87,17 @@ export async function canonicalPath(mounts: readonly Mount[], path: string): Pro
     else [done, left] = ['/', [...resolve(done, target).split('/'), ...left]];
   }
   return done;
+}
+
+/** The path as written, without its links, and under every other mount of the same directory. */
+export async function aliasesOf(mounts: readonly Mount[], path: string): Promise<string[]> {
+  const canonical = await canonicalPath(mounts, path).catch(() => path);
+  const holder = mountHolding(mounts, canonical);
+  const inFilesystem = holder ? join(holder.root, relative(holder.point, canonical)) : canonical;
+  const elsewhere = mounts
+    .filter(({ device, root }) => device === holder?.device && isWithin(inFilesystem, root))
+    .map(({ point, root }) => join(point, relative(root, inFilesystem)));
+  return [...new Set([path, canonical, ...elsewhere])];
 }
 
 export function assertVacant(mounts: readonly Mount[], point: string): void {

@@ -17,6 +17,8 @@ export interface Paths {
   /** The copies of Git repositories. */
   sources: string;
   logs: string;
+  /** A folder outside the root that a reboot empties, if this user has one. */
+  runtime: string | undefined;
   socket: string;
   /** For a service manager. */
   pidFile: string;
@@ -31,6 +33,11 @@ function folders(env: NodeJS.ProcessEnv): { etc: string; var: string } {
   return { etc: join(root, 'etc'), var: join(root, 'var') };
 }
 
+function runtimeFolder(env: NodeJS.ProcessEnv): string | undefined {
+  const parent = process.getuid?.() === 0 ? '/run' : env.XDG_RUNTIME_DIR;
+  return env.KEDGE_RUNTIME_DIR || (parent ? join(parent, 'kedge') : undefined);
+}
+
 export function resolvePaths(env: NodeJS.ProcessEnv): Paths {
   const base = folders(env);
   const inVar = (name: string): string => join(base.var, name);
@@ -42,6 +49,7 @@ export function resolvePaths(env: NodeJS.ProcessEnv): Paths {
     ledgers: inVar('ledger'),
     sources: inVar('git'),
     logs: inVar('log'),
+    runtime: runtimeFolder(env),
     socket: inVar('run/kedge.sock'),
     pidFile: inVar('run/daemon.pid'),
     daemonLog: inVar('log/daemon.log'),

@@ -2,9 +2,10 @@ import { closeSync } from 'node:fs';
 import { devNull } from 'node:os';
 import { KedgeError } from '../errors.js';
 import { abortable, after, monotonicNow, sleep } from '../util/time.js';
+import type { Containment } from './containment.js';
 import type { ExitWatcher } from './exit-watcher.js';
 import type { LogFile } from './log-file.js';
-import { markFor } from './marks.js';
+import { branchMark, markFor } from './marks.js';
 import type { MarkedProcess, ProcessTable } from './process-table.js';
 import {
   identityOf,
@@ -41,7 +42,24 @@ export interface Enclosure {
   admit(pid: number): void;
 }
 
-/** All the processes that carry one mark or descend from one that does: a resource's whole tree. */
+export interface FamilyId {
+  /** What its mark is made from. */
+  name: string;
+  /** Its group of the containment, such as `SERVICE/RID`. Kedge's own tools have none. */
+  cgroup?: string;
+  /** Set for a part of the family of that name, which can be ended by itself. */
+  branch?: number;
+}
+
+/** What the families of a daemon share. */
+export interface FamilyServices {
+  table: ProcessTable;
+  exits: ExitWatcher;
+  spawner: Spawner;
+  containment: Containment | undefined;
+}
+
+/** All the processes that are in one cgroup, carry one mark or descend from one that does: a resource's whole tree. */
 export class ProcessFamily {
   /** Asked before each launch. */
   enclose: (() => Promise<Enclosure | undefined>) | undefined;
@@ -57,15 +75,28 @@ export class ProcessFamily {
   #latest: Latest | undefined;
 
   constructor(
-    private readonly name: string,
-    private readonly table: ProcessTable,
-    private readonly exits: ExitWatcher,
-    private readonly spawner: Spawner,
+    private readonly id: FamilyId,
+    private readonly services: FamilyServices,
   ) {}
 
   private get mark(): string {
-    this.#mark ??= markFor(this.name);
+    const { name, branch } = this.id;
+    this.#mark ??= branch === undefined ? markFor(name) : branchMark(markFor(name), branch);
     return this.#mark;
+  }
+
+  get hasCgroup(): boolean {
+    return this.#withCgroup((containment, group) => containment.exists(group)) ?? false;
+  }
+
+  branch(branch: number): ProcessFamily {
+    const { name, cgroup } = this.id;
+    return new ProcessFamily({ name, branch, cgroup: cgroup && `${cgroup}/${branch}` }, this.services);
+  }
+
+  /** Removes its cgroup, unless that holds a process. Returns whether none is left. */
+  removeCgroup(): boolean {
+    return this.#withCgroup((containment, group) => containment.remove(group)) ?? true;
   }
 
   /** Whether `launch` leaves the fork to the spawner, and so does not block the daemon. */
@@ -76,13 +107,13 @@ export class ProcessFamily {
   /** Starts a member. It writes straight to the log, so its output does not depend on the daemon. */
   async launch(command: Command, output: LogFile | 'ignore'): Promise<Launched> {
     const enclosure = await this.enclose?.();
-    const enclosed = { ...command, cgroups: enclosure?.folders };
+    const enclosed = this.#enclosed(command, enclosure);
     const sink = output === 'ignore' ? output : output.openForChild(command.runAs?.uid);
     let starting: Promise<Started>;
     try {
       starting =
         this.delegates && command.input === undefined
-          ? this.spawner.start(
+          ? this.services.spawner.start(
               enclosed,
               output === 'ignore' || sink === 'ignore' ? devNull : output.path,
               this.mark,
@@ -97,7 +128,7 @@ export class ProcessFamily {
   /** Starts a member whose output the caller reads. */
   async launchPiped(command: Command): Promise<Spawned> {
     const enclosure = await this.enclose?.();
-    const forked = await this.#fork({ ...command, cgroups: enclosure?.folders }, 'pipe');
+    const forked = await this.#fork(this.#enclosed(command, enclosure), 'pipe');
     this.#welcome(forked, enclosure);
     return forked;
   }
@@ -113,11 +144,15 @@ export class ProcessFamily {
   async members(): Promise<MarkedProcess[]> {
     // A restart asks twice in a row, and an empty family cannot grow by itself.
     if (monotonicNow() - this.#seenEmptyAt < EMPTY_TRUST_MS) return [];
-    const snapshot = await this.table.snapshot();
+    const snapshot = await this.services.table.snapshot();
     const latest = this.#latest;
     const trustsSession =
       latest && monotonicNow() - (latest.exitedAt ?? Number.POSITIVE_INFINITY) < SESSION_TRUST_MS;
-    const members = snapshot.tree(this.mark, this.#known, trustsSession ? [latest.identity.pid] : []);
+    const members = snapshot.tree(this.mark, {
+      known: this.#known,
+      sessions: trustsSession ? [latest.identity.pid] : [],
+      pids: this.#withCgroup((containment, group) => containment.pidsIn(group)) ?? [],
+    });
     this.#known = members.map(identityOf);
     if (members.length === 0) this.#seenEmptyAt = monotonicNow();
     return members;
@@ -131,7 +166,7 @@ export class ProcessFamily {
   /** Calls back when the process ends. Returns the way to stop watching. */
   onExit(identity: ProcessIdentity, callback: () => void): () => void {
     const latest = this.#latest;
-    if (!latest || !this.#isLivingChild(identity)) return this.exits.watch(identity, callback);
+    if (!latest || !this.#isLivingChild(identity)) return this.services.exits.watch(identity, callback);
     latest.listeners.add(callback);
     return () => latest.listeners.delete(callback);
   }
@@ -169,18 +204,28 @@ export class ProcessFamily {
     }
     const forced = members.some(isAlive);
     const giveUpAt = monotonicNow() + KILL_WAIT_MS;
-    while (members.length > 0) {
+    // A process that keeps forking and exiting may be in no list, but its cgroup then refuses to go.
+    while (members.length > 0 || !this.removeCgroup()) {
       if (monotonicNow() > giveUpAt) {
-        throw new KedgeError(
-          'timeout',
-          `process ${members.map(({ pid }) => pid).join(', ')} is still there after SIGKILL`,
-        );
+        const which = members.map(({ pid }) => pid).join(', ') || `in the cgroup ${this.id.cgroup}`;
+        throw new KedgeError('timeout', `process ${which} is still there after SIGKILL`);
       }
+      this.#withCgroup((containment, group) => containment.kill(group));
       for (const member of members) signalProcess(member, 'SIGKILL');
-      await untilGone(members, giveUpAt, signal);
+      await (members.length > 0 ? untilGone(members, giveUpAt, signal) : sleep(1, signal));
       members = await this.members();
     }
     return { forced };
+  }
+
+  #withCgroup<T>(work: (containment: Containment, group: string) => T): T | undefined {
+    const [{ containment }, { cgroup }] = [this.services, this.id];
+    return containment && cgroup ? work(containment, cgroup) : undefined;
+  }
+
+  #enclosed(command: Command, enclosure: Enclosure | undefined): Command {
+    const containing = this.#withCgroup((containment, group) => containment.open(group));
+    return { ...command, cgroups: { containing, limiting: enclosure?.folders } };
   }
 
   /** As far as has been reported. */
@@ -206,7 +251,7 @@ export class ProcessFamily {
     const latest: Latest = { identity: identityOf(info), exited, listeners: new Set() };
     this.#latest = latest;
     this.#seenEmptyAt = Number.NEGATIVE_INFINITY;
-    this.table.addChild({ ...info, mark: this.mark }, exited);
+    this.services.table.addChild({ ...info, mark: this.mark }, exited);
     const onExit = (): void => {
       latest.exitedAt = monotonicNow();
       for (const listener of latest.listeners) listener();

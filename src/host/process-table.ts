@@ -1,10 +1,15 @@
 import { groupBy } from '../util/records.js';
-import { readMark } from './marks.js';
+import { familyMark, readMark } from './marks.js';
 import { listPids, type ProcessIdentity, type ProcessInfo, readProcess, sameProcess } from './procfs.js';
 
 export interface MarkedProcess extends ProcessInfo {
   mark: string | undefined;
   isReread?: boolean;
+}
+
+function bornSince(pid: number): MarkedProcess[] {
+  const info = pid === process.pid ? undefined : readProcess(pid);
+  return info && !info.isZombie ? [{ ...info, mark: undefined }] : [];
 }
 
 /** The living processes at one moment. */
@@ -16,18 +21,22 @@ export class ProcessSnapshot {
 
   constructor(processes: readonly MarkedProcess[]) {
     this.#byPid = new Map(processes.map((entry) => [entry.pid, entry]));
-    this.#byMark = groupBy(processes, (entry) => entry.mark);
+    this.#byMark = groupBy(processes, (entry) => familyMark(entry.mark));
     this.#bySession = groupBy(processes, (entry) => entry.session);
     this.#byParent = groupBy(processes, (entry) => entry.parent);
   }
 
   /**
-   * The processes that carry the mark, are known, or are in one of the sessions, with all that
-   * descend from those, oldest first.
+   * The processes that carry the mark, are known, are in one of the sessions or have one of the `pids`, with
+   * all that descend from those, oldest first.
    */
-  tree(mark: string, known: readonly ProcessIdentity[], sessions: readonly number[]): MarkedProcess[] {
+  tree(
+    mark: string,
+    { known, sessions, pids }: { known: readonly ProcessIdentity[]; sessions: number[]; pids: number[] },
+  ): MarkedProcess[] {
     const members = new Set([
-      ...(this.#byMark.get(mark) ?? []),
+      ...pids.flatMap((pid) => this.#byPid.get(pid) ?? bornSince(pid)),
+      ...(this.#byMark.get(familyMark(mark)) ?? []).filter((entry) => entry.mark?.startsWith(mark)),
       ...known.flatMap((identity) =>
         [this.#byPid.get(identity.pid) ?? []].flat().filter((now) => sameProcess(identity, now)),
       ),

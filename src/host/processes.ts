@@ -1,12 +1,14 @@
 import { randomUUID } from 'node:crypto';
+import { realpathSync } from 'node:fs';
 import type { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import { ShuttingDown } from '../errors.js';
 import { mebibytes } from '../limits.js';
 import { abortable, settlesWithin } from '../util/time.js';
+import { Cgroups } from './cgroups.js';
+import { Containment } from './containment.js';
 import { ExitWatcher } from './exit-watcher.js';
-import type { LogFile } from './log-file.js';
-import { ProcessFamily } from './process-family.js';
+import type { Paths } from './paths.js';
+import { type FamilyServices, ProcessFamily } from './process-family.js';
 import { ProcessTable } from './process-table.js';
 import type { Command, Exit } from './spawn.js';
 import { Spawner } from './spawner.js';
@@ -24,17 +26,21 @@ export interface Captured extends Exit {
 
 /** Starts, finds and ends processes. */
 export class Processes {
-  readonly #table = new ProcessTable();
-  readonly #exits = new ExitWatcher();
-  readonly #spawner = new Spawner(this.#exits);
+  readonly #services: FamilyServices;
   #lastTurn: Promise<void> = Promise.resolve();
 
   /** `realm` keeps this daemon's marks apart from those of other daemons on the host. */
-  constructor(private readonly realm: string) {}
+  constructor(
+    private readonly realm: string,
+    containment?: Containment,
+  ) {
+    const exits = new ExitWatcher();
+    this.#services = { table: new ProcessTable(), exits, spawner: new Spawner(exits), containment };
+  }
 
-  /** The family that is known by this name, to this daemon and to the next. */
-  family(name: string): ProcessFamily {
-    return new ProcessFamily(`${this.realm}\n${name}`, this.#table, this.#exits, this.#spawner);
+  /** The family that is known by this name, to this daemon, to the next and to the guard. */
+  family(name: string, cgroup?: string): ProcessFamily {
+    return new ProcessFamily({ name: `${this.realm}\n${name}`, cgroup }, this.#services);
   }
 
   /**
@@ -46,21 +52,7 @@ export class Processes {
     return this.#lastTurn;
   }
 
-  /** Runs a command to its end. If the signal is aborted first, its whole tree is killed. */
-  async run(command: Command, output: LogFile, signal: AbortSignal): Promise<Exit> {
-    signal.throwIfAborted();
-    const family = this.family(randomUUID());
-    const { exited } = await family.launch(command, output);
-    try {
-      return await abortable(exited, signal);
-    } catch (error) {
-      // Half a stop or half a trigger does more harm than one that ends with no daemon watching.
-      if (!(error instanceof ShuttingDown)) await family.terminate(TIMEOUT_GRACE_MS);
-      throw error;
-    }
-  }
-
-  /** Like `run`, for a command that only answers a question. Keeps the start of its output. */
+  /** Runs a command that answers a question, and keeps the start of its output. An abort kills its tree. */
   async capture(
     command: Command,
     signal: AbortSignal,
@@ -110,6 +102,18 @@ export class Processes {
       child.stderr?.destroy();
     }
   }
+}
+
+/** A root's processes, with the cgroups that are on record at this moment. */
+export function openProcesses(paths: Paths): {
+  processes: Processes;
+  cgroups: Cgroups;
+  containment: Containment;
+} {
+  const realm = realpathSync(paths.var);
+  const cgroups = new Cgroups(paths, realm);
+  const containment = new Containment(paths, cgroups);
+  return { processes: new Processes(realm, containment), cgroups, containment };
 }
 
 async function readAtMost(stream: Readable | null, mostBytes: number): Promise<Buffer> {

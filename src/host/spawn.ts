@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { existsSync, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { KedgeError, messageOf } from '../errors.js';
-import { type Invocation, insideCgroups } from './cgroup-entry.js';
+import { type CgroupsToJoin, type Invocation, insideCgroups } from './cgroup-entry.js';
 import { MARK_VARIABLE, markLimitOption } from './marks.js';
 import { findTool, isRunnable, requireTool, SYSTEM_PATH } from './tools.js';
 
@@ -24,8 +24,7 @@ export interface Command {
   umask?: number;
   /** Resource limits by their prlimit names, such as `nofile`. */
   limits?: Readonly<Record<string, number>>;
-  /** The folders of the cgroups to join before the program runs. */
-  cgroups?: readonly string[];
+  cgroups?: CgroupsToJoin;
 }
 
 export interface Exit {
@@ -127,7 +126,7 @@ export function invocationOf(
   const env = { ...baseEnvironment(), ...command.env, [MARK_VARIABLE]: mark } as NodeJS.ProcessEnv;
   assertRunnable(command.argv[0] ?? '', cwd, env.PATH ?? '');
   const argv = [...wrappers(command, setsMarkLimit ? mark : undefined), ...command.argv];
-  return { cwd, ...insideCgroups(command.cgroups, { argv, env }) };
+  return { cwd, ...insideCgroups(command.cgroups ?? {}, { argv, env }) };
 }
 
 /** Starts a command in a session of its own, so that it outlives the daemon and its terminal. */

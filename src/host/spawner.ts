@@ -24,14 +24,19 @@ const PING_MS = 10_000;
  */
 const PROGRAM = String.raw`# Kedge's spawner
 my ($daemon, $PRLIMIT, $SETSID) = map { 0 + $_ } @ARGV;
-my ($RLIMIT_LOCKS, $WNOHANG, $input) = (10, 1, '');
+my ($CLONE3, $CLONE_INTO_CGROUP, $SIGCHLD, $RLIMIT_LOCKS, $WNOHANG, $input) = (435, 1 << 33, 17, 10, 1, '');
 sub become {
-  my ($log, $cwd, $umask, $mark, $count, @words) = @_;
+  my ($cgroup, $log, $cwd, $umask, $mark, $count, @words) = @_;
   my @argv = splice @words, 0, $count;
   syscall $SETSID;
   open STDIN, '<', '/dev/null';
   open STDOUT, '>>', $log or open STDOUT, '>', '/dev/null';
   open STDERR, '>&', STDOUT;
+  if (length $cgroup) {
+    my $procs;
+    open $procs, '>', "$cgroup/cgroup.procs" and syswrite $procs, 0
+      or print(STDERR "cannot join $cgroup: $!\n"), exit 126;
+  }
   umask $umask if length $umask;
   my $limits = pack 'Q2';
   syscall $PRLIMIT, 0, $RLIMIT_LOCKS, 0, $limits;
@@ -42,11 +47,20 @@ sub become {
   print STDERR "cannot run $argv[0] in $cwd: $!\n";
   exit 127;
 }
+# Joining a cgroup later makes the child wait for the kernel for milliseconds. This needs Linux 5.7 and v2.
+sub fork_into {
+  my $folder;
+  length $_[0] and open $folder, '<', $_[0] or return -1;
+  my $options = pack 'Q11', $CLONE_INTO_CGROUP, 0, 0, 0, $SIGCHLD, 0, 0, 0, 0, 0, fileno $folder;
+  return syscall $CLONE3, $options, length $options;
+}
 sub start {
   getppid == $daemon or exit;
   length $_[0] or return '! nothing to start';
-  my $pid = fork // return "! $!";
-  become(split /\0/, shift, -1) unless $pid;
+  my ($cgroup, @request) = split /\0/, shift, -1;
+  my $pid = fork_into($cgroup);
+  if ($pid >= 0) { $cgroup = '' } else { $pid = fork // return "! $!" }
+  become($cgroup, @request) unless $pid;
   open my $stat, '<', "/proc/$pid/stat";
   return "+ $pid " . (split ' ', <$stat> =~ s/.*\) //sr)[19];
 }
@@ -108,8 +122,20 @@ export class Spawner {
 
   /** Like `spawnCommand`, with no input and with all output appended to a file. */
   start(command: Command, log: string, mark: string): Promise<Started> {
-    const { argv, env, cwd } = invocationOf(command, mark, { setsMarkLimit: false });
-    const fields = [log, cwd, `${command.umask ?? ''}`, mark, `${argv.length}`, ...argv, ...changesFor(env)];
+    const { containing = '', limiting } = command.cgroups ?? {};
+    const { argv, env, cwd } = invocationOf({ ...command, cgroups: { limiting } }, mark, {
+      setsMarkLimit: false,
+    });
+    const fields = [
+      containing,
+      log,
+      cwd,
+      `${command.umask ?? ''}`,
+      mark,
+      `${argv.length}`,
+      ...argv,
+      ...changesFor(env),
+    ];
     const cannotRun = (why: string) =>
       new KedgeError('precondition', `cannot run ${command.argv[0]}: ${why}`);
     if (fields.some((field) => field.includes('\0')))

@@ -1,5 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { KedgeError } from '../errors.js';
+import { isRecord } from '../util/records.js';
 
 // The files of the ledger: lines of JSON, of which the last whole one holds.
 
@@ -20,12 +21,13 @@ function lastWholeLine<T>(text: string): T | undefined {
   return undefined;
 }
 
+/** Each such file is put in place whole, so one that is empty has been damaged since. */
 export function readState<T>(file: string): T | undefined {
-  const text = existsSync(file) ? readFileSync(file, 'utf8') : '';
-  if (text === '') return undefined;
-  const content = lastWholeLine<{ format: number; state: T }>(text);
-  if (!content) throw new KedgeError('precondition', `cannot read ${file}; restore it or remove it`);
-  if (content.format !== FORMAT)
+  if (!existsSync(file)) return undefined;
+  const content = lastWholeLine<{ format?: unknown; state?: T } | null>(readFileSync(file, 'utf8'));
+  if (typeof content?.format === 'number' && content.format > FORMAT)
     throw new KedgeError('precondition', `cannot read ${file}, which a newer Kedge wrote; upgrade Kedge`);
+  if (content?.format !== FORMAT || !isRecord(content.state))
+    throw new KedgeError('precondition', `cannot read ${file}; restore it or remove it`);
   return content.state;
 }

@@ -64,6 +64,8 @@ export function unitText({ program, flags, env, pidFile, isUser }: UnitSetting):
     'TimeoutStopSec=15min',
     'Restart=on-failure',
     'RestartSec=1s',
+    '# Each resource gets a cgroup below this one, by which Kedge finds all of its processes.',
+    'Delegate=yes',
     '# Workloads, the guard and etcd are in this cgroup too, and must outlive the daemon.',
     'KillMode=process',
     'OOMPolicy=continue',

@@ -45,6 +45,11 @@ export interface Controller {
   keyFor?(object: KedgeObject): string;
   /** Spares it a pass for each object of its kind that is another's to handle. */
   handles?(object: KedgeObject): boolean;
+  /**
+   * For a controller that starts without a store that is down: which objects it needs for that, and what tells
+   * their versions apart.
+   */
+  versionToKeep?(object: KedgeObject): string | undefined;
   /** Called before the first pass, with the way to report events from outside the store. */
   start?(wake: Wake): void;
   /** Called after the last pass. */
@@ -71,6 +76,8 @@ export interface Reader {
 export interface Pass extends Reader {
   readonly signal: AbortSignal;
   readonly log: Logger;
+  /** False while it sees only what the last daemon kept, and an object that it cannot find may still exist. */
+  readonly isStoreRead: boolean;
   /**
    * Writes objects if they are still at their `resourceVersion`, and throws `conflict` otherwise.
    * The next read sees the write. More than the store takes at once is written in several transactions.

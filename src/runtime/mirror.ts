@@ -26,6 +26,9 @@ export interface ObjectChange {
   after: KedgeObject | undefined;
 }
 
+/** What controllers need of a mirror. */
+export type ObjectView = Pick<Mirror, 'get' | 'list' | 'subscribe' | 'reached' | 'quietMs' | 'isLoaded'>;
+
 /** Every object, decoded in memory and kept current by one watch. */
 export class Mirror implements Reader {
   readonly #kinds = new Map<string, Map<ObjectKey, KedgeObject>>();
@@ -43,6 +46,10 @@ export class Mirror implements Reader {
 
   get revision(): number {
     return this.#revision;
+  }
+
+  get isLoaded(): boolean {
+    return this.#revision > 0;
   }
 
   /** The time since the store last had news. */

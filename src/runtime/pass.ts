@@ -9,11 +9,11 @@ import type { Controller, EventNote, EventSubject, Pass, WriteClaim } from './co
 import type { EventRecorder } from './events.js';
 import { WHOLE_KIND } from './inputs.js';
 import type { RuntimeMeter } from './meter.js';
-import type { Mirror, ObjectChange } from './mirror.js';
+import type { ObjectChange, ObjectView } from './mirror.js';
 
 export interface RuntimeServices {
   store: Store;
-  mirror: Mirror;
+  mirror: ObjectView;
   events: EventRecorder;
   log: Logger;
   meter?: RuntimeMeter;
@@ -33,6 +33,7 @@ const idOf = ({ kind, key, revision }: Pick<ObjectChange, 'kind' | 'key' | 'revi
 /** A controller's access to the store during one pass, held to what the controller declared. */
 export class ControllerPass implements Pass {
   readonly signal: AbortSignal;
+  readonly isStoreRead: boolean;
   /** What this pass wrote. A revision alone would not tell, as other passes' writes may share it. */
   readonly #written = new Map<string, WriteClaim['part']>();
   readonly #listeners: (() => void)[] = [];
@@ -44,6 +45,7 @@ export class ControllerPass implements Pass {
     private readonly setup: PassSetup,
   ) {
     this.signal = setup.signal;
+    this.isStoreRead = services.mirror.isLoaded;
   }
 
   get log(): Logger {

@@ -3,9 +3,11 @@ import type { Controller } from './controller.js';
 import type { RuntimeServices } from './pass.js';
 import { ControllerRunner } from './runner.js';
 
-/** Runs a set of controllers against a mirror that is loaded, and that someone else keeps current. */
+/** Runs a set of controllers against a mirror that someone else loads and keeps current. */
 export class Runtime {
   readonly #runners: ControllerRunner[];
+  readonly #started = new Set<ControllerRunner>();
+  readonly #readers = new Map<string, Set<ControllerRunner>>();
   #unsubscribe: (() => void) | undefined;
 
   constructor(
@@ -16,16 +18,20 @@ export class Runtime {
     this.#runners = controllers.map((controller) => new ControllerRunner(controller, services));
   }
 
-  start(): void {
-    const readers = new Map<string, Set<ControllerRunner>>();
-    for (const runner of this.#runners) {
-      for (const { name } of [runner.controller.kind, ...runner.controller.reads])
-        getOrAdd(readers, name, () => new Set()).add(runner);
-    }
-    this.#unsubscribe = this.services.mirror.subscribe((change) => {
-      for (const runner of readers.get(change.kind) ?? []) runner.onChange(change);
+  /** Starts the chosen controllers, or all, unless they have been started already. */
+  start(isChosen: (controller: Controller) => boolean = () => true): void {
+    this.#unsubscribe ??= this.services.mirror.subscribe((change) => {
+      for (const runner of this.#readers.get(change.kind) ?? []) runner.onChange(change);
     });
-    for (const runner of this.#runners) runner.start();
+    const starting = this.#runners.filter(
+      (runner) => !this.#started.has(runner) && isChosen(runner.controller),
+    );
+    for (const runner of starting) {
+      this.#started.add(runner);
+      for (const { name } of [runner.controller.kind, ...runner.controller.reads])
+        getOrAdd(this.#readers, name, () => new Set()).add(runner);
+    }
+    for (const runner of starting) runner.start();
   }
 
   /** Resolves when no key is queued or running. */
@@ -37,7 +43,7 @@ export class Runtime {
 
   async stop(): Promise<void> {
     this.#unsubscribe?.();
-    await Promise.all(this.#runners.map((runner) => runner.stop()));
+    await Promise.all([...this.#started].map((runner) => runner.stop()));
   }
 }
 

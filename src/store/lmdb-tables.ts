@@ -7,6 +7,8 @@ import { KedgeError, messageOf } from '../errors.js';
 /** One write to a key: the revision of the write before it (0 if none), and the value unless deleted. */
 export type Version = [previousRevision: number, value?: string];
 
+export const storeFile = (directory: string): string => join(directory, 'kedge.mdb');
+
 /**
  * How the embedded store lies on disk. History is one log in revision order, so commits append and
  * watches scan forward; each key's versions are chained backwards from its head.
@@ -21,7 +23,7 @@ export class LmdbTables {
   constructor(private readonly directory: string) {
     mkdirSync(directory, { recursive: true, mode: 0o700 });
     this.#root = open({
-      path: join(directory, 'kedge.mdb'),
+      path: storeFile(directory),
       // With overlapping sync, a commit would resolve before it is on disk.
       overlappingSync: false,
       // Event-turn batches make a promise of their own, which nobody can catch when a commit fails.

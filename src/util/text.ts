@@ -31,3 +31,5 @@ export function formatSize(bytes: number): string {
   const amount = bytes / 1024 ** power;
   return `${amount >= 100 || power === 0 ? Math.round(amount) : amount.toPrecision(3)}${' kmgtp'.charAt(power).trim()}`;
 }
+
+export const capitalize = (text: string): string => text.charAt(0).toUpperCase() + text.slice(1);

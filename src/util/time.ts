@@ -81,3 +81,6 @@ export function formatDuration(ms: number): string {
   if (ms < 7_200_000) return `${Math.round(ms / 60_000)}m`;
   return `${Number((ms / 3_600_000).toFixed(1))}h`;
 }
+
+/** JSON has no infinity, so a time without a limit is left out of it. */
+export const ifFinite = (ms: number): number | undefined => (Number.isFinite(ms) ? ms : undefined);

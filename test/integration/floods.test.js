@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import { LIMITS } from '../../src/limits.js';
 import { service, simple, until } from '../support/fixtures.js';
@@ -51,6 +52,7 @@ test('many watches that read all get every large change, and one more than the l
   const { box, login } = await listeningDaemon();
   const guest = await login('guest', ['guest:root']);
   const ending = new AbortController();
+  setMaxListeners(0, ending.signal);
   onTestFinished(() => ending.abort());
   const open = () =>
     guest.objects.watch({ filter: { kind: 'cfg' }, bodyAsJson: true }, { signal: ending.signal });

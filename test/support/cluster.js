@@ -68,7 +68,7 @@ export async function loopbackCluster(count, options) {
 
 /** A cluster in namespaces. Gives the lab, whose `nodes` are its members. */
 export async function labCluster(count, options) {
-  const hosts = await lab(count);
+  const hosts = await lab(count, options);
   await form(hosts.nodes, options);
   return hosts;
 }

@@ -7,6 +7,8 @@ import { until } from './until.js';
 
 export const LAB_NEEDS = ['root', 'unshare', 'nsenter', 'tini', 'ip', 'nft', 'ping', 'arping'];
 const NETWORKS = [0, 1];
+/** A node's own /sys hides the host's cgroups, so those of v2 are first mounted in a second place. */
+const KEEP_CGROUPS = 'for m in $(findmnt -nt cgroup2 -o TARGET | head -1); do mount --bind $m /media; done';
 
 /** Host number `n` on one of the two networks. */
 export const addressOf = (n, network = 0) => `10.77.${network}.${n}`;
@@ -34,9 +36,9 @@ class LabNode extends Sandbox {
 
   async powerOn() {
     const { lab, n } = this;
-    rmSync(this.path('booted'), { force: true });
+    for (const name of ['booted', 'runtime']) rmSync(this.path(name), { recursive: true, force: true });
     const mountDisk = (await this.disk?.prepare()) ?? 'true';
-    const boot = `hostname ${this.name}; mount -t sysfs sys /sys; ${mountDisk}; ip link set lo up; touch ${this.path('booted')}; exec sleep infinity`;
+    const boot = `hostname ${this.name}; ${lab.hasCgroups ? KEEP_CGROUPS : 'true'}; mount -t sysfs sys /sys; ${mountDisk}; ip link set lo up; touch ${this.path('booted')}; exec sleep infinity`;
     const namespaces = ['unshare', '-nmuipf', '--mount-proc', '--kill-child'];
     const { pid } = launch([...namespaces, 'tini', '--', 'sh', '-ec', boot], { env: this.env }).child;
     await until(() => this.exists('booted'));
@@ -87,9 +89,9 @@ export class Lab extends Sandbox {
   #filters = 0;
 
   /** `kedge` is the program that the nodes run. With `diskBytes`, each has its root on a filesystem of its own. */
-  constructor(folder, { kedge = KEDGE, diskBytes } = {}) {
+  constructor(folder, { kedge = KEDGE, diskBytes, hasCgroups = true } = {}) {
     super(folder);
-    Object.assign(this, { kedge, diskBytes });
+    Object.assign(this, { kedge, diskBytes, hasCgroups });
   }
 
   async open(count) {

@@ -1,14 +1,28 @@
 import { spawn } from 'node:child_process';
-import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmdirSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { currentVerdict } from '../../crds/conditions.js';
 import { KedgeClient } from '../../src/client/client.js';
+import { groupsFrom, pidsIn } from '../../src/host/cgroup-files.js';
+import { ownFolderForContainment } from '../../src/host/cgroup-layout.js';
 import { isAlive, listPids, readProcess, signalProcess } from '../../src/host/procfs.js';
 import { until } from './until.js';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
 export const KEDGE = join(PROJECT, 'dist/kedge.js');
+
+/** The tests' own cgroup, below which the daemons that they start make theirs. */
+const CGROUP = ownFolderForContainment();
 
 export function service(name, resources, spec = {}, metadata = {}) {
   return {
@@ -61,6 +75,7 @@ export class Sandbox {
     // Everything that the sandbox starts inherits this variable, which is how `close` finds it.
     this.env = { ...process.env, KEDGE_ROOT: root, KEDGE_NODE: 'n1', KEDGE_SANDBOX: folder };
     Object.assign(this.env, { KEDGE_CONFIG: join(folder, 'contexts.conf'), KEDGE_CONTEXT: '' });
+    this.env.KEDGE_RUNTIME_DIR = join(folder, 'runtime');
     // Node parses those certificates at every start, and a sandbox calls no server that needs them.
     delete this.env.NODE_EXTRA_CA_CERTS;
     this.client = new KedgeClient(join(root, 'var/run/kedge.sock'));
@@ -176,12 +191,29 @@ export class Sandbox {
     );
   }
 
+  /** Kills what the root's cgroups hold, which may have dropped the sandbox's variable, and removes them. */
+  #endContained() {
+    if (!CGROUP) return true;
+    const hash = createHash('sha256').update(this.#realm).digest('hex').slice(0, 12);
+    const root = join(CGROUP, `kedge-${hash}.services`);
+    for (const group of groupsFrom(root, '', Number.POSITIVE_INFINITY).reverse()) {
+      for (const pid of pidsIn(join(root, group))) process.kill(pid, 'SIGKILL');
+      rmdirSync(join(root, group));
+    }
+    return true;
+  }
+
+  get #realm() {
+    const folder = join(this.root, 'var');
+    return existsSync(folder) ? realpathSync(folder) : folder;
+  }
+
   async close() {
     this.client.close();
     await until(() => {
       const left = this.processes().flatMap((pid) => readProcess(pid) ?? []);
       for (const identity of left) signalProcess(identity, 'SIGKILL');
-      return left.length === 0;
+      return left.length === 0 && this.#endContained();
     });
   }
 }

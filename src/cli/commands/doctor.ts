@@ -4,6 +4,7 @@ import { checkCgroups, checkDisk, checkUnit } from '../../doctor/host.js';
 import { checkCertificates, checkObjects } from '../../doctor/objects.js';
 import { checkPorts } from '../../doctor/ports.js';
 import { type Survey, takeSurvey } from '../../doctor/survey.js';
+import { checkTakeovers } from '../../doctor/takeovers.js';
 import { checkTools } from '../../doctor/tools.js';
 import { hasCode, messageOf } from '../../errors.js';
 import { findTool } from '../../host/tools.js';
@@ -46,7 +47,12 @@ async function examine(cli: Cli): Promise<Finding[]> {
     );
   } else tell("a host's tools, cgroups, disk and ports are checked only by `kedge doctor` on that host");
   if (survey)
-    findings.push(...checkCluster(survey), ...checkCertificates(survey, Date.now()), ...checkObjects(survey));
+    findings.push(
+      ...checkCluster(survey),
+      ...checkTakeovers(survey, await cli.loadCatalog()),
+      ...checkCertificates(survey, Date.now()),
+      ...checkObjects(survey),
+    );
   return findings;
 }
 

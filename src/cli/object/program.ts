@@ -59,6 +59,8 @@ function addOperating(add: Add, cli: Cli): void {
   } as const;
   for (const name of Object.keys(descriptions) as (keyof typeof descriptions)[]) {
     const command = withResources(withWaiting(add(name, descriptions[name])));
+    const force = command.options.find(({ long }) => long === '--force');
+    if (name === 'drain' && force) force.description = 'also stop the services that no other node can take';
     if (name === 'switch') command.addOption(hidden('--to <name>'));
     if (name === 'run')
       command.option('--env <name=value>', 'a variable for the tasks; may be repeated', collect);

@@ -1,9 +1,10 @@
-import { Interrupted, messageOf, ShuttingDown } from '../../errors.js';
+import { Interrupted, messageOf } from '../../errors.js';
+import type { FenceCommands } from '../../host/fence.js';
 import type { Launched } from '../../host/process-family.js';
 import { TIMEOUT_GRACE_MS } from '../../host/processes.js';
 import type { ProcessIdentity } from '../../host/procfs.js';
 import { describeExit } from '../../host/spawn.js';
-import { formatDuration, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
+import { formatDuration, ifFinite, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
 import type { Observation, Resource } from '../driver.js';
 import { commandFor, DEFAULT_STOP_GRACE_MS } from '../process-keywords.js';
 import { actionArgv, type appKeywords } from './keywords.js';
@@ -59,6 +60,12 @@ function outputLog(level: 'info' | 'warn', text: string): NonNullable<Observatio
   return lines.slice(0, MOST_LOG_LINES).map((line) => ({ level, message: line.slice(0, 500) }));
 }
 
+const checkLimitMs = ({ values }: App): number =>
+  Math.min(values.check_timeout ?? values.timeout, values.status_timeout);
+
+const patienceAfterStopMs = ({ values }: App): number =>
+  Math.min(CHECK_PATIENCE_MS, values.stop_timeout ?? CHECK_PATIENCE_MS);
+
 /** The status according to the user's `check` command. */
 export async function check(app: App): Promise<Observation> {
   const { values } = app;
@@ -66,10 +73,9 @@ export async function check(app: App): Promise<Observation> {
   if (!argv) return { status: 'n/a' };
   // Before the deadline begins, as a busy daemon says nothing about the app.
   await app.host.processes.turn();
-  const limit = Math.min(values.check_timeout ?? values.timeout, values.status_timeout);
   try {
-    const result = await withDeadline(limit, app.signal, async (signal) =>
-      app.host.processes.capture(await commandFor(app, argv), signal),
+    const result = await withDeadline(checkLimitMs(app), app.signal, async (signal) =>
+      app.commands.capture(await commandFor(app, argv), signal),
     );
     const status = result.code === null ? undefined : values.retcodes[result.code];
     const log = values.status_log
@@ -121,7 +127,7 @@ async function collectInfo(app: App): Promise<void> {
     const { stdout } = await withDeadline(
       app.values.info_timeout ?? app.values.status_timeout,
       app.signal,
-      async (signal) => app.host.processes.capture(await commandFor(app, argv), signal),
+      async (signal) => app.commands.capture(await commandFor(app, argv), signal),
     );
     const pairs = [...stdout.matchAll(/^([^:\n]{1,100}):(.{0,500})/gm)].slice(0, 50);
     remember(app, {
@@ -138,10 +144,10 @@ async function runStopCommand(app: App): Promise<string | undefined> {
   if (!argv) return undefined;
   app.log('running the stop command');
   try {
-    const exit = await app.host.processes.run(await commandFor(app, argv), app.output, app.signal);
+    const exit = await app.commands.run(await commandFor(app, argv), app.signal);
     return exit.code === 0 ? undefined : `the stop command ${describeExit(exit)}`;
   } catch (error) {
-    if (error instanceof ShuttingDown) throw error;
+    if (error instanceof Interrupted) throw error;
     return error instanceof TimedOut ? `the stop command ${error.message}` : messageOf(error);
   }
 }
@@ -149,8 +155,7 @@ async function runStopCommand(app: App): Promise<string | undefined> {
 async function assertCheckSaysDown(app: App): Promise<void> {
   // The action's own deadline may have been spent on the stop command.
   const unhurried = { ...app, signal: app.shutdown };
-  const patienceEnds =
-    monotonicNow() + Math.min(CHECK_PATIENCE_MS, app.values.stop_timeout ?? CHECK_PATIENCE_MS);
+  const patienceEnds = monotonicNow() + patienceAfterStopMs(app);
   for (let pause = 20; (await check(unhurried)).status === 'up'; pause *= 2) {
     if (monotonicNow() > patienceEnds) throw new Error('check still says up after the stop');
     await sleep(Math.min(pause, 500), app.shutdown);
@@ -175,4 +180,20 @@ export async function stopApp(app: App, trustsCheck: boolean): Promise<void> {
   if (forced) app.log(`killed what was still running ${formatDuration(graceMs)} after SIGTERM`);
   if (trustsCheck && actionArgv(app.values, 'stop')) await assertCheckSaysDown(app);
   if (failure && app.isSelected) throw new Error(failure);
+}
+
+export async function fenceCommandsOf(app: App): Promise<FenceCommands | undefined> {
+  const { values } = app;
+  const [stop, probe] = [actionArgv(values, 'stop'), actionArgv(values, 'check')];
+  if (!stop && !probe) return undefined;
+  const base = await commandFor(app, []);
+  const upCodes = Object.entries(values.retcodes).flatMap(([code, status]) =>
+    status === 'up' ? Number(code) : [],
+  );
+  return {
+    stop: stop && { ...base, argv: stop },
+    stopTimeoutMs: ifFinite(values.stop_timeout ?? values.timeout),
+    check: probe && { command: { ...base, argv: probe }, timeoutMs: ifFinite(checkLimitMs(app)), upCodes },
+    patienceMs: patienceAfterStopMs(app),
+  };
 }

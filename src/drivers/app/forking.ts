@@ -8,6 +8,7 @@ import {
   awaitCheck,
   check,
   endLeftovers,
+  fenceCommandsOf,
   hasCheck,
   launchStart,
   remember,
@@ -39,6 +40,7 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
     'A program whose start command returns. Only `check` can tell whether it is up; without one its status is n/a.',
   keywords: appKeywords,
   isFoundation: false,
+  isOnBlockDevice: false,
   hintAsDefault: 'Its command must return; for one that stays in the foreground, set type: simple.',
   label: appLabel,
   startRank,
@@ -59,11 +61,16 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
       else await runStartCommand(app, argv);
       await awaitCheck(app, async () => (await app.processes.members()).length > 0);
       const [main] = await app.processes.members();
-      app.memo.set({ main: main && identityOf(main) });
+      app.memo.set(main ? { main: identityOf(main) } : { isDetached: true });
     });
   },
 
   stop: (app) => stopApp(app, true),
+
+  fenceByCommands: {
+    commands: fenceCommandsOf,
+    mayHaveEscaped: (app) => app.memo.get()?.isDetached === true || !actionArgv(app.values, 'start'),
+  },
 
   // The exit of the oldest process is a reason to run `check` now, not at its next turn.
   watch(app, onChange) {

@@ -2,13 +2,14 @@ import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseKeyword } from '../../config/keyword.js';
 import { resourceKeywords } from '../../config/resource-keywords.js';
+import type { FenceCommands } from '../../host/fence.js';
 import { defaultNodeName } from '../../host/paths.js';
 import type { ProcessIdentity } from '../../host/procfs.js';
 import type { Command, Exit } from '../../host/spawn.js';
-import { abortable, TimedOut, withDeadline } from '../../util/time.js';
+import { abortable, ifFinite, TimedOut, withDeadline } from '../../util/time.js';
 import type { Resource } from '../driver.js';
 import { commandFor } from '../process-keywords.js';
-import { type AgentResult, EXIT_REASON_PREFIX } from './ocf-codes.js';
+import { type AgentResult, EXIT_REASON_PREFIX, NOT_RUNNING, UNUSABLE } from './ocf-codes.js';
 import type { OcfValues, ocfKeywords } from './ocf-keywords.js';
 import { type AgentMetadata, type OcfAction, parseMetadata } from './ocf-metadata.js';
 import { instanceName, stateFolder } from './ocf-state.js';
@@ -89,7 +90,7 @@ export async function metadataOf(app: OcfApp): Promise<AgentMetadata> {
   const command = await agentCommand(app, 'meta-data', METADATA_TIMEOUT_MS);
   try {
     const { stdout } = await withDeadline(METADATA_TIMEOUT_MS, app.signal, (signal) =>
-      app.host.processes.capture(command, signal),
+      app.commands.capture(command, signal),
     );
     const metadata = parseMetadata(stdout);
     knownMetadata.set(path, { changedAt, metadata });
@@ -117,7 +118,7 @@ export async function monitor(app: OcfApp, isProbe: boolean): Promise<AgentResul
   const intervalMs = isProbe ? 0 : Math.max(1, monitorIntervalMs(app.values));
   const command = await agentCommand(app, 'monitor', limit, intervalMs);
   const { stderr, code, signal } = await withDeadline(limit, app.signal, (limited) =>
-    app.host.processes.capture(command, limited),
+    app.commands.capture(command, limited),
   );
   return { action: 'monitor', code, signal, output: stderr };
 }
@@ -146,7 +147,19 @@ export function runStart(app: OcfApp): Promise<AgentResult> {
 }
 
 export function runStop(app: OcfApp): Promise<AgentResult> {
-  return runLogged(app, 'stop', (command, signal) => app.host.processes.run(command, app.output, signal));
+  return runLogged(app, 'stop', (command, signal) => app.commands.run(command, signal));
+}
+
+export async function fenceCommandsOf(app: OcfApp): Promise<FenceCommands> {
+  const [stopMs, monitorMs] = [await timeoutOf(app, 'stop'), await timeoutOf(app, 'monitor')];
+  const command = await agentCommand(app, 'monitor', monitorMs);
+  return {
+    stop: await agentCommand(app, 'stop', stopMs),
+    stopTimeoutMs: ifFinite(stopMs),
+    check: { command, timeoutMs: ifFinite(monitorMs), downCodes: [NOT_RUNNING, ...UNUSABLE] },
+    // An agent's stop returns only once the resource is down.
+    patienceMs: 0,
+  };
 }
 
 /** Waits for a start that was interrupted, or that an earlier daemon left. Returns whether it has ended. */

@@ -11,7 +11,7 @@ const NOT_INSTALLED = 5;
 const RUNNING = [SUCCESS, 8];
 const DEGRADED = [190, 191];
 /** Faults of the set-up, which a stop would not mend. */
-const UNUSABLE = [2, 3, 4, NOT_INSTALLED, 6];
+export const UNUSABLE = [2, 3, 4, NOT_INSTALLED, 6];
 
 const MEANINGS: Record<number, string> = {
   1: 'an unspecified error',

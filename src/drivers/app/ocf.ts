@@ -6,6 +6,7 @@ import { TimedOut } from '../../util/time.js';
 import type { Driver, Observation } from '../driver.js';
 import {
   awaitEarlierStart,
+  fenceCommandsOf,
   metadataOf,
   monitor,
   monitorIntervalMs,
@@ -97,6 +98,7 @@ export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
   summary: 'A server that an OCF resource agent, as written for Pacemaker, starts, stops and monitors.',
   keywords: ocfKeywords,
   isFoundation: false,
+  isOnBlockDevice: false,
   label: ({ desc, agent }) => desc ?? `ocf:${agent.provider}:${agent.type}`,
 
   async status(app) {
@@ -122,6 +124,8 @@ export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
   },
 
   stop,
+
+  fenceByCommands: { commands: fenceCommandsOf, mayHaveEscaped: (app) => !app.memo.get()?.main },
 
   // The exit of the oldest process is a reason to run `monitor` now, not at its next turn.
   watch(app, onChange) {

@@ -10,6 +10,7 @@ import {
   awaitCheck,
   check,
   endLeftovers,
+  fenceCommandsOf,
   hasCheck,
   launchStart,
   remember,
@@ -65,6 +66,7 @@ export const appSimple: Driver<typeof keywords, AppMemo> = {
     'A program that stays in the foreground. It is up while its process lives and `check`, if set, agrees.',
   keywords,
   isFoundation: false,
+  isOnBlockDevice: false,
   label: appLabel,
   startRank,
 
@@ -102,6 +104,8 @@ export const appSimple: Driver<typeof keywords, AppMemo> = {
   },
 
   stop: (app) => stopApp(app, !app.memo.get()?.main),
+
+  fenceByCommands: { commands: fenceCommandsOf, mayHaveEscaped: (app) => !app.memo.get()?.main },
 
   watch(app, onChange) {
     const main = app.memo.get()?.main;

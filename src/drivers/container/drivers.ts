@@ -66,6 +66,7 @@ const ENGINES = {
 
 const common = {
   isFoundation: false,
+  isOnBlockDevice: false,
   whyReachesHost: whyContainerReaches,
   label: ({ image }: { image?: Image }) => image?.text ?? '',
   allowanceMs: ({ pull_timeout }: { pull_timeout: number }) => pull_timeout,

@@ -27,6 +27,10 @@ export function assertNoOtherUser(
   paths: readonly string[],
 ): void {
   const user = pathsOfOthers().find((other) => paths.some((path) => isWithin(other.path, path)));
+  if (user?.isLeftBehind)
+    throw new Error(
+      `${user.path} holds data that ${user.owner} has left there; move it away or remove it first, or set unprovision = false on ${rid}`,
+    );
   if (user)
     throw new Error(
       `${user.path} is also used by ${user.owner}; unprovision that first, or set unprovision = false on ${rid}`,

@@ -52,6 +52,7 @@ export function diskDriverOn(scsi: Scsi): Driver<typeof diskKeywords, Attached, 
       'A disk of a TrueNAS or Symmetrix array. It exposes its block device, or its multipath device if it has one.',
     keywords: diskKeywords,
     isFoundation: true,
+    isOnBlockDevice: true,
     label: describeDisk,
     dataPaths: (values) => [describeDisk(values)],
 

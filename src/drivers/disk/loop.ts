@@ -118,6 +118,7 @@ export const diskLoop: Driver<typeof keywords, Loop, MadeImage> = {
   summary: 'A file as a block device. It exposes the loop device that this node has attached.',
   keywords,
   isFoundation: true,
+  isOnBlockDevice: true,
   label: ({ file }) => file,
   dataPaths: ({ file }) => (file ? [resolve(file)] : []),
 

@@ -134,6 +134,7 @@ export const diskLv: Driver<typeof keywords, Active, Made> = {
   summary: 'An LVM logical volume. It is up while it is active, and exposes /dev/VG/NAME.',
   keywords,
   isFoundation: true,
+  isOnBlockDevice: true,
   label: ({ vg, name }) => `${vg}/${name}`,
   dataPaths: ({ vg, name }) => (vg && name ? [`/dev/${vg}/${name}`] : []),
 

@@ -126,6 +126,7 @@ export const diskVg: Driver<typeof keywords, Started, Made> = {
     'An LVM volume group. A start activates its logical volumes, which it exposes, and a stop deactivates them.',
   keywords,
   isFoundation: true,
+  isOnBlockDevice: true,
   label: ({ name }) => name,
   dataPaths: ({ name, pvs = [] }) => (name ? [`/dev/${name}`, ...pvs] : []),
   provision,

@@ -7,6 +7,7 @@ export const fsBind = mountDriver({
   type: 'bind',
   summary:
     'A directory shown in a second place. A stop ends only the processes that use it through that place.',
+  isOnBlockDevice: false,
   keywords: bindKeywords,
   validate: ({ dev, mnt }) =>
     dev && mnt && join(dev, '.') === join(mnt, '.')

@@ -54,6 +54,7 @@ function otherUsers(fs: Filesystem, device: BlockDevice): DataPath[] {
 }
 
 class BlockMounter implements Mounter {
+  readonly isOnBlockDevice = true;
   readonly summary: string;
   readonly keywords: Mounter['keywords'];
   readonly tools: Mounter['tools'];

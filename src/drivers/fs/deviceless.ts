@@ -11,10 +11,11 @@ import { type Mounter, mountDriver, mountOptions } from './mounting.js';
 /** The largest page size, to which tmpfs rounds. */
 const PAGE = 64 * 1024;
 
-function named(type: string, helper?: Tool): Pick<Mounter, 'type' | 'mark' | 'prepare'> {
+function named(type: string, helper?: Tool): Pick<Mounter, 'type' | 'isOnBlockDevice' | 'mark' | 'prepare'> {
   const shown = type === 'glusterfs' ? 'fuse.glusterfs' : type;
   return {
     type,
+    isOnBlockDevice: false,
     mark: async ({ values }) => ({ entry: { type: shown, source: values.dev } }),
     async prepare({ values: { dev, mnt_opt, size } }) {
       if (helper) requireTool(helper);

@@ -7,6 +7,7 @@ import { hasCode } from '../../errors.js';
 import { readMounts } from '../../host/mounts.js';
 import { furnish } from '../contents/furnish.js';
 import { installKeywords, subdirectories } from '../contents/keywords.js';
+import { assertNoOtherUser } from '../disk/common.js';
 import type { Driver, Resource } from '../driver.js';
 
 const keywords = {
@@ -76,6 +77,7 @@ export const fsDirectory: Driver<typeof keywords, never, Created> = {
     'A directory with its owner and mode. It is down if it is missing and otherwise n/a, as stopping leaves it in place.',
   keywords,
   isFoundation: true,
+  isOnBlockDevice: false,
   label: (values) => values.path,
   dataPaths: ({ path }) => (path ? [resolve(path)] : []),
 
@@ -110,14 +112,8 @@ export const fsDirectory: Driver<typeof keywords, never, Created> = {
     const created = directory.provisionMemo.get() ?? [];
     if (!(await isDirectory(path))) return;
     if (!created.includes(path)) return directory.log(`kept ${path}, which Kedge did not create`);
-    const user = directory
-      .pathsOfOthers()
-      .find((other) => other.path === path || other.path.startsWith(`${path}/`));
-    if (user)
-      throw new Error(
-        `${user.path} is also used by ${user.owner}; unprovision that first, or set unprovision = false on ${directory.rid}`,
-      );
     const real = await realpath(path);
+    assertNoOtherUser(directory, [path, real]);
     const mount = (await readMounts()).find(({ point }) => point === real || point.startsWith(`${real}/`));
     if (mount) throw new Error(`${mount.point} is a mount point; unmount it first`);
     await rm(path, { recursive: true });

@@ -19,6 +19,7 @@ export const fsFlag: Driver = {
   keywords: {},
   isConfined: true,
   isFoundation: false,
+  isOnBlockDevice: false,
   label: () => 'flag',
 
   async status(flag) {

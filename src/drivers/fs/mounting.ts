@@ -43,6 +43,7 @@ type Mark = Omit<MountMark, 'point'>;
 export interface Mounter {
   type: string;
   summary: string;
+  isOnBlockDevice: boolean;
   keywords: Pick<typeof remoteKeywords, 'mnt'>;
   validate?: Driver['validate'];
   /** Beside mount and umount. */
@@ -223,6 +224,7 @@ export function mountDriver(mounter: Mounter): Driver<AnyKeywords, Mounted, Made
     keywords: mounter.keywords as AnyKeywords,
     validate: mounter.validate,
     isFoundation: true,
+    isOnBlockDevice: mounter.isOnBlockDevice,
     label: ({ dev, mnt }) => (dev ? `${dev}@${mnt}` : mnt),
     dataPaths: ({ dev, mnt }) => [dev, mnt].filter((path) => path?.startsWith('/')),
     status: (fs) => status(fs, mounter),

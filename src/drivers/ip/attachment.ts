@@ -181,6 +181,7 @@ export function watchLinks(
 
 export const ATTACHED = {
   isFoundation: true,
+  isOnBlockDevice: false,
   startsAfter: (texts) => texts.netns,
   pollMs: () => LOOK_MS,
 } satisfies Partial<Driver>;

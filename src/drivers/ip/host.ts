@@ -81,6 +81,7 @@ export const ipHost: Driver<typeof keywords, Assignment> = {
   keywords,
   validate,
   isFoundation: true,
+  isOnBlockDevice: false,
   label: ({ name, dev }) => [name, dev?.label ?? dev?.name].filter(Boolean).join(' '),
   status: observe,
   watch,

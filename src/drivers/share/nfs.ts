@@ -104,6 +104,7 @@ export const shareNfs: Driver<typeof keywords, Exported> = {
   summary: "A directory exported by the host's NFS server. /etc/exports is left alone.",
   keywords,
   isFoundation: false,
+  isOnBlockDevice: false,
   label: ({ path }) => path ?? 'nfs',
   dataPaths: ({ path }) => (path ? [resolve(path)] : []),
 

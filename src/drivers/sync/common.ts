@@ -102,6 +102,7 @@ export function syncDriver<K extends Keywords, Memo>(own: Particulars<K, Memo>):
   return {
     ...own,
     isFoundation: false,
+    isOnBlockDevice: false,
     validate: (texts) => [
       ...(own.validate?.(texts) ?? []),
       ...(/^(1|t|true|y|yes)$/i.test(texts.standby ?? '')

@@ -45,6 +45,7 @@ export const taskHost: Driver<typeof keywords> = {
   summary: 'A command that runs on the host, by its schedule or by `run`.',
   keywords,
   isFoundation: false,
+  isOnBlockDevice: false,
   label: (values) => commandLabel(values.command),
 
   status: async ({ values, task }) => taskStatus(values, task),
@@ -55,7 +56,7 @@ export const taskHost: Driver<typeof keywords> = {
 
   async stop(task) {
     if (!task.values.stop || !task.task?.running) return;
-    await task.host.processes.run(await commandFor(task, task.values.stop), task.output, task.signal);
+    await task.commands.run(await commandFor(task, task.values.stop), task.signal);
   },
 
   async run(task, environment) {

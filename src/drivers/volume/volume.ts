@@ -80,6 +80,7 @@ export const volume: Driver<typeof keywords, { isHeld: true }, { name: string; p
     'Storage from a pool, which is up wherever the service runs. `{volume#1.mnt}` gives its path. Its `type` asks for a type of pool.',
   keywords,
   isFoundation: true,
+  isOnBlockDevice: false,
   label: ({ name }) => name,
 
   async status({ volumes, values, memo }): Promise<Observation> {

@@ -3,12 +3,13 @@ import { dirname, resolve } from 'node:path';
 import { absolutePath, expected, shellWords, size, string } from '../../config/converters.js';
 import type { Keywords, KeywordType, Values } from '../../config/keyword.js';
 import { formatPath } from '../../config/object-path.js';
-import { assertVacant, readMounts } from '../../host/mounts.js';
+import { assertVacant, canonicalPath, readMounts } from '../../host/mounts.js';
 import { findTool } from '../../host/tools.js';
 import { unmount } from '../../host/unmount.js';
 import { sameJson } from '../../util/records.js';
 import { furnish } from '../contents/furnish.js';
 import { contentKeywords } from '../contents/keywords.js';
+import { assertNoOtherUser } from '../disk/common.js';
 import type { Driver, Resource } from '../driver.js';
 import { isWithin } from '../sync/replication.js';
 import { filesIn, isBlank, renewBlank } from './blank.js';
@@ -158,6 +159,7 @@ export const fsZfs: Driver<typeof keywords, Memo> = {
     'A ZFS dataset, mounted only where the service runs, along with the descendants that inherit its mount point.',
   keywords,
   isFoundation: true,
+  isOnBlockDevice: true,
   label: ({ dev, mnt }) => `${dev}@${mnt}`,
   dataPaths: ({ mnt }) => (mnt ? [resolve(mnt)] : []),
   // A mount point comes before those inside it.
@@ -246,9 +248,7 @@ export const fsZfs: Driver<typeof keywords, Memo> = {
     const owner = formatPath(object);
     if (tree[0]?.owner !== owner) return log(`kept ${dev}, which Kedge did not create for ${owner}`);
     const remedy = `or set unprovision = false on ${rid}`;
-    const user = pathsOfOthers().find(({ path }) => isWithin(path, resolve(mnt)));
-    if (user)
-      throw new Error(`${user.path} is also used by ${user.owner}; unprovision that first, ${remedy}`);
+    assertNoOtherUser({ rid, pathsOfOthers }, [resolve(mnt), await canonicalPath(await readMounts(), mnt)]);
     const [foreign] = tree.flatMap(({ name, owner: its, snapshots }) =>
       its === owner ? snapshots.filter(({ mark }) => !mark).map((one) => `${name}@${one.name}`) : name,
     );

@@ -1,0 +1,66 @@
+import { runnableKind } from '../../crds/volume.js';
+import { groupOf } from '../config/catalog.js';
+import { parseBoolean } from '../config/converters.js';
+import type { Evaluator } from '../config/evaluator.js';
+import { splitScope, splitSectionId } from '../config/sections.js';
+import { isStonithSection } from '../config/stonith-keywords.js';
+
+// What is valid, and yet would make a takeover unsafe. An apply warns of these, and so does `doctor`.
+
+export interface TakeoverRisk {
+  section: string;
+  problem: string;
+  remedy: string;
+}
+
+/** Saying `shared = false`, or copying the data with a sync, shows that each node has a device of its own. */
+function unsharedDevice(evaluator: Evaluator): TakeoverRisk[] {
+  const { catalog, object } = evaluator;
+  if (object.path.kind !== 'svc') return [];
+  const isSet = (rid: string, key: string): boolean =>
+    parseBoolean(evaluator.value(rid, key)?.text ?? '') === true;
+  const rids = evaluator.resourceIds();
+  const devices = rids.filter(
+    (rid) =>
+      catalog.driver(evaluator.driverId(rid))?.isOnBlockDevice &&
+      !isSet(rid, 'disable') &&
+      !isSet(rid, 'standby'),
+  );
+  const [section] = devices;
+  const isDecided = (rid: string): boolean => evaluator.written(rid, 'shared') !== undefined;
+  if (!section || devices.some(isDecided) || rids.some((rid) => groupOf(rid) === 'sync')) return [];
+  const { topology, nodes, drpnodes } = evaluator.objectValues();
+  if (topology !== 'failover' || nodes.length + drpnodes.length < 2) return [];
+  return [
+    {
+      section,
+      problem:
+        'its block device is not marked shared, so a takeover does not wait until the lost node is known to be off',
+      remedy: 'set shared = true if the nodes see the same device, or shared = false if each has its own',
+    },
+  ];
+}
+
+/** A numbered section means "the other node", which is a different device for each of the two. */
+function unscopedStonith({ object }: Evaluator): TakeoverRisk[] {
+  if (!runnableKind(object.path.kind) && object.path.kind !== 'ccfg') return [];
+  return [...object.sections]
+    .filter(([section, keys]) => {
+      const differsByNode = ([key, text]: [string, string]): boolean =>
+        key === 'node' || splitScope(key).scope !== undefined || /\{|KEDGE_STONITH_NODE/.test(text);
+      const isNumbered = isStonithSection(section) && /^\d+$/.test(splitSectionId(section).index ?? '');
+      return isNumbered && keys.size > 0 && ![...keys].some(differsByNode);
+    })
+    .map(([section]) => ({
+      section,
+      problem:
+        'it has no scoped keyword, so both nodes use the same device and one of them would power itself off',
+      remedy: 'scope it, as in target@NODE, or name the section after the node that it powers off',
+    }));
+}
+
+/** Throws if the object's keywords do not evaluate. */
+export const takeoverRisksOf = (evaluator: Evaluator): TakeoverRisk[] => [
+  ...unsharedDevice(evaluator),
+  ...unscopedStonith(evaluator),
+];
