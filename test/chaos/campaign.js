@@ -1,6 +1,8 @@
+import { chmodSync, mkdirSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
 import { monotonicNow } from '../../src/util/time.js';
 import { form, untilWhole, viewOf } from '../support/cluster.js';
+import { preparePodman } from '../support/engines.js';
 import { addressOf, LAB_NEEDS, Lab } from '../support/lab.js';
 import { DISK_NEEDS } from '../support/node-disk.js';
 import { until } from '../support/until.js';
@@ -11,9 +13,9 @@ import { FAULTS } from './faults.js';
 import { Journal } from './journal.js';
 import { Machine } from './machine.js';
 import { scheduleOf } from './schedule.js';
-import { ADDRESSES, manifestOf, SERVICES } from './workloads.js';
+import { ADDRESSES, KEEPERS, manifestOf, SERVICES, sharePool, WORKLOAD_NEEDS } from './workloads.js';
 
-export const CHAOS_NEEDS = [...LAB_NEEDS, ...DISK_NEEDS, 'etcd', 'flock'];
+export const CHAOS_NEEDS = [...LAB_NEEDS, ...DISK_NEEDS, ...WORKLOAD_NEEDS, 'etcd', 'flock'];
 /** etcd alone sets 128 MiB aside for its log. */
 const DISK_BYTES = 320 * 1024 * 1024;
 const LOOK_MS = 500;
@@ -50,9 +52,14 @@ class Campaign {
       return check(this.journal.read(), this.withinMs);
     } finally {
       await this.lab.close();
+      for (const machine of this.#machines) await machine.cleanUp?.();
       this.journal.close();
       for (const { disk } of this.lab.nodes) disk.discard();
     }
+  }
+
+  get links() {
+    return this.seed % 2 === 0 ? 2 : 1;
   }
 
   ownerOf(name) {
@@ -67,8 +74,13 @@ class Campaign {
     const { lab, journal, seed } = this;
     const { nodes } = await lab.open(this.nodes);
     this.#machines = nodes.map((node) => new Machine(node));
+    // Servers run as other users.
+    chmodSync(lab.folder, 0o755);
+    mkdirSync(lab.path('share'));
+    for (const machine of this.#machines) await machine.prepare().then(() => preparePodman(machine.node));
     await form(nodes);
-    const links = seed % 2 === 0 ? 2 : 1;
+    await nodes[0].apply(sharePool(lab));
+    const { links } = this;
     if (links === 2) {
       const keywords = nodes.flatMap(({ name, n }) => ['--kw', `hb#1.addr@${name}=${addressOf(n, 1)}`]);
       await nodes[0].ok('cluster', 'set', ...keywords);
@@ -82,11 +94,19 @@ class Campaign {
     await this.clients.start();
     const [names, services] = [nodes.map(({ name }) => name), Object.keys(SERVICES)];
     for (const [index, service] of services.entries()) {
-      const order = [...names.slice(index), ...names.slice(0, index)];
+      const order = names.map((_, step) => names[(index + step) % names.length]);
       await until(() => this.clients.write(nodes[0], manifestOf(lab, service, this.nextVersion(), order)));
     }
     const [addressed, { watchers }] = [Object.keys(ADDRESSES), this.clients];
-    return journal.add('setup', { seed, nodes: names, services, addressed, watchers, clock: new Date() });
+    return journal.add('setup', {
+      seed,
+      nodes: names,
+      services,
+      addressed,
+      keepers: KEEPERS,
+      watchers,
+      clock: new Date(),
+    });
   }
 
   async #storm(round) {
@@ -94,9 +114,16 @@ class Campaign {
     try {
       for (const fault of round) {
         await this.#pause(fault.afterMs);
-        const { hit = [], end } = (await FAULTS[fault.kind](fault, await this.#targets(fault), this)) ?? {};
+        const targets = await this.#targets(fault);
+        const beganAt = monotonicNow();
+        const { hit = [], end, routes } = (await FAULTS[fault.kind](fault, targets, this)) ?? {};
+        // A second link carries the beats past a fault of the first alone.
+        const cuts =
+          fault.networks.length >= this.links
+            ? routes?.map((route) => route.map(({ name }) => name))
+            : undefined;
         const on = hit.map(({ name }) => name);
-        const { at } = this.#note(on.length > 0 ? 'fault' : 'skipped', { ...fault, on });
+        const { at } = this.#note(on.length > 0 ? 'fault' : 'skipped', { ...fault, on, cuts, beganAt });
         if (end && on.length > 0) endings.push(this.#endLater(fault, end, { on, since: at }));
       }
     } finally {

@@ -3,7 +3,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { currentVerdict } from '../../crds/conditions.js';
 import { monotonicNow, settlesWithin } from '../../src/util/time.js';
 import { fromWire } from '../../src/wire/objects.js';
-import { ADDRESSES } from './workloads.js';
+import { ADDRESSES, REAPPLIED } from './workloads.js';
 
 const CALL = { timeoutMs: 5000 };
 /** Few, so that the writers on different nodes collide. */
@@ -52,7 +52,8 @@ export class Clients {
     const askedAt = monotonicNow();
     try {
       const [{ object }] = (await node.client.apply([{ manifest }], CALL)).applied;
-      this.journal.add('ack', { node: node.name, askedAt, ...versionOf(object) });
+      if (object.metadata.name !== REAPPLIED)
+        this.journal.add('ack', { node: node.name, askedAt, ...versionOf(object) });
       return true;
     } catch (error) {
       this.journal.add('no-ack', { node: node.name, askedAt, error: error.message });
@@ -97,7 +98,7 @@ export class Clients {
       node: node.name,
       askedAt,
       kind: { svc: 'Service', cfg: 'Config' }[kind],
-      objects: objects.map(versionOf),
+      objects: objects.filter(({ metadata }) => metadata.name !== REAPPLIED).map(versionOf),
     });
     return objects;
   }

@@ -1,10 +1,13 @@
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
 import { signalProcess } from '../../src/host/procfs.js';
 import { between } from '../support/lab.js';
-import { manifestOf } from './workloads.js';
+import { until } from '../support/until.js';
+import { manifestOf, REAPPLIED } from './workloads.js';
 
 // Each kind takes the fault and the machines, the most wanted first. It gives those that it hit and the way to
 // end the fault, or nothing if it can be done to none of them just now.
+
+const INSISTENCE_MS = 120_000;
 
 const nodesOf = (machines) => machines.map(({ node }) => node);
 const free = (machines, part) => machines.filter(({ isOn, busy }) => isOn && !busy.has(part));
@@ -31,7 +34,7 @@ const dropping =
     const on = machines.toSorted((a, b) => b.isOn - a.isOn);
     const hit = on.splice(0, Math.min(breadth, (machines.length - 1) / 2));
     const routes = routesOf(fault, nodesOf(hit), nodesOf(on));
-    return { hit, end: await lab.drop(routes, { networks, percent: isLossy ? percent : undefined }) };
+    return { hit, routes, end: await lab.drop(routes, { networks, percent: isLossy ? percent : undefined }) };
   };
 
 /** The daemon and the guard are never both out of work on a node, as Kedge promises nothing for that. */
@@ -58,8 +61,9 @@ const signalling = (part, signal) => async (fault, machines) => {
   return { hit, end };
 };
 
-/** An operator tries one node after another, until one takes the command. */
+/** An operator tries one node after another, until one takes the command. One that fails may have been taken too. */
 const ordering = (give) => async (fault, machines, campaign) => {
+  campaign.journal.add('order', { service: fault.service });
   for (const name of fault.order) {
     const machine = machines.find((one) => one.name === name);
     if (machine.isOn && (await give(fault, machine.node, campaign))) return { hit: [machine] };
@@ -67,12 +71,8 @@ const ordering = (give) => async (fault, machines, campaign) => {
   return undefined;
 };
 
-async function giveSwitch({ service, order, isInbound }, { client }, campaign) {
-  const request = {
-    ref: { kind: 'svc', name: service },
-    action: Action.SWITCH,
-    nodes: isInbound ? [order.findLast((name) => name !== campaign.ownerOf(service))] : [],
-  };
+/** Whether the node has accepted the order. */
+async function act({ client }, request) {
   try {
     for await (const _ of client.actions.act(request, { signal: AbortSignal.timeout(2000) })) return true;
   } catch {
@@ -80,11 +80,55 @@ async function giveSwitch({ service, order, isInbound }, { client }, campaign) {
   }
 }
 
-/** A new version, on all the nodes in a new order or on all but one. */
+/** Tries the nodes that are on, until `give` has worked on one. Other faults may have to end first. */
+const insist = (machines, give) =>
+  until(async () => {
+    for (const { isOn, node } of machines) if (isOn && (await give(node))) return true;
+  }, INSISTENCE_MS);
+
+function giveSwitch({ service, order, isInbound }, node, campaign) {
+  const nodes = isInbound ? [order.findLast((name) => name !== campaign.ownerOf(service))] : [];
+  return act(node, { ref: { kind: 'svc', name: service }, action: Action.SWITCH, nodes });
+}
+
+const giveRestart = ({ service }, node) =>
+  act(node, { ref: { kind: 'svc', name: service }, action: Action.RESTART });
+
+/** A new version, on all the nodes in a new order or on all but one. A volume's node is never left out. */
 function giveApply({ service, order, isInbound }, node, campaign) {
-  const nodes = isInbound ? order : order.slice(1);
+  const nodes = isInbound || service === REAPPLIED ? order : order.slice(1);
   return campaign.clients.write(node, manifestOf(campaign.lab, service, campaign.nextVersion(), nodes));
 }
+
+/** Forced, as one service can never leave its node. */
+async function drain(_, machines, { journal }) {
+  const [machine] = free(machines, 'drain');
+  if (!machine) return undefined;
+  const ref = { kind: 'node', name: machine.name };
+  machine.busy.add('drain');
+  journal.add('order', { drains: machine.name });
+  await act(machine.node, { ref, action: Action.DRAIN, force: true });
+  const end = () => insist(machines, (node) => act(node, { ref, action: Action.UNFREEZE }));
+  return { hit: [machine], end: () => end().then(() => machine.busy.delete('drain')) };
+}
+
+/** Deletes a service and its Volume, and applies the service again with its nodes in another order. */
+async function reapply({ order }, machines, campaign) {
+  const machine = machines.find(({ isOn }) => isOn);
+  if (!machine) return undefined;
+  campaign.journal.add('order', { service: REAPPLIED });
+  for (const ref of [
+    { kind: 'svc', name: REAPPLIED },
+    { kind: 'vol', name: `${REAPPLIED}-vol-1` },
+  ])
+    await machine.node.client.objects.delete({ ref }, { timeoutMs: 2000 }).catch(() => {});
+  return {
+    hit: [machine],
+    end: () => insist(machines, (node) => giveApply({ service: REAPPLIED, order }, node, campaign)),
+  };
+}
+
+const freezeEtcd = signalling('etcd', 'SIGSTOP');
 
 export const FAULTS = {
   'power loss': powerLoss,
@@ -102,8 +146,12 @@ export const FAULTS = {
   'killed guard': signalling('guard', 'SIGKILL'),
   'frozen guard': signalling('guard', 'SIGSTOP'),
   'killed etcd': signalling('etcd', 'SIGKILL'),
-  'frozen etcd': signalling('etcd', 'SIGSTOP'),
+  'frozen etcd': freezeEtcd,
+  'etcd outage': (fault, machines) => freezeEtcd({ ...fault, breadth: machines.length }, machines),
   'full disk': fullDisk,
   switch: ordering(giveSwitch),
+  restart: ordering(giveRestart),
   apply: ordering(giveApply),
+  drain,
+  reapply,
 };

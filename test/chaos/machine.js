@@ -4,7 +4,8 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { isStopped, readProcess } from '../../src/host/procfs.js';
-import { witnessAddresses } from './workloads.js';
+import { confineEngines } from '../support/engines.js';
+import { startWitnesses } from './workloads.js';
 
 const COMMAND_LINES = { daemon: /kedge\.js daemon run/, guard: /\/guard\.js/, etcd: /^\S*etcd --name/ };
 const START_AGAIN_MS = 1000;
@@ -27,7 +28,12 @@ export class Machine {
 
   constructor(node) {
     Object.assign(this, { node, name: node.name });
-    witnessAddresses(node);
+  }
+
+  /** What it needs after each boot, before Kedge starts. */
+  async prepare() {
+    await confineEngines(this.node, (cleanUp) => Object.assign(this, { cleanUp }));
+    startWitnesses(this.node);
   }
 
   powerOff() {
@@ -44,7 +50,7 @@ export class Machine {
     return this.#inTurn(async () => {
       await this.node.powerOn();
       if (!this.busy.has('disk')) await this.node.disk.free();
-      witnessAddresses(this.node);
+      await this.prepare();
       this.isOn = true;
       void this.#startDaemon(this.#boots);
     });

@@ -48,7 +48,8 @@ function readSettings() {
 
 function show({ type, at, kind, on, service, tookMs }) {
   const lines = {
-    fault: () => `${kind}${['switch', 'apply'].includes(kind) ? ` of ${service}` : ''} on ${on.join(', ')}`,
+    fault: () =>
+      `${kind}${['switch', 'restart', 'apply'].includes(kind) ? ` of ${service}` : ''} on ${on.join(', ')}`,
     mended: () => `  the ${kind} on ${on.join(', ')} ends`,
     skipped: () => `no node can take a ${kind} now`,
     calm: () => (tookMs === undefined ? 'NOT CONVERGED' : `converged in ${(tookMs / 1000).toFixed(1)} s`),

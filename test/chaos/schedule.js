@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { REAPPLIED } from './workloads.js';
 
 /** The cluster is left to converge after this many faults. */
 export const FAULTS_PER_ROUND = 12;
@@ -8,10 +9,15 @@ const LASTS_MS = [1000, 11_000];
 /** Past the five dead times after which the guard replaces a frozen daemon. */
 const LONG_FREEZE_MS = 18_000;
 
+/** These set something going that takes time, and the next fault comes in the middle of it. */
+const OPENINGS = ['switch', 'restart', 'apply', 'drain', 'reapply', 'etcd outage'];
+const IN_THE_MIDDLE_MS = [100, 2500];
+
 /** One deck of these is dealt before the next, so that a short run too has many kinds. */
 const DECK = [
   ...['power loss', 'power loss', 'full partition', 'full partition', 'one-way partition'],
-  ...['partial partition', 'packet loss', 'full disk', 'switch', 'apply'],
+  ...['partial partition', 'packet loss', 'full disk'],
+  ...OPENINGS,
   ...['daemon', 'guard', 'etcd'].flatMap((part) => [`killed ${part}`, `frozen ${part}`]),
 ];
 /** Faults mostly go where they matter. Who has the role is found out when the fault is due. */
@@ -62,7 +68,16 @@ export function scheduleOf({ seed, nodes, services, faults }) {
   const opening = { kind: 'full partition', role: 'owner', breadth: 1, networks: [0, 1], afterMs: 0 };
   const all = [{ ...draw(), ...opening, lastsMs: 10_000 }];
   deck.length = 0;
-  while (all.length < faults) all.push({ ...draw(), ...(all.length === 1 && { afterMs: 8000 }) });
+  while (all.length < faults) {
+    const { kind, service } = all.at(-1);
+    const target = kind === 'reapply' ? REAPPLIED : service;
+    const followUp = OPENINGS.includes(kind) && {
+      afterMs: within(IN_THE_MIDDLE_MS),
+      service: target,
+      role: 'owner',
+    };
+    all.push({ ...draw(), ...followUp, ...(all.length === 1 && { afterMs: 8000 }) });
+  }
   return Array.from({ length: Math.ceil(faults / FAULTS_PER_ROUND) }, (_, round) =>
     all.slice(round * FAULTS_PER_ROUND, Math.min((round + 1) * FAULTS_PER_ROUND, faults)),
   );

@@ -31,7 +31,7 @@ function removeCgroup(folder) {
 }
 
 /** Gives the node groups below the test's own as its whole cgroup tree. Returns the script that mounts them. */
-function privateCgroups(node) {
+function privateCgroups(node, atEnd) {
   const name = `${basename(node.lab.folder)}-${node.name}`;
   const groups = [...readFileSync('/proc/self/cgroup', 'utf8').matchAll(/^\d+:([^:\n]+):(.*)$/gm)].map(
     ([, controllers, own]) => {
@@ -40,7 +40,7 @@ function privateCgroups(node) {
     },
   );
   const init = readProcess(Number(node.init));
-  onTestFinished(async () => {
+  atEnd(async () => {
     // Containers do not carry the sandbox's variable, but they end with the node.
     signalProcess(init, 'SIGKILL');
     await until(() => groups.map(({ folder }) => removeCgroup(folder)));
@@ -57,7 +57,10 @@ function privateCgroups(node) {
 }
 
 /** Keeps the engines, and Kedge's search for them, inside the node. Call it again after each `powerOn`. */
-export async function prepareForContainers(node) {
+export const prepareForContainers = (node) => confineEngines(node, onTestFinished);
+
+/** The same outside a test. `atEnd` takes the way to clean up. */
+export async function confineEngines(node, atEnd) {
   Object.assign(node.env, {
     DOCKER_HOST: `unix://${node.path('docker.sock')}`,
     DOCKER_CONFIG: node.path('docker-config'),
@@ -76,7 +79,7 @@ export async function prepareForContainers(node) {
   // The host's cgroups lie hidden below the node's /sys, where runc would still find them in the mount table.
   await node.sh(`umount /sys; umount -R ${CGROUPS}; mount -t sysfs sys /sys
     mount -t tmpfs run /run; mount -t tmpfs shm /dev/shm
-    ${privateCgroups(node)}
+    ${privateCgroups(node, atEnd)}
     for p in ${PRIVATE_FOLDERS.join(' ')}; do mkdir -p $p ${node.folder}$p; mount --bind ${node.folder}$p $p; done
     mount --make-rshared /`);
 }

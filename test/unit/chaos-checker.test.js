@@ -47,8 +47,20 @@ const look = (node, at) => ({
 
 /** `web` fails over from n1 to n2, and all is well 2 s into the calm. */
 const goodRun = () => [
-  { type: 'setup', nodes: NODES, services: ['web'], addressed: ['web'], watchers: NODES, at: 0 },
-  { type: 'fault', kind: 'power loss', at: FAULT_AT },
+  {
+    type: 'setup',
+    nodes: NODES,
+    services: ['web'],
+    addressed: ['web'],
+    keepers: ['web'],
+    watchers: NODES,
+    at: 0,
+  },
+  { type: 'fault', kind: 'power loss', on: ['n1'], at: FAULT_AT },
+  { type: 'mended', kind: 'power loss', since: FAULT_AT, at: 3000 },
+  { type: 'kept', service: 'web', item: 1, at: 900 },
+  { type: 'kept', service: 'web', item: 2, at: 12_005 },
+  { type: 'inventory', service: 'web', node: 'n2', items: [1], askedAt: 12_000, at: 12_010 },
   ...owner('n1', 0, 3000),
   ...owner('n2', 4000, END),
   ...write(1, 'n1', 500),
@@ -87,6 +99,8 @@ test('a good run passes, and is tallied', () => {
     violations: [],
     tally: {
       faults: { 'power loss': 1 },
+      during: { start: 0, stop: 0, drain: 0, 'etcd outage': 0 },
+      kept: 2,
       skipped: 0,
       acknowledged: 4,
       unacknowledged: 0,
@@ -105,8 +119,72 @@ test('a write that was not acknowledged may have happened, and a read may miss o
   expect(verdictAfter(...edits).violations).toEqual([]);
 });
 
+/** Three voters, of which n2 restarts `web` at 20 s. */
+const restarted = [
+  changing({ type: 'setup' }, { nodes: [...NODES, 'n3'] }),
+  changing({ type: 'alive', at: (at) => at > 20_000 }, { run: 'second' }),
+];
+const cut = (peer, at, more) => ({
+  type: 'fault',
+  kind: 'full partition',
+  on: [peer],
+  cuts: [[peer, 'n2']],
+  at,
+  ...more,
+});
+const mended = (since, at) => ({ type: 'mended', since, at });
+
+test.each([
+  ['an order for the service', { type: 'order', service: 'web', at: 15_000 }],
+  ['a drain of its node', { type: 'order', drains: 'n2', at: 15_000 }],
+  ['the loss of both peers', cut('n1', 17_000), cut('n3', 18_000)],
+  ['a frozen guard', { type: 'fault', kind: 'frozen guard', on: ['n2'], at: 18_000 }],
+])('%s is a reason for a stop', (_, ...reasons) => {
+  const { violations } = verdictAfter(...restarted, adding(...reasons));
+  expect(violations.filter(({ rule }) => rule === 'no needless stop')).toEqual([]);
+});
+
 const CASES = {
+  'no needless stop': [
+    ['a stop out of the blue', /web was stopped on n2 at 20.000 s/, ...restarted],
+    ['a stop with one peer in reach', /stopped on n2/, ...restarted, adding(cut('n1', 17_000))],
+    [
+      'a stop after the peers were cut off in turn',
+      /stopped on n2/,
+      ...restarted,
+      adding(cut('n1', 11_000), mended(11_000, 13_000), cut('n3', 17_000)),
+    ],
+    [
+      'an order for another service',
+      /stopped on n2/,
+      ...restarted,
+      adding({ type: 'order', service: 'db', at: 15_000 }),
+    ],
+    [
+      'an order from before the last calm',
+      /stopped on n2/,
+      ...restarted,
+      adding(
+        { type: 'order', service: 'web', at: 11_000 },
+        { type: 'calm', from: 11_000, until: 15_000, at: 15_000 },
+      ),
+    ],
+  ],
+  'no lost file': [
+    [
+      'a missing file',
+      /web lacked 1 items on n2 at 12.000 s, such as 1/,
+      changing({ type: 'inventory' }, { items: [] }),
+    ],
+    ['a volume that nobody wrote to', /never kept anything/, without({ type: 'kept' })],
+    ['a volume that nobody read in the end', /took no inventory/, without({ type: 'inventory' })],
+  ],
   'one owner': [
+    [
+      'a trigger beside the next owner',
+      /a trigger or a stop command on n1 and a process on n2/,
+      adding(...ticks('command', 'n1', 3500, 4200)),
+    ],
     [
       'an overlap of one instant',
       /a process on n1 and a process on n2/,
@@ -186,7 +264,11 @@ const CASES = {
     ['no records', /no fault/, () => []],
     ['no fault', /no fault/, without({ type: 'fault' })],
     ['no calm', /nobody watched/, without({ type: 'calm' })],
-    ['a fault after the last calm', /nobody watched/, adding({ type: 'fault', kind: 'switch', at: END + 1 })],
+    [
+      'a fault after the last calm',
+      /nobody watched/,
+      adding({ type: 'fault', kind: 'switch', on: [], at: END + 1 }),
+    ],
     ['no write among the faults', /no write was acknowledged/, without({ type: 'ack', generation: 2 })],
     ['no change of owner', /no service changed/, without({ type: isOwning, node: 'n1' })],
     ['a client that crashed', /TypeError/, adding({ type: 'crash', error: 'TypeError', at: 2000 })],
@@ -206,9 +288,9 @@ for (const [rule, cases] of Object.entries(CASES)) {
 
 test('a seed gives one schedule, of that many faults, which overlap and are of every kind', () => {
   const faultsOf = (seed) =>
-    scheduleOf({ seed, nodes: ['n1', 'n2', 'n3'], services: ['web'], faults: 17 }).flat();
+    scheduleOf({ seed, nodes: ['n1', 'n2', 'n3'], services: ['web'], faults: 21 }).flat();
   const faults = faultsOf(1);
-  expect(faults).toHaveLength(17);
+  expect(faults).toHaveLength(21);
   expect(faultsOf(1)).toEqual(faults);
   expect(faultsOf(2)).not.toEqual(faults);
   expect(new Set(faults.map(({ kind }) => kind))).toEqual(new Set(Object.keys(FAULTS)));

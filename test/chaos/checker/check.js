@@ -1,20 +1,44 @@
 // The checker imports nothing of Kedge's, and reads only these records. Times are milliseconds on one clock.
 //
-//   from workloads   alive, address {service, node, run, at}; contended, if another process had the lock
+//   from workloads   alive, address, command {service, node, run, at}; contended, if another process had the lock;
+//                    kept {service, item}; inventory {service, askedAt, items}
 //   from clients     ack {askedAt, ...version}; read {askedAt, kind, objects}; event {watcher, ...version};
 //                    look {node, mayRun, members, services}; answer {service}
 //                    where a version is {key, generation, revision, value}
-//   from the run     setup {nodes, services, addressed, watchers}; fault {kind}; calm {from, until}; crash
+//   from the run     setup {nodes, services, addressed, keepers, watchers}; order {service or drains};
+//                    fault {kind, on, cuts, beganAt}; mended {since}; calm {from, until}; crash
+
 import { CONVERGENCE_MS, convergenceOf } from './convergence.js';
 import { ownerChanges, twoOwners } from './owners.js';
-import { ofType, seconds } from './records.js';
+import { ofType, seconds, spansOf } from './records.js';
+import { needlessStops } from './stops.js';
+import { lostItems } from './volumes.js';
 import { brokenWatches, lostWrites } from './writes.js';
+
+/** How many faults have landed in the middle of a slow start or stop, a drain or an outage of etcd. */
+function landings(records) {
+  const lasting = ofType(records, 'mended').map(({ kind, since, at }) => ({
+    action: kind,
+    from: since,
+    until: at,
+  }));
+  const periods = [...spansOf(records, 'command'), ...lasting];
+  const countFor = (action) =>
+    ofType(records, 'fault').filter(({ at }) =>
+      periods.some((one) => one.action === action && one.from < at && at < one.until),
+    ).length;
+  return Object.fromEntries(
+    ['start', 'stop', 'drain', 'etcd outage'].map((action) => [action, countFor(action)]),
+  );
+}
 
 function tallyOf(records, calms) {
   const faults = {};
   for (const { kind } of ofType(records, 'fault')) faults[kind] = (faults[kind] ?? 0) + 1;
   return {
     faults,
+    during: landings(records),
+    kept: ofType(records, 'kept').length,
     skipped: ofType(records, 'skipped').length,
     acknowledged: ofType(records, 'ack').length,
     unacknowledged: ofType(records, 'no-ack').length,
@@ -50,6 +74,8 @@ export function check(records, withinMs = CONVERGENCE_MS) {
   const calms = ofType(records, 'calm').map((calm) => ({ ...calm, ...convergenceOf(records, setup, calm) }));
   const found = {
     'one owner': twoOwners(records),
+    'no needless stop': needlessStops(records, setup),
+    'no lost file': lostItems(records, setup?.keepers ?? [], calms.at(-1)?.from),
     'no lost write': lostWrites(records),
     'whole watches': brokenWatches(records, setup?.watchers ?? [], calms.at(-1)?.from),
     convergence: calms.flatMap((calm) => lateness(calm, withinMs)),

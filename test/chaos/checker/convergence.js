@@ -54,15 +54,17 @@ function statusSince(records, node, nodes, owners) {
  * Whether, in a period without faults, each service came to run on one node at its declared version and with its
  * address, every node said so and took writes, and every watch caught up. Gives `tookMs`, or the `obstacles`.
  */
-export function convergenceOf(all, { nodes, services, addressed, watchers }, { from, until }) {
+export function convergenceOf(all, { nodes, services, addressed, keepers, watchers }, { from, until }) {
   const records = all.filter(({ at, askedAt = at }) => askedAt >= from && at <= until);
   const owners = new Map(services.map((service) => [service, ownerOf(records, service, until)]));
   const acks = ofType(records, 'ack');
   const hasCaughtUp = (name) => (event) => event.watcher === name && event.revision >= acks[0]?.revision;
+  const hasInventory = (name) => ofType(records, 'inventory').some(({ service }) => service === name);
   const conditions = [
     ...[...owners.values()].map(({ since }) => since),
     ...addressed.map((service) => addressSince(records, service, owners.get(service), until)),
     ...nodes.map((node) => statusSince(records, node, nodes, owners)),
+    ...keepers.map((name) => (hasInventory(name) ? from : `${name} has taken no inventory`)),
     ...nodes.map((node) => acks.find((ack) => ack.node === node)?.at ?? `${node} takes no write`),
     ...watchers.map(
       (name) => ofType(records, 'event').find(hasCaughtUp(name))?.at ?? `the watch of ${name} is behind`,

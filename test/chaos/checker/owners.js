@@ -1,5 +1,7 @@
 import { groupsOf, ofType, seconds, spansOf } from './records.js';
 
+const NAMES = { alive: 'a process', address: 'its address', command: 'a trigger or a stop command' };
+
 function overlaps(spans) {
   return spans.flatMap((later, index) =>
     spans
@@ -10,9 +12,7 @@ function overlaps(spans) {
       )
       .filter((earlier) => later.from <= earlier.until)
       .map((earlier) => {
-        const [one, other] = [earlier, later].map(
-          ({ type, node }) => `${type === 'alive' ? 'a process' : 'its address'} on ${node}`,
-        );
+        const [one, other] = [earlier, later].map(({ type, node }) => `${NAMES[type]} on ${node}`);
         const length = seconds(Math.min(earlier.until, later.until) - later.from);
         return `${later.service} had ${one} and ${other} for ${length} from ${seconds(later.from)}`;
       }),
@@ -20,9 +20,9 @@ function overlaps(spans) {
 }
 
 export function twoOwners(records) {
-  const spans = [...spansOf(records, 'alive'), ...spansOf(records, 'address')].sort(
-    (a, b) => a.from - b.from,
-  );
+  const spans = Object.keys(NAMES)
+    .flatMap((type) => spansOf(records, type))
+    .sort((a, b) => a.from - b.from);
   return [
     ...groupsOf(spans, ({ service }) => service).flatMap(overlaps),
     ...ofType(records, 'contended').map(
