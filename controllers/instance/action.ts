@@ -42,7 +42,7 @@ export class Action {
   /** Throws ActionFailed, or Interrupted. */
   perform(work: (view: Resource) => Promise<void>): Promise<void> {
     return this.#reporting(async () => {
-      await this.setting.local.commands.untilAdoptedEnd(this.resource.config.rid, this.setting.signal);
+      await this.setting.local.commands.makeWayFor(this.name, this.resource.config.rid, this.setting.signal);
       this.#assertRequirements();
       await this.#triggers('pre');
       const { driver, values } = this.resource;
@@ -103,6 +103,7 @@ export class Action {
       isSelected,
       runId,
       isResumed,
+      action: this.name,
       limitMs,
       isFoundationUp: observer.isFoundationUp(),
     };
@@ -150,8 +151,9 @@ export class Action {
       await sleep(LEASE_POLL_MS, this.setting.signal);
     local.log(rid, `running ${keyword}`);
     const limitMs = this.#limitMs;
+    const options = { action: this.name, mayFail: !keyword.startsWith('blocking_'), limitMs, assertLease };
     const exit = await withDeadline(limitMs, this.setting.signal, (signal) =>
-      local.commands.run(rid, { argv, env }, { signal, limitMs, assertLease }),
+      local.commands.run(rid, { argv, env }, { ...options, signal }),
     ).catch((error: unknown) => {
       throw error instanceof Interrupted ? error : new Error(`${keyword}: ${messageOf(error)}`);
     });

@@ -64,8 +64,21 @@ export class AppFencing {
     if (app) await this.fence.takeDown(app, marginMs, view.shutdown);
   }
 
+  /** Call before the app's start. What cannot be kept now is tried again, and shown, by its upkeep. */
+  async prepare(resource: BoundResource, view: Resource): Promise<void> {
+    const { name } = this.owner.names.of(view.rid);
+    await this.fence.untilIdle(name, view.signal);
+    try {
+      await this.keepCurrent(resource, view);
+      if (this.fence.hasCommands(name)) this.fence.clearAttempt(name);
+    } catch {
+      view.signal.throwIfAborted();
+    }
+  }
+
   forget(rid: string): void {
-    if (this.#keptFor.delete(rid)) this.fence.forget(this.owner.names.of(rid).name);
+    this.#keptFor.delete(rid);
+    this.fence.forget(this.owner.names.of(rid).name);
   }
 
   #hasAddress(rid: string): boolean {

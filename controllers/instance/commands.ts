@@ -1,4 +1,5 @@
 import { randomInt } from 'node:crypto';
+import type { ResourceAction } from '../../src/config/resource-keywords.js';
 import type { ResourceCommands } from '../../src/drivers/driver.js';
 import { ShuttingDown } from '../../src/errors.js';
 import type { FenceStep } from '../../src/host/fence.js';
@@ -8,11 +9,16 @@ import type { ProcessFamily } from '../../src/host/process-family.js';
 import { type Captured, type Processes, TIMEOUT_GRACE_MS } from '../../src/host/processes.js';
 import type { Command, Exit } from '../../src/host/spawn.js';
 import { isEmpty } from '../../src/util/records.js';
-import { abortable, ifFinite, monotonicNow } from '../../src/util/time.js';
+import { abortable, ifFinite, monotonicNow, settlesWithin } from '../../src/util/time.js';
 import type { FamilyNames } from './families.js';
 import type { CommandRecord, Ledger } from './ledger.js';
 
+/** How long an action that is taken up again waits for a trigger that it does not depend on, and will run anew. */
+const MAY_FAIL_WAIT_MS = 10_000;
+
 export interface RunOptions {
+  action?: ResourceAction;
+  mayFail?: boolean;
   signal: AbortSignal;
   /** The time after which the signal is aborted, which the next daemon keeps to if this one dies. */
   limitMs: number;
@@ -39,7 +45,7 @@ export class Commands {
   readonly #adopted = new Map<CommandRecord, Promise<void>>();
   /** At random, so that it is unlikely to repeat a branch of the last daemon's. */
   #lastBranch = randomInt(BRANCHES);
-  #hasAdopted = false;
+  #hasLookedBack = false;
 
   constructor(
     private readonly owner: Owner,
@@ -57,12 +63,23 @@ export class Commands {
   }
 
   /** Runs a command to its end, with its output in the resource's log. An abort ends its whole tree. */
-  async run(rid: string, command: Command, { signal, limitMs, assertLease }: RunOptions): Promise<Exit> {
+  async run(
+    rid: string,
+    command: Command,
+    { action, mayFail, signal, limitMs, assertLease }: RunOptions,
+  ): Promise<Exit> {
     signal.throwIfAborted();
     const { ledger } = this.owner;
     const until = ifFinite(monotonicNow() + limitMs);
-    const record: CommandRecord = { rid, branch: this.#nextBranch(), until, needsLease: assertLease && true };
-    const family = this.#family(rid, 'commands').branch(record.branch);
+    const record: CommandRecord = {
+      rid,
+      action,
+      branch: this.#nextBranch(),
+      until,
+      needsLease: assertLease && true,
+      mayFail,
+    };
+    const family = this.#familyOf(record);
     this.#mayHaveLeftovers.add(rid);
     ledger.run.commands = [...(ledger.run.commands ?? []), record];
     // In this order: a guard that fences now either sees the record, or has ended the lease before this.
@@ -84,22 +101,21 @@ export class Commands {
     }
   }
 
-  /** The resources for which a command of an earlier daemon still runs. */
-  get adoptedRids(): string[] {
-    return [...this.#adopted.keys()].map(({ rid }) => rid);
+  get hasAdopted(): boolean {
+    return this.#adopted.size > 0;
   }
 
   /** Holds the commands that an earlier daemon left to their deadlines, and ends its probes. */
-  async adopt(shutdown: AbortSignal, onEnd: (rid: string) => void): Promise<void> {
-    if (this.#hasAdopted) return;
-    this.#hasAdopted = true;
+  async adopt(shutdown: AbortSignal, onEnd: () => void): Promise<void> {
+    if (this.#hasLookedBack) return;
+    this.#hasLookedBack = true;
     const probes = [...this.#mayHaveLeftovers].map((rid) => this.#family(rid, 'probes'));
     for (const record of this.owner.ledger.run.commands ?? []) {
       this.#mayHaveLeftovers.add(record.rid);
       const ended = this.#supervise(record, shutdown).catch(() => {});
       const forget = (): void => {
         this.#adopted.delete(record);
-        if (!shutdown.aborted) onEnd(record.rid);
+        if (!shutdown.aborted) onEnd();
       };
       this.#adopted.set(record, ended.then(forget));
     }
@@ -108,9 +124,27 @@ export class Commands {
     );
   }
 
-  /** Resolves once no command of an earlier daemon runs for the resource, so that none runs beside its repeat. */
-  async untilAdoptedEnd(rid: string, signal: AbortSignal): Promise<void> {
-    for (const [record, ended] of this.#adopted) if (record.rid === rid) await abortable(ended, signal);
+  /** Ends those commands of an earlier daemon that are no longer wanted. */
+  async endAdopted(isUnwanted: (record: CommandRecord) => boolean): Promise<void> {
+    const endings = [...this.#adopted]
+      .filter(([record]) => isUnwanted(record))
+      .map(async ([record, ended]) => {
+        await this.#familyOf(record).terminate(TIMEOUT_GRACE_MS);
+        await ended;
+      });
+    await Promise.all(endings);
+  }
+
+  /** Call before an action, so that no command of an earlier daemon runs beside it. A stop calls a start off. */
+  async makeWayFor(action: ResourceAction, rid: string, signal: AbortSignal): Promise<void> {
+    if (!this.hasAdopted || action === 'run') return;
+    await this.endAdopted((record) => record.rid === rid && action === 'stop' && record.action !== 'stop');
+    for (const [record, ended] of this.#adopted) {
+      if (record.rid !== rid) continue;
+      if (record.mayFail && !(await settlesWithin(ended, MAY_FAIL_WAIT_MS, signal)))
+        await this.endAdopted((other) => other === record);
+      await abortable(ended, signal);
+    }
   }
 
   /** Ends the resource's commands, and whatever they have left running. */
@@ -138,8 +172,7 @@ export class Commands {
   }
 
   async #supervise(record: CommandRecord, shutdown: AbortSignal): Promise<void> {
-    const family = this.#family(record.rid, 'commands').branch(record.branch);
-    family.include(record.process);
+    const family = this.#familyOf(record);
     const main = record.process ?? (await family.members())[0];
     const leftMs = (record.until ?? Number.POSITIVE_INFINITY) - monotonicNow();
     try {
@@ -156,6 +189,12 @@ export class Commands {
     ledger.run.commands = isEmpty(others) ? undefined : others;
     ledger.trySave();
     family.removeCgroup();
+  }
+
+  #familyOf({ rid, branch, process }: CommandRecord): ProcessFamily {
+    const family = this.#family(rid, 'commands').branch(branch);
+    family.include(process);
+    return family;
   }
 
   #family(rid: string, part: 'commands' | 'probes'): ProcessFamily {

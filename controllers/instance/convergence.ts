@@ -152,14 +152,13 @@ export class Convergence {
 
   /** A command that an earlier daemon left belongs to no step of this one, which could call it off. */
   async #settleAdoptedCommands(): Promise<void> {
-    const { tracked, pass } = this.setting;
-    const { local, observer } = tracked;
-    await local.commands.adopt(tracked.shutdown, (rid) => observer.markStale(rid));
-    const isEnded = (rid: string): boolean =>
-      local.isFenced(local.running(rid) ?? local.declared?.resources.get(rid)) ||
-      this.#intent.orders?.forceDelete === true;
-    await Promise.all(
-      local.commands.adoptedRids.filter(isEnded).map((rid) => local.commands.end(rid, 0, pass.signal)),
+    const { local, shutdown, wake } = this.setting.tracked;
+    await local.commands.adopt(shutdown, wake);
+    await local.commands.endAdopted(
+      ({ action, needsLease }) =>
+        (needsLease && this.setting.node.isFenced) ||
+        this.#intent.orders?.forceDelete === true ||
+        (local.isStopping && (action === 'start' || action === 'run')),
     );
   }
 
@@ -337,7 +336,7 @@ export class Convergence {
         ({ goal, running, isFoundUp }) => goal === 'stopped' && (running || isFoundUp),
       );
     const ridsLeft = () => left().map(({ rid }) => rid);
-    if (left().length === 0) return local.commands.adoptedRids.length === 0;
+    if (left().length === 0) return !local.commands.hasAdopted;
     const isHeldUp =
       local.holders.length > 0 || this.#waiting || left().some(({ isOptional }) => !isOptional);
     if (isHeldUp && !isForced) return false;

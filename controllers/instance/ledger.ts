@@ -4,6 +4,7 @@ import type { InstanceReport, ResourceFailure } from '../../crds/instance.js';
 import type { Request, RequestResult } from '../../crds/orders.js';
 import type { Holding } from '../../src/cluster/holdings.js';
 import type { ObjectPath } from '../../src/config/object-path.js';
+import type { ResourceAction } from '../../src/config/resource-keywords.js';
 import type { LastRun } from '../../src/drivers/driver.js';
 import type { SyncRecord } from '../../src/drivers/sync/replication.js';
 import { hasCode, KedgeError, messageOf } from '../../src/errors.js';
@@ -41,12 +42,16 @@ export interface ProvisionRecord {
 /** A trigger or another command that is under way. */
 export interface CommandRecord {
   rid: string;
+  /** What it is part of. Absent for `pre_monitor_action`. */
+  action?: ResourceAction;
   /** Which branch of the resource's commands it is. */
   branch: number;
   /** When its time is up, on the monotonic clock. */
   until?: number;
   /** It must not outlast the node's lease. */
   needsLease?: boolean;
+  /** A trigger that is not blocking: the action goes on however it ends. */
+  mayFail?: boolean;
   /** Absent while it is about to be launched. */
   process?: ProcessIdentity;
 }

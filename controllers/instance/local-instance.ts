@@ -9,6 +9,7 @@ import { Evaluator } from '../../src/config/evaluator.js';
 import type { KeywordTexts } from '../../src/config/keyword.js';
 import { type LateSources, lateLookupFor, SAFE } from '../../src/config/late.js';
 import { formatPath, type ObjectPath } from '../../src/config/object-path.js';
+import type { ResourceAction } from '../../src/config/resource-keywords.js';
 import { sectionsOf } from '../../src/config/sections.js';
 import type { Site } from '../../src/config/site.js';
 import { splitOnSpace } from '../../src/config/words.js';
@@ -45,6 +46,7 @@ export type CallContext = Pick<Resource, 'signal' | 'shutdown' | 'isFoundationUp
   /** Each run of a task has a process family of its own. */
   runId?: string;
   isResumed?: boolean;
+  action?: ResourceAction;
   /** When `signal` times out. */
   limitMs?: number;
 };
@@ -120,6 +122,9 @@ export class LocalInstance {
     this.appFencing = cluster && new AppFencing(this, cluster.appFence);
     this.limiter = new Limiter(this, host.cgroups);
     this.isAdopted = !isEmpty(this.ledger.run.started);
+    // The first release told the guard nothing of apps' own commands.
+    const { holding } = this.ledger.run;
+    this.ledger.isUnsaved = holding !== undefined && !holding.apps;
     for (const rid of Object.keys(this.ledger.run.started)) host.logs.keepRotated(this.output(rid));
   }
 
@@ -277,6 +282,7 @@ export class LocalInstance {
       values,
       processes: this.family(rid, context.runId),
       commands: this.commands.of(rid, {
+        action: context.action,
         limitMs: context.limitMs ?? values.timeout,
         // What a fence itself runs needs no lease.
         assertLease: this.isFenced(resource) ? undefined : this.leaseCheckFor(resource),

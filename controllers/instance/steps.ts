@@ -92,6 +92,7 @@ export class Steps {
         }
         await this.#endLeftovers(resource);
         delete run.started[rid];
+        if (resource.driver?.fenceByCommands) local.appFencing?.forget(rid);
       });
       delete run.setbacks[rid];
       delete run.restarts[rid];
@@ -233,7 +234,6 @@ export class Steps {
       if (isApp) await appFencing?.untilIdle(view.rid, view.signal);
       await resource.driver?.stop(view);
     }
-    appFencing?.forget(view.rid);
   }
 
   /** What the commands and runs of an exclusive resource have left would go on beside its next owner. */
@@ -267,10 +267,8 @@ export class Steps {
     const { local } = this.setting;
     const { ledger, appFencing } = local;
     const { config } = resource;
-    if (resource.driver?.fenceByCommands && local.isExclusive(resource)) {
-      await appFencing?.untilIdle(config.rid, view.signal);
-      await appFencing?.keepCurrent(resource, view);
-    }
+    if (resource.driver?.fenceByCommands && local.isExclusive(resource))
+      await appFencing?.prepare(resource, view);
     const resumed = ledger.run.started[config.rid];
     ledger.run.started[config.rid] = { ...resumed, config, phase: 'starting' };
     try {

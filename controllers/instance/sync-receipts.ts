@@ -181,7 +181,5 @@ export class Receipts {
 
 /** Its data does not descend from the same first start as that in use, and no sync has ever joined the two. */
 function hasDataOfItsOwn({ ledger, spec }: LocalInstance): boolean {
-  return (
-    ledger.turn !== undefined && !ledger.copies && spec?.origin !== undefined && spec.origin !== ledger.origin
-  );
+  return ledger.turn !== undefined && !ledger.copies && spec?.origin !== ledger.origin;
 }

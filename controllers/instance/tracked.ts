@@ -14,7 +14,7 @@ export class TrackedInstance {
 
   constructor(
     readonly local: LocalInstance,
-    wake: () => void,
+    readonly wake: () => void,
     readonly shutdown: AbortSignal,
     peers: SyncPeers,
   ) {

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { existsSync, readFileSync, rmSync } from 'node:fs';
+import { closeSync, constants, existsSync, openSync, readFileSync, rmSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import type { FenceCommands } from '../host/fence.js';
 import { makePrivateFolder, replaceFile } from '../host/files.js';
@@ -45,6 +45,8 @@ interface Attempt {
 type CheckResult = 'up' | 'down' | 'unknown';
 
 const POLL_MS = 20;
+/** More than any attempt takes, so that each is written over the last. */
+const ATTEMPT_BYTES = 512;
 const digest = (text: string): string => createHash('sha256').update(text).digest('hex').slice(0, 32);
 
 export class AppFence {
@@ -62,6 +64,12 @@ export class AppFence {
   keep(name: string, commands: FenceCommands): void {
     makePrivateFolder(this.#folder);
     replaceFile(this.#file(name, 'commands'), this.vault.seal(JSON.stringify(commands), name));
+  }
+
+  /** Call before each start. It also sets the room aside that a fence on a full disk needs for its notes. */
+  clearAttempt(name: string): void {
+    makePrivateFolder(this.#folder);
+    this.#note(name, { startId: '' });
   }
 
   hasCommands(name: string): boolean {
@@ -111,29 +119,30 @@ export class AppFence {
   }
 
   #commandsOf(name: string): FenceCommands | undefined {
-    const sealed = readIfThere(this.#file(name, 'commands'));
-    return sealed === undefined ? undefined : JSON.parse(this.vault.unseal(sealed, name));
+    if (!this.hasCommands(name)) return undefined;
+    return JSON.parse(this.vault.unseal(readFileSync(this.#file(name, 'commands'), 'utf8'), name));
   }
 
   #attemptOn(name: string): Attempt | undefined {
-    return JSON.parse(readIfThere(this.#file(name, 'attempt')) ?? 'null') ?? undefined;
+    try {
+      return JSON.parse(readFileSync(this.#file(name, 'attempt'), 'utf8'));
+    } catch {
+      return undefined;
+    }
   }
 
   #note(name: string, attempt: Attempt): void {
     try {
-      replaceFile(this.#file(name, 'attempt'), JSON.stringify(attempt));
+      const flag = constants.O_WRONLY | constants.O_CREAT;
+      const descriptor = openSync(this.#file(name, 'attempt'), flag, 0o600);
+      try {
+        writeSync(descriptor, JSON.stringify(attempt).padEnd(ATTEMPT_BYTES));
+      } finally {
+        closeSync(descriptor);
+      }
     } catch {
-      // A full disk must not keep an app up, nor leave the others waiting for an attempt that has ended.
-      rmSync(this.#file(name, 'attempt'), { force: true });
+      // A disk that cannot be written must not keep an app up.
     }
-  }
-}
-
-function readIfThere(file: string): string | undefined {
-  try {
-    return readFileSync(file, 'utf8');
-  } catch {
-    return undefined;
   }
 }
 

@@ -1,6 +1,6 @@
 import { existsSync, statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { findHierarchies, isWritable } from '../host/cgroup-layout.js';
+import { findHierarchies, isWritable, ownFolderForContainment } from '../host/cgroup-layout.js';
 import { CONTROLLERS } from '../host/cgroup-settings.js';
 import type { Paths } from '../host/paths.js';
 import { hasSystemd, installedUnit, systemctlWords, unitState } from '../host/systemd.js';
@@ -24,7 +24,26 @@ export function checkDisk(paths: Paths): Finding[] {
   return [(free < FULL_BYTES ? error : warning)('disk', message, remedy)];
 }
 
-export async function checkCgroups(): Promise<Finding[]> {
+function checkContainment(): Finding[] {
+  const folder = ownFolderForContainment();
+  if (folder && isWritable(folder)) return [];
+  const message =
+    'Kedge cannot make cgroups here, so it finds processes by their marks alone, which `su` can shed.';
+  return [
+    note(
+      'cgroups',
+      message,
+      'Run the daemon as root or under systemd, or give such apps a `stop` and a `check`.',
+    ),
+  ];
+}
+
+export const checkCgroups = async (): Promise<Finding[]> => [
+  ...checkContainment(),
+  ...(await checkControllers()),
+];
+
+async function checkControllers(): Promise<Finding[]> {
   const usable = (await findHierarchies('kedge')).filter(({ root }) => isWritable(dirname(root)));
   const lacking = CONTROLLERS.filter((name) => !usable.some(({ controller }) => controller === name));
   const versions = [...new Set(usable.map(({ version }) => `v${version}`))].join(' and ');

@@ -33,18 +33,13 @@ export class Containment {
     this.#roots = new Set(readRoots(this.#file));
   }
 
-  /** Whether this daemon may make cgroups. Without them, processes are found by their marks alone. */
-  get isPossible(): boolean {
-    return this.#ownRoot() !== undefined;
-  }
-
   /** For a daemon that one of its own services has started, and which would otherwise be stopped with it. */
   leave(): void {
     const [outside, inside] = ownFolderForContainment()?.split(`/${this.#name}/`) ?? [];
     if (outside && inside) writeControl(outside, 'cgroup.procs', String(process.pid));
   }
 
-  /** Makes the group, and gives the folder that a new process joins. */
+  /** Makes the group, and gives the folder that a new process joins. Nothing if this daemon may make no cgroups. */
   open(group: string): string | undefined {
     const root = this.#ownRoot();
     if (!root) return undefined;
@@ -100,24 +95,24 @@ export class Containment {
   }
 
   #ownRoot(): string | undefined {
-    this.#own ??= { root: this.#findRoot() };
-    return this.#own.root;
-  }
-
-  #findRoot(): string | undefined {
-    const base = ownFolderForContainment();
-    const root = base && join(base, this.#name);
-    if (!root || !canJoinBeforeExec() || !canJoinBelow(root)) return undefined;
-    if (this.#roots.has(root)) return root;
+    this.#own ??= { root: findRoot(this.#name) };
+    const { root } = this.#own;
+    if (!root || this.#roots.has(root)) return root;
     try {
       replaceFile(this.#file, JSON.stringify([...this.#roots, root]));
     } catch {
-      // The guard could not find groups that are not on record, and would trust them to be empty.
+      // The guard could not find groups that are not on record. The next launch tries again.
       return undefined;
     }
     this.#roots.add(root);
     return root;
   }
+}
+
+function findRoot(name: string): string | undefined {
+  const base = ownFolderForContainment();
+  const root = base && join(base, name);
+  return root && canJoinBeforeExec() && canJoinBelow(root) ? root : undefined;
 }
 
 function readRoots(file: string): string[] {

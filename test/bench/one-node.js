@@ -1,14 +1,11 @@
 import { spawn } from 'node:child_process';
-import { once as nextEvent } from 'node:events';
-import { watch } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
 import { service, succeed } from '../support/sandbox.js';
-import { until } from '../support/until.js';
 import { once, repeat, timed, withNode, withSandbox } from './measure.js';
 import { dummy, Pacemaker } from './peers/pacemaker.js';
 import { supervise } from './peers/supervisord.js';
 import { idleUsage } from './usage.js';
-import { applyToReady, FLAG } from './workloads.js';
+import { applyToReady, FLAG, killAndTime, pidWritingScript } from './workloads.js';
 
 const COUNT = 1000;
 const KILLS = 11;
@@ -60,24 +57,10 @@ const restingRow = (name, figure, unit, targetRatio, kedgeAtRest = watched) => (
   beside: [{ name: 'Pacemaker', targetRatio, measure: async () => (await pacemakerAtRest())[figure] }],
 });
 
-/** The time from a SIGKILL until the next process has written its pid. */
 function restarts(keepRunning) {
   return withSandbox(async (box) => {
-    const pid = () => Number(box.read('pid'));
-    await keepRunning(box, `sh ${box.write('start.sh', `echo $$ > ${box.path('pid')}; exec ${SLEEPER}`)}`);
-    await until(pid);
-    return repeat(KILLS, async () => {
-      // Long enough for the last restart to be forgiven, so that no backoff is measured.
-      await pause(2600 + Math.random() * 1000);
-      const old = pid();
-      const watcher = watch(box.path('pid'));
-      const ms = await timed(async () => {
-        process.kill(old, 'SIGKILL');
-        while (!pid() || pid() === old) await nextEvent(watcher, 'change');
-      });
-      watcher.close();
-      return ms;
-    });
+    await keepRunning(box, pidWritingScript(box));
+    return repeat(KILLS, () => killAndTime(box));
   });
 }
 

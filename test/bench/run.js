@@ -1,6 +1,7 @@
 // npm run bench [-- [--alone] WORD...]: runs the benchmarks, or those whose name holds one of the words. Each is
 // measured beside a peer, or beside a floor: the least that the same work could cost on this machine at this moment.
 // --alone leaves those out, for tuning.
+
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { findTool } from '../../src/host/tools.js';
@@ -8,6 +9,7 @@ import { benchmarks as clusterSize } from './cluster-size.js';
 import { benchmarks as crowdedFailover } from './crowded-failover.js';
 import { benchmarks as dns } from './dns.js';
 import { benchmarks as failover } from './failover.js';
+import { benchmarks as floods } from './floods.js';
 import { summarize } from './measure.js';
 import { benchmarks as oneNode } from './one-node.js';
 import { benchmarks as replication } from './replication.js';
@@ -25,7 +27,17 @@ const { values, positionals: words } = parseArgs({
   options: { alone: { type: 'boolean' } },
   allowPositionals: true,
 });
-const chosen = [oneNode, failover, crowdedFailover, scale, clusterSize, syncAndWatch, replication, dns]
+const chosen = [
+  oneNode,
+  failover,
+  crowdedFailover,
+  scale,
+  clusterSize,
+  syncAndWatch,
+  floods,
+  replication,
+  dns,
+]
   .flat()
   .filter(({ name }) => words.length === 0 || words.some((word) => name.includes(word)));
 const verdict = (figure, most) => `target ${most}: ${figure <= most ? 'met' : 'MISSED'}`;

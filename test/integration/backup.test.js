@@ -30,7 +30,7 @@ test('a fresh host of another name gets the objects, secrets, tokens and keys', 
   await box.ok('backup', file, '--passphrase-file', passphrase);
   expect([statSync(file).mode & 0o777, readdirSync(box.folder).sort()]).toEqual([
     0o600,
-    ['b', 'pass', 'root'],
+    ['b', 'pass', 'root', 'runtime'],
   ]);
 
   const fresh = sandbox();

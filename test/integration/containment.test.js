@@ -82,3 +82,13 @@ test.each([
   await box.ok('web', 'delete', '--force', '--wait');
   expect([...box.processes('sleep 500'), ...box.processes('sleep 1000')]).toEqual([]);
 });
+
+test('a stop calls off a start trigger that has outlived its daemon', async () => {
+  const box = await daemon();
+  await box.apply(service('web', { 'fs#1': { type: 'flag', blocking_pre_start: 'sleep 1001' } }));
+  await until(() => box.processes('sleep 1001').length === 1);
+  await box.killDaemon();
+  await box.start();
+  await box.ok('web', 'delete', '--wait');
+  expect(box.processes('sleep 1001')).toEqual([]);
+});

@@ -45,7 +45,9 @@ test("frozen watches use up only their own caller's room, and are dropped", asyn
     message: expect.stringContaining('16 MiB of replies that it has not read'),
   });
   expect(new Set(await thaw())).toEqual(new Set(['exhausted']));
-  expect((await guest.get({ kind: 'cfg', name: 'big' })).spec.data.text).toHaveLength(500_000);
+  // Together more than the limit, so each must give its room back.
+  for (let count = 0; count < 40; count++)
+    expect((await guest.get({ kind: 'cfg', name: 'big' })).spec.data.text).toHaveLength(500_000);
 });
 
 test('many watches that read all get every large change, and one more than the limit is refused', async () => {
