@@ -20,9 +20,10 @@ import {
   serializer,
 } from '../wire/definition.js';
 import { toStatus } from '../wire/errors.js';
-import { type Allowance, Allowances } from './allowance.js';
+import { Allowances } from './allowance.js';
 import type { ApiContext, ApiServices } from './context.js';
 import type { Gate, IncomingCall } from './gate.js';
+import { Metering, STREAM_AHEAD_BYTES } from './metering.js';
 
 /** How long replies that are on their way get, once the server closes. */
 const CLOSE_GRACE_MS = 500;
@@ -31,8 +32,6 @@ const STALLED_WATCH_MS = 10_000;
 /** Pings find the connections whose other end has died or is frozen. */
 const KEEPALIVE = { 'grpc.keepalive_time_ms': 30_000, 'grpc.keepalive_timeout_ms': 60_000 };
 
-/** A stream goes on without waiting for its caller while it has less than this on its way. */
-const STREAM_AHEAD_BYTES = 16 * 1024;
 /** These stay open, and so have a lower limit than other calls. */
 const LASTING = /\/(Watch|ReadLogs)$/;
 
@@ -79,40 +78,6 @@ async function* requestsOf(call: Surface, signal: AbortSignal): AsyncGenerator<u
     const { done, value } = await abortable(requests.next(), signal);
     if (done) return;
     yield value;
-  }
-}
-
-/** One call's part of its caller's allowance. */
-class Metering {
-  #endTurn: (() => void) | undefined;
-  /** The ways to give back what it holds, once its stream has closed. A frozen caller's stays open. */
-  readonly #held = new Set<() => void>();
-
-  constructor(
-    private readonly allowance: Allowance,
-    private readonly signal: AbortSignal,
-    call: Surface,
-  ) {
-    call.once('cancelled', () => {
-      for (const release of this.#held) release();
-    });
-  }
-
-  async takeTurn(): Promise<void> {
-    this.#endTurn ??= await this.allowance.turn(this.signal);
-  }
-
-  endTurn(): void {
-    this.#endTurn?.();
-    this.#endTurn = undefined;
-  }
-
-  /** Counts a reply until the result is called. Small ones are bounded by the number of calls. */
-  hold(bytes: number): () => void {
-    if (bytes < STREAM_AHEAD_BYTES || this.signal.aborted) return () => {};
-    const release = this.allowance.hold(bytes);
-    this.#held.add(release);
-    return () => this.#held.delete(release) && release();
   }
 }
 
