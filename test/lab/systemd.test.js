@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
 import { sandbox, service, simple } from '../support/fixtures.js';
-import { GUEST_NEEDS, guest } from '../support/guest.js';
+import { guest } from '../support/guest.js';
 import { testNeeding } from '../support/needs.js';
 import { launch } from '../support/sandbox.js';
+import { BOOT_SYSTEMD, systemdTest } from '../support/systemd-guest.js';
 
 testNeeding('systemd-analyze')('systemd finds no fault in the unit, whatever the paths hold', async () => {
   const plain = sandbox();
@@ -34,26 +35,6 @@ test("install replaces its own unit, and nobody else's unless forced", async () 
   expect((await install(box, '--name', 'mine.service', '--force')).code).toBe(0);
   expect((await install(box, '--name', '../up')).code).toBe(2);
 });
-
-// A systemd of its own, as the first process of a namespace, with no units but ours and those that order a boot and a shutdown.
-const BOOT_SYSTEMD = `
-mkdir -p /run/units /run/none; rm -rf /etc/systemd/system/*
-cp /lib/systemd/system/{local-fs,sysinit,basic,multi-user,shutdown,umount,final,poweroff}.target /run/units
-cp /lib/systemd/system/systemd-poweroff.service /run/units
-boot() {
-  rm -rf /run/systemd
-  container=guest SYSTEMD_UNIT_PATH=/etc/systemd/system:/run/units SYSTEMD_GENERATOR_PATH=/run/none \\
-    unshare -pfm --mount-proc /lib/systemd/systemd --unit=multi-user.target --log-target=kmsg &
-  host=$!
-  until [ -S /run/systemd/private ]; do kill -0 $host; sleep 0.1; done
-  init=$(tr -d ' ' </proc/$host/task/$host/children)
-}
-inside() { nsenter -t $init -p -m -r -w "$@"; }
-kedge() { inside node $KEDGE "$@"; }
-main_pid() { inside systemctl show --value --property=MainPID kedge; }
-`;
-
-const systemdTest = testNeeding(...GUEST_NEEDS, '/lib/systemd/systemd');
 
 /** Runs a script once the unit runs a workload. Gives the workload's trace, and how many daemons `note` saw. */
 async function underSystemd(script) {
