@@ -8,6 +8,7 @@ packages+=(etcd-server etcd-client nftables iputils-arping iputils-ping perl-bas
 packages+=(xfsprogs btrfs-progs zfs-fuse lvm2 nfs-kernel-server tgt open-iscsi sg3-utils rsync)
 packages+=(psmisc)
 packages+=(postgresql chromium fonts-dejavu-core prometheus systemd zsh fish)
+packages+=(dbus libpam-systemd)
 packages+=(perl libfaketime)
 packages+=(openipmi ipmitool fence-agents)
 packages+=(pdns-server pdns-backend-remote pdns-recursor bind9-dnsutils dnsperf socat jq)

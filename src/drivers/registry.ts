@@ -1,6 +1,7 @@
 import { appForking } from './app/forking.js';
 import { appOcf } from './app/ocf.js';
 import { appSimple } from './app/simple.js';
+import { appSystemd } from './app/systemd.js';
 import { CONTAINER_DRIVERS, CONTAINER_TASKS } from './container/drivers.js';
 import { diskDisk } from './disk/disk.js';
 import { diskLoop } from './disk/loop.js';
@@ -27,6 +28,7 @@ export const DRIVERS: readonly Driver[] = [
   // First, as DEFAULT describes a keyword that several drivers have in the words of the last.
   ...CONTAINER_DRIVERS,
   ...CONTAINER_TASKS,
+  appSystemd,
   appForking,
   appOcf,
   appSimple,

@@ -3,6 +3,7 @@ import { groupBy } from '../util/records.js';
 import { fenceBerths } from './engine/berth.js';
 import type { Processes } from './processes.js';
 import type { Command } from './spawn.js';
+import { fenceUnits } from './unit-fence.js';
 import { type MountMark, unmountByForce } from './unmount.js';
 
 /** One part of taking a resource down by force. It must be harmless when there is nothing to take down. */
@@ -11,6 +12,8 @@ export type FenceStep =
   | { kill: string; cgroup?: string }
   /** Kills the containers on record in a folder, and keeps them from starting, without their engine. */
   | { containers: string }
+  /** Kills the cgroup of a systemd unit, and keeps the unit from starting, without waiting for systemd. */
+  | { unit: string }
   | { remove: string }
   /** Steps with the same `argv` share one process, which reads their lines as its input. */
   | { argv: string[]; line: string }
@@ -43,7 +46,12 @@ export async function carryOutFence(
     'kill' in step ? processes.family(step.kill, step.cgroup).terminate(0, signal) : [],
   );
   const berths = steps.flatMap((step) => ('containers' in step ? step.containers : []));
-  const killed = Promise.allSettled([...killings, fenceBerths(berths, signal)]);
+  const units = steps.flatMap((step) => ('unit' in step ? step.unit : []));
+  const killed = Promise.allSettled([
+    ...killings,
+    fenceBerths(berths, signal),
+    fenceUnits(units, processes, signal),
+  ]);
   await new Promise(setImmediate);
   await meanwhile?.(Promise.allSettled(killings));
   const batches = groupBy(

@@ -21,6 +21,7 @@ export const PACKAGES = {
   ip6tables: 'iptables',
   iptables: 'iptables',
   iscsiadm: 'open-iscsi',
+  journalctl: 'systemd',
   logger: 'bsdutils',
   losetup: 'mount',
   lvm: 'lvm2',
