@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { daemon, sandbox, service, until } from '../support/fixtures.js';
+import { daemon, sandbox, service, simple, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 import { KEDGE } from '../support/sandbox.js';
 import { SYSTEMD_NEEDS, systemdGuest, systemdTest } from '../support/systemd-guest.js';
@@ -356,3 +356,26 @@ testNeeding(...SYSTEMD_NEEDS, 'etcd')(
     await until(async () => (await startsOn('n1')).length === 6);
   },
 );
+
+systemdTest("under Kedge's own unit, an app is in a cgroup below it, and outlives its restart", async () => {
+  const machine = await machineWith();
+  const { sh, show } = machine;
+  const resources = { 'app#1': simple('sleep 10000'), 'app#2': app('kedge', { optional: true }) };
+  machine.write('web.json', service('web', resources));
+  await sh('kedge daemon install; systemctl start kedge; kedge apply -f /mnt/web.json --wait');
+  const before = await machine.resources();
+  const { pid } = before['web app#1'].info;
+  const cgroup = await sh(`cat /proc/${pid}/cgroup`);
+  expect(cgroup).toMatch(/^0::\/system\.slice\/kedge\.service\/.+/m);
+  expect(messagesOf(before['web app#2'])).toContain('kedge.service is the unit that Kedge itself runs in');
+
+  const daemonPid = await show('kedge', 'MainPID');
+  await sh('systemctl restart kedge; kedge wait svc web');
+  expect(['0', daemonPid]).not.toContain(await show('kedge', 'MainPID'));
+  expect(await sh(`cat /proc/${pid}/cgroup`)).toBe(cgroup);
+  expect((await machine.resources())['web app#1']).toMatchObject({ status: 'up', info: { pid } });
+
+  // The new daemon has not lost sight of it.
+  await sh('kedge web stop --rid app#1');
+  expect((await machine.run(`kill -0 ${pid}`)).code).toBe(1);
+});
