@@ -276,12 +276,19 @@ const ON = 'on() { KEDGE_NODE=$1 KEDGE_ROOT=/run/roots/$1 "${@:2}"; }\n';
 const FAILOVER = { nodes: 'n1 n2', orchestrate: 'ha' };
 const FREEZER = '/sys/fs/cgroup/init.scope/cgroup.freeze';
 
-testNeeding(...SYSTEMD_NEEDS, 'etcd')(
-  'a node that loses its voters kills its units without systemd, and nothing brings them back',
+testNeeding(
+  ...SYSTEMD_NEEDS,
+  ...LOGIND_NEEDS,
+  'etcd',
+  'redis-server',
+)(
+  'a node that loses its voters kills its units and what `su` has left in a session, and nothing brings them back',
   async () => {
     const noting = (then) => `/bin/sh -c "echo %p-%i >>/run/starts; ${then}"`;
     const machine = await machineWith({
+      stock: LOGIND,
       units: {
+        'user@.service': USER_MANAGER,
         'tough@.service': `[Unit]\nStartLimitIntervalSec=0\n${unit(
           `ExecStart=${noting("trap '' TERM; setsid sleep 10001 & exec sleep 10000")}`,
           'ExecStop=/bin/sleep 10000',
@@ -307,6 +314,14 @@ testNeeding(...SYSTEMD_NEEDS, 'etcd')(
       'web.json',
       service('web', { 'app#1': perNode('tough'), 'app#2': perNode('wanted') }, FAILOVER),
     );
+    const socket = '/home/cache/{nodename}.sock';
+    const redis = {
+      type: 'forking',
+      start: `su - cache -c 'redis-server --daemonize yes --port 0 --unixsocket ${socket} --pidfile {nodename}.pid'`,
+      check: `redis-cli -s ${socket} ping`,
+      stop: `redis-cli -s ${socket} shutdown nosave`,
+    };
+    machine.write('cache.json', service('cache', { 'app#1': redis }, FAILOVER));
     machine.write('slow.json', service('slow', { 'app#1': perNode('slow') }, FAILOVER));
     const startsOn = async (node) =>
       (await sh('cat /run/starts'))
@@ -320,10 +335,10 @@ testNeeding(...SYSTEMD_NEEDS, 'etcd')(
     // Newer systemds pass over assertions when they restart a unit, and this makes an older one do so.
     await sh(`mkdir /etc/systemd/system/tough@.service.d
     printf '[Unit]\\nAssertPathExists=\\n' >/etc/systemd/system/tough@.service.d/zzz.conf
-    systemctl start wanted@n1.socket`);
+    useradd -m cache; systemctl start systemd-logind wanted@n1.socket`);
     await sh(FORM_CLUSTER);
     await until(async () => (await stateOfN1()) === 'up');
-    await sh(`on n1 kedge apply -f /mnt/web.json --wait; on n1 kedge apply -f /mnt/slow.json
+    await sh(`on n1 kedge apply -f /mnt/web.json -f /mnt/cache.json --wait; on n1 kedge apply -f /mnt/slow.json
     await grep -q slow /run/starts; systemctl start boss`);
     await sh(`cd /sys/fs/cgroup$(systemctl show --value -p ControlGroup tough@n1)
     mkdir below; pgrep -fx 'sleep 10001' >below/cgroup.procs`);
@@ -331,7 +346,12 @@ testNeeding(...SYSTEMD_NEEDS, 'etcd')(
     expect(await startsOn('n1')).toEqual(ON_N1);
     expect((await processesOf('[a-z]+@n1')).split('\n')).toHaveLength(4);
 
-    // While systemd is frozen, no daemon can stop a unit.
+    const redisPid = await sh('cat /home/cache/n1.pid');
+    expect(await sh(`cat /proc/${redisPid}/cgroup`)).toMatch(/user-\d+\.slice\/session-\w+\.scope$/m);
+
+    // With its daemon and systemd both frozen, the guard is on its own.
+    const { pid } = JSON.parse(await sh('on n1 kedge daemon status -o json'));
+    await sh(`kill -STOP ${pid}`);
     await sh(
       `echo 1 >${FREEZER}; await grep -q 'frozen 1' /sys/fs/cgroup/init.scope/cgroup.events; ip link set link1 down`,
     );
@@ -339,11 +359,14 @@ testNeeding(...SYSTEMD_NEEDS, 'etcd')(
       `is_empty() { ! grep -qs . /sys/fs/cgroup/system.slice/*/*@n1.service/{.,below}/cgroup.procs; }; await is_empty`,
     );
     expect(await processesOf('[a-z]+@n1')).toBe('');
+    // It stays a zombie until systemd reaps it.
+    await sh(`await grep -q '^State:.Z' /proc/${redisPid}/status`);
 
     // It wakes to dead units with Restart= and Upholds=, and to a client at the socket.
     await sh(`node -e "net.connect('/run/n1.sock', () => process.exit())"; echo 0 >${FREEZER}`);
     expect((await machine.run('systemctl start wanted@n1')).stderr).toContain('Assertion failed');
     await sh('for name in tough wanted slow; do await grep -q $name-n2 /run/starts; done');
+    await sh('await redis-cli -s /home/cache/n2.sock ping');
     await sh('systemctl stop boss; ip link set link1 up; ip route add 10.9.0.1 dev link1');
     await until(async () => (await stateOfN1()) === 'up', 120_000);
     expect(await startsOn('n1')).toEqual(ON_N1);
