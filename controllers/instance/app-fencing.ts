@@ -16,6 +16,8 @@ interface Owner {
 export class AppFencing {
   /** By resource, the values and the environment from which its commands were last made. */
   readonly #keptFor = new Map<string, string>();
+  /** The resources that have a `check`, and no `stop`. */
+  readonly #lacksStop = new Set<string>();
 
   constructor(
     private readonly owner: Owner,
@@ -49,6 +51,15 @@ export class AppFencing {
     if (commands) this.fence.keep(name, commands);
     else this.fence.forget(name);
     this.#keptFor.set(view.rid, inputs);
+    this.#lacksStop[commands && !commands.stop ? 'add' : 'delete'](view.rid);
+  }
+
+  /** Whether a fence would have neither a process to kill nor a command to run. */
+  isOutOfReach(rid: string): boolean {
+    const { started, holding } = this.owner.ledger.run;
+    if (!this.#lacksStop.has(rid) || started[rid]?.phase !== 'started') return false;
+    const { name } = this.owner.names.of(rid);
+    return holding?.apps?.some((app) => app.name === name && app.mayHaveEscaped) ?? false;
   }
 
   untilIdle(rid: string, signal: AbortSignal): Promise<void> {
@@ -78,6 +89,7 @@ export class AppFencing {
 
   forget(rid: string): void {
     this.#keptFor.delete(rid);
+    this.#lacksStop.delete(rid);
     this.fence.forget(this.owner.names.of(rid).name);
   }
 

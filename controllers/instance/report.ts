@@ -13,6 +13,8 @@ import { isTask } from './tasks.js';
 // An instance's status.
 
 const ACCESSORY_GROUPS = ['sync', 'task'];
+const OUT_OF_REACH =
+  'Kedge sees no process of it and it has no stop command, so a fence would leave it running; add a stop command';
 const timestamp = (ms: number | undefined): string | undefined =>
   ms === undefined ? undefined : new Date(ms).toISOString();
 
@@ -21,6 +23,7 @@ function logOf(rid: string, { tracked: { local, observer } }: Situation): Resour
   const log = [...local.limiter.warnings(rid), ...(observer.observation(rid).log ?? [])];
   const upkeepFault = local.upkeepFaults.get(rid);
   if (upkeepFault) log.push({ level: 'warn', message: `cannot be kept current: ${upkeepFault}` });
+  if (local.appFencing?.isOutOfReach(rid)) log.push({ level: 'warn', message: OUT_OF_REACH });
   if (failure && kind !== 'died')
     log.push({ level: 'error', message: `${failure.action} failed: ${failure.message}` });
   return log.length > 0 ? log : undefined;

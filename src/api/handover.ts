@@ -1,5 +1,6 @@
 import { currentVerdict } from '../../crds/conditions.js';
 import { type Instance, instanceKind } from '../../crds/instance.js';
+import type { Service } from '../../crds/service.js';
 import { kindOfRunnable } from '../../crds/volume.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
 import { formatPath, ownerPath } from '../config/object-path.js';
@@ -26,27 +27,34 @@ function isDown(instance: Instance): boolean {
   return reason === 'Drained' || reason === 'ShutDown';
 }
 
-function hasSettledElsewhere(api: ApiContext, instance: Instance): boolean {
+function hasSettledElsewhere(api: ApiContext, instance: Instance, isStranded: boolean): boolean {
   const service = api.mirror.get(kindOfRunnable(instance.spec.owner), objectKey(ownerPath(instance)));
   const verdict = service && currentVerdict(service);
   const isSeen = own(service?.status?.instances, instance.spec.node)?.message === instance.status?.message;
   return (
     isSeen &&
     verdict !== undefined &&
-    (verdict.phase !== 'reconciling' || ['NodeAway', 'NoCandidate'].includes(verdict.reason))
+    (isStranded || verdict.phase !== 'reconciling' || ['NodeAway', 'NoCandidate'].includes(verdict.reason))
   );
 }
 
 /**
  * To be called before a node is emptied. Gives a wait that ends once all is down there, and what was placed
- * there is up elsewhere or has failed.
+ * there is up elsewhere or has failed. The `stranded` services are known to have nowhere to go.
  */
-export function watchHandover(api: ApiContext, node: string): (signal: AbortSignal) => Promise<void> {
+export function watchHandover(
+  api: ApiContext,
+  node: string,
+  stranded: readonly Service[] = [],
+): (signal: AbortSignal) => Promise<void> {
+  const strandedUids = new Set(stranded.map(({ metadata }) => metadata.uid));
   const placed = new Set(
     instancesOn(api, node).flatMap(({ spec, metadata }) => (spec.isSpare ? [] : metadata.uid)),
   );
   const isHandedOver = (instance: Instance): boolean =>
-    isDown(instance) && (!placed.has(instance.metadata.uid) || hasSettledElsewhere(api, instance));
+    isDown(instance) &&
+    (!placed.has(instance.metadata.uid) ||
+      hasSettledElsewhere(api, instance, strandedUids.has(instance.spec.owner.uid)));
   return async (signal) => {
     await catchUp(api, signal);
     while (!instancesOn(api, node).every(isHandedOver)) await sleep(POLL_MS, signal);

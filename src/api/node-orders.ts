@@ -8,7 +8,8 @@ import { sameJson } from '../util/records.js';
 import { objectAt } from './addressing.js';
 import { writeAudited } from './audit.js';
 import { type ApiContext, catchUp } from './context.js';
-import { assertMoved, planDrain } from './draining.js';
+import { planDrain } from './drain-plan.js';
+import { assertDrainable, assertMoved } from './draining.js';
 import { confirmDown } from './fencing.js';
 import { watchHandover } from './handover.js';
 import { present } from './present.js';
@@ -42,8 +43,9 @@ export async function* actOnNode(
     return yield { accepted: present(await confirmDown(api, ref?.name ?? '')) };
   const { name } = (await objectAt<Node>(api, ref)).metadata;
   await catchUp(api, signal);
-  const moving = action === Action.DRAIN ? planDrain(api, name, force) : undefined;
-  const untilHandedOver = moving && watchHandover(api, name);
+  const drain = action === Action.DRAIN ? planDrain(api, name) : undefined;
+  if (drain) assertDrainable(drain, name, force);
+  const untilHandedOver = drain && watchHandover(api, name, [...drain.stranded.keys()]);
   const node = await orderNode(api, name, action, signal);
   yield { accepted: present(node) };
   if (!wait) return;
@@ -61,5 +63,5 @@ export async function* actOnNode(
   )
     await api.mirror.nextChange(nodeKind, key, signal);
   await untilHandedOver?.(signal);
-  if (moving) await assertMoved(api, moving, name, signal);
+  if (drain) await assertMoved(api, drain.moving, name, signal);
 }

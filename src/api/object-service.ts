@@ -61,6 +61,7 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
         api.store,
         { ...selectionOf(api, filter), bodyAsJson },
         resumeRevision ? parseRevision(resumeRevision) : undefined,
+        call.signal,
         call,
       );
     },

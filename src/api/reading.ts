@@ -10,6 +10,9 @@ import type { Selection } from './addressing.js';
 import { type Presentation, present } from './present.js';
 import type { Call } from './server.js';
 
+type Turns = Pick<Call, 'takeTurn' | 'endTurn'>;
+
+const UNMETERED: Turns = { takeTurn: async () => {}, endTurn: () => {} };
 const LARGEST_PAGE = 1000;
 /** Objects may be large, so a first read takes few, and tells how many fit the next. */
 const FIRST_READ = 8;
@@ -100,12 +103,12 @@ function runsOf(changes: readonly Change[]): { changes: Change[]; bytes: number 
 async function* inMessages(
   view: View,
   batch: ChangeBatch,
-  call: Call,
+  turns: Turns,
 ): AsyncGenerator<Partial<WatchResponse>> {
   const runs = runsOf(batch.changes);
   let hasSent = false;
   for (const run of runs) {
-    if (run.bytes > LARGE_BYTES) await call.takeTurn();
+    if (run.bytes > LARGE_BYTES) await turns.takeTurn();
     const changes = run.changes.flatMap((change) => seenThrough(view, change) ?? []);
     const isLast = run === runs.at(-1);
     hasSent ||= changes.length > 0;
@@ -113,17 +116,17 @@ async function* inMessages(
       yield isLast ? { changes, revision: String(batch.revision) } : { changes };
     // What has been sent must not stay in memory for as long as the caller takes to read the next.
     changes.length = 0;
-    call.endTurn();
+    turns.endTurn();
   }
 }
 
 async function* listAsChanges(
   store: Store,
   view: View,
-  call: Call,
+  turns: Turns,
 ): AsyncGenerator<Partial<WatchResponse>, number> {
   for (let cursor: Cursor = {}; ; ) {
-    await call.takeTurn();
+    await turns.takeTurn();
     const { objects, revision, next } = await readPage(store, view, cursor);
     const changes = objects
       .splice(0)
@@ -147,12 +150,12 @@ export async function* watchSelection(
   store: Store,
   view: View,
   resumeAfter: number | undefined,
-  call: Call,
+  signal: AbortSignal,
+  turns: Turns = UNMETERED,
 ): AsyncGenerator<Partial<WatchResponse>> {
-  const { signal } = call;
   // Fails now if the revision cannot be resumed from.
   if (resumeAfter !== undefined) await store.list(view.prefix, { revision: resumeAfter, limit: 1 });
-  let reached = resumeAfter ?? (yield* listAsChanges(store, view, call));
+  let reached = resumeAfter ?? (yield* listAsChanges(store, view, turns));
   const batches = store.watch(view.prefix, reached, signal)[Symbol.asyncIterator]();
   // What a resumed watch has to catch up on is not held against it.
   const allowedLag = LIMITS.watchBacklog + (await store.revision()) - reached;
@@ -169,7 +172,7 @@ export async function* watchSelection(
     }
     const { done, value: batch } = await next;
     if (done) return;
-    yield* inMessages(view, batch, call);
+    yield* inMessages(view, batch, turns);
     reached = batch.revision;
     if (monotonicNow() >= lagCheckAt) {
       await refuseLaggard(store, reached + allowedLag);

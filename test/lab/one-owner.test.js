@@ -52,6 +52,7 @@ test('without cgroups or a stop command, such a server keeps its node out for as
     { options: { hasCgroups: false } },
   );
   const [n1, n2] = lab.nodes;
+  await until(async () => /a fence would leave it running/.test(await n1.ok('db', 'print', 'status')));
   await lab.cutOff(n1);
   await settlesOn(n2, 'db', 'n2');
   await lab.heal(n1);

@@ -51,6 +51,31 @@ test('a drain is refused for a service that no other node can take, and a forced
   await until(async () => (await unavailable()) === 0);
 });
 
+test('a drain foresees what affinities and parents do, also through other services', async () => {
+  const [n1] = await loopbackCluster(3);
+  const sleeper = (name, spec) => service(name, { 'app#1': simple('sleep 1003') }, { ...HA, ...spec });
+  await n1.applyReady(
+    sleeper('rival', { nodes: 'n3 n1', hard_anti_affinity: 'shy' }),
+    sleeper('shy', { nodes: 'n1 n3', hard_anti_affinity: 'rival' }),
+    sleeper('tied', { nodes: 'n1' }),
+    sleeper('kid', { parents: 'tied' }),
+    sleeper('follower', { hard_affinity: 'kid' }),
+    sleeper('free'),
+    sleeper('companion', { hard_affinity: 'free', parents: 'free' }),
+  );
+  const { code, stderr } = await n1.run('node', 'drain', '--wait');
+  expect([code, stderr.match(/(?<=can take svc\/).*/g).sort()]).toEqual([
+    1,
+    [
+      'follower: svc/kid will not be on n2 (hard_affinity); svc/kid will not be on n3 (hard_affinity)',
+      'kid: its parent svc/tied will be down',
+      'shy: svc/rival is on n3 (hard_anti_affinity)',
+    ],
+  ]);
+  await n1.ok('node', 'drain', '--wait', '--force');
+  expect([await upOn(n1, 'companion'), await upOn(n1, 'kid')]).toEqual([['n2'], []]);
+});
+
 test('a drain fails when a service comes up on no other node, and waits while another is tried', async () => {
   const { nodes, unavailable } = await meteredCluster();
   const [n1, n2] = nodes;

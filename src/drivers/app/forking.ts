@@ -61,7 +61,7 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
       else await runStartCommand(app, argv);
       await awaitCheck(app, async () => (await app.processes.members()).length > 0);
       const [main] = await app.processes.members();
-      app.memo.set(main ? { main: identityOf(main) } : { isDetached: true });
+      app.memo.set({ main: main && identityOf(main), isDetached: !main });
     });
   },
 
@@ -69,7 +69,11 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
 
   fenceByCommands: {
     commands: fenceCommandsOf,
-    mayHaveEscaped: (app) => app.memo.get()?.isDetached === true || !actionArgv(app.values, 'start'),
+    mayHaveEscaped(app) {
+      // The first release did not note whether the start left a process.
+      const { main, isDetached = !main } = app.memo.get() ?? {};
+      return isDetached || !actionArgv(app.values, 'start');
+    },
   },
 
   // The exit of the oldest process is a reason to run `check` now, not at its next turn.
