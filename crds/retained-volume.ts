@@ -7,6 +7,7 @@ const specSchema = z.object({
   lastUse: lastUseSchema,
   /** What its pool called its directory, image, dataset or disk. Absent if it had resources of its own. */
   storageName: z.optional(z.string()),
+  pool: z.optional(z.string()),
 });
 
 /** It has the name and the namespace of the Volume, and goes once a Volume of that name has taken it over. */

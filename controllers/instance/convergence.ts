@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { INSTANCE_FINALIZER, instanceKind } from '../../crds/instance.js';
-import type { Request } from '../../crds/orders.js';
+import { destroysData, type Request } from '../../crds/orders.js';
 import type { Site } from '../../src/config/site.js';
 import { Interrupted, KedgeError, messageOf, ShuttingDown, StoreUnavailable } from '../../src/errors.js';
 import { again, done, type Outcome, retry } from '../../src/runtime/controller.js';
@@ -249,8 +249,12 @@ export class Convergence {
     const { local, observer, tasks, syncs } = this.setting.tracked;
     const { spec } = this.setting.instance;
     const release = isRepair || this.#intent.aim === 'fenced' ? undefined : await this.#takeSlot();
+    const { shutdown } = this.#signals;
+    // Were it interrupted at its end, it would be done again, to whatever had been written since.
+    const isRunToEnd = request !== undefined && destroysData(request.action);
     const executor = new Executor({
-      ...this.#signals,
+      signal: isRunToEnd ? shutdown : this.#signals.signal,
+      shutdown,
       local,
       observer,
       tasks,

@@ -3,6 +3,7 @@ import { formatPath } from '../../src/config/object-path.js';
 import type { DataPath } from '../../src/drivers/driver.js';
 import { hasCode } from '../../src/errors.js';
 import { aliasesOf, readMounts } from '../../src/host/mounts.js';
+import { dataPathsOf } from './foundations.js';
 import { type DataPlaces, durableLedgersIn, readDurable } from './ledger.js';
 import type { LocalInstance } from './local-instance.js';
 
@@ -30,10 +31,14 @@ async function retainedData(local: LocalInstance): Promise<DataPath[]> {
     const name = formatPath(path);
     const other = live.get(name);
     const ledger = other === local ? undefined : (other?.ledger ?? readDurable(local.host.paths, path));
+    const isDeclared = (rid: string, place: string): boolean => {
+      const resource = other?.declared?.resources.get(rid);
+      return resource !== undefined && dataPathsOf(resource).includes(place);
+    };
     return (ledger ? placesIn(ledger) : []).map(([rid, place]) => ({
       path: place,
       owner: `${rid} of ${name}`,
-      isLeftBehind: !other?.declared?.resources.has(rid),
+      isLeftBehind: !isDeclared(rid, place),
     }));
   });
   const retained: DataPath[] = [];

@@ -84,7 +84,7 @@ interface RunState {
 
 export interface DataPlaces {
   provisioned: Record<string, ProvisionRecord>;
-  /** By resource, where else its data is: behind links, or in what Kedge did not provision. */
+  /** By resource, where else its data is: behind links, in what Kedge did not provision, or at a former path. */
   places?: Record<string, string[]>;
 }
 

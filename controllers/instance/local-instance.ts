@@ -327,6 +327,7 @@ export class LocalInstance {
           ledger.provisioned[rid] = {
             driver: config.driver,
             isComplete: provisioned()?.isComplete ?? false,
+            paths: provisioned()?.paths,
             memo,
           };
           return ledger.saveDurable();

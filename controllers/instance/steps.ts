@@ -1,12 +1,12 @@
 import type { ResourceAction } from '../../src/config/resource-keywords.js';
 import type { DataPath, Resource } from '../../src/drivers/driver.js';
 import { Interrupted } from '../../src/errors.js';
-import { canonicalPath, readMounts } from '../../src/host/mounts.js';
 import { isEmpty, sameJson } from '../../src/util/records.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { Action, ActionFailed, type ActionSetting } from './action.js';
 import { dataOfOthers } from './data-of-others.js';
-import { type BoundResource, hasProvisioning, isStorage } from './declared.js';
+import { formerPlacesOf, presentPlacesOf } from './data-places.js';
+import { type BoundResource, hasProvisioning } from './declared.js';
 import { awaitRecords, awaitRecordsForRepair, dnsWaitOf } from './dns-wait.js';
 import { dataPathsOf } from './foundations.js';
 import { afterFailedStart, afterFailedStop } from './setbacks.js';
@@ -78,6 +78,8 @@ export class Steps {
     try {
       // A fence waits for no sync, trigger or requirement.
       const isFenced = local.isFenced(resource);
+      // An earlier release may have started it, and noted nothing.
+      if (!isFenced) await this.#notePlaces(resource);
       if (this.setting.syncsLast && !isFenced)
         await syncBeforeStop(this.setting.syncs, resource, this.setting.signal);
       await this.#action('stop', resource)[isFenced ? 'performBare' : 'perform'](async (view) => {
@@ -130,6 +132,8 @@ export class Steps {
     const { rid, driver } = resource.config;
     const before = provisioned[rid]?.driver === driver ? provisioned[rid] : undefined;
     if (before?.isComplete || !hasProvisioning(resource) || !this.#mayProvision(resource)) return;
+    // Now, as the driver's memo replaces the record.
+    this.#keepOnlyFormerPlaces(rid, await presentPlacesOf(resource));
     await this.#action('provision', resource).perform(async (view) => resource.driver?.provision?.(view));
     const memo = provisioned[rid]?.driver === driver ? provisioned[rid].memo : undefined;
     provisioned[rid] = { driver, memo, isComplete: true, paths: dataPathsOf(resource) };
@@ -141,13 +145,14 @@ export class Steps {
     const { local } = this.setting;
     const { rid } = resource.config;
     if (!this.mayUnprovision(resource)) return local.log(rid, 'not unprovisioned, as declared');
+    const present = await presentPlacesOf(resource);
     await this.#action('unprovision', resource).perform(async (view) => {
       if (!resource.driver?.unprovision) return;
       const others = await dataOfOthers(local, [...view.pathsOfOthers(), ...kept]);
       await resource.driver.unprovision({ ...view, pathsOfOthers: () => others });
     });
+    this.#keepOnlyFormerPlaces(rid, present);
     delete local.ledger.provisioned[rid];
-    delete local.ledger.places[rid];
     delete local.ledger.lastRuns[rid];
     if (isEmpty(local.ledger.provisioned))
       Object.assign(local.ledger, { turn: undefined, origin: undefined, copies: undefined });
@@ -161,25 +166,26 @@ export class Steps {
     return resource.values.unprovision && this.#mayProvision(resource);
   }
 
-  /** So that its data is known for what it is after a deletion, and after a link to it has gone. */
   async #notePlaces(resource: BoundResource): Promise<void> {
     const { ledger } = this.setting.local;
     const { rid } = resource.config;
-    const paths = isStorage(rid) ? dataPathsOf(resource) : [];
-    if (paths.length === 0) return;
-    const mounts = await readMounts();
-    // The node behind a device's link is another device's after the next boot.
-    const isFile = (path: string): boolean => path.startsWith('/') && !path.startsWith('/dev/');
-    const real = await Promise.all(
-      paths.filter(isFile).map((path) => canonicalPath(mounts, path).catch(() => path)),
-    );
-    const places = [...new Set([...paths, ...real])].filter(
+    const present = await presentPlacesOf(resource);
+    if (present.length === 0) return;
+    const places = [...present, ...formerPlacesOf(ledger, rid, present)].filter(
       (path) => !ledger.provisioned[rid]?.paths?.includes(path),
     );
     if (sameJson(places, ledger.places[rid] ?? [])) return;
     ledger.places[rid] = places;
     // A full disk must not keep a resource down.
     await ledger.saveDurable().catch(() => {});
+  }
+
+  /** Call before the resource's record is replaced or removed. */
+  #keepOnlyFormerPlaces(rid: string, present: readonly string[]): void {
+    const { ledger } = this.setting.local;
+    const former = formerPlacesOf(ledger, rid, present);
+    if (former.length > 0) ledger.places[rid] = former;
+    else delete ledger.places[rid];
   }
 
   /** Before anything can be written here, so that this node is known to have the newest data. */

@@ -11,7 +11,7 @@ import { hasCode } from '../../src/errors.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { allocate } from '../../src/storage/allocation.js';
 import { poolNamed } from '../../src/storage/pools.js';
-import { chooseStorageName } from '../../src/storage/storage-names.js';
+import { chooseStorageName, retainedPoolOf } from '../../src/storage/storage-names.js';
 import { newObject, objectKey, revised } from '../../src/store/objects.js';
 import type { Guard } from '../../src/store/store.js';
 import { sameJson } from '../../src/util/records.js';
@@ -84,8 +84,9 @@ export class VolumeObjects {
 
   async #create(request: VolumeRequest, view: Omit<PoolView, 'values'>): Promise<Volume> {
     const { site, catalog, object } = this.consumer;
-    const { name, access, formerPool } = request;
+    const { name, access } = request;
     const { namespace } = object.path;
+    const formerPool = retainedPoolOf({ name, namespace }, request.pool, this.pass) ?? request.formerPool;
     const { storageName, guards } = chooseStorageName(
       { name, namespace },
       site.setting('cluster', 'name') ?? '',

@@ -1,6 +1,7 @@
 import type { InstanceSpec } from '../../crds/instance.js';
 import type { Request, RequestResult } from '../../crds/orders.js';
 import type { Service } from '../../crds/service.js';
+import { volumeKind } from '../../crds/volume.js';
 import { pathOf } from '../../src/config/object-path.js';
 import { isStonithSection } from '../../src/config/stonith-keywords.js';
 import { isEmpty, sameJson } from '../../src/util/records.js';
@@ -58,11 +59,10 @@ export class Arrangement {
         ),
       });
     this.placement = choose();
-    // With its node lost, a service is better off trying where it once failed than staying down.
-    if (
-      this.#failures.size > 0 &&
-      this.#members.some((seat) => this.placement.stuck.has(seat.node) && isGone(seat))
-    ) {
+    // With its node lost or without its data, a service is better off trying where it once failed than staying down.
+    const isHopeless = (seat: Seat): boolean =>
+      this.placement.stuck.has(seat.node) && (isGone(seat) || bars.has(seat.node));
+    if (this.#failures.size > 0 && this.#members.some(isHopeless)) {
       this.#failures.clear();
       this.placement = choose();
     }
@@ -137,10 +137,17 @@ export class Arrangement {
       needsStonith: this.#needsStonith || undefined,
       claim,
       ...provisioning,
-      wait: wait ?? provisioning.wait,
+      wait: wait ?? provisioning.wait ?? this.#waitForData(seat),
       failure: this.#failures.get(seat.node),
       lastRuns: claim && !before?.claim && this.isExclusive ? this.#lastRuns() : before?.lastRuns,
     };
+  }
+
+  /** A volume with one node needs no claim, so nothing else would keep a consumer from starting it empty. */
+  #waitForData({ node }: Seat): InstanceSpec['wait'] {
+    const isUnclaimed = this.service.kind === volumeKind.name && !this.isExclusive;
+    const bar = isUnclaimed && this.ties.bars.get(node);
+    return bar ? { state: 'wait peers', message: `It waits, as ${bar}.` } : undefined;
   }
 
   /** Only the running instances of a flex service take a change one at a time. */

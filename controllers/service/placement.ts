@@ -218,7 +218,7 @@ class Chooser {
   /** A volume goes to where it is asked for, once every node has said what it has of it. Unasked, it stays. */
   #demanded(demand: readonly string[]): Seat[] {
     const { bars, values } = this.snapshot;
-    if (this.#isSole) return this.#present;
+    if (this.#isSole) return this.#present.filter((seat) => wasPlaced(seat) || !bars.has(seat.node));
     const before = this.#present.filter(wasPlaced);
     const asking = this.#present.filter(
       (seat) => demand.includes(seat.node) && !isGone(seat) && !bars.has(seat.node),

@@ -26,7 +26,12 @@ export function retentionOf(volume: Volume, reader: Reader): RetainedVolume[] {
   const { lastUse } = volume.status ?? {};
   if (!lastUse)
     return before && volume.orders?.request?.action === 'purge' ? [markedForDeletion(before)] : [];
-  const spec = { lastUse, storageName: storageNameOf(volume) ?? before?.spec.storageName };
+  const pool = volume.spec.pool ?? volume.status?.layout?.pool;
+  const spec = {
+    lastUse,
+    storageName: storageNameOf(volume) ?? before?.spec.storageName,
+    pool: pool === undefined ? undefined : String(pool),
+  };
   const { name, namespace } = volume.metadata;
   return [before ? revised(before, { spec }) : newObject(retainedVolumeKind, { name, namespace }, spec)];
 }

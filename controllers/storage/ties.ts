@@ -9,7 +9,7 @@ import { formatPath, parsePath, pathOf } from '../../src/config/object-path.js';
 import { sectionsOf, withLayout } from '../../src/config/sections.js';
 import type { Reader } from '../../src/runtime/controller.js';
 import { type Allocating, layoutIn } from '../../src/storage/allocation.js';
-import { chooseStorageName } from '../../src/storage/storage-names.js';
+import { chooseStorageName, retainedPoolOf } from '../../src/storage/storage-names.js';
 import { objectKey } from '../../src/store/objects.js';
 import type { Decision } from '../service/decisions.js';
 import type { Seat } from '../service/seats.js';
@@ -114,9 +114,9 @@ function layoutOf(volume: Volume, { values }: Decision, allocating: Allocating):
   if (volume.status?.layout) return volume.status.layout;
   const { name, namespace = '' } = volume.metadata;
   const { reader, site } = allocating;
-  const { pool = DEFAULT_POOL, size, access, format } = values;
+  const { pool, size, access, format } = values;
   const wish = {
-    pool,
+    pool: retainedPoolOf({ name, namespace }, pool, reader) ?? pool ?? DEFAULT_POOL,
     size,
     access,
     format,

@@ -4,6 +4,7 @@ import { type Volume, volumeKind } from '../../crds/volume.js';
 import type { Reader } from '../runtime/controller.js';
 import { guardOn, objectKey } from '../store/objects.js';
 import type { Guard } from '../store/store.js';
+import { poolNamed } from './pools.js';
 
 // What a pool calls a volume's directory, image, dataset or disk: NAME.NAMESPACE.vol.CLUSTER. Names and
 // namespaces may hold dots, so two volumes can come to the same text, and the cluster can be renamed.
@@ -71,4 +72,19 @@ export function chooseStorageName(
   });
   const stem = namesakes.some(({ isInTheWay }) => isInTheWay) ? uniqueStemOf(volume) : stemOf(volume);
   return { storageName: `${stem}.${clusterName}`, guards: namesakes.map(({ guard }) => guard) };
+}
+
+/** The pool that has the data of a deleted Volume of this name. Throws if another is asked for. */
+export function retainedPoolOf(
+  volume: Named,
+  wanted: string | undefined,
+  reader: Reader,
+): string | undefined {
+  const { pool } = reader.get(retainedVolumeKind, objectKey(volume))?.spec ?? {};
+  if (!pool || !poolNamed(reader, pool)) return undefined;
+  if (wanted && wanted !== pool)
+    throw new Error(
+      `the deleted vol/${volume.name} has left its data in the pool ${pool}, and no volume moves to another; use a new name, or apply it in that pool and purge it`,
+    );
+  return pool;
 }

@@ -52,6 +52,29 @@ test.each([
   expect([(await purge(box, 'a')).code, box.exists('outer')]).toEqual([0, false]);
 });
 
+test('a purge keeps the directory of a deleted service that Kedge had to make again', async () => {
+  const box = await nested('outer/inner');
+  rmSync(box.path('outer/inner'), { recursive: true });
+  await box.ok('b', 'restart', '--wait');
+  box.write('outer/inner/file', 'precious');
+  await box.ok('b', 'delete', '--wait');
+  expect((await purge(box, 'a')).stderr).toMatch(/outer\/inner holds data that fs#1 of b has left there/);
+  expect(box.read('outer/inner/file')).toBe('precious');
+});
+
+test.each(['is changed', 'is deleted, and a new one of its name is purged'])(
+  'a purge keeps what a service has left at a former path once it %s',
+  async (how) => {
+    const box = await nested('outer/inner');
+    if (how !== 'is changed') await box.ok('b', 'delete', '--wait');
+    await box.apply(directory('b', box.path('elsewhere')));
+    await box.ok('b', 'provision', '--wait');
+    if (how !== 'is changed') expect((await purge(box, 'b')).code).toBe(0);
+    expect((await purge(box, 'a')).stderr).toMatch(/outer\/inner holds data that fs#1 of b has left there/);
+    expect(box.read('outer/inner/file')).toBe('precious');
+  },
+);
+
 testNeeding('root', 'unshare')('a purge keeps what another service names through a bind mount', async () => {
   const box = await daemon();
   await box.applyReady(directory('a', box.path('outer')));
@@ -173,4 +196,19 @@ test('neither an apply with a resourceVersion nor an edit brings a deleted servi
     await Promise.allSettled([set(1), box.client.delete(ref), set(2), set(3)]);
     await until(async () => (await box.client.list({ kind: 'svc' })).length === 0);
   }
+});
+
+test('a volume that is applied again goes to the pool that has its data, and is refused in another', async () => {
+  const box = await daemon();
+  const pool = { apiVersion: 'kedge/v1', kind: 'Pool', metadata: { name: 'other' } };
+  await box.apply({ ...pool, spec: { type: 'directory', path: box.path('other') } });
+  const appending = simple('sleep 1000', { blocking_post_start: 'sh -c "echo x >> {volume#1.mnt}/log"' });
+  const db = (keywords) => service('db', { 'volume#1': keywords, 'app#1': appending });
+  await box.applyReady(db({ pool: 'other' }));
+  await box.ok('db', 'delete', '--wait');
+  await box.ok('vol/db-vol-1', 'delete', '--wait');
+  await box.apply(db({ pool: 'default' }));
+  await until(async () => /has left its data in the pool other/.test(await box.ok('db', 'print', 'status')));
+  await box.applyReady(db({}));
+  expect(box.read('other/db-vol-1.root.vol.default/log')).toBe('x\nx\n');
 });

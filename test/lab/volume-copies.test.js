@@ -1,6 +1,6 @@
 import { cpSync, rmSync } from 'node:fs';
 import { expect } from 'vitest';
-import { labCluster, settlesOn, untilWhole, upOn, viewOf } from '../support/cluster.js';
+import { labCluster, loopbackCluster, settlesOn, untilWhole, upOn, viewOf } from '../support/cluster.js';
 import { FAILOVER_NEEDS } from '../support/failover-lab.js';
 import { service, simple, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
@@ -35,6 +35,57 @@ test("a service that is applied again while its data's node is off waits for tha
   await (await n1.powerOn()).start();
   await settlesOn(n2, 'db', 'n1');
   expect([n1, n2, n3].map(logOn)).toEqual(['n1\nn1\n', '', '']);
+});
+
+test('a service that is applied again on one other node does not start empty, until that is allowed', async () => {
+  const [n1, n2] = await loopbackCluster(3);
+  const on = (nodes, keywords = {}) => service('db', { 'volume#1': keywords, 'app#1': writer }, { nodes });
+  const again = async (manifest) => {
+    await n1.ok('db', 'delete', '--wait');
+    await n1.ok('vol/db-vol-1', 'delete', '--wait');
+    await n1.apply(manifest);
+  };
+  await n1.applyReady(on('n1'));
+  await again(on('n2'));
+  await untilVolume(n1, 'db-vol-1', ({ instances }) =>
+    /data of vol\/db-vol-1 is on n1/.test(instances.n2.message),
+  );
+  expect((await n1.reaches('db', 'stalled')).status.message).toMatch(/the data of vol\/db-vol-1 is on n1/);
+  await again(on('n1'));
+  await settlesOn(n1, 'db', 'n1');
+  expect([logOn(n1), logOn(n2)]).toEqual(['n1\nn1\n', '']);
+  await again(on('n2', { allow_empty: true }));
+  await settlesOn(n1, 'db', 'n2');
+  expect(logOn(n2)).toBe('n2\n');
+});
+
+test('a service that is applied while its volume is still being deleted ends up on the node with the data', async () => {
+  const { nodes } = await labCluster(3);
+  const [n1, n2] = nodes;
+  await n2.applyReady(db());
+  await n1.powerOff();
+  await until(() => isEvicted(n2, 'n1'));
+  await n2.ok('db', 'delete', '--force', '--wait');
+  await n2.ok('vol/db-vol-1', 'delete');
+  await n2.apply(db());
+  await (await n1.powerOn()).start();
+  await settlesOn(n2, 'db', 'n1');
+  expect(nodes.map(logOn)).toEqual(['n1\nn1\n', '', '']);
+});
+
+test('an unprovision that has waited for a lost node is done once, and reported as done', async () => {
+  const { nodes } = await labCluster(3);
+  const [n1, n2] = nodes;
+  await n2.applyReady(db());
+  await n1.powerOff();
+  await until(() => isEvicted(n2, 'n1'));
+  const ordered = n2.run('vol/db-vol-1', 'unprovision', '--node', 'n1', '--yes');
+  await until(async () => (await n2.client.get({ kind: 'vol', name: 'db-vol-1' })).orders.request);
+  await (await n1.powerOn()).start();
+  const { code } = await ordered;
+  await n2.reaches('db', 'ready');
+  // Its consumer may get there first, and the order is then refused with nothing destroyed.
+  expect(nodes.map(logOn).join('')).toMatch(code !== 0 ? /^n1\nn1\n$/ : /^n\d\n$/);
 });
 
 test('copies that were written apart are named, and the service stays where it is until one is given up', async () => {
