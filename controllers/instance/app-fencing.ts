@@ -10,6 +10,7 @@ import type { Ledger } from './ledger.js';
 interface Owner {
   names: FamilyNames;
   ledger: Ledger;
+  link: { followsAddress(): boolean } | undefined;
 }
 
 /** Keeps the guard's copy of each exclusive app's `stop` and `check` current, and fences with the same copy. */
@@ -95,6 +96,8 @@ export class AppFencing {
 
   #hasAddress(rid: string): boolean {
     const foundations = this.owner.ledger.run.started[rid]?.config.foundations ?? [];
-    return foundations.some((other) => groupOf(other) === 'ip');
+    return (
+      foundations.some((other) => groupOf(other) === 'ip') || (this.owner.link?.followsAddress() ?? false)
+    );
   }
 }

@@ -62,6 +62,8 @@ export interface StoreLink {
     noteCopy(path: ObjectPath, node: string, stoppedWriter: string | undefined): Promise<void>;
   };
   isInDns(rid: string, address: string): boolean;
+  /** Whether its hard affinity is with a service that has an address, or that is not known. */
+  followsAddress(): boolean;
   network: Resource['network'];
   record(note: EventNote): void;
 }

@@ -110,7 +110,7 @@ export class Observer {
       const { rid } = resource.config;
       const last = this.#sightings.get(rid);
       const isFresh = last && !this.#stale.has(rid) && last.dueAt > monotonicNow();
-      return isFresh && (isFooting(resource) || last.wasFoundationUp === this.isFoundationUp())
+      return isFresh && last.wasFoundationUp === this.#mayBeChecked(resource)
         ? undefined
         : this.observe(resource, signals);
     };
@@ -123,7 +123,7 @@ export class Observer {
 
   async observe(resource: BoundResource, signals: Signals): Promise<void> {
     const { rid } = resource.config;
-    const isFoundationUp = isFooting(resource) || this.isFoundationUp();
+    const isFoundationUp = this.#mayBeChecked(resource);
     const memoBefore = this.local.ledger.run.started[rid]?.memo;
     this.#stale.delete(rid);
     // Watching first leaves no gap in which a change could go unseen.
@@ -143,6 +143,19 @@ export class Observer {
 
   close(): void {
     for (const rid of this.#watches.keys()) this.#unwatch(rid);
+  }
+
+  /** An app's `check` may go through an address, and where that is not up it would answer for the owner. */
+  #mayBeChecked(resource: BoundResource): boolean {
+    const { local } = this;
+    if (isFooting(resource)) return true;
+    if (!this.isFoundationUp()) return false;
+    if (!local.isExclusive(resource) || local.ledger.run.started[resource.config.rid]) return true;
+    // The guard may have taken the address away since it was last observed.
+    const hasAddress = resource.config.foundations?.some((rid) => groupOf(rid) === 'ip');
+    if (hasAddress && local.isFenced(resource)) return false;
+    const isOwner = local.spec?.claim && !local.spec.claim.isRevoked && !local.isFenced(resource);
+    return Boolean(isOwner) || !local.link?.followsAddress();
   }
 
   #noteNewContainer(container: string, { status }: Observation): void {

@@ -1,7 +1,10 @@
 import type { Instance } from '../../crds/instance.js';
 import { networkKind } from '../../crds/network.js';
+import { serviceKind } from '../../crds/service.js';
 import { volumeKind } from '../../crds/volume.js';
-import { formatPath, type ObjectPath } from '../../src/config/object-path.js';
+import { groupOf } from '../../src/config/catalog.js';
+import { formatPath, type ObjectPath, parsePath } from '../../src/config/object-path.js';
+import { sectionsOf } from '../../src/config/sections.js';
 import type { LiveZone } from '../../src/dns/live-zone.js';
 import { resolverAddresses } from '../../src/dns/servers.js';
 import type { VolumeAccess } from '../../src/drivers/volume/access.js';
@@ -52,6 +55,11 @@ export function storeLink(
     volumes,
     isInDns: (rid, address) =>
       zone.index.publishes(objectKey(instance.metadata), instance.spec.node, rid, address),
+    followsAddress: () =>
+      (local.declared?.object.hard_affinity ?? []).some((word) => {
+        const other = pass.get(serviceKind, objectKey(parsePath(word, local.path.namespace)));
+        return !other || [...sectionsOf(other.spec).keys()].some((id) => groupOf(id) === 'ip');
+      }),
     network: (name) => offerOf(name, pass.get(networkKind, objectKey({ name })), instance.spec.node),
     readArray: array,
     readData: (path) => readData(pass, vault, path),

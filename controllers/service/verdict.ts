@@ -166,7 +166,8 @@ function ofDeletion(service: Service, seats: readonly Seat[]): Verdict | undefin
 function doubt({ seats, ties }: Arrangement): Verdict | undefined {
   for (const seat of seats) {
     const verdict = seat.instance && isGone(seat) && currentVerdict(seat.instance);
-    if (verdict && verdict.reason === 'FenceFailed')
+    // Either keeps the node out, though its daemon runs.
+    if (verdict && ['FenceFailed', 'UnreadableLedger'].includes(verdict.reason))
       return { ...verdict, message: `${seat.node}: ${verdict.message}` };
   }
   const up =

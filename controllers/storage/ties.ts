@@ -9,7 +9,7 @@ import { formatPath, parsePath, pathOf } from '../../src/config/object-path.js';
 import { sectionsOf, withLayout } from '../../src/config/sections.js';
 import type { Reader } from '../../src/runtime/controller.js';
 import { type Allocating, layoutIn } from '../../src/storage/allocation.js';
-import { chooseStorageName, retainedPoolOf } from '../../src/storage/storage-names.js';
+import { chooseStorageName, retainedPoolOf, storageNameIn } from '../../src/storage/storage-names.js';
 import { objectKey } from '../../src/store/objects.js';
 import type { Decision } from '../service/decisions.js';
 import type { Seat } from '../service/seats.js';
@@ -106,7 +106,12 @@ function consumerTies(
 }
 
 /** A pool lays out a Volume that has no storage of its own. That is kept, so that a change of the pool moves no data. */
-function layoutOf(volume: Volume, { values }: Decision, allocating: Allocating): KeywordSpec | undefined {
+function layoutOf(
+  volume: Volume,
+  { values }: Decision,
+  seats: readonly Seat[],
+  allocating: Allocating,
+): KeywordSpec | undefined {
   const hasStorage = [...sectionsOf(volume.spec).keys()].some((id) =>
     ['volume', 'disk', 'fs'].includes(groupOf(id)),
   );
@@ -115,12 +120,19 @@ function layoutOf(volume: Volume, { values }: Decision, allocating: Allocating):
   const { name, namespace = '' } = volume.metadata;
   const { reader, site } = allocating;
   const { pool, size, access, format } = values;
+  // Its instances get the layout before its status has it, and a namesake may have come or gone in between.
+  const given = storageNameIn(
+    seats.map(({ instance }) => instance?.spec.config),
+    { name, namespace },
+  );
   const wish = {
     pool: retainedPoolOf({ name, namespace }, pool, reader) ?? pool ?? DEFAULT_POOL,
     size,
     access,
     format,
-    fqdn: chooseStorageName({ name, namespace }, site.setting('cluster', 'name') ?? '', reader).storageName,
+    fqdn:
+      given ??
+      chooseStorageName({ name, namespace }, site.setting('cluster', 'name') ?? '', reader).storageName,
     shared: false,
     volatile: false,
     consumerValue: () => undefined,
@@ -187,7 +199,7 @@ export function tiesOf(
     };
 
   const { consumers } = object.metadata;
-  const layout = layoutOf(object, decision, surroundings);
+  const layout = layoutOf(object, decision, seats, surroundings);
   const isWanted =
     seats.some(({ orders }) => orders.started) || (decision.values.state === 'started' && !consumers?.length);
   const values: ObjectValues = {

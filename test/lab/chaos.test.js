@@ -34,8 +34,9 @@ test('the checker catches a build that does not fence itself', async () => {
     faults: 1,
     withinMs: 120_000,
   });
-  // Once two copies have met, nothing says that they come to rest.
-  const broken = violations.map(({ rule }) => rule).filter((rule) => rule !== 'convergence');
+  // Once two copies have met, nothing says that they come to rest, and the one that has its quorum may be ended.
+  const aftermath = ['convergence', 'no needless stop'];
+  const broken = violations.map(({ rule }) => rule).filter((rule) => !aftermath.includes(rule));
   expect(new Set(broken)).toEqual(new Set(['one owner']));
   for (const evidence of [
     /a process on n\d and a process on/,

@@ -141,6 +141,8 @@ test('a frozen etcd makes calls fail with advice, and they work again once it th
   const store = openEtcdStore(url);
   const seen = await collect(store, await store.revision());
   await put(store, '/a', '');
+  // A watch that has yet to begin fails like any other call.
+  await until(() => seen.includes('/a'));
   child.kill('SIGSTOP');
   await until(() => isFrozen(child.pid));
   await expect(store.get('/a')).rejects.toThrow(/etcd is not available.*services keep running/);

@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs';
 import { expect } from 'vitest';
 import { labCluster, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
 import { FAILOVER_NEEDS, failoverLab, pidOf, SERVICE_ADDRESS, signal } from '../support/failover-lab.js';
@@ -200,6 +201,48 @@ for (const hasCgroups of [true, false]) {
     expect([await redisOn(n1), await redisOn(n2)]).toEqual([[], owner]);
   });
 }
+
+test('no other node stops the owner through the address of a service that it follows', async () => {
+  const lab = await labCluster(3);
+  const [n1, n2, n3] = lab.nodes;
+  const cli = `redis-cli -h ${SERVICE_ADDRESS}`;
+  const app = {
+    type: 'forking',
+    start: REDIS,
+    check: `timeout 1 ${cli} ping`,
+    stop: `${cli} shutdown nosave`,
+  };
+  await n1.apply(
+    service('vip', { 'ip#1': ADDRESS }, HA),
+    service('db', { 'app#1': { ...app, retcodes: '0:up 1:down 124:down' } }, { ...HA, hard_affinity: 'vip' }),
+  );
+  await settlesOn(n1, 'db', 'n1');
+  await lab.cutOff(n1);
+  await settlesOn(n2, 'db', 'n2');
+  const owner = await redisOn(n2);
+  await healAndExpectOnlyOnN2(lab);
+  await n3.ok('daemon', 'restart');
+  for (const node of [n1, n3]) await node.ok('db', 'print', 'status', '--refresh');
+  await settlesOn(n3, 'db', 'n2');
+  expect(await redisOn(n2)).toEqual(owner);
+});
+
+test('a damaged ledger that keeps a fenced node out is named, and mending it lets the node return', async () => {
+  const lab = await redisLab({ check: 'redis-cli ping' });
+  const [n1, n2] = lab.nodes;
+  const ledger = 'root/var/ledger/root+svc+db.json';
+  await n1.ok('daemon', 'stop');
+  n1.write(ledger, '');
+  await n1.start();
+  await n2.reaches('db', 'UnreadableLedger');
+  await lab.cutOff(n1);
+  await until(() => isEvicted(n2, 'n1'));
+  await lab.heal(n1);
+  await until(async () => /^n1: .*root\+svc\+db.json/.test((await n2.get('db')).status.message));
+  expect([await redisOn(n1), await isEvicted(n2, 'n1')]).toEqual([[], true]);
+  rmSync(n1.path(ledger));
+  await untilWhole(lab.nodes);
+});
 
 test('an owner that always reaches a voter keeps its services while etcd is frozen and the others are cut off in turn', async () => {
   const { lab, nodes, starts } = await failoverLab();
