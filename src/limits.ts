@@ -32,7 +32,8 @@ export const LIMITS = {
   callerStreams: 256,
   /** Of the daemon's thread, for reads and applies. */
   callerTimeShare: 1 / 3,
-  callerUnreadBytes: 16 * MiB,
+  callerUnreadBytes: 4 * MiB,
+  rootUnreadBytes: 16 * MiB,
   /** How long a call waits for time or room. */
   callerWaitMs: 15_000,
   /** So that a source's inventory stays near the size of any other object. */

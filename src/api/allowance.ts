@@ -141,14 +141,15 @@ export class Allowance {
   #look(): void {
     this.#charge();
     const now = monotonicNow();
-    const isFull = this.#unreadBytes >= LIMITS.callerUnreadBytes;
+    const room = this.caller.isRoot ? LIMITS.rootUnreadBytes : LIMITS.callerUnreadBytes;
+    const isFull = this.#unreadBytes >= room;
     const isBusy = this.#turns > 0 && now - this.#turnBegunAt < TURN_MS;
     const [first] = this.#waiters;
     if (!isFull && !isBusy && this.#time.level > 0) first?.admit();
     for (const waiter of this.#waiters) {
       if (now - waiter.since < LIMITS.callerWaitMs || (this.caller.isRoot && !isFull)) break;
       const limit = isFull
-        ? `${mebibytes(LIMITS.callerUnreadBytes)} of replies that it has not read`
+        ? `${mebibytes(room)} of replies that it has not read`
         : "a third of the daemon's time";
       waiter.refuse(
         this.#refusal(`${limit}, and this call has waited ${formatDuration(LIMITS.callerWaitMs)}`),

@@ -42,7 +42,7 @@ test("frozen watches use up only their own caller's room, and are dropped", asyn
   await until(() => seen.length === 11);
   await expect(guest.get({ kind: 'cfg', name: 'big' })).rejects.toMatchObject({
     code: 'exhausted',
-    message: expect.stringContaining('16 MiB of replies that it has not read'),
+    message: expect.stringContaining('4 MiB of replies that it has not read'),
   });
   expect(new Set(await thaw())).toEqual(new Set(['exhausted']));
   // Together more than the limit, so each must give its room back.
