@@ -97,6 +97,10 @@ export class GuardLink implements Tenure {
     return Boolean(member?.absence || member?.isBeingFenced);
   }
 
+  get #isOverdue(): boolean {
+    return this.isInDoubt && this.#silentMs > 2 * TICK_MS;
+  }
+
   get marginMs(): number {
     return marginMs(this.setting.state().roster.terms);
   }
@@ -161,8 +165,8 @@ export class GuardLink implements Tenure {
   #tick(): void {
     const { roster } = this.setting.state();
     this.#silentMs += TICK_MS;
-    const isOverdue = this.status && monotonicNow() >= this.status.fenceAt && this.#silentMs > 2 * TICK_MS;
-    if (isOverdue && !this.isFenced) this.#fenceInItsPlace();
+    // Timers run before sockets are read, and a daemon that was held up has renewals waiting in its socket.
+    if (this.#isOverdue) setImmediate(() => this.#isOverdue && this.#fenceInItsPlace());
     const patienceMs = this.#isStarting
       ? START_MS
       : Math.max(marginMs(roster.terms) * 0.8, 3 * roster.keepaliveMs);

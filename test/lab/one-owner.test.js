@@ -244,6 +244,21 @@ test('a damaged ledger that keeps a fenced node out is named, and mending it let
   await untilWhole(lab.nodes);
 });
 
+test('a daemon that was held up for longer than a lease reads its renewals before it fences', async () => {
+  const { lab, nodes, starts } = await failoverLab();
+  const [n1] = nodes;
+  const processes = n1.processes('sleep 100000');
+  const pid = await pidOf(n1, 'daemon');
+  // It matters how long ago the last renewal came, so several moments are tried.
+  for (let round = 0; round < 10; round++) {
+    await n1.sh(`kill -STOP ${pid}`);
+    expect(await lab.sh(`ping -qc 13 -i 0.2 ${SERVICE_ADDRESS}`)).toMatch(/ 0% packet loss/);
+    await n1.sh(`kill -CONT ${pid}`);
+    await n1.ok('web', 'print', 'status', '--refresh');
+  }
+  expect([starts(), n1.processes('sleep 100000')]).toEqual([['n1'], processes]);
+});
+
 test('an owner that always reaches a voter keeps its services while etcd is frozen and the others are cut off in turn', async () => {
   const { lab, nodes, starts } = await failoverLab();
   const [n1, n2, n3] = nodes;
