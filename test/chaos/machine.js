@@ -33,6 +33,10 @@ export class Machine {
   /** What it needs after each boot, before Kedge starts. */
   async prepare() {
     await confineEngines(this.node, (cleanUp) => Object.assign(this, { cleanUp }));
+    // The OCF agent logs in as root, whose profile is the host's and may write anywhere.
+    await this.node.sh(
+      'for file in ~root/.profile ~root/.bash_profile ~root/.bash_login; do [ ! -e $file ] || mount --bind /dev/null $file; done',
+    );
     startWitnesses(this.node);
   }
 
