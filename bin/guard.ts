@@ -2,13 +2,13 @@
 
 import { join } from 'node:path';
 import { pino } from 'pino';
-import { readIdentity } from '../src/cluster/identity.js';
-import { followIdentity } from '../src/cluster/identity-changes.js';
+import { Guard } from '../src/cluster/guard/guard.js';
+import { buildOf } from '../src/cluster/guard/program.js';
+import { readIdentity } from '../src/cluster/membership/identity.js';
+import { followIdentity } from '../src/cluster/membership/identity-changes.js';
 import { LOG_FORMAT } from '../src/daemon/logger.js';
-import { Guard } from '../src/guard/guard.js';
-import { buildOf } from '../src/guard/program.js';
-import { tryLock } from '../src/host/lock.js';
-import { resolvePaths } from '../src/host/paths.js';
+import { tryLock } from '../src/host/process/lock.js';
+import { resolvePaths } from '../src/host/system/paths.js';
 
 const [, program = '', fenceAt] = process.argv;
 const paths = resolvePaths(process.env);

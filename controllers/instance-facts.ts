@@ -1,6 +1,6 @@
 import { currentVerdict } from '../crds/conditions.js';
 import { type Instance, instanceName } from '../crds/instance.js';
-import type { ObjectPath } from '../src/config/object-path.js';
+import type { ObjectPath } from '../src/config/language/object-path.js';
 import { type ObjectKey, objectKey } from '../src/store/objects.js';
 
 export function instanceKey({ namespace, kind, name }: ObjectPath, node: string): ObjectKey {

@@ -2,17 +2,17 @@ import { release } from 'node:os';
 import { conditionsFor, type Verdict } from '../crds/conditions.js';
 import { membershipKind } from '../crds/membership.js';
 import { type Node, nodeKind } from '../crds/node.js';
-import type { Identity } from '../src/cluster/identity.js';
-import { identityChanges } from '../src/cluster/identity-changes.js';
-import { expiryOf } from '../src/cluster/renewal.js';
-import { isWorking, memberOf } from '../src/cluster/roster.js';
-import { MEMBERSHIP_KEY } from '../src/cluster/roster-store.js';
+import type { Identity } from '../src/cluster/membership/identity.js';
+import { identityChanges } from '../src/cluster/membership/identity-changes.js';
+import { isWorking, memberOf } from '../src/cluster/membership/members.js';
+import { MEMBERSHIP_KEY } from '../src/cluster/membership/store.js';
+import { expiryOf } from '../src/cluster/pki/renewal.js';
 import { declaredServers } from '../src/dns/servers.js';
-import { isOwnAddress } from '../src/host/own-addresses.js';
-import { bootId } from '../src/host/procfs.js';
+import { bootId } from '../src/host/system/procfs.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../src/runtime/controller.js';
 import { SITE_KINDS, type SiteReader } from '../src/runtime/site-reader.js';
 import { newObject, objectKey } from '../src/store/objects.js';
+import { isOwnAddress } from '../src/util/ip/own-addresses.js';
 import { VERSION } from '../src/version.js';
 
 /** How often to look whether an address of `cluster.dns` has come or gone. */

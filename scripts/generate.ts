@@ -3,7 +3,7 @@
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { catalog } from '../bin/catalog.js';
 import { jsonSchemas } from '../src/config/json-schema.js';
-import type { Keyword } from '../src/config/keyword.js';
+import type { Keyword } from '../src/config/language/keyword.js';
 import { type Topic, topicsOf, typeName } from '../src/config/topics.js';
 
 const cell = (text: string): string => text.replaceAll('|', '\\|');

@@ -1,10 +1,10 @@
 import { type DnsBackend, dnsBackendKind } from '../../crds/dns-backend.js';
 import { membershipKind } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
-import { memberOf } from '../../src/cluster/roster.js';
-import { MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
+import { memberOf } from '../../src/cluster/membership/members.js';
+import { MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
+import { servingNodes } from '../../src/config/dns-backend.js';
 import { type Backend, notServing, type Serving } from '../../src/dns/backend.js';
-import { servingNodes } from '../../src/dns/backend-spec.js';
 import type { LiveZone } from '../../src/dns/live-zone.js';
 import type { Host } from '../../src/host/host.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';

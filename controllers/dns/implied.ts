@@ -1,6 +1,6 @@
 import { clusterKind } from '../../crds/cluster.js';
 import { dnsBackendKind, IMPLIED_ANNOTATION, isImplied } from '../../crds/dns-backend.js';
-import { DNS_NODES } from '../../src/dns/backend-spec.js';
+import { DNS_NODES } from '../../src/config/dns-backend.js';
 import { declaredServers } from '../../src/dns/servers.js';
 import { type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';

@@ -1,9 +1,9 @@
 import { conditionsFor, type Verdict } from '../../crds/conditions.js';
 import type { DnsBackend, DnsBackendStatus, DnsNodeReport } from '../../crds/dns-backend.js';
 import type { Roster } from '../../crds/membership.js';
-import { hostAndPort, isWorking, memberOf } from '../../src/cluster/roster.js';
+import { hostAndPort, isWorking, memberOf } from '../../src/cluster/membership/members.js';
+import { DNS_NODES, endpointsOf, wordsOf } from '../../src/config/dns-backend.js';
 import { notServing } from '../../src/dns/backend.js';
-import { DNS_NODES, endpointsOf, wordsOf } from '../../src/dns/backend-spec.js';
 import { own } from '../../src/util/records.js';
 
 // Every node writes a backend's status, so this must give all of them the same from the same store.

@@ -3,21 +3,21 @@ import { networkKind } from '../../crds/network.js';
 import { serviceKind } from '../../crds/service.js';
 import { volumeKind } from '../../crds/volume.js';
 import { groupOf } from '../../src/config/catalog.js';
-import { formatPath, type ObjectPath, parsePath } from '../../src/config/object-path.js';
-import { sectionsOf } from '../../src/config/sections.js';
+import { formatPath, type ObjectPath, parsePath } from '../../src/config/language/object-path.js';
+import { sectionsOf } from '../../src/config/language/sections.js';
 import type { LiveZone } from '../../src/dns/live-zone.js';
 import { resolverAddresses } from '../../src/dns/servers.js';
-import type { VolumeAccess } from '../../src/drivers/volume/access.js';
-import { offerOf } from '../../src/network/segment.js';
+import { offerOf } from '../../src/drivers/network-segment.js';
+import type { VolumeAccess } from '../../src/drivers/volume-access.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import type { SiteReader } from '../../src/runtime/site-reader.js';
 import { readArray } from '../../src/secrets/array-reader.js';
 import { readData } from '../../src/secrets/data-reader.js';
 import type { Vault } from '../../src/secrets/vault.js';
 import { objectKey } from '../../src/store/objects.js';
-import type { LocalInstance, StoreLink } from './local-instance.js';
-import type { LocalVolumes } from './local-volumes.js';
-import { VolumeObjects } from './volume-objects.js';
+import type { LocalInstance, StoreLink } from './local/local-instance.js';
+import type { LocalVolumes } from './volumes/local-volumes.js';
+import { VolumeObjects } from './volumes/volume-objects.js';
 
 /** What one pass lets an instance have of the store, and of the Volumes beside it. */
 export function storeLink(

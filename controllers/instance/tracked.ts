@@ -1,9 +1,9 @@
-import type { LocalInstance } from './local-instance.js';
-import { Observer } from './observer.js';
-import { isSync, type SyncPeers } from './sync-facts.js';
-import { Syncs } from './syncs.js';
-import { TaskScheduler } from './task-scheduler.js';
-import { Tasks } from './tasks.js';
+import { TaskScheduler } from './jobs/scheduler.js';
+import { Tasks } from './jobs/tasks.js';
+import type { LocalInstance } from './local/local-instance.js';
+import { Observer } from './local/observations.js';
+import { isSync, type SyncPeers } from './model/sync-targets.js';
+import { Syncs } from './replication/sender.js';
 
 /** Everything that the controller keeps of one instance from pass to pass. */
 export class TrackedInstance {

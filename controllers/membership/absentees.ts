@@ -2,9 +2,9 @@ import { conditionsFor, currentVerdict, type Verdict } from '../../crds/conditio
 import { instanceKind } from '../../crds/instance.js';
 import { type Member, membershipKind } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
-import { memberOf } from '../../src/cluster/roster.js';
-import { MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
-import { formatPath, ownerPath } from '../../src/config/object-path.js';
+import { memberOf } from '../../src/cluster/membership/members.js';
+import { MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
+import { formatPath, ownerPath } from '../../src/config/language/object-path.js';
 import { type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 
 function verdictOf({ absence, votes, isDaemonDown, isConfirmedDown, stonith }: Member): Verdict | undefined {

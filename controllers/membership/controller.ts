@@ -1,7 +1,7 @@
 import { type Membership, membershipKind, type Roster } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
-import { etcdUrl, memberOf, withoutMember } from '../../src/cluster/roster.js';
-import { timingOf } from '../../src/config/settings-keywords.js';
+import { etcdUrl, memberOf, withoutMember } from '../../src/cluster/membership/members.js';
+import { timingOf } from '../../src/config/keywords/settings.js';
 import { KedgeError, messageOf } from '../../src/errors.js';
 import type { Member as EtcdMember } from '../../src/gen/etcdserverpb/client.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';

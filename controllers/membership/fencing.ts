@@ -2,16 +2,16 @@ import { type Instance, instanceKind } from '../../crds/instance.js';
 import { type Member, membershipKind, type Roster } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
 import { serviceKind } from '../../crds/service.js';
-import type { WriteServices } from '../../src/api/context.js';
-import { isWorking, memberOf, withConfirmedDown, withMember } from '../../src/cluster/roster.js';
-import { changeRoster, MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
+import { NO_DEVICE, type Stonith, stonithBackoffMs } from '../../src/cluster/fencing/stonith.js';
+import { isWorking, memberOf, withConfirmedDown, withMember } from '../../src/cluster/membership/members.js';
+import { changeRoster, MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
 import { messageOf } from '../../src/errors.js';
+import type { WriteServices } from '../../src/operations/context.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { SITE_KINDS } from '../../src/runtime/site-reader.js';
-import { NO_DEVICE, type Stonith, stonithBackoffMs } from '../../src/stonith/stonith.js';
 import { objectKey } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
-import { needsProofOfDeath } from '../service/seats.js';
+import { needsProofOfDeath } from '../service/scheduling/candidates.js';
 
 /** The kernel feeds a watchdog once more when a frozen guard is killed, which can double its time. */
 const WATCHDOG_TIMES = 2;

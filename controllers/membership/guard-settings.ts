@@ -1,9 +1,9 @@
 import { networkInterfaces } from 'node:os';
 import { type Endpoint, type Member, membershipKind, type WatchdogSetting } from '../../crds/membership.js';
-import { endpointOf, FIRST_LINK, memberOf, withMember } from '../../src/cluster/roster.js';
+import { endpointOf, FIRST_LINK, memberOf, withMember } from '../../src/cluster/membership/members.js';
 import type { ClusterSite } from '../../src/config/cluster-site.js';
-import { parseKeywords } from '../../src/config/keyword.js';
-import { linkKeywords, nodeKeywords } from '../../src/config/settings-keywords.js';
+import { linkKeywords, nodeKeywords } from '../../src/config/keywords/settings.js';
+import { parseKeywords } from '../../src/config/language/keyword.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
 import { revised } from '../../src/store/objects.js';

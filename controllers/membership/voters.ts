@@ -1,5 +1,5 @@
 import type { Roster } from '../../crds/membership.js';
-import { areTermsSettled, hasQuorum, isWorking, MOST_VOTERS } from '../../src/cluster/roster.js';
+import { areTermsSettled, hasQuorum, isWorking, MOST_VOTERS } from '../../src/cluster/membership/members.js';
 
 // The next step towards the right voters, one node at a time. Pure.
 

@@ -1,6 +1,6 @@
 import type { Verdict } from '../../crds/conditions.js';
 import type { Allotment } from '../../crds/network.js';
-import { freeSubnet, overlap } from '../../src/host/network-ranges.js';
+import { freeSubnet, overlap } from '../../src/util/ip/range.js';
 import { isEmpty, own, sameJson } from '../../src/util/records.js';
 import type { DeclaredNetwork } from './declared.js';
 

@@ -1,11 +1,11 @@
 import type { Network, NetworkLayout } from '../../crds/network.js';
 import type { Catalog } from '../../src/config/catalog.js';
 import { configured, Evaluator } from '../../src/config/evaluator.js';
-import { parseKeywords } from '../../src/config/keyword.js';
-import { type NetworkValues, networkKeywords, networkLayoutOf } from '../../src/config/network-keywords.js';
-import { DEFAULT } from '../../src/config/sections.js';
-import type { Site } from '../../src/config/site.js';
-import { contains } from '../../src/host/network-ranges.js';
+import { type NetworkValues, networkKeywords, networkLayoutOf } from '../../src/config/keywords/network.js';
+import { parseKeywords } from '../../src/config/language/keyword.js';
+import { DEFAULT } from '../../src/config/language/sections.js';
+import type { Site } from '../../src/config/language/site.js';
+import { contains } from '../../src/util/ip/range.js';
 
 /** What a Network's spec asks for. */
 export interface DeclaredNetwork {

@@ -1,15 +1,15 @@
 import { membershipKind } from '../../crds/membership.js';
 import { type Network, networkKind } from '../../crds/network.js';
-import { memberOf } from '../../src/cluster/roster.js';
-import { MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
+import { memberOf } from '../../src/cluster/membership/members.js';
+import { MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
 import type { Catalog } from '../../src/config/catalog.js';
+import { segmentOf } from '../../src/drivers/network-segment.js';
 import { messageOf } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
-import { isV6 } from '../../src/host/network-address.js';
-import { keepRoutes, type Route } from '../../src/host/network-routes.js';
-import { segmentOf } from '../../src/network/segment.js';
+import { keepRoutes, type Route } from '../../src/host/net/routes.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
+import { isV6 } from '../../src/util/ip/address.js';
 import { isEmpty, sameJson } from '../../src/util/records.js';
 import { valuesOf } from './declared.js';
 

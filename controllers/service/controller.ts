@@ -7,15 +7,15 @@ import { poolKind } from '../../crds/pool.js';
 import { retainedVolumeKind } from '../../crds/retained-volume.js';
 import { SERVICE_FINALIZER, type Service, type ServiceStatus, serviceKind } from '../../crds/service.js';
 import { RUNNABLE_KINDS, volumeKind } from '../../crds/volume.js';
-import { memberOf } from '../../src/cluster/roster.js';
-import { MEMBERSHIP_KEY } from '../../src/cluster/roster-store.js';
+import { memberOf } from '../../src/cluster/membership/members.js';
+import { MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
 import type { Catalog } from '../../src/config/catalog.js';
-import type { ObjectValues } from '../../src/config/object-keywords.js';
-import { pathOf } from '../../src/config/object-path.js';
+import type { ObjectValues } from '../../src/config/keywords/object.js';
+import { pathOf } from '../../src/config/language/object-path.js';
+import type { Site } from '../../src/config/language/site.js';
 import { ordersOn } from '../../src/config/orders.js';
-import type { Site } from '../../src/config/site.js';
 import { messageOf } from '../../src/errors.js';
-import type { HostLoad } from '../../src/host/load.js';
+import type { HostLoad } from '../../src/host/system/load.js';
 import {
   again,
   type Controller,
@@ -30,15 +30,15 @@ import { guardOn, markedForDeletion, objectKey, withoutFinalizer } from '../../s
 import type { Guard } from '../../src/store/store.js';
 import { sameJson } from '../../src/util/records.js';
 import { instanceKey } from '../instance-facts.js';
-import { retainedOf, retentionOf } from '../storage/retained.js';
-import { type Ties, tiesOf } from '../storage/ties.js';
-import { readAffinities } from './affinity.js';
-import { Arrangement } from './arrangement.js';
-import { amongNodes, type Decisions } from './decisions.js';
-import { instanceFor, isAbandoned, removal, withOrdersOnly } from './instances.js';
 import { Scaler } from './scaler.js';
-import { hostOf, isLeftOnPurpose, type Seat, wasPlaced } from './seats.js';
-import { serviceStatus } from './status.js';
+import { readAffinities } from './scheduling/affinity.js';
+import { hostOf, isLeftOnPurpose, type Seat, wasPlaced } from './scheduling/candidates.js';
+import { amongNodes, type Decisions } from './scheduling/evaluations.js';
+import { instanceFor, isAbandoned, removal, withOrdersOnly } from './scheduling/instances.js';
+import { Arrangement, type Ties } from './scheduling/schedule.js';
+import { serviceStatus } from './status/status.js';
+import { tiesOf } from './volumes/constraints.js';
+import { retainedOf, retentionOf } from './volumes/retained.js';
 
 const FIRST_STATUS_MS = 5000;
 

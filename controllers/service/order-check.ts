@@ -2,11 +2,11 @@ import { destroysData, type Request } from '../../crds/orders.js';
 import type { Service } from '../../crds/service.js';
 import type { Catalog } from '../../src/config/catalog.js';
 import { configured, Evaluator } from '../../src/config/evaluator.js';
-import type { Site } from '../../src/config/site.js';
+import type { Site } from '../../src/config/language/site.js';
 import type { Driver } from '../../src/drivers/driver.js';
 import { own } from '../../src/util/records.js';
-import { type Declared, declare, takesActions } from '../instance/declared.js';
-import { DISABLED_KEEPS_DATA, whyDataIsInUse } from '../instance/requests.js';
+import { DISABLED_KEEPS_DATA, whyDataIsInUse } from '../instance/actions/requests.js';
+import { type Declared, declare, takesActions } from '../instance/model/declared.js';
 
 function objectionOn(
   declared: Declared,

@@ -2,15 +2,15 @@ import { conditionsFor, currentVerdict, type Verdict } from '../../crds/conditio
 import { nameSchema } from '../../crds/meta.js';
 import type { Orders, RequestResult } from '../../crds/orders.js';
 import { type Service, type ServiceStatus, serviceKind } from '../../crds/service.js';
-import type { ObjectValues } from '../../src/config/object-keywords.js';
+import type { ObjectValues } from '../../src/config/keywords/object.js';
 import type { Reader } from '../../src/runtime/controller.js';
 import { markedForDeletion, newObject, objectKey, revised } from '../../src/store/objects.js';
 import { sameJson } from '../../src/util/records.js';
 import { plural } from '../../src/util/text.js';
 import { foldInstances, foldProvisioned } from '../availability.js';
 import { describeRollout, type Rollout, rollOut } from './rollout.js';
-import { foldFrozen } from './status.js';
-import { worstOf } from './verdict.js';
+import { worstOf } from './status/condition.js';
+import { foldFrozen } from './status/status.js';
 
 interface Slice {
   name: string;

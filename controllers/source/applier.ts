@@ -11,17 +11,17 @@ import {
   shortRevision,
 } from '../../crds/source.js';
 import { Caller } from '../../src/access/caller.js';
-import { type Applied, applyAll } from '../../src/api/apply.js';
-import { catchUp, type WriteContext, type WriteServices } from '../../src/api/context.js';
-import { beginDeletion } from '../../src/api/deleting.js';
-import { describeObject } from '../../src/config/object-path.js';
+import { describeObject } from '../../src/config/language/object-path.js';
 import { hasCode, type IndexedProblem } from '../../src/errors.js';
 import { ApplyMode } from '../../src/gen/kedge/v1/object_service.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
+import { catchUp, type WriteContext, type WriteServices } from '../../src/operations/context.js';
+import { type Applied, applyAll } from '../../src/operations/objects/apply.js';
+import { beginDeletion } from '../../src/operations/objects/delete.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { objectKey } from '../../src/store/objects.js';
+import { Refused } from './condition.js';
 import { idOf, isFrozen, isPrunable, type Lookup, withEntries } from './inventory.js';
-import { Refused } from './verdict.js';
 
 function callerOf(source: Source): Caller {
   const { role = 'admin', namespaces } = source.spec;

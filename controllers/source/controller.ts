@@ -2,18 +2,18 @@ import { KINDS } from '../../crds/index.js';
 import type { Kind } from '../../crds/kind.js';
 import { nodeKind } from '../../crds/node.js';
 import { SOURCE_FINALIZER, type Source } from '../../crds/source.js';
-import type { WriteServices } from '../../src/api/context.js';
 import { Interrupted, ShuttingDown } from '../../src/errors.js';
+import type { WriteServices } from '../../src/operations/context.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { readData } from '../../src/secrets/data-reader.js';
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { SourceApplier } from './applier.js';
+import { verdictOfFailure, verdictOfInventory } from './condition.js';
 import { idOf, isPrunable } from './inventory.js';
 import { SourceMemory } from './memory.js';
 import type { OriginMaker } from './origins.js';
 import { Sync } from './sync.js';
-import { verdictOfFailure, verdictOfInventory } from './verdict.js';
 
 const UPKEEP_RETRY_MS = 5000;
 

@@ -1,8 +1,8 @@
 import type { KedgeObject } from '../../crds/meta.js';
 import type { Orders } from '../../crds/orders.js';
 import { type InventoryEntry, PRUNE_ANNOTATION, type Source } from '../../crds/source.js';
-import { isDeletable } from '../../src/api/deleting.js';
-import { describeObject } from '../../src/config/object-path.js';
+import { describeObject } from '../../src/config/language/object-path.js';
+import { isDeletable } from '../../src/operations/objects/delete.js';
 
 // What a source has applied, and what it may therefore delete. Pure.
 

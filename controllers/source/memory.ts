@@ -3,8 +3,8 @@ import type { Source } from '../../crds/source.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { RevisionReader } from '../../src/sources/revision-reader.js';
 import type { Snapshot } from '../../src/sources/snapshot.js';
+import type { Failure } from './condition.js';
 import type { Origin } from './origins.js';
-import type { Failure } from './verdict.js';
 
 /** What the controller keeps of one source from pass to pass. A new daemon does without. */
 export class SourceMemory {

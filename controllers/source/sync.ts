@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { KedgeObject } from '../../crds/meta.js';
 import { type Source, shortRevision } from '../../crds/source.js';
-import { describeObject } from '../../src/config/object-path.js';
+import { describeObject } from '../../src/config/language/object-path.js';
 import { hasCode, Interrupted, KedgeError, messageOf } from '../../src/errors.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { locateProblems } from '../../src/manifest/load.js';
@@ -9,11 +9,16 @@ import { BadRevision, coverOf, type Snapshot } from '../../src/sources/snapshot.
 import { sameJson } from '../../src/util/records.js';
 import { monotonicNow, settlesWithin } from '../../src/util/time.js';
 import type { SourceApplier } from './applier.js';
-import { assertNoMassDeletion, assertRemovedOnPurpose, assertWithinLimit, redirectionBy } from './guards.js';
+import { type Failure, firstProblems, invalidRevision, Refused, refusedRevision } from './condition.js';
 import { afterApplying, idOf, type Pruning, planPruning } from './inventory.js';
 import type { SourceMemory } from './memory.js';
 import type { Looking } from './origins.js';
-import { type Failure, firstProblems, invalidRevision, Refused, refusedRevision } from './verdict.js';
+import {
+  assertNoMassDeletion,
+  assertRemovedOnPurpose,
+  assertWithinLimit,
+  redirectionBy,
+} from './prune-guards.js';
 
 /** How soon to try again what may well work then, and at the latest to fetch again after a failure. */
 const RETRY_MS = 2000;

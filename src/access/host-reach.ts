@@ -7,14 +7,22 @@ import {
   driverIdOf,
   KeywordSet,
 } from '../config/catalog.js';
-import { parseBoolean } from '../config/converters.js';
-import { valueOfKey } from '../config/data.js';
 import { configured, Evaluator } from '../config/evaluator.js';
-import { objectKeywords } from '../config/object-keywords.js';
-import { formatPath, pathOf } from '../config/object-path.js';
-import { resourceKeywords } from '../config/resource-keywords.js';
-import { DEFAULT, ENV, fieldPath, layoutOf, sameSpec, sectionsOf, splitScope } from '../config/sections.js';
-import type { Site } from '../config/site.js';
+import { objectKeywords } from '../config/keywords/object.js';
+import { resourceKeywords } from '../config/keywords/resource.js';
+import { parseBoolean } from '../config/language/converters.js';
+import { valueOfKey } from '../config/language/data.js';
+import { formatPath, pathOf } from '../config/language/object-path.js';
+import {
+  DEFAULT,
+  ENV,
+  fieldPath,
+  layoutOf,
+  sameSpec,
+  sectionsOf,
+  splitScope,
+} from '../config/language/sections.js';
+import type { Site } from '../config/language/site.js';
 import { dataReferences } from '../drivers/data-environment.js';
 import type { Problem } from '../errors.js';
 import { globMatcher, hasGlob } from '../util/glob.js';

@@ -1,5 +1,5 @@
 import type { DnsBackendSpec } from '../../crds/dns-backend.js';
-import { DNS_NODES, endpointsOf, networksOf, wordsOf } from '../dns/backend-spec.js';
+import { DNS_NODES, endpointsOf, networksOf, wordsOf } from '../config/dns-backend.js';
 import { messageOf } from '../errors.js';
 import type { Findings } from './findings.js';
 

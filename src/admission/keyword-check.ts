@@ -7,19 +7,26 @@ import {
   type KeywordSet,
 } from '../config/catalog.js';
 import { type Evaluator, GROUP_SCOPES } from '../config/evaluator.js';
-import { digestOf, type Keyword, parseKeyword, parseKeywords } from '../config/keyword.js';
+import { networkKeywords, networkLayoutOf } from '../config/keywords/network.js';
+import { objectKeywords } from '../config/keywords/object.js';
+import type { Requirement } from '../config/keywords/resource.js';
+import { isStonithSection, stonithTypeOf } from '../config/keywords/stonith.js';
+import { digestOf, type Keyword, parseKeyword, parseKeywords } from '../config/language/keyword.js';
+import {
+  DEFAULT,
+  ENV,
+  fieldPath,
+  layoutOf,
+  splitScope,
+  splitSectionId,
+} from '../config/language/sections.js';
+import { isUnsupportedKeyword } from '../config/language/unsupported.js';
+import { splitOnSpace } from '../config/language/words.js';
 import { mayReadSafe, SAFE_RULE } from '../config/late.js';
-import { networkKeywords, networkLayoutOf } from '../config/network-keywords.js';
-import { objectKeywords } from '../config/object-keywords.js';
-import type { Requirement } from '../config/resource-keywords.js';
-import { DEFAULT, ENV, fieldPath, layoutOf, splitScope, splitSectionId } from '../config/sections.js';
-import { isStonithSection, stonithTypeOf } from '../config/stonith-keywords.js';
-import { isUnsupportedKeyword } from '../config/unsupported.js';
-import { splitOnSpace } from '../config/words.js';
 import { messageOf } from '../errors.js';
 import { didYouMean } from '../util/suggest.js';
 import type { Findings } from './findings.js';
-import { slipIn } from './slips.js';
+import { slipIn } from './stray-spaces.js';
 import { takeoverRisksOf } from './takeover-check.js';
 
 /** Resource ids become file names, and parts of references. */

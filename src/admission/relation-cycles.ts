@@ -2,9 +2,9 @@ import type { Manifest } from '../../crds/meta.js';
 import { serviceKind } from '../../crds/service.js';
 import type { Catalog } from '../config/catalog.js';
 import { configured, Evaluator } from '../config/evaluator.js';
-import { formatPath, type ObjectPath, pathOf } from '../config/object-path.js';
+import { formatPath, type ObjectPath, pathOf } from '../config/language/object-path.js';
+import type { Site } from '../config/language/site.js';
 import { type RelationKeyword, relativesOf } from '../config/relations.js';
-import type { Site } from '../config/site.js';
 import type { IndexedProblem } from '../errors.js';
 
 interface Context {

@@ -1,9 +1,9 @@
 import type { Manifest } from '../../crds/meta.js';
 import type { Service } from '../../crds/service.js';
 import { runnableKind, volumeKind } from '../../crds/volume.js';
-import { size } from '../config/converters.js';
 import { configured, Evaluator } from '../config/evaluator.js';
-import { DEFAULT, fieldPath, layoutOf, sameSpec } from '../config/sections.js';
+import { size } from '../config/language/converters.js';
+import { DEFAULT, fieldPath, layoutOf, sameSpec } from '../config/language/sections.js';
 import type { Problem } from '../errors.js';
 import type { AdmissionContext } from './admit.js';
 

@@ -1,6 +1,6 @@
 import type { Source } from '../../crds/source.js';
-import { parseDuration } from '../config/converters.js';
-import { type ObjectPath, parsePath } from '../config/object-path.js';
+import { parseDuration } from '../config/language/converters.js';
+import { type ObjectPath, parsePath } from '../config/language/object-path.js';
 import { messageOf } from '../errors.js';
 import type { Findings } from './findings.js';
 

@@ -1,9 +1,9 @@
 import { runnableKind } from '../../crds/volume.js';
 import { groupOf } from '../config/catalog.js';
-import { parseBoolean } from '../config/converters.js';
 import type { Evaluator } from '../config/evaluator.js';
-import { splitScope, splitSectionId } from '../config/sections.js';
-import { isStonithSection } from '../config/stonith-keywords.js';
+import { isStonithSection } from '../config/keywords/stonith.js';
+import { parseBoolean } from '../config/language/converters.js';
+import { splitScope, splitSectionId } from '../config/language/sections.js';
 
 // What is valid, and yet would make a takeover unsafe. An apply warns of these, and so does `doctor`.
 

@@ -1,9 +1,9 @@
 import type { Service } from '../../crds/service.js';
 import { isResourceSection } from '../config/catalog.js';
-import { sectionsOf, withLayout } from '../config/sections.js';
+import { sectionsOf, withLayout } from '../config/language/sections.js';
 import type { ReadLogsResponse } from '../gen/kedge/v1/log_service.js';
-import { ACTION_LOG } from '../host/log-directory.js';
-import type { LogFile } from '../host/log-file.js';
+import { ACTION_LOG } from '../host/logs/log-directory.js';
+import type { LogFile } from '../host/logs/log-file.js';
 
 export function logSourcesOf(service: Service): string[] {
   const rids = [...sectionsOf(withLayout(service.spec, service.status?.layout)).keys()].filter(

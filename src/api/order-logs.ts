@@ -1,13 +1,14 @@
 import type { Service } from '../../crds/service.js';
 import { refOf } from '../client/client.js';
-import { pathOf } from '../config/object-path.js';
+import { pathOf } from '../config/language/object-path.js';
 import { PeerServiceDefinition } from '../gen/kedge/peer/v1/peer_service.js';
 import type { ActResponse } from '../gen/kedge/v1/action_service.js';
 import type { ReadLogsResponse } from '../gen/kedge/v1/log_service.js';
+import type { ApiContext } from '../operations/context.js';
+import { instancesOf } from '../operations/instances.js';
 import { settlesWithin } from '../util/time.js';
-import type { ApiContext } from './context.js';
+import { peerAt } from './forwarding.js';
 import { LogCursor, logSourcesOf } from './log-cursor.js';
-import { instancesOf, peerAt } from './whereabouts.js';
 
 const POLL_MS = 50;
 /** Logs are a courtesy, so a peer that is slower than this is left out from then on. */

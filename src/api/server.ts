@@ -9,6 +9,7 @@ import {
 import type { Logger } from 'pino';
 import { leastRoleFor } from '../access/policy.js';
 import { KedgeError, messageOf } from '../errors.js';
+import type { ApiContext, ApiServices } from '../operations/context.js';
 import { abortable, settlesWithin } from '../util/time.js';
 import {
   CHANNEL_OPTIONS,
@@ -21,8 +22,7 @@ import {
 } from '../wire/definition.js';
 import { toStatus } from '../wire/errors.js';
 import { Allowances } from './allowance.js';
-import type { ApiContext, ApiServices } from './context.js';
-import type { Gate, IncomingCall } from './gate.js';
+import type { Gate, IncomingCall } from './authentication.js';
 import { Metering, STREAM_AHEAD_BYTES } from './metering.js';
 
 /** How long replies that are on their way get, once the server closes. */

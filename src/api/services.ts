@@ -14,23 +14,23 @@ import { ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
 import { PoolServiceDefinition } from '../gen/kedge/v1/pool_service.js';
 import { RecoveryServiceDefinition } from '../gen/kedge/v1/recovery_service.js';
 import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
-import { accessService } from './access-service.js';
-import { actionService } from './action-service.js';
-import { clusterService } from './cluster-service.js';
-import { configService } from './config-service.js';
-import type { ApiServices } from './context.js';
-import { daemonService } from './daemon-service.js';
-import { type Gate, peerGate } from './gate.js';
-import { heartbeatService, relayService } from './heartbeat-service.js';
-import { logService } from './log-service.js';
-import { objectService } from './object-service.js';
-import { peerService } from './peer-service.js';
-import { poolService } from './pool-service.js';
-import { recoveryService } from './recovery-service.js';
+import type { ApiServices } from '../operations/context.js';
+import { type Gate, peerGate } from './authentication.js';
+import { accessService } from './handlers/access.js';
+import { actionService } from './handlers/action.js';
+import { clusterService } from './handlers/cluster.js';
+import { configService } from './handlers/config.js';
+import { daemonService } from './handlers/daemon.js';
+import { heartbeatService, relayService } from './handlers/heartbeat.js';
+import { logService } from './handlers/log.js';
+import { objectService } from './handlers/object.js';
+import { peerService } from './handlers/peer.js';
+import { poolService } from './handlers/pool.js';
+import { recoveryService } from './handlers/recovery.js';
+import { sourceService } from './handlers/source.js';
+import { syncService } from './handlers/sync.js';
 import { ApiServer } from './server.js';
-import { sourceService } from './source-service.js';
 import { addStandardServices } from './standard-services.js';
-import { syncService } from './sync-service.js';
 
 /** A server with the whole API, not yet listening. */
 export function createApiServer(services: ApiServices, gate: Gate, log: Logger): ApiServer {

@@ -1,7 +1,7 @@
 import type { KedgeClient } from '../client/client.js';
 import type { Catalog } from '../config/catalog.js';
 import type { DaemonFlags } from '../host/daemon-flags.js';
-import type { Paths } from '../host/paths.js';
+import type { Paths } from '../host/system/paths.js';
 
 export interface ForegroundDaemon {
   stop(): Promise<void>;

@@ -1,15 +1,15 @@
 import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { ClusterSite } from '../config/cluster-site.js';
-import { parsePath } from '../config/object-path.js';
+import { parsePath } from '../config/language/object-path.js';
 import { invalid, KedgeError } from '../errors.js';
-import { defaultNodeName } from '../host/paths.js';
+import { defaultNodeName } from '../host/system/paths.js';
 import { type Decoded, type Diagnostic, formatDiagnostic } from '../manifest/document.js';
 import { checkDocuments, type Loaded, locateProblems } from '../manifest/load.js';
 import { readSources } from '../manifest/sources.js';
 import { plural } from '../util/text.js';
 import { type Cli, Reported } from './context.js';
 import type { FileOptions } from './options.js';
-import { tell } from './output.js';
+import { tell } from './output/terminal.js';
 
 // What the commands that take -f have in common.
 

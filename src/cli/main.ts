@@ -1,10 +1,10 @@
 import { CommanderError } from 'commander';
 import { hasCode, messageOf } from '../errors.js';
-import { resolvePaths } from '../host/paths.js';
-import { COMPLETE } from './completion/scripts.js';
+import { resolvePaths } from '../host/system/paths.js';
+import { COMPLETE } from './commands/completion.js';
 import { connections, splitContext } from './connecting.js';
 import { type Cli, Reported, UsageError, type Wiring } from './context.js';
-import { print, tell } from './output.js';
+import { print, tell } from './output/terminal.js';
 import { route } from './route.js';
 
 function exitCodeOf(error: unknown, env: NodeJS.ProcessEnv): number {

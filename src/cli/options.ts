@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { parseAddress } from '../config/address.js';
-import { parseDuration } from '../config/converters.js';
+import { parseAddress } from '../config/language/address.js';
+import { parseDuration } from '../config/language/converters.js';
 import { messageOf } from '../errors.js';
 
 // Options that several commands share.

@@ -3,9 +3,9 @@ import { own } from '../util/records.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import { type Cli, UsageError } from './context.js';
+import { buildProgram } from './grammar/program.js';
 import { buildObjectProgram } from './object/program.js';
 import { actionFirst } from './object/spellings.js';
-import { buildProgram } from './program.js';
 
 // Which of the two grammars a command line is in: `kedge COMMAND`, or `kedge SELECTOR ACTION`.
 

@@ -5,12 +5,12 @@ import type { KedgeObject } from '../../crds/meta.js';
 import type { Service, ServiceStatus } from '../../crds/service.js';
 import type { SourceStatus } from '../../crds/source.js';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
-import { describeObject } from '../config/object-path.js';
+import { describeObject } from '../config/language/object-path.js';
 import { groupBy } from '../util/records.js';
 import { indent } from '../util/text.js';
 import { TimedOut, withDeadline } from '../util/time.js';
 import { Reported } from './context.js';
-import { tell, tellDisconnected } from './output.js';
+import { tell, tellDisconnected } from './output/terminal.js';
 
 /** Above this many objects, progress is a count and not a line for each. */
 const MOST_NARRATED = 20;

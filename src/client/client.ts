@@ -17,12 +17,12 @@ import {
   type RestoreResponse,
 } from '../gen/kedge/v1/recovery_service.js';
 import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
-import { resolvePaths } from '../host/paths.js';
-import { inPieces, joinPieces, unwrap } from '../recovery/backup-envelope.js';
+import { resolvePaths } from '../host/system/paths.js';
+import { inPieces, joinPieces, unwrap } from '../wire/backup-envelope.js';
 import { fromWire, toWire } from '../wire/objects.js';
+import { type CallOptions, type Stubs, stubsFor, type Transport } from '../wire/stubs.js';
 import { type Endpoint, localEndpoint, type RemoteTarget, remoteEndpoint } from './endpoint.js';
 import { HeartbeatClient } from './heartbeat.js';
-import { type CallOptions, type Stubs, stubsFor, type Transport } from './stubs.js';
 import { resumingWatch, type WatchEvent } from './watch.js';
 
 export type Ref = Pick<ObjectRef, 'kind' | 'name'> & Partial<ObjectRef>;

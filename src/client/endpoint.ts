@@ -2,9 +2,9 @@ import { accessSync, constants } from 'node:fs';
 import { isIP } from 'node:net';
 import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { Client, type ClientOptions, credentials, Metadata } from '@grpc/grpc-js';
-import { DEFAULT_PORT, parseAddress } from '../config/address.js';
+import { DEFAULT_PORT, parseAddress } from '../config/language/address.js';
 import { hasCode, invalid, KedgeError } from '../errors.js';
-import { socketAddress } from '../host/paths.js';
+import { socketAddress } from '../host/system/paths.js';
 import { DIRECT_CHANNEL } from '../wire/definition.js';
 import { lastErrorIn } from '../wire/errors.js';
 

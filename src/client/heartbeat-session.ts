@@ -6,10 +6,11 @@ import {
   type SignedOn,
   type SignOnResponse,
 } from '../gen/kedge/v1/heartbeat_service.js';
-import { Backlog, fellBehind } from '../heartbeat/backlog.js';
-import { checkContent, sizeOf } from '../heartbeat/messages.js';
 import { mapValues, own } from '../util/records.js';
 import { quoted } from '../util/text.js';
+import { Backlog, fellBehind } from '../wire/heartbeat/backlog.js';
+import { checkContent, sizeOf } from '../wire/heartbeat/messages.js';
+import type { CallOptions, Stubs } from '../wire/stubs.js';
 import type {
   HeartbeatContent,
   HeartbeatEvent,
@@ -20,7 +21,6 @@ import type {
   HeartbeatReceipt,
   HeartbeatSession,
 } from './heartbeat-types.js';
-import type { CallOptions, Stubs } from './stubs.js';
 
 const MODES: Record<HeartbeatFilter, FilterMode> = {
   default: FilterMode.UNSPECIFIED,

@@ -1,4 +1,4 @@
-import type { CallOptions } from './stubs.js';
+import type { CallOptions } from '../wire/stubs.js';
 
 // Later releases may add statuses and kinds of event.
 

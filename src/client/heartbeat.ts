@@ -1,10 +1,10 @@
 import { KedgeError } from '../errors.js';
 import type { HeartbeatServiceDefinition } from '../gen/kedge/v1/heartbeat_service.js';
-import type { ResourceState } from '../heartbeat/resource-state.js';
 import { settlesWithin } from '../util/time.js';
+import type { ResourceState } from '../wire/heartbeat/resource-state.js';
+import { type CallOptions, DEFAULT_TIMEOUT_MS, type Stubs } from '../wire/stubs.js';
 import { modeOf, OpenSession } from './heartbeat-session.js';
 import type { HeartbeatFilter, HeartbeatLink, HeartbeatNode, HeartbeatSession } from './heartbeat-types.js';
-import { type CallOptions, DEFAULT_TIMEOUT_MS, type Stubs } from './stubs.js';
 
 /** Group messages, and news of nodes and links (docs/heartbeat.md). */
 export class HeartbeatClient {

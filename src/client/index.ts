@@ -12,6 +12,7 @@ export {
   RestoreOutcome,
   type RestoreResponse,
 } from '../gen/kedge/v1/recovery_service.js';
+export type { CallOptions } from '../wire/stubs.js';
 export { type AppliedObject, KedgeClient, type ListFilter, type Ref, refOf } from './client.js';
 export type { RemoteTarget } from './endpoint.js';
 export type {
@@ -24,5 +25,4 @@ export type {
   HeartbeatReceipt,
   HeartbeatSession,
 } from './heartbeat-types.js';
-export type { CallOptions } from './stubs.js';
 export type { WatchEvent } from './watch.js';

@@ -1,11 +1,15 @@
 import type { KedgeObject } from '../../crds/meta.js';
 import { hasCode, KedgeError, messageOf } from '../errors.js';
 import type { Filter } from '../gen/kedge/v1/object.js';
-import type { Change, ObjectServiceDefinition, WatchResponse } from '../gen/kedge/v1/object_service.js';
-import { ChangeType } from '../gen/kedge/v1/object_service.js';
+import {
+  type Change,
+  ChangeType,
+  type ObjectServiceDefinition,
+  type WatchResponse,
+} from '../gen/kedge/v1/object_service.js';
 import { settlesWithin, sleep } from '../util/time.js';
 import { fromWire } from '../wire/objects.js';
-import type { Stubs } from './stubs.js';
+import type { Stubs } from '../wire/stubs.js';
 
 /** The daemon speaks every five seconds, so this much silence means that the connection is dead. */
 const SILENCE_MS = 12_000;

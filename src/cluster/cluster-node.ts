@@ -1,19 +1,19 @@
 import type { Logger } from 'pino';
 import type { Member, Membership, Roster } from '../../crds/membership.js';
 import type { Host } from '../host/host.js';
-import { type HostLoad, readLoad } from '../host/load.js';
+import { type HostLoad, readLoad } from '../host/system/load.js';
 import { EtcdAdmin } from '../store/etcd/admin.js';
 import type { EtcdStore } from '../store/etcd/etcd-store.js';
 import { Listeners } from '../util/listeners.js';
 import { own } from '../util/records.js';
-import { GuardLink } from './guard-link.js';
-import { readHoldings } from './holdings.js';
-import { type Identity, readMemory } from './identity.js';
-import { openDaemonStore } from './member-store.js';
-import { OwnEtcd } from './own-etcd.js';
-import { Peers } from './peers.js';
-import { endpointOf, memberOf } from './roster.js';
-import { SyncPort } from './sync-port.js';
+import { openDaemonStore } from './etcd/member-store.js';
+import { OwnEtcd } from './etcd/own-etcd.js';
+import { readHoldings } from './fencing/fence-plans.js';
+import { GuardLink } from './guard/guard-link.js';
+import { type Identity, readMemory } from './membership/identity.js';
+import { endpointOf, memberOf } from './membership/members.js';
+import { Peers } from './peers/peers.js';
+import { SyncPort } from './peers/sync-port.js';
 
 const ETCD_CHECK_MS = 1000;
 

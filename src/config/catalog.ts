@@ -1,12 +1,12 @@
-import type { Tool } from '../host/packages.js';
+import type { Tool } from '../util/packages.js';
 import { own } from '../util/records.js';
-import { string } from './converters.js';
-import type { Keyword, Keywords, KeywordTexts } from './keyword.js';
-import { networkKeywords } from './network-keywords.js';
-import { dataKeywords, objectKeywords } from './object-keywords.js';
-import { resourceKeywords, subsetKeywords } from './resource-keywords.js';
-import { splitSectionId } from './sections.js';
-import { SETTINGS } from './settings-keywords.js';
+import { networkKeywords } from './keywords/network.js';
+import { dataKeywords, objectKeywords } from './keywords/object.js';
+import { resourceKeywords, subsetKeywords } from './keywords/resource.js';
+import { SETTINGS } from './keywords/settings.js';
+import { string } from './language/converters.js';
+import type { Keyword, Keywords, KeywordTexts } from './language/keyword.js';
+import { splitSectionId } from './language/sections.js';
 
 /** Resource groups in start order. */
 export const GROUPS = ['ip', 'volume', 'disk', 'fs', 'share', 'container', 'app', 'sync', 'task'];

@@ -1,15 +1,15 @@
 import type { Cluster } from '../../crds/cluster.js';
 import { ROOT_NAMESPACE } from '../../crds/meta.js';
 import type { Node } from '../../crds/node.js';
-import { canonicalAddress } from '../host/network-address.js';
-import { isOwnAddress } from '../host/own-addresses.js';
+import { canonicalAddress } from '../util/ip/address.js';
+import { isOwnAddress } from '../util/ip/own-addresses.js';
 import { compareText } from '../util/text.js';
 import type { Catalog } from './catalog.js';
 import { Evaluator } from './evaluator.js';
-import type { ClusterNode } from './node-selector.js';
-import { layoutOf, type Sections, sectionsOf, splitScope, toFileKey } from './sections.js';
-import type { LocalSite, Site } from './site.js';
-import { splitOnSpace } from './words.js';
+import type { ClusterNode } from './language/node-selector.js';
+import { layoutOf, type Sections, sectionsOf, splitScope, toFileKey } from './language/sections.js';
+import type { LocalSite, Site } from './language/site.js';
+import { splitOnSpace } from './language/words.js';
 
 /** The parts of the Cluster and the Nodes that evaluation depends on. */
 export interface SiteFacts {

@@ -6,11 +6,19 @@ import { invalid } from '../errors.js';
 import { isRecord, own } from '../util/records.js';
 import { quoted } from '../util/text.js';
 import { GROUPS, groupOf } from './catalog.js';
-import { commentKey } from './comments.js';
-import { dataFromIni, holdsData, withKey } from './data.js';
-import { pathOf } from './object-path.js';
-import { DATA, fieldPath, layoutOf, sectionsOf, splitKeyName, toSpecKey, valueText } from './sections.js';
-import { splitOnSpace } from './words.js';
+import { commentKey } from './language/comments.js';
+import { dataFromIni, holdsData, withKey } from './language/data.js';
+import { pathOf } from './language/object-path.js';
+import {
+  DATA,
+  fieldPath,
+  layoutOf,
+  sectionsOf,
+  splitKeyName,
+  toSpecKey,
+  valueText,
+} from './language/sections.js';
+import { splitOnSpace } from './language/words.js';
 
 // `set --kw` and `unset`: changes to the text of single keywords.
 

@@ -5,13 +5,20 @@ import { invalid, messageOf } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
 import { hasGlob } from '../util/glob.js';
 import { getOrAdd } from '../util/records.js';
-import { builtinReference } from './builtins.js';
 import { type Catalog, driverIdOf, isResourceSection, type KeywordSet, poolTypeOf } from './catalog.js';
-import { digestOf, type Keyword, type Keywords, type KeywordTexts, parseKeywords } from './keyword.js';
-import { nodeTerms, selectNodes } from './node-selector.js';
-import { type ObjectValues, objectKeywords } from './object-keywords.js';
-import { type ObjectPath, pathOf } from './object-path.js';
-import { type Evaluated, expandReferences } from './references.js';
+import { type ObjectValues, objectKeywords } from './keywords/object.js';
+import { isStonithSection } from './keywords/stonith.js';
+import { builtinReference } from './language/builtins.js';
+import {
+  digestOf,
+  type Keyword,
+  type Keywords,
+  type KeywordTexts,
+  parseKeywords,
+} from './language/keyword.js';
+import { nodeTerms, selectNodes } from './language/node-selector.js';
+import { type ObjectPath, pathOf } from './language/object-path.js';
+import { type Evaluated, expandReferences } from './language/references.js';
 import {
   DEFAULT,
   layoutOf,
@@ -20,9 +27,8 @@ import {
   splitKeyName,
   splitScope,
   withLayout,
-} from './sections.js';
-import type { Site } from './site.js';
-import { isStonithSection } from './stonith-keywords.js';
+} from './language/sections.js';
+import type { Site } from './language/site.js';
 
 export interface ConfiguredObject {
   path: ObjectPath;

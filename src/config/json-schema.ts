@@ -13,10 +13,10 @@ import {
   groupOf,
   poolKeywords,
 } from './catalog.js';
-import type { Keyword, Keywords } from './keyword.js';
-import { layoutOf } from './sections.js';
-import { SETTINGS } from './settings-keywords.js';
-import { stonithKeywords } from './stonith-keywords.js';
+import { SETTINGS } from './keywords/settings.js';
+import { stonithKeywords } from './keywords/stonith.js';
+import type { Keyword, Keywords } from './language/keyword.js';
+import { layoutOf } from './language/sections.js';
 
 // JSON Schemas for editors: each kind's zod schema, with the keyword declarations filled in.
 

@@ -1,8 +1,8 @@
 import type { ResourceStatus } from '../../crds/instance.js';
 import { ROOT_NAMESPACE } from '../../crds/meta.js';
 import type { LateLookup } from './evaluator.js';
-import type { ObjectPath } from './object-path.js';
-import { splitKeyName } from './sections.js';
+import type { ObjectPath } from './language/object-path.js';
+import { splitKeyName } from './language/sections.js';
 
 // The references that are resolved only when their value is about to be used: secrets, so that they
 // are stored nowhere else, and what a resource exposes, which it knows only once it is up.

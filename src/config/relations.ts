@@ -1,7 +1,7 @@
 import type { Evaluator } from './evaluator.js';
-import { objectKeywords } from './object-keywords.js';
-import { type ObjectPath, parsePath } from './object-path.js';
-import { DEFAULT } from './sections.js';
+import { objectKeywords } from './keywords/object.js';
+import { type ObjectPath, parsePath } from './language/object-path.js';
+import { DEFAULT } from './language/sections.js';
 
 export type RelationKeyword = 'parents' | 'children';
 

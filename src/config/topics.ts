@@ -1,8 +1,8 @@
 import type { Catalog } from './catalog.js';
-import type { Keyword, Keywords } from './keyword.js';
-import { objectKeywords } from './object-keywords.js';
-import { resourceKeywords, subsetKeywords } from './resource-keywords.js';
-import { SETTINGS } from './settings-keywords.js';
+import { objectKeywords } from './keywords/object.js';
+import { resourceKeywords, subsetKeywords } from './keywords/resource.js';
+import { SETTINGS } from './keywords/settings.js';
+import type { Keyword, Keywords } from './language/keyword.js';
 
 /** A set of keywords, as `explain` and the reference page present it. */
 export interface Topic {

@@ -1,9 +1,9 @@
 import { messageOf } from '../errors.js';
 import { createHost } from '../host/host.js';
-import type { MetricsEndpoint } from '../metrics/endpoint.js';
 import { VERSION } from '../version.js';
 import { assemble, type DaemonOptions, type DaemonParts, type Foundation } from './assembly.js';
 import { createLogger } from './logger.js';
+import type { MetricsEndpoint } from './metrics/endpoint.js';
 import { optimiseLessEagerly } from './optimiser.js';
 import { claimRoot, settleNodeName } from './root.js';
 
@@ -28,7 +28,7 @@ export async function startDaemon(options: DaemonOptions, parts: DaemonParts): P
     const log = createLogger(host.logs.file(paths.daemonLog), { level: env.KEDGE_LOG_LEVEL, echo });
     const nodename = await settleNodeName(paths, env);
     if (metricsListen) {
-      metrics = new (await import('../metrics/endpoint.js')).MetricsEndpoint();
+      metrics = new (await import('./metrics/endpoint.js')).MetricsEndpoint();
       await metrics.listen(metricsListen);
     }
     const daemon = new Daemon({ ...options, ...parts, host, log, nodename, metrics }, release);

@@ -2,15 +2,15 @@ import { isIPv6 } from 'node:net';
 import { hostname, networkInterfaces } from 'node:os';
 import { ServerCredentials } from '@grpc/grpc-js';
 import type { Logger } from 'pino';
-import type { KeyPair } from '../access/certificates.js';
-import { DAY_MS, isDueForRenewal } from '../access/cluster-keys.js';
-import type { ApiServices } from '../api/context.js';
-import { type Gate, networkGate } from '../api/gate.js';
+import { type Gate, networkGate } from '../api/authentication.js';
 import type { ApiServer } from '../api/server.js';
 import { createApiServer } from '../api/services.js';
-import { parseKeywords } from '../config/keyword.js';
-import { listenerKeywords } from '../config/settings-keywords.js';
+import type { KeyPair } from '../cluster/pki/certificates.js';
+import { DAY_MS, isDueForRenewal } from '../cluster/pki/cluster-keys.js';
+import { listenerKeywords } from '../config/keywords/settings.js';
+import { parseKeywords } from '../config/language/keyword.js';
 import { KedgeError, messageOf } from '../errors.js';
+import type { ApiServices } from '../operations/context.js';
 
 const SERVER_LIFETIME_MS = 90 * DAY_MS;
 
@@ -99,7 +99,7 @@ export class NetworkListener {
       .authority(now)
       .catch((error: unknown) => (isCurrent ? undefined : Promise.reject(error)));
     if (!ca || (isCurrent && kept.authority === ca.key)) return;
-    const pair = await (await import('../access/certificates.js')).makeServerPair(ca, names, {
+    const pair = await (await import('../cluster/pki/certificates.js')).makeServerPair(ca, names, {
       now,
       lifetimeMs: SERVER_LIFETIME_MS,
     });

@@ -1,6 +1,6 @@
 import { type Logger, type LoggerOptions, pino } from 'pino';
 import { invalid } from '../errors.js';
-import type { LogFile } from '../host/log-file.js';
+import type { LogFile } from '../host/logs/log-file.js';
 
 const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'];
 

@@ -1,12 +1,12 @@
 import type { Logger } from 'pino';
-import type { WriteServices } from '../api/context.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
-import { keepRenewed } from '../cluster/renewal.js';
-import { keepSigning } from '../cluster/signing.js';
-import type { Paths } from '../host/paths.js';
+import { keepSigning } from '../cluster/etcd/signing.js';
+import { keepRenewed } from '../cluster/pki/renewal.js';
+import type { Paths } from '../host/system/paths.js';
+import type { WriteServices } from '../operations/context.js';
+import type { DaemonControl } from '../operations/daemon-control.js';
 import { untilRollbackMended } from '../recovery/rollback.js';
 import { sleep } from '../util/time.js';
-import type { DaemonControl } from './control.js';
 
 const BUSY_RETRY_MS = 100;
 

@@ -2,9 +2,9 @@ import { mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { nodeNameSchema } from '../../crds/node.js';
 import { hasCode, invalid, KedgeError, messageOf } from '../errors.js';
-import { makePrivateFolder, replaceFileDurably } from '../host/files.js';
-import { tryLock } from '../host/lock.js';
-import { bootFolder, defaultNodeName, type Paths } from '../host/paths.js';
+import { tryLock } from '../host/process/lock.js';
+import { makePrivateFolder, replaceFileDurably } from '../host/system/files.js';
+import { bootFolder, defaultNodeName, type Paths } from '../host/system/paths.js';
 import { quoted } from '../util/text.js';
 import { sleep } from '../util/time.js';
 

@@ -4,7 +4,7 @@ import { type Node, nodeKind } from '../../crds/node.js';
 import type { Service } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
 import { RUNNABLE_KINDS } from '../../crds/volume.js';
-import { formatPath, pathOf } from '../config/object-path.js';
+import { formatPath, pathOf } from '../config/language/object-path.js';
 import { hasCode, messageOf } from '../errors.js';
 import type { DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
 import { sleep } from '../util/time.js';

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { DnsBackendSpec } from '../../crds/dns-backend.js';
 import type { Endpoint } from '../../crds/membership.js';
-import { hostAndPort } from '../cluster/roster.js';
+import { hostAndPort } from '../cluster/membership/members.js';
 import { messageOf } from '../errors.js';
 import { own, sameJson } from '../util/records.js';
 import { type Backend, notServing, type Serving } from './backend.js';

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import type { Socket } from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Endpoint } from '../../crds/membership.js';
-import { isV6 } from '../host/network-address.js';
+import { isV6 } from '../util/ip/address.js';
 import type { Responder } from './responder.js';
 import { framed, messagesOf, send, serveStreams } from './streams.js';
 

@@ -3,7 +3,7 @@ import { createSocket } from 'node:dgram';
 import { on, once } from 'node:events';
 import { connect } from 'node:net';
 import type { Endpoint } from '../../crds/membership.js';
-import { isV6 } from '../host/network-address.js';
+import { isV6 } from '../util/ip/address.js';
 import { withDeadline } from '../util/time.js';
 import { framed, messagesOf } from './streams.js';
 import { FLAG, HEADER_BYTES, type Query } from './wire.js';

@@ -1,8 +1,8 @@
 import type { DnsBackendSpec } from '../../crds/dns-backend.js';
 import type { Endpoint } from '../../crds/membership.js';
-import { isV6 } from '../host/network-address.js';
-import { isLoopback, isOwnAddress, ownAddresses } from '../host/own-addresses.js';
-import { endpointsOf, isWildcard } from './backend-spec.js';
+import { endpointsOf, isWildcard } from '../config/dns-backend.js';
+import { isV6 } from '../util/ip/address.js';
+import { isLoopback, isOwnAddress, ownAddresses } from '../util/ip/own-addresses.js';
 
 /** What one word of `listen` means on this node. */
 export interface Listening {

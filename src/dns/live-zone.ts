@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import { dnsBackendKind } from '../../crds/dns-backend.js';
 import { type Instance, instanceKind } from '../../crds/instance.js';
 import { membershipKind } from '../../crds/membership.js';
-import { MEMBERSHIP_KEY } from '../cluster/roster-store.js';
+import { MEMBERSHIP_KEY } from '../cluster/membership/store.js';
 import { messageOf } from '../errors.js';
 import type { Mirror, ObjectChange } from '../runtime/mirror.js';
 import { SITE_KINDS, type SiteReader } from '../runtime/site-reader.js';

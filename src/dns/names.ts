@@ -1,4 +1,4 @@
-import { bytesOf, isV6 } from '../host/network-address.js';
+import { bytesOf, isV6 } from '../util/ip/address.js';
 
 // Names are in lower case and end in a dot.
 

@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf } from '../errors.js';
-import type { Processes } from '../host/processes.js';
-import { describeExit } from '../host/spawn.js';
-import { requireTool } from '../host/tools.js';
+import type { Processes } from '../host/process/processes.js';
+import { describeExit } from '../host/process/spawn.js';
+import { requireTool } from '../host/system/tools.js';
 import { sleep, withDeadline } from '../util/time.js';
 import type { ZoneIndex } from './zone-index.js';
 

@@ -1,10 +1,10 @@
 import type { Instance, InstanceStatus, ResourceStatus } from '../../crds/instance.js';
 import type { Roster } from '../../crds/membership.js';
-import { isCurrentClaim, memberOf } from '../cluster/roster.js';
-import { ownerPath } from '../config/object-path.js';
-import { splitSectionId } from '../config/sections.js';
-import { splitOnSpace } from '../config/words.js';
-import { canonicalAddress, isV6 } from '../host/network-address.js';
+import { isCurrentClaim, memberOf } from '../cluster/membership/members.js';
+import { ownerPath } from '../config/language/object-path.js';
+import { splitSectionId } from '../config/language/sections.js';
+import { splitOnSpace } from '../config/language/words.js';
+import { canonicalAddress, isV6 } from '../util/ip/address.js';
 import { own } from '../util/records.js';
 import { isValidName, reverseName } from './names.js';
 import { SERVICE_NAMES } from './service-names.js';

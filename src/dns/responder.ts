@@ -1,5 +1,5 @@
 import type { DnsBackendSpec } from '../../crds/dns-backend.js';
-import { endpointsOf, networksOf } from './backend-spec.js';
+import { endpointsOf, networksOf } from '../config/dns-backend.js';
 import { Forwarder, type Transport } from './forwarder.js';
 import type { DnsRecord } from './records.js';
 import {

@@ -1,13 +1,13 @@
 import { type DnsBackend, dnsBackendKind } from '../../crds/dns-backend.js';
 import type { Endpoint } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
-import type { Site } from '../config/site.js';
-import { splitOnSpace } from '../config/words.js';
-import { canonicalAddress } from '../host/network-address.js';
-import { isLoopback } from '../host/own-addresses.js';
+import { DNS_PORT, servingNodes } from '../config/dns-backend.js';
+import type { Site } from '../config/language/site.js';
+import { splitOnSpace } from '../config/language/words.js';
 import type { Reader } from '../runtime/controller.js';
+import { canonicalAddress } from '../util/ip/address.js';
+import { isLoopback } from '../util/ip/own-addresses.js';
 import { own } from '../util/records.js';
-import { DNS_PORT, servingNodes } from './backend-spec.js';
 import { listeningHere } from './listening.js';
 import { canonicalName } from './names.js';
 import type { ZoneSettings } from './records.js';

@@ -1,6 +1,6 @@
 import type { Instance } from '../../crds/instance.js';
 import type { Roster } from '../../crds/membership.js';
-import { memberOf } from '../cluster/roster.js';
+import { memberOf } from '../cluster/membership/members.js';
 import { Listeners } from '../util/listeners.js';
 import { sameJson } from '../util/records.js';
 import { NameTree } from './name-tree.js';

@@ -1,6 +1,6 @@
 import { hasSharedDisk, type Instance } from '../../crds/instance.js';
-import { formatPath, ownerPath } from '../config/object-path.js';
-import { isStonithSection } from '../config/stonith-keywords.js';
+import { isStonithSection } from '../config/keywords/stonith.js';
+import { formatPath, ownerPath } from '../config/language/object-path.js';
 import type { ClusterMember, DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
 import { error, type Finding, note, ok, orElse, some, warning } from './finding.js';
 import type { Survey } from './survey.js';

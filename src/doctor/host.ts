@@ -1,9 +1,9 @@
 import { existsSync, statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { findHierarchies, isWritable, ownFolderForContainment } from '../host/cgroup-layout.js';
-import { CONTROLLERS } from '../host/cgroup-settings.js';
-import type { Paths } from '../host/paths.js';
-import { hasSystemd, installedUnit, systemctlWords, unitState } from '../host/systemd.js';
+import { findHierarchies, isWritable, ownFolderForContainment } from '../host/cgroup/layout.js';
+import { CONTROLLERS } from '../host/cgroup/settings.js';
+import type { Paths } from '../host/system/paths.js';
+import { hasSystemd, installedUnit, systemctlWords, unitState } from '../host/systemd/daemon-unit.js';
 import { formatSize } from '../util/text.js';
 import { error, type Finding, note, ok, warning } from './finding.js';
 

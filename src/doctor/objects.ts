@@ -1,5 +1,5 @@
 import { currentVerdict } from '../../crds/conditions.js';
-import { describeObject } from '../config/object-path.js';
+import { describeObject } from '../config/language/object-path.js';
 import { plural } from '../util/text.js';
 import { error, type Finding, note, ok, orElse, warning } from './finding.js';
 import type { Survey } from './survey.js';

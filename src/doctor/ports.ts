@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import type { Endpoint } from '../../crds/membership.js';
-import { DEFAULT_FIRST_PORT, tryListening } from '../cluster/preflight.js';
-import { endpointOf, PORTS } from '../cluster/roster.js';
-import { parseAddress } from '../config/address.js';
+import { endpointOf, PORTS } from '../cluster/membership/members.js';
+import { DEFAULT_FIRST_PORT, tryListening } from '../cluster/peers/ports.js';
+import { parseAddress } from '../config/language/address.js';
 import { hasCode } from '../errors.js';
 import type { ClusterMember, DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
 import { error, type Finding, note, ok, orElse } from './finding.js';

@@ -3,7 +3,7 @@ import { takeoverRisksOf } from '../admission/takeover-check.js';
 import type { Catalog } from '../config/catalog.js';
 import { ClusterSite } from '../config/cluster-site.js';
 import { configured, Evaluator } from '../config/evaluator.js';
-import { describeObject } from '../config/object-path.js';
+import { describeObject } from '../config/language/object-path.js';
 import { capitalize } from '../util/text.js';
 import { type Finding, warning } from './finding.js';
 import type { Survey } from './survey.js';

@@ -1,7 +1,7 @@
 import { gitSourceKind } from '../../crds/source.js';
 import type { Catalog } from '../config/catalog.js';
-import { formatPath, ownerPath } from '../config/object-path.js';
-import { PACKAGES, type Tool } from '../host/packages.js';
+import { formatPath, ownerPath } from '../config/language/object-path.js';
+import { PACKAGES, type Tool } from '../util/packages.js';
 import { error, type Finding, note, ok, orElse, some } from './finding.js';
 import type { Survey } from './survey.js';
 

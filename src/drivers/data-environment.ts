@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { type DataSpec, dataKeys } from '../../crds/data.js';
-import { expected, listOf, shellWords } from '../config/converters.js';
-import { valueOfKey } from '../config/data.js';
+import { expected, listOf, shellWords } from '../config/language/converters.js';
+import { valueOfKey } from '../config/language/data.js';
 import { globMatcher, hasGlob } from '../util/glob.js';
 
 // `configs_environment` and `secrets_environment`.

@@ -1,19 +1,19 @@
 import type { DataSpec } from '../../crds/data.js';
 import type { DriverDeclaration } from '../config/catalog.js';
-import type { Keywords, KeywordTexts, Values } from '../config/keyword.js';
-import type { ObjectPath } from '../config/object-path.js';
-import type { PgLimits } from '../config/pg-keywords.js';
-import type { ResourceValues } from '../config/resource-keywords.js';
+import type { PgLimits } from '../config/keywords/pg.js';
+import type { ResourceValues } from '../config/keywords/resource.js';
+import type { Keywords, KeywordTexts, Values } from '../config/language/keyword.js';
+import type { ObjectPath } from '../config/language/object-path.js';
 import type { FenceCommands, FenceStep } from '../host/fence.js';
 import type { Host } from '../host/host.js';
-import type { LogFile } from '../host/log-file.js';
-import type { ProcessFamily } from '../host/process-family.js';
-import type { Captured } from '../host/processes.js';
-import type { Command, Exit } from '../host/spawn.js';
-import type { SegmentOffer } from '../network/segment.js';
+import type { LogFile } from '../host/logs/log-file.js';
+import type { ProcessFamily } from '../host/process/family.js';
+import type { Captured } from '../host/process/processes.js';
+import type { Command, Exit } from '../host/process/spawn.js';
+import type { SegmentOffer } from './network-segment.js';
 import type { Observation } from './observation.js';
-import type { Receiving, Sending, SyncState } from './sync/replication.js';
-import type { VolumeAccess } from './volume/access.js';
+import type { Receiving, Sending, SyncState } from './replication.js';
+import type { VolumeAccess } from './volume-access.js';
 
 /**
  * A driver knows its keywords and the host. Order, triggers, timeouts, restarts and rollback are the

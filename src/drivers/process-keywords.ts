@@ -1,4 +1,4 @@
-import { initFolder } from '../config/builtins.js';
+import { initFolder } from '../config/language/builtins.js';
 import {
   absolutePath,
   duration,
@@ -8,10 +8,10 @@ import {
   size,
   string,
   umask,
-} from '../config/converters.js';
-import type { Keyword, Keywords, KeywordType } from '../config/keyword.js';
-import { formatPath } from '../config/object-path.js';
-import { baseEnvironment, type Command } from '../host/spawn.js';
+} from '../config/language/converters.js';
+import type { Keyword, Keywords, KeywordType } from '../config/language/keyword.js';
+import { formatPath } from '../config/language/object-path.js';
+import { baseEnvironment, type Command } from '../host/process/spawn.js';
 import { oneLine, shorten } from '../util/text.js';
 import { dataEnvironment, dataReferences } from './data-environment.js';
 import type { Observation, Resource } from './driver.js';

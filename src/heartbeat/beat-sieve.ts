@@ -1,5 +1,5 @@
+import type { BeatHeard } from '../cluster/guard/protocol.js';
 import { FilterMode } from '../gen/kedge/v1/heartbeat_service.js';
-import type { BeatHeard } from '../guard/protocol.js';
 
 /** More than a slow link can lag before the guard opens it anew. */
 const REMEMBERED_ROUNDS = 64;

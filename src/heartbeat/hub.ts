@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { ClusterNode } from '../cluster/cluster-node.js';
-import { marginMs } from '../cluster/roster.js';
+import type { BeatHeard } from '../cluster/guard/protocol.js';
+import { marginMs } from '../cluster/membership/members.js';
 import { KedgeError } from '../errors.js';
 import { type RelayRequest, RelayServiceDefinition } from '../gen/kedge/peer/v1/relay_service.js';
 import {
@@ -11,14 +12,13 @@ import {
   type SignOnResponse,
   type Unreached,
 } from '../gen/kedge/v1/heartbeat_service.js';
-import type { BeatHeard } from '../guard/protocol.js';
 import { LIMITS } from '../limits.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import { monotonicNow } from '../util/time.js';
-import { Backlog, fellBehind } from './backlog.js';
+import { Backlog, fellBehind } from '../wire/heartbeat/backlog.js';
+import { checkContent, checkName, sizeOf } from '../wire/heartbeat/messages.js';
 import { BeatSieve } from './beat-sieve.js';
-import { checkContent, checkName, sizeOf } from './messages.js';
 import { Arrivals, Outbox } from './relay.js';
 import { SendOrder } from './send-order.js';
 import { nodeStatuses, watchStatuses } from './statuses.js';

@@ -1,7 +1,7 @@
 import type { Roster } from '../../crds/membership.js';
 import type { ClusterSite } from '../config/cluster-site.js';
-import { parseKeywords } from '../config/keyword.js';
-import { SETTINGS, SYSLOG_FACILITIES, syslogKeywords, timingOf } from '../config/settings-keywords.js';
+import { SETTINGS, SYSLOG_FACILITIES, syslogKeywords, timingOf } from '../config/keywords/settings.js';
+import { parseKeywords } from '../config/language/keyword.js';
 import { KedgeError } from '../errors.js';
 import type { GetParametersResponse as Parameters } from '../gen/kedge/v1/heartbeat_service.js';
 import { isEmpty, own } from '../util/records.js';

@@ -3,8 +3,8 @@ import { KedgeError, messageOf } from '../errors.js';
 import type { RelayRequest } from '../gen/kedge/peer/v1/relay_service.js';
 import type { GroupMessage } from '../gen/kedge/v1/heartbeat_service.js';
 import { LIMITS } from '../limits.js';
-import { BACKLOG_LIMIT, fitsBacklog } from './backlog.js';
-import { sizeOf } from './messages.js';
+import { BACKLOG_LIMIT, fitsBacklog } from '../wire/heartbeat/backlog.js';
+import { sizeOf } from '../wire/heartbeat/messages.js';
 
 // The two ends of the way from one daemon to another. No call is repeated, so no message comes twice.
 

@@ -1,6 +1,6 @@
-import { linksTo, stateOf } from '../api/cluster-view.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
-import { memberOf } from '../cluster/roster.js';
+import { memberOf } from '../cluster/membership/members.js';
+import { linksTo, stateOf } from '../cluster/status.js';
 import type { LinkStatus, NodeStatus, SignOnResponse } from '../gen/kedge/v1/heartbeat_service.js';
 import { own } from '../util/records.js';
 import { compareText } from '../util/text.js';

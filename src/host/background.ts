@@ -1,7 +1,7 @@
 import { dirname } from 'node:path';
-import { makePrivateFolder } from './files.js';
-import { LogFile } from './log-file.js';
-import { describeExit, spawnCommand } from './spawn.js';
+import { LogFile } from './logs/log-file.js';
+import { describeExit, spawnCommand } from './process/spawn.js';
+import { makePrivateFolder } from './system/files.js';
 
 /** What a process in the background tells its starter, once. */
 interface Readiness {

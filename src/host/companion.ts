@@ -2,11 +2,11 @@ import { closeSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { setPriority } from 'node:os';
 import { join } from 'node:path';
 import { sleep } from '../util/time.js';
-import { replaceFile } from './files.js';
-import type { LogFile } from './log-file.js';
-import { bootFolder, type Paths } from './paths.js';
-import { identityOf, isAlive, type ProcessIdentity, readProcess, signalProcess } from './procfs.js';
-import { type Command, spawnCommand } from './spawn.js';
+import type { LogFile } from './logs/log-file.js';
+import { type Command, spawnCommand } from './process/spawn.js';
+import { replaceFile } from './system/files.js';
+import { bootFolder, type Paths } from './system/paths.js';
+import { identityOf, isAlive, type ProcessIdentity, readProcess, signalProcess } from './system/procfs.js';
 
 /** Above workloads, so that a busy host does not look like a dead one. */
 const NICENESS = -10;

@@ -1,10 +1,10 @@
 import { rmSync } from 'node:fs';
 import { groupBy } from '../util/records.js';
-import { fenceBerths } from './engine/berth.js';
-import type { Processes } from './processes.js';
-import type { Command } from './spawn.js';
-import { fenceUnits } from './unit-fence.js';
-import { type MountMark, unmountByForce } from './unmount.js';
+import { fenceBerths } from './containers/container-record.js';
+import type { Processes } from './process/processes.js';
+import type { Command } from './process/spawn.js';
+import { type MountMark, unmountByForce } from './storage/unmount.js';
+import { fenceUnits } from './systemd/unit-fence.js';
 
 /** One part of taking a resource down by force. It must be harmless when there is nothing to take down. */
 export type FenceStep =

@@ -1,18 +1,18 @@
 import { join } from 'node:path';
-import { Accounts } from './accounts.js';
-import { Bridges } from './bridges.js';
-import type { Cgroups } from './cgroups.js';
-import type { Containment } from './containment.js';
-import { Engines } from './engine/engines.js';
-import { LogDirectory } from './log-directory.js';
-import { Network } from './network.js';
-import { NameCache } from './network-names.js';
-import { Neighbours } from './network-neighbours.js';
-import { PathWatcher } from './path-watcher.js';
-import type { Paths } from './paths.js';
-import { openProcesses, type Processes } from './processes.js';
-import { Syslog } from './syslog.js';
-import { TableWatcher } from './table-watcher.js';
+import type { Cgroups } from './cgroup/cgroups.js';
+import type { Containment } from './cgroup/containment.js';
+import { Engines } from './containers/engines.js';
+import { LogDirectory } from './logs/log-directory.js';
+import { Syslog } from './logs/syslog.js';
+import { Bridges } from './net/bridges.js';
+import { NameCache } from './net/name-cache.js';
+import { Neighbours } from './net/neighbours.js';
+import { Network } from './net/network.js';
+import { Accounts } from './process/accounts.js';
+import { openProcesses, type Processes } from './process/processes.js';
+import { PathWatcher } from './system/path-watcher.js';
+import type { Paths } from './system/paths.js';
+import { TableWatcher } from './system/table-watcher.js';
 
 /** What drivers may use of the machine. */
 export interface Host {

@@ -6,9 +6,9 @@ import { API_VERSION, type Manifest, ROOT_NAMESPACE } from '../../crds/meta.js';
 import { networkKind } from '../../crds/network.js';
 import { LOCAL_NODE } from '../../crds/node.js';
 import { poolKind } from '../../crds/pool.js';
-import { commentKey, END_COMMENT } from '../config/comments.js';
-import { dataFromIni, dataToIni, holdsData } from '../config/data.js';
-import { type ObjectPath, PATH_KINDS, pathFolder, pathOf } from '../config/object-path.js';
+import { commentKey, END_COMMENT } from '../config/language/comments.js';
+import { dataFromIni, dataToIni, holdsData } from '../config/language/data.js';
+import { type ObjectPath, PATH_KINDS, pathFolder, pathOf } from '../config/language/object-path.js';
 import {
   DATA,
   ENV,
@@ -19,7 +19,7 @@ import {
   sectionsOf,
   toFileKey,
   toSpecKey,
-} from '../config/sections.js';
+} from '../config/language/sections.js';
 import { invalid } from '../errors.js';
 import { isEmpty, own } from '../util/records.js';
 import { type Decoded, type SourceDocument, SyntaxFault } from './document.js';

@@ -1,4 +1,4 @@
-import { DEFAULT } from '../config/sections.js';
+import { DEFAULT } from '../config/language/sections.js';
 import { quoted } from '../util/text.js';
 import { SyntaxFault } from './document.js';
 

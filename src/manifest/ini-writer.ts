@@ -1,4 +1,4 @@
-import { DEFAULT } from '../config/sections.js';
+import { DEFAULT } from '../config/language/sections.js';
 import { invalid } from '../errors.js';
 import { parseIni, RAW_QUOTES } from './ini-reader.js';
 

@@ -1,6 +1,6 @@
 import { createReadStream, readdirSync, realpathSync, statSync } from 'node:fs';
 import { basename, extname, join } from 'node:path';
-import type { ObjectPath } from '../config/object-path.js';
+import type { ObjectPath } from '../config/language/object-path.js';
 import { hasCode, messageOf } from '../errors.js';
 import { FILE_TOO_LARGE, LIMITS, mebibytes } from '../limits.js';
 import { type Decoded, SyntaxFault } from './document.js';

@@ -6,8 +6,8 @@ import { hasCode, invalid } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import { STORE_FORMAT } from '../store/format.js';
 import { VERSION } from '../version.js';
+import { backupTooLarge, unwrap, WRONG_PASSPHRASE, wrap } from '../wire/backup-envelope.js';
 import { type Backup, backupSchema } from './backup.js';
-import { backupTooLarge, unwrap, WRONG_PASSPHRASE, wrap } from './backup-envelope.js';
 
 // The inside of a backup file: a header of one line of JSON, then the backup as gzipped JSON. With a
 // passphrase, that is encrypted by AES-256-GCM under a key from scrypt.

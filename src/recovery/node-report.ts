@@ -1,9 +1,9 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { parseBoolean } from '../config/converters.js';
-import { formatPath, type ObjectPath } from '../config/object-path.js';
-import { bootFolder, type Paths } from '../host/paths.js';
-import { readState } from '../host/state-file.js';
+import { parseBoolean } from '../config/language/converters.js';
+import { formatPath, type ObjectPath } from '../config/language/object-path.js';
+import { bootFolder, type Paths } from '../host/system/paths.js';
+import { readState } from '../host/system/state-file.js';
 
 /** What a node's ledgers say of one object. */
 export interface LedgerFacts {

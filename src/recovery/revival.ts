@@ -6,7 +6,7 @@ import type { Service, ServiceStatus } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
 import { type Credential, credentialKind } from '../../crds/user.js';
 import { runnableKind, volumeKind } from '../../crds/volume.js';
-import { formatPath, pathOf } from '../config/object-path.js';
+import { formatPath, pathOf } from '../config/language/object-path.js';
 import type { Backup } from './backup.js';
 import { standingOrders } from './standing-orders.js';
 

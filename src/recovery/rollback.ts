@@ -2,12 +2,7 @@ import { createPrivateKey, randomInt, X509Certificate } from 'node:crypto';
 import type { Logger } from 'pino';
 import { CLUSTER_OBJECT, clusterKind } from '../../crds/cluster.js';
 import type { Membership } from '../../crds/membership.js';
-import { PEER_CA_KEY } from '../access/cluster-keys.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
-import { etcdTargetOf, readMemory } from '../cluster/identity.js';
-import { amendIdentity } from '../cluster/identity-changes.js';
-import { memberOf } from '../cluster/roster.js';
-import { readMembership } from '../cluster/roster-store.js';
 import {
   examine,
   type Finding,
@@ -20,9 +15,14 @@ import {
   SIGNATURES_PREFIX,
   signatureKey,
   signatureOf,
-} from '../cluster/store-vetting.js';
+} from '../cluster/etcd/store-vetting.js';
+import { etcdTargetOf, readMemory } from '../cluster/membership/identity.js';
+import { amendIdentity } from '../cluster/membership/identity-changes.js';
+import { memberOf } from '../cluster/membership/members.js';
+import { readMembership } from '../cluster/membership/store.js';
+import { PEER_CA_KEY } from '../cluster/pki/cluster-keys.js';
 import { hasCode, KedgeError, messageOf } from '../errors.js';
-import type { Paths } from '../host/paths.js';
+import type { Paths } from '../host/system/paths.js';
 import type { EventRecorder } from '../runtime/events.js';
 import type { Vault } from '../secrets/vault.js';
 import { EtcdStore } from '../store/etcd/etcd-store.js';

@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto';
 import { realpathSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import type { Identity } from '../cluster/identity.js';
-import { signatureOf } from '../cluster/store-vetting.js';
+import { signatureOf } from '../cluster/etcd/store-vetting.js';
+import type { Identity } from '../cluster/membership/identity.js';
 import { KedgeError } from '../errors.js';
-import { makePrivateFolder, replaceFile, replaceFileDurably } from '../host/files.js';
-import type { Paths } from '../host/paths.js';
-import { readState, serializeState } from '../host/state-file.js';
+import { makePrivateFolder, replaceFile, replaceFileDurably } from '../host/system/files.js';
+import type { Paths } from '../host/system/paths.js';
+import { readState, serializeState } from '../host/system/state-file.js';
 import { RESTORE_ADVICE } from '../store/lmdb-check.js';
 import { storeFile } from '../store/lmdb-tables.js';
 import type { Store } from '../store/store.js';

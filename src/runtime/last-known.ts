@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
-import { makePrivateFolder, replaceFile } from '../host/files.js';
+import { makePrivateFolder, replaceFile } from '../host/system/files.js';
 import { type ObjectKey, objectKey } from '../store/objects.js';
 import { getOrAdd } from '../util/records.js';
 import type { Mirror, ObjectChange, ObjectView } from './mirror.js';

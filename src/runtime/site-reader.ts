@@ -2,7 +2,7 @@ import { CLUSTER_OBJECT, type Cluster, clusterKind } from '../../crds/cluster.js
 import { type Node, nodeKind } from '../../crds/node.js';
 import type { Catalog } from '../config/catalog.js';
 import { ClusterSite, type SiteFacts } from '../config/cluster-site.js';
-import type { LocalSite } from '../config/site.js';
+import type { LocalSite } from '../config/language/site.js';
 import { objectKey } from '../store/objects.js';
 import { sameJson } from '../util/records.js';
 import type { Reader } from './controller.js';

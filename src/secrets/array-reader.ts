@@ -1,8 +1,8 @@
 import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
-import { valueOfKey } from '../config/data.js';
-import type { KeywordTexts } from '../config/keyword.js';
-import { formatPath, parsePath } from '../config/object-path.js';
+import { valueOfKey } from '../config/language/data.js';
+import type { KeywordTexts } from '../config/language/keyword.js';
+import { formatPath, parsePath } from '../config/language/object-path.js';
 import type { Reader } from '../runtime/controller.js';
 import type { SiteReader } from '../runtime/site-reader.js';
 import { isEmpty } from '../util/records.js';

@@ -1,5 +1,5 @@
 import { configKind, type DataSpec, secretKind } from '../../crds/data.js';
-import type { ObjectPath } from '../config/object-path.js';
+import type { ObjectPath } from '../config/language/object-path.js';
 import type { Reader } from '../runtime/controller.js';
 import { objectKey } from '../store/objects.js';
 import { opened } from './secret-fields.js';

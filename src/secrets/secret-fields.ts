@@ -1,7 +1,7 @@
 import { DATA_FIELDS, type DataSpec, REDACTED } from '../../crds/data.js';
 import type { Manifest } from '../../crds/meta.js';
-import { withKey } from '../config/data.js';
-import { describeObject } from '../config/object-path.js';
+import { withKey } from '../config/language/data.js';
+import { describeObject } from '../config/language/object-path.js';
 import { invalid } from '../errors.js';
 import { isRecord, mapValues, own } from '../util/records.js';
 import type { Vault } from './vault.js';

@@ -1,7 +1,7 @@
 import { createCipheriv, createDecipheriv, createHmac, hkdfSync, randomBytes } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import { KedgeError } from '../errors.js';
-import { replaceFileDurably } from '../host/files.js';
+import { replaceFileDurably } from '../host/system/files.js';
 
 const PREFIX = 'aes-256-gcm:';
 const NONCE_BYTES = 12;

@@ -2,7 +2,7 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { DataSpec } from '../../crds/data.js';
 import type { GitSpec } from '../../crds/source.js';
-import { valueOfKey } from '../config/data.js';
+import { valueOfKey } from '../config/language/data.js';
 
 // How Git is told where to connect and with what. Secrets go in its environment, never its arguments.
 

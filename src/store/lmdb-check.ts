@@ -1,8 +1,8 @@
 import { statSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { KedgeError } from '../errors.js';
-import type { Processes } from '../host/processes.js';
-import { describeExit } from '../host/spawn.js';
+import type { Processes } from '../host/process/processes.js';
+import { describeExit } from '../host/process/spawn.js';
 import { withDeadline } from '../util/time.js';
 import { storeFile } from './lmdb-tables.js';
 

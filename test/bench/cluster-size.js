@@ -1,6 +1,6 @@
 import { setTimeout as pause } from 'node:timers/promises';
-import { Liveness } from '../../src/cluster/liveness.js';
-import { withNewcomer } from '../../src/cluster/roster.js';
+import { Liveness } from '../../src/cluster/membership/liveness.js';
+import { withNewcomer } from '../../src/cluster/membership/members.js';
 import { form, untilWhole, viewOf } from '../support/cluster.js';
 import { once, repeat, withLab } from './measure.js';
 import { idleUsage } from './usage.js';

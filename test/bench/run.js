@@ -4,7 +4,7 @@
 
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
-import { findTool } from '../../src/host/tools.js';
+import { findTool } from '../../src/host/system/tools.js';
 import { benchmarks as clusterSize } from './cluster-size.js';
 import { benchmarks as crowdedFailover } from './crowded-failover.js';
 import { benchmarks as dns } from './dns.js';

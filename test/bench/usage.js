@@ -1,6 +1,6 @@
 import { readFileSync, readlinkSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
-import { listPids } from '../../src/host/procfs.js';
+import { listPids } from '../../src/host/system/procfs.js';
 
 const MS_A_TICK = 10;
 

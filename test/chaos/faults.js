@@ -1,5 +1,5 @@
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
-import { signalProcess } from '../../src/host/procfs.js';
+import { signalProcess } from '../../src/host/system/procfs.js';
 import { between } from '../support/lab.js';
 import { until } from '../support/until.js';
 import { manifestOf, REAPPLIED } from './workloads.js';

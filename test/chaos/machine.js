@@ -3,7 +3,7 @@ import { cpSync, existsSync, readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
-import { isStopped, readProcess } from '../../src/host/procfs.js';
+import { isStopped, readProcess } from '../../src/host/system/procfs.js';
 import { confineEngines } from '../support/engines.js';
 import { startWitnesses } from './workloads.js';
 

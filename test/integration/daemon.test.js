@@ -3,7 +3,7 @@ import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
-import { identityOf, readProcess } from '../../src/host/procfs.js';
+import { identityOf, readProcess } from '../../src/host/system/procfs.js';
 import { SEED } from '../support/config.js';
 import { daemon, isRunning, sandbox, service, simple, until } from '../support/fixtures.js';
 import { scratchFolder } from '../support/scratch.js';

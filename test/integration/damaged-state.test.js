@@ -1,6 +1,6 @@
 import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { Processes } from '../../src/host/processes.js';
+import { Processes } from '../../src/host/process/processes.js';
 import { assertStoreIntact } from '../../src/store/lmdb-check.js';
 import { daemon, service, simple, until } from '../support/fixtures.js';
 

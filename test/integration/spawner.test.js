@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { readProcess } from '../../src/host/procfs.js';
+import { readProcess } from '../../src/host/system/procfs.js';
 import { loopbackCluster, settlesOn } from '../support/cluster.js';
 import { daemon, isRunning, sandbox, service, simple, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { makeAuthority } from '../../src/access/certificates.js';
+import { makeAuthority } from '../../src/cluster/pki/certificates.js';
 import { truenasPool } from '../../src/drivers/pool/truenas.js';
 import { ArrayNode, trueNas } from '../support/arrays.js';
 import { daemon, sandbox, service, until } from '../support/fixtures.js';

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect } from 'vitest';
-import { listPids } from '../../src/host/procfs.js';
+import { listPids } from '../../src/host/system/procfs.js';
 import {
   DOCKER_NEEDS,
   IMAGE,

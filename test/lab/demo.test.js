@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { listPids } from '../../src/host/procfs.js';
+import { listPids } from '../../src/host/system/procfs.js';
 import { until } from '../support/fixtures.js';
 import { LAB_NEEDS } from '../support/lab.js';
 import { testNeeding } from '../support/needs.js';

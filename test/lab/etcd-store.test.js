@@ -1,7 +1,7 @@
 import { pino } from 'pino';
 import { expect, onTestFinished, vi } from 'vitest';
 import { configKind } from '../../crds/data.js';
-import { watchSelection } from '../../src/api/reading.js';
+import { watchSelection } from '../../src/api/list-and-watch.js';
 import { EtcdAdmin } from '../../src/store/etcd/admin.js';
 import { EtcdStore } from '../../src/store/etcd/etcd-store.js';
 import { keepBelowQuota } from '../../src/store/etcd/space-keeper.js';

@@ -260,9 +260,9 @@ diskTest('a fence leaves nothing writable, even through a mount that it does not
   const path = (await resource(node, 'disk#1')).info.exposed_devs;
   await node.ok('daemon', 'stop');
   const script = `
-    import { blockDevice } from '${PROJECT}src/host/block-devices.ts';
+    import { blockDevice } from '${PROJECT}src/host/storage/block-devices.ts';
     import { carryOutFence } from '${PROJECT}src/host/fence.ts';
-    import { Processes } from '${PROJECT}src/host/processes.ts';
+    import { Processes } from '${PROJECT}src/host/process/processes.ts';
     const alive = setInterval(() => {}, 1000);
     const afterwards = { point: '${node.path('db/mnt')}', entry: {}, block: blockDevice('${path}') };
     await carryOutFence([{ afterwards }], new Processes('test'), new AbortController().signal);

@@ -1,7 +1,7 @@
 import { chownSync, existsSync, mkdirSync, readdirSync, readFileSync, rmdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { groupsFrom } from '../../src/host/cgroup-files.js';
+import { groupsFrom } from '../../src/host/cgroup/files.js';
 import { sandbox, service, simple, until } from '../support/fixtures.js';
 import { guest, guestTest } from '../support/guest.js';
 import { testNeeding } from '../support/needs.js';

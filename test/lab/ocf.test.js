@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { readProcess, signalProcess } from '../../src/host/procfs.js';
+import { readProcess, signalProcess } from '../../src/host/system/procfs.js';
 import { daemon, freePort, isRunning, service, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 import { PROJECT, succeed } from '../support/sandbox.js';

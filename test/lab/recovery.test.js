@@ -2,7 +2,7 @@ import { renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
-import { bootFolder, resolvePaths } from '../../src/host/paths.js';
+import { bootFolder, resolvePaths } from '../../src/host/system/paths.js';
 import { FORMAT_KEY } from '../../src/store/format.js';
 import {
   form,

@@ -1,11 +1,11 @@
 import { readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { readIdentity } from '../../src/cluster/identity.js';
-import { PeerConnection } from '../../src/cluster/peers.js';
-import { SyncPort } from '../../src/cluster/sync-port.js';
+import { readIdentity } from '../../src/cluster/membership/identity.js';
+import { PeerConnection } from '../../src/cluster/peers/peers.js';
+import { SyncPort } from '../../src/cluster/peers/sync-port.js';
 import { SyncServiceDefinition } from '../../src/gen/kedge/peer/v1/sync_service.js';
-import { resolvePaths } from '../../src/host/paths.js';
+import { resolvePaths } from '../../src/host/system/paths.js';
 import { labCluster, loopbackCluster, settlesOn, untilWhole, upOn } from '../support/cluster.js';
 import { freePort, service, until } from '../support/fixtures.js';
 import { LAB_NEEDS } from '../support/lab.js';

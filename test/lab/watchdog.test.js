@@ -1,7 +1,7 @@
 import { closeSync, constants, openSync, readSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { readState, serializeState } from '../../src/host/state-file.js';
+import { readState, serializeState } from '../../src/host/system/state-file.js';
 import { form, labCluster, loopbackCluster, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
 import { diskLab } from '../support/disks.js';
 import { FAILOVER_NEEDS, pidOf, signal } from '../support/failover-lab.js';

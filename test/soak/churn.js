@@ -3,7 +3,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { currentVerdict } from '../../crds/conditions.js';
 import { KedgeClient, refOf } from '../../src/client/client.js';
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
-import { resolvePaths } from '../../src/host/paths.js';
+import { resolvePaths } from '../../src/host/system/paths.js';
 import { service, simple } from '../support/sandbox.js';
 
 const LIFE_MS = 30_000;

@@ -4,10 +4,10 @@ import { get } from 'node:https';
 import { join, relative } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { open } from 'lmdb';
-import { readIdentity } from '../../src/cluster/identity.js';
-import { etcdUrl } from '../../src/cluster/roster.js';
-import { DEFAULT_ROTATION } from '../../src/host/log-file.js';
-import { bootFolder, resolvePaths } from '../../src/host/paths.js';
+import { readIdentity } from '../../src/cluster/membership/identity.js';
+import { etcdUrl } from '../../src/cluster/membership/members.js';
+import { DEFAULT_ROTATION } from '../../src/host/logs/log-file.js';
+import { bootFolder, resolvePaths } from '../../src/host/system/paths.js';
 
 const MiB = 1024 * 1024;
 const TICKS_PER_SECOND = 100;

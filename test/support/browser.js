@@ -1,5 +1,5 @@
 import { chromium } from 'playwright-core';
-import { findTool } from '../../src/host/tools.js';
+import { findTool } from '../../src/host/system/tools.js';
 
 export function launchBrowser() {
   return chromium.launch({ executablePath: findTool('chromium'), args: ['--disable-gpu', '--disable-quic'] });

@@ -1,8 +1,8 @@
 import { catalog } from '../../bin/catalog.js';
 import { ClusterSite } from '../../src/config/cluster-site.js';
 import { Evaluator } from '../../src/config/evaluator.js';
-import { parsePath } from '../../src/config/object-path.js';
-import { sectionsOf } from '../../src/config/sections.js';
+import { parsePath } from '../../src/config/language/object-path.js';
+import { sectionsOf } from '../../src/config/language/sections.js';
 import { formatDiagnostic } from '../../src/manifest/document.js';
 import { checkDocuments } from '../../src/manifest/load.js';
 import { decodeFile } from '../../src/manifest/sources.js';

@@ -1,6 +1,6 @@
 import { readdirSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
-import { backingFile } from '../../src/host/loops.js';
+import { backingFile } from '../../src/host/storage/loops.js';
 import { lab } from './fixtures.js';
 import { LAB_NEEDS } from './lab.js';
 import { testNeeding } from './needs.js';

@@ -1,4 +1,4 @@
-import { areTermsSettled, marginMs, withNewcomer } from '../../src/cluster/roster.js';
+import { areTermsSettled, marginMs, withNewcomer } from '../../src/cluster/membership/members.js';
 
 // A cluster of the real state machines, in a world of late and lost messages, partitions, pauses, restarts,
 // drifting clocks, a store that loses replies, and changing terms. A seed decides everything.

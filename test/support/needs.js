@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { test } from 'vitest';
-import { findTool } from '../../src/host/tools.js';
+import { findTool } from '../../src/host/system/tools.js';
 
 function isMet(need) {
   if (need === 'root') return process.getuid() === 0;

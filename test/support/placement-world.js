@@ -1,10 +1,10 @@
-import { Arrangement } from '../../controllers/service/arrangement.js';
-import { instanceFor, removal } from '../../controllers/service/instances.js';
-import { hostOf } from '../../controllers/service/seats.js';
-import { serviceStatus } from '../../controllers/service/status.js';
+import { hostOf } from '../../controllers/service/scheduling/candidates.js';
+import { instanceFor, removal } from '../../controllers/service/scheduling/instances.js';
+import { Arrangement } from '../../controllers/service/scheduling/schedule.js';
+import { serviceStatus } from '../../controllers/service/status/status.js';
 import { conditionsFor } from '../../crds/conditions.js';
 import { serviceKind } from '../../crds/service.js';
-import { withMember, withNewcomer, withNewEpoch } from '../../src/cluster/roster.js';
+import { withMember, withNewcomer, withNewEpoch } from '../../src/cluster/membership/members.js';
 import { ordersAfter, ordersOn } from '../../src/config/orders.js';
 import { newObject, revised } from '../../src/store/objects.js';
 import { evaluatorFor } from './config.js';

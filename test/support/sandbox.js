@@ -13,9 +13,9 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { currentVerdict } from '../../crds/conditions.js';
 import { KedgeClient } from '../../src/client/client.js';
-import { groupsFrom, pidsIn } from '../../src/host/cgroup-files.js';
-import { ownFolderForContainment } from '../../src/host/cgroup-layout.js';
-import { isAlive, listPids, readProcess, signalProcess } from '../../src/host/procfs.js';
+import { groupsFrom, pidsIn } from '../../src/host/cgroup/files.js';
+import { ownFolderForContainment } from '../../src/host/cgroup/layout.js';
+import { isAlive, listPids, readProcess, signalProcess } from '../../src/host/system/procfs.js';
 import { until } from './until.js';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));

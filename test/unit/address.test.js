@@ -1,13 +1,13 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { parseKeywords } from '../../src/config/keyword.js';
+import { parseKeywords } from '../../src/config/language/keyword.js';
 import { addLine, assign } from '../../src/drivers/ip/assignment.js';
 import { keywords } from '../../src/drivers/ip/keywords.js';
-import { bytesOf } from '../../src/host/network-address.js';
-import { isNews, parseFailures, parseLinks } from '../../src/host/network-links.js';
-import { NameCache } from '../../src/host/network-names.js';
-import { announcementPacket, claimIn } from '../../src/host/network-packets.js';
+import { isNews, parseFailures, parseLinks } from '../../src/host/net/links.js';
+import { NameCache } from '../../src/host/net/name-cache.js';
+import { announcementPacket, claimIn } from '../../src/host/net/packets.js';
+import { bytesOf } from '../../src/util/ip/address.js';
 import { load } from '../support/config.js';
 import { scratchFolder } from '../support/scratch.js';
 

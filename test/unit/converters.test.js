@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import * as converters from '../../src/config/converters.js';
-import { nodeTerms, selectNodes } from '../../src/config/node-selector.js';
-import { joinWords } from '../../src/config/words.js';
+import * as converters from '../../src/config/language/converters.js';
+import { nodeTerms, selectNodes } from '../../src/config/language/node-selector.js';
+import { joinWords } from '../../src/config/language/words.js';
 import { globMatcher } from '../../src/util/glob.js';
 import { SEED, site } from '../support/config.js';
 

@@ -1,9 +1,9 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { DaemonWatch } from '../../src/guard/daemon-watch.js';
-import { pingFile } from '../../src/guard/protocol.js';
-import { resolvePaths } from '../../src/host/paths.js';
-import { serializeState } from '../../src/host/state-file.js';
+import { DaemonWatch } from '../../src/cluster/guard/daemon-watch.js';
+import { pingFile } from '../../src/cluster/guard/protocol.js';
+import { resolvePaths } from '../../src/host/system/paths.js';
+import { serializeState } from '../../src/host/system/state-file.js';
 import { sandbox, until } from '../support/fixtures.js';
 
 test('the guard starts no second daemon beside one that is slow to start, and tries again once that has failed', async () => {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { flatJson } from '../../src/cli/flat-json.js';
+import { flatJson } from '../../src/cli/output/flat-json.js';
 
 test.each([
   [{ resources: { 'fs#1': { status: 'up' } } }, 'resources."fs#1".status = "up"\n'],

@@ -3,10 +3,10 @@ import { FilterMode } from '../../src/gen/kedge/v1/heartbeat_service.js';
 import { BeatSieve } from '../../src/heartbeat/beat-sieve.js';
 import { HeartbeatHub } from '../../src/heartbeat/hub.js';
 import { Arrivals, Outbox } from '../../src/heartbeat/relay.js';
-import { resourceStateOf } from '../../src/heartbeat/resource-state.js';
 import { SendOrder } from '../../src/heartbeat/send-order.js';
 import { LIMITS } from '../../src/limits.js';
 import { Listeners } from '../../src/util/listeners.js';
+import { resourceStateOf } from '../../src/wire/heartbeat/resource-state.js';
 
 const message = (type, bytes = 0) => ({ type, fields: {}, data: Buffer.alloc(bytes) });
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
+import { buildProgram } from '../../src/cli/grammar/program.js';
 import { buildObjectProgram } from '../../src/cli/object/program.js';
-import { buildProgram } from '../../src/cli/program.js';
-import { splitShellWords } from '../../src/config/words.js';
+import { splitShellWords } from '../../src/config/language/words.js';
 
 const cli = { program: 'kedge' };
 const withDescendants = (command) => [command, ...command.commands.flatMap(withDescendants)];

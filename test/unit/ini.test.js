@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { formatPath, parsePath } from '../../src/config/object-path.js';
+import { formatPath, parsePath } from '../../src/config/language/object-path.js';
 import { pathOfIniFile, readIni, writeIni } from '../../src/manifest/ini-object.js';
 import { parseIni } from '../../src/manifest/ini-reader.js';
 import { toYaml } from '../../src/manifest/write.js';

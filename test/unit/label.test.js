@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
-import { bind } from '../../controllers/instance/declared.js';
-import { labelOf } from '../../controllers/instance/label.js';
+import { bind } from '../../controllers/instance/model/declared.js';
+import { labelOf } from '../../controllers/instance/model/label.js';
 
 const MNT = '{volume#1.mnt}';
 

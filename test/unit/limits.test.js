@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
-import { declare, needsRestart } from '../../controllers/instance/declared.js';
-import { parseKeywords } from '../../src/config/keyword.js';
-import { pgKeywords } from '../../src/config/pg-keywords.js';
-import { CONTROLLERS, nested, settingsFor } from '../../src/host/cgroup-settings.js';
+import { declare, needsRestart } from '../../controllers/instance/model/declared.js';
+import { pgKeywords } from '../../src/config/keywords/pg.js';
+import { parseKeywords } from '../../src/config/language/keyword.js';
+import { CONTROLLERS, nested, settingsFor } from '../../src/host/cgroup/settings.js';
 import { evaluatorFor } from '../support/config.js';
 
 const limits = (texts) => parseKeywords(pgKeywords, texts);

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { Liveness } from '../../src/cluster/liveness.js';
-import { withNewcomer, withNewEpoch, withVote } from '../../src/cluster/roster.js';
+import { Liveness } from '../../src/cluster/membership/liveness.js';
+import { withNewcomer, withNewEpoch, withVote } from '../../src/cluster/membership/members.js';
 import { SEED } from '../support/config.js';
 import { MembershipModel } from '../support/membership-model.js';
 

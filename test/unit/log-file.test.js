@@ -1,7 +1,7 @@
 import { closeSync, mkdtempSync, readdirSync, rmSync, statSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { LogFile } from '../../src/host/log-file.js';
+import { LogFile } from '../../src/host/logs/log-file.js';
 import { scratchFolder } from '../support/scratch.js';
 
 const ROTATION = { fileBytes: 4096, oldFiles: 3 };

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
 import { decide } from '../../controllers/network/allotment.js';
 import { hostReachOf } from '../../src/access/host-reach.js';
-import { contains, freeSubnet, overlap } from '../../src/host/network-ranges.js';
+import { contains, freeSubnet, overlap } from '../../src/util/ip/range.js';
 import { SEED } from '../support/config.js';
 
 const declared = (range, nodePrefix, chosen = {}) => ({

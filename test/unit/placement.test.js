@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { FAILURE_MEMORY_MS } from '../../controllers/service/arrangement.js';
+import { FAILURE_MEMORY_MS } from '../../controllers/service/scheduling/schedule.js';
 import { SEED } from '../support/config.js';
 import { NODES, PlacementWorld } from '../support/placement-world.js';
 

@@ -2,9 +2,9 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
 import { foldInstances, foldResources } from '../../controllers/availability.js';
-import { declare, needsRestart } from '../../controllers/instance/declared.js';
-import { planFor } from '../../controllers/instance/plan.js';
-import { afterDeath, afterFailedStart } from '../../controllers/instance/setbacks.js';
+import { afterDeath, afterFailedStart } from '../../controllers/instance/model/backoff.js';
+import { declare, needsRestart } from '../../controllers/instance/model/declared.js';
+import { planFor } from '../../controllers/instance/model/plan.js';
 import { evaluatorFor, SEED } from '../support/config.js';
 
 const declared = (resources, spec) => declare(evaluatorFor({ ...spec, resources }), catalog).resources;

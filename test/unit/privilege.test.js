@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { withRootHint } from '../../src/host/privilege.js';
+import { withRootHint } from '../../src/host/system/privilege.js';
 
 test('a refusal is put down to the lack of root only where root is lacking', () => {
   const refusal = 'cannot probe for 192.0.2.10 on eth0: Operation not permitted';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { splitKeyName } from '../../src/config/language/sections.js';
 import { lateLookupFor } from '../../src/config/late.js';
-import { splitKeyName } from '../../src/config/sections.js';
 import { evaluatorFor, load, SEED, siteWith } from '../support/config.js';
 
 const site = siteWith(

@@ -1,10 +1,10 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { Ledger } from '../../controllers/instance/ledger.js';
-import { Remains } from '../../controllers/instance/remains.js';
-import { parsePath } from '../../src/config/object-path.js';
-import { LogDirectory } from '../../src/host/log-directory.js';
-import { resolvePaths } from '../../src/host/paths.js';
+import { Remains } from '../../controllers/instance/state/departed.js';
+import { Ledger } from '../../controllers/instance/state/ledger.js';
+import { parsePath } from '../../src/config/language/object-path.js';
+import { LogDirectory } from '../../src/host/logs/log-directory.js';
+import { resolvePaths } from '../../src/host/system/paths.js';
 import { scratchFolder } from '../support/scratch.js';
 import { until } from '../support/until.js';
 

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { formatPath } from '../../src/config/object-path.js';
-import { select } from '../../src/selector/match.js';
-import { parseSelector } from '../../src/selector/parse.js';
-import { selectResources } from '../../src/selector/resources.js';
+import { formatPath } from '../../src/config/language/object-path.js';
+import { select } from '../../src/config/selector/match.js';
+import { parseSelector } from '../../src/config/selector/parse.js';
+import { selectResources } from '../../src/config/selector/resources.js';
 import { evaluatorFor, SEED } from '../support/config.js';
 
 const watched = { 'ip#0': { monitor: 'True' }, 'task#1': { command: 'a' } };

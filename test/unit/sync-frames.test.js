@@ -1,7 +1,7 @@
 import { PassThrough } from 'node:stream';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { FrameReader, frameWriter } from '../../src/cluster/sync-frames.js';
+import { FrameReader, frameWriter } from '../../src/cluster/peers/sync-frames.js';
 
 /** As text, with neighbouring pieces of data joined. */
 const flatten = (frames) =>

@@ -1,7 +1,7 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
-import { declare } from '../../controllers/instance/declared.js';
-import { TaskScheduler } from '../../controllers/instance/task-scheduler.js';
+import { TaskScheduler } from '../../controllers/instance/jobs/scheduler.js';
+import { declare } from '../../controllers/instance/model/declared.js';
 import { evaluatorFor } from '../support/config.js';
 
 const HOUR = 3_600_000;

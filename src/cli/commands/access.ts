@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { credentialKind } from '../../../crds/user.js';
 import { KedgeError } from '../../errors.js';
 import { type Cli, UsageError } from '../context.js';
-import { print, tell } from '../output.js';
+import { print, tell } from '../output/terminal.js';
 
 interface Lifetime {
   duration?: number;
@@ -42,7 +42,7 @@ export async function createCertificate(
   if (taken) throw new KedgeError('already-exists', `${taken} exists already; choose another --out-dir`);
   mkdirSync(options.outDir, { recursive: true });
   // The private key never leaves this host.
-  const privateKey = (await import('../../access/certificates.js')).newPrivateKey();
+  const privateKey = (await import('../../cluster/pki/certificates.js')).newPrivateKey();
   const publicKey = createPublicKey(privateKey).export({ type: 'spki', format: 'pem' }).toString();
   const { certificate, id, expiresAt } = await (await cli.client()).access.createCertificate({
     user,

@@ -3,9 +3,9 @@ import { resolve } from 'node:path';
 import { KedgeError } from '../../errors.js';
 import { decodeText } from '../../manifest/text.js';
 import { type Cli, UsageError } from '../context.js';
-import { print, tell } from '../output.js';
+import { formatTable } from '../output/table.js';
+import { print, tell } from '../output/terminal.js';
 import { ContextFile, contextsPath, LOCAL_CONTEXT } from '../remote-contexts.js';
-import { formatTable } from '../table.js';
 
 interface AddOptions {
   server: string;

@@ -4,7 +4,7 @@ import { Board } from '../../dashboard/board.js';
 import { Feed, identify } from '../../dashboard/feed.js';
 import { DashboardServer } from '../../dashboard/server.js';
 import type { Cli } from '../context.js';
-import { print, tell } from '../output.js';
+import { print, tell } from '../output/terminal.js';
 
 export async function dashboard(cli: Cli, { port = 0 }: { port?: number }): Promise<void> {
   const client = await cli.client();

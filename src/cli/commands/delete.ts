@@ -1,9 +1,9 @@
 import { type Ref, refOf } from '../../client/client.js';
-import { describeObject } from '../../config/object-path.js';
+import { describeObject } from '../../config/language/object-path.js';
 import { hasCode, messageOf } from '../../errors.js';
 import { type Cli, Reported, UsageError } from '../context.js';
 import type { FileOptions } from '../options.js';
-import { print, tell } from '../output.js';
+import { print, tell } from '../output/terminal.js';
 import { parseNamedTarget } from '../targets.js';
 import { judgeDeletion, tellLeftovers, waitFor } from '../waiting.js';
 

@@ -7,8 +7,8 @@ import { toYaml } from '../../manifest/write.js';
 import { isEmpty } from '../../util/records.js';
 import { indent } from '../../util/text.js';
 import type { Cli } from '../context.js';
-import { print, printable } from '../output.js';
-import { formatTable } from '../table.js';
+import { formatTable } from '../output/table.js';
+import { print, printable } from '../output/terminal.js';
 import { parseNamedTarget } from '../targets.js';
 import { eventsAbout } from './events.js';
 

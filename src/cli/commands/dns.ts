@@ -1,7 +1,7 @@
 import type { DnsRecord } from '../../gen/kedge/v1/daemon_service.js';
 import type { Cli } from '../context.js';
-import { type RenderOptions, rendererFor } from '../render.js';
-import { formatTable } from '../table.js';
+import { type RenderOptions, rendererFor } from '../output/render.js';
+import { formatTable } from '../output/table.js';
 
 export async function dump(cli: Cli, options: RenderOptions): Promise<void> {
   const render = rendererFor(options);

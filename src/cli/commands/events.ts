@@ -1,7 +1,7 @@
 import { type Event, eventKind } from '../../../crds/event.js';
 import { compareText } from '../../util/text.js';
 import type { Cli } from '../context.js';
-import { type Format, Listing } from '../listing.js';
+import { type Format, Listing } from '../output/listing.js';
 import { parseTarget, type Target } from '../targets.js';
 
 interface EventsOptions {

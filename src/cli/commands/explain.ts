@@ -1,14 +1,14 @@
 import { findKind } from '../../../crds/index.js';
 import { type Catalog, KeywordSet } from '../../config/catalog.js';
-import type { Keyword } from '../../config/keyword.js';
+import type { Keyword } from '../../config/language/keyword.js';
+import { isUnsupportedKeyword } from '../../config/language/unsupported.js';
 import { defaultText, type Topic, topicsOf, typeName } from '../../config/topics.js';
-import { isUnsupportedKeyword } from '../../config/unsupported.js';
 import { invalid } from '../../errors.js';
 import { didYouMean } from '../../util/suggest.js';
 import { indent, quoted } from '../../util/text.js';
 import type { Cli } from '../context.js';
-import { print, terminalWidth } from '../output.js';
-import { formatTable } from '../table.js';
+import { formatTable } from '../output/table.js';
+import { print, terminalWidth } from '../output/terminal.js';
 
 function wrap(text: string, widest = 76): string {
   const width = Math.max(20, Math.min(widest, terminalWidth() - 80 + widest));

@@ -1,6 +1,6 @@
 import type { Cli } from '../context.js';
-import { type Format, Listing } from '../listing.js';
-import { tell } from '../output.js';
+import { type Format, Listing } from '../output/listing.js';
+import { tell } from '../output/terminal.js';
 import { parseTarget } from '../targets.js';
 
 interface GetOptions {

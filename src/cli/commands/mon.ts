@@ -3,7 +3,7 @@ import { type Node, nodeKind } from '../../../crds/node.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import { runnableKind } from '../../../crds/volume.js';
 import type { KedgeClient } from '../../client/client.js';
-import { formatPath, pathOf } from '../../config/object-path.js';
+import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { hasCode, messageOf, StoreUnavailable } from '../../errors.js';
 import type { DescribeResponse } from '../../gen/kedge/v1/cluster_service.js';
 import type { StatusResponse, Usage } from '../../gen/kedge/v1/daemon_service.js';
@@ -11,11 +11,11 @@ import { Notifier } from '../../util/notifier.js';
 import { own } from '../../util/records.js';
 import { settlesWithin, sleep } from '../../util/time.js';
 import type { Cli } from '../context.js';
-import { instanceMarkers, serviceMarkers } from '../markers.js';
-import { redraw, tell } from '../output.js';
-import { type RenderOptions, rendererFor } from '../render.js';
-import { statusDocument, topologyOf } from '../status-document.js';
-import { formatTable } from '../table.js';
+import { instanceMarkers, serviceMarkers } from '../output/markers.js';
+import { type RenderOptions, rendererFor } from '../output/render.js';
+import { statusDocument, topologyOf } from '../output/status-document.js';
+import { formatTable } from '../output/table.js';
+import { redraw, tell } from '../output/terminal.js';
 
 export interface MonOptions extends RenderOptions {
   watch?: boolean;

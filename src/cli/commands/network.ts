@@ -1,10 +1,10 @@
 import { type Instance, instanceKind } from '../../../crds/instance.js';
 import { type Network, networkKind } from '../../../crds/network.js';
+import { addressesIn } from '../../drivers/ip/addresses-in-use.js';
 import { KedgeError } from '../../errors.js';
-import { addressesIn } from '../../network/addresses.js';
 import type { Cli } from '../context.js';
-import { type RenderOptions, rendererFor } from '../render.js';
-import { formatTable } from '../table.js';
+import { type RenderOptions, rendererFor } from '../output/render.js';
+import { formatTable } from '../output/table.js';
 
 async function networksOf(cli: Cli): Promise<Network[]> {
   return (await (await cli.client()).list({ kind: networkKind.name })) as Network[];

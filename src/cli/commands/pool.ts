@@ -1,9 +1,9 @@
 import { poolKind } from '../../../crds/pool.js';
 import { formatSize } from '../../util/text.js';
 import type { Cli } from '../context.js';
-import { tell } from '../output.js';
-import { type RenderOptions, rendererFor } from '../render.js';
-import { formatTable } from '../table.js';
+import { type RenderOptions, rendererFor } from '../output/render.js';
+import { formatTable } from '../output/table.js';
+import { tell } from '../output/terminal.js';
 
 export async function ls(cli: Cli, options: RenderOptions): Promise<void> {
   const render = rendererFor(options);

@@ -1,9 +1,9 @@
 import { currentVerdict } from '../../../crds/conditions.js';
 import type { Source } from '../../../crds/source.js';
-import { describeObject } from '../../config/object-path.js';
+import { describeObject } from '../../config/language/object-path.js';
 import { fromWire } from '../../wire/objects.js';
 import type { Cli } from '../context.js';
-import { print } from '../output.js';
+import { print } from '../output/terminal.js';
 import { type Judge, waitFor } from '../waiting.js';
 
 interface SyncOptions {

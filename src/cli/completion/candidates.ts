@@ -1,9 +1,9 @@
 import type { Argument, Command, Option } from 'commander';
+import { FILES } from '../commands/completion.js';
 import type { Cli } from '../context.js';
+import { buildProgram } from '../grammar/program.js';
 import { buildObjectProgram } from '../object/program.js';
-import { buildProgram } from '../program.js';
 import { Names } from './names.js';
-import { FILES } from './scripts.js';
 
 // What may come next on a command line, read off the two grammars.
 

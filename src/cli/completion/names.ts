@@ -1,7 +1,7 @@
 import { findKind, KINDS } from '../../../crds/index.js';
 import { type KedgeObject, ROOT_NAMESPACE } from '../../../crds/meta.js';
 import type { KedgeClient } from '../../client/client.js';
-import { formatPath, pathOf } from '../../config/object-path.js';
+import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { topicsOf } from '../../config/topics.js';
 import type { Cli } from '../context.js';
 import { ContextFile, contextsPath, LOCAL_CONTEXT } from '../remote-contexts.js';

@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import type { Cli } from '../context.js';
+import { addRenewCommand } from '../grammar/recovery.js';
 import { durationArgument, withFormats } from '../options.js';
-import { addRenewCommand } from '../recovery-commands.js';
 
 // The grammar of the commands that form a cluster.
 
@@ -25,7 +25,7 @@ function withAddress(command: Command): Command {
 }
 
 export function addClusterCommands(program: Command, cli: Cli): void {
-  const load = () => import('../commands/cluster.js');
+  const load = () => import('../commands/node/cluster.js');
   withAddress(program.command('init'))
     .description('found a cluster with this node and its objects; no service restarts')
     .option('--etcd <urls>', 'use this etcd and run none; URLs joined by commas')
@@ -67,5 +67,5 @@ export function addNodeCommands(program: Command, cli: Cli): void {
     .command('fence')
     .description('power another node off through its stonith device')
     .argument('[node]', 'the same as --node')
-    .action(async (node, options) => (await import('../commands/cluster.js')).fence(cli, node, options));
+    .action(async (node, options) => (await import('../commands/node/cluster.js')).fence(cli, node, options));
 }

@@ -4,17 +4,17 @@ import { join } from 'node:path';
 import type { KedgeObject, Manifest } from '../../../crds/meta.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { type KedgeClient, refOf } from '../../client/client.js';
-import { isCommentKey } from '../../config/comments.js';
-import { pathOf } from '../../config/object-path.js';
+import { isCommentKey } from '../../config/language/comments.js';
+import { pathOf } from '../../config/language/object-path.js';
 import { hasCode, KedgeError } from '../../errors.js';
-import { describeExit, runInteractively } from '../../host/spawn.js';
+import { describeExit, runInteractively } from '../../host/process/spawn.js';
 import { writeIni } from '../../manifest/ini-object.js';
 import type { Loaded } from '../../manifest/load.js';
 import { readSources } from '../../manifest/sources.js';
 import { sameJson } from '../../util/records.js';
 import type { Cli } from '../context.js';
 import { assertUsable, checkDecoded, submit } from '../files.js';
-import { tell } from '../output.js';
+import { tell } from '../output/terminal.js';
 import { nameOf, type Selection, selectedObjects, theOnly } from './selection.js';
 
 /** Opens the content in the user's editor, and saves it if it changed. If that fails, the file is kept. */

@@ -1,7 +1,7 @@
 import type { Service } from '../../../crds/service.js';
 import { KedgeError } from '../../errors.js';
-import { runInteractively } from '../../host/spawn.js';
-import { requireTool } from '../../host/tools.js';
+import { runInteractively } from '../../host/process/spawn.js';
+import { requireTool } from '../../host/system/tools.js';
 import { assertLocal } from '../connecting.js';
 import { type Cli, Reported, UsageError } from '../context.js';
 import { nameOf, type Selection, selectedOfKinds, theOnly } from './selection.js';

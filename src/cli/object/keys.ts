@@ -7,8 +7,8 @@ import { LIMITS, mebibytes } from '../../limits.js';
 import { readBounded } from '../../manifest/sources.js';
 import { globMatcher } from '../../util/glob.js';
 import { type Cli, UsageError } from '../context.js';
-import { write } from '../output.js';
-import { type RenderOptions, rendererFor } from '../render.js';
+import { type RenderOptions, rendererFor } from '../output/render.js';
+import { write } from '../output/terminal.js';
 import {
   assertConfirmed,
   forEachObject,

@@ -1,14 +1,14 @@
 import type { KedgeObject } from '../../../crds/meta.js';
 import { refOf } from '../../client/client.js';
 import { applyEdits, type Edit, parseAssignment } from '../../config/edits.js';
-import { pathOf } from '../../config/object-path.js';
-import { layoutOf } from '../../config/sections.js';
+import { pathOf } from '../../config/language/object-path.js';
+import { layoutOf } from '../../config/language/sections.js';
+import { isFiltering, type ResourceFilter } from '../../config/selector/resources.js';
 import { KedgeError, messageOf, type Problem } from '../../errors.js';
-import { isFiltering, type ResourceFilter } from '../../selector/resources.js';
 import { type Cli, Reported, UsageError } from '../context.js';
-import { tell } from '../output.js';
-import { type RenderOptions, rendererFor } from '../render.js';
-import { formatTable } from '../table.js';
+import { type RenderOptions, rendererFor } from '../output/render.js';
+import { formatTable } from '../output/table.js';
+import { tell } from '../output/terminal.js';
 import { forEachObject, nameOf, type Selection, selectedObjects, selectedOfKinds } from './selection.js';
 
 export interface KeywordOptions extends Selection, ResourceFilter, RenderOptions {

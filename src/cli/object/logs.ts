@@ -2,7 +2,7 @@ import type { Service } from '../../../crds/service.js';
 import { refOf } from '../../client/client.js';
 import { isRecord } from '../../util/records.js';
 import type { Cli } from '../context.js';
-import { LogPrinter } from '../log-printer.js';
+import { LogPrinter } from '../output/log-printer.js';
 import { forEachObject, nameOf, type Selection, selectedOfKinds } from './selection.js';
 
 export interface LogsOptions extends Selection {

@@ -1,6 +1,6 @@
 import { Argument, Command, Option } from 'commander';
 import type { Cli } from '../context.js';
-import { addObjectExamples } from '../examples.js';
+import { addObjectExamples } from '../grammar/examples.js';
 import { collect, countArgument, durationArgument, nonEmptyArgument, withFormats } from '../options.js';
 import { addClusterCommands, addNodeCommands, CLUSTER_ACTIONS } from './cluster-program.js';
 

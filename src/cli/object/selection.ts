@@ -2,12 +2,12 @@ import { CLUSTER_OBJECT } from '../../../crds/cluster.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import { LOCAL_NODE } from '../../../crds/node.js';
 import type { Ref } from '../../client/client.js';
-import { formatPath, PATH_KINDS, pathOf } from '../../config/object-path.js';
+import { formatPath, PATH_KINDS, pathOf } from '../../config/language/object-path.js';
 import { invalid, KedgeError, messageOf } from '../../errors.js';
 import { indent } from '../../util/text.js';
 import { type Cli, Reported, UsageError } from '../context.js';
-import { tell } from '../output.js';
-import { confirm } from '../prompt.js';
+import { confirm } from '../output/prompt.js';
+import { tell } from '../output/terminal.js';
 
 /** The first word of `kedge SELECTOR ACTION`, and the options that narrow it. */
 export interface Selection {

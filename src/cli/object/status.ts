@@ -5,9 +5,9 @@ import { runnableKind } from '../../../crds/volume.js';
 import { refOf } from '../../client/client.js';
 import { fromWire } from '../../wire/objects.js';
 import type { Cli } from '../context.js';
-import { type RenderOptions, rendererFor } from '../render.js';
-import { objectSummary, statusDocument } from '../status-document.js';
-import { formatTable, Table } from '../table.js';
+import { type RenderOptions, rendererFor } from '../output/render.js';
+import { objectSummary, statusDocument } from '../output/status-document.js';
+import { formatTable, Table } from '../output/table.js';
 import { forEachObject, nameOf, type Selection, selectedObjects, selectedOfKinds } from './selection.js';
 
 type Options = Selection & RenderOptions;

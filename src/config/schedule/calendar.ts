@@ -1,4 +1,4 @@
-import { expected } from '../converters.js';
+import { expected } from '../language/converters.js';
 import { DAY } from './clock.js';
 
 // The day, week and month fields of a schedule.

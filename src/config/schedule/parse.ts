@@ -1,6 +1,6 @@
-import { expected, parseDuration } from '../converters.js';
-import type { KeywordType } from '../keyword.js';
-import { splitOnSpace } from '../words.js';
+import { expected, parseDuration } from '../language/converters.js';
+import type { KeywordType } from '../language/keyword.js';
+import { splitOnSpace } from '../language/words.js';
 import { type Calendar, parseCalendar } from './calendar.js';
 import { DAY, SECOND } from './clock.js';
 

@@ -1,6 +1,6 @@
 import type { Event } from '../../../crds/event.js';
 import { runnableKind } from '../../../crds/volume.js';
-import { describeObject, formatPath, pathOf } from '../../config/object-path.js';
+import { describeObject, formatPath, pathOf } from '../../config/language/object-path.js';
 import type { EventView } from '../protocol.js';
 import { inWords } from './state.js';
 

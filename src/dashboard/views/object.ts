@@ -1,6 +1,6 @@
 import type { Availability, ResourceStatus } from '../../../crds/instance.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
-import { formatPath, pathOf } from '../../config/object-path.js';
+import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { plural } from '../../util/text.js';
 import type { Fact, InstanceView, ObjectView, ResourceView, State, Tone } from '../protocol.js';
 import { ordersOf } from './orders.js';

@@ -1,9 +1,9 @@
 import { Interrupted, messageOf } from '../../errors.js';
 import type { FenceCommands } from '../../host/fence.js';
-import type { Launched } from '../../host/process-family.js';
-import { TIMEOUT_GRACE_MS } from '../../host/processes.js';
-import type { ProcessIdentity } from '../../host/procfs.js';
-import { describeExit } from '../../host/spawn.js';
+import type { Launched } from '../../host/process/family.js';
+import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
+import { describeExit } from '../../host/process/spawn.js';
+import type { ProcessIdentity } from '../../host/system/procfs.js';
 import { formatDuration, ifFinite, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
 import type { Observation, Resource } from '../driver.js';
 import { commandFor, DEFAULT_STOP_GRACE_MS } from '../process-keywords.js';

@@ -1,5 +1,5 @@
-import { identityOf, isAlive } from '../../host/procfs.js';
-import { describeExit } from '../../host/spawn.js';
+import { describeExit } from '../../host/process/spawn.js';
+import { identityOf, isAlive } from '../../host/system/procfs.js';
 import { abortable } from '../../util/time.js';
 import type { Driver } from '../driver.js';
 import {

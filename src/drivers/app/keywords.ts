@@ -1,4 +1,5 @@
 import type { DriverDeclaration } from '../../config/catalog.js';
+import { resourceKeywords } from '../../config/keywords/resource.js';
 import {
   boolean,
   command,
@@ -7,9 +8,8 @@ import {
   shellWords,
   string,
   timeLimit,
-} from '../../config/converters.js';
-import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/keyword.js';
-import { resourceKeywords } from '../../config/resource-keywords.js';
+} from '../../config/language/converters.js';
+import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/language/keyword.js';
 import { commandLabel, processKeywords, returnCodes } from '../process-keywords.js';
 
 /** What an action keyword asks for: nothing, a call of `script`, or a command of its own. */

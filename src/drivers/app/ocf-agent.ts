@@ -1,11 +1,11 @@
 import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { parseKeyword } from '../../config/keyword.js';
-import { resourceKeywords } from '../../config/resource-keywords.js';
+import { resourceKeywords } from '../../config/keywords/resource.js';
+import { parseKeyword } from '../../config/language/keyword.js';
 import type { FenceCommands } from '../../host/fence.js';
-import { defaultNodeName } from '../../host/paths.js';
-import type { ProcessIdentity } from '../../host/procfs.js';
-import type { Command, Exit } from '../../host/spawn.js';
+import type { Command, Exit } from '../../host/process/spawn.js';
+import { defaultNodeName } from '../../host/system/paths.js';
+import type { ProcessIdentity } from '../../host/system/procfs.js';
 import { abortable, ifFinite, TimedOut, withDeadline } from '../../util/time.js';
 import type { Resource } from '../driver.js';
 import { commandFor } from '../process-keywords.js';

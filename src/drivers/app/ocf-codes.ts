@@ -1,4 +1,4 @@
-import { describeExit, type Exit } from '../../host/spawn.js';
+import { describeExit, type Exit } from '../../host/process/spawn.js';
 import type { Observation } from '../driver.js';
 import type { OcfAction } from './ocf-metadata.js';
 

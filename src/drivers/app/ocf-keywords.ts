@@ -1,5 +1,12 @@
-import { absolutePath, duration, expected, listOf, shellWords, timeLimit } from '../../config/converters.js';
-import type { Keywords, KeywordType, Values } from '../../config/keyword.js';
+import {
+  absolutePath,
+  duration,
+  expected,
+  listOf,
+  shellWords,
+  timeLimit,
+} from '../../config/language/converters.js';
+import type { Keywords, KeywordType, Values } from '../../config/language/keyword.js';
 import { processKeywords } from '../process-keywords.js';
 import { appKeywords } from './keywords.js';
 

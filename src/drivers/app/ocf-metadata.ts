@@ -1,4 +1,4 @@
-import { parseDuration } from '../../config/converters.js';
+import { parseDuration } from '../../config/language/converters.js';
 
 // The little that Kedge needs of an agent's meta-data. It is all in attributes, so no XML parser is needed.
 

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync, realpathSync, rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { formatPath } from '../../config/object-path.js';
-import { bootFolder, type Paths } from '../../host/paths.js';
-import type { RunAs } from '../../host/spawn.js';
+import { formatPath } from '../../config/language/object-path.js';
+import type { RunAs } from '../../host/process/spawn.js';
+import { bootFolder, type Paths } from '../../host/system/paths.js';
 import type { Resource } from '../driver.js';
 
 // Where an agent keeps its state, and under what name.

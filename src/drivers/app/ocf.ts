@@ -1,6 +1,6 @@
 import { Interrupted, messageOf } from '../../errors.js';
-import { TIMEOUT_GRACE_MS } from '../../host/processes.js';
-import { identityOf, isAlive, signalProcess } from '../../host/procfs.js';
+import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
+import { identityOf, isAlive, signalProcess } from '../../host/system/procfs.js';
 import { didYouMean } from '../../util/suggest.js';
 import { TimedOut } from '../../util/time.js';
 import type { Driver, Observation } from '../driver.js';

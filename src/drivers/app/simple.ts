@@ -1,7 +1,7 @@
-import { duration } from '../../config/converters.js';
-import type { Keywords } from '../../config/keyword.js';
-import { identityOf, isAlive } from '../../host/procfs.js';
-import { describeExit } from '../../host/spawn.js';
+import { duration } from '../../config/language/converters.js';
+import type { Keywords } from '../../config/language/keyword.js';
+import { describeExit } from '../../host/process/spawn.js';
+import { identityOf, isAlive } from '../../host/system/procfs.js';
 import { monotonicNow } from '../../util/time.js';
 import type { Driver, Observation } from '../driver.js';
 import {

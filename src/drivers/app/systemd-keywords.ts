@@ -1,5 +1,5 @@
-import { duration, expected } from '../../config/converters.js';
-import type { Keywords, KeywordType } from '../../config/keyword.js';
+import { duration, expected } from '../../config/language/converters.js';
+import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 import { quoted } from '../../util/text.js';
 import { appKeywords } from './keywords.js';
 

@@ -1,8 +1,8 @@
 import { constants } from 'node:os';
-import { identityOf, type ProcessIdentity, readProcess } from '../../host/procfs.js';
-import { describeExit } from '../../host/spawn.js';
-import { isPermitted, needsPermit, permitOf, pidsOfUnit } from '../../host/unit-fence.js';
-import { isInactive, namesIn, type Systemctl, type Unit } from '../../host/units.js';
+import { describeExit } from '../../host/process/spawn.js';
+import { identityOf, type ProcessIdentity, readProcess } from '../../host/system/procfs.js';
+import { isInactive, namesIn, type Systemctl, type Unit } from '../../host/systemd/systemctl.js';
+import { isPermitted, needsPermit, permitOf, pidsOfUnit } from '../../host/systemd/unit-fence.js';
 import { shorten } from '../../util/text.js';
 import { monotonicNow } from '../../util/time.js';
 import type { Observation } from '../driver.js';

@@ -1,9 +1,10 @@
 import { existsSync, mkdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { Interrupted, messageOf } from '../../errors.js';
-import { replaceFile } from '../../host/files.js';
-import { isAlive, type ProcessIdentity, signalProcess } from '../../host/procfs.js';
-import { hasSystemd, isUserManager } from '../../host/systemd.js';
+import { replaceFile } from '../../host/system/files.js';
+import { isAlive, type ProcessIdentity, signalProcess } from '../../host/system/procfs.js';
+import { hasSystemd, isUserManager } from '../../host/systemd/daemon-unit.js';
+import { complaintOf, isInactive, Systemctl, type Unit } from '../../host/systemd/systemctl.js';
 import {
   emptyCgroup,
   fenceUnit,
@@ -12,8 +13,7 @@ import {
   pidsOfUnit,
   processesOfUnit,
   requirePermit,
-} from '../../host/unit-fence.js';
-import { complaintOf, isInactive, Systemctl, type Unit } from '../../host/units.js';
+} from '../../host/systemd/unit-fence.js';
 import { isEmpty } from '../../util/records.js';
 import { monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
 import type { Driver, Observation, Resource } from '../driver.js';

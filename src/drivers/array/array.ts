@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
-import type { Values } from '../../config/keyword.js';
-import type { Processes } from '../../host/processes.js';
-import type { Scsi } from '../../host/scsi.js';
-import type { PoolUsage } from '../pool/pool.js';
+import type { Values } from '../../config/language/keyword.js';
+import type { Processes } from '../../host/process/processes.js';
+import type { Scsi } from '../../host/storage/scsi.js';
+import type { PoolUsage } from '../pool-driver.js';
 import type { diskKeywords } from './keywords.js';
 
 /**

@@ -1,8 +1,8 @@
-import type { Tool } from '../../host/packages.js';
-import type { Captured } from '../../host/processes.js';
-import type { ScsiDisk } from '../../host/scsi.js';
-import { describeExit } from '../../host/spawn.js';
-import { requireTool } from '../../host/tools.js';
+import type { Captured } from '../../host/process/processes.js';
+import { describeExit } from '../../host/process/spawn.js';
+import type { ScsiDisk } from '../../host/storage/scsi.js';
+import { requireTool } from '../../host/system/tools.js';
+import type { Tool } from '../../util/packages.js';
 import { oneLine } from '../../util/text.js';
 import { formatDuration, monotonicNow, sleep } from '../../util/time.js';
 import type { ArrayContext, Mapping } from './array.js';

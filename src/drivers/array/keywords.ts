@@ -1,5 +1,5 @@
-import { boolean, expected, oneOf, size, string } from '../../config/converters.js';
-import type { Keywords, KeywordType } from '../../config/keyword.js';
+import { boolean, expected, oneOf, size, string } from '../../config/language/converters.js';
+import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 
 function matching(pattern: RegExp, what: string): KeywordType<string> {
   return {

@@ -1,8 +1,8 @@
-import { arrayKeywords } from '../../config/array-keywords.js';
-import { type KeywordTexts, parseKeywords, type Values } from '../../config/keyword.js';
+import { arrayKeywords } from '../../config/keywords/array.js';
+import { type KeywordTexts, parseKeywords, type Values } from '../../config/language/keyword.js';
 import { messageOf } from '../../errors.js';
-import { Scsi } from '../../host/scsi.js';
-import type { PoolUsage, PoolView } from '../pool/pool.js';
+import { Scsi } from '../../host/storage/scsi.js';
+import type { PoolUsage, PoolView } from '../pool-driver.js';
 import type { ArrayContext, StorageArray } from './array.js';
 
 function settingsOf(name: string, texts: KeywordTexts): Values<typeof arrayKeywords> {

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { XMLParser } from 'fast-xml-parser';
 import { messageOf } from '../../errors.js';
-import { describeExit } from '../../host/spawn.js';
-import { findProgram } from '../../host/tools.js';
+import { describeExit } from '../../host/process/spawn.js';
+import { findProgram } from '../../host/system/tools.js';
 import { isRecord } from '../../util/records.js';
 import { oneLine, shorten } from '../../util/text.js';
 import { withDeadline } from '../../util/time.js';

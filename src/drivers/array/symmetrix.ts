@@ -1,5 +1,5 @@
 import { sleep } from '../../util/time.js';
-import type { PoolUsage } from '../pool/pool.js';
+import type { PoolUsage } from '../pool-driver.js';
 import {
   type ArrayContext,
   type ArrayDisk,

@@ -1,6 +1,6 @@
 import { isIPv6 } from 'node:net';
 import * as z from 'zod/mini';
-import type { Scsi } from '../../host/scsi.js';
+import type { Scsi } from '../../host/storage/scsi.js';
 import type { TrueNasApi, TrueNasSettings } from './truenas-api.js';
 
 const ISCSI_PORT = 3260;

@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
 import * as z from 'zod/mini';
-import type { PoolUsage } from '../pool/pool.js';
+import type { PoolUsage } from '../pool-driver.js';
 import {
   type ArrayContext,
   type ArrayDisk,

@@ -1,5 +1,5 @@
-import { parseBoolean } from '../../config/converters.js';
-import { resourceKeywords } from '../../config/resource-keywords.js';
+import { resourceKeywords } from '../../config/keywords/resource.js';
+import { parseBoolean } from '../../config/language/converters.js';
 import { own } from '../../util/records.js';
 import { taskKeywords } from '../task/keywords.js';
 

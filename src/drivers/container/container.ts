@@ -1,11 +1,17 @@
 import { createHash } from 'node:crypto';
 import { constants } from 'node:os';
 import { Interrupted, messageOf } from '../../errors.js';
-import type { Creation, EngineAddress, EngineKind, Inspection } from '../../host/engine/api.js';
-import { Berth, killOccupants, mainProcessOf, type Occupant, processesOf } from '../../host/engine/berth.js';
-import { EngineDown, EngineRefusal } from '../../host/engine/connection.js';
-import type { Engine } from '../../host/engine/engine.js';
-import { isAlive, signalProcess } from '../../host/procfs.js';
+import type { Creation, EngineAddress, EngineKind, Inspection } from '../../host/containers/api.js';
+import { EngineDown, EngineRefusal } from '../../host/containers/connection.js';
+import {
+  Berth,
+  killOccupants,
+  mainProcessOf,
+  type Occupant,
+  processesOf,
+} from '../../host/containers/container-record.js';
+import type { Engine } from '../../host/containers/engine.js';
+import { isAlive, signalProcess } from '../../host/system/procfs.js';
 import { sameJson } from '../../util/records.js';
 import { sleep, TimedOut, withDeadline } from '../../util/time.js';
 import { creationOf, withVolumesOf } from './creation.js';

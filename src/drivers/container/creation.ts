@@ -1,8 +1,8 @@
 import { chmodSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { messageOf } from '../../errors.js';
-import type { Creation, HostConfig, Inspection } from '../../host/engine/api.js';
-import { Berth } from '../../host/engine/berth.js';
-import { baseEnvironment } from '../../host/spawn.js';
+import type { Creation, HostConfig, Inspection } from '../../host/containers/api.js';
+import { Berth } from '../../host/containers/container-record.js';
+import { baseEnvironment } from '../../host/process/spawn.js';
 import { declaredEnvironment } from '../process-keywords.js';
 import { folderOf, MAIN_SLOT, ownerLabels, SLOT_LABEL } from './identity.js';
 import { type Contained, isSibling } from './keywords.js';

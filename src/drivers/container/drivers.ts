@@ -1,9 +1,9 @@
-import { boolean, duration, parseBoolean } from '../../config/converters.js';
-import { allLive, type Keywords } from '../../config/keyword.js';
+import { boolean, duration, parseBoolean } from '../../config/language/converters.js';
+import { allLive, type Keywords } from '../../config/language/keyword.js';
 import { Interrupted, ShuttingDown } from '../../errors.js';
-import { Berth, type Occupant } from '../../host/engine/berth.js';
-import { TIMEOUT_GRACE_MS } from '../../host/processes.js';
-import { isAlive } from '../../host/procfs.js';
+import { Berth, type Occupant } from '../../host/containers/container-record.js';
+import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
+import { isAlive } from '../../host/system/procfs.js';
 import { sameJson } from '../../util/records.js';
 import { TimedOut, withDeadline } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { ROOT_NAMESPACE } from '../../../crds/meta.js';
-import { formatPath } from '../../config/object-path.js';
+import { formatPath } from '../../config/language/object-path.js';
 import type { Contained } from './keywords.js';
 
 // How a resource's containers are known, to the engine and on the host.

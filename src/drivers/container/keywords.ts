@@ -9,8 +9,8 @@ import {
   string,
   timeLimit,
   tristate,
-} from '../../config/converters.js';
-import type { Keywords, KeywordType } from '../../config/keyword.js';
+} from '../../config/language/converters.js';
+import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 import type { Resource } from '../driver.js';
 import { processKeywords } from '../process-keywords.js';
 import { imageName } from './image.js';

@@ -1,7 +1,7 @@
 import { cpus } from 'node:os';
-import type { PgLimits } from '../../config/pg-keywords.js';
-import { formatIds, nested } from '../../host/cgroup-settings.js';
-import type { Resources } from '../../host/engine/api.js';
+import type { PgLimits } from '../../config/keywords/pg.js';
+import { formatIds, nested } from '../../host/cgroup/settings.js';
+import type { Resources } from '../../host/containers/api.js';
 import { CPU_PERIOD_US } from './run-args.js';
 
 // The pg_* keywords in the engine's terms. The engine owns the cgroups, so each container is limited by itself.

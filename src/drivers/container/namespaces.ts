@@ -1,5 +1,5 @@
-import type { EngineAddress, HostConfig } from '../../host/engine/api.js';
-import { mainProcessOf, type Occupant } from '../../host/engine/berth.js';
+import type { EngineAddress, HostConfig } from '../../host/containers/api.js';
+import { mainProcessOf, type Occupant } from '../../host/containers/container-record.js';
 import { type Contained, isSibling } from './keywords.js';
 
 // Which namespaces a container shares.

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
-import type { HostConfig } from '../../host/engine/api.js';
+import type { HostConfig } from '../../host/containers/api.js';
 import type { Contained } from './keywords.js';
 
 // How a container resolves names.

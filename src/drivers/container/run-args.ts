@@ -1,7 +1,7 @@
-import { duration, expected, integer, parseBoolean, shellWords } from '../../config/converters.js';
-import type { KeywordType } from '../../config/keyword.js';
+import { duration, expected, integer, parseBoolean, shellWords } from '../../config/language/converters.js';
+import type { KeywordType } from '../../config/language/keyword.js';
 import { messageOf } from '../../errors.js';
-import type { ContainerConfig, Endpoint, Healthcheck, HostConfig } from '../../host/engine/api.js';
+import type { ContainerConfig, Endpoint, Healthcheck, HostConfig } from '../../host/containers/api.js';
 import { own } from '../../util/records.js';
 import { didYouMean } from '../../util/suggest.js';
 import { quoted } from '../../util/text.js';

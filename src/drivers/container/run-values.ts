@@ -1,5 +1,5 @@
-import { expected, fileMode, integer, size } from '../../config/converters.js';
-import type { Device, HostConfig, Mount } from '../../host/engine/api.js';
+import { expected, fileMode, integer, size } from '../../config/language/converters.js';
+import type { Device, HostConfig, Mount } from '../../host/containers/api.js';
 
 // The values of `docker run`'s flags that have a syntax of their own.
 

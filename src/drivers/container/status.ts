@@ -1,7 +1,7 @@
-import type { Inspection } from '../../host/engine/api.js';
-import type { Occupant } from '../../host/engine/berth.js';
-import { EngineDown } from '../../host/engine/connection.js';
-import { isAlive } from '../../host/procfs.js';
+import type { Inspection } from '../../host/containers/api.js';
+import { EngineDown } from '../../host/containers/connection.js';
+import type { Occupant } from '../../host/containers/container-record.js';
+import { isAlive } from '../../host/system/procfs.js';
 import type { Observation } from '../driver.js';
 import type { Container } from './container.js';
 

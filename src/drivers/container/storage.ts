@@ -1,8 +1,8 @@
 import { existsSync, mkdirSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
-import { splitOnSpace } from '../../config/words.js';
-import type { Device } from '../../host/engine/api.js';
-import { isWithin } from '../../host/mounts.js';
+import { splitOnSpace } from '../../config/language/words.js';
+import type { Device } from '../../host/containers/api.js';
+import { isWithin } from '../../host/system/mounts.js';
 import { inFolder } from '../contents/inside.js';
 import type { Observation } from '../driver.js';
 import type { Contained } from './keywords.js';

@@ -1,5 +1,5 @@
-import { parseBoolean } from '../../config/converters.js';
-import type { KeywordTexts } from '../../config/keyword.js';
+import { parseBoolean } from '../../config/language/converters.js';
+import type { KeywordTexts } from '../../config/language/keyword.js';
 import { isSibling } from './keywords.js';
 import { type RunArgs, runArgs } from './run-args.js';
 

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { dataKeys } from '../../../crds/data.js';
-import { valueOfKey } from '../../config/data.js';
+import { valueOfKey } from '../../config/language/data.js';
 import { globMatcher, hasGlob } from '../../util/glob.js';
 import { abortable } from '../../util/time.js';
 import type { Resource } from '../driver.js';

@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
-import { expected, fileMode, listOf, shellWords, string } from '../../config/converters.js';
-import { allLive, type Keywords, type KeywordType, type Values } from '../../config/keyword.js';
-import { splitShellWords } from '../../config/words.js';
+import { expected, fileMode, listOf, shellWords, string } from '../../config/language/converters.js';
+import { allLive, type Keywords, type KeywordType, type Values } from '../../config/language/keyword.js';
+import { splitShellWords } from '../../config/language/words.js';
 
 // The keywords with which a directory, a filesystem or a volume is given what it holds.
 

@@ -1,6 +1,6 @@
-import { expected } from '../../config/converters.js';
-import type { KeywordType } from '../../config/keyword.js';
-import { isWithin } from '../../host/mounts.js';
+import { expected } from '../../config/language/converters.js';
+import type { KeywordType } from '../../config/language/keyword.js';
+import { isWithin } from '../../host/system/mounts.js';
 import type { Observation, Resource } from '../driver.js';
 
 export const lvmName: KeywordType<string> = {

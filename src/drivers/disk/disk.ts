@@ -1,5 +1,5 @@
 import { messageOf } from '../../errors.js';
-import { Scsi } from '../../host/scsi.js';
+import { Scsi } from '../../host/storage/scsi.js';
 import { allocate, arrayOf, deallocate, describeDisk, locate, otherUserOf } from '../array/allocation.js';
 import type { ArrayContext, Claim, Mapping } from '../array/array.js';
 import { attach, detach, discover, resize } from '../array/attachment.js';

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { link, lstat, mkdir, open, realpath, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { hasCode } from '../../errors.js';
-import { loopsOf } from '../../host/loops.js';
+import { loopsOf } from '../../host/storage/loops.js';
 import type { Resource } from '../driver.js';
 import { assertNoOtherUser, inMebibytes } from './common.js';
 

@@ -1,9 +1,8 @@
 import { resolve } from 'node:path';
-import { absolutePath, size } from '../../config/converters.js';
-import type { Keywords } from '../../config/keyword.js';
+import { absolutePath, size } from '../../config/language/converters.js';
+import type { Keywords } from '../../config/language/keyword.js';
 import { Interrupted } from '../../errors.js';
-import { type BlockDevice, blockDevice, isClaimed, sizeOf } from '../../host/block-devices.js';
-import { holdersOf } from '../../host/holders.js';
+import { type BlockDevice, blockDevice, isClaimed, sizeOf } from '../../host/storage/block-devices.js';
 import {
   attachedDevice,
   backingFile,
@@ -12,11 +11,12 @@ import {
   loopAttribute,
   loopsOf,
   noteAttached,
-} from '../../host/loops.js';
-import { readMounts } from '../../host/mounts.js';
-import { ask, awaitEarlierTools, change } from '../../host/storage-tools.js';
-import { requireTool } from '../../host/tools.js';
-import { isOnDevice } from '../../host/unmount.js';
+} from '../../host/storage/loops.js';
+import { holdersOf } from '../../host/storage/mount-users.js';
+import { ask, awaitEarlierTools, change } from '../../host/storage/tools.js';
+import { isOnDevice } from '../../host/storage/unmount.js';
+import { readMounts } from '../../host/system/mounts.js';
+import { requireTool } from '../../host/system/tools.js';
 import { abortable, monotonicNow, sleep } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';
 import { inMebibytes, shrinkNote } from './common.js';

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
-import { expected, shellWords, size } from '../../config/converters.js';
-import type { Keywords, KeywordType } from '../../config/keyword.js';
-import { attributeFile, isClaimed, sizeOf } from '../../host/block-devices.js';
-import { activeVolume, hasTag, report } from '../../host/lvm.js';
-import { awaitEarlierTools, change } from '../../host/storage-tools.js';
-import { requireTool } from '../../host/tools.js';
+import { expected, shellWords, size } from '../../config/language/converters.js';
+import type { Keywords, KeywordType } from '../../config/language/keyword.js';
+import { attributeFile, isClaimed, sizeOf } from '../../host/storage/block-devices.js';
+import { activeVolume, hasTag, report } from '../../host/storage/lvm.js';
+import { awaitEarlierTools, change } from '../../host/storage/tools.js';
+import { requireTool } from '../../host/system/tools.js';
 import type { Driver, Resource } from '../driver.js';
 import { assertNoOtherUser, inMebibytes, lvmName, shrinkNote } from './common.js';
 

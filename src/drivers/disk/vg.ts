@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { absolutePath, listOf, shellWords } from '../../config/converters.js';
-import type { Keywords } from '../../config/keyword.js';
+import { absolutePath, listOf, shellWords } from '../../config/language/converters.js';
+import type { Keywords } from '../../config/language/keyword.js';
 import { Interrupted } from '../../errors.js';
 import {
   type BlockDevice,
@@ -8,11 +8,11 @@ import {
   describeSignatures,
   isPresent,
   signaturesOf,
-} from '../../host/block-devices.js';
-import { requireDevice } from '../../host/loops.js';
-import { activeVolumes, hasTag, report } from '../../host/lvm.js';
-import { attempt, awaitEarlierTools, change } from '../../host/storage-tools.js';
-import { requireTool } from '../../host/tools.js';
+} from '../../host/storage/block-devices.js';
+import { requireDevice } from '../../host/storage/loops.js';
+import { activeVolumes, hasTag, report } from '../../host/storage/lvm.js';
+import { attempt, awaitEarlierTools, change } from '../../host/storage/tools.js';
+import { requireTool } from '../../host/system/tools.js';
 import type { Driver, Resource } from '../driver.js';
 import { assertNoOtherUser, lvmName } from './common.js';
 

@@ -1,5 +1,5 @@
 import { join, relative } from 'node:path';
-import { canonicalPath, mountHolding } from '../../host/mounts.js';
+import { canonicalPath, mountHolding } from '../../host/system/mounts.js';
 import { bindKeywords } from './mount-keywords.js';
 import { mountDriver, mountOptions } from './mounting.js';
 

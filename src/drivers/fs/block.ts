@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { groupOf } from '../../config/catalog.js';
-import { formatPath } from '../../config/object-path.js';
+import { formatPath } from '../../config/language/object-path.js';
 import {
   type BlockDevice,
   blockDevice,
@@ -10,11 +10,11 @@ import {
   signaturesOf,
   sizeOf,
   withUnderlying,
-} from '../../host/block-devices.js';
-import { backingFile, deviceFor, requireDevice } from '../../host/loops.js';
-import { type Mount, readMounts } from '../../host/mounts.js';
-import { ask, attempt, awaitEarlierTools, change } from '../../host/storage-tools.js';
-import { isOnDevice, type MountMark } from '../../host/unmount.js';
+} from '../../host/storage/block-devices.js';
+import { backingFile, deviceFor, requireDevice } from '../../host/storage/loops.js';
+import { ask, attempt, awaitEarlierTools, change } from '../../host/storage/tools.js';
+import { isOnDevice, type MountMark } from '../../host/storage/unmount.js';
+import { type Mount, readMounts } from '../../host/system/mounts.js';
 import { assertNoOtherUser, inMebibytes } from '../disk/common.js';
 import type { DataPath } from '../driver.js';
 import { FORMATS, type Format } from './formats.js';

@@ -1,7 +1,7 @@
-import type { Mount } from '../../host/mounts.js';
-import type { Tool } from '../../host/packages.js';
-import { change } from '../../host/storage-tools.js';
-import { requireTool } from '../../host/tools.js';
+import { change } from '../../host/storage/tools.js';
+import type { Mount } from '../../host/system/mounts.js';
+import { requireTool } from '../../host/system/tools.js';
+import type { Tool } from '../../util/packages.js';
 import { inMebibytes, shrinkNote } from '../disk/common.js';
 import { memoryKeywords, remoteKeywords, tmpfsKeywords } from './mount-keywords.js';
 import { type Mounter, mountDriver, mountOptions } from './mounting.js';

@@ -1,10 +1,10 @@
 import { mkdirSync } from 'node:fs';
 import { realpath, rm, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
-import { absolutePath, boolean, fileMode, string } from '../../config/converters.js';
-import type { Keywords } from '../../config/keyword.js';
+import { absolutePath, boolean, fileMode, string } from '../../config/language/converters.js';
+import type { Keywords } from '../../config/language/keyword.js';
 import { hasCode } from '../../errors.js';
-import { readMounts } from '../../host/mounts.js';
+import { readMounts } from '../../host/system/mounts.js';
 import { furnish } from '../contents/furnish.js';
 import { installKeywords, subdirectories } from '../contents/keywords.js';
 import { assertNoOtherUser } from '../disk/common.js';

@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { bootFolder } from '../../host/paths.js';
+import { bootFolder } from '../../host/system/paths.js';
 import type { Driver, Resource } from '../driver.js';
 
 /** All flags share one folder, and so one inotify watch. It is a new folder after each reboot. */

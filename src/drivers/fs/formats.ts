@@ -1,5 +1,5 @@
 import { open } from 'node:fs/promises';
-import type { ToolCall } from '../../host/storage-tools.js';
+import type { ToolCall } from '../../host/storage/tools.js';
 
 /** What Kedge knows of a filesystem that lives on a block device. */
 export interface Format {

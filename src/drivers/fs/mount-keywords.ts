@@ -7,8 +7,8 @@ import {
   size,
   string,
   timeLimit,
-} from '../../config/converters.js';
-import type { Keywords, KeywordType } from '../../config/keyword.js';
+} from '../../config/language/converters.js';
+import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 import { contentKeywords } from '../contents/keywords.js';
 
 const mountPoint: KeywordType<string> = {

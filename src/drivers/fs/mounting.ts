@@ -1,6 +1,8 @@
 import { rmdir } from 'node:fs/promises';
 import { Interrupted } from '../../errors.js';
-import { attributeFile } from '../../host/block-devices.js';
+import { attributeFile } from '../../host/storage/block-devices.js';
+import { ask, attemptWithin, change, type ToolCall, toolFailure } from '../../host/storage/tools.js';
+import { findMarked, type MountMark, mountsOfDevice, unmount } from '../../host/storage/unmount.js';
 import {
   assertVacant,
   canonicalPath,
@@ -8,9 +10,7 @@ import {
   type Mount,
   readMounts,
   unescapeField,
-} from '../../host/mounts.js';
-import { ask, attemptWithin, change, type ToolCall, toolFailure } from '../../host/storage-tools.js';
-import { findMarked, type MountMark, mountsOfDevice, unmount } from '../../host/unmount.js';
+} from '../../host/system/mounts.js';
 import { formatDuration } from '../../util/time.js';
 import { furnish } from '../contents/furnish.js';
 import { contentKeywords } from '../contents/keywords.js';

@@ -1,5 +1,5 @@
-import { isInSubnet, isV6 } from '../../host/network-address.js';
-import { findLink, type Link, type LinkAddress } from '../../host/network-links.js';
+import { findLink, type Link, type LinkAddress } from '../../host/net/links.js';
+import { isInSubnet, isV6 } from '../../util/ip/address.js';
 import { type AddressValues, LONGEST_LABEL } from './keywords.js';
 
 // Where and how an address goes on the host. Pure functions of the keywords and the links.

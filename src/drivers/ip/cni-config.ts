@@ -1,7 +1,7 @@
-import type { Bridges, Segment } from '../../host/bridges.js';
-import type { PluginCall } from '../../host/cni.js';
-import type { PortMapping } from '../../host/host-ports.js';
-import { addressAt, boundsOf } from '../../host/network-ranges.js';
+import type { Bridges, Segment } from '../../host/net/bridges.js';
+import type { PluginCall } from '../../host/net/cni.js';
+import type { PortMapping } from '../../host/net/host-ports.js';
+import { addressAt, boundsOf } from '../../util/ip/range.js';
 
 // What the plugins are told. Pure.
 

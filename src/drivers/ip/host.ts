@@ -1,9 +1,9 @@
 import { messageOf, ShuttingDown } from '../../errors.js';
-import { ChangeRefused } from '../../host/network.js';
-import { isV6 } from '../../host/network-address.js';
-import type { Link } from '../../host/network-links.js';
-import { promoteSecondaries } from '../../host/network-sysctl.js';
-import { requireTool } from '../../host/tools.js';
+import type { Link } from '../../host/net/links.js';
+import { ChangeRefused } from '../../host/net/network.js';
+import { promoteSecondaries } from '../../host/net/sysctl.js';
+import { requireTool } from '../../host/system/tools.js';
+import { isV6 } from '../../util/ip/address.js';
 import { abortable } from '../../util/time.js';
 import type { Driver } from '../driver.js';
 import { type Assignment, addLine, assign, deleteLine, findAssigned, subnetMates } from './assignment.js';

@@ -1,7 +1,7 @@
-import { boolean, duration, expected, listOf } from '../../config/converters.js';
-import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/keyword.js';
-import { ipAddress } from '../../config/network-keywords.js';
-import { bytesOf, canonicalAddress, isInSubnet, isV6 } from '../../host/network-address.js';
+import { ipAddress } from '../../config/keywords/network.js';
+import { boolean, duration, expected, listOf } from '../../config/language/converters.js';
+import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/language/keyword.js';
+import { bytesOf, canonicalAddress, isInSubnet, isV6 } from '../../util/ip/address.js';
 import type { Driver } from '../driver.js';
 
 /** The kernel's limit on the name of a device, and on a label. */

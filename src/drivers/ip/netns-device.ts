@@ -1,5 +1,5 @@
-import { isV6 } from '../../host/network-address.js';
-import type { Link } from '../../host/network-links.js';
+import type { Link } from '../../host/net/links.js';
+import { isV6 } from '../../util/ip/address.js';
 import type { NetnsValues } from './netns-keywords.js';
 
 // What `ip` is told for each mode of ip.netns. Pure.

@@ -1,5 +1,5 @@
-import { boolean, expected, oneOf, string } from '../../config/converters.js';
-import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/keyword.js';
+import { boolean, expected, oneOf, string } from '../../config/language/converters.js';
+import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/language/keyword.js';
 import { attachmentKeywords } from './attachment.js';
 import { keywords as hostKeywords, validate as validateHost } from './keywords.js';
 

@@ -1,5 +1,7 @@
 import { existsSync } from 'node:fs';
 import { messageOf } from '../../errors.js';
+import { findLink, type Link } from '../../host/net/links.js';
+import { Neighbours } from '../../host/net/neighbours.js';
 import {
   allowV6Inside,
   changeInside,
@@ -8,12 +10,10 @@ import {
   isPinned,
   linksInside,
   unpinNamespace,
-} from '../../host/netns.js';
-import { isV6 } from '../../host/network-address.js';
-import { findLink, type Link } from '../../host/network-links.js';
-import { Neighbours } from '../../host/network-neighbours.js';
-import { runTool } from '../../host/network-tools.js';
-import { requireTool } from '../../host/tools.js';
+} from '../../host/net/netns.js';
+import { runTool } from '../../host/net/tools.js';
+import { requireTool } from '../../host/system/tools.js';
+import { isV6 } from '../../util/ip/address.js';
 import { abortable, monotonicNow, sleep } from '../../util/time.js';
 import type { Driver, Observation, Resource } from '../driver.js';
 import { carrierFault, foreignUse, inferPrefix } from './assignment.js';

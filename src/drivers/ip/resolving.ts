@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
-import { isV6 } from '../../host/network-address.js';
-import { type Answer, NAME_TRUST_MS } from '../../host/network-names.js';
+import { type Answer, NAME_TRUST_MS } from '../../host/net/name-cache.js';
+import { isV6 } from '../../util/ip/address.js';
 import { compareText } from '../../util/text.js';
 import { formatDuration } from '../../util/time.js';
 import type { Resource } from '../driver.js';

@@ -1,4 +1,4 @@
-import { findLink, type Link } from '../../host/network-links.js';
+import { findLink, type Link } from '../../host/net/links.js';
 import { abortable } from '../../util/time.js';
 import type { Observation } from '../driver.js';
 import { type Assignment, carrierFault, findAssigned, foreignUse } from './assignment.js';

@@ -1,7 +1,7 @@
 import type { Section } from '../../../crds/keywords.js';
-import { string } from '../../config/converters.js';
-import type { Keywords, KeywordTexts } from '../../config/keyword.js';
-import type { LayoutRequest } from './pool.js';
+import { string } from '../../config/language/converters.js';
+import type { Keywords, KeywordTexts } from '../../config/language/keyword.js';
+import type { LayoutRequest } from '../pool-driver.js';
 
 // What the pools of block devices have in common.
 

@@ -1,11 +1,11 @@
-import { string } from '../../config/converters.js';
-import type { Keywords } from '../../config/keyword.js';
-import { describeExit } from '../../host/spawn.js';
-import { requireTool } from '../../host/tools.js';
+import { string } from '../../config/language/converters.js';
+import type { Keywords } from '../../config/language/keyword.js';
+import { describeExit } from '../../host/process/spawn.js';
+import { requireTool } from '../../host/system/tools.js';
 import { oneLine } from '../../util/text.js';
+import type { PoolDriver, PoolView } from '../pool-driver.js';
 import { blockKeywords, FOLLOWING_SIZE, mountPointOf, onDisk, section } from './block.js';
 import { ALL_ACCESS } from './on-host.js';
-import type { PoolDriver, PoolView } from './pool.js';
 
 // The pools of a volume manager that the user has set up.
 

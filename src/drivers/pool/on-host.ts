@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs';
 import { statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { absolutePath } from '../../config/converters.js';
-import type { Keyword } from '../../config/keyword.js';
+import { absolutePath } from '../../config/language/converters.js';
+import type { Keyword } from '../../config/language/keyword.js';
 import { abortable } from '../../util/time.js';
+import type { PoolDriver, PoolUsage } from '../pool-driver.js';
 import { blockKeywords, FOLLOWING_SIZE, mountPointOf, onDisk, section } from './block.js';
-import type { PoolDriver, PoolUsage } from './pool.js';
 
 // The pools that need nothing but a folder, or memory.
 

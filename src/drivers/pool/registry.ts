@@ -1,6 +1,6 @@
+import type { PoolDriver } from '../pool-driver.js';
 import { vgPool, zpoolPool } from './managed.js';
 import { directoryPool, loopPool, sharePool, shmPool } from './on-host.js';
-import type { PoolDriver } from './pool.js';
 import { symmetrixPool } from './symmetrix.js';
 import { truenasPool } from './truenas.js';
 import { virtualPool } from './virtual.js';

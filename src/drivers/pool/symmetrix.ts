@@ -1,10 +1,10 @@
-import { boolean, parseBoolean, string } from '../../config/converters.js';
-import type { Keywords } from '../../config/keyword.js';
+import { boolean, parseBoolean, string } from '../../config/language/converters.js';
+import type { Keywords } from '../../config/language/keyword.js';
 import { arrayKeyword, groupName, sloKeyword } from '../array/keywords.js';
-import { onArrayDisk } from '../array/layout.js';
 import { usageOfArray } from '../array/open.js';
+import type { PoolDriver } from '../pool-driver.js';
+import { onArrayDisk } from './array-layout.js';
 import { blockKeywords } from './block.js';
-import type { PoolDriver } from './pool.js';
 
 const types = ['symmetrix'] as const;
 

@@ -1,9 +1,9 @@
-import type { Keywords } from '../../config/keyword.js';
+import type { Keywords } from '../../config/language/keyword.js';
 import { arrayKeyword, groupName, zvolKeywords } from '../array/keywords.js';
-import { onArrayDisk } from '../array/layout.js';
 import { usageOfArray } from '../array/open.js';
+import type { PoolDriver } from '../pool-driver.js';
+import { onArrayDisk } from './array-layout.js';
 import { blockKeywords } from './block.js';
-import type { PoolDriver } from './pool.js';
 
 const types = ['truenas', 'freenas'] as const;
 

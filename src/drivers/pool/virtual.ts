@@ -1,8 +1,8 @@
 import type { Section } from '../../../crds/keywords.js';
-import { expected, list, listOf, string } from '../../config/converters.js';
-import type { Keywords } from '../../config/keyword.js';
-import { DEFAULT, ENV } from '../../config/sections.js';
-import type { PoolDriver } from './pool.js';
+import { expected, list, listOf, string } from '../../config/language/converters.js';
+import type { Keywords } from '../../config/language/keyword.js';
+import { DEFAULT, ENV } from '../../config/language/sections.js';
+import type { PoolDriver } from '../pool-driver.js';
 
 const copies = listOf('from:to words', (word) => {
   const [, from, to] = /^([^:]+):(?:env\.)?([^:]+)$/.exec(word) ?? [];

@@ -1,12 +1,12 @@
 import { isIPv6 } from 'node:net';
 import { resolve } from 'node:path';
-import { absolutePath, expected, listOf } from '../../config/converters.js';
-import type { Keywords } from '../../config/keyword.js';
+import { absolutePath, expected, listOf } from '../../config/language/converters.js';
+import type { Keywords } from '../../config/language/keyword.js';
 import { Interrupted } from '../../errors.js';
-import { canonicalPath, readMounts, unescapeField } from '../../host/mounts.js';
-import { ask, awaitEarlierTools, change } from '../../host/storage-tools.js';
-import { readTable } from '../../host/table-watcher.js';
-import { requireTool } from '../../host/tools.js';
+import { ask, awaitEarlierTools, change } from '../../host/storage/tools.js';
+import { canonicalPath, readMounts, unescapeField } from '../../host/system/mounts.js';
+import { readTable } from '../../host/system/table-watcher.js';
+import { requireTool } from '../../host/system/tools.js';
 import type { Driver, Resource } from '../driver.js';
 
 const EXPORT_TABLE = '/var/lib/nfs/etab';

@@ -1,11 +1,11 @@
-import { duration, listOf, oneOf, timeLimit } from '../../config/converters.js';
-import type { Keywords, Values } from '../../config/keyword.js';
-import { actionKeywords, resourceKeywords } from '../../config/resource-keywords.js';
+import { actionKeywords, resourceKeywords } from '../../config/keywords/resource.js';
+import { duration, listOf, oneOf, timeLimit } from '../../config/language/converters.js';
+import type { Keywords, Values } from '../../config/language/keyword.js';
 import { nextRun } from '../../config/schedule/next-run.js';
 import { schedule } from '../../config/schedule/parse.js';
 import { formatDuration } from '../../util/time.js';
 import type { Driver, Observation, Replication } from '../driver.js';
-import { LOCAL_TARGET, type SyncState, type TargetGroup } from './replication.js';
+import { LOCAL_TARGET, type SyncState, type TargetGroup } from '../replication.js';
 
 const DEFAULT_DELAY_MS = 27 * 3_600_000;
 const DELAY_MARGIN_MS = 60_000;

@@ -3,12 +3,12 @@ import { existsSync } from 'node:fs';
 import { mkdir, realpath, rm, rmdir, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import * as z from 'zod/mini';
-import { readMounts } from '../../host/mounts.js';
-import { withPiped } from '../../host/piped.js';
-import { requireTool } from '../../host/tools.js';
+import { withPiped } from '../../host/process/piped.js';
+import { readMounts } from '../../host/system/mounts.js';
+import { requireTool } from '../../host/system/tools.js';
 import { mapValues } from '../../util/records.js';
-import type { Link } from './link.js';
-import { isWithin, type Receiving, stampOf } from './replication.js';
+import { isWithin, type Receiving, stampOf } from '../replication.js';
+import type { Link } from '../sync-link.js';
 import { dropUntouched, KEPT_FOLDER, linkChanged } from './rsync-keeping.js';
 import { type Lineage, lineageOf } from './rsync-lineage.js';
 

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { basename, resolve } from 'node:path';
-import { absolutePath, boolean, expected, listOf, shellWords } from '../../config/converters.js';
-import { allLive, type Keywords, type Values } from '../../config/keyword.js';
-import { readMounts } from '../../host/mounts.js';
-import { withPiped } from '../../host/piped.js';
+import { absolutePath, boolean, expected, listOf, shellWords } from '../../config/language/converters.js';
+import { allLive, type Keywords, type Values } from '../../config/language/keyword.js';
+import { withPiped } from '../../host/process/piped.js';
+import { readMounts } from '../../host/system/mounts.js';
 import { mapValues } from '../../util/records.js';
+import type { Link } from '../sync-link.js';
 import { syncDriver, syncKeywords, targetKeyword } from './common.js';
-import type { Link } from './link.js';
 import { KEPT_FOLDER } from './rsync-keeping.js';
 import { type Lineage, lineageOf } from './rsync-lineage.js';
 import { MODULE, type Offer, receiveFiles, rsyncTool } from './rsync-receive.js';

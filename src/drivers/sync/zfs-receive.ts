@@ -1,9 +1,9 @@
 import { dirname } from 'node:path/posix';
 import { messageOf } from '../../errors.js';
 import { sleep } from '../../util/time.js';
+import { isWithin, type Receiving, stampOf } from '../replication.js';
 import { isBlank } from '../zfs/blank.js';
 import { BLANK, type Dataset, MADE, OWNER, PROBE, type Snapshot, Zfs } from '../zfs/zfs.js';
-import { isWithin, type Receiving, stampOf } from './replication.js';
 import { CARRIED_PROPERTIES, isSyncMark, type Offered, offerSchema, streamsSchema } from './zfs-protocol.js';
 
 /** A dataset stays busy for a moment after it has been unmounted. */

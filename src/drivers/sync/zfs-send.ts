@@ -1,6 +1,6 @@
+import { type Sending, stampOf } from '../replication.js';
+import type { Link } from '../sync-link.js';
 import { BLANK, type Dataset, PROBE, Zfs } from '../zfs/zfs.js';
-import type { Link } from './link.js';
-import { type Sending, stampOf } from './replication.js';
 import { ASIDE, CARRIED_PROPERTIES, type Offer, type Offered, wishSchema } from './zfs-protocol.js';
 
 /** By target and dataset, the snapshots that the copy may be at. */

@@ -1,7 +1,7 @@
-import { boolean, expected } from '../../config/converters.js';
-import { allLive, type Keywords } from '../../config/keyword.js';
-import { formatPath } from '../../config/object-path.js';
-import { findTool } from '../../host/tools.js';
+import { boolean, expected } from '../../config/language/converters.js';
+import { allLive, type Keywords } from '../../config/language/keyword.js';
+import { formatPath } from '../../config/language/object-path.js';
+import { findTool } from '../../host/system/tools.js';
 import type { Resource } from '../driver.js';
 import { datasetName, Zfs } from '../zfs/zfs.js';
 import { syncDriver, syncKeywords, targetKeyword } from './common.js';

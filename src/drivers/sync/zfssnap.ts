@@ -1,6 +1,6 @@
-import { boolean, expected, integer, listOf } from '../../config/converters.js';
-import { allLive, type Keywords } from '../../config/keyword.js';
-import { formatPath } from '../../config/object-path.js';
+import { boolean, expected, integer, listOf } from '../../config/language/converters.js';
+import { allLive, type Keywords } from '../../config/language/keyword.js';
+import { formatPath } from '../../config/language/object-path.js';
 import { sleep } from '../../util/time.js';
 import { datasetName, NAME_PART, Zfs } from '../zfs/zfs.js';
 import { syncDriver, syncKeywords } from './common.js';

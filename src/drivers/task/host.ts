@@ -1,7 +1,7 @@
-import { command } from '../../config/converters.js';
-import { allLive, type Keywords } from '../../config/keyword.js';
+import { command } from '../../config/language/converters.js';
+import { allLive, type Keywords } from '../../config/language/keyword.js';
 import { ShuttingDown } from '../../errors.js';
-import { TIMEOUT_GRACE_MS } from '../../host/processes.js';
+import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
 import { abortable, TimedOut } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';
 import { commandFor, commandLabel, DEFAULT_STOP_GRACE_MS, processKeywords } from '../process-keywords.js';

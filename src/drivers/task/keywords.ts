@@ -1,6 +1,6 @@
-import { boolean, command, duration, integer, oneOf, timeLimit } from '../../config/converters.js';
-import type { Keywords, Values } from '../../config/keyword.js';
-import { actionKeywords } from '../../config/resource-keywords.js';
+import { actionKeywords } from '../../config/keywords/resource.js';
+import { boolean, command, duration, integer, oneOf, timeLimit } from '../../config/language/converters.js';
+import type { Keywords, Values } from '../../config/language/keyword.js';
 import { schedule } from '../../config/schedule/parse.js';
 import type { Observation, TaskState } from '../driver.js';
 import { returnCodes } from '../process-keywords.js';

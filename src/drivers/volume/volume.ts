@@ -1,8 +1,8 @@
 import { nameSchema } from '../../../crds/meta.js';
-import { absolutePath, expected, size, string } from '../../config/converters.js';
-import type { Keywords, KeywordType } from '../../config/keyword.js';
-import { nodeTerms } from '../../config/node-selector.js';
-import { volumeKeywords } from '../../config/volume-keywords.js';
+import { volumeKeywords } from '../../config/keywords/volume.js';
+import { absolutePath, expected, size, string } from '../../config/language/converters.js';
+import type { Keywords, KeywordType } from '../../config/language/keyword.js';
+import { nodeTerms } from '../../config/language/node-selector.js';
 import { Interrupted } from '../../errors.js';
 import { furnish } from '../contents/furnish.js';
 import { contentKeywords } from '../contents/keywords.js';

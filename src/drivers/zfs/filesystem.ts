@@ -1,17 +1,17 @@
 import { realpathSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { absolutePath, expected, shellWords, size, string } from '../../config/converters.js';
-import type { Keywords, KeywordType, Values } from '../../config/keyword.js';
-import { formatPath } from '../../config/object-path.js';
-import { assertVacant, canonicalPath, readMounts } from '../../host/mounts.js';
-import { findTool } from '../../host/tools.js';
-import { unmount } from '../../host/unmount.js';
+import { absolutePath, expected, shellWords, size, string } from '../../config/language/converters.js';
+import type { Keywords, KeywordType, Values } from '../../config/language/keyword.js';
+import { formatPath } from '../../config/language/object-path.js';
+import { unmount } from '../../host/storage/unmount.js';
+import { assertVacant, canonicalPath, readMounts } from '../../host/system/mounts.js';
+import { findTool } from '../../host/system/tools.js';
 import { sameJson } from '../../util/records.js';
 import { furnish } from '../contents/furnish.js';
 import { contentKeywords } from '../contents/keywords.js';
 import { assertNoOtherUser } from '../disk/common.js';
 import type { Driver, Resource } from '../driver.js';
-import { isWithin } from '../sync/replication.js';
+import { isWithin } from '../replication.js';
 import { filesIn, isBlank, renewBlank } from './blank.js';
 import { BLANK, datasetName, mountsBelow, OWNER, Zfs } from './zfs.js';
 

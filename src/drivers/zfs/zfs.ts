@@ -1,10 +1,10 @@
-import { expected } from '../../config/converters.js';
-import type { KeywordType } from '../../config/keyword.js';
+import { expected } from '../../config/language/converters.js';
+import type { KeywordType } from '../../config/language/keyword.js';
 import { messageOf } from '../../errors.js';
-import { readMounts } from '../../host/mounts.js';
-import { type Piped, withPiped } from '../../host/piped.js';
-import { requireTool } from '../../host/tools.js';
-import { isWithin, stampOf } from '../sync/replication.js';
+import { type Piped, withPiped } from '../../host/process/piped.js';
+import { readMounts } from '../../host/system/mounts.js';
+import { requireTool } from '../../host/system/tools.js';
+import { isWithin, stampOf } from '../replication.js';
 
 // Only commands and flags that OpenZFS and zfs-fuse both have.
 

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { catalog } from '../../../bin/catalog.js';
 import { Evaluator } from '../../../src/config/evaluator.js';
-import { parsePath } from '../../../src/config/object-path.js';
+import { parsePath } from '../../../src/config/language/object-path.js';
 import { LIMITS } from '../../../src/limits.js';
 import { site } from '../../support/config.js';
 import { many, maybe, number, numbered, pick, seq, words } from '../inputs.js';

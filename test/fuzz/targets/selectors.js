@@ -1,11 +1,11 @@
 // Selectors of objects and of labels, and the filters of resources, each parsed and then matched.
 import assert from 'node:assert/strict';
-import { labelMatcher } from '../../../src/api/label-selector.js';
-import { formatPath, parsePath } from '../../../src/config/object-path.js';
+import { formatPath, parsePath } from '../../../src/config/language/object-path.js';
+import { select } from '../../../src/config/selector/match.js';
+import { parseSelector, solePath } from '../../../src/config/selector/parse.js';
+import { selectResources } from '../../../src/config/selector/resources.js';
 import { LIMITS } from '../../../src/limits.js';
-import { select } from '../../../src/selector/match.js';
-import { parseSelector, solePath } from '../../../src/selector/parse.js';
-import { selectResources } from '../../../src/selector/resources.js';
+import { labelMatcher } from '../../../src/operations/label-selector.js';
 import { evaluatorFor } from '../../support/config.js';
 import { many, maybe, number, pick, seq, words } from '../inputs.js';
 import { attempt, REFUSED } from '../oracle.js';

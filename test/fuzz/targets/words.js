@@ -1,7 +1,7 @@
 // The splitting of commands into words. They are only split, and never run.
 import assert from 'node:assert/strict';
-import { command } from '../../../src/config/converters.js';
-import { joinWords, quoteShellWord, splitShellWords } from '../../../src/config/words.js';
+import { command } from '../../../src/config/language/converters.js';
+import { joinWords, quoteShellWord, splitShellWords } from '../../../src/config/language/words.js';
 import { LIMITS } from '../../../src/limits.js';
 import { many, pick, seq, words } from '../inputs.js';
 import { attempt, REFUSED } from '../oracle.js';

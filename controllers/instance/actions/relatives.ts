@@ -1,0 +1,74 @@
+import { currentVerdict } from '../../../crds/conditions.js';
+import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
+import type { Service } from '../../../crds/service.js';
+import { runnableKind } from '../../../crds/volume.js';
+import { formatPath } from '../../../src/config/language/object-path.js';
+import { type RelationKeyword, relativesOf } from '../../../src/config/relations.js';
+import type { Reader } from '../../../src/runtime/controller.js';
+import { objectKey } from '../../../src/store/objects.js';
+import { own } from '../../../src/util/records.js';
+import type { Declared } from '../model/declared.js';
+
+export interface Waiting {
+  state: string;
+  message: string;
+}
+
+const WAITS: Record<RelationKeyword, (avail: string, name: string) => Waiting | false> = {
+  parents: (avail, name) =>
+    avail !== 'up' && { state: 'wait parents', message: `Waiting for its parent ${name} to be up.` },
+  children: (avail, name) =>
+    ['up', 'warn'].includes(avail) && {
+      state: 'wait children',
+      message: `Waiting for its child ${name} to stop.`,
+    },
+};
+
+/** It looks up only because a resource that has yet to start cannot tell its status. */
+function isOnlySeeminglyUp({ state, resources }: InstanceReport): boolean {
+  const isUntold = ({ status, optional, disable, runs }: ResourceStatus): boolean =>
+    status === 'n/a' && !optional && !disable && !runs;
+  return /^(start|provision)/.test(state) && Object.values(resources).some(isUntold);
+}
+
+/** A service whose drivers cannot tell is taken to be up from its start until its stop. */
+function availabilityOf(service: Service, node: string | undefined): string {
+  const report = node ? own(service.status?.instances, node) : undefined;
+  const { avail = 'down' } = (node ? report : service.status) ?? {};
+  const upOnes = (report ? [report] : Object.values(service.status?.instances ?? {})).filter(
+    (one) => one.avail === 'up',
+  );
+  if (avail === 'up' && upOnes.length > 0 && upOnes.every(isOnlySeeminglyUp)) return 'warn';
+  if (avail !== 'n/a') return avail;
+  if (report?.placement && !report.holding) return 'down';
+  const reason = currentVerdict(service)?.reason;
+  if (reason === 'Started' || reason === 'Frozen') return 'up';
+  return reason === undefined || reason === 'Pending' || reason === 'Stopping' || reason === 'StopFailed'
+    ? 'warn'
+    : 'down';
+}
+
+/**
+ * The first parent that is not up, or child that is not down. Reading it makes it an input of the pass.
+ * With `onlyOn`, the relatives on other nodes do not count.
+ */
+export function waitingFor(
+  keyword: RelationKeyword,
+  declared: Declared | undefined,
+  reader: Reader,
+  onlyOn?: string,
+): Waiting | undefined {
+  const relatives = declared ? relativesOf(declared.evaluator, keyword) : [];
+  for (const { path, node } of relatives.filter(({ node }) => !onlyOn || (node ?? onlyOn) === onlyOn)) {
+    const kind = runnableKind(path.kind);
+    const service = kind && reader.get(kind, objectKey(path));
+    const waiting =
+      service &&
+      WAITS[keyword](
+        availabilityOf(service, node ?? onlyOn),
+        `${formatPath(path)}${node ? ` on ${node}` : ''}`,
+      );
+    if (waiting) return waiting;
+  }
+  return undefined;
+}

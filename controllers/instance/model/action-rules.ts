@@ -1,0 +1,45 @@
+import type { InstanceSpec } from '../../../crds/instance.js';
+import { destroysData, type Request } from '../../../crds/orders.js';
+import { type Declared, needsRestart } from './declared.js';
+import { type Intent, isEnding } from './desired.js';
+
+// How a plan is carried out, as opposed to what it holds. Pure.
+
+/** Whether a stop syncs once more first. */
+export function syncsLast(
+  spec: InstanceSpec,
+  { aim, orders }: Intent,
+  request: Request | undefined,
+): boolean {
+  // With no claim, as after an eviction, this node's data is no longer the service's.
+  if (aim === 'fenced' || spec.claim === undefined || orders?.forceDelete) return false;
+  if (request) return request.action === 'stop' && !request.rids && !request.force && !request.skipsSync;
+  if (aim === 'deleted') return spec.isSpare === true;
+  return ['stopped', 'shutdown', 'drained'].includes(aim) || (aim === 'frozen' && orders?.stopped === true);
+}
+
+/** A local request says so itself. What is shared is unprovisioned by the node that provisioned it. */
+export function isLeader({ isFollower }: InstanceSpec, request: Request | undefined): boolean {
+  if (request && (destroysData(request.action) || (request.local && request.action === 'provision')))
+    return !request.follower;
+  return !isFollower;
+}
+
+/** Whether a new spec makes the step on these resources pointless. A freeze or an abort lets it finish. */
+export function isCalledOff(
+  rids: readonly string[] | undefined,
+  present: Declared | undefined,
+  next: Declared,
+  { aim, orders }: Intent,
+): boolean {
+  const isStillWanted = (rid: string): boolean => {
+    const [before, after] = [present?.resources.get(rid), next.resources.get(rid)];
+    return (
+      before !== undefined &&
+      after !== undefined &&
+      !needsRestart(before, after) &&
+      orders?.resources?.[rid] !== 'stopped'
+    );
+  };
+  return isEnding(aim) || aim === 'stopped' || orders?.stopped || !rids?.every(isStillWanted);
+}

@@ -1,0 +1,48 @@
+import { groupOf } from '../../../src/config/catalog.js';
+import { isWithin } from '../../../src/host/system/mounts.js';
+import { sameJson } from '../../../src/util/records.js';
+import type { ProvisionRecord } from '../state/ledger.js';
+import { type BoundResource, isStorage } from './declared.js';
+
+// What a resource's data lies on, as far as its keywords tell. Pure.
+
+export const dataPathsOf = ({ driver, values }: BoundResource): string[] => driver?.dataPaths?.(values) ?? [];
+
+function names(upper: BoundResource, lower: BoundResource): boolean {
+  const { late = [], texts } = upper.config;
+  return (
+    late.some((keyword) => texts[keyword]?.includes(`{${lower.config.rid}.`)) ||
+    dataPathsOf(upper).some((path) => dataPathsOf(lower).some((place) => isWithin(path, place)))
+  );
+}
+
+/** Directly or not. A device that none of them names, such as `UUID=...`, could be any of the disks. */
+function foundationsOf(upper: BoundResource, all: readonly BoundResource[]): BoundResource[] {
+  const earlier = all.filter(({ config }) => isStorage(config.rid) && config.rank < upper.config.rank);
+  const named = earlier.filter((lower) => names(upper, lower));
+  const isDisk = ({ config }: BoundResource): boolean => groupOf(config.rid) === 'disk';
+  const device = upper.config.texts.dev ?? upper.config.texts.pvs ?? '';
+  const isUntraced = /^(\/dev\/|[A-Z]+=)/.test(device) && !named.some(isDisk);
+  const direct = isUntraced ? [...named, ...earlier.filter(isDisk)] : named;
+  return [...new Set(direct.flatMap((lower) => [lower, ...foundationsOf(lower, all)]))];
+}
+
+/** The ids of the disks and filesystems whose end would take protected data along. A directory refuses by itself. */
+export function beneathProtected(all: readonly BoundResource[]): string[] {
+  return all
+    .filter(({ config, values }) => isStorage(config.rid) && !values.unprovision)
+    .flatMap((upper) => foundationsOf(upper, all))
+    .flatMap(({ config }) => (config.driver === 'fs.directory' ? [] : config.rid));
+}
+
+/** The resources whose keywords point somewhere else than when they were provisioned, and what lies on them. */
+export function movedSince(
+  provisioned: Record<string, ProvisionRecord>,
+  all: readonly BoundResource[],
+): BoundResource[] {
+  const hasMoved = (resource: BoundResource): boolean => {
+    const paths = provisioned[resource.config.rid]?.paths;
+    return paths !== undefined && !sameJson(paths, dataPathsOf(resource));
+  };
+  return all.filter((resource) => hasMoved(resource) || foundationsOf(resource, all).some(hasMoved));
+}

@@ -1,0 +1,207 @@
+import { type Catalog, GROUPS, groupOf } from '../../../src/config/catalog.js';
+import type { Evaluator } from '../../../src/config/evaluator.js';
+import type { ObjectValues } from '../../../src/config/keywords/object.js';
+import { type ResourceValues, subsetKeywords } from '../../../src/config/keywords/resource.js';
+import { list } from '../../../src/config/language/converters.js';
+import {
+  type Keyword,
+  type KeywordTexts,
+  parseKeyword,
+  parseKeywords,
+} from '../../../src/config/language/keyword.js';
+import type { Driver } from '../../../src/drivers/driver.js';
+import { invalid, messageOf } from '../../../src/errors.js';
+import { mapValues, own, sameJson } from '../../../src/util/records.js';
+import { compareText } from '../../../src/util/text.js';
+import { declareLimits, type NestedLimits } from './declared-limits.js';
+
+/** A resource's evaluated keywords. Plain data: the ledger keeps it for as long as the resource runs. */
+export interface ResourceConfig {
+  rid: string;
+  driver: string;
+  objectId: string;
+  texts: KeywordTexts;
+  /** The keywords whose text still holds a late reference. */
+  late?: string[];
+  /** Resources start in the order of this text, and stop in reverse. */
+  rank: string;
+  /** Neighbours with the same batch are started and stopped together. */
+  batch?: string;
+  /** The resources before this one that it may stand on. */
+  foundations: string[];
+  /** Absent if no pg_* keyword applies to the resource. */
+  limits?: NestedLimits;
+}
+
+/** A configuration with its driver and its converted values. */
+export interface BoundResource {
+  config: ResourceConfig;
+  /** Absent if this build has no such driver. */
+  driver: Driver | undefined;
+  values: ResourceValues;
+}
+
+/** What an instance's configuration means on this node. */
+export interface Declared {
+  evaluator: Evaluator;
+  object: ObjectValues;
+  /** In start order. */
+  resources: Map<string, BoundResource>;
+}
+
+/** Keywords with late references are left out of the values until `resolve` fills them in. */
+export function bind(config: ResourceConfig, catalog: Catalog<Driver>): BoundResource {
+  const { keywords } = catalog.keywordsOf(config.driver);
+  const known = config.late
+    ? mapValues(keywords, (keyword, name) =>
+        config.late?.includes(name) ? { ...keyword, required: undefined } : keyword,
+      )
+    : keywords;
+  const texts = config.late
+    ? Object.fromEntries(Object.entries(config.texts).filter(([name]) => !config.late?.includes(name)))
+    : config.texts;
+  try {
+    return {
+      config,
+      driver: catalog.driver(config.driver),
+      values: parseKeywords(known, texts) as ResourceValues,
+    };
+  } catch (error) {
+    throw invalid(`${config.rid}.${messageOf(error)}`);
+  }
+}
+
+/** The resource with its late references replaced. The result may hold secrets, so it is never stored. */
+export function resolve(resource: BoundResource, evaluator: Evaluator): BoundResource {
+  const { rid, late = [], texts, driver } = resource.config;
+  const resolved = late.map((name) => {
+    const { text, late: isUnresolved } = evaluator.expand(rid, texts[name] ?? '');
+    if (isUnresolved) throw new Error(`${name} = ${texts[name]} refers to something that is not there`);
+    try {
+      return [name, parseKeyword(evaluator.catalog.keywordsOf(driver).keywords[name] as Keyword, text)];
+    } catch {
+      throw new Error(`${name} = ${texts[name]} does not give a valid value`);
+    }
+  });
+  return { ...resource, values: { ...resource.values, ...Object.fromEntries(resolved) } };
+}
+
+function isAmong(names: readonly string[], evaluator: Evaluator): boolean {
+  const { nodes, drpnodes } = evaluator.objectValues();
+  const groups: Record<string, string[]> = { nodes, drpnodes };
+  return names.flatMap((name) => own(groups, name) ?? name).includes(evaluator.site.nodename);
+}
+
+function configOf(rid: string, evaluator: Evaluator, catalog: Catalog<Driver>): ResourceConfig {
+  const driver = evaluator.driverId(rid);
+  const { texts, late } = evaluator.texts(rid, catalog.keywordsOf(driver).keywords);
+  if (texts.monitor_on && isAmong(list.parse(texts.monitor_on.toLowerCase()), evaluator))
+    texts.monitor = 'true';
+  const group = groupOf(rid);
+  const subset = texts.subset ? `subset#${group}:${texts.subset}` : `subset#${group}`;
+  const isParallel = parseKeyword(subsetKeywords.parallel, evaluator.value(subset, 'parallel')?.text);
+  const rank = [
+    // Right above the storage, so that a sync stops, and sends once more, after all that writes.
+    group === 'sync' ? `${GROUPS.indexOf('fs')}s` : GROUPS.indexOf(group),
+    texts.subset ?? '',
+    catalog.driver(driver)?.startRank?.(texts) ?? rid,
+    rid,
+  ];
+  return {
+    rid,
+    driver,
+    objectId: evaluator.id(),
+    texts,
+    late: late.length > 0 ? late : undefined,
+    rank: rank.join('\t'),
+    batch: isParallel ? subset : undefined,
+    foundations: [],
+    limits: declareLimits(rid, subset, evaluator),
+  };
+}
+
+/** The id of the container that the resource lives in. */
+export function containerOf({ driver, config }: Omit<BoundResource, 'values'>): string | undefined {
+  return driver?.startsAfter?.(config.texts);
+}
+
+/** What lives in a container comes right after it, and one at a time, as each takes the next free device. */
+function heldBack(config: ResourceConfig, all: ResourceConfig[], catalog: Catalog<Driver>): ResourceConfig {
+  const rid = containerOf({ config, driver: catalog.driver(config.driver) });
+  const container = all.find((other) => other.rid === rid);
+  return container ? { ...config, rank: `${container.rank}\t${config.rank}`, batch: undefined } : config;
+}
+
+export function declare(evaluator: Evaluator, catalog: Catalog<Driver>): Declared {
+  const configs = evaluator
+    .resourceIds()
+    .filter((rid) => GROUPS.includes(groupOf(rid)))
+    .map((rid) => configOf(rid, evaluator, catalog))
+    .map((config, _, all) => heldBack(config, all, catalog))
+    .sort((a, b) => compareText(a.rank, b.rank));
+  const resources = new Map<string, BoundResource>();
+  let foundations: string[] = [];
+  for (const config of configs) {
+    const resource = bind({ ...config, foundations }, catalog);
+    resources.set(config.rid, resource);
+    if (resource.driver?.isFoundation) foundations = [...foundations, config.rid];
+  }
+  return { evaluator, object: evaluator.objectValues(), resources };
+}
+
+/** Compares converted values, so that `60` is `1m`, and so that a keyword added by an upgrade is no change. */
+export function needsRestart(running: BoundResource, declared: BoundResource): boolean {
+  if (running.config.driver !== declared.config.driver) return true;
+  if (!sameJson(running.config.foundations, declared.config.foundations)) return true;
+  const [before, now] = [running, declared].map(
+    ({ values, config: { late = [], texts } }): Record<string, unknown> => ({
+      ...values,
+      ...Object.fromEntries(late.map((name) => [name, texts[name]])),
+    }),
+  );
+  return Object.entries(declared.driver?.keywords ?? {}).some(
+    ([name, keyword]) => !keyword.live && !sameJson(before?.[name], now?.[name]),
+  );
+}
+
+/** The running configuration, with the declared values of the keywords that need no restart. */
+export function withHandlingOf(
+  declared: BoundResource,
+  { config }: BoundResource,
+  catalog: Catalog<Driver>,
+): ResourceConfig {
+  const isLive = (name: string): boolean => catalog.keywordsOf(config.driver).keywords[name]?.live === true;
+  const texts = [
+    ...Object.entries(config.texts).filter(([name]) => !isLive(name)),
+    ...Object.entries(declared.config.texts).filter(([name]) => isLive(name)),
+  ];
+  const late = [
+    ...(config.late ?? []).filter((name) => !isLive(name)),
+    ...(declared.config.late ?? []).filter(isLive),
+  ];
+  return { ...config, texts: Object.fromEntries(texts), late: late.length > 0 ? late : undefined };
+}
+
+export function isOptional({ values }: BoundResource): boolean {
+  return values.optional || values.tags.includes('noaction');
+}
+
+/** Whether the resource is none of this node's business, as opposed to merely stopped. */
+export function isSetAside({ driver, values }: BoundResource): boolean {
+  return !driver || values.disable || values.encap;
+}
+
+export function takesActions(resource: BoundResource): boolean {
+  return !isSetAside(resource) && !resource.values.tags.includes('noaction');
+}
+
+export function hasProvisioning({ driver, config }: BoundResource): boolean {
+  return (
+    driver?.provision !== undefined ||
+    Object.keys(config.texts).some((name) => /(pre|post)_provision$/.test(name) && config.texts[name])
+  );
+}
+
+export function isStorage(rid: string): boolean {
+  return ['volume', 'disk', 'fs'].includes(groupOf(rid));
+}

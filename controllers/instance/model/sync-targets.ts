@@ -1,0 +1,44 @@
+import type { Instance } from '../../../crds/instance.js';
+import type { ObjectValues } from '../../../src/config/keywords/object.js';
+import type { ObjectPath } from '../../../src/config/language/object-path.js';
+import type { Driver, Replication } from '../../../src/drivers/driver.js';
+import { LOCAL_TARGET, type TargetGroup } from '../../../src/drivers/replication.js';
+import type { SyncValues } from '../../../src/drivers/sync/common.js';
+import type { Link } from '../../../src/drivers/sync-link.js';
+import type { BoundResource, Declared } from './declared.js';
+
+// Who sends, and to whom. Pure.
+
+export type Sync = BoundResource & { values: SyncValues; driver: Driver & { replication: Replication } };
+
+/** What syncs need of the cluster. */
+export interface SyncPeers {
+  connect(node: string, signal: AbortSignal): Promise<Link>;
+  instanceOn(path: ObjectPath, node: string): Instance | undefined;
+}
+
+export function isSync(resource: BoundResource): resource is Sync {
+  return resource.driver?.replication !== undefined;
+}
+
+/** The one node that may send, for a service that runs on several. */
+export function primaryOf({ topology, flex_primary, nodes }: ObjectValues): string | undefined {
+  return topology === 'flex' ? (flex_primary ?? nodes[0]) : undefined;
+}
+
+/** As seen from the node that the object was evaluated on. A sync with no `target` acts on that node alone. */
+export function targetsOf(
+  { object, evaluator }: Declared,
+  sync: Sync,
+  only?: readonly TargetGroup[],
+): string[] {
+  const { nodename, members } = evaluator.site;
+  if ((primaryOf(object) ?? nodename) !== nodename) return [];
+  const groups = (sync.values.target ?? ['local' as const]).filter((group) => only?.includes(group) ?? true);
+  const targets = groups.flatMap((group) =>
+    group === 'local'
+      ? LOCAL_TARGET
+      : object[group].filter((node) => node !== nodename && members.includes(node)),
+  );
+  return [...new Set(targets)];
+}

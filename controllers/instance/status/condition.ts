@@ -1,0 +1,194 @@
+import type { Verdict } from '../../../crds/conditions.js';
+import type { InstanceReport } from '../../../crds/instance.js';
+import { destroysData } from '../../../crds/orders.js';
+import { capitalize, plural } from '../../../src/util/text.js';
+import { formatDuration } from '../../../src/util/time.js';
+import type { Activity } from '../actions/executor.js';
+import type { Waiting } from '../actions/relatives.js';
+import type { Setback } from '../model/backoff.js';
+import { type Aim, type Intent, isEnding, obstacleToStarting } from '../model/desired.js';
+import type { ResourceState } from '../model/plan.js';
+import type { TrackedInstance } from '../tracked.js';
+
+// Where an instance stands, in one sentence.
+
+export interface Situation {
+  tracked: TrackedInstance;
+  intent: Intent;
+  resources: readonly ResourceState[];
+  activity?: Activity;
+  waiting?: Waiting;
+  /** Why the plan could not be carried out, if not because of a resource. */
+  obstacle?: string;
+  isClustered?: boolean;
+}
+
+export type Standing = Verdict & Pick<InstanceReport, 'state' | 'failure'>;
+
+const DOING = {
+  start: 'starting',
+  stop: 'stopping',
+  provision: 'provisioning',
+  unprovision: 'unprovisioning',
+  run: 'running',
+  sync: 'syncing',
+};
+const held = (reason: string, message: string): Verdict => ({ phase: 'held', reason, message });
+
+function afterSetback(rid: string, { kind, count, retryAt, delayMs, failure }: Setback): Standing {
+  const what = kind === 'died' ? `${rid} is down` : `${rid} failed to ${failure?.action}`;
+  const state = kind === 'died' ? 'idle' : `${failure?.action} failed`;
+  if (retryAt === undefined) {
+    const message = `${what}: ${failure?.message}; its restart limit of ${count - 1} is reached, and \`clear\` tries again.`;
+    return { phase: 'stalled', reason: 'RestartsExhausted', message, state, failure };
+  }
+  const message = `${what}: ${failure?.message}; trying again after ${formatDuration(delayMs)} (${plural(count, 'failure')} so far).`;
+  if (kind === 'died') return { phase: 'reconciling', reason: 'BackingOff', message, state, failure };
+  return {
+    phase: 'stalled',
+    reason: kind === 'stop' ? 'StopFailed' : 'StartFailed',
+    message,
+    state,
+    failure,
+  };
+}
+
+function afterFailedFence(rid: string, { failure }: Setback): Standing {
+  const remedy =
+    'The node stays out of the cluster until it is down: see to that by hand, or mend the `stop` or `check`.';
+  const message = `${rid} could not be fenced: ${failure?.message}. ${remedy}`;
+  return { phase: 'stalled', reason: 'FenceFailed', message, state: 'stop failed', failure };
+}
+
+function butForRunning(resources: readonly ResourceState[]): string {
+  const running = resources.filter((state) => state.running).map(({ rid }) => rid);
+  return running.length > 0 ? `, but for ${running.join(', ')}` : '';
+}
+
+function underOrders({ aim, orders = {} }: Intent, resources: readonly ResourceState[]): Verdict | undefined {
+  const rest = butForRunning(resources);
+  if (orders.hold === 'created')
+    return held('Created', `Created and not started${rest}; \`start\` or an apply starts it.`);
+  if (orders.hold === 'aborted') return held('Aborted', 'Aborted, and left as it was until the next order.');
+  if (orders.stopped)
+    return held(
+      'StoppedByOrder',
+      `${orders.unprovisioned ? 'Unprovisioned' : 'Stopped'} by an order${rest}; \`start\` lifts it.`,
+    );
+  if (aim === 'frozen')
+    return orders.frozen
+      ? held('Frozen', 'Frozen: nothing is started, stopped or repaired until `unfreeze`.')
+      : held('Frozen', 'The node is frozen: nothing is started, stopped or repaired until `node unfreeze`.');
+  const apart = Object.entries(orders.resources ?? {}).filter(([rid, goal]) =>
+    resources.some((state) => state.rid === rid && (goal === 'started' || !state.running)),
+  );
+  if (apart.length === 0) return undefined;
+  return held(
+    'ResourceOrders',
+    `By an order, ${apart.map(([rid, goal]) => `${rid} is ${goal}`).join(' and ')}; \`start\` or \`stop\` lifts that.`,
+  );
+}
+
+function whyStopped({ path, spec }: TrackedInstance['local']): string {
+  if (path.kind === 'vol') return 'nothing here uses it';
+  return spec?.isSpare ? 'it is not placed here' : 'declared';
+}
+
+const FIXED_VERDICTS: Partial<Record<Aim, Verdict>> = {
+  disabled: held('Disabled', 'Disabled: nothing is started, stopped or repaired.'),
+  deleted: { phase: 'reconciling', reason: 'Deleting', message: 'Stopped, and about to be deleted.' },
+  shutdown: held('ShutDown', 'Stopped for a shutdown of the daemon.'),
+  drained: held('Drained', 'Stopped, as the node is drained; `node unfreeze` lifts that.'),
+  fenced: {
+    phase: 'reconciling',
+    reason: 'Fenced',
+    message: 'Down, as the node does not hear from enough voters.',
+  },
+};
+
+function atRest({ tracked: { local, observer }, intent, resources }: Situation): Verdict {
+  const { aim } = intent;
+  const ordered = FIXED_VERDICTS[aim] ?? underOrders(intent, resources);
+  if (ordered) return ordered;
+  if (aim === 'stopped') {
+    const stillUp = resources.find(({ rid, goal }) => goal === 'stopped' && observer.isUnstoppable(rid));
+    if (!stillUp)
+      return {
+        phase: 'ready',
+        reason: 'Stopped',
+        message: `Stopped${butForRunning(resources)}, as ${whyStopped(local)}.`,
+      };
+    return {
+      phase: 'stalled',
+      reason: 'StillUp',
+      message: `${stillUp.rid} is still up after its stop; give it a stop command.`,
+    };
+  }
+  const unknown = resources.find(
+    ({ rid, running, isOptional }) => running && !isOptional && observer.observation(rid).status === 'undef',
+  );
+  const why =
+    unknown && observer.observation(unknown.rid).log?.find(({ level }) => level === 'error')?.message;
+  if (why)
+    return {
+      phase: 'stalled',
+      reason: 'StatusUnknown',
+      message: `The status of ${unknown.rid} is not known: ${why}.`,
+    };
+  const started = resources
+    .filter(({ rid, running }) => running?.phase === 'started' && !local.running(rid)?.driver?.run)
+    .map(({ rid }) => rid);
+  const list = started.length > 4 ? plural(started.length, 'resource') : started.join(', ');
+  return (
+    obstacleToStarting(local) ?? {
+      phase: 'ready',
+      reason: 'Started',
+      message: list
+        ? `Running ${list}.`
+        : resources.length > 0
+          ? 'Started, with nothing that keeps running.'
+          : 'There is nothing to run.',
+    }
+  );
+}
+
+function afterFailedRequest({ tracked, intent }: Situation): Standing | undefined {
+  const { request, intent: current } = tracked.local.ledger.run;
+  if (!request?.error || isEnding(intent.aim)) return undefined;
+  // After a change Kedge finishes a start or a stop by itself. What destroys data waits for its operator.
+  const isStanding = destroysData(request.action) && intent.orders?.request?.id === request.id;
+  if (request.intent !== current && !isStanding) return undefined;
+  const message = `${request.error.replace(/\.$/, '')}; \`clear\` tries the ${request.action} again, and \`abort\` gives it up.`;
+  const state = `${request.action === 'restart' ? request.failure?.action : request.action} failed`;
+  return { phase: 'stalled', reason: 'OrderFailed', message, state, failure: request.failure };
+}
+
+export function standingOf(situation: Situation): Standing {
+  const { activity, obstacle, waiting, resources, intent } = situation;
+  if (activity) {
+    const state = DOING[activity.action];
+    const { driver, config } = situation.tracked.local.declared?.resources.get(activity.rids[0] ?? '') ?? {};
+    const hint = activity.action === 'start' && !config?.texts.type && driver?.hintAsDefault;
+    return {
+      phase: 'reconciling',
+      reason: capitalize(state),
+      message: `${capitalize(state)} ${activity.rids.join(', ')}.${hint ? ` ${hint}` : ''}`,
+      state,
+    };
+  }
+  if (obstacle)
+    return { phase: 'stalled', reason: 'Blocked', message: `${capitalize(obstacle)}.`, state: 'idle' };
+  if (waiting) return { phase: 'reconciling', reason: 'Waiting', ...waiting };
+  const troubled = resources.filter(({ goal, setback, isOptional }) => {
+    const matters = goal === 'started' || (goal === 'stopped' && setback?.kind === 'stop');
+    // Whatever stays up keeps a fenced node out.
+    return matters && setback?.failure && (!isOptional || intent.aim === 'fenced');
+  });
+  const worst = troubled.find(({ setback }) => setback?.kind === 'stop') ?? troubled[0];
+  if (worst?.setback?.kind === 'stop' && intent.aim === 'fenced')
+    return afterFailedFence(worst.rid, worst.setback);
+  return (
+    afterFailedRequest(situation) ??
+    (worst?.setback ? afterSetback(worst.rid, worst.setback) : { ...atRest(situation), state: 'idle' })
+  );
+}

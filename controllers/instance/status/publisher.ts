@@ -1,0 +1,79 @@
+import { conditionsFor } from '../../../crds/conditions.js';
+import { type Instance, instanceKind } from '../../../crds/instance.js';
+import { hasCode } from '../../../src/errors.js';
+import type { Pass } from '../../../src/runtime/controller.js';
+import { objectKey } from '../../../src/store/objects.js';
+import { monotonicNow } from '../../../src/util/time.js';
+import type { Situation } from './condition.js';
+import { reportOf } from './report.js';
+
+/** Work that ends sooner than this is reported only by its result, which saves two writes a start. */
+const PROGRESS_DELAY_MS = 40;
+/** Among many passes, work is slow for want of the processor, which reports of progress would take more of. */
+const DELAY_FOR_EACH_PASS_MS = 10;
+const LONGEST_DELAY_MS = 3000;
+/** How long the store may still hold a pass up once the next has work waiting. */
+const HURRIED_MS = 200;
+
+/** Writes one pass's statuses in order, without ever making the work wait for the store. */
+export class StatusPublisher {
+  #timer: NodeJS.Timeout | undefined;
+  #dueAt = 0;
+  #writing: Promise<unknown> = Promise.resolve();
+  #hurry = (): void => {};
+  readonly #hurried = new Promise<false>((resolve) => {
+    this.#hurry = () => setTimeout(resolve, HURRIED_MS, false).unref();
+  });
+
+  constructor(
+    private readonly pass: Pass,
+    private readonly instance: Instance,
+  ) {}
+
+  /**
+   * `describe` is called at the time of writing. A failure to write is left for `finish` to meet.
+   * `otherPasses` is how many more are under way on this node.
+   */
+  progress(describe: () => Situation, otherPasses = 0): void {
+    const delayMs = Math.min(PROGRESS_DELAY_MS + DELAY_FOR_EACH_PASS_MS * otherPasses, LONGEST_DELAY_MS);
+    if (this.#timer && this.#dueAt <= monotonicNow() + delayMs) return;
+    clearTimeout(this.#timer);
+    this.#dueAt = monotonicNow() + delayMs;
+    this.#timer = setTimeout(() => {
+      this.#timer = undefined;
+      const report = reportOf(describe());
+      this.#writing = this.#writing.then(() => this.#write(report)).catch(() => {});
+    }, delayMs);
+  }
+
+  hurry(): void {
+    this.#hurry();
+  }
+
+  /**
+   * Drops progress that is not written yet, and writes the situation if one is given. Returns false if
+   * it was hurried, and did not see the write end.
+   */
+  async finish(situation?: Situation): Promise<boolean> {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    const written = this.#writing.then(() => situation && this.#write(reportOf(situation)));
+    this.#writing = written.catch(() => {});
+    return Promise.race([written.then(() => true), this.#hurried]);
+  }
+
+  async #write({ report, verdict }: ReturnType<typeof reportOf>): Promise<void> {
+    const { uid, generation } = this.instance.metadata;
+    // The first reading of the store causes another pass.
+    if (!this.pass.isStoreRead) return;
+    const latest = this.pass.get(instanceKind, objectKey(this.instance.metadata));
+    if (latest?.metadata.uid !== uid) return;
+    const conditions = conditionsFor(verdict, latest.status?.conditions, new Date());
+    await this.pass
+      .writeStatus(latest, { observedGeneration: generation, conditions, ...report })
+      .catch((error: unknown) => {
+        // Whoever won the race changed the spec, and so has caused another pass.
+        if (!hasCode(error, 'conflict')) throw error;
+      });
+  }
+}

@@ -1,0 +1,102 @@
+import type { Verdict } from '../../../crds/conditions.js';
+import type { Service } from '../../../crds/service.js';
+import { type Catalog, groupOf } from '../../../src/config/catalog.js';
+import { configured, Evaluator } from '../../../src/config/evaluator.js';
+import type { ObjectValues } from '../../../src/config/keywords/object.js';
+import { boolean } from '../../../src/config/language/converters.js';
+import { DEFAULT } from '../../../src/config/language/sections.js';
+import type { Site } from '../../../src/config/language/site.js';
+import { messageOf } from '../../../src/errors.js';
+import { objectKey } from '../../../src/store/objects.js';
+
+/** What a service's keywords say about where it may run. */
+export interface Decision {
+  /** Absent if the configuration gives none that can be trusted. */
+  values?: ObjectValues;
+  /** `nodes` as it was written. */
+  nodesText?: string;
+  problem?: Verdict;
+  /** The nodes on which it is disabled, unless that is all of them. */
+  disabledOn?: string[];
+  /** The Volumes that it uses. */
+  volumes?: { name: string; allowsEmpty: boolean }[];
+  /** Of a Volume. */
+  isShared?: boolean;
+}
+
+/**
+ * Evaluates services, and remembers the results: most passes are caused by a status. The controllers of
+ * Services and Volumes share one, as each asks about the other's objects and hears only of its own going.
+ */
+export class Decisions {
+  readonly #known = new Map<string, { intent: string; site: Site; decision: Decision }>();
+
+  constructor(private readonly catalog: Catalog) {}
+
+  of(service: Service, site: Site): Decision {
+    const { uid, generation, homeNode = site.nodename } = service.metadata;
+    const [key, intent] = [`${service.kind} ${objectKey(service.metadata)}`, `${uid}/${generation}`];
+    const last = this.#known.get(key);
+    if (last?.intent === intent && last.site === site) return last.decision;
+    // As its home node, so that the result is the same whichever node leads.
+    const on = (node: string): Evaluator =>
+      new Evaluator(configured(service), node === site.nodename ? site : site.as(node), this.catalog);
+    const decision = decide(on(homeNode));
+    if (decision.values && Object.keys(service.spec).some((keyword) => /^disable(@|$)/.test(keyword))) {
+      const { nodes, drpnodes } = decision.values;
+      const disabled = [...nodes, ...drpnodes].filter((node) => decide(on(node)).values?.disable);
+      if (!nodes.every((node) => disabled.includes(node))) decision.disabledOn = disabled;
+    }
+    this.#known.set(key, { intent, site, decision });
+    return decision;
+  }
+
+  forget(kind: string, key: string): void {
+    this.#known.delete(`${kind} ${key}`);
+  }
+}
+
+function decide(evaluator: Evaluator): Decision {
+  try {
+    const values = evaluator.objectValues();
+    const isSet = (section: string, key: string): boolean =>
+      boolean.parse(evaluator.value(section, key)?.text || 'false');
+    const storage = evaluator
+      .resourceIds()
+      .filter((rid) => ['volume', 'disk', 'fs'].includes(groupOf(rid)) && !isSet(rid, 'disable'));
+    const isVolume = evaluator.object.path.kind === 'vol';
+    const keeping = isVolume
+      ? storage.filter((rid) => !['fs.flag', 'fs.bind', 'fs.tmpfs'].includes(evaluator.driverId(rid)))
+      : [];
+    const [base] = keeping.filter((rid) => groupOf(rid) !== 'fs').concat(keeping);
+    return {
+      values,
+      nodesText: evaluator.written(DEFAULT, 'nodes') ?? values.nodes.join(' '),
+      volumes: storage
+        .filter((rid) => groupOf(rid) === 'volume')
+        .map((rid) => ({
+          name: evaluator.value(rid, 'name')?.text ?? '',
+          allowsEmpty: isSet(rid, 'allow_empty'),
+        })),
+      // What its storage stands on decides, and a network filesystem is the same from everywhere.
+      isShared:
+        base !== undefined &&
+        (isSet(base, 'shared') || /^fs\.(nfs|cifs|ceph|gluster)/.test(evaluator.driverId(base))),
+    };
+  } catch (error) {
+    const message = `The configuration is not valid: ${messageOf(error)}.`;
+    return { problem: { phase: 'stalled', reason: 'InvalidConfig', message } };
+  }
+}
+
+/** The decision, given the nodes that can run services. */
+export function amongNodes({ values, nodesText, problem }: Decision, members: readonly string[]): Decision {
+  if (!values || [...values.nodes, ...values.drpnodes].some((node) => members.includes(node)))
+    return { values, problem };
+  const message = `No node matches nodes = ${nodesText}; the nodes are: ${members.join(', ')}.`;
+  // A name that the cluster has never heard of is a slip, and no reason to stop anything.
+  return {
+    values: values.nodes.length > 0 ? values : undefined,
+    problem: { phase: 'stalled', reason: 'NoNode', message },
+  };
+}

@@ -1,0 +1,54 @@
+import type { InstanceSpec } from '../../../crds/instance.js';
+import { isEmpty, own } from '../../../src/util/records.js';
+import { isSeenUp, isWorking, type Seat, wasPlaced } from './candidates.js';
+
+// One node provisions first, and what the nodes share is provisioned once. Pure.
+
+type SharedBy = Record<string, string>;
+
+/** Who has provisioned each shared resource. It is remembered until that node reports it unprovisioned. */
+export function sharersOf(seats: readonly Seat[], before: SharedBy = {}): SharedBy | undefined {
+  const sharedBy = { ...before };
+  for (const { node, instance, report } of seats) {
+    for (const [rid, { shared, provisioned }] of Object.entries(report?.resources ?? {})) {
+      if (!shared || instance?.spec.followed?.includes(rid)) continue;
+      if (provisioned) sharedBy[rid] ??= node;
+      else if (own(sharedBy, rid) === node) delete sharedBy[rid];
+    }
+  }
+  return isEmpty(sharedBy) ? undefined : sharedBy;
+}
+
+/** The seat that provisions first. It stays the same while it can, so that two never do at once. */
+export function leadOf(placed: readonly Seat[]): Seat | undefined {
+  const working = placed.filter(isWorking);
+  return (
+    working.find((seat) => wasPlaced(seat) && !seat.instance?.spec.isFollower) ?? working[0] ?? placed[0]
+  );
+}
+
+const isLacking = (provisioned: string | undefined): boolean =>
+  provisioned === 'false' || provisioned === 'mixed';
+
+export function provisioningOf(
+  seat: Seat,
+  {
+    lead,
+    isPlaced,
+    sharedBy,
+    keepsConfig,
+  }: { lead: Seat | undefined; isPlaced: boolean; sharedBy: SharedBy | undefined; keepsConfig: boolean },
+): Pick<InstanceSpec, 'isFollower' | 'provisions' | 'followed' | 'wait'> {
+  const others = Object.entries(sharedBy ?? {}).filter(([, node]) => node !== seat.node);
+  const followed = others.length > 0 ? others.map(([rid]) => rid) : undefined;
+  if (!lead || seat === lead) return { followed };
+  const isLeadDone = lead.report !== undefined && !isLacking(lead.report.provisioned);
+  if (isPlaced) {
+    const isUnderWay = isSeenUp(seat) || (wasPlaced(seat) && !seat.instance?.spec.wait);
+    const wait = { state: 'wait leader', message: `Waiting for ${lead.node} to provision first.` };
+    return { followed, isFollower: true, wait: isLeadDone || isUnderWay ? undefined : wait };
+  }
+  const isDue = isLeadDone && isLacking(seat.report?.provisioned);
+  const provisions = !seat.orders.unprovisioned && keepsConfig && (isDue || seat.instance?.spec.provisions);
+  return { followed, isFollower: true, provisions: provisions || undefined };
+}

@@ -1,0 +1,75 @@
+import { type GitSpec, type Source, shortRevision } from '../../crds/source.js';
+import { LIMITS } from '../../src/limits.js';
+import type { Diagnostic, SourceDocument } from '../../src/manifest/document.js';
+import type { RevisionReader } from '../../src/sources/revision-reader.js';
+import type { Snapshot } from '../../src/sources/snapshot.js';
+import { invalidRevision, MOST_PROBLEMS, Refused, refusedRevision } from './condition.js';
+import { idOf, type Pruning } from './inventory.js';
+
+// The reasons to refuse a revision whose manifests are all valid. Each throws Refused.
+
+export function assertWithinLimit(revision: string, documents: readonly SourceDocument[]): void {
+  if (documents.length <= LIMITS.sourceObjects) return;
+  throw new Refused(
+    refusedRevision(
+      revision,
+      `it has more than the limit of ${LIMITS.sourceObjects} objects; share them among several sources`,
+    ),
+  );
+}
+
+export function assertRemovedOnPurpose(
+  snapshot: Snapshot,
+  reader: RevisionReader,
+  { doomed }: Pruning,
+): void {
+  const doubts = doomed.flatMap((entry): Diagnostic[] => {
+    const doubt = reader.doubtAbout(snapshot, entry);
+    const message = `${idOf(entry)} would be deleted only because ${doubt}; to delete it, remove its manifest`;
+    return doubt ? [{ severity: 'error', file: entry.file, message }] : [];
+  });
+  if (doubts.length > 0) throw new Refused(invalidRevision(snapshot.revision, doubts));
+}
+
+/** A confirmation counts once, for the request that carries it, and only for the revision that it names. */
+export function assertNoMassDeletion(
+  { metadata, orders, status }: Source,
+  revision: string,
+  { isMass, doomed, total }: Pruning,
+): void {
+  const confirmed = orders?.request?.id === status?.request?.id ? undefined : orders?.request?.confirm;
+  if (!isMass || (confirmed && revision.startsWith(confirmed))) return;
+  const short = shortRevision(revision);
+  const mismatch = confirmed ? `${confirmed} was confirmed, but is not the newest revision. ` : '';
+  const remedy = `if that is meant, run \`kedge sync ${metadata.name} --confirm ${short}\``;
+  throw new Refused({
+    reason: 'MassDeletion',
+    message: `${mismatch}${short} is held back, as it would delete ${doomed.length} of ${total} objects; ${remedy}`,
+    problems: doomed.slice(0, MOST_PROBLEMS).map((entry) => `would delete ${idOf(entry)}`),
+  });
+}
+
+/**
+ * A source may declare itself. If this revision points it at another origin, gives a name for that
+ * step, unless the step is among those just taken.
+ */
+export function redirectionBy(
+  { kind, metadata, spec }: Source,
+  revision: string,
+  documents: readonly SourceDocument[],
+  taken: ReadonlySet<string>,
+): string | undefined {
+  const originOf = ({ url, ref, path }: Partial<GitSpec>): string => [url, ref, path].join('\n');
+  const own = documents
+    .map(({ value }) => value as Partial<Source> | null)
+    .find((one) => one?.kind === kind && one.metadata?.name === metadata.name);
+  if (!own || originOf(own.spec ?? {}) === originOf(spec)) return undefined;
+  const step = `${originOf(spec)}\n${revision}`;
+  if (!taken.has(step)) return step;
+  throw new Refused(
+    refusedRevision(
+      revision,
+      'it points this source at a revision that points it back; declare the new url, ref or path there too',
+    ),
+  );
+}

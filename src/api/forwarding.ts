@@ -1,0 +1,16 @@
+import { KedgeError } from '../errors.js';
+import type { ApiContext } from '../operations/context.js';
+import { quoted } from '../util/text.js';
+import type { ServiceDefinition } from '../wire/definition.js';
+import type { Stubs } from '../wire/stubs.js';
+
+/** The stubs of another node's daemon, on the caller's behalf. Nothing for this node. */
+export function peerAt<S extends ServiceDefinition>(
+  api: ApiContext,
+  node: string,
+  service: S,
+): Stubs<S> | undefined {
+  if (node === api.site().nodename) return undefined;
+  if (!api.cluster) throw new KedgeError('not-found', `there is no node ${quoted(node)}`);
+  return api.cluster.peers.stubs(node, service, api.caller);
+}

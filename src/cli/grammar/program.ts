@@ -1,0 +1,198 @@
+import { basename } from 'node:path';
+import { Argument, Command } from 'commander';
+import { VERSION } from '../../version.js';
+import { SCRIPTS } from '../commands/completion.js';
+import type { Cli } from '../context.js';
+import {
+  allNamespacesOption,
+  collect,
+  fileOption,
+  iniNameOption,
+  namespaceOption,
+  outputOption,
+  timeoutOption,
+  withFormats,
+} from '../options.js';
+import { print } from '../output/terminal.js';
+import { addDaemonCommands } from './daemon.js';
+import { addDashboardCommand } from './dashboard.js';
+import { addExamples } from './examples.js';
+import { addRecoveryCommands } from './recovery.js';
+import { addAccessCommands, addContextCommands, addSourceCommands } from './remote.js';
+
+// The grammar of the commands. Each is loaded only when it runs.
+
+const OBJECT_HELP = `
+A first word that is no command selects objects, as in OpenSVC: see
+\`kedge NAME --help\`. Two such words are always there:
+  kedge cluster init|token|join|leave|status|set|freeze
+  kedge node set|freeze|unfreeze|drain|fence`;
+
+function withFiles(command: Command): Command {
+  return command.addOption(fileOption().makeOptionMandatory()).addOption(iniNameOption());
+}
+
+function addFileCommands(program: Command, cli: Cli): void {
+  program
+    .command('up')
+    .description('run a daemon in the foreground, keep a folder applied and show its status')
+    .argument('[folder]', 'the manifests', '.')
+    .option('--exclude <glob>', 'pass over these files or folders; may be repeated', collect)
+    .action(async (folder, options) =>
+      (await import('../commands/manifests/up.js')).up(cli, folder, options),
+    );
+  withFiles(program.command('apply'))
+    .description('store objects; services are then provisioned and started')
+    .option('--wait', 'show progress until all are ready, or one fails')
+    .addOption(timeoutOption())
+    .option('--dry-run', 'check and report, but store nothing')
+    .action(async (options) => (await import('../commands/manifests/apply.js')).apply(cli, options));
+  withFiles(program.command('diff'))
+    .description('show what apply would change')
+    .option('--exit-code', 'exit with 1 if there is a difference')
+    .action(async (options) => (await import('../commands/manifests/diff.js')).diff(cli, options));
+  program
+    .command('delete')
+    .description('stop and remove objects; their data is kept')
+    .argument('[kind-and-names...]', 'such as: svc web')
+    .addOption(fileOption())
+    .addOption(iniNameOption())
+    .addOption(namespaceOption())
+    .option('--wait', 'return once they have gone')
+    .addOption(timeoutOption())
+    .option('--dry-run', 'report, but delete nothing')
+    .option('--force', 'remove an object even if a resource fails to stop')
+    .option('--cascade', 'with a source, also delete the objects that it applied')
+    .option('--ignore-not-found', 'succeed if an object is gone already')
+    .action(async (words, options) =>
+      (await import('../commands/delete.js')).deleteObjects(cli, words, options),
+    );
+}
+
+function addReadCommands(program: Command, cli: Cli): void {
+  program
+    .command('get')
+    .description('list objects, or print one')
+    .argument('<kind>', 'such as svc, node or instance')
+    .argument('[name]')
+    .addOption(namespaceOption())
+    .addOption(allNamespacesOption())
+    .option('-l, --selector <labels>', 'only objects with these labels, such as tier=front')
+    .addOption(outputOption(['table', 'json', 'yaml', 'ini']))
+    .option('-w, --watch', 'then print each change')
+    .action(async (kind, name, options) =>
+      (await import('../commands/get.js')).get(cli, kind, name, options),
+    );
+  program
+    .command('describe')
+    .description('show an object with its resources, conditions and events')
+    .argument('<kind>')
+    .argument('[name]')
+    .addOption(namespaceOption())
+    .action(async (kind, name, options) =>
+      (await import('../commands/describe.js')).describe(cli, kind, name, options),
+    );
+  program
+    .command('wait')
+    .description('wait until an object is ready')
+    .argument('<kind>')
+    .argument('[name]')
+    .addOption(namespaceOption())
+    .option('--for <goal>', 'ready, stalled, reconciling, up, down, warn or delete', 'ready')
+    .addOption(timeoutOption())
+    .action(async (kind, name, options) =>
+      (await import('../commands/wait.js')).wait(cli, kind, name, options),
+    );
+  withFormats(program.command('mon'))
+    .description('show the overview of nodes and services')
+    .option('-w, --watch', 'redraw it on every change')
+    .option('--stats', 'add processes, processor time and memory')
+    .option('-s, --selector <selector>', 'only these services')
+    .action(async (options) => (await import('../commands/mon.js')).mon(cli, options));
+  program
+    .command('events')
+    .description('show what has happened, oldest first')
+    .argument('[kind]')
+    .argument('[name]')
+    .option('-n, --namespace <name>', 'only this namespace')
+    .addOption(allNamespacesOption())
+    .addOption(outputOption(['table', 'json', 'yaml']))
+    .option('-w, --watch', 'then print each new event')
+    .action(async (kind, name, options) =>
+      (await import('../commands/events.js')).events(cli, kind, name, options),
+    );
+}
+
+function addPoolCommands(program: Command, cli: Cli): void {
+  const load = () => import('../commands/pool.js');
+  const pool = program.command('pool').description('list the storage pools, or show their usage');
+  withFormats(pool.command('ls').alias('list'))
+    .description('list their names')
+    .action(async (options) => (await load()).ls(cli, options));
+  withFormats(pool.command('status'))
+    .description('show what each offers, and its usage')
+    .option('--node <name>', 'as that node has them')
+    .action(async (options) => (await load()).status(cli, options));
+}
+
+function addNetworkCommands(program: Command, cli: Cli): void {
+  const load = () => import('../commands/network.js');
+  const network = program.command('network').description("list the containers' networks, or show their use");
+  withFormats(network.command('ls').alias('list'))
+    .description('list their names')
+    .action(async (options) => (await load()).ls(cli, options));
+  withFormats(network.command('status'))
+    .description("show each node's subnet, and the addresses in use")
+    .option('--name <name>', 'of that network alone')
+    .action(async (options) => (await load()).status(cli, options));
+}
+
+function addOfflineCommands(program: Command, cli: Cli): void {
+  withFiles(program.command('validate'))
+    .description('check files; needs no daemon')
+    .option('--strict', 'fail on warnings too')
+    .action(async (options) => (await import('../commands/manifests/validate.js')).validate(cli, options));
+  withFiles(program.command('convert'))
+    .description('print files in another format; needs no daemon')
+    .addOption(outputOption(['yaml', 'json', 'ini']))
+    .option('--out-dir <folder>', 'write one file for each object, laid out as OpenSVC does')
+    .action(async (options) => (await import('../commands/manifests/convert.js')).convert(cli, options));
+  program
+    .command('explain')
+    .description('describe a driver or a keyword; needs no daemon')
+    .argument('[driver.keyword]', 'such as app.simple or app.simple.start')
+    .action(async (subject) => (await import('../commands/explain.js')).explain(cli, subject));
+  program
+    .command('completion')
+    .description("print the script that completes commands, kinds and objects' names")
+    .addArgument(new Argument('<shell>').choices(Object.keys(SCRIPTS)))
+    .action((shell: keyof typeof SCRIPTS) =>
+      print(SCRIPTS[shell](basename(cli.program) === 'om' ? 'kedge om' : 'kedge')),
+    );
+}
+
+export function buildProgram(cli: Cli): Command {
+  const program = new Command('kedge')
+    .description('Keeps declared services running on plain Linux hosts.')
+    .version(VERSION)
+    // Only for the help: it is taken out before either grammar sees it.
+    .option('--context <name>', 'the cluster to ask; see `kedge context`')
+    .exitOverride()
+    .addHelpText('after', OBJECT_HELP);
+  for (const add of [
+    addFileCommands,
+    addReadCommands,
+    addDashboardCommand,
+    addPoolCommands,
+    addNetworkCommands,
+    addSourceCommands,
+    addOfflineCommands,
+    addDaemonCommands,
+    addRecoveryCommands,
+    addAccessCommands,
+    addContextCommands,
+  ])
+    add(program, cli);
+  addExamples(program);
+  return program;
+}

@@ -1,0 +1,45 @@
+import type { Availability } from '../../../crds/instance.js';
+import type { Service, ServiceStatus } from '../../../crds/service.js';
+
+// OpenSVC's shorthand for statuses.
+
+const MARKERS: Record<Availability, string> = {
+  up: 'O',
+  'stdby up': 'o',
+  down: 'X',
+  'stdby down': 'x',
+  warn: '!!',
+  'n/a': '/',
+  undef: '/',
+};
+
+export function instanceMarkers({
+  avail,
+  overall,
+  frozen,
+  provisioned,
+  leader,
+  state,
+}: ServiceStatus['instances'][string]): string {
+  const flags = [
+    overall === 'warn' && avail !== 'warn' && '!',
+    frozen && '*',
+    (provisioned === 'false' || provisioned === 'mixed') && 'P',
+    leader && '^',
+    state !== 'idle' && ` ${state}`,
+  ];
+  return MARKERS[avail] + flags.filter(Boolean).join('');
+}
+
+export function placementState({ status }: Service): 'optimal' | 'non-optimal' | 'n/a' {
+  if (status?.avail !== 'up') return 'n/a';
+  const isMisplaced = Object.values(status.instances).some(({ avail, leader }) =>
+    leader ? avail !== 'up' : avail === 'up' || avail === 'warn',
+  );
+  return isMisplaced ? 'non-optimal' : 'optimal';
+}
+
+export function serviceMarkers(service: Service): string {
+  const { avail = 'undef', overall } = service.status ?? {};
+  return `${avail}${overall === 'warn' ? '!' : ''}${placementState(service) === 'non-optimal' ? '^' : ''}`;
+}

@@ -1,0 +1,30 @@
+import { UsageError } from '../context.js';
+import { compileTemplate } from '../template/render.js';
+import { flatJson } from './flat-json.js';
+import { print, printJson, write } from './terminal.js';
+
+export interface RenderOptions {
+  output?: string;
+  /** OpenSVC's older name for `output`. */
+  format?: string;
+}
+
+/** Prints data in the format that was asked for. `human` gives the default form. Data that is costly comes as a function. */
+export type Renderer = (data: unknown, human: () => string) => void;
+
+/** Call before doing anything, so that a bad format is refused first. */
+export function rendererFor({ output, format }: RenderOptions): Renderer {
+  const chosen = output ?? format ?? 'table';
+  if (['table', 'auto', 'human'].includes(chosen)) return (_, human) => print(human());
+  const printData = dataPrinter(chosen);
+  return (data) => printData(typeof data === 'function' ? data() : data);
+}
+
+function dataPrinter(format: string): (data: unknown) => void {
+  if (format === 'json') return printJson;
+  if (format === 'flat_json' || format === 'flat') return (data) => print(flatJson(data));
+  if (!format.startsWith('template='))
+    throw new UsageError(`there is no format "${format}"; use table, json, flat_json or template=TEXT`);
+  const template = compileTemplate(format.slice('template='.length));
+  return (data) => write(template(JSON.parse(JSON.stringify(data))));
+}

@@ -1,0 +1,106 @@
+import type { Roster } from '../../../crds/membership.js';
+import { nodeKind } from '../../../crds/node.js';
+import type { Catalog } from '../../config/catalog.js';
+import { type StonithValues, stonithKeywords, stonithTypeOf } from '../../config/keywords/stonith.js';
+import { valueOfKey } from '../../config/language/data.js';
+import { parseKeywords } from '../../config/language/keyword.js';
+import { formatPath } from '../../config/language/object-path.js';
+import { KedgeError, messageOf } from '../../errors.js';
+import type { Host } from '../../host/host.js';
+import type { Reader } from '../../runtime/controller.js';
+import type { EventRecorder } from '../../runtime/events.js';
+import type { SiteReader } from '../../runtime/site-reader.js';
+import { readData } from '../../secrets/data-reader.js';
+import type { Vault } from '../../secrets/vault.js';
+import { withDeadline } from '../../util/time.js';
+import { type Credentials, SWITCHES } from './power-switches.js';
+import { type DeclaredDevice, devicesFor } from './stonith-devices.js';
+
+export const NO_DEVICE = 'no stonith device is declared for it';
+
+/** How long to wait after this many failures. */
+export const stonithBackoffMs = (failures: number): number => Math.min(2 ** failures, 30) * 1000;
+
+interface StonithSetting {
+  host: Host;
+  /** It holds the devices and their Secrets also while etcd is down. */
+  mirror: Reader;
+  sites: SiteReader;
+  catalog: Catalog;
+  vault: Vault;
+  events: EventRecorder;
+  roster(): Roster;
+}
+
+/** Powers other nodes off, from this one. */
+export class Stonith {
+  constructor(private readonly setting: StonithSetting) {}
+
+  /** Those that the node `by` has for the victim. */
+  devices(victim: string, reader = this.setting.mirror, by?: string): DeclaredDevice[] {
+    const { sites, catalog, roster } = this.setting;
+    const site = sites.read(reader);
+    return devicesFor(victim, { reader, catalog, roster: roster(), site: by ? site.as(by) : site });
+  }
+
+  /**
+   * Tries each device until one confirms, and gives its name. Rejects with what each of them said.
+   * `reprieve` calls it off as `signal` does, and must not outlive the attempt.
+   */
+  async powerOff(victim: string, signal: AbortSignal, reprieve?: AbortSignal): Promise<string> {
+    const either = new AbortController();
+    const follow = (): void => either.abort(signal.aborted ? signal.reason : reprieve?.reason);
+    if (signal.aborted || reprieve?.aborted) follow();
+    for (const one of [signal, reprieve]) one?.addEventListener('abort', follow);
+    try {
+      return await this.#tryEach(victim, either.signal);
+    } finally {
+      signal.removeEventListener('abort', follow);
+    }
+  }
+
+  async #tryEach(victim: string, signal: AbortSignal): Promise<string> {
+    const failures: string[] = [];
+    for (const device of this.devices(victim)) {
+      try {
+        await this.#use(device, victim, signal);
+        return device.name;
+      } catch (error) {
+        signal.throwIfAborted();
+        failures.push(`${device.name}: ${messageOf(error).replace(/\.$/, '')}`);
+      }
+    }
+    throw new KedgeError('precondition', failures.join('; ') || NO_DEVICE);
+  }
+
+  record(
+    victim: string,
+    reason: 'Stonith' | 'StonithFailed' | 'Recovered',
+    message: string,
+    by?: string,
+  ): void {
+    const node = { kind: nodeKind.name, metadata: { name: victim } };
+    this.setting.events.record(node, { type: 'Warning', reason, message }, by);
+  }
+
+  #use({ texts, fault }: DeclaredDevice, victim: string, signal: AbortSignal): Promise<void> {
+    if (fault) throw new Error(fault);
+    const values = parseKeywords(stonithKeywords, texts);
+    const switching = { host: this.setting.host, victim, values, credentials: this.#credentials(values) };
+    return withDeadline(values.timeout, signal, (limited) =>
+      SWITCHES[stonithTypeOf(texts)]({ ...switching, signal: limited }),
+    );
+  }
+
+  #credentials({ credentials: path, username }: StonithValues): Credentials {
+    if (!path) return { username };
+    const data = readData(this.setting.mirror, this.setting.vault, path);
+    if (!data) throw new Error(`there is no Secret ${formatPath(path)}`);
+    // A value that came from a file ends in a line break, and Windows may have put a mark before it.
+    const read = (key: string): string | undefined =>
+      valueOfKey(data, key)
+        ?.toString()
+        .replace(/^\uFEFF|\r?\n$/g, '');
+    return { username: read('username') ?? username, password: read('password'), key: read('key') };
+  }
+}

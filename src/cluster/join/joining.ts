@@ -1,0 +1,166 @@
+import { createPublicKey } from 'node:crypto';
+import { rmSync } from 'node:fs';
+import { clusterKind } from '../../../crds/cluster.js';
+import { isImplied } from '../../../crds/dns-backend.js';
+import { KINDS } from '../../../crds/index.js';
+import type { Roster } from '../../../crds/membership.js';
+import type { KedgeObject } from '../../../crds/meta.js';
+import { DEFAULT_NETWORK, networkKind } from '../../../crds/network.js';
+import { type Node, nodeKind, nodeNameSchema } from '../../../crds/node.js';
+import { DEFAULT_POOL, poolKind } from '../../../crds/pool.js';
+import { describeObject } from '../../config/language/object-path.js';
+import { invalid, KedgeError, messageOf } from '../../errors.js';
+import {
+  type AdmitRequest,
+  type AdmitResponse,
+  PeerServiceDefinition,
+} from '../../gen/kedge/peer/v1/peer_service.js';
+import type { JoinRequest } from '../../gen/kedge/v1/cluster_service.js';
+import { makePrivateFolder } from '../../host/system/files.js';
+import type { Paths } from '../../host/system/paths.js';
+import type { Reader } from '../../runtime/controller.js';
+import { newObject, objectKey, readObject, writeObjects } from '../../store/objects.js';
+import { isEmpty } from '../../util/records.js';
+import type { ClusterNode } from '../cluster-node.js';
+import { hasEtcd, NO_ETCD } from '../etcd/etcd-process.js';
+import { signatureKey, signatureOf } from '../etcd/store-vetting.js';
+import { type ClusterCharter, type MemberMemory, writeIdentity } from '../membership/identity.js';
+import { hostAndPort, MOST_VOTERS, memberOf, PORTS, withNewcomer } from '../membership/members.js';
+import { changeRoster } from '../membership/store.js';
+import { PeerConnection } from '../peers/peers.js';
+import { checkedEndpoint } from '../peers/ports.js';
+import { type ClusterKeys, NODE_LIFETIME_MS } from '../pki/cluster-keys.js';
+import { assertJoinSecret, fetchAuthority, type JoinToken, parseJoinToken } from './join-token.js';
+
+// Both ends of a join.
+
+const ADMIT_MS = 15_000;
+const ALWAYS_THERE = new Map([
+  [poolKind.name, DEFAULT_POOL],
+  [networkKind.name, DEFAULT_NETWORK],
+]);
+const PORT_COUNT = Object.keys(PORTS).length;
+
+/** A node that joins takes on the cluster's objects, so it must have none that would be lost. */
+export function assertNothingToLose(reader: Reader): void {
+  const kinds = KINDS.filter((kind) => kind.declarable && kind !== nodeKind && kind !== clusterKind);
+  const isUsers = ({ kind, metadata, spec }: KedgeObject): boolean =>
+    ALWAYS_THERE.get(kind) !== metadata.name || !isEmpty(spec);
+  const names = kinds
+    .flatMap((kind) => reader.list(kind))
+    .filter((object) => isUsers(object) && !isImplied(object))
+    .map(describeObject);
+  if (names.length === 0) return;
+  const listed = `${names.slice(0, 5).join(', ')}${names.length > 5 ? ` and ${names.length - 5} more` : ''}`;
+  throw new KedgeError(
+    'precondition',
+    `this node has objects of its own (${listed}); save them with \`get -o yaml\`, delete them, join, and apply them again`,
+  );
+}
+
+async function askAnyMember(
+  token: JoinToken,
+  request: AdmitRequest,
+): Promise<{ ca: string; admission: AdmitResponse }> {
+  const reached = token.members.map(async (at) => ({ at, ca: await fetchAuthority(at, token.caDigest) }));
+  const { at, ca } = await Promise.any(reached).catch((error: AggregateError) => {
+    throw new KedgeError('precondition', `cannot join: ${error.errors.map(messageOf).join('; ')}`);
+  });
+  const connection = new PeerConnection({ ca }, undefined, at);
+  try {
+    return {
+      ca,
+      admission: await connection.stubs(PeerServiceDefinition).admit(request, { timeoutMs: ADMIT_MS }),
+    };
+  } finally {
+    connection.close();
+  }
+}
+
+/** Gets this node admitted. Returns the step that makes it a member, once its own store is closed. */
+export async function askToJoin(
+  paths: Paths,
+  self: Node,
+  request: JoinRequest,
+): Promise<() => Promise<void>> {
+  const token = parseJoinToken(request.token);
+  const endpoint = await checkedEndpoint(request.address, request.port);
+  const key = (await import('../pki/certificates.js')).newPrivateKey();
+  const { name: node, labels } = self.metadata;
+  const { ca, admission } = await askAnyMember(token, {
+    node,
+    ...endpoint,
+    secret: token.secret,
+    publicKey: createPublicKey(key).export({ type: 'spki', format: 'pem' }).toString(),
+    isWitness: request.witness,
+    hasEtcd: hasEtcd(),
+    settingsJson: JSON.stringify({ labels, spec: self.spec }),
+  });
+  const charter: ClusterCharter = JSON.parse(admission.charterJson);
+  return () => {
+    rmSync(paths.cluster, { recursive: true, force: true });
+    makePrivateFolder(paths.cluster);
+    const identity = { ...charter, ca, node, ...endpoint, key, certificate: admission.certificate };
+    return writeIdentity(paths, identity, JSON.parse(admission.memoryJson));
+  };
+}
+
+function assertRoomFor(
+  roster: Roster,
+  { node, address, port, isWitness, hasEtcd: canRunEtcd }: AdmitRequest,
+  runsEtcd: boolean,
+): void {
+  // A join that was cut short may be tried again.
+  const namesake = memberOf(roster, node);
+  if (namesake && namesake.absence !== 'joining') {
+    throw new KedgeError(
+      'already-exists',
+      `the cluster has a node ${node} already; give this one another name with KEDGE_NODE and a new KEDGE_ROOT, or remove the old one with \`kedge cluster leave ${node}\``,
+    );
+  }
+  for (const [name, other] of Object.entries(roster.members)) {
+    if (name !== node && other.address === address && Math.abs(other.port - port) < PORT_COUNT)
+      throw new KedgeError('already-exists', `${name} is at ${hostAndPort(other)} already`);
+  }
+  const isFull = roster.terms.voters.length >= MOST_VOTERS;
+  if (isWitness && isFull)
+    throw invalid(`the cluster has its ${MOST_VOTERS} voters, so a witness would do nothing`);
+  if (runsEtcd && !canRunEtcd && !isFull) throw new KedgeError('precondition', NO_ETCD);
+}
+
+/** The member's end. */
+export async function admit(
+  cluster: ClusterNode,
+  keys: ClusterKeys,
+  request: AdmitRequest,
+): Promise<AdmitResponse> {
+  const { store, identity } = cluster;
+  const { node, address, port } = request;
+  await assertJoinSecret(store, request.secret);
+  if (!nodeNameSchema.safeParse(node).success) throw invalid("that cannot be a node's name");
+  const { makeNodeCertificate } = await import('../pki/certificates.js');
+  const validity = { now: Date.now(), lifetimeMs: NODE_LIFETIME_MS };
+  const certificate = await makeNodeCertificate(
+    await keys.peerAuthority(),
+    request,
+    request.publicKey,
+    validity,
+  );
+  const { spec: roster, metadata } = await changeRoster(store, async (before) => {
+    assertRoomFor(before, request, !identity.etcd);
+    // Before the roster, so that a host which had this name never takes the newcomer for itself.
+    await store.transact({
+      guards: [],
+      operations: [{ key: signatureKey(node), value: signatureOf(request.publicKey) }],
+    });
+    const canVote = request.hasEtcd || identity.etcd !== undefined;
+    return withNewcomer(before, node, { address, port, canVote, isWitness: request.isWitness || undefined });
+  });
+  const { labels, spec } = JSON.parse(request.settingsJson);
+  if (!(await readObject(store, nodeKind, objectKey({ name: node }))))
+    await writeObjects(store, [newObject(nodeKind, { name: node, labels }, spec)]);
+  const { ca, secretsKey, revisionBase, etcd } = identity;
+  const charter: ClusterCharter = { ca, secretsKey, revisionBase, etcd };
+  const memory: MemberMemory = { roster, revision: Number(metadata.resourceVersion), refused: {} };
+  return { certificate, charterJson: JSON.stringify(charter), memoryJson: JSON.stringify(memory) };
+}

@@ -1,0 +1,17 @@
+import type { Listeners } from '../../util/listeners.js';
+
+/** This node's right to run exclusive instances, as its guard last told it. */
+export interface Tenure {
+  /** Everything exclusive is to be down. */
+  readonly isFenced: boolean;
+  /** The last lease that was heard of has run out. Within moments, the guard renews it or the node is fenced. */
+  readonly isInDoubt: boolean;
+  /** The time from the end of the lease until another node may start what this one runs. */
+  readonly marginMs: number;
+  /** Whether what was claimed at an epoch may be started at this very moment. */
+  covers(epoch: number): boolean;
+  /** Called when `isFenced` changes, and when a lease comes after a time without one. */
+  readonly changes: Listeners<void>;
+  /** Called when a peer is heard again, or the roster changes. Either may follow a partition. */
+  readonly reunions: Listeners<void>;
+}

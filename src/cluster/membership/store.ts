@@ -1,0 +1,31 @@
+import { MEMBERSHIP_OBJECT, type Membership, membershipKind, type Roster } from '../../../crds/membership.js';
+import { hasCode, KedgeError } from '../../errors.js';
+import { atRevision, objectKey, readObject, revised, writeObjects } from '../../store/objects.js';
+import type { Store } from '../../store/store.js';
+import { sameJson } from '../../util/records.js';
+
+export const MEMBERSHIP_KEY = objectKey({ name: MEMBERSHIP_OBJECT });
+
+export async function readMembership(store: Store): Promise<Membership> {
+  const membership = await readObject(store, membershipKind, MEMBERSHIP_KEY);
+  if (!membership) throw new KedgeError('precondition', 'the store holds no cluster');
+  return membership;
+}
+
+/** Changes the roster by compare-and-swap, asking `change` anew whenever another node gets in between. */
+export async function changeRoster(
+  store: Store,
+  change: (roster: Roster, revision: number) => Roster | Promise<Roster>,
+): Promise<Membership> {
+  for (;;) {
+    const membership = await readMembership(store);
+    const spec = await change(membership.spec, Number(membership.metadata.resourceVersion));
+    if (sameJson(spec, membership.spec)) return membership;
+    const changed = revised(membership, { spec });
+    try {
+      return atRevision(changed, await writeObjects(store, [changed]));
+    } catch (error) {
+      if (!hasCode(error, 'conflict')) throw error;
+    }
+  }
+}

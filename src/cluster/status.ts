@@ -1,0 +1,94 @@
+import type { Member } from '../../crds/membership.js';
+import { messageOf } from '../errors.js';
+import type { ClusterMember, DescribeResponse, Link } from '../gen/kedge/v1/cluster_service.js';
+import { own } from '../util/records.js';
+import { settlesWithin } from '../util/time.js';
+import type { ClusterNode } from './cluster-node.js';
+import { etcdUrl, hostAndPort, linksOf } from './membership/members.js';
+import type { Fencing } from './quorum/recovery.js';
+
+/** The cluster is described in about this time, whatever is down. */
+const STORE_MS = 1500;
+
+export function stateOf({ absence, isLeaving, isDaemonDown }: Member): string {
+  if (isLeaving) return 'leaving';
+  return absence ?? (isDaemonDown ? 'no daemon' : 'up');
+}
+
+export function linksTo({ guard, identity }: ClusterNode, node: string, member: Member): Link[] {
+  const states = own(guard.status?.peers, node)?.links;
+  return Object.entries(linksOf(member))
+    .filter(([name]) => node === identity.node || own(states, name))
+    .map(([name, at]) => ({
+      name,
+      address: hostAndPort(at),
+      receives: own(states, name)?.rx ?? false,
+      sends: own(states, name)?.tx ?? false,
+    }));
+}
+
+async function etcdRoleOf(cluster: ClusterNode, node: string, member: Member): Promise<string> {
+  const { etcdNodes, terms } = cluster.roster;
+  if (!etcdNodes.includes(node)) return '';
+  const status = await cluster.etcd.status(etcdUrl(member, 'etcdClients')).catch(() => undefined);
+  if (!status) return 'down';
+  if (!terms.voters.includes(node)) return 'learner';
+  if (status.leaderId === '0') return 'no leader';
+  return status.leaderId === status.header?.memberId ? 'leader' : 'follower';
+}
+
+export async function storeErrorOf({ store }: ClusterNode): Promise<string> {
+  const asked = store.revision();
+  return settlesWithin(asked, STORE_MS).then(
+    (isAnswered) => (isAnswered ? '' : 'etcd does not answer'),
+    messageOf,
+  );
+}
+
+export async function describeCluster(
+  cluster: ClusterNode,
+  { stonith, survival }: Fencing,
+  { asksEtcd }: { asksEtcd: boolean },
+): Promise<Partial<DescribeResponse>> {
+  const { roster, guard, identity } = cluster;
+  // No node powers itself off, so its own devices are those that a peer would use.
+  const devicesOf = (name: string): string[] => {
+    const users = name === identity.node ? Object.keys(roster.members) : [undefined];
+    return [
+      ...new Set(users.flatMap((by) => stonith.devices(name, undefined, by).map((device) => device.name))),
+    ];
+  };
+  const members = Object.entries(roster.members).map(
+    async ([name, member]): Promise<ClusterMember> => ({
+      name,
+      address: hostAndPort(member),
+      state: stateOf(member),
+      isVoter: roster.terms.voters.includes(name),
+      isWitness: member.isWitness ?? false,
+      epoch: member.epoch,
+      votes: member.votes,
+      links: linksTo(cluster, name, member),
+      loadAverage: cluster.loadOf(name).load ?? 0,
+      isConfirmedDown: member.isConfirmedDown ?? false,
+      stonithDevices: asksEtcd ? devicesOf(name) : [],
+      stonithObstacle: member.stonith?.obstacle ?? '',
+      watchdogMs: member.watchdogMs ?? 0,
+      watchdogFault: member.watchdogFault ?? '',
+      etcd: asksEtcd ? await etcdRoleOf(cluster, name, member) : '',
+    }),
+  );
+  const [storeError, ...described] = await Promise.all([asksEtcd ? storeErrorOf(cluster) : '', ...members]);
+  return {
+    isClustered: true,
+    members: described,
+    leader: roster.leader,
+    storeError,
+    externalEtcd: identity.etcd?.urls,
+    deadtimeMs: roster.terms.deadtimeMs,
+    keepaliveMs: roster.keepaliveMs,
+    mayRun: guard.covers(Number.POSITIVE_INFINITY),
+    guardPid: guard.pid,
+    etcdPid: cluster.ownEtcd.pid,
+    pairNote: survival.note,
+  };
+}

@@ -1,0 +1,85 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import type { LogFile } from '../logs/log-file.js';
+import type { Connection } from './connection.js';
+
+// Copies what a container prints to its resource's log. The engine keeps it meanwhile, so a new daemon loses none.
+
+const HEADER_BYTES = 8;
+const STAMP = /^(\d{4}-\d\d-\d\dT\S+) /;
+/** A terminal's output has no frames, so a program that never ends its line is cut off here. */
+const LONGEST_LINE = 64 * 1024;
+
+/** Podman's stamps have no fractions, so a place is a second and a number of entries within it. */
+interface Cursor {
+  id: string;
+  second: number;
+  entries: number;
+}
+
+/** The entries of each chunk: frames with a header that begins with 0, 1 or 2, or else a terminal's lines. */
+async function* entriesOf(chunks: AsyncIterable<Buffer>): AsyncGenerator<string[]> {
+  let rest: Buffer = Buffer.alloc(0);
+  let isFramed: boolean | undefined;
+  for await (const chunk of chunks) {
+    rest = Buffer.concat([rest, chunk]);
+    isFramed ??= (rest[0] ?? 0) <= 2;
+    const entries: string[] = [];
+    for (let end = endOfEntry(rest, isFramed); end > 0; end = endOfEntry(rest, isFramed)) {
+      entries.push(rest.toString('utf8', isFramed ? HEADER_BYTES : 0, end));
+      rest = rest.subarray(end);
+    }
+    yield entries;
+  }
+  if (!isFramed && rest.length > 0) yield [rest.toString()];
+}
+
+/** 0 if it is not all there yet. */
+function endOfEntry(bytes: Buffer, isFramed: boolean): number {
+  if (!isFramed) return bytes.indexOf('\n') + 1 || (bytes.length > LONGEST_LINE ? bytes.length : 0);
+  const end = bytes.length < HEADER_BYTES ? 0 : HEADER_BYTES + bytes.readUInt32BE(4);
+  return end <= bytes.length ? end : 0;
+}
+
+function readCursor(file: string, id: string): Cursor {
+  try {
+    const cursor: Cursor = JSON.parse(readFileSync(file, 'utf8'));
+    if (cursor.id === id) return cursor;
+  } catch {
+    // Nothing has been copied yet.
+  }
+  return { id, second: 0, entries: 0 };
+}
+
+function saveCursor(file: string, cursor: Cursor): void {
+  try {
+    writeFileSync(file, JSON.stringify(cursor), { mode: 0o600 });
+  } catch {
+    // On a full disk the next daemon repeats some lines.
+  }
+}
+
+/** Resolves when the container has ended and all is copied. */
+export function copyOutput(
+  connection: Connection,
+  { id, log, cursorFile }: { id: string; log: LogFile; cursorFile: string },
+  signal: AbortSignal,
+): Promise<void> {
+  const cursor = readCursor(cursorFile, id);
+  let repeats = cursor.entries;
+  const since = String(cursor.second);
+  const query = { follow: '1', stdout: '1', stderr: '1', timestamps: '1', ...(cursor.second && { since }) };
+  const take = (entry: string): string => {
+    if (repeats-- > 0) return '';
+    const [prefix = '', stamp = ''] = STAMP.exec(entry) ?? [];
+    const second = Math.floor(Date.parse(stamp) / 1000);
+    if (second > cursor.second) Object.assign(cursor, { second, entries: 0 });
+    cursor.entries += 1;
+    return entry.slice(prefix.length);
+  };
+  return connection.stream({ path: `/containers/${id}/logs`, query }, signal, async (response) => {
+    for await (const entries of entriesOf(response)) {
+      log.append(entries.map(take).join(''));
+      saveCursor(cursorFile, cursor);
+    }
+  });
+}

@@ -1,0 +1,119 @@
+import { createHash } from 'node:crypto';
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { overlap } from '../../util/ip/range.js';
+import { sameJson } from '../../util/records.js';
+import type { Processes } from '../process/processes.js';
+import { makePrivateFolder, replaceFile } from '../system/files.js';
+import { bootFolder, type Paths } from '../system/paths.js';
+import { addRules, removeRules } from './bridge-rules.js';
+import { findLink } from './links.js';
+import type { Network } from './network.js';
+
+/** This node's part of a Network. */
+export interface Segment {
+  network: string;
+  range: string;
+  /** What this node hands out addresses from. */
+  subnet: string;
+  isRouted: boolean;
+}
+
+const namesIn = (folder: string): string[] => (existsSync(folder) ? readdirSync(folder) : []);
+
+/**
+ * The bridges that this daemon has for its networks, and who uses them. All is noted in the boot's
+ * folder before it is done, so a new daemon finds it, and a reboot releases every address.
+ */
+export class Bridges {
+  #lastChange: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly host: { paths: Paths; processes: Processes; network: Network }) {}
+
+  /** Differs from that of another daemon on the host, which keeps other leases. */
+  deviceOf(network: string): string {
+    const digest = createHash('sha256').update(`${this.host.paths.var}\n${network}`).digest('hex');
+    return `kg-${network.slice(0, 7)}-${digest.slice(0, 4)}`;
+  }
+
+  /** The folder for the address allocator. */
+  leasesOf(network: string): string {
+    return this.#path(network, 'leases');
+  }
+
+  segments(): Segment[] {
+    return namesIn(this.#path()).flatMap((network) => this.#segmentOf(network) ?? []);
+  }
+
+  networksInUse(): string[] {
+    return namesIn(this.#path()).filter((network) => this.#usersOf(network).length > 0);
+  }
+
+  /** Counts the user at once, before anything is awaited, and readies the host. A plugin makes the bridge. */
+  enter(segment: Segment, user: string, signal: AbortSignal): Promise<void> {
+    const { network } = segment;
+    const earlier = this.#segmentOf(network);
+    if (earlier && !sameJson(earlier, segment) && this.#usersOf(network).length > 0)
+      throw new Error(`the network ${network} has changed; stop what still uses ${earlier.subnet} here`);
+    makePrivateFolder(this.#path(network, 'users'));
+    writeFileSync(this.#path(network, 'users', user), '');
+    return this.#inTurn(async () => {
+      const present = this.#segmentOf(network);
+      if (present && !sameJson(present, segment)) await this.#dismantle(present, signal);
+      await this.#assertRangeFree(segment);
+      replaceFile(this.#path(network, 'segment.json'), JSON.stringify(segment));
+      await addRules({ host: this.host, signal }, { ...segment, bridge: this.deviceOf(network) });
+    });
+  }
+
+  leave(network: string, user: string): void {
+    rmSync(this.#path(network, 'users', user), { force: true });
+  }
+
+  /** Returns false, and does nothing, while it is in use. */
+  remove(segment: Segment, signal: AbortSignal): Promise<boolean> {
+    return this.#inTurn(async () => {
+      if (!sameJson(this.#segmentOf(segment.network), segment)) return true;
+      if (this.#usersOf(segment.network).length > 0) return false;
+      await this.#dismantle(segment, signal);
+      return true;
+    });
+  }
+
+  async #assertRangeFree({ network, range }: Segment): Promise<void> {
+    for (const { name, addresses } of await this.host.network.links()) {
+      const clash = addresses.find(({ address, prefix }) => overlap(`${address}/${prefix}`, range));
+      if (!clash || name === this.deviceOf(network)) continue;
+      throw new Error(
+        `the network ${network}, ${range}, overlaps ${clash.address}/${clash.prefix} on ${name}; give it another range`,
+      );
+    }
+  }
+
+  async #dismantle(segment: Segment, signal: AbortSignal): Promise<void> {
+    const bridge = this.deviceOf(segment.network);
+    await this.host.network.change((links) => findLink(links, bridge) && `link del ${bridge}`);
+    await removeRules({ host: this.host, signal }, { ...segment, bridge });
+    rmSync(this.leasesOf(segment.network), { recursive: true, force: true });
+    rmSync(this.#path(segment.network, 'segment.json'));
+  }
+
+  #inTurn<T>(change: () => Promise<T>): Promise<T> {
+    const result = this.#lastChange.then(change);
+    this.#lastChange = result.catch(() => {});
+    return result;
+  }
+
+  #segmentOf(network: string): Segment | undefined {
+    const file = this.#path(network, 'segment.json');
+    return existsSync(file) ? JSON.parse(readFileSync(file, 'utf8')) : undefined;
+  }
+
+  #usersOf(network: string): string[] {
+    return namesIn(this.#path(network, 'users'));
+  }
+
+  #path(...names: string[]): string {
+    return join(bootFolder(this.host.paths), 'networks', ...names);
+  }
+}

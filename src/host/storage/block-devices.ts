@@ -1,0 +1,98 @@
+import { constants, readdirSync, statSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { hasCode, messageOf } from '../../errors.js';
+import { readTable } from '../system/table-watcher.js';
+import { type Asker, ask } from './tools.js';
+
+const MEBIBYTE = 2 ** 20;
+
+export interface BlockDevice {
+  path: string;
+  /** `major:minor`. */
+  number: string;
+  /** Numbers are reused, and this is not. It is empty for partitions, and before Linux 5.15. */
+  sequence: string;
+}
+
+export interface Signature {
+  type: string;
+  uuid: string | null;
+}
+
+export const attributeFile = ({ number }: Pick<BlockDevice, 'number'>, name: string): string =>
+  `/sys/dev/block/${number}/${name}`;
+
+/** Nothing if the path is missing, or is no block device. */
+export function blockDevice(path: string): BlockDevice | undefined {
+  const info = statSync(path, { bigint: true, throwIfNoEntry: false });
+  if (!info?.isBlockDevice()) return undefined;
+  const { rdev } = info;
+  const number = `${(rdev >> 8n) & 0xfffn}:${(rdev & 0xffn) | ((rdev >> 12n) & 0xfff00n)}`;
+  return { path, number, sequence: readTable(attributeFile({ number }, 'diskseq')) };
+}
+
+/** Whether its path still leads to the same device. */
+export function isPresent({ path, number, sequence }: BlockDevice): boolean {
+  const now = blockDevice(path);
+  return now?.number === number && now.sequence === sequence && sizeOf(now) > 0;
+}
+
+export function sizeOf(device: BlockDevice): number {
+  return Number(readTable(attributeFile(device, 'size'))) * 512;
+}
+
+/** The device after all those that it is built on. */
+export function withUnderlying(device: BlockDevice): BlockDevice[] {
+  let names: string[] = [];
+  try {
+    names = readdirSync(attributeFile(device, 'slaves'));
+  } catch {
+    // A partition has no such folder.
+  }
+  return [...names.flatMap((name) => blockDevice(`/dev/${name}`) ?? []).flatMap(withUnderlying), device];
+}
+
+/** Whether the kernel holds it: for a mount in any namespace, even a lazily unmounted one, or for LVM or RAID. */
+export async function isClaimed({ path }: BlockDevice): Promise<boolean> {
+  try {
+    await (await open(path, constants.O_RDONLY | constants.O_EXCL)).close();
+    return false;
+  } catch (error) {
+    if (hasCode(error, 'EBUSY')) return true;
+    if (hasCode(error, 'ENOENT', 'ENXIO')) return false;
+    throw error;
+  }
+}
+
+/** Every signature on a device. An empty list means that it is blank; if that cannot be told, this throws. */
+export async function signaturesOf(asker: Asker, device: BlockDevice): Promise<Signature[]> {
+  try {
+    const size = sizeOf(device);
+    if (size === 0) throw new Error('its size is 0');
+    const listing = await ask(asker, ['wipefs', '--json', '--output', 'TYPE,UUID', device.path]);
+    const { signatures = [] }: { signatures?: Signature[] } = JSON.parse(listing || '{}');
+    if (signatures.length > 0) return signatures;
+    // wipefs finds nothing on a device that it cannot read, too. Signatures lie near the two ends.
+    for (const skip of [0, Math.max(0, Math.floor(size / MEBIBYTE) - 4)])
+      await ask(asker, [
+        'dd',
+        `if=${device.path}`,
+        'of=/dev/null',
+        'bs=1M',
+        'count=5',
+        `skip=${skip}`,
+        'status=none',
+      ]);
+    return [];
+  } catch (cause) {
+    asker.signal.throwIfAborted();
+    throw new Error(`cannot tell what ${device.path} holds: ${messageOf(cause)}`, { cause });
+  }
+}
+
+export function describeSignatures(signatures: readonly Signature[]): string {
+  const names = signatures.map(({ type }) =>
+    /^(dos|gpt|PMBR)$/.test(type) ? `a ${type} partition table` : type,
+  );
+  return [...new Set(names)].join(' and ');
+}

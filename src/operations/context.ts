@@ -1,0 +1,76 @@
+import type PQueue from 'p-queue';
+import type { Service } from '../../crds/service.js';
+import type { Caller, Role } from '../access/caller.js';
+import type { ClusterNode } from '../cluster/cluster-node.js';
+import type { ClusterKeys } from '../cluster/pki/cluster-keys.js';
+import type { Fencing } from '../cluster/quorum/recovery.js';
+import type { Catalog } from '../config/catalog.js';
+import type { ClusterSite } from '../config/cluster-site.js';
+import type { LiveZone } from '../dns/live-zone.js';
+import { KedgeError } from '../errors.js';
+import type { HeartbeatHub } from '../heartbeat/hub.js';
+import type { Host } from '../host/host.js';
+import type { LogDirectory } from '../host/logs/log-directory.js';
+import type { Reader } from '../runtime/controller.js';
+import type { EventRecorder } from '../runtime/events.js';
+import type { Mirror } from '../runtime/mirror.js';
+import type { SiteReader } from '../runtime/site-reader.js';
+import type { Vault } from '../secrets/vault.js';
+import type { Store } from '../store/store.js';
+import type { DaemonControl } from './daemon-control.js';
+import type { NodeAgent } from './node-agent.js';
+
+/** What it takes to check and store objects. Sources use it too, so they pass the same gate. */
+export interface WriteServices {
+  store: Store;
+  mirror: Mirror;
+  catalog: Catalog;
+  events: EventRecorder;
+  vault: Vault;
+  keys: ClusterKeys;
+  site(): ClusterSite;
+}
+
+/** On whose behalf, and the least role that they need wherever they touch an object. */
+export interface WriteContext extends WriteServices {
+  caller: Caller;
+  role: Role;
+  /** For the objects that it creates, in place of this node. */
+  homeNode?: string;
+}
+
+/** Why the controllers would refuse the request of a service whose orders are not stored yet, if they would. */
+export type OrderCheck = (ordered: Service, reader: Reader) => string | undefined;
+
+export interface ApiServices extends WriteServices {
+  objectionTo: OrderCheck;
+  logs: LogDirectory;
+  agent: NodeAgent;
+  /** Runs one edit at a time. */
+  edits: PQueue;
+  host: Host;
+  sites: SiteReader;
+  zone: LiveZone;
+  /** Absent on a lone node. */
+  cluster: ClusterNode | undefined;
+  fencing: Fencing | undefined;
+  daemon: DaemonControl;
+  heartbeat: HeartbeatHub;
+  listening(): { address: string; isFlag: boolean } | undefined;
+}
+
+/** What the handler of one call works with. */
+export type ApiContext = ApiServices & WriteContext;
+
+/** Waits until the mirror, and so the site, shows every write that has been acknowledged. */
+export async function catchUp(api: WriteServices, signal: AbortSignal): Promise<void> {
+  await api.mirror.reached(await api.store.revision(), signal);
+}
+
+function ofCluster<T>(part: T | undefined): T {
+  if (part) return part;
+  throw new KedgeError('precondition', 'this node is in no cluster; `kedge cluster init` founds one');
+}
+
+export const clusterOf = ({ cluster }: ApiServices): ClusterNode => ofCluster(cluster);
+export const fencingOf = ({ fencing }: ApiServices): Fencing => ofCluster(fencing);

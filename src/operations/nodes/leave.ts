@@ -1,0 +1,151 @@
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { membershipKind, type Roster } from '../../../crds/membership.js';
+import type { Service } from '../../../crds/service.js';
+import { RUNNABLE_KINDS } from '../../../crds/volume.js';
+import type { ClusterNode } from '../../cluster/cluster-node.js';
+import { clearStore, copyStore } from '../../cluster/etcd/migration.js';
+import { Replaced, ROLLBACK_PREFIX, SIGNATURES_PREFIX } from '../../cluster/etcd/store-vetting.js';
+import { etcdTargetOf } from '../../cluster/membership/identity.js';
+import { hasQuorum, memberOf, withMember } from '../../cluster/membership/members.js';
+import { changeRoster, readMembership } from '../../cluster/membership/store.js';
+import { PEER_CA_KEY } from '../../cluster/pki/cluster-keys.js';
+import { describeObject } from '../../config/language/object-path.js';
+import { ordersOn } from '../../config/orders.js';
+import { KedgeError } from '../../errors.js';
+import { replaceFileDurably } from '../../host/system/files.js';
+import type { Paths } from '../../host/system/paths.js';
+import { SERIALS_PREFIX } from '../../recovery/state-serial.js';
+import { EtcdStore } from '../../store/etcd/etcd-store.js';
+import { LmdbStore } from '../../store/lmdb-store.js';
+import { OBJECTS_PREFIX } from '../../store/objects.js';
+import { own } from '../../util/records.js';
+import { sleep } from '../../util/time.js';
+import { type ApiContext, catchUp } from '../context.js';
+import { instancesOf } from '../instances.js';
+import { emptyThisNode } from './handover.js';
+
+const POLL_MS = 20;
+/** What means nothing outside the cluster. */
+const CLUSTER_KEYS = [
+  `${OBJECTS_PREFIX}${membershipKind.name}/`,
+  PEER_CA_KEY,
+  '/kedge/leader',
+  '/kedge/join-tokens/',
+  SIGNATURES_PREFIX,
+  SERIALS_PREFIX,
+  ROLLBACK_PREFIX,
+];
+
+const refuse = (message: string): KedgeError => new KedgeError('precondition', message);
+
+/** Why the service could not go on without the node, if it could not. */
+function strandingOf(api: ApiContext, service: Service, node: string): string | undefined {
+  const name = describeObject(service);
+  if (service.status?.dataOn?.join() === node) return `${node} has the only copy of ${name}`;
+  const nodes = instancesOf(api, service).map(({ spec }) => spec.node);
+  if (nodes.join() === node) return `${node} is the only node of ${name}`;
+  const isKeptOff = (other: string): boolean => {
+    const { frozen, stopped, hold } = ordersOn(service.orders, other);
+    return other === node || Boolean(frozen || stopped || hold);
+  };
+  return own(service.status?.instances, node)?.holding && nodes.every(isKeptOff)
+    ? `orders keep ${name} from starting on another node, and \`switch\` lifts them`
+    : undefined;
+}
+
+function assertOthersSuffice(api: ApiContext, roster: Roster, node: string, force: boolean): void {
+  const staying = roster.terms.voters.filter((voter) => voter !== node);
+  if (!hasQuorum(roster, staying))
+    throw refuse(`without ${node} too few voters would be up; bring the others back first`);
+  const stranded = RUNNABLE_KINDS.flatMap((kind) => api.mirror.list(kind)).flatMap(
+    (service) => strandingOf(api, service, node) ?? [],
+  );
+  if (stranded.length === 0 || force) return;
+  throw refuse([...stranded.slice(0, 5), 'mend that, or add --force'].join('; '));
+}
+
+async function untilRemoved(
+  cluster: ClusterNode,
+  node: string,
+  signal: AbortSignal | undefined,
+): Promise<void> {
+  while (memberOf(cluster.roster, node)) await sleep(POLL_MS, signal);
+}
+
+/** Takes the operator's word that a node which is out will not come back. */
+export async function removeNode(
+  api: ApiContext,
+  cluster: ClusterNode,
+  node: string,
+  force: boolean,
+  signal: AbortSignal,
+): Promise<void> {
+  await catchUp(api, signal);
+  await changeRoster(cluster.store, (roster) => {
+    const member = memberOf(roster, node);
+    if (!member) throw new KedgeError('not-found', `the cluster has no node ${node}`);
+    if (!member.absence && member.votes.length === 0)
+      throw refuse(`${node} is up; run \`kedge cluster leave\` there, so that it hands its services over`);
+    if (!member.absence && !force)
+      throw refuse(
+        `${node} has not been evicted, and may still run services; once it is surely off, add --force`,
+      );
+    assertOthersSuffice(api, roster, node, force);
+    return withMember(roster, node, { isLeaving: true, absence: member.absence ?? 'evicted' });
+  });
+  await untilRemoved(cluster, node, signal);
+}
+
+async function takeObjectsAlong(paths: Paths, { identity, roster }: ClusterNode): Promise<void> {
+  const [from, to] = [
+    new EtcdStore(
+      etcdTargetOf(identity, () => roster),
+      identity.revisionBase,
+    ),
+    new LmdbStore(paths.store),
+  ];
+  try {
+    await replaceFileDurably(join(paths.store, 'secrets.key'), Buffer.from(identity.secretsKey, 'base64'));
+    await copyStore(from, to, ({ key, value }) =>
+      CLUSTER_KEYS.some((prefix) => key.startsWith(prefix)) ? undefined : value,
+    );
+    rmSync(join(paths.cluster, 'identity.json'));
+    if (identity.etcd) await clearStore(from);
+  } finally {
+    await Promise.all([from.close(), to.close()]);
+  }
+}
+
+/** Takes this node out. Returns what is left to do once its store is closed. The last node keeps the objects. */
+export async function leave(
+  api: ApiContext,
+  cluster: ClusterNode,
+  force: boolean,
+  signal: AbortSignal,
+): Promise<() => Promise<void>> {
+  const { node } = cluster.identity;
+  const { paths } = api.host;
+  // The member of this name is another host if this one has been replaced.
+  const roster = await readMembership(cluster.store).then(
+    ({ spec }) => spec,
+    (error: unknown) => (error instanceof Replaced ? undefined : Promise.reject(error)),
+  );
+  const isLast = Object.keys(roster?.members ?? {}).join() === node;
+  if (roster && !isLast && memberOf(roster, node)) {
+    await catchUp(api, signal);
+    assertOthersSuffice(api, roster, node, force);
+    await emptyThisNode(api, 'all', 'the node stays, and its services start again', signal);
+    await changeRoster(cluster.store, (latest) =>
+      memberOf(latest, node) ? withMember(latest, node, { isLeaving: true }) : latest,
+    );
+    // There is no way back from here, so it goes on if the caller leaves.
+    await untilRemoved(cluster, node, undefined);
+  } else if (!isLast) await emptyThisNode(api, 'all', 'the node stays', signal);
+  return async () => {
+    if (isLast) await takeObjectsAlong(paths, cluster);
+    await cluster.stopCompanions();
+    rmSync(join(paths.cluster, 'identity.json'), { force: true });
+    rmSync(paths.cluster, { recursive: true, force: true });
+  };
+}

@@ -1,0 +1,227 @@
+import { KINDS_WITH_A_HOME } from '../../../crds/index.js';
+import { membershipKind } from '../../../crds/membership.js';
+import type { KedgeObject, Manifest } from '../../../crds/meta.js';
+import { LOCAL_NODE, nodeKind } from '../../../crds/node.js';
+import { type Service, serviceKind } from '../../../crds/service.js';
+import { runnableKind } from '../../../crds/volume.js';
+import { type AdmissionContext, admitAll, type Submission } from '../../admission/admit.js';
+import { shrinkProblems } from '../../admission/shrinking.js';
+import { MEMBERSHIP_KEY } from '../../cluster/membership/store.js';
+import { describeObject, type ObjectPath } from '../../config/language/object-path.js';
+import { sameSpec } from '../../config/language/sections.js';
+import { type IndexedProblem, KedgeError } from '../../errors.js';
+import { ApplyMode, ApplyOutcome } from '../../gen/kedge/v1/object_service.js';
+import type { EventNote } from '../../runtime/controller.js';
+import { sealed } from '../../secrets/secret-fields.js';
+import {
+  atRevision,
+  inTransactions,
+  newObject,
+  objectKey,
+  revised,
+  storedSize,
+} from '../../store/objects.js';
+import { sameJson } from '../../util/records.js';
+import { monotonicNow, sleep } from '../../util/time.js';
+import { kindNamed } from '../addressing.js';
+import { type AuditedChange, writeAudited } from '../audit.js';
+import { catchUp, type WriteContext } from '../context.js';
+import { refusal } from '../refusal.js';
+import { retryingConflicts, STALE_VERSION } from '../retry.js';
+import { decryptInput } from './encrypted-input.js';
+import { outOfBounds, roleCheck } from './write-access.js';
+
+/** How long an apply waits for a deletion of the same name, so that `delete` then `apply` works. */
+const DELETION_WAIT_MS = 10_000;
+
+export interface Applied {
+  outcome: ApplyOutcome;
+  object: KedgeObject;
+  previous: KedgeObject | undefined;
+}
+
+export interface ApplyOptions {
+  mode: ApplyMode;
+  signal: AbortSignal;
+  dryRun?: boolean;
+  /** Is shown what is about to be stored, and may throw to prevent it. */
+  beforeCommit?(planned: readonly Applied[]): Promise<void>;
+  /** For the audit events: where the change came from, or all that they should say. */
+  origin?: string;
+  note?: EventNote;
+}
+
+export function staleVersion(object: KedgeObject): KedgeError {
+  const message = `${describeObject(object)} has changed since that resourceVersion; read it again, or leave the field out`;
+  return new KedgeError('conflict', message, { cause: STALE_VERSION });
+}
+
+/** What was read from an object, to be changed and written back, must not bring that object back. */
+function assertNotDeleted(manifest: Manifest, previous: KedgeObject | undefined, mode: ApplyMode): void {
+  if (previous && !previous.metadata.deletionTimestamp) return;
+  const state = `${describeObject(manifest)} ${previous ? 'is being' : 'has been'} deleted`;
+  if (mode === ApplyMode.EDIT) throw new KedgeError('not-found', `${state}, so nothing was stored`);
+  // As in a store's guard, 0 stands for an object that does not exist.
+  if (Number(manifest.metadata.resourceVersion ?? 0) === 0) return;
+  const message = `${state} since that resourceVersion; to create it anew, leave the field out`;
+  throw new KedgeError('conflict', message, { cause: STALE_VERSION });
+}
+
+/** A service that is only created is held back, until an ordinary apply lifts that. */
+function withHold(applied: Applied, mode: ApplyMode): Applied {
+  const { object, previous } = applied;
+  if (mode === ApplyMode.CREATE && previous)
+    throw new KedgeError(
+      'already-exists',
+      `${describeObject(previous)} exists already; change it with set, edit or apply`,
+    );
+  if (!runnableKind(object.kind)) return applied;
+  if (mode === ApplyMode.CREATE)
+    return { ...applied, object: { ...object, orders: { hold: 'created', unprovisioned: true } } };
+  const { hold, unprovisioned: _, nodes: _nodes, ...orders } = (object as Service).orders ?? {};
+  if (mode === ApplyMode.EDIT || hold !== 'created') return applied;
+  return { ...applied, outcome: ApplyOutcome.CONFIGURED, object: revised(object, { orders }) };
+}
+
+/** Any node may come to read the object, so in a cluster it is recorded which one "this node" is. */
+function withHome(applied: Applied, api: WriteContext): Applied {
+  const { object, previous } = applied;
+  const members = api.mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec.members;
+  if (previous || !members || !KINDS_WITH_A_HOME.includes(object.kind)) return applied;
+  const candidates = [api.homeNode ?? api.site().nodename, ...Object.keys(members)];
+  const canRunIt = (node: string): boolean =>
+    node in members && !(runnableKind(object.kind) && members[node]?.isWitness);
+  return {
+    ...applied,
+    object: { ...object, metadata: { ...object.metadata, homeNode: candidates.find(canRunIt) } },
+  };
+}
+
+/** What storing the manifest makes of the object. Orders and status are not the manifest's to change. */
+function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
+  const { labels, annotations, resourceVersion } = manifest.metadata;
+  if (!previous)
+    return {
+      outcome: ApplyOutcome.CREATED,
+      object: newObject(kindNamed(manifest.kind), manifest.metadata, manifest.spec),
+      previous,
+    };
+  const keepsSpec = sameSpec(previous.spec, manifest.spec);
+  if (
+    keepsSpec &&
+    sameJson(previous.metadata.labels, labels) &&
+    sameJson(previous.metadata.annotations, annotations)
+  ) {
+    return { outcome: ApplyOutcome.UNCHANGED, object: previous, previous };
+  }
+  if (resourceVersion && resourceVersion !== previous.metadata.resourceVersion) throw staleVersion(previous);
+  const next = keepsSpec ? previous : revised(previous, { spec: manifest.spec });
+  return {
+    outcome: ApplyOutcome.CONFIGURED,
+    object: { ...next, metadata: { ...next.metadata, labels, annotations } },
+    previous,
+  };
+}
+
+/** Reads the mirror, which must have caught up. The write is conditional on what was read. */
+async function plan(
+  api: WriteContext,
+  manifests: readonly Manifest[],
+  mode: ApplyMode,
+  signal: AbortSignal,
+): Promise<Applied[]> {
+  const giveUpAt = monotonicNow() + DELETION_WAIT_MS;
+  const read = (manifest: Manifest) => api.mirror.get(kindNamed(manifest.kind), objectKey(manifest.metadata));
+  const planned: Applied[] = [];
+  const denials: IndexedProblem[] = [];
+  const shrinks: IndexedProblem[] = [];
+  const beyondRole = roleCheck(api);
+  for (const [index, manifest] of manifests.entries()) {
+    let previous = read(manifest);
+    assertNotDeleted(manifest, previous, mode);
+    while (previous?.metadata.deletionTimestamp) {
+      if (monotonicNow() > giveUpAt) {
+        throw new KedgeError(
+          'precondition',
+          `${describeObject(previous)} is still being deleted; apply it once it has gone, which \`delete --force\` hastens`,
+        );
+      }
+      await sleep(20, signal);
+      previous = read(manifest);
+    }
+    if (!previous && manifest.kind === nodeKind.name) {
+      throw refusal([
+        { index, path: ['metadata', 'name'], message: 'there is no such node; a node registers itself' },
+      ]);
+    }
+    const next = sealed(manifest, previous, api.vault);
+    denials.push(...beyondRole(next, previous).map((problem) => ({ ...problem, index })));
+    shrinks.push(
+      ...shrinkProblems(next, previous, admissionContext(api)).map((problem) => ({ ...problem, index })),
+    );
+    planned.push(withHome(withHold(merge(next, previous), mode), api));
+  }
+  if (denials.length > 0) throw refusal(denials, 'denied');
+  if (shrinks.length > 0) throw refusal(shrinks);
+  return planned;
+}
+
+function auditOf({ object, previous }: Applied, { note, origin }: ApplyOptions): AuditedChange {
+  const from = origin ? ` from ${origin}` : '';
+  if (note) return { object, ...note };
+  if (!previous) return { object, reason: 'Created', message: `Created${from}.` };
+  return {
+    object,
+    reason: 'Configured',
+    message: `Changed${from}; now at generation ${object.metadata.generation}.`,
+  };
+}
+
+async function commit(api: WriteContext, planned: Applied[], options: ApplyOptions): Promise<void> {
+  const changed = planned.filter(({ outcome }) => outcome !== ApplyOutcome.UNCHANGED);
+  // Each change takes its audit event along.
+  for (const batch of inTransactions(api.store, changed, ({ object }) => storedSize(object), 2)) {
+    const revision = await writeAudited(
+      api,
+      batch.map((applied) => auditOf(applied, options)),
+    );
+    for (const applied of batch) applied.object = atRevision(applied.object, revision);
+  }
+}
+
+export function admissionContext(api: WriteContext): AdmissionContext {
+  const storedService = (path: ObjectPath) =>
+    path.kind === serviceKind.short && api.caller.has('guest', path.namespace)
+      ? api.mirror.get(serviceKind, objectKey(path))
+      : undefined;
+  return { catalog: api.catalog, site: api.site(), storedService };
+}
+
+export async function applyAll(
+  api: WriteContext,
+  submissions: readonly Submission[],
+  options: ApplyOptions,
+): Promise<{ applied: Applied[]; warnings: IndexedProblem[] }> {
+  const { dryRun, mode, signal, beforeCommit } = options;
+  const trespasses = outOfBounds(api, submissions);
+  if (trespasses.length > 0) throw refusal(trespasses, 'denied');
+  await catchUp(api, signal);
+  const admission = admitAll(submissions, admissionContext(api));
+  if (admission.errors.length > 0) throw refusal(admission.errors);
+  const { warnings } = admission;
+  const manifests = (await decryptInput(api, admission.manifests)).map((manifest) => {
+    const isLocalNode = manifest.kind === nodeKind.name && manifest.metadata.name === LOCAL_NODE;
+    return isLocalNode
+      ? { ...manifest, metadata: { ...manifest.metadata, name: api.site().nodename } }
+      : manifest;
+  });
+  let attempts = 0;
+  const applied = await retryingConflicts(signal, async () => {
+    if (++attempts > 1) await catchUp(api, signal);
+    const planned = await plan(api, manifests, mode, signal);
+    await beforeCommit?.(planned);
+    if (!dryRun) await commit(api, planned, options);
+    return planned;
+  });
+  return { applied, warnings };
+}

@@ -1,0 +1,53 @@
+import type { KedgeObject } from '../../../crds/meta.js';
+import { admitAll } from '../../admission/admit.js';
+import { describeObject } from '../../config/language/object-path.js';
+import { hasCode, type IndexedProblem, KedgeError } from '../../errors.js';
+import type { ObjectRef } from '../../gen/kedge/v1/object.js';
+import { ApplyMode } from '../../gen/kedge/v1/object_service.js';
+import { opened } from '../../secrets/secret-fields.js';
+import { sameJson } from '../../util/records.js';
+import { objectAt } from '../addressing.js';
+import type { ApiContext } from '../context.js';
+import { retryingConflicts } from '../retry.js';
+import { type Applied, admissionContext, applyAll } from './apply.js';
+import { revertWarnings } from './source-warnings.js';
+
+interface Edited {
+  object: KedgeObject;
+  warnings: IndexedProblem[];
+}
+
+/**
+ * Changes an object through the same checks as an apply. If anyone else writes it meanwhile, `change`
+ * is called again on the new version, so concurrent edits all take effect. `change` sees secrets open.
+ */
+export function editObject<T extends KedgeObject>(
+  api: ApiContext,
+  ref: ObjectRef | undefined,
+  change: (object: T) => T,
+  signal: AbortSignal,
+): Promise<Edited> {
+  const attempt = async (): Promise<Edited> => {
+    const before = opened(await objectAt<T>(api, ref), api.vault);
+    if (before.metadata.deletionTimestamp)
+      throw new KedgeError('precondition', `${describeObject(before)} is being deleted`);
+    const { applied, warnings } = await applyAll(api, [{ value: change(before), lenient: true }], {
+      mode: ApplyMode.EDIT,
+      signal,
+    }).catch((error: unknown) => {
+      throw hasCode(error, 'conflict')
+        ? new KedgeError('conflict', `${describeObject(before)} keeps being changed by others; try again`)
+        : error;
+    });
+    const known = admitAll([{ value: before, lenient: true }], admissionContext(api)).warnings;
+    return {
+      object: (applied[0] as Applied).object,
+      warnings: [
+        ...warnings.filter((warning) => !known.some((old) => sameJson(old, warning))),
+        ...revertWarnings(api, applied),
+      ],
+    };
+  };
+  // Edits take turns, as a crowd of them would mostly undo each other's attempts.
+  return api.edits.add(() => retryingConflicts(signal, attempt));
+}
