@@ -39,26 +39,29 @@ import { isEmpty } from '../../src/util/records.js';
 import { instanceKey } from '../instance-facts.js';
 import { ActionSlots } from './actions/slots.js';
 import { runOnRequest } from './jobs/run-request.js';
-import { holdingOf } from './local/fence-plan.js';
-import { LocalInstance, type NodeSetting } from './local/local-instance.js';
-import type { NodeCondition } from './model/desired.js';
-import { ghostOf, pathsOnRecord, placeholderOf } from './model/stand-ins.js';
-import type { SyncPeers } from './model/sync-targets.js';
-import { Convergence } from './pass.js';
-import { Receipts } from './replication/receiver.js';
+import { syncOnRequest } from './jobs/sync-request.js';
+import { runTask } from './jobs/tasks.js';
+import { announce } from './local/driver-view.js';
+import { planFence } from './local/fence-plan.js';
+import { LocalInstance, type NodeServices } from './local/local-instance.js';
+import type { NodeFacts } from './model/desired.js';
+import { isSync, type SyncPeers } from './model/jobs.js';
+import { ghostOf, placeholderOf } from './model/stand-ins.js';
+import { InstancePass } from './pass.js';
+import { SyncReceiver } from './replication/receiver.js';
 import { copyTimesOf } from './replication/records.js';
-import { syncOnRequest } from './replication/request.js';
+import { runScheduledSync } from './replication/sender.js';
 import { Remains } from './state/departed.js';
+import { runLedgersIn } from './state/ledger-files.js';
 import { storeLink } from './store-link.js';
-import { TrackedInstance } from './tracked.js';
 import { LocalVolumes } from './volumes/local-volumes.js';
 
 const STORE_POLL_MS = 1000;
 
 interface Entry {
-  tracked: TrackedInstance;
+  local: LocalInstance;
   /** The pass that is under way. */
-  convergence?: Convergence;
+  current?: InstancePass;
   passesBegun: number;
 }
 
@@ -92,19 +95,18 @@ export class InstanceController implements Controller, NodeAgent {
   readonly #volumes = new LocalVolumes({
     find: (path) => {
       const entry = this.#entries.get(this.#keyOf(path));
-      return entry && { ...entry, isBusy: entry.convergence !== undefined };
+      return entry && { ...entry, isBusy: entry.current !== undefined };
     },
-    report: (path) => this.#wake(this.#keyOf(path)),
-    wake: (path) => {
-      this.#entries.get(this.#keyOf(path))?.convergence?.interrupt();
+    interrupt: (path) => {
+      this.#entries.get(this.#keyOf(path))?.current?.interrupt();
       this.#wakeNow(this.#keyOf(path));
     },
   });
   readonly #slots = new ActionSlots();
   readonly #stopping = new AbortController();
-  readonly #receipts: Receipts;
+  readonly #receiver: SyncReceiver;
   readonly #remains: Remains;
-  readonly #node: NodeSetting;
+  readonly #node: NodeServices;
   private readonly tenure: Tenure | undefined;
   #wake: Wake = () => {};
   #isStarted = false;
@@ -117,16 +119,24 @@ export class InstanceController implements Controller, NodeAgent {
     catalog: Catalog<Driver>,
     private readonly sites: SiteReader,
     private readonly vault: Vault,
-    private readonly peers: SyncPeers,
+    peers: SyncPeers,
     private readonly zone: LiveZone,
-    cluster?: NodeSetting['cluster'],
+    cluster?: NodeServices['cluster'],
   ) {
     this.tenure = cluster?.tenure;
-    const neighbours = (): LocalInstance[] => [...this.#entries.values()].map(({ tracked }) => tracked.local);
-    this.#node = { host, catalog, neighbours, describeHolding: holdingOf, cluster };
+    this.#node = {
+      host,
+      catalog,
+      peers,
+      cluster,
+      planFence,
+      shutdown: this.#stopping.signal,
+      neighbours: () => [...this.#entries.values()].map(({ local }) => local),
+      runScheduled: (local, job, plannedAt) =>
+        isSync(job) ? runScheduledSync(local, job, plannedAt) : runTask(local, job, { plannedAt }),
+    };
     setMaxListeners(0, this.#stopping.signal);
-    const receivers = () => [...this.#entries.values()].map(({ tracked }) => tracked);
-    this.#receipts = new Receipts(peers, receivers, this.#stopping.signal);
+    this.#receiver = new SyncReceiver(this.#node);
     this.#remains = new Remains(host);
   }
 
@@ -136,11 +146,10 @@ export class InstanceController implements Controller, NodeAgent {
     this.#unsubscribes.push(
       this.tenure.changes.add(() => this.#onTenureChange()),
       this.tenure.reunions.add(() => {
-        for (const { tracked } of this.#entries.values())
-          if (!this.tenure?.isFenced) tracked.local.announce();
+        for (const { local } of this.#entries.values()) if (!this.tenure?.isFenced) announce(local);
       }),
     );
-    for (const path of pathsOnRecord(this.host.paths)) {
+    for (const path of runLedgersIn(this.host.paths)) {
       this.#onRecord.set(this.#keyOf(path), path);
       wake(this.#keyOf(path));
     }
@@ -150,7 +159,7 @@ export class InstanceController implements Controller, NodeAgent {
     this.#stopping.abort(new ShuttingDown());
     this.#remains.close();
     for (const unsubscribe of this.#unsubscribes) unsubscribe();
-    for (const { tracked } of this.#entries.values()) tracked.close();
+    for (const { local } of this.#entries.values()) local.close();
   }
 
   handles(instance: Instance): boolean {
@@ -179,48 +188,47 @@ export class InstanceController implements Controller, NodeAgent {
         ? reportUnreadableLedger(stored, error, pass, this.tenure !== undefined)
         : retry(error.message);
     }
-    const { tracked } = entry;
-    const { local } = tracked;
+    const { local } = entry;
     const instance = this.#instanceFor(local, stored, pass);
-    local.link = storeLink(local, instance, pass, {
-      vault: this.vault,
-      sites: this.sites,
-      volumes: this.#volumes,
-      zone: this.zone,
-    });
     const site = this.sites.read(pass);
     this.#configure(site, pass);
-    const node: NodeCondition = {
+    const node: NodeFacts = {
       ...pass.get(nodeKind, objectKey({ name: site.nodename }))?.orders,
       isShuttingDown: this.#isDraining(local),
       isFenced: this.tenure?.isFenced ?? false,
     };
     const waitsForChildren = !node.isShuttingDown || this.#drainScope === 'all';
     // A takeover that was called off may have left the neighbours in doubt.
-    if (local.spec?.claim?.isRevoked && instance.spec.target === 'started') local.announce();
-    const convergence = new Convergence({
+    if (local.spec?.claim?.isRevoked && instance.spec.target === 'started') announce(local);
+    const { vault, sites, zone } = this;
+    local.update(
+      instance,
+      site,
+      node,
+      storeLink(local, instance, pass, { vault, sites, zone, volumes: this.#volumes }),
+    );
+    const current = new InstancePass({
       pass,
       instance,
       site,
-      tracked,
+      local,
       node,
       waitsForChildren,
-      tenure: this.tenure,
       slots: this.#slots,
-      receipts: this.#receipts,
+      receiver: this.#receiver,
       otherPasses: () => this.#passesUnderWay - 1,
     });
-    Object.assign(entry, { convergence, passesBegun: entry.passesBegun + 1 });
+    Object.assign(entry, { current, passesBegun: entry.passesBegun + 1 });
     this.#passesUnderWay += 1;
     try {
-      const outcome = await convergence.run();
+      const outcome = await current.run();
       // Only the store can tell whether an instance that was not kept still exists.
       return stored || pass.isStoreRead ? outcome : again(STORE_POLL_MS);
     } finally {
       this.#passesUnderWay -= 1;
-      entry.convergence = undefined;
-      if (convergence.isReleased) {
-        tracked.close();
+      entry.current = undefined;
+      if (current.isReleased) {
+        local.close();
         this.#remains.noteDeparture(local.path);
         this.#entries.delete(key);
         this.#onRecord.delete(key);
@@ -231,18 +239,18 @@ export class InstanceController implements Controller, NodeAgent {
   }
 
   async drain(scope: DrainScope, signal: AbortSignal): Promise<string[]> {
-    if (!this.#isStarted && pathsOnRecord(this.host.paths).length > 0)
+    if (!this.#isStarted && runLedgersIn(this.host.paths).length > 0)
       return ['the daemon has yet to read the store, and so cannot stop the services'];
     this.#drainScope = scope;
-    const draining = () => [...this.#entries].filter(([, { tracked }]) => this.#isDraining(tracked.local));
-    for (const [key, { tracked, convergence }] of draining()) {
-      tracked.local.ledger.run.setbacks = {};
-      convergence?.interrupt();
+    const draining = () => [...this.#entries].filter(([, { local }]) => this.#isDraining(local));
+    for (const [key, { local, current }] of draining()) {
+      local.ledger.resetBackoffs();
+      current?.interrupt();
       this.#wakeNow(key);
     }
-    const failures = (): string[] => draining().flatMap(([, { tracked }]) => stopFailures(tracked.local));
-    const isAtRest = ({ tracked, convergence }: Entry): boolean =>
-      !convergence && tracked.tasks.isIdle && isEmpty(tracked.local.ledger.run.started);
+    const failures = (): string[] => draining().flatMap(([, { local }]) => stopFailures(local));
+    const isAtRest = ({ local, current }: Entry): boolean =>
+      !current && local.jobs.isIdle && isEmpty(local.ledger.started);
     let isDrained = false;
     try {
       await this.#passEnded.until(
@@ -263,33 +271,30 @@ export class InstanceController implements Controller, NodeAgent {
     const entry = this.#entries.get(key);
     if (!entry) return;
     const { passesBegun } = entry;
-    entry.tracked.observer.markAllStale();
+    entry.local.observations.invalidate();
     this.#wake(key);
     await this.#passEnded.until(
-      () => !this.#entries.has(key) || entry.passesBegun > passesBegun + (entry.convergence ? 1 : 0),
+      () => !this.#entries.has(key) || entry.passesBegun > passesBegun + (entry.current ? 1 : 0),
       signal,
     );
   }
 
   async runTasks(path: ObjectPath, options: Parameters<NodeAgent['runTasks']>[1]): Promise<void> {
-    const tracked = this.#entries.get(this.#keyOf(path))?.tracked;
-    if (!tracked) throw new KedgeError('precondition', `${formatPath(path)} has no instance on this node`);
-    if (this.#isDraining(tracked.local)) throw new KedgeError('precondition', 'the daemon is shutting down');
-    await runOnRequest(tracked, options);
+    const local = this.#localAt(path);
+    if (this.#isDraining(local)) throw new KedgeError('precondition', 'the daemon is shutting down');
+    await runOnRequest(local, options);
   }
 
   async runSyncs(path: ObjectPath, request: SyncRequest): Promise<void> {
-    const tracked = this.#entries.get(this.#keyOf(path))?.tracked;
-    if (!tracked) throw new KedgeError('precondition', `${formatPath(path)} has no instance on this node`);
-    await syncOnRequest(tracked.syncs, request);
+    await syncOnRequest(this.#localAt(path), request);
   }
 
   receiveSync(from: string, link: Link): Promise<void> {
-    return this.#receipts.receive(from, link);
+    return this.#receiver.receive(from, link);
   }
 
   processes(): Promise<ProcessUsage[]> {
-    const usages = [...this.#entries.values()].map(async ({ tracked: { local } }) => ({
+    const usages = [...this.#entries.values()].map(async ({ local }) => ({
       path: local.path,
       pids: await local.pids(),
     }));
@@ -297,38 +302,44 @@ export class InstanceController implements Controller, NodeAgent {
   }
 
   syncTimes(): number[] {
-    return [...this.#entries.values()].flatMap(({ tracked }) => copyTimesOf(tracked.local));
+    return [...this.#entries.values()].flatMap(({ local }) => copyTimesOf(local));
   }
 
   #keyOf(path: ObjectPath): string {
     return instanceKey(path, this.sites.local.nodename);
   }
 
+  #localAt(path: ObjectPath): LocalInstance {
+    const local = this.#entries.get(this.#keyOf(path))?.local;
+    if (!local) throw new KedgeError('precondition', `${formatPath(path)} has no instance on this node`);
+    return local;
+  }
+
   #pathWithoutObject(key: string): ObjectPath | undefined {
-    return this.tenure && (this.#entries.get(key)?.tracked.local.path ?? this.#onRecord.get(key));
+    return this.tenure && (this.#entries.get(key)?.local.path ?? this.#onRecord.get(key));
   }
 
   /** Until the store has been read, what ran is kept running and can be fenced, and nothing else is begun. */
   #instanceFor(local: LocalInstance, stored: Instance | undefined, pass: Pass): Instance {
     const { nodename } = this.sites.local;
     if (stored && (pass.isStoreRead || local.isAdopted)) return stored;
-    const isExclusive = local.ledger.run.holding !== undefined;
+    const isExclusive = local.ledger.fencePlan !== undefined;
     return (pass.isStoreRead ? ghostOf : placeholderOf)(local.path, nodename, isExclusive);
   }
 
   #onTenureChange(): void {
-    for (const [key, { tracked, convergence }] of this.#entries) {
-      if (!tracked.local.spec?.isExclusive) continue;
-      if (this.tenure?.isFenced) convergence?.interrupt();
+    for (const [key, { local, current }] of this.#entries) {
+      if (!local.spec?.isExclusive) continue;
+      if (this.tenure?.isFenced) current?.interrupt();
       this.#wakeNow(key);
     }
   }
 
   #wakeNow(key: string): void {
     const entry = this.#entries.get(key);
-    entry?.convergence?.hurry();
+    entry?.current?.hurry();
     // Another node starts it once the margin is over, whatever backlog this one has.
-    this.#wake(key, { isImmediate: this.tenure?.isFenced && entry?.tracked.local.spec?.isExclusive });
+    this.#wake(key, { isImmediate: this.tenure?.isFenced && entry?.local.spec?.isExclusive });
   }
 
   #isDraining(local: LocalInstance): boolean {
@@ -339,11 +350,7 @@ export class InstanceController implements Controller, NodeAgent {
     const known = this.#entries.get(key);
     if (known) return known;
     this.#remains.noteArrival(path);
-    const local = new LocalInstance(path, this.#node);
-    const entry = {
-      tracked: new TrackedInstance(local, () => this.#wakeNow(key), this.#stopping.signal, this.peers),
-      passesBegun: 0,
-    };
+    const entry = { local: new LocalInstance(path, this.#node, () => this.#wakeNow(key)), passesBegun: 0 };
     this.#entries.set(key, entry);
     return entry;
   }
@@ -368,8 +375,8 @@ export class InstanceController implements Controller, NodeAgent {
 }
 
 function stopFailures({ path, ledger }: LocalInstance): string[] {
-  return Object.entries(ledger.run.setbacks)
-    .filter(([rid, { kind }]) => kind === 'stop' && ledger.run.started[rid])
+  return Object.entries(ledger.backoffs)
+    .filter(([rid, { kind }]) => kind === 'stop' && ledger.started[rid])
     .map(([rid, { failure }]) => `${formatPath(path)}: ${rid} failed to stop: ${failure?.message}`);
 }
 

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { INSTANCE_FINALIZER, instanceKind } from '../../crds/instance.js';
+import { INSTANCE_FINALIZER, type Instance, instanceKind } from '../../crds/instance.js';
 import { destroysData, type Request } from '../../crds/orders.js';
 import type { Site } from '../../src/config/language/site.js';
 import { Interrupted, KedgeError, messageOf, ShuttingDown, StoreUnavailable } from '../../src/errors.js';
@@ -7,30 +7,27 @@ import { again, done, type Outcome, retry } from '../../src/runtime/controller.j
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { ActionFailed } from './actions/action.js';
+import { noteDrift } from './actions/drift.js';
 import { type Activity, Executor } from './actions/executor.js';
 import { ForcedStop } from './actions/forced-stop.js';
 import { failedMonitor, fallBackFromMonitor, takeMonitorAction } from './actions/monitor-action.js';
-import { noteDrift } from './actions/observe.js';
+import { probeStale } from './actions/probe.js';
 import { type Waiting, waitingFor } from './actions/relatives.js';
 import { RequestPlans } from './actions/requests.js';
 import type { ActionSlots } from './actions/slots.js';
 import { keepUp, UPKEEP_RETRY_MS } from './actions/upkeep.js';
-import { type WaitSetting, withoutWaits } from './actions/waits.js';
-import { waitingForRight } from './local/fence-plan.js';
-import type { Signals } from './local/observations.js';
+import { type WaitContext, waitingForLease, withoutWaits } from './actions/waits.js';
+import { adoptTaskRuns } from './jobs/tasks.js';
+import type { Signals } from './local/driver-view.js';
+import type { LocalInstance } from './local/local-instance.js';
+import { snapshotOf } from './local/snapshot.js';
 import { isCalledOff, isLeader, syncsLast } from './model/action-rules.js';
 import { isWaiting } from './model/backoff.js';
-import {
-  type Intent,
-  intentOf,
-  isEnding,
-  type NodeCondition,
-  obstacleToStarting,
-  snapshotOf,
-} from './model/desired.js';
+import { isEnding, isHeadedDown, type NodeFacts } from './model/desired.js';
 import { isEmptyPlan, mootStopFailures, type Plan, planFor } from './model/plan.js';
-import type { Receipts } from './replication/receiver.js';
-import type { Situation } from './status/condition.js';
+import { syncBeforeStop } from './replication/last-sync.js';
+import type { SyncReceiver } from './replication/receiver.js';
+import type { StatusInput } from './status/condition.js';
 import { StatusPublisher } from './status/publisher.js';
 
 /** How soon to look again when the store or the ledger could not be written. */
@@ -40,33 +37,40 @@ const WAITING_FOR_SLOT: Waiting = {
   message: "Waiting for its turn under the node's max_parallel.",
 };
 
-export interface ConvergenceSetting extends WaitSetting {
+interface PassContext extends WaitContext {
+  instance: Instance;
   site: Site;
+  node: NodeFacts;
   slots: ActionSlots;
-  receipts: Receipts;
-  node: NodeCondition;
+  receiver: SyncReceiver;
   /** How many more are under way on this node. */
   otherPasses(): number;
 }
 
 /** One pass over one instance: observe, plan, act, report. */
-export class Convergence {
-  /** Set when the instance has been let go, and so needs no more passes. */
-  isReleased = false;
+export class InstancePass {
+  readonly #local: LocalInstance;
   readonly #interruption = new AbortController();
   readonly #signals: Signals;
   readonly #publisher: StatusPublisher;
   readonly #forcedStop: ForcedStop;
-  #intent: Intent = { aim: 'started' };
   #activity: Activity | undefined;
   #waiting: Waiting | undefined;
   #isOutdated = false;
+  #isReleased = false;
   #plannedAt = 0;
 
-  constructor(private readonly setting: ConvergenceSetting) {
-    this.#publisher = new StatusPublisher(setting.pass, setting.instance);
-    this.#forcedStop = new ForcedStop(setting.tracked.local, setting.pass.signal);
-    this.#signals = { signal: this.#interruption.signal, shutdown: setting.pass.signal };
+  constructor(private readonly context: PassContext) {
+    const { local, pass, instance } = context;
+    this.#local = local;
+    this.#publisher = new StatusPublisher(pass, instance);
+    this.#forcedStop = new ForcedStop(local, pass.signal);
+    this.#signals = { signal: this.#interruption.signal, shutdown: pass.signal };
+  }
+
+  /** The instance has been let go, and so needs no more passes. */
+  get isReleased(): boolean {
+    return this.#isReleased;
   }
 
   /** Abandons an observation or a start that is under way. */
@@ -81,19 +85,10 @@ export class Convergence {
   }
 
   async run(): Promise<Outcome> {
-    const { pass, instance, site, tracked, node } = this.setting;
-    if (tracked.local.refresh(instance, site)) tracked.observer.markAllStale();
-    this.#intent = intentOf(instance, tracked.local.declared, node, tracked.local.holders.length > 0);
-    const { aim, orders } = this.#intent;
-    const refusal =
-      aim === 'disabled' || aim === 'deleted' ? `it is ${aim}` : obstacleToStarting(tracked.local)?.message;
-    Object.assign(tracked.local, {
-      isStopping: aim === 'stopped' || isEnding(aim) || orders?.stopped === true,
-      obstacle: refusal,
-    });
-    tracked.tasks.adopt();
+    const { pass, instance } = this.context;
+    adoptTaskRuns(this.#local);
     // Nobody waits for an instance that has gone already, so that one is stopped in good order.
-    if (orders?.forceDelete && instance.spec.owner.uid) this.#forcedStop.force();
+    if (this.#local.desired.orders?.forceDelete && instance.spec.owner.uid) this.#forcedStop.force();
     pass.signal.addEventListener('abort', () => this.interrupt(pass.signal.reason));
     pass.onInputChange(() => this.#onInputChange());
     try {
@@ -102,7 +97,7 @@ export class Convergence {
       if (error instanceof ShuttingDown) throw error;
       if (error instanceof Interrupted) return again(0);
       if (!(error instanceof KedgeError) || error.code === 'conflict') throw error;
-      await this.#publish({ ...this.#situation(), obstacle: error.message });
+      await this.#publish({ ...this.#statusInput(), obstacle: error.message });
       return retry(error.message);
     } finally {
       await this.#publisher.finish();
@@ -110,7 +105,8 @@ export class Convergence {
   }
 
   async #converge(): Promise<Outcome> {
-    const { local, observer, scheduler } = this.setting.tracked;
+    const local = this.#local;
+    const { state } = local.desired;
     await this.#settleAdoptedCommands();
     await this.#observe();
     const request = this.#pendingRequest();
@@ -118,127 +114,113 @@ export class Convergence {
     const plan = this.#pendingRequest() ? undefined : this.#plan();
     if (plan && !isEmptyPlan(plan)) {
       const isRepair =
-        plan.stop.length === 0 && plan.start.every((rid) => local.ledger.run.setbacks[rid]?.isRepair);
+        plan.stop.length === 0 && plan.start.every((rid) => local.ledger.backoffs[rid]?.isRepair);
       await this.#execute((executor) => executor.run(plan), { isRepair });
       // Only an instance with nothing left to do at once is reported as at rest.
       if (!isEmptyPlan(this.#plan())) return again(0);
     }
     await this.#provisionAhead();
-    if (this.#intent.aim !== 'disabled' && !isEnding(this.#intent.aim))
-      await keepUp(this.setting.tracked, this.#signals);
-    if (local.ledger.isUnsaved) local.ledger.trySave();
-    if (this.#intent.aim === 'deleted' && (await this.#mayBeReleased())) return this.#release();
-    scheduler.sync();
+    if (state !== 'disabled' && !isEnding(state)) await keepUp(local, this.#signals);
+    local.ledger.retrySave();
+    if (state === 'deleted' && (await this.#mayBeReleased())) return this.#release();
+    local.scheduler.reschedule();
 
-    const situation = this.#situation();
-    const monitored = failedMonitor(local, situation.resources);
-    const isWritten = (await this.#publish(situation)) && !local.ledger.isUnsaved;
-    if (monitored) await takeMonitorAction(local, monitored, this.setting.pass);
-    if (monitored) await this.#publish(situation);
-    await fallBackFromMonitor(local, situation.resources);
+    const input = this.#statusInput();
+    const monitored = failedMonitor(local, input.resources);
+    const isWritten = (await this.#publish(input)) && !local.ledger.isUnsaved;
+    if (monitored) await takeMonitorAction(local, monitored, this.context.pass);
+    if (monitored) await this.#publish(input);
+    await fallBackFromMonitor(local, input.resources);
     const now = monotonicNow();
-    const retries = situation.resources.flatMap(({ setback }) =>
-      isWaiting(setback, this.#plannedAt) ? (setback?.retryAt ?? []) : [],
+    const retries = input.resources.flatMap(({ backoff }) =>
+      isWaiting(backoff, this.#plannedAt) ? (backoff?.retryAt ?? []) : [],
     );
     return again(
       Math.min(
-        observer.nextDueAt(),
+        local.observations.nextDueAt(),
         ...(plan ? retries : []),
         ...(isWritten ? [] : [now + RECHECK_MS]),
-        ...(local.upkeepFaults.size > 0 ? [now + UPKEEP_RETRY_MS] : []),
+        ...(local.observations.upkeepFaults.size > 0 ? [now + UPKEEP_RETRY_MS] : []),
       ) - now,
     );
   }
 
   /** A command that an earlier daemon left belongs to no step of this one, which could call it off. */
   async #settleAdoptedCommands(): Promise<void> {
-    const { local, shutdown, wake } = this.setting.tracked;
-    await local.commands.adopt(shutdown, wake);
+    const local = this.#local;
+    await local.commands.adopt(local.node.shutdown, local.wake);
     await local.commands.endAdopted(
       ({ action, needsLease }) =>
-        (needsLease && this.setting.node.isFenced) ||
-        this.#intent.orders?.forceDelete === true ||
-        (local.isStopping && (action === 'start' || action === 'run')),
+        (needsLease && this.context.node.isFenced) ||
+        local.desired.orders?.forceDelete === true ||
+        (isHeadedDown(local.desired) && (action === 'start' || action === 'run')),
     );
   }
 
   #pendingRequest(): Request | undefined {
-    const { instance, tracked } = this.setting;
-    const request = instance.spec.orders?.request;
-    const { run } = tracked.local.ledger;
-    // A reboot empties the ledger, and must not bring an old request back.
-    if (request && !run.request && instance.status?.request?.id === request.id) {
-      run.request = { ...instance.status.request, action: request.action };
-    }
+    const { spec, status } = this.context.instance;
+    const { ledger, desired } = this.#local;
+    const request = spec.orders?.request;
+    if (!request) return undefined;
+    if (!ledger.lastRequest && status?.request?.id === request.id)
+      ledger.recallRequest(request, status.request);
     // A volume is stopped only once its consumers have let go of it.
     const isPutOff =
-      tracked.local.holders.length > 0 && (request?.action === 'stop' || request?.action === 'restart');
-    return request?.id === run.request?.id || isEnding(this.#intent.aim) || isPutOff ? undefined : request;
+      ledger.consumers.length > 0 && (request.action === 'stop' || request.action === 'restart');
+    return request.id === ledger.lastRequest?.id || isEnding(desired.state) || isPutOff ? undefined : request;
   }
 
   async #serve(request: Request): Promise<void> {
-    const { pass, tracked } = this.setting;
-    const { local, observer } = tracked;
-    const plans = new RequestPlans(request, local, observer);
-    const needsRight = plans.needsRight && !local.spec?.isSpare;
+    const local = this.#local;
+    const plans = new RequestPlans(request, local);
     this.#waiting =
-      (needsRight ? this.#lackOfRight() : undefined) ??
-      (plans.waitsFor && waitingFor(plans.waitsFor, local.declared, pass));
+      (plans.needsLease && !local.spec?.isSpare ? waitingForLease(local) : undefined) ??
+      (plans.waitsFor && waitingFor(plans.waitsFor, local.declared, this.context.pass));
     if (this.#waiting) return;
-    const { run } = local.ledger;
-    const { id, action } = request;
-    local.log(undefined, `${action}${request.rids ? ` of ${request.rids.join(', ')}` : ''} was ordered`);
+    local.log(
+      undefined,
+      `${request.action}${request.rids ? ` of ${request.rids.join(', ')}` : ''} was ordered`,
+    );
     const error = await this.#execute((executor) => plans.carryOut(executor), { request }).catch(
       (fault: unknown) => {
         if (fault instanceof KedgeError) return fault;
         throw fault;
       },
     );
-    const failure = error instanceof ActionFailed ? error.failure : undefined;
-    run.request = { id, action, intent: run.intent, error: error?.message, failure };
-    // An order that failed waits for its operator, as OpenSVC's do.
-    Object.assign(run.setbacks[failure?.rid ?? ''] ?? {}, { retryAt: undefined });
-    local.ledger.trySave();
+    local.ledger.completeRequest(
+      request,
+      error?.message,
+      error instanceof ActionFailed ? error.failure : undefined,
+    );
   }
 
-  /** A spare provisions once for each intent. What fails then is tried again by its first start. */
+  /** A spare provisions once in each generation. What fails then is tried again by its first start. */
   async #provisionAhead(): Promise<void> {
-    const { local, observer } = this.setting.tracked;
-    const { run } = local.ledger;
-    if (!local.spec?.provisions || this.#intent.aim !== 'stopped' || run.provisionedFor === run.intent)
+    const { spec, desired, ledger } = this.#local;
+    if (!spec?.provisions || desired.state !== 'stopped' || ledger.happenedInGeneration('provision ahead'))
       return;
     const request: Request = { id: randomUUID(), action: 'provision', local: true, follower: true };
-    await this.#execute((executor) => new RequestPlans(request, local, observer).carryOut(executor), {
-      request,
-    });
-    run.provisionedFor = run.intent;
+    await this.#execute((executor) => new RequestPlans(request, this.#local).carryOut(executor), { request });
+    ledger.completeProvisionAhead();
   }
 
-  #lackOfRight(): Waiting | undefined {
-    return waitingForRight(this.setting.instance.spec, this.setting.tenure);
-  }
-
-  /** What to do now, less what must wait for the right to run, a parent or a child. */
+  /** What to do now, less what must wait for the lease, a parent or a child. */
   #plan(): Plan {
-    const { local, observer } = this.setting.tracked;
-    const snapshot = () => snapshotOf(local, observer, this.#intent);
-    let resources = snapshot();
-    for (const rid of mootStopFailures(resources)) {
-      delete local.ledger.run.setbacks[rid];
-      resources = snapshot();
-    }
+    let resources = snapshotOf(this.#local);
+    const moot = mootStopFailures(resources);
+    this.#local.ledger.resetBackoffs(moot);
+    if (moot.length > 0) resources = snapshotOf(this.#local);
     this.#plannedAt = monotonicNow();
     const whole = planFor(resources, this.#plannedAt);
-    const { plan, waiting } = withoutWaits(whole, resources, this.#intent, this.setting);
+    const { plan, waiting } = withoutWaits(whole, resources, this.context);
     this.#waiting = waiting;
     return plan;
   }
 
   async #observe(): Promise<void> {
-    const { local, observer } = this.setting.tracked;
-    await local.limiter.settle();
-    await observer.catchUp(this.#signals);
-    await noteDrift(local, observer);
+    await this.#local.limiter.settle();
+    await probeStale(this.#local, this.#signals);
+    await noteDrift(this.#local);
   }
 
   /** Returns the failure that ended the work early, if one did. */
@@ -246,42 +228,42 @@ export class Convergence {
     work: (executor: Executor) => Promise<void>,
     { request, isRepair }: { request?: Request; isRepair?: boolean },
   ): Promise<ActionFailed | undefined> {
-    const { local, observer, tasks, syncs } = this.setting.tracked;
-    const { spec } = this.setting.instance;
-    const release = isRepair || this.#intent.aim === 'fenced' ? undefined : await this.#takeSlot();
+    const local = this.#local;
+    const { spec } = this.context.instance;
+    const release = isRepair || local.desired.state === 'fenced' ? undefined : await this.#takeSlot();
     const { shutdown } = this.#signals;
     // Were it interrupted at its end, it would be done again, to whatever had been written since.
     const isRunToEnd = request !== undefined && destroysData(request.action);
+    const signal = isRunToEnd ? shutdown : this.#signals.signal;
     const executor = new Executor({
-      signal: isRunToEnd ? shutdown : this.#signals.signal,
+      signal,
       shutdown,
       local,
-      observer,
-      tasks,
-      syncs,
-      syncsLast: syncsLast(spec, this.#intent, request),
+      beforeStop: syncsLast(spec, local.desired, request)
+        ? (resource) => syncBeforeStop(local, resource, signal)
+        : undefined,
       sessionId: request?.id ?? randomUUID(),
       isSelected: request?.rids !== undefined,
       isLeader: isLeader(spec, request),
-      lackOfRight: () => this.#lackOfRight()?.message,
+      lackOfLease: () => waitingForLease(local)?.message,
       rollsBack: (local.declared?.object.rollback ?? true) && !request?.keepStarted,
       isOutdated: () => this.#isOutdated,
       reportProgress: () =>
-        this.#publisher.progress(() => ({ ...this.#situation(), activity: this.#activity })),
+        this.#publisher.progress(() => ({ ...this.#statusInput(), activity: this.#activity })),
       onActivity: (activity) => {
         this.#activity = activity;
         this.#forcedStop.watch(activity.rids);
         this.#publisher.progress(
-          () => ({ ...this.#situation(), activity: this.#activity ?? activity }),
-          this.setting.otherPasses(),
+          () => ({ ...this.#statusInput(), activity: this.#activity ?? activity }),
+          this.context.otherPasses(),
         );
       },
     });
     let failure: ActionFailed | undefined;
-    let releaseData: (() => void) | undefined;
+    let resumeReceiving: (() => void) | undefined;
     try {
-      const isUrgent = local.spec?.claim !== undefined || isEnding(this.#intent.aim);
-      releaseData = await this.setting.receipts.hold(local, isUrgent, this.#signals.signal);
+      const isUrgent = local.spec?.claim !== undefined || isEnding(local.desired.state);
+      resumeReceiving = await this.context.receiver.pauseFor(local, isUrgent, this.#signals.signal);
       await work(executor);
     } catch (error) {
       if (!(error instanceof ActionFailed)) throw error;
@@ -290,7 +272,7 @@ export class Convergence {
       this.#activity = undefined;
       this.#forcedStop.watch([]);
       release?.();
-      releaseData?.();
+      resumeReceiving?.();
     }
     // Not after a request, whose result an interruption here would lose.
     if (!request) await this.#observe();
@@ -298,51 +280,44 @@ export class Convergence {
   }
 
   async #takeSlot(): Promise<(() => void) | undefined> {
-    const { slots, tracked } = this.setting;
+    const { slots } = this.context;
     if (!slots.isLimited) return undefined;
     this.#publisher.progress(() => ({
-      ...this.#situation(),
+      ...this.#statusInput(),
       activity: this.#activity,
       waiting: WAITING_FOR_SLOT,
     }));
-    return slots.take(tracked.local.declared?.object.priority ?? 0, this.#signals.signal);
+    return slots.take(this.#local.declared?.object.priority ?? 0, this.#signals.signal);
   }
 
-  #situation(): Situation {
-    const { tracked } = this.setting;
-    return {
-      tracked,
-      intent: this.#intent,
-      waiting: this.#waiting,
-      isClustered: this.setting.tenure !== undefined,
-      resources: snapshotOf(tracked.local, tracked.observer, this.#intent),
-    };
+  #statusInput(): StatusInput {
+    return { local: this.#local, waiting: this.#waiting, resources: snapshotOf(this.#local) };
   }
 
   /** Returns whether it worked. A store that cannot be written must not delay the next repair. */
-  async #publish(situation: Situation): Promise<boolean> {
+  async #publish(input: StatusInput): Promise<boolean> {
     try {
-      return await this.#publisher.finish(situation);
+      return await this.#publisher.finish(input);
     } catch (error) {
       if (!(error instanceof KedgeError)) throw error;
       if (!(error instanceof StoreUnavailable))
-        this.setting.pass.log.warn(`cannot write the status: ${messageOf(error)}`);
+        this.context.pass.log.warn(`cannot write the status: ${messageOf(error)}`);
       return false;
     }
   }
 
   /** What refuses to stop holds a deletion up, unless it is optional or the deletion is forced. */
   async #mayBeReleased(): Promise<boolean> {
-    const { local } = this.setting.tracked;
-    const isForced = this.#intent.orders?.forceDelete;
+    const local = this.#local;
+    const isForced = local.desired.orders?.forceDelete;
     const left = () =>
-      this.#situation().resources.filter(
-        ({ goal, running, isFoundUp }) => goal === 'stopped' && (running || isFoundUp),
+      snapshotOf(local).filter(
+        ({ desired, running, isFoundUp }) => desired === 'stopped' && (running || isFoundUp),
       );
     const ridsLeft = () => left().map(({ rid }) => rid);
     if (left().length === 0) return !local.commands.hasAdopted;
     const isHeldUp =
-      local.holders.length > 0 || this.#waiting || left().some(({ isOptional }) => !isOptional);
+      local.ledger.consumers.length > 0 || this.#waiting || left().some(({ isOptional }) => !isOptional);
     if (isHeldUp && !isForced) return false;
     await this.#execute((executor) => executor.stopBluntly(ridsLeft().reverse()), { isRepair: true });
     const message = `Deleted by force; ${ridsLeft().join(', ')} may remain on the host.`;
@@ -351,28 +326,28 @@ export class Convergence {
   }
 
   async #release(): Promise<Outcome> {
-    const { pass, instance, tracked } = this.setting;
+    const { pass, instance } = this.context;
     await this.#publisher.finish();
-    tracked.local.ledger.forgetRun();
-    tracked.local.host.containment.remove(tracked.local.names.cgroup);
+    this.#local.ledger.discard();
+    this.#local.host.containment.remove(this.#local.names.cgroup);
     await pass.write(
       withoutFinalizer(pass.get(instanceKind, objectKey(instance.metadata)) ?? instance, INSTANCE_FINALIZER),
     );
-    this.isReleased = true;
+    this.#isReleased = true;
     return done;
   }
 
   /** A new generation ends the plan after the present step, and at once if that step is now pointless. */
   #onInputChange(): void {
-    const { pass, instance, site, tracked, node } = this.setting;
+    const { pass, instance, site, node } = this.context;
     const latest = pass.get(instanceKind, objectKey(instance.metadata));
     if (!latest || latest.metadata.generation === instance.metadata.generation) return;
     this.#isOutdated = true;
     if (latest.spec.orders?.forceDelete) this.#forcedStop.force();
     try {
-      const next = tracked.local.evaluate(latest, site);
-      const intent = intentOf(latest, next, node, tracked.local.holders.length > 0);
-      if (isCalledOff(this.#activity?.rids, tracked.local.declared, next, intent)) this.interrupt();
+      const next = this.#local.evaluate(latest, site);
+      const desired = this.#local.desiredFor(latest, next, node);
+      if (isCalledOff(this.#activity?.rids, this.#local.declared, next, desired)) this.interrupt();
     } catch {
       // The next pass reports that the new configuration is not valid.
     }

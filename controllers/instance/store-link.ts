@@ -3,7 +3,7 @@ import { networkKind } from '../../crds/network.js';
 import { serviceKind } from '../../crds/service.js';
 import { volumeKind } from '../../crds/volume.js';
 import { groupOf } from '../../src/config/catalog.js';
-import { formatPath, type ObjectPath, parsePath } from '../../src/config/language/object-path.js';
+import { type ObjectPath, parsePath } from '../../src/config/language/object-path.js';
 import { sectionsOf } from '../../src/config/language/sections.js';
 import type { LiveZone } from '../../src/dns/live-zone.js';
 import { resolverAddresses } from '../../src/dns/servers.js';
@@ -15,7 +15,8 @@ import { readArray } from '../../src/secrets/array-reader.js';
 import { readData } from '../../src/secrets/data-reader.js';
 import type { Vault } from '../../src/secrets/vault.js';
 import { objectKey } from '../../src/store/objects.js';
-import type { LocalInstance, StoreLink } from './local/local-instance.js';
+import type { LocalInstance } from './local/local-instance.js';
+import type { StoreLink } from './local/store-link.js';
 import type { LocalVolumes } from './volumes/local-volumes.js';
 import { VolumeObjects } from './volumes/volume-objects.js';
 
@@ -39,8 +40,8 @@ export function storeLink(
   const volumesFor = (rid: string): VolumeAccess => ({
     declare: (request, signal) => objects().declare(request, { host: local.host, array, signal }),
     renounce: (name) => objects().renounce(name),
-    hold: (name, signal) => volumes.hold(pathOf(name), `${formatPath(local.path)} ${rid}`, signal),
-    letGo: (name, signal) => volumes.letGo(pathOf(name), `${formatPath(local.path)} ${rid}`, signal),
+    hold: (name, signal) => volumes.hold(pathOf(name), local.path, rid, signal),
+    letGo: (name, signal) => volumes.letGo(pathOf(name), local.path, rid, signal),
     observe: (name) => volumes.observe(pathOf(name)),
     watch: (name, onChange) => volumes.watch(pathOf(name), onChange),
   });

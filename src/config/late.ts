@@ -27,6 +27,7 @@ export function lateLookupFor(path: ObjectPath, { safeKey, sighting }: LateSourc
       return mayReadSafe(path) ? safeKey(name.slice('safe://'.length))?.toString() : undefined;
     const { section = '', key } = splitKeyName(name);
     const { status, info } = sighting(section) ?? {};
-    return info?.[key]?.toString() ?? (status?.endsWith('up') ? '' : undefined);
+    // A list may be empty. An empty path would turn `{volume#1.mnt}/data` into a place on the root filesystem.
+    return info?.[key]?.toString() ?? (status?.endsWith('up') && key !== 'mnt' ? '' : undefined);
   };
 }

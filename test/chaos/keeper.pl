@@ -17,7 +17,7 @@ sub sql {
 sub add {
   return sql "insert into items values ('$_[0]')" if $form eq 'rows';
   my ($file, $directory);
-  open $file, '>', "$place/$_[0]" and syswrite $file, $_[0] and $file->sync
+  length $place and open $file, '>', "$place/$_[0]" and syswrite $file, $_[0] and $file->sync
     and open $directory, '<', $place and $directory->sync;
 }
 

@@ -13,7 +13,7 @@ describe('the plan', () => {
   const state = (rid, fields) => ({
     rid,
     rank: rid,
-    goal: 'started',
+    desired: 'started',
     isOptional: false,
     isFoundation: false,
     ...fields,
@@ -25,8 +25,8 @@ describe('the plan', () => {
   test.each([
     ['starts in order', [state('b'), state('a')], [], ['a', 'b']],
     ['does nothing when all runs', [up('a'), up('b')], [], []],
-    ['stops in reverse', [up('a', { goal: 'stopped' }), up('b', { goal: 'stopped' })], ['b', 'a'], []],
-    ['stops what it finds up', [state('a', { goal: 'stopped', isFoundUp: true })], ['a'], []],
+    ['stops in reverse', [up('a', { desired: 'stopped' }), up('b', { desired: 'stopped' })], ['b', 'a'], []],
+    ['stops what it finds up', [state('a', { desired: 'stopped', isFoundUp: true })], ['a'], []],
     [
       'restarts what changed and what follows',
       [up('a'), up('b', { isChanged: true }), up('c')],
@@ -35,25 +35,25 @@ describe('the plan', () => {
     ],
     [
       'leaves an ignored follower alone',
-      [up('a', { isChanged: true }), up('b', { goal: 'ignored' })],
+      [up('a', { isChanged: true }), up('b', { desired: 'ignored' })],
       ['a'],
       ['a'],
     ],
     ['repairs only what broke', [up('a', { phase: 'broken' }), up('b')], [], ['a']],
     ['takes an interrupted start up again', [up('a', { phase: 'starting' })], [], ['a']],
     ['finishes an interrupted stop first', [up('a', { phase: 'stopping' })], ['a'], ['a']],
-    ['does not undo a rollback early', [state('a'), state('b', { setback: waiting('start') })], [], []],
+    ['does not undo a rollback early', [state('a'), state('b', { backoff: waiting('start') })], [], []],
     [
       'goes past an optional failure',
-      [state('a', { isOptional: true, setback: waiting('start') }), state('b')],
+      [state('a', { isOptional: true, backoff: waiting('start') }), state('b')],
       [],
       ['b'],
     ],
     [
       'repairs beside a sibling that waits',
       [
-        state('a', { setback: waiting('died', true) }),
-        state('b', { setback: { ...waiting('died', true), retryAt: 0 } }),
+        state('a', { backoff: waiting('died', true) }),
+        state('b', { backoff: { ...waiting('died', true), retryAt: 0 } }),
       ],
       [],
       ['b'],
@@ -61,22 +61,26 @@ describe('the plan', () => {
     [
       'does not repair without its foundation',
       [
-        state('a', { isFoundation: true, setback: waiting('died', true) }),
-        state('b', { setback: { ...waiting('died', true), retryAt: 0 } }),
+        state('a', { isFoundation: true, backoff: waiting('died', true) }),
+        state('b', { backoff: { ...waiting('died', true), retryAt: 0 } }),
       ],
       [],
       [],
     ],
     [
       'touches nothing while a stop has failed',
-      [up('a', { goal: 'stopped' }), up('b', { goal: 'stopped', setback: waiting('stop') }), state('c')],
+      [
+        up('a', { desired: 'stopped' }),
+        up('b', { desired: 'stopped', backoff: waiting('stop') }),
+        state('c'),
+      ],
       [],
       [],
     ],
   ])('%s', (_, resources, stop, start) => expect(planFor(resources, 50)).toEqual({ stop, start }));
 
   test('tries again once the time has come', () => {
-    expect(planFor([state('a'), state('b', { setback: waiting('start') })], 100).start).toEqual(['a', 'b']);
+    expect(planFor([state('a'), state('b', { backoff: waiting('start') })], 100).start).toEqual(['a', 'b']);
   });
 });
 

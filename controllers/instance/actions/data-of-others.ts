@@ -5,7 +5,8 @@ import { hasCode } from '../../../src/errors.js';
 import { aliasesOf, readMounts } from '../../../src/host/system/mounts.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { dataPathsOf } from '../model/data-layout.js';
-import { type DataPlaces, durableLedgersIn, readDurable } from '../state/ledger.js';
+import type { DataPlaces } from '../model/records.js';
+import { durableLedgersIn, readDurable } from '../state/ledger-files.js';
 
 // What an unprovision must not take along.
 
@@ -30,7 +31,8 @@ async function retainedData(local: LocalInstance): Promise<DataPath[]> {
   const found = durableLedgersIn(local.host.paths).flatMap((path) => {
     const name = formatPath(path);
     const other = live.get(name);
-    const ledger = other === local ? undefined : (other?.ledger ?? readDurable(local.host.paths, path));
+    const ledger =
+      other === local ? undefined : (other?.dataLedger.state ?? readDurable(local.host.paths, path));
     const isDeclared = (rid: string, place: string): boolean => {
       const resource = other?.declared?.resources.get(rid);
       return resource !== undefined && dataPathsOf(resource).includes(place);

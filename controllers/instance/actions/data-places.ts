@@ -1,8 +1,9 @@
 import { existsSync } from 'node:fs';
 import { canonicalPath, readMounts } from '../../../src/host/system/mounts.js';
+import type { LocalInstance } from '../local/local-instance.js';
 import { dataPathsOf } from '../model/data-layout.js';
 import { type BoundResource, isStorage } from '../model/declared.js';
-import type { DataPlaces } from '../state/ledger.js';
+import type { DataPlaces } from '../model/records.js';
 
 // Where a resource has put data, so that this is known after a deletion, a change of its path or the end of a link.
 
@@ -28,4 +29,15 @@ export function formerPlacesOf(
 ): string[] {
   const recorded = new Set([...(provisioned[rid]?.paths ?? []), ...(places?.[rid] ?? [])]);
   return [...recorded].filter((path) => isFile(path) && !present.includes(path) && existsSync(path));
+}
+
+export async function notePlaces({ dataLedger }: LocalInstance, resource: BoundResource): Promise<void> {
+  const { rid } = resource.config;
+  const present = await presentPlacesOf(resource);
+  if (present.length === 0) return;
+  const places = [...present, ...formerPlacesOf(dataLedger.state, rid, present)];
+  await dataLedger.notePlaces(
+    rid,
+    places.filter((path) => !dataLedger.state.provisioned[rid]?.paths?.includes(path)),
+  );
 }

@@ -1,7 +1,6 @@
 import { canonicalAddress } from '../../../src/util/ip/address.js';
 import { formatDuration, monotonicNow, sleep } from '../../../src/util/time.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import type { Observer } from '../local/observations.js';
 import type { BoundResource } from '../model/declared.js';
 
 // The `wait_dns` keyword of the ip drivers.
@@ -14,7 +13,6 @@ const REPAIR_WAIT_MS = 2000;
 
 interface Setting {
   local: LocalInstance;
-  observer: Observer;
   reportProgress(): void;
 }
 
@@ -25,8 +23,8 @@ export function dnsWaitOf({ values }: BoundResource): number {
 
 /** Returns whether the records came in time. They are made from the status, which is why that is written. */
 async function waitFor(rid: string, waitMs: number, setting: Setting, signal: AbortSignal): Promise<boolean> {
-  const { local, observer, reportProgress } = setting;
-  const address = canonicalAddress(String(observer.observation(rid).info?.ipaddr));
+  const { local, reportProgress } = setting;
+  const address = canonicalAddress(String(local.observations.of(rid).info?.ipaddr));
   if (!address) return true;
   const giveUpAt = monotonicNow() + waitMs;
   for (let reportAt = 0; !local.link?.isInDns(rid, address); await sleep(LOOK_MS, signal)) {
@@ -56,6 +54,6 @@ export async function awaitRecords(
 export async function awaitRecordsForRepair(setting: Setting, signal: AbortSignal): Promise<void> {
   for (const resource of setting.local.resources()) {
     const [{ rid }, waitMs] = [resource.config, Math.min(dnsWaitOf(resource), REPAIR_WAIT_MS)];
-    if (waitMs > 0 && setting.observer.isFoundUp(rid)) await waitFor(rid, waitMs, setting, signal);
+    if (waitMs > 0 && setting.local.observations.isFoundUp(rid)) await waitFor(rid, waitMs, setting, signal);
   }
 }

@@ -1,19 +1,21 @@
 import type { ResourceAction } from '../../../src/config/keywords/resource.js';
 import { Interrupted } from '../../../src/errors.js';
 import { compareText } from '../../../src/util/text.js';
+import { ownedPaths } from '../local/driver-view.js';
 import { beneathProtected } from '../model/data-layout.js';
 import { type BoundResource, containerOf, isOptional, isStorage } from '../model/declared.js';
 import type { Plan } from '../model/plan.js';
 import { ActionFailed } from './action.js';
-import { type StepSetting, Steps } from './start-stop.js';
+import { mayUnprovision, provision, unprovision } from './provision.js';
+import { type PlanContext, start, stop, stopBluntly, undoStart } from './start-stop.js';
 
 export interface Activity {
   action: ResourceAction;
   rids: string[];
 }
 
-export interface ExecutionSetting extends StepSetting {
-  /** Whether the plan was made for an intent that has since changed. Checked between steps. */
+interface ExecutorContext extends PlanContext {
+  /** Whether the plan was made for a spec that has since changed. Checked between steps. */
   isOutdated(): boolean;
   onActivity(activity: Activity): void;
 }
@@ -39,25 +41,22 @@ const FAILURE_REASONS = {
   sync: 'SyncFailed',
 };
 
-/** Takes steps in order. Each method throws the ActionFailed of the first required resource to fail. */
+/** Carries a plan out, one batch of resources after another. Each method throws the ActionFailed of the first required resource to fail. */
 export class Executor {
-  readonly #steps: Steps;
   /** What has been started afresh, for a rollback. */
   readonly #started: BoundResource[] = [];
 
-  constructor(private readonly setting: ExecutionSetting) {
-    this.#steps = new Steps(setting);
-  }
+  constructor(private readonly context: ExecutorContext) {}
 
   async run(plan: Plan): Promise<void> {
-    const { local } = this.setting;
+    const { local } = this.context;
     // A change that could not be recorded must not take the old version down.
-    if (plan.stop.length > 0 && plan.start.length > 0) local.ledger.save();
+    if (plan.stop.length > 0 && plan.start.length > 0) local.ledger.assertSaved();
     const stopping = plan.stop.flatMap((rid) => local.running(rid) ?? this.#declared([rid]));
     const mustStop = (resource: BoundResource): boolean => !isOptional(resource) || local.isHandingOver;
-    await this.#each('stop', stopping, (resource) => this.#steps.stop(resource), mustStop);
+    await this.#each('stop', stopping, (resource) => stop(this.context, resource), mustStop);
     // An optional resource that would not stop is still the old one, and must not be started beside itself.
-    const stuck = plan.stop.filter((rid) => local.ledger.run.setbacks[rid]?.kind === 'stop');
+    const stuck = plan.stop.filter((rid) => local.ledger.backoffs[rid]?.kind === 'stop');
     this.#announce(
       'Stopped',
       stopping.filter(({ config }) => !stuck.includes(config.rid)),
@@ -69,7 +68,7 @@ export class Executor {
         (resource) => this.#start(resource),
       );
     } catch (error) {
-      if (error instanceof ActionFailed && this.setting.rollsBack) await this.#rollBack();
+      if (error instanceof ActionFailed && this.context.rollsBack) await this.#rollBack();
       throw error;
     }
     this.#announce('Started', this.#started.splice(0));
@@ -77,30 +76,34 @@ export class Executor {
 
   /** A last try, without triggers or requirements. What a resource that still runs stands on is left. */
   async stopBluntly(rids: readonly string[]): Promise<void> {
+    const { local } = this.context;
     let hasFailed = false;
-    for (const resource of rids.flatMap((rid) => this.setting.local.running(rid) ?? [])) {
+    for (const resource of rids.flatMap((rid) => local.running(rid) ?? [])) {
       if (hasFailed && resource.driver?.isFoundation) return;
-      this.setting.onActivity({ action: 'stop', rids: [resource.config.rid] });
-      await this.#steps.stopBluntly(resource).catch((error: unknown) => {
-        if (!(error instanceof ActionFailed)) throw error;
-        hasFailed = true;
-      });
-      this.setting.observer.markStale(resource.config.rid);
+      this.context.onActivity({ action: 'stop', rids: [resource.config.rid] });
+      await stopBluntly(this.context, resource).then(
+        () => local.ledger.completeStop(resource.config.rid),
+        (error: unknown) => {
+          if (!(error instanceof ActionFailed)) throw error;
+          hasFailed = true;
+        },
+      );
+      local.observations.markStale(resource.config.rid);
     }
   }
 
   /** Provisions without starting, except for what later resources stand on, which is stopped again. */
   async provision(rids: readonly string[]): Promise<void> {
-    const { local } = this.setting;
+    const { local } = this.context;
     try {
       await this.#each('provision', this.#declared(rids), async (resource) => {
-        await this.#steps.provision(resource);
+        await provision(this.context, resource);
         const { driver, values, config } = resource;
         if (!driver?.isFoundation || local.running(config.rid)) return;
         const container = containerOf(resource);
         if (container && !local.running(container)) return;
         const isScaffold = isStorage(config.rid) && !values.shared && config.driver !== 'volume';
-        if (isScaffold || (this.setting.isLeader && !this.setting.lackOfRight()))
+        if (isScaffold || (this.context.isLeader && !this.context.lackOfLease()))
           await this.#start(resource, isScaffold);
       });
     } finally {
@@ -109,25 +112,25 @@ export class Executor {
   }
 
   /** In reverse, each right after its stop, while what it stands on is still up. */
-  async unprovision(rids: readonly string[], stop: readonly string[]): Promise<void> {
-    const { local } = this.setting;
+  async unprovision(rids: readonly string[], toStop: readonly string[]): Promise<void> {
+    const { local } = this.context;
     const resources = local
       .resources()
-      .filter(({ config }) => rids.includes(config.rid) || stop.includes(config.rid));
+      .filter(({ config }) => rids.includes(config.rid) || toStop.includes(config.rid));
     resources.sort((a, b) => compareText(b.config.rank, a.config.rank));
     const spared = beneathProtected([...(local.declared?.resources.values() ?? [])]);
     const isKept = (resource: BoundResource): boolean =>
       !rids.includes(resource.config.rid) ||
-      !this.#steps.mayUnprovision(resource) ||
+      !mayUnprovision(this.context, resource) ||
       spared.includes(resource.config.rid);
-    const kept = local.dataPathsOf(local.resources().filter(isKept));
+    const kept = ownedPaths(local, local.resources().filter(isKept));
     const stopAndUnprovision = async (resource: BoundResource): Promise<void> => {
       const { rid } = resource.config;
-      if (stop.includes(rid)) await this.#steps.stop(resource);
+      if (toStop.includes(rid)) await stop(this.context, resource);
       const [declared] = rids.includes(rid) ? this.#declared([rid]) : [];
       if (declared && spared.includes(rid))
         local.log(rid, 'kept, as what lies on it has unprovision = false');
-      else if (declared) await this.#steps.unprovision(declared, kept);
+      else if (declared) await unprovision(this.context, declared, kept);
     };
     // Data is not destroyed beneath a resource that is still running, even an optional one.
     await this.#each('unprovision', resources, stopAndUnprovision, () => true);
@@ -135,12 +138,12 @@ export class Executor {
   }
 
   #declared(rids: readonly string[]): BoundResource[] {
-    return rids.flatMap((rid) => this.setting.local.declared?.resources.get(rid) ?? []);
+    return rids.flatMap((rid) => this.context.local.declared?.resources.get(rid) ?? []);
   }
 
   #announce(reason: string, resources: readonly BoundResource[]): void {
     if (resources.length > 0)
-      this.setting.local.record({
+      this.context.local.record({
         type: 'Normal',
         reason,
         message: `${reason} ${ridsOf(resources).join(', ')}.`,
@@ -148,8 +151,8 @@ export class Executor {
   }
 
   async #start(resource: BoundResource, isScaffold = false): Promise<void> {
-    const isRepair = this.setting.local.ledger.run.setbacks[resource.config.rid]?.isRepair;
-    await this.#steps.start(resource, isScaffold);
+    const isRepair = this.context.local.ledger.backoffs[resource.config.rid]?.isRepair;
+    await start(this.context, resource, isScaffold);
     if (isRepair) this.#announce('Restarted', [resource]);
     else this.#started.push(resource);
   }
@@ -163,7 +166,7 @@ export class Executor {
     const attempt = (resource: BoundResource): Promise<void> =>
       step(resource).catch((error: unknown) => {
         if (error instanceof ActionFailed)
-          this.setting.local.record({
+          this.context.local.record({
             type: 'Warning',
             reason: FAILURE_REASONS[action],
             message: `${error.message}.`,
@@ -171,8 +174,8 @@ export class Executor {
         if (!(error instanceof ActionFailed) || isRequired(resource)) throw error;
       });
     for (const batch of batchesOf(resources)) {
-      if (this.setting.isOutdated()) throw new Interrupted('the instance has changed');
-      this.setting.onActivity({ action, rids: ridsOf(batch) });
+      if (this.context.isOutdated()) throw new Interrupted('the instance has changed');
+      this.context.onActivity({ action, rids: ridsOf(batch) });
       const results = await Promise.allSettled(batch.map(attempt));
       const errors = results.flatMap((result): unknown[] =>
         result.status === 'rejected' ? [result.reason] : [],
@@ -184,9 +187,9 @@ export class Executor {
   async #rollBack(): Promise<void> {
     for (const resource of this.#started.splice(0).reverse()) {
       if (resource.values.standby) continue;
-      this.setting.onActivity({ action: 'stop', rids: [resource.config.rid] });
+      this.context.onActivity({ action: 'stop', rids: [resource.config.rid] });
       // What a resource that will not stop stands on must stay.
-      if (!(await this.#steps.undo(resource))) return;
+      if (!(await undoStart(this.context, resource))) return;
     }
   }
 }

@@ -36,9 +36,9 @@ function actionOf(local: LocalInstance): MonitorAction | undefined {
 /** The monitored resource that is down for good, if the service has a `monitor_action` for that. */
 export function failedMonitor(local: LocalInstance, resources: readonly ResourceState[]): string | undefined {
   if (!actionOf(local)) return undefined;
-  return resources.find(({ rid, goal, setback }) => {
-    const isSpent = setback?.failure && setback.isRepair && setback.retryAt === undefined;
-    return goal === 'started' && isSpent && local.declared?.resources.get(rid)?.values.monitor;
+  return resources.find(({ rid, desired, backoff }) => {
+    const isSpent = backoff?.failure && backoff.isRepair && backoff.retryAt === undefined;
+    return desired === 'started' && isSpent && local.declared?.resources.get(rid)?.values.monitor;
   })?.rid;
 }
 
@@ -82,11 +82,10 @@ export async function fallBackFromMonitor(
   local: LocalInstance,
   resources: readonly ResourceState[],
 ): Promise<void> {
-  const { run } = local.ledger;
-  if (!run.monitorStopsFor || failedMonitor(local, resources)) return;
-  const stopping = resources.filter(({ goal, running }) => goal === 'stopped' && running);
-  const stuck = stopping.find(({ setback }) => setback?.kind === 'stop' && setback.failure);
-  if (stuck || stopping.length === 0) run.monitorStopsFor = undefined;
+  if (!local.ledger.monitorStopsFor || failedMonitor(local, resources)) return;
+  const stopping = resources.filter(({ desired, running }) => desired === 'stopped' && running);
+  const stuck = stopping.find(({ backoff }) => backoff?.kind === 'stop' && backoff.failure);
+  if (stuck || stopping.length === 0) local.ledger.endMonitorAction();
   const reset = resetOf(local);
   if (stuck && reset) await announce(local, stuck.rid, 'failed to stop after a monitor action', reset);
 }
@@ -96,13 +95,12 @@ export async function fallBackFromMonitor(
  * `switch` the status is enough: it tells placement that this node yields.
  */
 export async function takeMonitorAction(local: LocalInstance, rid: string, pass: Pass): Promise<void> {
-  const { run } = local.ledger;
   const action = actionOf(local);
-  if (action && run.monitorActedFor !== run.intent) {
+  if (action && !local.ledger.happenedInGeneration('monitor action')) {
     await runPreAction(local, rid, pass.signal);
-    run.monitorActedFor = run.intent;
-    run.monitorStopsFor = isReset(action) ? undefined : rid;
     await announce(local, rid, 'is monitored and down', action);
+    // Only now, so that a daemon that dies before a reset leaves that to the next.
+    local.ledger.beginMonitorAction(isReset(action) ? undefined : rid);
   }
   const service =
     action === 'freezestop' ? pass.get(kindOfRunnable(local.path), objectKey(local.path)) : undefined;
@@ -114,4 +112,4 @@ export async function takeMonitorAction(local: LocalInstance, rid: string, pass:
 }
 
 export const yieldsByMonitor = (local: LocalInstance): boolean =>
-  actionOf(local) === 'switch' && local.ledger.run.monitorActedFor === local.ledger.run.intent;
+  actionOf(local) === 'switch' && local.ledger.happenedInGeneration('monitor action');

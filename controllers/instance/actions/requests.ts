@@ -1,12 +1,11 @@
 import { destroysData, type Request, startsSomething } from '../../../crds/orders.js';
 import { KedgeError } from '../../../src/errors.js';
 import { monotonicNow } from '../../../src/util/time.js';
-import { isTask } from '../jobs/tasks.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import type { Observer } from '../local/observations.js';
+import { obstacleToStarting, snapshotOf } from '../local/snapshot.js';
 import { dataPathsOf, movedSince } from '../model/data-layout.js';
 import { type BoundResource, takesActions } from '../model/declared.js';
-import { obstacleToStarting, snapshotOf } from '../model/desired.js';
+import { isTask } from '../model/jobs.js';
 import { type Plan, planFor, type ResourceState } from '../model/plan.js';
 import type { Executor } from './executor.js';
 
@@ -33,7 +32,6 @@ export class RequestPlans {
   constructor(
     private readonly request: Request,
     private readonly local: LocalInstance,
-    private readonly observer: Observer,
   ) {}
 
   /** The relatives that must get there first, if any. */
@@ -44,7 +42,7 @@ export class RequestPlans {
   }
 
   /** Whether it would start something that only the node with the claim may. */
-  get needsRight(): boolean {
+  get needsLease(): boolean {
     const isExclusive = (rid: string): boolean => !this.local.declared?.resources.get(rid)?.values.standby;
     return startsSomething(this.request) && this.#named().some(isExclusive);
   }
@@ -62,27 +60,30 @@ export class RequestPlans {
     if (destroysData(action)) return this.#unprovision(executor);
     if (action === 'stop' || action === 'restart') await this.#stop(executor);
     if (action === 'stop') return;
-    if (action === 'provision') this.#reopenMoved();
+    if (action === 'provision') await this.#reopenMoved();
     if (action !== 'provision' || !local || keepStarted) await executor.run(this.#startPlan());
     if (action === 'provision') await executor.provision(this.#named());
   }
 
   #assertAllowed(): void {
     const { isSpare, isExclusive } = this.local.spec ?? {};
-    if (this.needsRight && isSpare && isExclusive)
+    if (this.needsLease && isSpare && isExclusive)
       throw new KedgeError(
         'precondition',
         'the service is placed on another node; `switch` or `takeover` moves it',
       );
-    const [holder] = destroysData(this.request.action) ? this.local.holders : [];
+    const [holder] = destroysData(this.request.action) ? this.local.ledger.consumers : [];
     if (holder) throw new KedgeError('precondition', `it is in use by ${holder}; stop that first`);
   }
 
-  /** Only on an order: a slip in a path must not start the service on new, empty storage. */
-  #reopenMoved(): void {
-    const { provisioned } = this.local.ledger;
-    for (const { config } of movedSince(provisioned, [...(this.local.declared?.resources.values() ?? [])])) {
-      if (this.#names(config.rid)) Object.assign(provisioned[config.rid] ?? {}, { isComplete: false });
+  /** Only on an order: a typo in a path must not start the service on new, empty storage. */
+  async #reopenMoved(): Promise<void> {
+    const { dataLedger, declared } = this.local;
+    for (const { config } of movedSince(dataLedger.state.provisioned, [
+      ...(declared?.resources.values() ?? []),
+    ])) {
+      if (this.#names(config.rid) && dataLedger.provisionOf(config))
+        await dataLedger.amendProvision(config, { isComplete: false });
     }
   }
 
@@ -94,16 +95,16 @@ export class RequestPlans {
   }
 
   async #stop(executor: Executor): Promise<void> {
-    const { id, action, force } = this.request;
+    const { action, force } = this.request;
     const { ledger } = this.local;
     // A restart that a new daemon takes up must not stop what it has just started.
-    if (ledger.run.stoppedFor === id) return;
+    if (ledger.hasStoppedFor(this.request)) return;
     for (const rid of force ? [] : this.#named()) {
       if (this.local.running(rid)?.values.standby)
         this.local.log(rid, `${action} skipped: a standby resource needs --force`, 'warning');
     }
     await executor.run(this.#stopPlan());
-    ledger.run.stoppedFor = id;
+    ledger.completeStopsFor(this.request);
   }
 
   #unprovision(executor: Executor): Promise<void> {
@@ -124,9 +125,9 @@ export class RequestPlans {
   }
 
   #startPlan(): Plan {
-    const resources = snapshotOf(this.local, this.observer, { aim: 'started' });
+    const resources = snapshotOf(this.local, { state: 'started' });
     return planFor(
-      resources.map((state) => (this.#names(state.rid) ? state : { ...state, goal: 'ignored' })),
+      resources.map((state) => (this.#names(state.rid) ? state : { ...state, desired: 'ignored' })),
       monotonicNow(),
     );
   }
@@ -134,19 +135,19 @@ export class RequestPlans {
   #stopPlan(): Plan {
     const { action, force } = this.request;
     const stopsStandby = force || destroysData(action);
-    const aimed = (state: ResourceState): ResourceState => {
-      const isStandby = state.goal === 'started';
-      if (!this.#names(state.rid) || state.goal === 'ignored' || (isStandby && !stopsStandby))
-        return { ...state, goal: 'ignored' };
+    const forStop = (state: ResourceState): ResourceState => {
+      const isStandby = state.desired === 'started';
+      if (!this.#names(state.rid) || state.desired === 'ignored' || (isStandby && !stopsStandby))
+        return { ...state, desired: 'ignored' };
       // Asked to stop, Kedge also stops what it did not start and cannot see to be down.
       const declared = this.local.declared?.resources.get(state.rid);
       // Not where the service is placed elsewhere, as its `stop` might reach the owner through its address.
       const isElsewhere = this.local.spec?.isSpare && this.local.isExclusive(declared);
       const isInDoubt =
-        action === 'stop' && !isElsewhere && this.observer.observation(state.rid).status !== 'down';
-      const hasRuns = declared !== undefined && isTask(declared) && this.local.runsOf(state.rid) > 0;
-      return { ...state, goal: 'stopped', isFoundUp: state.isFoundUp || isInDoubt || hasRuns };
+        action === 'stop' && !isElsewhere && this.local.observations.of(state.rid).status !== 'down';
+      const hasRuns = declared !== undefined && isTask(declared) && this.local.jobs.countOf(state.rid) > 0;
+      return { ...state, desired: 'stopped', isFoundUp: state.isFoundUp || isInDoubt || hasRuns };
     };
-    return planFor(snapshotOf(this.local, this.observer, { aim: 'stopped' }).map(aimed), monotonicNow());
+    return planFor(snapshotOf(this.local, { state: 'stopped' }).map(forStop), monotonicNow());
   }
 }

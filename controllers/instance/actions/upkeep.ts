@@ -1,40 +1,40 @@
 import { Interrupted, messageOf } from '../../../src/errors.js';
 import { withDeadline } from '../../../src/util/time.js';
-import type { Signals } from '../local/observations.js';
+import { driverView, type Signals } from '../local/driver-view.js';
+import type { LocalInstance } from '../local/local-instance.js';
 import type { BoundResource } from '../model/declared.js';
-import type { TrackedInstance } from '../tracked.js';
+import { probe } from './probe.js';
 
 /** How soon an upkeep that has failed is tried again. */
 export const UPKEEP_RETRY_MS = 10_000;
 
 /** The driver's own upkeep, and the guard's copy of an exclusive app's commands. */
 async function keepResourceUp(
-  { local, observer }: TrackedInstance,
+  local: LocalInstance,
   resource: BoundResource,
   { signal, shutdown }: Signals,
 ): Promise<void> {
   const { driver, values, config } = resource;
   const fencing = driver?.fenceByCommands && local.isExclusive(resource) ? local.appFencing : undefined;
-  if (!(driver?.upkeep || fencing) || local.ledger.run.started[config.rid]?.phase !== 'started') return;
-  if (observer.observation(config.rid).status === 'down') return;
-  const context = { shutdown, isFoundationUp: observer.isFoundationUp(), isSelected: false };
+  if (!(driver?.upkeep || fencing) || local.ledger.started[config.rid]?.phase !== 'started') return;
+  if (local.observations.of(config.rid).status === 'down') return;
   const hasChanged = await withDeadline(values.timeout, signal, async (limited) => {
-    const view = local.forDriver(observer.resolved(resource), { ...context, signal: limited });
+    const { isFoundationUp } = local;
+    const view = driverView(local, local.resolved(resource), { signal: limited, shutdown, isFoundationUp });
     await fencing?.keepCurrent(resource, view);
     return driver?.upkeep?.(view);
   });
-  if (hasChanged) await observer.observe(resource, { signal, shutdown });
+  if (hasChanged) await probe(local, resource, { signal, shutdown });
 }
 
 /** Lets each started resource follow its live keywords and its data. A failure is shown, and stops nothing. */
-export async function keepUp(tracked: TrackedInstance, signals: Signals): Promise<void> {
-  const { local } = tracked;
-  const before = local.upkeepFaults;
+export async function keepUp(local: LocalInstance, signals: Signals): Promise<void> {
+  const before = local.observations.upkeepFaults;
   const faults = new Map<string, string>();
   for (const resource of local.resources()) {
     const { rid } = resource.config;
     try {
-      await keepResourceUp(tracked, resource, signals);
+      await keepResourceUp(local, resource, signals);
     } catch (error) {
       if (error instanceof Interrupted) throw error;
       const message = local.withoutSecrets(messageOf(error));
@@ -48,5 +48,5 @@ export async function keepUp(tracked: TrackedInstance, signals: Signals): Promis
       });
     }
   }
-  local.upkeepFaults = faults;
+  local.observations.recordUpkeep(faults);
 }

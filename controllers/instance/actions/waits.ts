@@ -1,59 +1,63 @@
-import type { Instance } from '../../../crds/instance.js';
-import type { Tenure } from '../../../src/cluster/membership/lease.js';
 import type { Pass } from '../../../src/runtime/controller.js';
-import { waitingForRight } from '../local/fence-plan.js';
-import type { Intent } from '../model/desired.js';
+import type { LocalInstance } from '../local/local-instance.js';
 import type { Plan, ResourceState } from '../model/plan.js';
-import type { TrackedInstance } from '../tracked.js';
 import { type Waiting, waitingFor } from './relatives.js';
 
-// What a plan must wait for: the right to run, a parent or a child.
+// What a plan must wait for: the node's lease, a parent or a child.
 
-export interface WaitSetting {
+export interface WaitContext {
   pass: Pass;
-  instance: Instance;
-  tracked: TrackedInstance;
+  local: LocalInstance;
   /** False in a shutdown that spares some instances, as the children may be among them. */
   waitsForChildren: boolean;
-  /** Absent outside a cluster. */
-  tenure: Tenure | undefined;
+}
+
+/** Why the instance may not start at this moment, if it may not. */
+export function waitingForLease({ spec, node }: LocalInstance): Waiting | undefined {
+  const { wait, isExclusive, claim } = spec ?? {};
+  const tenure = node.cluster?.tenure;
+  if (wait || !isExclusive || !tenure) return wait;
+  if (!claim || claim.isRevoked)
+    return { state: 'wait peers', message: 'The service is placed on another node.' };
+  return tenure.covers(claim.epoch)
+    ? undefined
+    : { state: 'wait voters', message: 'Waiting to hear from the voters.' };
 }
 
 /** A move and a fence wait for no child, and a node that empties waits only for those on it. */
-function waitingForChildren(setting: WaitSetting, { aim, orders }: Intent): Waiting | undefined {
-  const { pass, instance, tracked, waitsForChildren } = setting;
-  const [holder] = aim === 'started' || aim === 'fenced' ? [] : tracked.local.holders;
-  if (holder) return { state: 'wait children', message: `Waiting for its consumer ${holder} to stop.` };
-  const isMove = (aim === 'stopped' || aim === 'deleted') && instance.spec.isSpare;
-  if (aim === 'started' || aim === 'fenced' || isMove || orders?.forceDelete || !waitsForChildren)
+function waitingForChildren({ pass, local, waitsForChildren }: WaitContext): Waiting | undefined {
+  const { state, orders } = local.desired;
+  const [consumer] = state === 'started' || state === 'fenced' ? [] : local.ledger.consumers;
+  if (consumer) return { state: 'wait children', message: `Waiting for its consumer ${consumer} to stop.` };
+  const isMove = (state === 'stopped' || state === 'deleted') && local.spec?.isSpare;
+  if (state === 'started' || state === 'fenced' || isMove || orders?.forceDelete || !waitsForChildren)
     return undefined;
-  const onlyOn = aim === 'shutdown' || aim === 'drained' ? instance.spec.node : undefined;
-  return waitingFor('children', tracked.local.declared, pass, onlyOn);
+  const onlyOn = state === 'shutdown' || state === 'drained' ? local.spec?.node : undefined;
+  return waitingFor('children', local.declared, pass, onlyOn);
 }
 
 /** The part of a plan that may be done now, and what the rest waits for. */
 export function withoutWaits(
   plan: Plan,
   resources: readonly ResourceState[],
-  intent: Intent,
-  setting: WaitSetting,
+  context: WaitContext,
 ): { plan: Plan; waiting?: Waiting } {
-  const { declared } = setting.tracked.local;
-  const without = (held: readonly ResourceState[]): Plan => ({
+  const { declared, desired } = context.local;
+  const without = (waiting: readonly ResourceState[]): Plan => ({
     ...plan,
-    start: plan.start.filter((rid) => !held.some((state) => state.rid === rid)),
+    start: plan.start.filter((rid) => !waiting.some((state) => state.rid === rid)),
   });
 
-  const children = plan.stop.length > 0 && waitingForChildren(setting, intent);
+  const children = plan.stop.length > 0 && waitingForChildren(context);
   if (children) return { plan: { stop: [], start: [] }, waiting: children };
 
   const starting = resources.filter(({ rid }) => plan.start.includes(rid));
   const exclusive = starting.filter(({ rid }) => !declared?.resources.get(rid)?.values.standby);
-  const right = exclusive.length > 0 && waitingForRight(setting.instance.spec, setting.tenure);
-  if (right) return { plan: without(exclusive), waiting: right };
+  const lease = exclusive.length > 0 && waitingForLease(context.local);
+  if (lease) return { plan: without(exclusive), waiting: lease };
 
-  const fresh = starting.filter(({ running, setback }) => !running && !setback?.isRepair);
+  const fresh = starting.filter(({ running, backoff }) => !running && !backoff?.isRepair);
   const parents =
-    intent.aim === 'started' && fresh.length > 0 && waitingFor('parents', declared, setting.pass);
+    desired.state === 'started' && fresh.length > 0 && waitingFor('parents', declared, context.pass);
   return parents ? { plan: without(fresh), waiting: parents } : { plan };
 }

@@ -2,13 +2,14 @@ import { formatPath } from '../../../src/config/language/object-path.js';
 import { Interrupted, KedgeError } from '../../../src/errors.js';
 import type { NodeAgent } from '../../../src/operations/node-agent.js';
 import { ActionFailed } from '../actions/action.js';
+import type { LocalInstance } from '../local/local-instance.js';
 import { isOptional, takesActions } from '../model/declared.js';
-import type { TrackedInstance } from '../tracked.js';
-import { isTask } from './tasks.js';
+import { isTask } from '../model/jobs.js';
+import { runTask } from './tasks.js';
 
 /** Carries out an operator's `run`. */
 export async function runOnRequest(
-  { local, tasks }: TrackedInstance,
+  local: LocalInstance,
   { rids, environment, isConfirmed }: Parameters<NodeAgent['runTasks']>[1],
 ): Promise<void> {
   const refuse = (message: string): KedgeError => new KedgeError('precondition', message);
@@ -34,7 +35,7 @@ export async function runOnRequest(
     );
   }
   for (const task of chosen) {
-    await tasks.run(task, { environment }).catch((error: unknown) => {
+    await runTask(local, task, { environment }).catch((error: unknown) => {
       if (error instanceof ActionFailed && isOptional(task) && chosen.length > 1) return;
       throw error instanceof ActionFailed || error instanceof Interrupted ? refuse(error.message) : error;
     });

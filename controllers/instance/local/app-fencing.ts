@@ -27,8 +27,7 @@ export class AppFencing {
 
   /** What the ledger tells the guard of a started resource, if that is an app. */
   describe({ driver }: BoundResource, view: Resource): FencedApp | undefined {
-    const { started } = this.owner.ledger.run;
-    const record = started[view.rid];
+    const record = this.owner.ledger.started[view.rid];
     if (!record || !driver?.fenceByCommands) return undefined;
     return {
       ...this.owner.names.of(view.rid),
@@ -57,10 +56,10 @@ export class AppFencing {
 
   /** Whether a fence would have neither a process to kill nor a command to run. */
   isOutOfReach(rid: string): boolean {
-    const { started, holding } = this.owner.ledger.run;
+    const { started, fencePlan } = this.owner.ledger;
     if (!this.#lacksStop.has(rid) || started[rid]?.phase !== 'started') return false;
     const { name } = this.owner.names.of(rid);
-    return holding?.apps?.some((app) => app.name === name && app.mayHaveEscaped) ?? false;
+    return fencePlan?.apps?.some((app) => app.name === name && app.mayHaveEscaped) ?? false;
   }
 
   untilIdle(rid: string, signal: AbortSignal): Promise<void> {
@@ -95,7 +94,7 @@ export class AppFencing {
   }
 
   #hasAddress(rid: string): boolean {
-    const foundations = this.owner.ledger.run.started[rid]?.config.foundations ?? [];
+    const foundations = this.owner.ledger.started[rid]?.config.foundations ?? [];
     return (
       foundations.some((other) => groupOf(other) === 'ip') || (this.owner.link?.followsAddress() ?? false)
     );

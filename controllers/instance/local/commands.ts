@@ -8,10 +8,10 @@ import type { ProcessFamily } from '../../../src/host/process/family.js';
 import { type Captured, type Processes, TIMEOUT_GRACE_MS } from '../../../src/host/process/processes.js';
 import type { Command, Exit } from '../../../src/host/process/spawn.js';
 import { BRANCHES } from '../../../src/host/system/marks.js';
-import { isEmpty } from '../../../src/util/records.js';
 import { abortable, ifFinite, monotonicNow, settlesWithin } from '../../../src/util/time.js';
 import type { FamilyNames } from '../model/family-names.js';
-import type { CommandRecord, Ledger } from '../state/ledger.js';
+import type { CommandRecord } from '../model/records.js';
+import type { Ledger } from '../state/ledger.js';
 
 /** How long an action that is taken up again waits for a trigger that it does not depend on, and will run anew. */
 const MAY_FAIL_WAIT_MS = 10_000;
@@ -51,7 +51,7 @@ export class Commands {
     private readonly owner: Owner,
     private readonly processes: Processes,
   ) {
-    this.#mayHaveLeftovers = new Set(Object.keys(owner.ledger.run.started));
+    this.#mayHaveLeftovers = new Set(Object.keys(owner.ledger.started));
   }
 
   /** As a driver sees them. */
@@ -81,15 +81,13 @@ export class Commands {
     };
     const family = this.#familyOf(record);
     this.#mayHaveLeftovers.add(rid);
-    ledger.run.commands = [...(ledger.run.commands ?? []), record];
     // In this order: a guard that fences now either sees the record, or has ended the lease before this.
-    ledger.trySave();
+    ledger.beginCommand(record);
     let isLeftRunning = false;
     try {
       assertLease?.();
       const { identity, exited } = await family.launch(command, this.owner.output(rid));
-      record.process = identity;
-      ledger.trySave();
+      ledger.noteCommandProcess(record, identity);
       return await abortable(exited, signal);
     } catch (error) {
       // Half a stop or half a trigger does more harm than one that ends with no daemon watching.
@@ -110,7 +108,7 @@ export class Commands {
     if (this.#hasLookedBack) return;
     this.#hasLookedBack = true;
     const probes = [...this.#mayHaveLeftovers].map((rid) => this.#family(rid, 'probes'));
-    for (const record of this.owner.ledger.run.commands ?? []) {
+    for (const record of this.owner.ledger.commands) {
       this.#mayHaveLeftovers.add(record.rid);
       const ended = this.#supervise(record, shutdown).catch(() => {});
       const forget = (): void => {
@@ -184,10 +182,7 @@ export class Commands {
   }
 
   #noteEnd(record: CommandRecord, family: ProcessFamily): void {
-    const { ledger } = this.owner;
-    const others = ledger.run.commands?.filter((other) => other !== record);
-    ledger.run.commands = isEmpty(others) ? undefined : others;
-    ledger.trySave();
+    this.owner.ledger.endCommand(record);
     family.removeCgroup();
   }
 

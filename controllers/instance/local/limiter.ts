@@ -78,15 +78,15 @@ export class Limiter {
   /** As declared, followed by those that only still run. */
   #configs(): ResourceConfig[] {
     const { declared, ledger } = this.instance;
-    const undeclared = Object.values(ledger.run.started).filter(
+    const undeclared = Object.values(ledger.started).filter(
       ({ config }) => !declared?.resources.has(config.rid),
     );
     return [...(declared?.resources.values() ?? []), ...undeclared].map(({ config }) => config);
   }
 
   #isStarted(rid: string): boolean {
-    const { started, runs } = this.instance.ledger.run;
-    return started[rid] !== undefined || Object.values(runs).some((run) => run.rid === rid);
+    const { started, taskRuns } = this.instance.ledger;
+    return started[rid] !== undefined || Object.values(taskRuns).some((run) => run.rid === rid);
   }
 
   async #update(config: ResourceConfig, all: CgroupTree[]): Promise<void> {

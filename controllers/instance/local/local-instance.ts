@@ -5,172 +5,174 @@ import type { Holding } from '../../../src/cluster/fencing/fence-plans.js';
 import type { Tenure } from '../../../src/cluster/membership/lease.js';
 import type { Catalog } from '../../../src/config/catalog.js';
 import { Evaluator } from '../../../src/config/evaluator.js';
-import type { ResourceAction } from '../../../src/config/keywords/resource.js';
 import { valueOfKey } from '../../../src/config/language/data.js';
-import type { KeywordTexts } from '../../../src/config/language/keyword.js';
 import { formatPath, type ObjectPath } from '../../../src/config/language/object-path.js';
 import { sectionsOf } from '../../../src/config/language/sections.js';
 import type { Site } from '../../../src/config/language/site.js';
 import { splitOnSpace } from '../../../src/config/language/words.js';
-import { type LateSources, lateLookupFor, SAFE } from '../../../src/config/late.js';
-import type { DataPath, Driver, Observation, Resource } from '../../../src/drivers/driver.js';
-import type { VolumeAccess } from '../../../src/drivers/volume-access.js';
+import { lateLookupFor, SAFE } from '../../../src/config/late.js';
+import type { Driver } from '../../../src/drivers/driver.js';
 import { Interrupted, messageOf } from '../../../src/errors.js';
 import type { Host } from '../../../src/host/host.js';
 import { ACTION_LOG } from '../../../src/host/logs/log-directory.js';
 import type { LogFile } from '../../../src/host/logs/log-file.js';
 import type { Severity } from '../../../src/host/logs/syslog.js';
 import type { ProcessFamily } from '../../../src/host/process/family.js';
-import { signalProcess } from '../../../src/host/system/procfs.js';
 import type { EventNote } from '../../../src/runtime/controller.js';
-import { isEmpty, sameJson } from '../../../src/util/records.js';
-import { dataPathsOf } from '../model/data-layout.js';
+import { isEmpty } from '../../../src/util/records.js';
 import {
   type BoundResource,
   bind,
   type Declared,
   declare,
+  isBelowApps,
+  isOptional,
   needsRestart,
   resolve,
   withHandlingOf,
 } from '../model/declared.js';
+import { type Desired, desiredOfInstance, type NodeFacts } from '../model/desired.js';
 import { FamilyNames, isWorkload } from '../model/family-names.js';
-import { isSync, targetsOf } from '../model/sync-targets.js';
+import type { Job, SyncPeers } from '../model/jobs.js';
+import { DataLedger } from '../state/data-ledger.js';
 import { Ledger } from '../state/ledger.js';
 import { AppFencing } from './app-fencing.js';
 import { Commands } from './commands.js';
+import { JobRuns } from './job-runs.js';
+import { JobScheduler } from './job-scheduler.js';
 import { Limiter } from './limiter.js';
+import { Observations } from './observations.js';
+import type { StoreLink } from './store-link.js';
 
-/** What differs from one driver call to the next. */
-export type CallContext = Pick<Resource, 'signal' | 'shutdown' | 'isFoundationUp' | 'isSelected'> & {
-  /** Each run of a task has a process family of its own. */
-  runId?: string;
-  isResumed?: boolean;
-  action?: ResourceAction;
-  /** When `signal` times out. */
-  limitMs?: number;
-};
-
-/** The little that an instance needs of the store. */
-export interface StoreLink {
-  readData(path: ObjectPath): DataSpec | undefined;
-  readArray(name: string): KeywordTexts;
-  volumesFor(rid: string): VolumeAccess;
-  resolver: Resource['resolver'];
-  volumes: {
-    observe(path: ObjectPath): Observation | undefined;
-    noteCopy(path: ObjectPath, node: string, stoppedWriter: string | undefined): Promise<void>;
-  };
-  isInDns(rid: string, address: string): boolean;
-  /** Whether its hard affinity is with a service that has an address, or that is not known. */
-  followsAddress(): boolean;
-  network: Resource['network'];
-  record(note: EventNote): void;
-}
-
-/** What an instance has of its node. */
-export interface NodeSetting {
+/** What the instances on a node share. */
+export interface NodeServices {
   host: Host;
   catalog: Catalog<Driver>;
-  /** All the instances on this node. */
-  neighbours(): LocalInstance[];
-  describeHolding(local: LocalInstance): Holding | undefined;
+  /** Aborted when the daemon ends. */
+  shutdown: AbortSignal;
+  peers: SyncPeers;
   /** Absent on a lone node. */
   cluster: { tenure: Tenure; appFence: AppFence } | undefined;
+  /** All the instances on this node. */
+  neighbours(): LocalInstance[];
+  planFence(local: LocalInstance): Holding | undefined;
+  runScheduled(local: LocalInstance, job: Job, plannedAt: number): Promise<void>;
 }
 
-const NEVER_ABORTED = new AbortController().signal;
-
-/** One instance on this node: what is declared of it, what was done for it, and its drivers' view. */
+/** All that the node keeps of one instance from pass to pass. Only `update` changes what it is headed for. */
 export class LocalInstance {
-  readonly ledger: Ledger;
-  readonly limiter: Limiter;
   readonly host: Host;
   readonly names: FamilyNames;
+  readonly ledger: Ledger;
+  readonly dataLedger: DataLedger;
+  readonly observations: Observations;
   readonly commands: Commands;
+  readonly limiter: Limiter;
+  readonly jobs: JobRuns;
+  readonly scheduler: JobScheduler;
   /** Absent on a lone node. */
   readonly appFencing: AppFencing | undefined;
   /** Some of it was running before this daemon started. */
   readonly isAdopted: boolean;
-  /** Absent while the configuration cannot be evaluated, and `configError` says why. */
-  declared: Declared | undefined;
-  configError: string | undefined;
-  link: StoreLink | undefined;
-  /** Set by its observer. */
-  sightingOf: Resource['sibling'] = () => undefined;
-  /** By resource, why its last upkeep failed. */
-  upkeepFaults: ReadonlyMap<string, string> = new Map();
-  /** As of the latest pass: its spec, whether it is headed for being down, and why it cannot start. */
-  spec: InstanceSpec | undefined;
-  isStopping = false;
-  obstacle: string | undefined;
+  #spec: InstanceSpec | undefined;
+  #link: StoreLink | undefined;
+  #desired: Desired = { state: 'paused' };
+  #evaluation: { generation: string; site: Site; declared?: Declared; error?: string } | undefined;
   /** What was last read of each Config and Secret, so that deleting one keeps nothing from stopping. */
   readonly #lastData = new Map<string, DataSpec>();
-  #declaredFor: { intent: string; site: Site } | undefined;
   readonly #bound = new WeakMap<object, BoundResource>();
   readonly #families = new Map<string, ProcessFamily>();
 
   constructor(
     readonly path: ObjectPath,
-    readonly node: NodeSetting,
+    readonly node: NodeServices,
+    /** Asks for a pass. */
+    readonly wake: () => void,
   ) {
     const { host, cluster } = node;
     this.host = host;
     this.names = new FamilyNames(path);
     this.ledger = new Ledger(host.paths, path, () =>
-      this.spec?.isExclusive ? node.describeHolding(this) : undefined,
+      this.#spec?.isExclusive ? node.planFence(this) : undefined,
     );
+    this.dataLedger = new DataLedger(host.paths, path);
+    this.observations = new Observations(wake);
     this.commands = new Commands(this, host.processes);
-    this.appFencing = cluster && new AppFencing(this, cluster.appFence);
     this.limiter = new Limiter(this, host.cgroups);
-    this.isAdopted = !isEmpty(this.ledger.run.started);
-    // The first release told the guard nothing of apps' own commands.
-    const { holding } = this.ledger.run;
-    this.ledger.isUnsaved = holding !== undefined && !holding.apps;
-    for (const rid of Object.keys(this.ledger.run.started)) host.logs.keepRotated(this.output(rid));
+    this.jobs = new JobRuns(node.shutdown, (rid) => this.observations.markStale(rid));
+    this.scheduler = new JobScheduler(this, (job, plannedAt) => node.runScheduled(this, job, plannedAt));
+    this.appFencing = cluster && new AppFencing(this, cluster.appFence);
+    this.isAdopted = !isEmpty(this.ledger.started);
+    for (const rid of Object.keys(this.ledger.started)) host.logs.keepRotated(this.output(rid));
   }
 
-  evaluate(instance: Instance, site: Site): Declared {
-    const object = {
-      path: this.path,
-      uid: instance.spec.owner.uid,
-      sections: sectionsOf(instance.spec.config),
-    };
+  get spec(): InstanceSpec | undefined {
+    return this.#spec;
+  }
+
+  get link(): StoreLink | undefined {
+    return this.#link;
+  }
+
+  get desired(): Desired {
+    return this.#desired;
+  }
+
+  /** Absent while the configuration cannot be evaluated, and `configError` says why. */
+  get declared(): Declared | undefined {
+    return this.#evaluation?.declared;
+  }
+
+  get configError(): string | undefined {
+    return this.#evaluation?.error;
+  }
+
+  /** Each pass begins with this. */
+  update(instance: Instance, site: Site, node: NodeFacts, link: StoreLink): void {
+    this.#link = link;
+    const generation = `${instance.metadata.uid}/${instance.metadata.generation}`;
+    if (this.#evaluation?.generation !== generation || this.#evaluation.site !== site) {
+      this.#spec = instance.spec;
+      try {
+        this.#evaluation = { generation, site, declared: this.evaluate(instance, site) };
+      } catch (error) {
+        this.#evaluation = { generation, site, error: messageOf(error) };
+      }
+      this.takeLiveChanges();
+      this.ledger.enterGeneration(generation, instance.spec.isExclusive ?? false);
+      this.dataLedger.adoptLastRuns(instance.spec.lastRuns);
+      this.observations.invalidate();
+    }
+    this.#desired = this.desiredFor(instance, this.declared, node);
+  }
+
+  evaluate({ spec }: Instance, site: Site): Declared {
+    const object = { path: this.path, uid: spec.owner.uid, sections: sectionsOf(spec.config) };
     return declare(new Evaluator(object, site, this.node.catalog), this.node.catalog);
   }
 
-  /** Takes in the instance's present spec. Returns whether that is news. */
-  refresh(instance: Instance, site: Site): boolean {
-    const intent = `${instance.metadata.uid}/${instance.metadata.generation}`;
-    if (this.#declaredFor?.intent === intent && this.#declaredFor.site === site) return false;
-    this.#declaredFor = { intent, site };
-    this.#takeSpec(instance.spec);
-    try {
-      [this.declared, this.configError] = [this.evaluate(instance, site), undefined];
-    } catch (error) {
-      [this.declared, this.configError] = [undefined, messageOf(error)];
-    }
-    this.takeLiveChanges();
-    const { run } = this.ledger;
-    // What failed under the old intent says nothing about the new one.
-    if (run.intent !== intent) Object.assign(run, { intent, setbacks: {} });
-    return true;
+  desiredFor(instance: Instance, declared: Declared | undefined, node: NodeFacts): Desired {
+    const isDisabled = declared?.object.disable ?? false;
+    return desiredOfInstance(instance, node, { isDisabled, hasConsumers: this.ledger.consumers.length > 0 });
   }
 
-  #takeSpec(spec: InstanceSpec): void {
-    const { run, lastRuns } = this.ledger;
-    this.spec = spec;
-    this.ledger.isUnsaved ||= !isEmpty(run.started) && Boolean(spec.isExclusive) !== Boolean(run.holding);
-    // A task that another node has just run is not due here.
-    for (const [rid, time] of Object.entries(spec.lastRuns ?? {})) {
-      const at = Date.parse(time);
-      if (at > (lastRuns[rid]?.at ?? 0)) lastRuns[rid] = { at, plannedAt: at };
-    }
+  /** A running resource takes on at once the changes that need no restart, such as a timeout. */
+  takeLiveChanges(): void {
+    const configs = Object.keys(this.ledger.started).flatMap((rid) => {
+      const [running, declared] = [this.running(rid), this.declared?.resources.get(rid)];
+      if (!running || !declared) return [];
+      if (!needsRestart(running, declared)) return declared.config;
+      // The old way of stopping it has failed, and the same edit may well be mending that.
+      const mayMendStop =
+        this.ledger.backoffs[rid]?.kind === 'stop' && running.config.driver === declared.config.driver;
+      return mayMendStop ? withHandlingOf(declared, running, this.node.catalog) : [];
+    });
+    this.ledger.reconfigure(configs);
   }
 
   /** The resource as it was started, if it was. */
   running(rid: string): BoundResource | undefined {
-    const config = this.ledger.run.started[rid]?.config;
+    const config = this.ledger.started[rid]?.config;
     if (!config) return undefined;
     const declared = this.declared?.resources.get(rid);
     if (declared?.config === config) return declared;
@@ -181,10 +183,7 @@ export class LocalInstance {
 
   /** Every resource that is declared or still runs, each as it was started if it was. */
   resources(): BoundResource[] {
-    const rids = new Set([
-      ...(this.declared?.resources.keys() ?? []),
-      ...Object.keys(this.ledger.run.started),
-    ]);
+    const rids = new Set([...(this.declared?.resources.keys() ?? []), ...Object.keys(this.ledger.started)]);
     return [...rids].flatMap((rid) => this.running(rid) ?? this.declared?.resources.get(rid) ?? []);
   }
 
@@ -196,11 +195,6 @@ export class LocalInstance {
     const line = `${rid ? `${rid}: ` : ''}${message}`;
     this.output(ACTION_LOG).append(`${new Date().toISOString()} ${line}\n`);
     this.host.syslog.send(severity, `${formatPath(this.path)} ${line}`);
-  }
-
-  /** Of a Volume: the objects that keep it up here. */
-  get holders(): string[] {
-    return [...new Set(this.ledger.run.heldBy?.map((holder) => holder.split(' ')[0] ?? ''))];
   }
 
   /** Another node waits to take over, and can only once all that runs here is down. */
@@ -227,132 +221,27 @@ export class LocalInstance {
     };
   }
 
-  get isSnoozed(): boolean {
-    return Date.now() < (this.ledger.run.snoozedUntil ?? 0);
-  }
-
-  record(note: EventNote): void {
-    this.link?.record(this.isSnoozed ? { ...note, type: 'Normal' } : note);
-  }
-
-  runsOf(rid: string): number {
-    return Object.values(this.ledger.run.runs).filter((run) => run.rid === rid).length;
-  }
-
-  async pids(): Promise<number[]> {
-    const { started, runs } = this.ledger.run;
-    const families = [
-      ...Object.keys(started).map((rid) => this.family(rid)),
-      ...Object.entries(runs).map(([id, { rid }]) => this.family(rid, id)),
-    ];
-    const members = await Promise.all(families.map((family) => family.members()));
-    return [...new Set(members.flat().map(({ pid }) => pid))];
-  }
-
-  /** Throws if a late reference cannot be resolved yet. */
-  resolved(resource: BoundResource, sighting: LateSources['sighting']): BoundResource {
-    const { rid, late } = resource.config;
-    const evaluator = late && this.declared?.evaluator;
-    if (!evaluator) return resource;
-    const safeKey = (id: string): Buffer | undefined => valueOfKey(this.#data(rid, SAFE) ?? {}, id);
-    return resolve(resource, evaluator.withLate(lateLookupFor(this.path, { safeKey, sighting })));
-  }
-
-  /** Hides the values of `{safe://...}` in a message that may quote a resolved keyword. */
-  withoutSecrets(message: string): string {
-    const safe = this.#lastData.get(formatPath(SAFE)) ?? {};
-    const secrets = dataKeys(safe).flatMap((key) => splitOnSpace(valueOfKey(safe, key)?.toString() ?? ''));
-    return secrets.reduce(
-      (text, secret) => (secret.length > 3 ? text.replaceAll(secret, REDACTED) : text),
-      message,
+  /** Whether the addresses, disks and filesystems that its apps need are all up, as last observed. */
+  get isFoundationUp(): boolean {
+    return this.resources().every(
+      (resource) =>
+        !isBelowApps(resource) ||
+        isOptional(resource) ||
+        this.observations.of(resource.config.rid).status !== 'down',
     );
   }
 
-  /** The resource as its driver is to see it. */
-  forDriver(resource: BoundResource, context: CallContext): Resource {
-    const { config, values, driver } = resource;
-    const { rid } = config;
-    const { ledger } = this;
-    const provisioned = () =>
-      ledger.provisioned[rid]?.driver === config.driver ? ledger.provisioned[rid] : undefined;
-    return {
-      signal: context.signal,
-      shutdown: context.shutdown,
-      isFoundationUp: context.isFoundationUp,
-      isSelected: context.isSelected,
-      rid,
-      values,
-      processes: this.family(rid, context.runId),
-      commands: this.commands.of(rid, {
-        action: context.action,
-        limitMs: context.limitMs ?? values.timeout,
-        // What a fence itself runs needs no lease.
-        assertLease: this.isFenced(resource) ? undefined : this.leaseCheckFor(resource),
-      }),
-      runId: context.runId,
-      limits: config.limits ?? [],
-      isResumed: context.isResumed ?? false,
-      task: driver?.run && { running: this.runsOf(rid), last: ledger.lastRuns[rid] },
-      sync: isSync(resource)
-        ? {
-            record: ledger.syncs[rid],
-            targets: this.declared && ledger.run.started[rid] ? targetsOf(this.declared, resource) : [],
-          }
-        : undefined,
-      pathsOfOthers: () =>
-        this.node.neighbours().flatMap((other) => (other === this ? [] : other.#dataPaths())),
-      data: (kind, name) => this.#data(rid, { namespace: this.path.namespace, kind, name }),
-      volumes: this.link?.volumesFor(rid) as VolumeAccess,
-      network: (name) =>
-        this.link?.network(name) ?? { refusal: 'the store is not read yet', isPassing: true },
-      array: (name) => this.link?.readArray(name) ?? {},
-      siblingIds: () => this.resources().map((other) => other.config.rid),
-      sibling: (sibling) => this.sightingOf(sibling),
-      resolver: () => this.link?.resolver() ?? { servers: [], search: [] },
-      signalSibling: (sibling, signal) => this.#signal(sibling, signal, context),
-      object: { ...this.path, id: config.objectId },
-      host: this.host,
-      output: this.output(rid),
-      log: (message) => this.log(rid, this.withoutSecrets(message)),
-      memo: {
-        get: () => ledger.run.started[rid]?.memo,
-        set(memo) {
-          const record = ledger.run.started[rid];
-          if (!record || sameJson(record.memo, memo)) return;
-          record.memo = memo;
-          ledger.trySave();
-        },
-      },
-      provisionMemo: {
-        get: () => provisioned()?.memo,
-        set(memo) {
-          ledger.provisioned[rid] = {
-            driver: config.driver,
-            isComplete: provisioned()?.isComplete ?? false,
-            paths: provisioned()?.paths,
-            memo,
-          };
-          return ledger.saveDurable();
-        },
-      },
-    };
+  record(note: EventNote): void {
+    this.#link?.record(this.ledger.snoozedUntil ? { ...note, type: 'Normal' } : note);
   }
 
-  /** The driver's view, for a call that does no work of its own. */
-  atRest(resource: BoundResource): Resource {
-    return this.forDriver(resource, {
-      signal: NEVER_ABORTED,
-      shutdown: NEVER_ABORTED,
-      isFoundationUp: true,
-      isSelected: false,
-    });
-  }
-
-  announce(): void {
-    for (const [rid, { phase }] of Object.entries(this.ledger.run.started)) {
-      const resource = phase === 'started' ? this.running(rid) : undefined;
-      resource?.driver?.announce?.(this.atRest(resource));
-    }
+  async pids(): Promise<number[]> {
+    const families = [
+      ...Object.keys(this.ledger.started).map((rid) => this.family(rid)),
+      ...Object.entries(this.ledger.taskRuns).map(([id, { rid }]) => this.family(rid, id)),
+    ];
+    const members = await Promise.all(families.map((family) => family.members()));
+    return [...new Set(members.flat().map(({ pid }) => pid))];
   }
 
   family(rid: string, runId?: string): ProcessFamily {
@@ -366,55 +255,36 @@ export class LocalInstance {
     return family;
   }
 
-  dataPathsOf(resources: readonly BoundResource[]): DataPath[] {
-    return resources.flatMap((resource) =>
-      dataPathsOf(resource).map((path) => ({
-        path,
-        owner: `${resource.config.rid} of ${formatPath(this.path)}`,
-      })),
-    );
-  }
-
-  async #signal(rid: string, signal: NodeJS.Signals, context: CallContext): Promise<void> {
-    const resource = this.running(rid);
-    if (!resource && !this.declared?.resources.has(rid))
-      throw new Error(`there is no resource ${rid} to signal`);
-    if (!resource) return;
-    if (resource.driver?.signal) await resource.driver.signal(this.forDriver(resource, context), signal);
-    else for (const oldest of (await this.family(rid).members()).slice(0, 1)) signalProcess(oldest, signal);
-    this.log(rid, `was sent ${signal}`);
-  }
-
-  #dataPaths(): DataPath[] {
-    return this.dataPathsOf(
-      this.resources().filter(
-        ({ config, values }) =>
-          this.ledger.provisioned[config.rid] || this.running(config.rid) || !values.unprovision,
-      ),
-    );
-  }
-
-  #data(rid: string, path: ObjectPath): DataSpec | undefined {
-    const spec = this.link?.readData(path);
+  /** A Config or Secret, for one of its resources. */
+  readData(rid: string, path: ObjectPath): DataSpec | undefined {
+    const spec = this.#link?.readData(path);
     if (spec) this.#lastData.set(formatPath(path), spec);
-    const hasStarted = this.ledger.run.started[rid]?.since !== undefined && !this.running(rid)?.driver?.run;
+    const hasStarted = this.ledger.started[rid]?.since !== undefined && !this.running(rid)?.driver?.run;
     return spec ?? (hasStarted ? this.#lastData.get(formatPath(path)) : undefined);
   }
 
-  /** A running resource takes on at once the changes that need no restart, such as a timeout. */
-  takeLiveChanges(): void {
-    const { started, setbacks } = this.ledger.run;
-    for (const [rid, record] of Object.entries(started)) {
-      const [running, declared] = [this.running(rid), this.declared?.resources.get(rid)];
-      if (!running || !declared) continue;
-      let { config } = declared;
-      if (needsRestart(running, declared)) {
-        // The old way of stopping it has failed, and the same edit may well be mending that.
-        if (setbacks[rid]?.kind !== 'stop' || running.config.driver !== config.driver) continue;
-        config = withHandlingOf(declared, running, this.node.catalog);
-      }
-      this.ledger.isUnsaved ||= !sameJson(record.config, config);
-      record.config = config;
-    }
+  /** Throws if a late reference cannot be resolved yet. */
+  resolved(resource: BoundResource): BoundResource {
+    const { rid, late } = resource.config;
+    const evaluator = late && this.declared?.evaluator;
+    if (!evaluator) return resource;
+    const safeKey = (id: string): Buffer | undefined => valueOfKey(this.readData(rid, SAFE) ?? {}, id);
+    const sighting = (other: string) => this.observations.find(other);
+    return resolve(resource, evaluator.withLate(lateLookupFor(this.path, { safeKey, sighting })));
+  }
+
+  /** Hides the values of `{safe://...}` in a message that may quote a resolved keyword. */
+  withoutSecrets(message: string): string {
+    const safe = this.#lastData.get(formatPath(SAFE)) ?? {};
+    const secrets = dataKeys(safe).flatMap((key) => splitOnSpace(valueOfKey(safe, key)?.toString() ?? ''));
+    return secrets.reduce(
+      (text, secret) => (secret.length > 3 ? text.replaceAll(secret, REDACTED) : text),
+      message,
+    );
+  }
+
+  close(): void {
+    this.observations.close();
+    this.scheduler.close();
   }
 }

@@ -1,21 +1,23 @@
 import type { InstanceSpec } from '../../../crds/instance.js';
 import { destroysData, type Request } from '../../../crds/orders.js';
 import { type Declared, needsRestart } from './declared.js';
-import { type Intent, isEnding } from './desired.js';
+import { type Desired, isHeadedDown } from './desired.js';
 
 // How a plan is carried out, as opposed to what it holds. Pure.
 
 /** Whether a stop syncs once more first. */
 export function syncsLast(
   spec: InstanceSpec,
-  { aim, orders }: Intent,
+  { state, orders }: Desired,
   request: Request | undefined,
 ): boolean {
   // With no claim, as after an eviction, this node's data is no longer the service's.
-  if (aim === 'fenced' || spec.claim === undefined || orders?.forceDelete) return false;
+  if (state === 'fenced' || spec.claim === undefined || orders?.forceDelete) return false;
   if (request) return request.action === 'stop' && !request.rids && !request.force && !request.skipsSync;
-  if (aim === 'deleted') return spec.isSpare === true;
-  return ['stopped', 'shutdown', 'drained'].includes(aim) || (aim === 'frozen' && orders?.stopped === true);
+  if (state === 'deleted') return spec.isSpare === true;
+  return (
+    ['stopped', 'shutdown', 'drained'].includes(state) || (state === 'frozen' && orders?.stopped === true)
+  );
 }
 
 /** A local request says so itself. What is shared is unprovisioned by the node that provisioned it. */
@@ -30,7 +32,7 @@ export function isCalledOff(
   rids: readonly string[] | undefined,
   present: Declared | undefined,
   next: Declared,
-  { aim, orders }: Intent,
+  { state, orders }: Desired,
 ): boolean {
   const isStillWanted = (rid: string): boolean => {
     const [before, after] = [present?.resources.get(rid), next.resources.get(rid)];
@@ -41,5 +43,5 @@ export function isCalledOff(
       orders?.resources?.[rid] !== 'stopped'
     );
   };
-  return isEnding(aim) || aim === 'stopped' || orders?.stopped || !rids?.every(isStillWanted);
+  return isHeadedDown({ state, orders }) || !rids?.every(isStillWanted);
 }

@@ -4,7 +4,7 @@ import type { ResourceValues } from '../../../src/config/keywords/resource.js';
 // When to try a resource again. Pure: times are passed in, on the monotonic clock.
 
 /** A resource's recent failures. */
-export interface Setback {
+export interface Backoff {
   count: number;
   /** What failed last: an action, or the running resource itself. */
   kind: 'start' | 'stop' | 'died';
@@ -40,14 +40,14 @@ function delayAfter(count: number, isRepair: boolean, values: ResourceValues): n
   return isRepair ? doubling(250, count - 2) : doubling(1000, count - 1);
 }
 
-interface Occasion {
-  previous: Setback | undefined;
+export interface Occasion {
+  previous: Backoff | undefined;
   failure: ResourceFailure;
   values: ResourceValues;
   now: number;
 }
 
-export function afterDeath({ previous, failure, values, now }: Occasion, uptimeMs: number): Setback {
+export function afterDeath({ previous, failure, values, now }: Occasion, uptimeMs: number): Backoff {
   const limit = restartLimit(values);
   const before = Number.isFinite(limit)
     ? (previous?.count ?? 0)
@@ -68,7 +68,7 @@ export function afterDeath({ previous, failure, values, now }: Occasion, uptimeM
   };
 }
 
-export function afterFailedStart({ previous, failure, values, now }: Occasion): Setback {
+export function afterFailedStart({ previous, failure, values, now }: Occasion): Backoff {
   const earlier = previous?.kind === 'stop' ? undefined : previous;
   const count = (earlier?.count ?? 0) + 1;
   const isRepair = earlier?.isRepair ?? false;
@@ -86,12 +86,12 @@ export function afterFailedStart({ previous, failure, values, now }: Occasion): 
 }
 
 /** A stop is never given up on, as nothing else may start until it has worked. */
-export function afterFailedStop({ previous, failure, now }: Occasion): Setback {
+export function afterFailedStop({ previous, failure, now }: Occasion): Backoff {
   const count = (previous?.kind === 'stop' ? previous.count : 0) + 1;
   const delayMs = doubling(1000, count - 1);
   return { count, kind: 'stop', isRepair: false, delayMs, retryAt: now + delayMs, failure };
 }
 
-export function isWaiting(setback: Setback | undefined, now: number): boolean {
-  return setback?.failure !== undefined && (setback.retryAt ?? Number.POSITIVE_INFINITY) > now;
+export function isWaiting(backoff: Backoff | undefined, now: number): boolean {
+  return backoff?.failure !== undefined && (backoff.retryAt ?? Number.POSITIVE_INFINITY) > now;
 }

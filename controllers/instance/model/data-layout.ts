@@ -1,8 +1,8 @@
 import { groupOf } from '../../../src/config/catalog.js';
 import { isWithin } from '../../../src/host/system/mounts.js';
 import { sameJson } from '../../../src/util/records.js';
-import type { ProvisionRecord } from '../state/ledger.js';
 import { type BoundResource, isStorage } from './declared.js';
+import type { ProvisionRecord } from './records.js';
 
 // What a resource's data lies on, as far as its keywords tell. Pure.
 

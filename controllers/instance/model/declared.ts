@@ -205,3 +205,9 @@ export function hasProvisioning({ driver, config }: BoundResource): boolean {
 export function isStorage(rid: string): boolean {
   return ['volume', 'disk', 'fs'].includes(groupOf(rid));
 }
+
+/** An address that lives in a container is not, as the container would wait for it. */
+export function isBelowApps(resource: BoundResource): boolean {
+  const { rid } = resource.config;
+  return (isStorage(rid) || ['ip', 'share'].includes(groupOf(rid))) && !containerOf(resource);
+}

@@ -1,147 +1,114 @@
-import type { Verdict } from '../../../crds/conditions.js';
 import type { Instance } from '../../../crds/instance.js';
 import type { NodeOrders } from '../../../crds/node.js';
 import type { Orders } from '../../../crds/orders.js';
 import { volumeKind } from '../../../crds/volume.js';
-import { compareText } from '../../../src/util/text.js';
-import type { LocalInstance } from '../local/local-instance.js';
-import type { Observer } from '../local/observations.js';
-import { type Declared, isOptional, isStorage, needsRestart, takesActions } from './declared.js';
-import type { Goal, ResourceState } from './plan.js';
+import type { DesiredResourceState } from './plan.js';
+
+// What an instance, and each of its resources, is headed for. Pure functions of plain data.
 
 /**
- * What the instance as a whole is headed for. `deleted`, `shutdown` and `drained` stop everything, and
- * `fenced` all but standby resources; `held`, `frozen` and `disabled` leave things as they are.
+ * `deleted`, `shutdown` and `drained` stop everything, and `fenced` all but standby resources. `paused`, `frozen`
+ * and `disabled` leave things as they are.
  */
-export type Aim =
-  'started' | 'stopped' | 'held' | 'frozen' | 'disabled' | 'deleted' | 'shutdown' | 'drained' | 'fenced';
+export type DesiredState =
+  'started' | 'stopped' | 'paused' | 'frozen' | 'disabled' | 'deleted' | 'shutdown' | 'drained' | 'fenced';
 
-/** What goes for all the instances on the node. */
-export interface NodeCondition extends NodeOrders {
+export interface Desired {
+  state: DesiredState;
+  /** The operators' orders that count. */
+  orders?: Orders;
+}
+
+/** What holds for all the instances on the node. */
+export interface NodeFacts extends NodeOrders {
   isShuttingDown: boolean;
   isFenced: boolean;
 }
 
-export interface Intent {
-  aim: Aim;
-  orders?: Orders;
-}
-
-export function intentOf(
-  instance: Instance,
-  declared: Declared | undefined,
-  node: NodeCondition,
-  isHeld = false,
-): Intent {
-  const { target, isExclusive, owner } = instance.spec;
+export function desiredOfInstance(
+  { metadata, spec }: Pick<Instance, 'metadata' | 'spec'>,
+  node: NodeFacts,
+  { isDisabled, hasConsumers }: { isDisabled: boolean; hasConsumers: boolean },
+): Desired {
   // A consumer's start outweighs what was ordered for its volume.
-  const orders = isHeld ? { forceDelete: instance.spec.orders?.forceDelete } : instance.spec.orders;
-  const reasons: [unknown, Aim][] = [
-    [instance.metadata.deletionTimestamp, 'deleted'],
+  const orders = hasConsumers ? { forceDelete: spec.orders?.forceDelete } : spec.orders;
+  const byPrecedence: [unknown, DesiredState][] = [
+    [metadata.deletionTimestamp, 'deleted'],
     [node.isShuttingDown, 'shutdown'],
-    [node.isFenced && isExclusive, 'fenced'],
+    [node.isFenced && spec.isExclusive, 'fenced'],
     [node.drained, 'drained'],
-    [declared?.object.disable, 'disabled'],
-    [isHeld, 'started'],
-    [orders?.frozen || (node.frozen && owner.kind !== volumeKind.name), 'frozen'],
-    [orders?.hold, 'held'],
+    [isDisabled, 'disabled'],
+    [hasConsumers, 'started'],
+    [orders?.frozen || (node.frozen && spec.owner.kind !== volumeKind.name), 'frozen'],
+    [orders?.hold, 'paused'],
     [orders?.stopped, 'stopped'],
   ];
-  return { aim: reasons.find(([applies]) => applies)?.[1] ?? target, orders };
+  return { state: byPrecedence.find(([applies]) => applies)?.[1] ?? spec.target, orders };
 }
 
-export function isEnding(aim: Aim): boolean {
-  return ['deleted', 'shutdown', 'drained', 'fenced'].includes(aim);
+export const isEnding = (state: DesiredState): boolean =>
+  ['deleted', 'shutdown', 'drained', 'fenced'].includes(state);
+
+export const isHeadedDown = ({ state, orders }: Desired): boolean =>
+  state === 'stopped' || isEnding(state) || orders?.stopped === true;
+
+export interface InstanceFacts extends Desired {
+  isDisabled: boolean;
+  /** Another node waits to take over, and can only once all that runs here is down. */
+  isHandingOver: boolean;
+  /** Its configuration is not valid, or lacks a driver. */
+  cannotStart: boolean;
 }
 
-/** Why nothing may be started. What runs is left running. */
-export function obstacleToStarting({ declared, configError, ledger }: LocalInstance): Verdict | undefined {
-  if (!declared)
-    return {
-      phase: 'stalled',
-      reason: 'InvalidConfig',
-      message: `The configuration is not valid on this node: ${configError}.`,
-    };
-  const all = [...declared.resources.values()];
-  const missing = all.find((resource) => {
-    if (resource.driver || isOptional(resource) || resource.values.disable || resource.values.encap)
-      return false;
-    // Without its storage an app could write to the wrong place, and a slip in `type` must stop nothing.
-    const { rid } = resource.config;
-    return isStorage(rid) || ledger.run.started[rid] || all.every(({ driver }) => !driver);
-  })?.config;
-  if (!missing) return undefined;
-  const message = `${missing.rid} needs the driver ${missing.driver}, which is not supported; to start without it, disable it.`;
-  return { phase: 'stalled', reason: 'UnsupportedDriver', message };
+export interface ResourceFacts {
+  rid: string;
+  /** Absent if the spec no longer has the resource. */
+  declared?: { hasDriver: boolean; takesActions: boolean; isStandby: boolean };
+  /** Absent unless this node has started it. */
+  started?: { isStandby: boolean };
+  /** A run of it is under way, as a task. */
+  hasRuns: boolean;
 }
 
-function goalWhenEnding(rid: string, { aim, orders }: Intent, local: LocalInstance): Goal {
-  const declared = local.declared?.resources.get(rid);
-  if (aim === 'fenced' && (local.running(rid) ?? declared)?.values.standby) return 'ignored';
-  const isOurs =
-    declared && takesActions(declared) && !local.declared?.object.disable && orders?.hold !== 'created';
-  return isOurs || local.running(rid) || local.runsOf(rid) > 0 ? 'stopped' : 'ignored';
+function desiredWhenEnding(
+  { declared, started, hasRuns }: ResourceFacts,
+  instance: InstanceFacts,
+): DesiredResourceState {
+  if (instance.state === 'fenced' && (started ?? declared)?.isStandby) return 'ignored';
+  const isManaged = declared?.takesActions && !instance.isDisabled && instance.orders?.hold !== 'created';
+  return isManaged || started || hasRuns ? 'stopped' : 'ignored';
 }
 
 /** A stop freezes the service, and must still be finished if its request was replaced or had to be skipped. */
-function isLeftOverFromStop(rid: string, { aim, orders }: Intent, local: LocalInstance): boolean {
-  if (aim !== 'frozen' || !orders?.stopped || orders.hold || orders.resources?.[rid] === 'started')
+function isLeftOverFromStop(
+  { rid, declared, started }: ResourceFacts,
+  { state, orders }: InstanceFacts,
+): boolean {
+  if (state !== 'frozen' || !orders?.stopped || orders.hold || orders.resources?.[rid] === 'started')
     return false;
-  const declared = local.declared?.resources.get(rid);
-  return (
-    local.running(rid) !== undefined &&
-    declared !== undefined &&
-    takesActions(declared) &&
-    !declared.values.standby
-  );
+  return started !== undefined && declared?.takesActions === true && !declared.isStandby;
 }
 
-/** What was disabled while it ran would otherwise hold up the takeover for good. */
-function isInTheWay(rid: string, { aim, orders }: Intent, local: LocalInstance): boolean {
-  const isFree = aim === 'stopped' || (aim === 'disabled' && !orders?.frozen);
-  return isFree && local.isHandingOver && local.running(rid)?.values.standby === false;
+/** Such a resource must stop even if it is optional or was disabled while it ran. */
+export function blocksTakeover(
+  { started }: ResourceFacts,
+  { state, orders, isHandingOver }: InstanceFacts,
+): boolean {
+  const mayStop = state === 'stopped' || (state === 'disabled' && !orders?.frozen);
+  return mayStop && isHandingOver && started?.isStandby === false;
 }
 
-function goalOf(rid: string, intent: Intent, local: LocalInstance): Goal {
-  const { aim, orders } = intent;
-  if (isLeftOverFromStop(rid, intent, local) || isInTheWay(rid, intent, local)) return 'stopped';
-  if (isEnding(aim)) return goalWhenEnding(rid, intent, local);
-  const ordered = aim === 'disabled' || aim === 'frozen' ? undefined : orders?.resources?.[rid];
-  const wanted = ordered ?? aim;
+export function desiredOfResource(resource: ResourceFacts, instance: InstanceFacts): DesiredResourceState {
+  const [{ rid, declared, started }, { state, orders, cannotStart }] = [resource, instance];
+  if (isLeftOverFromStop(resource, instance) || blocksTakeover(resource, instance)) return 'stopped';
+  if (isEnding(state)) return desiredWhenEnding(resource, instance);
+  const ordered = state === 'disabled' || state === 'frozen' ? undefined : orders?.resources?.[rid];
+  const wanted = ordered ?? state;
   if (wanted !== 'started' && wanted !== 'stopped') return 'ignored';
-  const hasObstacle = obstacleToStarting(local) !== undefined;
-  if (wanted === 'started' && hasObstacle) return 'ignored';
-  const declared = local.declared?.resources.get(rid);
-  if (!declared || (!declared.driver && local.running(rid))) return 'stopped';
-  if (!takesActions(declared)) return 'ignored';
-  if (wanted === 'started' || !declared.values.standby || orders?.unprovisioned) return wanted;
-  return ordered || hasObstacle ? 'ignored' : 'started';
-}
-
-/** The input of the planner. */
-export function snapshotOf(local: LocalInstance, observer: Observer, intent: Intent): ResourceState[] {
-  const { started, setbacks } = local.ledger.run;
-  return local
-    .resources()
-    .map((resource): ResourceState => {
-      const { rid, rank } = resource.config;
-      const declared = local.declared?.resources.get(rid);
-      const phase = started[rid]?.phase;
-      const isChanged = declared !== undefined && declared !== resource && needsRestart(resource, declared);
-      // A task's status is that of its last run, and says nothing of what is running.
-      const isUp = resource.driver?.run
-        ? isEnding(intent.aim) && local.runsOf(rid) > 0
-        : observer.isFoundUp(rid);
-      return {
-        rid,
-        goal: goalOf(rid, intent, local),
-        rank: declared?.config.rank ?? rank,
-        isOptional: isOptional(declared ?? resource) && !isInTheWay(rid, intent, local),
-        isFoundation: resource.driver?.isFoundation ?? false,
-        running: phase && { phase, rank, isChanged },
-        isFoundUp: !phase && isUp,
-        setback: setbacks[rid],
-      };
-    })
-    .sort((a, b) => compareText(a.rank, b.rank));
+  if (wanted === 'started' && cannotStart) return 'ignored';
+  if (!declared || (!declared.hasDriver && started)) return 'stopped';
+  if (!declared.takesActions) return 'ignored';
+  if (wanted === 'started' || !declared.isStandby || orders?.unprovisioned) return wanted;
+  // A standby resource runs where its instance is stopped.
+  return ordered || cannotStart ? 'ignored' : 'started';
 }

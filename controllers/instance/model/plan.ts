@@ -1,14 +1,14 @@
 import { compareText } from '../../../src/util/text.js';
-import type { Phase } from '../state/ledger.js';
-import { isWaiting, type Setback } from './backoff.js';
+import { type Backoff, isWaiting } from './backoff.js';
+import type { Phase } from './records.js';
 
 // What to stop and start next. A pure function of a snapshot and a time.
 
-export type Goal = 'started' | 'stopped' | 'ignored';
+export type DesiredResourceState = 'started' | 'stopped' | 'ignored';
 
 export interface ResourceState {
   rid: string;
-  goal: Goal;
+  desired: DesiredResourceState;
   rank: string;
   isOptional: boolean;
   isFoundation: boolean;
@@ -16,7 +16,7 @@ export interface ResourceState {
   running?: { phase: Phase; rank: string; isChanged: boolean };
   /** It is up although this node did not start it. */
   isFoundUp?: boolean;
-  setback?: Setback;
+  backoff?: Backoff;
 }
 
 export interface Plan {
@@ -32,12 +32,12 @@ export function isEmptyPlan({ stop, start }: Plan): boolean {
 
 export function planFor(resources: readonly ResourceState[], now: number): Plan {
   const toStop = resourcesToStop(resources);
-  const stopWaits = ({ setback }: ResourceState): boolean =>
-    setback?.kind === 'stop' && isWaiting(setback, now);
+  const stopWaits = ({ backoff }: ResourceState): boolean =>
+    backoff?.kind === 'stop' && isWaiting(backoff, now);
   // Nothing below a resource that would not stop may be stopped, and nothing new may start beside it.
   if (toStop.some((resource) => stopWaits(resource) && !resource.isOptional)) {
     const repairable = resources.filter(
-      (resource) => resource.setback?.isRepair && !toStop.includes(resource),
+      (resource) => resource.backoff?.isRepair && !toStop.includes(resource),
     );
     return {
       stop: [],
@@ -53,8 +53,8 @@ export function planFor(resources: readonly ResourceState[], now: number): Plan 
 /** The resources whose stop has failed and is no longer wanted, or no longer needed. */
 export function mootStopFailures(resources: readonly ResourceState[]): string[] {
   const failed = resources.filter(
-    ({ setback, goal, running }) =>
-      setback?.kind === 'stop' && goal !== 'ignored' && running?.phase !== 'broken',
+    ({ backoff, desired, running }) =>
+      backoff?.kind === 'stop' && desired !== 'ignored' && running?.phase !== 'broken',
   );
   const toStop = failed.length > 0 ? resourcesToStop(resources) : [];
   return failed.filter((resource) => !toStop.includes(resource)).map(({ rid }) => rid);
@@ -62,12 +62,12 @@ export function mootStopFailures(resources: readonly ResourceState[]): string[] 
 
 function resourcesToStop(resources: readonly ResourceState[]): ResourceState[] {
   const [firstChange] = resources
-    .filter(({ goal, running }) => goal === 'started' && running?.isChanged)
+    .filter(({ desired, running }) => desired === 'started' && running?.isChanged)
     .flatMap(({ rank, running }) => [rank, running?.rank ?? rank])
     .sort();
-  const mustStop = ({ goal, running, isFoundUp }: ResourceState): boolean => {
-    if (goal === 'stopped') return running !== undefined || isFoundUp === true;
-    if (goal === 'ignored' || !running) return false;
+  const mustStop = ({ desired, running, isFoundUp }: ResourceState): boolean => {
+    if (desired === 'stopped') return running !== undefined || isFoundUp === true;
+    if (desired === 'ignored' || !running) return false;
     return running.phase === 'stopping' || (firstChange !== undefined && running.rank >= firstChange);
   };
   return resources
@@ -81,20 +81,20 @@ function resourcesToStart(
   now: number,
 ): string[] {
   const wanted = resources
-    .filter(({ goal }) => goal === 'started')
+    .filter(({ desired }) => desired === 'started')
     .sort((a, b) => compareText(a.rank, b.rank));
-  const blockers = wanted.filter(({ isOptional, setback }) => !isOptional && isWaiting(setback, now));
+  const blockers = wanted.filter(({ isOptional, backoff }) => !isOptional && isWaiting(backoff, now));
 
   const isHeldBack = (resource: ResourceState): boolean => {
     const earlier = blockers.filter(({ rank }) => rank < resource.rank);
     // A resource that was up is repaired whatever ails its siblings, as long as it has its footing.
-    if (resource.setback?.isRepair || stopping.has(resource))
+    if (resource.backoff?.isRepair || stopping.has(resource))
       return earlier.some(({ isFoundation }) => isFoundation);
     // A start that failed was rolled back, and must not be redone piecemeal before its retry.
-    return earlier.length > 0 || blockers.some(({ setback }) => !setback?.isRepair);
+    return earlier.length > 0 || blockers.some(({ backoff }) => !backoff?.isRepair);
   };
   return wanted
     .filter((resource) => resource.running?.phase !== 'started' || stopping.has(resource))
-    .filter((resource) => !isWaiting(resource.setback, now) && !isHeldBack(resource))
+    .filter((resource) => !isWaiting(resource.backoff, now) && !isHeldBack(resource))
     .map(({ rid }) => rid);
 }

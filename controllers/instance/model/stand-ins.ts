@@ -1,14 +1,9 @@
 import { type Instance, type InstanceSpec, instanceKind, instanceName } from '../../../crds/instance.js';
 import { kindOfRunnable } from '../../../crds/volume.js';
 import type { ObjectPath } from '../../../src/config/language/object-path.js';
-import { bootFolder, type Paths } from '../../../src/host/system/paths.js';
 import { markedForDeletion, newObject } from '../../../src/store/objects.js';
-import { ledgersIn } from '../state/ledger.js';
 
 // An instance can be deleted by force while its node is away. What it left running is stopped on return.
-
-/** The objects that have a ledger for this boot. */
-export const pathsOnRecord = (paths: Paths): ObjectPath[] => ledgersIn(bootFolder(paths));
 
 /** An instance of which only the ledger tells, and what that has started. */
 function standIn({ namespace, kind, name }: ObjectPath, node: string, more: Partial<InstanceSpec>): Instance {

@@ -3,7 +3,7 @@ import type { ClusterNode } from '../../../src/cluster/cluster-node.js';
 import { SyncServiceDefinition } from '../../../src/gen/kedge/peer/v1/sync_service.js';
 import type { Reader } from '../../../src/runtime/controller.js';
 import { instanceKey } from '../../instance-facts.js';
-import type { SyncPeers } from '../model/sync-targets.js';
+import type { SyncPeers } from '../model/jobs.js';
 
 /** Transfers go on outside any pass, so they read the mirror itself. */
 export function syncPeersOf(mirror: Reader, cluster: ClusterNode | undefined): SyncPeers {

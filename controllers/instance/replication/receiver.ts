@@ -4,11 +4,11 @@ import { overlap } from '../../../src/drivers/replication.js';
 import type { Link } from '../../../src/drivers/sync-link.js';
 import { messageOf } from '../../../src/errors.js';
 import { Notifier } from '../../../src/util/notifier.js';
-import type { LocalInstance } from '../local/local-instance.js';
-import type { Observer } from '../local/observations.js';
+import { driverView } from '../local/driver-view.js';
+import type { LocalInstance, NodeServices } from '../local/local-instance.js';
 import { declare, takesActions } from '../model/declared.js';
-import { isSync, type Sync, type SyncPeers, targetsOf } from '../model/sync-targets.js';
-import { noteCopy, receivingFor, recordOf } from './records.js';
+import { isSync, type Sync, targetsOf } from '../model/jobs.js';
+import { receivingFor } from './records.js';
 import { noteVolumeCopies, volumesBelow } from './volume-copies.js';
 
 const openingSchema = z.object({
@@ -28,19 +28,14 @@ export type Opening = z.infer<typeof openingSchema>;
 export const closingSchema = z.object({ volumes: z.array(z.string()) });
 type Closing = z.infer<typeof closingSchema>;
 
-interface Receiver {
-  local: LocalInstance;
-  observer: Observer;
-}
-
-interface Receipt {
+interface Transfer {
   local: LocalInstance;
   destination: string;
   link: Link;
 }
 
 /** The destination is the instance's own, or that of a volume which it uses. */
-function concerns({ local: receiver, destination }: Receipt, local: LocalInstance): boolean {
+function concerns({ local: receiver, destination }: Transfer, local: LocalInstance): boolean {
   if (local === receiver) return true;
   if (local.path.kind !== 'vol' || local.path.namespace !== receiver.path.namespace) return false;
   return local
@@ -51,32 +46,28 @@ function concerns({ local: receiver, destination }: Receipt, local: LocalInstanc
 }
 
 function isActive(local: LocalInstance): boolean {
-  return Object.keys(local.ledger.run.started).some((rid) => !local.running(rid)?.values.standby);
+  return Object.keys(local.ledger.started).some((rid) => !local.running(rid)?.values.standby);
 }
 
 /** The transfers that this node is receiving. No instance is acted on while one writes to its data. */
-export class Receipts {
-  readonly #open = new Set<Receipt>();
-  readonly #held = new Set<LocalInstance>();
+export class SyncReceiver {
+  readonly #open = new Set<Transfer>();
+  readonly #paused = new Set<LocalInstance>();
   readonly #changed = new Notifier();
 
-  constructor(
-    private readonly peers: SyncPeers,
-    private readonly receivers: () => Receiver[],
-    private readonly shutdown: AbortSignal,
-  ) {}
+  constructor(private readonly node: NodeServices) {}
 
   /**
    * Resolves once nothing is being received for the instance, and keeps it so until the result is called.
    * What is urgent ends the transfers, as their sender may be dead.
    */
-  async hold(local: LocalInstance, isUrgent: boolean, signal: AbortSignal): Promise<() => void> {
-    const open = (): Receipt[] => [...this.#open].filter((receipt) => concerns(receipt, local));
+  async pauseFor(local: LocalInstance, isUrgent: boolean, signal: AbortSignal): Promise<() => void> {
+    const open = (): Transfer[] => [...this.#open].filter((transfer) => concerns(transfer, local));
     const release = (): void => {
-      this.#held.delete(local);
+      this.#paused.delete(local);
       this.#changed.notify();
     };
-    this.#held.add(local);
+    this.#paused.add(local);
     for (const { link } of isUrgent ? open() : [])
       link.close(new Error('the receiving node needs its data itself'));
     await this.#changed
@@ -91,40 +82,31 @@ export class Receipts {
   async receive(from: string, link: Link): Promise<void> {
     const opening = openingSchema.parse(await link.hear());
     const name = formatPath(opening.path);
-    const receiver = this.receivers().find(({ local }) => formatPath(local.path) === name);
-    if (!receiver) throw new Error(`the receiver has no instance of ${name}`);
-    const { local, observer } = receiver;
+    const local = this.node.neighbours().find(({ path }) => formatPath(path) === name);
+    if (!local) throw new Error(`the receiver has no instance of ${name}`);
     let volumes: string[];
     try {
-      const sync = observer.resolved(this.#admitted(local, from, opening)) as Sync;
+      const sync = local.resolved(this.#admitted(local, from, opening)) as Sync;
       const { replication } = sync.driver;
-      const receipt = { local, link, destination: replication.destination?.(sync.values) ?? '' };
-      await this.#takeTurn(receipt, () => this.#admitted(local, from, opening));
+      const transfer = { local, link, destination: replication.destination?.(sync.values) ?? '' };
+      await this.#takeTurn(transfer, () => this.#admitted(local, from, opening));
       try {
         await link.say({});
-        const context = {
-          signal: link.signal,
-          shutdown: this.shutdown,
-          isFoundationUp: true,
-          isSelected: false,
-        };
-        await replication.receive?.(local.forDriver(sync, context), {
-          ...receivingFor(receiver, opening.rid, from),
-          link,
-        });
+        const view = driverView(local, sync, { signal: link.signal, shutdown: this.node.shutdown });
+        await replication.receive?.(view, { ...receivingFor(local, opening.rid, from), link });
         // Both nodes now hold the same, so the old owner counts as a copy of this one.
+        const snapshot = { source: replication.source(sync.values), at: Date.now() };
         if (opening.isLast)
-          noteCopy(recordOf(local, opening.rid), replication.source(sync.values), from, Date.now());
-        await local.ledger.saveDurable();
-        const here = Object.entries(volumesBelow(local, receipt.destination));
+          await local.dataLedger.noteSync(opening.rid, { snapshot, reached: [from], faults: {} });
+        const here = Object.entries(volumesBelow(local, transfer.destination));
         volumes = here.flatMap(([volume, place]) => (opening.volumes[volume] === place ? volume : []));
         await noteVolumeCopies(local, volumes, from, false);
       } finally {
-        this.#open.delete(receipt);
+        this.#open.delete(transfer);
         this.#changed.notify();
-        for (const other of this.receivers())
-          if (concerns(receipt, other.local)) other.observer.markAllStale();
-        observer.markStale(opening.rid);
+        for (const other of this.node.neighbours())
+          if (concerns(transfer, other)) other.observations.invalidate();
+        local.observations.markStale(opening.rid);
       }
       local.log(opening.rid, `received from ${from}`);
       await link.say({ volumes } satisfies Closing);
@@ -138,32 +120,34 @@ export class Receipts {
     }
   }
 
-  async #takeTurn(receipt: Receipt, assertAdmitted: () => void): Promise<void> {
-    const rivals = (): Receipt[] =>
-      [...this.#open].filter((other) => overlap(other.destination, receipt.destination));
+  async #takeTurn(transfer: Transfer, assertAdmitted: () => void): Promise<void> {
+    const rivals = (): Transfer[] =>
+      [...this.#open].filter((other) => overlap(other.destination, transfer.destination));
     // A sender has one transfer at a time, so an earlier one is of a connection that has died.
     for (const { local, link } of rivals())
-      if (local === receipt.local) link.close(new Error('a newer transfer has begun'));
-    while (rivals().length > 0 || [...this.#held].some((local) => concerns(receipt, local)))
-      await this.#changed.next(receipt.link.signal);
+      if (local === transfer.local) link.close(new Error('a newer transfer has begun'));
+    while (rivals().length > 0 || [...this.#paused].some((local) => concerns(transfer, local)))
+      await this.#changed.next(transfer.link.signal);
     assertAdmitted();
-    const user = this.receivers().find(({ local }) => concerns(receipt, local) && isActive(local));
-    if (user) throw new Error(`${formatPath(user.local.path)} is active on the receiver`);
-    const diverged = this.receivers().find(({ local }) => concerns(receipt, local) && hasDataOfItsOwn(local));
+    const user = this.node.neighbours().find((local) => concerns(transfer, local) && isActive(local));
+    if (user) throw new Error(`${formatPath(user.path)} is active on the receiver`);
+    const diverged = this.node
+      .neighbours()
+      .find((local) => concerns(transfer, local) && hasDataOfItsOwn(local));
     if (diverged)
       throw new Error(
-        `the copy of ${formatPath(diverged.local.path)} on the receiver was written apart, and is not overwritten`,
+        `the copy of ${formatPath(diverged.path)} on the receiver was written apart, and is not overwritten`,
       );
-    this.#open.add(receipt);
+    this.#open.add(transfer);
   }
 
   #admitted({ declared, spec, path, configError }: LocalInstance, from: string, opening: Opening): Sync {
     const name = formatPath(path);
     if (!declared || !spec) throw new Error(`${name} is not valid on the receiver: ${configError}`);
-    const own = this.peers.instanceOn(path, spec.node);
+    const own = this.node.peers.instanceOn(path, spec.node);
     if (spec.owner.uid !== opening.uid || !own || own.metadata.deletionTimestamp)
       throw new Error(`the receiver has no instance of ${name}`);
-    if (!this.peers.instanceOn(path, from)?.spec.claim) throw new Error(`${from} does not hold ${name}`);
+    if (!this.node.peers.instanceOn(path, from)?.spec.claim) throw new Error(`${from} does not hold ${name}`);
     if (own.spec.claim) throw new Error(`${name} is active on the receiver`);
     const sync = declared.resources.get(opening.rid);
     if (!sync || !isSync(sync) || !sync.driver.replication.receive || sync.config.driver !== opening.driver)
@@ -180,6 +164,7 @@ export class Receipts {
 }
 
 /** Its data does not descend from the same first start as that in use, and no sync has ever joined the two. */
-function hasDataOfItsOwn({ ledger, spec }: LocalInstance): boolean {
-  return ledger.turn !== undefined && !ledger.copies && spec?.origin !== ledger.origin;
+function hasDataOfItsOwn({ dataLedger, spec }: LocalInstance): boolean {
+  const { turn, copies, origin } = dataLedger.state;
+  return turn !== undefined && !copies && spec?.origin !== origin;
 }

@@ -3,7 +3,7 @@ import { formatPath, type ObjectPath } from '../../../src/config/language/object
 import type { Resource } from '../../../src/drivers/driver.js';
 import { isWithin } from '../../../src/host/system/mounts.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import type { Sync } from '../model/sync-targets.js';
+import type { Sync } from '../model/jobs.js';
 
 // A sync is a copy of a volume only if it takes all of it, and puts it where the receiver has that volume.
 

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import type { ObjectPath } from '../../../src/config/language/object-path.js';
 import type { Host } from '../../../src/host/host.js';
 import { LIMITS } from '../../../src/limits.js';
-import { forgetLastRuns } from './ledger.js';
+import { forgetLastRuns } from './ledger-files.js';
 
 /** Objects often go many at a time, and can then share one reading of their logs' folder. */
 const PRUNE_DELAY_MS = 500;

@@ -1,230 +1,331 @@
-import { appendFileSync, readdirSync, rmSync, statSync } from 'node:fs';
-import { join } from 'node:path';
-import type { InstanceReport, ResourceFailure } from '../../../crds/instance.js';
+import type { ResourceFailure } from '../../../crds/instance.js';
 import type { Request, RequestResult } from '../../../crds/orders.js';
 import type { Holding } from '../../../src/cluster/fencing/fence-plans.js';
-import type { ResourceAction } from '../../../src/config/keywords/resource.js';
-import type { ObjectPath } from '../../../src/config/language/object-path.js';
-import type { LastRun } from '../../../src/drivers/driver.js';
-import type { SyncRecord } from '../../../src/drivers/replication.js';
-import { hasCode, KedgeError, messageOf } from '../../../src/errors.js';
-import { replaceFile, replaceFileDurably } from '../../../src/host/system/files.js';
-import { bootFolder, type Paths } from '../../../src/host/system/paths.js';
+import type { ResourceValues } from '../../../src/config/keywords/resource.js';
+import { formatPath, type ObjectPath } from '../../../src/config/language/object-path.js';
+import type { Paths } from '../../../src/host/system/paths.js';
 import type { ProcessIdentity } from '../../../src/host/system/procfs.js';
-import { readState, serializeState } from '../../../src/host/system/state-file.js';
-import { isEmpty, mapValues } from '../../../src/util/records.js';
-import type { Setback } from '../model/backoff.js';
-import type { ResourceConfig } from '../model/declared.js';
+import { isEmpty, sameJson } from '../../../src/util/records.js';
+import { monotonicNow } from '../../../src/util/time.js';
+import {
+  afterDeath,
+  afterFailedStart,
+  afterFailedStop,
+  type Backoff,
+  type Occasion,
+} from '../model/backoff.js';
+import type { BoundResource, ResourceConfig } from '../model/declared.js';
+import type { CommandRecord, StartRecord } from '../model/records.js';
+import { RunFile, type RunState } from './ledger-files.js';
 
-const MOST_RUN_FILE_BYTES = 64 * 1024;
-
-const fileOf = ({ namespace, kind, name }: ObjectPath): string => `${namespace}+${kind}+${name}.json`;
-
-/** `starting` and `stopping` are written before the action, so a daemon that dies leaves a trace. */
-export type Phase = 'starting' | 'started' | 'broken' | 'stopping';
-
-export interface StartRecord {
-  config: ResourceConfig;
-  phase: Phase;
-  /** When the start completed, on the monotonic clock. */
-  since?: number;
-  memo?: unknown;
-}
-
-export interface ProvisionRecord {
-  driver: string;
-  isComplete: boolean;
-  /** Where its data was put. */
-  paths?: string[];
-  memo?: unknown;
-}
-
-/** A trigger or another command that is under way. */
-export interface CommandRecord {
-  rid: string;
-  /** What it is part of. Absent for `pre_monitor_action`. */
-  action?: ResourceAction;
-  /** Which branch of the resource's commands it is. */
-  branch: number;
-  /** When its time is up, on the monotonic clock. */
-  until?: number;
-  /** It must not outlast the node's lease. */
-  needsLease?: boolean;
-  /** A trigger that is not blocking: the action goes on however it ends. */
-  mayFail?: boolean;
-  /** Absent while it is about to be launched. */
-  process?: ProcessIdentity;
-}
-
-interface RunState {
-  /** The instance's uid and generation that the setbacks belong to. */
-  intent?: string;
-  started: Record<string, StartRecord>;
-  setbacks: Record<string, Setback>;
-  restarts: Record<string, number>;
-  /** The runs of tasks that are under way, by an id of their own. */
-  runs: Record<string, { rid: string; since: number }>;
-  commands?: CommandRecord[];
-  /** The latest request that has ended, and the intent that it came with. */
-  request?: RequestResult & { action: Request['action']; intent?: string; failure?: ResourceFailure };
-  /** The id of the request whose stops are done. */
-  stoppedFor?: string;
-  monitorActedFor?: string;
-  /** The resource for which a monitor action is stopping the instance, until that is done. */
-  monitorStopsFor?: string;
-  /** The intent for which a spare has tried to provision. */
-  provisionedFor?: string;
-  /** Of a Volume: the resources of consumers that keep it up here, each as `PATH RID`. */
-  heldBy?: string[];
-  /** For the guard, while the instance is exclusive and has anything started. */
-  holding?: Holding;
-  /** On the wall clock. */
-  snoozedUntil?: number;
-}
-
-export interface DataPlaces {
-  provisioned: Record<string, ProvisionRecord>;
-  /** By resource, where else its data is: behind links, in what Kedge did not provision, or at a former path. */
-  places?: Record<string, string[]>;
-}
-
-interface DurableState extends DataPlaces {
-  lastRuns: Record<string, LastRun>;
-  /** Of a Volume: the turn in which it was last started here. */
-  turn?: number;
-  /** Of a Volume: the first start that its data here descends from. */
-  origin?: string;
-  copies?: InstanceReport['copies'];
-  syncs?: Record<string, SyncRecord>;
-}
+type Table<T> = Readonly<Record<string, Readonly<T>>>;
 
 /**
- * What this node has done for one object. It is kept on the node and not in the store, so that
- * resources can be repaired and stopped while the store cannot be written.
+ * The state of one instance's resources on this node. It is kept on the node and not in the store, so that
+ * resources can be repaired and stopped without the store. Only its transitions change it, and each saves itself.
+ * One that cannot be saved still holds in memory, unless it says that it throws.
  *
- * What runs is kept for one boot and need not be flushed. What was provisioned, and when tasks last
- * ran, is flushed and outlives the object, because a deletion keeps data.
+ *     (none) --beginStart--> starting --completeStart--> started --beginStop--> stopping --completeStop--> (none)
+ *                            starting --failStart--> broken <--noteDeath-- started
  */
 export class Ledger {
-  readonly run: RunState;
-  readonly provisioned: DurableState['provisioned'];
-  readonly lastRuns: DurableState['lastRuns'];
-  readonly places: Record<string, string[]>;
-  turn: number | undefined;
-  origin: string | undefined;
-  copies: DurableState['copies'];
-  readonly syncs: Record<string, SyncRecord>;
-  /** The last attempt to save `run` failed. */
-  isUnsaved = false;
-  readonly #runFile: string;
-  readonly #durableFile: string;
-  #runFileBytes: number;
-  #flushing: Promise<unknown> = Promise.resolve();
+  readonly #file: RunFile;
+  readonly #state: RunState;
+  /** The started resources as the file has them. */
+  #savedRids: string[];
+  #isUnsaved: boolean;
 
   constructor(
     paths: Paths,
     path: ObjectPath,
-    private readonly describeHolding: () => Holding | undefined = () => undefined,
+    private readonly planFence: () => Holding | undefined = () => undefined,
   ) {
-    const file = fileOf(path);
-    this.#runFile = join(bootFolder(paths), file);
-    this.#durableFile = join(paths.ledgers, file);
-    this.#runFileBytes = statSync(this.#runFile, { throwIfNoEntry: false })?.size ?? 0;
-    this.run = { started: {}, setbacks: {}, restarts: {}, runs: {}, ...readState<RunState>(this.#runFile) };
-    const durable = readState<DurableState>(this.#durableFile);
-    this.provisioned = durable?.provisioned ?? {};
-    this.lastRuns = durable?.lastRuns ?? {};
-    this.places = durable?.places ?? {};
-    this.turn = durable?.turn;
-    this.origin = durable?.origin;
-    this.copies = durable?.copies;
-    this.syncs = durable?.syncs ?? {};
+    this.#file = new RunFile(paths, path);
+    this.#state = this.#file.read();
+    this.#savedRids = Object.keys(this.started);
+    // The first release told the guard nothing of apps' own commands.
+    this.#isUnsaved = this.fencePlan !== undefined && !this.fencePlan.apps;
   }
 
-  /**
-   * For what must be on record before it is done. Each save appends the whole state as one line, which
-   * costs a fraction of replacing the file, and a line that was cut short is passed over when reading.
-   */
-  save(): void {
-    this.isUnsaved = true;
-    this.run.holding = this.describeHolding();
-    const line = `\n${serializeState(this.run)}`;
+  get started(): Table<StartRecord> {
+    return this.#state.started;
+  }
+
+  get backoffs(): Table<Backoff> {
+    return this.#state.setbacks;
+  }
+
+  get restarts(): Table<number> {
+    return this.#state.restarts;
+  }
+
+  get taskRuns(): Table<RunState['runs'][string]> {
+    return this.#state.runs;
+  }
+
+  get commands(): readonly Readonly<CommandRecord>[] {
+    return this.#state.commands ?? [];
+  }
+
+  get fencePlan(): Readonly<Holding> | undefined {
+    return this.#state.holding;
+  }
+
+  get lastRequest(): Readonly<RunState['request']> {
+    return this.#state.request;
+  }
+
+  /** Until this time on the wall clock, a task has asked that trouble raise no alarm. */
+  get snoozedUntil(): number | undefined {
+    const until = this.#state.snoozedUntil;
+    return until && Date.now() < until ? until : undefined;
+  }
+
+  /** Of a Volume: the paths of the objects that keep it up here. */
+  get consumers(): string[] {
+    return [...new Set(this.#state.heldBy?.map((entry) => entry.split(' ')[0] ?? ''))];
+  }
+
+  get monitorStopsFor(): string | undefined {
+    return this.#state.monitorStopsFor;
+  }
+
+  /** The file is behind, and the guard may have an old fence plan. */
+  get isUnsaved(): boolean {
+    return this.#isUnsaved;
+  }
+
+  /** Whether this has happened since the instance's spec last changed. */
+  happenedInGeneration(what: 'request' | 'monitor action' | 'provision ahead'): boolean {
+    const { request, monitorActedFor, provisionedFor, intent } = this.#state;
+    const generations = {
+      request: request?.intent,
+      'monitor action': monitorActedFor,
+      'provision ahead': provisionedFor,
+    };
+    return generations[what] === intent;
+  }
+
+  hasStoppedFor({ id }: Request): boolean {
+    return this.#state.stoppedFor === id;
+  }
+
+  /** Failures under the old spec say nothing about the new one. This writes nothing, as the next daemon repeats it. */
+  enterGeneration(generation: string, isExclusive: boolean): void {
+    if (this.#state.intent !== generation) Object.assign(this.#state, { intent: generation, setbacks: {} });
+    this.#isUnsaved ||= !isEmpty(this.started) && isExclusive !== Boolean(this.fencePlan);
+  }
+
+  /** Call before the driver's start. Throws if the guard, or the next daemon, would not know of the resource. */
+  beginStart(config: ResourceConfig): void {
+    const { rid } = config;
+    this.#state.started[rid] = { ...this.started[rid], config, phase: 'starting' };
     try {
-      if (this.#runFileBytes === 0 || this.#runFileBytes + line.length > MOST_RUN_FILE_BYTES) {
-        replaceFile(this.#runFile, line);
-        this.#runFileBytes = 0;
-      } else {
-        appendFileSync(this.#runFile, line, { mode: 0o600 });
-      }
+      this.assertSaved();
     } catch (error) {
-      throw cannotWrite(this.#runFile, error);
+      // A full disk must not keep a repair down, unless the guard could then not fence it.
+      const isUnfencedRepair = this.backoffs[rid]?.isRepair && !this.fencePlan;
+      if (!this.#savedRids.includes(rid) && !isUnfencedRepair) throw error;
     }
-    this.#runFileBytes += line.length;
-    this.isUnsaved = false;
   }
 
-  /** For what a later daemon can find out again, and so must not be held up by a full disk. */
-  trySave(): void {
+  /** Also for a broken resource that is seen up again. Its count of failures stays, to slow a crash loop down. */
+  completeStart(rid: string): void {
+    this.#amendRecord(rid, { phase: 'started', since: monotonicNow() });
+    this.#amendBackoff(rid, { failure: undefined });
+    this.#save();
+  }
+
+  /** A resource that is still on record runs: its driver's part has worked, and a blocking trigger has failed. */
+  failStart({ values }: BoundResource, failure: ResourceFailure): void {
+    this.#amendRecord(failure.rid, { phase: 'broken' });
+    this.#backOff(afterFailedStart, failure, values);
+  }
+
+  noteDeath({ values }: BoundResource, failure: ResourceFailure): void {
+    const since = this.started[failure.rid]?.since;
+    this.#amendRecord(failure.rid, { phase: 'broken' });
+    this.#backOff(
+      (occasion) => afterDeath(occasion, occasion.now - (since ?? occasion.now)),
+      failure,
+      values,
+    );
+  }
+
+  /** What was left of a broken resource has gone. The file keeps its record, for a repair on a full disk. */
+  clearBroken(rid: string): void {
+    delete this.#state.started[rid];
+  }
+
+  /** The start that follows saves this, whether it works or fails. */
+  countRestart(rid: string): void {
+    this.#state.restarts[rid] = (this.restarts[rid] ?? 0) + 1;
+  }
+
+  beginStop(rid: string): void {
+    this.#amendRecord(rid, { phase: 'stopping' });
+    this.#save();
+  }
+
+  /** Nothing of the resource runs, after a stop or after a start that its driver has given up. */
+  completeStop(rid: string): void {
+    delete this.#state.started[rid];
+    this.#save();
+  }
+
+  failStop({ values }: BoundResource, failure: ResourceFailure): void {
+    this.#backOff(afterFailedStop, failure, values);
+  }
+
+  /** Lets the resources be tried again at once, and from the first attempt. */
+  resetBackoffs(rids: readonly string[] = Object.keys(this.backoffs)): void {
+    const known = rids.filter((rid) => this.backoffs[rid]);
+    for (const rid of known) delete this.#state.setbacks[rid];
+    if (known.length > 0) this.#save();
+  }
+
+  resetRestarts(rid: string): void {
+    if (!this.restarts[rid]) return;
+    delete this.#state.restarts[rid];
+    this.#save();
+  }
+
+  /** The cause of a failed repair has been mended, so the repair need not sit out its backoff. */
+  retryRepairNow(rid: string): void {
+    const { isRepair, retryAt } = this.backoffs[rid] ?? {};
+    if (!isRepair || retryAt === undefined) return;
+    this.#amendBackoff(rid, { retryAt: monotonicNow() });
+    this.#save();
+  }
+
+  setMemo(rid: string, memo: unknown): void {
+    if (!this.started[rid] || sameJson(this.started[rid].memo, memo)) return;
+    this.#amendRecord(rid, { memo });
+    this.#save();
+  }
+
+  /** Gives started resources the keywords that have changed without a restart. */
+  reconfigure(configs: readonly ResourceConfig[]): void {
+    const hasChanged = configs.some((config) => !sameJson(this.started[config.rid]?.config, config));
+    for (const config of configs) this.#amendRecord(config.rid, { config });
+    if (hasChanged) this.#save();
+  }
+
+  beginCommand(command: CommandRecord): void {
+    this.#state.commands = [...this.commands, command];
+    this.#save();
+  }
+
+  noteCommandProcess(command: CommandRecord, process: ProcessIdentity): void {
+    command.process = process;
+    this.#save();
+  }
+
+  endCommand(command: CommandRecord): void {
+    const others = this.commands.filter((other) => other !== command);
+    this.#state.commands = others.length > 0 ? others : undefined;
+    this.#save();
+  }
+
+  beginTaskRun(id: string, rid: string, snoozeMs: number | undefined): void {
+    this.#state.runs[id] = { rid, since: monotonicNow() };
+    if (snoozeMs) this.#state.snoozedUntil = Math.max(this.snoozedUntil ?? 0, Date.now() + snoozeMs);
+    this.#save();
+  }
+
+  endTaskRun(id: string): void {
+    delete this.#state.runs[id];
+    this.#save();
+  }
+
+  completeStopsFor({ id }: Request): void {
+    this.#change({ stoppedFor: id });
+  }
+
+  /** An order that has failed waits for its operator, as OpenSVC's do, so its resource is not tried again. */
+  completeRequest({ id, action }: Request, error?: string, failure?: ResourceFailure): void {
+    if (failure) this.#amendBackoff(failure.rid, { retryAt: undefined });
+    this.#change({ request: { id, action, intent: this.#state.intent, error, failure } });
+  }
+
+  /** A reboot empties the ledger, and must not bring back a request that the status shows as ended. */
+  recallRequest({ action }: Request, result: RequestResult): void {
+    this.#change({ request: { ...result, action } });
+  }
+
+  completeProvisionAhead(): void {
+    this.#change({ provisionedFor: this.#state.intent });
+  }
+
+  /** `stopsFor` is the failed resource, if the action stops the instance. */
+  beginMonitorAction(stopsFor: string | undefined): void {
+    this.#change({ monitorActedFor: this.#state.intent, monitorStopsFor: stopsFor });
+  }
+
+  endMonitorAction(): void {
+    this.#change({ monitorStopsFor: undefined });
+  }
+
+  /** Throws if it cannot be saved, as the Volume could then be stopped under its consumer. */
+  addConsumer(consumer: ObjectPath, rid: string): void {
+    this.#setConsumer(`${formatPath(consumer)} ${rid}`, true);
+    this.assertSaved();
+  }
+
+  removeConsumer(consumer: ObjectPath, rid: string): void {
+    this.#setConsumer(`${formatPath(consumer)} ${rid}`, false);
+    this.#save();
+  }
+
+  /** Writes the file, with a fresh fence plan. Throws if that fails. */
+  assertSaved(): void {
+    this.#isUnsaved = true;
+    this.#state.holding = this.planFence();
+    this.#file.write(this.#state);
+    [this.#isUnsaved, this.#savedRids] = [false, Object.keys(this.started)];
+  }
+
+  /** Each pass calls this, so that a file that is behind catches up. */
+  retrySave(): void {
+    if (this.#isUnsaved) this.#save();
+  }
+
+  /** The instance has left the node. */
+  discard(): void {
+    this.#file.remove();
+  }
+
+  #save(): void {
     try {
-      this.save();
+      this.assertSaved();
     } catch {
-      // `isUnsaved` stays set, and each later pass tries again.
+      // The next daemon can observe what is missing, and `retrySave` tries again.
     }
   }
 
-  /** Call before a Volume can be written again. */
-  async outdateCopies(): Promise<void> {
-    if (!this.copies || !Object.values(this.copies).includes('current')) return;
-    this.copies = mapValues(this.copies, () => 'older' as const);
-    await this.saveDurable();
+  #change(change: Partial<RunState>): void {
+    Object.assign(this.#state, change);
+    this.#save();
   }
 
-  saveDurable(): Promise<void> {
-    const saved = this.#flushing.then(async () => {
-      const { provisioned, places, lastRuns, syncs, turn, origin, copies } = this;
-      if (isEmpty(lastRuns) && !tellsOfData(this)) return rmSync(this.#durableFile, { force: true });
-      await replaceFileDurably(
-        this.#durableFile,
-        serializeState({ provisioned, places, lastRuns, syncs, turn, origin, copies }),
-      ).catch((error: unknown) => {
-        throw cannotWrite(this.#durableFile, error);
-      });
-    });
-    this.#flushing = saved.catch(() => {});
-    return saved;
+  #amendRecord(rid: string, change: Partial<StartRecord>): void {
+    Object.assign(this.#state.started[rid] ?? {}, change);
   }
 
-  forgetRun(): void {
-    rmSync(this.#runFile, { force: true });
-    this.#runFileBytes = 0;
+  #amendBackoff(rid: string, change: Partial<Backoff>): void {
+    Object.assign(this.#state.setbacks[rid] ?? {}, change);
   }
-}
 
-/** The objects that have a ledger in a folder. */
-export function ledgersIn(folder: string): ObjectPath[] {
-  return readdirSync(folder).flatMap((file) => {
-    const [, namespace, kind, name] = /^([^+]+)\+([^+]+)\+([^+]+)\.json$/.exec(file) ?? [];
-    return namespace && kind && name ? { namespace, kind, name } : [];
-  });
-}
+  #backOff(next: (occasion: Occasion) => Backoff, failure: ResourceFailure, values: ResourceValues): void {
+    const previous = this.backoffs[failure.rid];
+    this.#state.setbacks[failure.rid] = next({ previous, failure, values, now: monotonicNow() });
+    this.#save();
+  }
 
-export const durableLedgersIn = (paths: Paths): ObjectPath[] => ledgersIn(paths.ledgers);
-
-export const readDurable = (paths: Paths, path: ObjectPath): DurableState | undefined =>
-  readState(join(paths.ledgers, fileOf(path)));
-
-function tellsOfData({ provisioned, places, syncs, turn, copies }: DurableState): boolean {
-  return !isEmpty(provisioned) || !isEmpty(places) || !isEmpty(syncs) || Boolean(turn || copies);
-}
-
-/** Removes the ledger of an object that is long gone, unless it tells of data that is still on the node. */
-export function forgetLastRuns(paths: Paths, path: ObjectPath): void {
-  const file = join(paths.ledgers, fileOf(path));
-  const durable = readState<DurableState>(file);
-  if (durable && !tellsOfData(durable)) rmSync(file);
-}
-
-function cannotWrite(file: string, cause: unknown): KedgeError {
-  const why = hasCode(cause, 'ENOSPC', 'EDQUOT') ? 'no space is left on its disk' : messageOf(cause);
-  return new KedgeError('exhausted', `cannot write ${file}: ${why}`, { cause });
+  #setConsumer(entry: string, isConsuming: boolean): void {
+    const others = (this.#state.heldBy ?? []).filter((other) => other !== entry);
+    this.#state.heldBy = isConsuming ? [...others, entry] : others;
+    // A Volume's only consumer has a backoff of its own, so each of its attempts starts the Volume at once.
+    if (others.length === 0) this.#state.setbacks = {};
+  }
 }

@@ -5,25 +5,25 @@ import { capitalize, plural } from '../../../src/util/text.js';
 import { formatDuration } from '../../../src/util/time.js';
 import type { Activity } from '../actions/executor.js';
 import type { Waiting } from '../actions/relatives.js';
-import type { Setback } from '../model/backoff.js';
-import { type Aim, type Intent, isEnding, obstacleToStarting } from '../model/desired.js';
+import type { LocalInstance } from '../local/local-instance.js';
+import { obstacleToStarting } from '../local/snapshot.js';
+import type { Backoff } from '../model/backoff.js';
+import { type Desired, type DesiredState, isEnding } from '../model/desired.js';
 import type { ResourceState } from '../model/plan.js';
-import type { TrackedInstance } from '../tracked.js';
 
-// Where an instance stands, in one sentence.
+// The condition of an instance, with its reason and one sentence.
 
-export interface Situation {
-  tracked: TrackedInstance;
-  intent: Intent;
+/** What an instance's status is made from. */
+export interface StatusInput {
+  local: LocalInstance;
   resources: readonly ResourceState[];
   activity?: Activity;
   waiting?: Waiting;
   /** Why the plan could not be carried out, if not because of a resource. */
   obstacle?: string;
-  isClustered?: boolean;
 }
 
-export type Standing = Verdict & Pick<InstanceReport, 'state' | 'failure'>;
+type InstanceCondition = Verdict & Pick<InstanceReport, 'state' | 'failure'>;
 
 const DOING = {
   start: 'starting',
@@ -35,7 +35,7 @@ const DOING = {
 };
 const held = (reason: string, message: string): Verdict => ({ phase: 'held', reason, message });
 
-function afterSetback(rid: string, { kind, count, retryAt, delayMs, failure }: Setback): Standing {
+function afterFailure(rid: string, { kind, count, retryAt, delayMs, failure }: Backoff): InstanceCondition {
   const what = kind === 'died' ? `${rid} is down` : `${rid} failed to ${failure?.action}`;
   const state = kind === 'died' ? 'idle' : `${failure?.action} failed`;
   if (retryAt === undefined) {
@@ -53,7 +53,7 @@ function afterSetback(rid: string, { kind, count, retryAt, delayMs, failure }: S
   };
 }
 
-function afterFailedFence(rid: string, { failure }: Setback): Standing {
+function afterFailedFence(rid: string, { failure }: Backoff): InstanceCondition {
   const remedy =
     'The node stays out of the cluster until it is down: see to that by hand, or mend the `stop` or `check`.';
   const message = `${rid} could not be fenced: ${failure?.message}. ${remedy}`;
@@ -65,7 +65,10 @@ function butForRunning(resources: readonly ResourceState[]): string {
   return running.length > 0 ? `, but for ${running.join(', ')}` : '';
 }
 
-function underOrders({ aim, orders = {} }: Intent, resources: readonly ResourceState[]): Verdict | undefined {
+function underOrders(
+  { state, orders = {} }: Desired,
+  resources: readonly ResourceState[],
+): Verdict | undefined {
   const rest = butForRunning(resources);
   if (orders.hold === 'created')
     return held('Created', `Created and not started${rest}; \`start\` or an apply starts it.`);
@@ -75,26 +78,26 @@ function underOrders({ aim, orders = {} }: Intent, resources: readonly ResourceS
       'StoppedByOrder',
       `${orders.unprovisioned ? 'Unprovisioned' : 'Stopped'} by an order${rest}; \`start\` lifts it.`,
     );
-  if (aim === 'frozen')
+  if (state === 'frozen')
     return orders.frozen
       ? held('Frozen', 'Frozen: nothing is started, stopped or repaired until `unfreeze`.')
       : held('Frozen', 'The node is frozen: nothing is started, stopped or repaired until `node unfreeze`.');
-  const apart = Object.entries(orders.resources ?? {}).filter(([rid, goal]) =>
-    resources.some((state) => state.rid === rid && (goal === 'started' || !state.running)),
+  const apart = Object.entries(orders.resources ?? {}).filter(([rid, desired]) =>
+    resources.some((one) => one.rid === rid && (desired === 'started' || !one.running)),
   );
   if (apart.length === 0) return undefined;
   return held(
     'ResourceOrders',
-    `By an order, ${apart.map(([rid, goal]) => `${rid} is ${goal}`).join(' and ')}; \`start\` or \`stop\` lifts that.`,
+    `By an order, ${apart.map(([rid, desired]) => `${rid} is ${desired}`).join(' and ')}; \`start\` or \`stop\` lifts that.`,
   );
 }
 
-function whyStopped({ path, spec }: TrackedInstance['local']): string {
+function whyStopped({ path, spec }: LocalInstance): string {
   if (path.kind === 'vol') return 'nothing here uses it';
   return spec?.isSpare ? 'it is not placed here' : 'declared';
 }
 
-const FIXED_VERDICTS: Partial<Record<Aim, Verdict>> = {
+const FIXED_VERDICTS: Partial<Record<DesiredState, Verdict>> = {
   disabled: held('Disabled', 'Disabled: nothing is started, stopped or repaired.'),
   deleted: { phase: 'reconciling', reason: 'Deleting', message: 'Stopped, and about to be deleted.' },
   shutdown: held('ShutDown', 'Stopped for a shutdown of the daemon.'),
@@ -106,12 +109,14 @@ const FIXED_VERDICTS: Partial<Record<Aim, Verdict>> = {
   },
 };
 
-function atRest({ tracked: { local, observer }, intent, resources }: Situation): Verdict {
-  const { aim } = intent;
-  const ordered = FIXED_VERDICTS[aim] ?? underOrders(intent, resources);
+function atRest({ local, resources }: StatusInput): Verdict {
+  const { state } = local.desired;
+  const ordered = FIXED_VERDICTS[state] ?? underOrders(local.desired, resources);
   if (ordered) return ordered;
-  if (aim === 'stopped') {
-    const stillUp = resources.find(({ rid, goal }) => goal === 'stopped' && observer.isUnstoppable(rid));
+  if (state === 'stopped') {
+    const stillUp = resources.find(
+      ({ rid, desired }) => desired === 'stopped' && local.observations.isUnstoppable(rid),
+    );
     if (!stillUp)
       return {
         phase: 'ready',
@@ -125,10 +130,10 @@ function atRest({ tracked: { local, observer }, intent, resources }: Situation):
     };
   }
   const unknown = resources.find(
-    ({ rid, running, isOptional }) => running && !isOptional && observer.observation(rid).status === 'undef',
+    ({ rid, running, isOptional }) => running && !isOptional && local.observations.of(rid).status === 'undef',
   );
   const why =
-    unknown && observer.observation(unknown.rid).log?.find(({ level }) => level === 'error')?.message;
+    unknown && local.observations.of(unknown.rid).log?.find(({ level }) => level === 'error')?.message;
   if (why)
     return {
       phase: 'stalled',
@@ -152,22 +157,23 @@ function atRest({ tracked: { local, observer }, intent, resources }: Situation):
   );
 }
 
-function afterFailedRequest({ tracked, intent }: Situation): Standing | undefined {
-  const { request, intent: current } = tracked.local.ledger.run;
-  if (!request?.error || isEnding(intent.aim)) return undefined;
+function afterFailedRequest({ ledger, desired }: LocalInstance): InstanceCondition | undefined {
+  const request = ledger.lastRequest;
+  if (!request?.error || isEnding(desired.state)) return undefined;
   // After a change Kedge finishes a start or a stop by itself. What destroys data waits for its operator.
-  const isStanding = destroysData(request.action) && intent.orders?.request?.id === request.id;
-  if (request.intent !== current && !isStanding) return undefined;
+  const isStanding = destroysData(request.action) && desired.orders?.request?.id === request.id;
+  if (!ledger.happenedInGeneration('request') && !isStanding) return undefined;
   const message = `${request.error.replace(/\.$/, '')}; \`clear\` tries the ${request.action} again, and \`abort\` gives it up.`;
   const state = `${request.action === 'restart' ? request.failure?.action : request.action} failed`;
   return { phase: 'stalled', reason: 'OrderFailed', message, state, failure: request.failure };
 }
 
-export function standingOf(situation: Situation): Standing {
-  const { activity, obstacle, waiting, resources, intent } = situation;
+export function conditionOf(input: StatusInput): InstanceCondition {
+  const { activity, obstacle, waiting, resources, local } = input;
+  const isFenced = local.desired.state === 'fenced';
   if (activity) {
     const state = DOING[activity.action];
-    const { driver, config } = situation.tracked.local.declared?.resources.get(activity.rids[0] ?? '') ?? {};
+    const { driver, config } = local.declared?.resources.get(activity.rids[0] ?? '') ?? {};
     const hint = activity.action === 'start' && !config?.texts.type && driver?.hintAsDefault;
     return {
       phase: 'reconciling',
@@ -179,16 +185,15 @@ export function standingOf(situation: Situation): Standing {
   if (obstacle)
     return { phase: 'stalled', reason: 'Blocked', message: `${capitalize(obstacle)}.`, state: 'idle' };
   if (waiting) return { phase: 'reconciling', reason: 'Waiting', ...waiting };
-  const troubled = resources.filter(({ goal, setback, isOptional }) => {
-    const matters = goal === 'started' || (goal === 'stopped' && setback?.kind === 'stop');
+  const troubled = resources.filter(({ desired, backoff, isOptional }) => {
+    const matters = desired === 'started' || (desired === 'stopped' && backoff?.kind === 'stop');
     // Whatever stays up keeps a fenced node out.
-    return matters && setback?.failure && (!isOptional || intent.aim === 'fenced');
+    return matters && backoff?.failure && (!isOptional || isFenced);
   });
-  const worst = troubled.find(({ setback }) => setback?.kind === 'stop') ?? troubled[0];
-  if (worst?.setback?.kind === 'stop' && intent.aim === 'fenced')
-    return afterFailedFence(worst.rid, worst.setback);
+  const worst = troubled.find(({ backoff }) => backoff?.kind === 'stop') ?? troubled[0];
+  if (worst?.backoff?.kind === 'stop' && isFenced) return afterFailedFence(worst.rid, worst.backoff);
   return (
-    afterFailedRequest(situation) ??
-    (worst?.setback ? afterSetback(worst.rid, worst.setback) : { ...atRest(situation), state: 'idle' })
+    afterFailedRequest(local) ??
+    (worst?.backoff ? afterFailure(worst.rid, worst.backoff) : { ...atRest(input), state: 'idle' })
   );
 }

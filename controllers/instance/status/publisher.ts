@@ -4,7 +4,7 @@ import { hasCode } from '../../../src/errors.js';
 import type { Pass } from '../../../src/runtime/controller.js';
 import { objectKey } from '../../../src/store/objects.js';
 import { monotonicNow } from '../../../src/util/time.js';
-import type { Situation } from './condition.js';
+import type { StatusInput } from './condition.js';
 import { reportOf } from './report.js';
 
 /** Work that ends sooner than this is reported only by its result, which saves two writes a start. */
@@ -34,7 +34,7 @@ export class StatusPublisher {
    * `describe` is called at the time of writing. A failure to write is left for `finish` to meet.
    * `otherPasses` is how many more are under way on this node.
    */
-  progress(describe: () => Situation, otherPasses = 0): void {
+  progress(describe: () => StatusInput, otherPasses = 0): void {
     const delayMs = Math.min(PROGRESS_DELAY_MS + DELAY_FOR_EACH_PASS_MS * otherPasses, LONGEST_DELAY_MS);
     if (this.#timer && this.#dueAt <= monotonicNow() + delayMs) return;
     clearTimeout(this.#timer);
@@ -51,13 +51,13 @@ export class StatusPublisher {
   }
 
   /**
-   * Drops progress that is not written yet, and writes the situation if one is given. Returns false if
+   * Drops progress that is not written yet, and writes the input if one is given. Returns false if
    * it was hurried, and did not see the write end.
    */
-  async finish(situation?: Situation): Promise<boolean> {
+  async finish(input?: StatusInput): Promise<boolean> {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    const written = this.#writing.then(() => situation && this.#write(reportOf(situation)));
+    const written = this.#writing.then(() => input && this.#write(reportOf(input)));
     this.#writing = written.catch(() => {});
     return Promise.race([written.then(() => true), this.#hurried]);
   }

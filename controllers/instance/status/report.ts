@@ -4,11 +4,12 @@ import { groupOf } from '../../../src/config/catalog.js';
 import { isEmpty } from '../../../src/util/records.js';
 import { foldProvisioned, foldResources } from '../../availability.js';
 import { dnsWaitOf } from '../actions/dns-wait.js';
-import { isTask } from '../jobs/tasks.js';
-import { reasonToYield, reportedHolding } from '../local/fence-plan.js';
+import type { LocalInstance } from '../local/local-instance.js';
 import { type BoundResource, hasProvisioning, isOptional, takesActions } from '../model/declared.js';
+import { isJob } from '../model/jobs.js';
 import { labelOf } from '../model/label.js';
-import { type Situation, standingOf } from './condition.js';
+import { conditionOf, type StatusInput } from './condition.js';
+import { reasonToYield, reportedHolding } from './ownership.js';
 
 // An instance's status.
 
@@ -18,10 +19,10 @@ const OUT_OF_REACH =
 const timestamp = (ms: number | undefined): string | undefined =>
   ms === undefined ? undefined : new Date(ms).toISOString();
 
-function logOf(rid: string, { tracked: { local, observer } }: Situation): ResourceStatus['log'] {
-  const { kind, failure } = local.ledger.run.setbacks[rid] ?? {};
-  const log = [...local.limiter.warnings(rid), ...(observer.observation(rid).log ?? [])];
-  const upkeepFault = local.upkeepFaults.get(rid);
+function logOf(rid: string, local: LocalInstance): ResourceStatus['log'] {
+  const { kind, failure } = local.ledger.backoffs[rid] ?? {};
+  const log = [...local.limiter.warnings(rid), ...(local.observations.of(rid).log ?? [])];
+  const upkeepFault = local.observations.upkeepFaults.get(rid);
   if (upkeepFault) log.push({ level: 'warn', message: `cannot be kept current: ${upkeepFault}` });
   if (local.appFencing?.isOutOfReach(rid)) log.push({ level: 'warn', message: OUT_OF_REACH });
   if (failure && kind !== 'died')
@@ -29,44 +30,41 @@ function logOf(rid: string, { tracked: { local, observer } }: Situation): Resour
   return log.length > 0 ? log : undefined;
 }
 
-function isProvisioned(
-  resource: BoundResource,
-  { tracked: { local, observer }, intent }: Situation,
-): boolean | undefined {
+function isProvisioned(resource: BoundResource, local: LocalInstance): boolean | undefined {
   const { rid } = resource.config;
   if (!takesActions(resource) || !resource.values.provision) return undefined;
-  if (local.spec?.followed?.includes(rid)) return !intent.orders?.unprovisioned;
-  if (hasProvisioning(resource)) return local.ledger.provisioned[rid]?.isComplete ?? false;
-  return !intent.orders?.unprovisioned || local.running(rid) !== undefined || observer.isFoundUp(rid);
+  if (local.spec?.followed?.includes(rid)) return !local.desired.orders?.unprovisioned;
+  if (hasProvisioning(resource)) return local.dataLedger.state.provisioned[rid]?.isComplete ?? false;
+  return (
+    !local.desired.orders?.unprovisioned ||
+    local.running(rid) !== undefined ||
+    local.observations.isFoundUp(rid)
+  );
 }
 
-function runsOf(
-  { config: { rid, texts } }: BoundResource,
-  { tracked: { local, scheduler, syncs } }: Situation,
-): ResourceStatus['runs'] {
-  const last = local.ledger.lastRuns[rid];
+function runsOf({ config: { rid, texts } }: BoundResource, local: LocalInstance): ResourceStatus['runs'] {
+  const last = local.dataLedger.state.lastRuns[rid];
   return {
-    running: local.runsOf(rid) + syncs.runsOf(rid),
+    running: local.jobs.countOf(rid),
     schedule: texts.schedule,
     lastAt: timestamp(last?.at),
     lastResult: last?.result,
-    nextAt: timestamp(scheduler.nextRunOf(rid)),
+    nextAt: timestamp(local.scheduler.nextRunOf(rid)),
   };
 }
 
-function resourceStatus(resource: BoundResource, situation: Situation): ResourceStatus {
-  const { local, observer } = situation.tracked;
+function resourceStatus(resource: BoundResource, local: LocalInstance): ResourceStatus {
   const { config, driver, values } = resource;
-  const { info } = observer.observation(config.rid);
+  const { info } = local.observations.of(config.rid);
   return {
     type: config.driver,
     label: labelOf(resource),
-    status: observer.availability(resource),
-    provisioned: isProvisioned(resource, situation),
-    restarts: local.ledger.run.restarts[config.rid],
-    log: logOf(config.rid, situation),
+    status: local.observations.availability(resource),
+    provisioned: isProvisioned(resource, local),
+    restarts: local.ledger.restarts[config.rid],
+    log: logOf(config.rid, local),
     info: isEmpty(info) ? undefined : info,
-    runs: isTask(resource) || driver?.replication ? runsOf(resource, situation) : undefined,
+    runs: isJob(resource) ? runsOf(resource, local) : undefined,
     optional: isOptional(resource) || undefined,
     disable: values.disable || undefined,
     standby: values.standby || undefined,
@@ -74,43 +72,44 @@ function resourceStatus(resource: BoundResource, situation: Situation): Resource
     encap: values.encap || undefined,
     shared: values.shared || undefined,
     onBlockDevice: values.shared ? driver?.isOnBlockDevice : undefined,
-    stopped: situation.intent.orders?.resources?.[config.rid] === 'stopped' || undefined,
+    stopped: local.desired.orders?.resources?.[config.rid] === 'stopped' || undefined,
     waitsForDns: dnsWaitOf(resource) > 0 || undefined,
     tags: values.tags.length > 0 ? values.tags : undefined,
     subset: values.subset,
   };
 }
 
-export function reportOf(situation: Situation): { report: InstanceReport; verdict: Verdict } {
-  const { local } = situation.tracked;
+export function reportOf(input: StatusInput): { report: InstanceReport; verdict: Verdict } {
+  const { local } = input;
   const entries = local
     .resources()
-    .map((resource) => [resource.config.rid, resourceStatus(resource, situation)] as const);
+    .map((resource) => [resource.config.rid, resourceStatus(resource, local)] as const);
   const essential = entries.filter(
     ([rid, { optional }]) => !optional && !ACCESSORY_GROUPS.includes(groupOf(rid)),
   );
   const hasWarning = entries.some(([, { log }]) => log?.some(({ level }) => level !== 'info'));
-  const { state, failure, ...verdict } = standingOf(situation);
-  const { request, snoozedUntil } = local.ledger.run;
+  const { state, failure, ...verdict } = conditionOf(input);
+  const { lastRequest: request, snoozedUntil, consumers } = local.ledger;
+  const { turn, origin, copies } = local.dataLedger.state;
   const report: InstanceReport = {
     avail: foldResources(essential.map(([, { status }]) => status)),
     overall: hasWarning ? 'warn' : foldResources(entries.map(([, { status }]) => status)),
     state,
     message: verdict.message,
-    frozen: situation.intent.orders?.frozen,
+    frozen: local.desired.orders?.frozen,
     provisioned: foldProvisioned(
       entries.map(([, { provisioned }]) => (provisioned === undefined ? 'n/a' : (`${provisioned}` as const))),
     ),
-    snoozedUntil: local.isSnoozed ? timestamp(snoozedUntil) : undefined,
+    snoozedUntil: timestamp(snoozedUntil),
     resources: Object.fromEntries(entries),
     failure,
     request: request && { id: request.id, error: request.error },
-    heldBy: local.holders.length > 0 ? local.holders : undefined,
-    turn: local.ledger.turn,
-    origin: local.ledger.origin,
-    copies: local.ledger.copies,
-    holding: situation.isClustered ? reportedHolding(situation) : undefined,
-    yields: situation.isClustered ? reasonToYield(situation) : undefined,
+    heldBy: consumers.length > 0 ? consumers : undefined,
+    turn,
+    origin,
+    copies,
+    holding: local.node.cluster && reportedHolding(local),
+    yields: local.node.cluster && reasonToYield(input),
   };
   return { report, verdict };
 }

@@ -3,26 +3,30 @@ import { formatPath, type ObjectPath } from '../../../src/config/language/object
 import type { Observation } from '../../../src/drivers/driver.js';
 import { Notifier } from '../../../src/util/notifier.js';
 import { sameJson } from '../../../src/util/records.js';
+import { monotonicNow } from '../../../src/util/time.js';
 import { foldResources } from '../../availability.js';
+import type { LocalInstance } from '../local/local-instance.js';
+import { obstacleToStarting } from '../local/snapshot.js';
 import { isOptional, takesActions } from '../model/declared.js';
-import type { TrackedInstance } from '../tracked.js';
+import { isHeadedDown } from '../model/desired.js';
 
 /** How long a Volume that exists may take to have an instance on this node. */
 const ARRIVAL_MS = 10_000;
 
 interface Instances {
-  find(path: ObjectPath): { tracked: TrackedInstance; isBusy: boolean; passesBegun: number } | undefined;
-  /** Ends what it is starting, and has it look again. */
-  wake(path: ObjectPath): void;
-  /** Has it write its status. */
-  report(path: ObjectPath): void;
+  find(path: ObjectPath): { local: LocalInstance; isBusy: boolean; passesBegun: number } | undefined;
+  /** Ends what it is starting, and asks for a pass. */
+  interrupt(path: ObjectPath): void;
 }
 
-function observationOf({ local, observer }: TrackedInstance): Observation {
+/** A stand-in has no spec, and so cannot tell what the Volume needs to be up. */
+const isStandIn = ({ spec }: LocalInstance): boolean => !spec?.owner.uid;
+
+function observationOf(local: LocalInstance): Observation {
   const resources = local
     .resources()
     .filter((resource) => takesActions(resource) && groupOf(resource.config.rid) !== 'sync');
-  const infoOf = (rid: string) => observer.observation(rid).info ?? {};
+  const infoOf = (rid: string) => local.observations.of(rid).info ?? {};
   const rids = resources.map(({ config }) => config.rid);
   const devices =
     local.declared?.object.devices_from ?? rids.filter((rid) => infoOf(rid).exposed_devs).slice(-1);
@@ -42,9 +46,10 @@ function observationOf({ local, observer }: TrackedInstance): Observation {
   const needed = resources.filter((resource) => !isOptional(resource));
   const isStarted =
     local.declared !== undefined &&
-    needed.every(({ config }) => local.ledger.run.started[config.rid]?.phase === 'started');
-  const folded = foldResources(needed.map(({ config }) => observer.observation(config.rid).status));
-  const faults = [...local.upkeepFaults].map(([rid, why]) => ({
+    !(isStandIn(local) && needed.length === 0) &&
+    needed.every(({ config }) => local.ledger.started[config.rid]?.phase === 'started');
+  const folded = foldResources(needed.map(({ config }) => local.observations.of(config.rid).status));
+  const faults = [...local.observations.upkeepFaults].map(([rid, why]) => ({
     level: 'warn' as const,
     message: `${rid} cannot be kept current: ${why}`,
   }));
@@ -58,7 +63,7 @@ function observationOf({ local, observer }: TrackedInstance): Observation {
 const pathIn = (texts: Record<string, string> | undefined): string | undefined => texts?.mnt ?? texts?.path;
 
 /**
- * Starts and stops the Volumes on this node for their consumers. Who holds one is in its own ledger, so
+ * Starts and stops the Volumes on this node for their consumers. A Volume's consumers are in its own ledger, so
  * neither a restart of the daemon nor the loss of the store takes it from under a service.
  */
 export class LocalVolumes {
@@ -68,8 +73,8 @@ export class LocalVolumes {
   constructor(private readonly instances: Instances) {}
 
   observe(path: ObjectPath): Observation | undefined {
-    const tracked = this.instances.find(path)?.tracked;
-    return tracked && observationOf(tracked);
+    const local = this.instances.find(path)?.local;
+    return local && observationOf(local);
   }
 
   watch(path: ObjectPath, onChange: () => void): () => void {
@@ -89,89 +94,82 @@ export class LocalVolumes {
     this.#passEnded.notify();
   }
 
-  async hold(path: ObjectPath, holder: string, signal: AbortSignal): Promise<void> {
-    if (!this.instances.find(path)) await this.#untilHere(path, signal);
-    await this.instances.find(path)?.tracked.local.ledger.outdateCopies();
-    this.#setHolder(path, holder, true);
-    await this.#afterAPass(path, signal, ({ local }) => {
-      const { declared, configError, ledger } = local;
-      const failed = Object.values(ledger.run.setbacks).find(
-        ({ failure }) => failure && !isOptionalIn(declared?.resources.get(failure.rid)),
-      )?.failure;
+  /** Resolves only once the Volume is up on this node. */
+  async hold(path: ObjectPath, consumer: ObjectPath, rid: string, signal: AbortSignal): Promise<void> {
+    const local = await this.#untilHere(path, signal);
+    await local.dataLedger.beginWriting();
+    const isUp = (): boolean => {
       if (this.observe(path)?.status === 'up') return true;
-      if (failed)
-        throw new Error(`${formatPath(path)}: ${failed.rid} failed to ${failed.action}: ${failed.message}`);
-      if (local.obstacle ?? configError)
-        throw new Error(`${formatPath(path)}: ${(local.obstacle ?? configError)?.replace(/\.$/, '')}`);
+      const failed = Object.values(local.ledger.backoffs).find(
+        ({ failure }) => failure && !isOptionalIn(local.declared?.resources.get(failure.rid)),
+      )?.failure;
+      const why = failed
+        ? `${failed.rid} failed to ${failed.action}: ${failed.message}`
+        : whyNotStarted(local);
+      if (why) throw new Error(`${formatPath(path)}: ${why}`);
       return false;
-    });
+    };
+    if (this.#isHere(local)) local.ledger.addConsumer(consumer, rid);
+    if (!(await this.#afterAPass(local, isUp, signal)))
+      throw new Error(`${formatPath(path)} has been deleted`);
   }
 
-  async letGo(path: ObjectPath, holder: string, signal: AbortSignal): Promise<void> {
-    if (!this.instances.find(path)) return;
-    this.#setHolder(path, holder, false);
-    await this.#afterAPass(path, signal, ({ local }) => {
-      const { started, setbacks, heldBy } = local.ledger.run;
-      const left = Object.keys(started).filter((rid) => !local.running(rid)?.values.standby);
-      const failed = left.map((rid) => setbacks[rid]).find((setback) => setback?.kind === 'stop')?.failure;
-      if (left.length === 0 || heldBy?.length || !local.isStopping) return true;
+  async letGo(path: ObjectPath, consumer: ObjectPath, rid: string, signal: AbortSignal): Promise<void> {
+    const local = this.instances.find(path)?.local;
+    if (!local) return;
+    const { ledger } = local;
+    const isDown = (): boolean => {
+      const left = Object.keys(ledger.started).filter((one) => !local.running(one)?.values.standby);
+      const failed = left
+        .map((one) => ledger.backoffs[one])
+        .find((backoff) => backoff?.kind === 'stop')?.failure;
+      if (left.length === 0 || ledger.consumers.length > 0 || !isHeadedDown(local.desired)) return true;
       if (failed) throw new Error(`${formatPath(path)}: ${failed.rid} failed to stop: ${failed.message}`);
       return false;
-    });
+    };
+    ledger.removeConsumer(consumer, rid);
+    await this.#afterAPass(local, isDown, signal);
   }
 
   /** `stoppedWriter` is the object that had stopped before the sync. With no other, the copy lacks nothing. */
   async noteCopy(path: ObjectPath, node: string, stoppedWriter: string | undefined): Promise<void> {
-    const tracked = this.instances.find(path)?.tracked;
-    if (!tracked) return;
-    const { ledger, holders } = tracked.local;
-    const state = stoppedWriter && holders.every((holder) => holder === stoppedWriter) ? 'current' : 'older';
-    if (ledger.copies?.[node] === state) return;
-    ledger.copies = { ...ledger.copies, [node]: state };
-    await ledger.saveDurable();
-    this.instances.report(path);
+    const local = this.instances.find(path)?.local;
+    const isCurrent =
+      stoppedWriter && local?.ledger.consumers.every((consumer) => consumer === stoppedWriter);
+    await local?.dataLedger.noteVolumeCopy(node, isCurrent ? 'current' : 'older');
+    local?.wake();
   }
 
-  async #untilHere(path: ObjectPath, signal: AbortSignal): Promise<void> {
-    for (let waited = 0; !this.instances.find(path); waited += 100) {
-      if (waited > ARRIVAL_MS)
-        throw new Error(`${formatPath(path)} has no instance on this node; see its status and its \`nodes\``);
+  #isHere(local: LocalInstance): boolean {
+    return this.instances.find(local.path)?.local === local;
+  }
+
+  async #untilHere(path: ObjectPath, signal: AbortSignal): Promise<LocalInstance> {
+    for (const giveUpAt = monotonicNow() + ARRIVAL_MS; monotonicNow() < giveUpAt; ) {
+      const local = this.instances.find(path)?.local;
+      if (local && !isStandIn(local)) return local;
       await this.#passEnded.within(100, signal);
     }
+    throw new Error(`${formatPath(path)} has no instance on this node; see its status and its \`nodes\``);
   }
 
-  #setHolder(path: ObjectPath, holder: string, holds: boolean): void {
-    const ledger = this.instances.find(path)?.tracked.local.ledger;
-    if (!ledger) return;
-    const others = (ledger.run.heldBy ?? []).filter((one) => one !== holder);
-    ledger.run.heldBy = holds ? [...others, holder] : others;
-    // Its consumer's own tries set the pace.
-    if (others.length === 0) ledger.run.setbacks = {};
-    if (holds) ledger.save();
-    else ledger.trySave();
-    this.instances.wake(path);
+  /** Asks for a pass, and asks `isDone` after each that began after this call. Gives false if the instance goes first. */
+  async #afterAPass(local: LocalInstance, isDone: () => boolean, signal: AbortSignal): Promise<boolean> {
+    const { passesBegun = 0 } = this.instances.find(local.path) ?? {};
+    this.instances.interrupt(local.path);
+    await this.#passEnded.until(() => {
+      const now = this.instances.find(local.path);
+      return now?.local !== local || (!now.isBusy && now.passesBegun > passesBegun && isDone());
+    }, signal);
+    return this.#isHere(local);
   }
+}
 
-  /** Asks `isDone` after each pass that began after this call. */
-  async #afterAPass(
-    path: ObjectPath,
-    signal: AbortSignal,
-    isDone: (tracked: TrackedInstance) => boolean,
-  ): Promise<void> {
-    const before = this.instances.find(path);
-    await this.#passEnded
-      .until(() => {
-        const now = this.instances.find(path);
-        if (!now) throw new Error(`${formatPath(path)} has been deleted`);
-        const isFresh =
-          now.tracked !== before?.tracked || now.passesBegun > before.passesBegun + Number(now.isBusy);
-        return isFresh && !now.isBusy && isDone(now.tracked);
-      }, signal)
-      .catch((error: unknown) => {
-        if (this.instances.find(path) || signal.aborted || before?.tracked.local.ledger.run.heldBy?.length)
-          throw error;
-      });
-  }
+function whyNotStarted(local: LocalInstance): string | undefined {
+  const { state } = local.desired;
+  return state === 'disabled' || state === 'deleted'
+    ? `it is ${state}`
+    : obstacleToStarting(local)?.message.replace(/\.$/, '');
 }
 
 const isOptionalIn = (resource: Parameters<typeof isOptional>[0] | undefined): boolean =>

@@ -12,7 +12,7 @@ import {
   type Reader,
 } from '../../../src/runtime/controller.js';
 import { guardOn, markedForDeletion, newObject, objectKey, revised } from '../../../src/store/objects.js';
-import { durableLedgersIn, readDurable } from '../../instance/state/ledger.js';
+import { durableLedgersIn, readDurable } from '../../instance/state/ledger-files.js';
 
 // Deleting a Volume keeps its data, so where that is must outlive the object. Otherwise one that is applied
 // again while that node is off would start empty on another.
@@ -84,8 +84,8 @@ export class RetainedVolumeController implements Controller {
 
   #specOf(path: { namespace: string; kind: string; name: string }): RetainedVolume['spec'] | undefined {
     try {
-      const { turn, origin, provisioned } = readDurable(this.paths, path) ?? {};
-      const places = Object.values(provisioned ?? {}).map(({ paths }) => paths);
+      const { turn, origin, provisioned } = readDurable(this.paths, path);
+      const places = Object.values(provisioned).map(({ paths }) => paths);
       const storageName = storageNameIn(places, path, this.node);
       return turn ? { lastUse: { node: this.node, turn, origin }, storageName } : undefined;
     } catch {

@@ -1,6 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
-import { TaskScheduler } from '../../controllers/instance/jobs/scheduler.js';
+import { JobScheduler } from '../../controllers/instance/local/job-scheduler.js';
 import { declare } from '../../controllers/instance/model/declared.js';
 import { evaluatorFor } from '../support/config.js';
 
@@ -13,13 +13,17 @@ afterEach(() => {
 /** A scheduler as a daemon that has just started would have it. */
 function scheduling(schedule, lastRuns, runs) {
   const declared = declare(evaluatorFor({ resources: { 'task#1': { command: 'a', schedule } } }), catalog);
-  const ledger = { lastRuns, run: { started: { 'task#1': { phase: 'started' } } } };
-  const run = async (_, { plannedAt }) => {
+  const ledger = { started: { 'task#1': { phase: 'started' } } };
+  const dataLedger = { state: { lastRuns } };
+  const run = async (_, plannedAt) => {
     lastRuns['task#1'] = { plannedAt };
     runs.push(new Date());
   };
-  const scheduler = new TaskScheduler({ path: declared.evaluator.object.path, declared, ledger }, { run });
-  scheduler.sync();
+  const scheduler = new JobScheduler(
+    { path: declared.evaluator.object.path, declared, ledger, dataLedger },
+    run,
+  );
+  scheduler.reschedule();
   return scheduler;
 }
 

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
+import { DataLedger } from '../../controllers/instance/state/data-ledger.js';
 import { Remains } from '../../controllers/instance/state/departed.js';
-import { Ledger } from '../../controllers/instance/state/ledger.js';
 import { parsePath } from '../../src/config/language/object-path.js';
 import { LogDirectory } from '../../src/host/logs/log-directory.js';
 import { resolvePaths } from '../../src/host/system/paths.js';
@@ -24,10 +24,10 @@ function node() {
       const path = parsePath(text);
       for (const source of ['actions', 'app#1']) logs.of(path, source).append('a line\n');
       writeFileSync(`${logs.of(path, 'app#1').path}.1`, 'older\n');
-      const ledger = new Ledger(paths, path);
-      ledger.lastRuns['task#1'] = { at: 1 };
-      Object.assign(ledger.provisioned, provisioned);
-      await ledger.saveDurable();
+      const ledger = new DataLedger(paths, path);
+      await ledger.noteRun('task#1', { at: 1 });
+      for (const [rid, record] of Object.entries(provisioned))
+        await ledger.amendProvision({ rid, driver: record.driver }, record);
       return path;
     },
     untilMarked: (...marks) => until(() => readdirSync(`${paths.logs}/departed`).join() === marks.join()),

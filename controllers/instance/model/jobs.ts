@@ -5,10 +5,13 @@ import type { Driver, Replication } from '../../../src/drivers/driver.js';
 import { LOCAL_TARGET, type TargetGroup } from '../../../src/drivers/replication.js';
 import type { SyncValues } from '../../../src/drivers/sync/common.js';
 import type { Link } from '../../../src/drivers/sync-link.js';
+import type { TaskValues } from '../../../src/drivers/task/keywords.js';
 import type { BoundResource, Declared } from './declared.js';
 
-// Who sends, and to whom. Pure.
+// Tasks and syncs are jobs: resources that run by a schedule or on request, and then end.
 
+export type Task = BoundResource & { values: TaskValues };
+export type Job = Task | Sync;
 export type Sync = BoundResource & { values: SyncValues; driver: Driver & { replication: Replication } };
 
 /** What syncs need of the cluster. */
@@ -16,6 +19,9 @@ export interface SyncPeers {
   connect(node: string, signal: AbortSignal): Promise<Link>;
   instanceOn(path: ObjectPath, node: string): Instance | undefined;
 }
+
+export const isTask = (resource: BoundResource): resource is Task => resource.driver?.run !== undefined;
+export const isJob = (resource: BoundResource): resource is Job => isTask(resource) || isSync(resource);
 
 export function isSync(resource: BoundResource): resource is Sync {
   return resource.driver?.replication !== undefined;

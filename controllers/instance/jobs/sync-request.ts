@@ -2,14 +2,17 @@ import { formatPath } from '../../../src/config/language/object-path.js';
 import { Interrupted, KedgeError } from '../../../src/errors.js';
 import type { SyncRequest } from '../../../src/operations/node-agent.js';
 import { ActionFailed } from '../actions/action.js';
+import type { LocalInstance } from '../local/local-instance.js';
 import { takesActions } from '../model/declared.js';
-import { isSync, primaryOf, targetsOf } from '../model/sync-targets.js';
-import type { Syncs } from './sender.js';
+import { isSync, primaryOf, targetsOf } from '../model/jobs.js';
+import { runSync } from '../replication/sender.js';
 
 /** Carries out an operator's `sync`. One resource that fails does not keep the others from syncing. */
-export async function syncOnRequest(syncs: Syncs, { rids, groups, isFull }: SyncRequest): Promise<void> {
+export async function syncOnRequest(
+  local: LocalInstance,
+  { rids, groups, isFull }: SyncRequest,
+): Promise<void> {
   const refuse = (message: string): KedgeError => new KedgeError('precondition', message);
-  const { local } = syncs;
   const { declared, spec } = local;
   if (!declared) throw refuse(`the configuration is not valid on this node: ${local.configError}`);
   const named = [...declared.resources.values()]
@@ -28,11 +31,11 @@ export async function syncOnRequest(syncs: Syncs, { rids, groups, isFull }: Sync
     const targets = targetsOf(declared, sync, groups);
     if (declared.object.disable || !takesActions(sync))
       local.log(rid, 'sync skipped: it is disabled', 'warning');
-    else if (local.ledger.run.started[rid]?.phase !== 'started')
+    else if (local.ledger.started[rid]?.phase !== 'started')
       faults.push(`${rid} is not started on ${spec?.node}, and only the active instance sends`);
     else if (targets.length === 0) local.log(rid, 'sync skipped: it has no such target');
     else
-      await syncs.run(sync, { targets, isFull }).catch((error: unknown) => {
+      await runSync(local, sync, { targets, isFull }).catch((error: unknown) => {
         if (!(error instanceof ActionFailed || error instanceof Interrupted)) throw error;
         faults.push(error.message);
       });

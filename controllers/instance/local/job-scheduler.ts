@@ -1,10 +1,10 @@
-import { formatPath } from '../../../src/config/language/object-path.js';
+import { formatPath, type ObjectPath } from '../../../src/config/language/object-path.js';
 import { nextRun } from '../../../src/config/schedule/next-run.js';
 import { after } from '../../../src/util/time.js';
-import type { LocalInstance } from '../local/local-instance.js';
-import { type BoundResource, takesActions } from '../model/declared.js';
-import { isSync } from '../model/sync-targets.js';
-import { isTask, type Task, type Tasks } from './tasks.js';
+import { type Declared, takesActions } from '../model/declared.js';
+import { isJob, isTask, type Job } from '../model/jobs.js';
+import type { DataLedger } from '../state/data-ledger.js';
+import type { Ledger } from '../state/ledger.js';
 
 /** Timers are monotonic and schedules follow the wall clock, so a long wait is checked this often. */
 const CLOCK_CHECK_MS = 60_000;
@@ -17,17 +17,21 @@ interface Appointment {
   at: number | undefined;
 }
 
-/** A sync has a schedule just as a task does. */
-const isJob = (resource: BoundResource): resource is Task => isTask(resource) || isSync(resource);
+interface Owner {
+  path: ObjectPath;
+  declared: Declared | undefined;
+  ledger: Pick<Ledger, 'started'>;
+  dataLedger: Pick<DataLedger, 'state'>;
+}
 
 /** Runs an instance's tasks and syncs by their schedules, for as long as they are started on this node. */
-export class TaskScheduler {
+export class JobScheduler {
   readonly #appointments = new Map<string, Appointment>();
   #cancelTimer: (() => void) | undefined;
 
   constructor(
-    private readonly local: LocalInstance,
-    private readonly tasks: Pick<Tasks, 'run'>,
+    private readonly local: Owner,
+    private readonly run: (job: Job, plannedAt: number) => Promise<void>,
   ) {}
 
   nextRunOf(rid: string): number | undefined {
@@ -35,14 +39,14 @@ export class TaskScheduler {
   }
 
   /** Call whenever what is started or declared may have changed. */
-  sync(): void {
+  reschedule(): void {
     this.#cancelTimer?.();
-    const scheduled = this.#scheduledTasks();
+    const scheduled = this.#scheduledJobs();
     for (const rid of this.#appointments.keys()) {
       if (!scheduled.some(({ config }) => config.rid === rid)) this.#appointments.delete(rid);
     }
     const soonest = Math.min(
-      ...scheduled.map((task) => this.#appointmentOf(task).at ?? Number.POSITIVE_INFINITY),
+      ...scheduled.map((job) => this.#appointmentOf(job).at ?? Number.POSITIVE_INFINITY),
     );
     if (Number.isFinite(soonest))
       this.#cancelTimer = after(Math.min(soonest - Date.now(), CLOCK_CHECK_MS), () => this.#tick());
@@ -52,18 +56,19 @@ export class TaskScheduler {
     this.#cancelTimer?.();
   }
 
-  #scheduledTasks(): Task[] {
+  #scheduledJobs(): Job[] {
     const { declared, ledger } = this.local;
     if (declared?.object.disable) return [];
-    const tasks = [...(declared?.resources.values() ?? [])].filter(takesActions).filter(isJob);
-    return tasks.filter(
-      ({ config, values }) =>
-        values.schedule && !values.confirmation && ledger.run.started[config.rid]?.phase === 'started',
+    const jobs = [...(declared?.resources.values() ?? [])].filter(takesActions).filter(isJob);
+    const needsConfirmation = (job: Job): boolean => isTask(job) && job.values.confirmation;
+    return jobs.filter(
+      (job) =>
+        job.values.schedule && !needsConfirmation(job) && ledger.started[job.config.rid]?.phase === 'started',
     );
   }
 
-  #appointmentOf({ config: { rid, texts }, values }: Task): Appointment {
-    const lastRun = this.local.ledger.lastRuns[rid]?.plannedAt;
+  #appointmentOf({ config: { rid, texts }, values }: Job): Appointment {
+    const lastRun = this.local.dataLedger.state.lastRuns[rid]?.plannedAt;
     const basis = `${lastRun} ${texts.schedule}`;
     const known = this.#appointments.get(rid);
     if (known?.basis === basis) return known;
@@ -77,15 +82,15 @@ export class TaskScheduler {
   }
 
   #tick(): void {
-    for (const task of this.#scheduledTasks()) {
-      const { at } = this.#appointmentOf(task);
+    for (const job of this.#scheduledJobs()) {
+      const { at } = this.#appointmentOf(job);
       if (at === undefined) continue;
       const lateMs = Date.now() - at;
       // A failure is in the log and the events, and nobody waits for this run.
-      if (lateMs >= 0 && lateMs < MOST_LATE_MS) this.tasks.run(task, { plannedAt: at }).catch(() => {});
+      if (lateMs >= 0 && lateMs < MOST_LATE_MS) this.run(job, at).catch(() => {});
       // A moment that is close is kept, as working it out again could fall just after it.
-      else if (Math.abs(lateMs) > CLOCK_CHECK_MS) this.#appointments.delete(task.config.rid);
+      else if (Math.abs(lateMs) > CLOCK_CHECK_MS) this.#appointments.delete(job.config.rid);
     }
-    this.sync();
+    this.reschedule();
   }
 }

@@ -1,0 +1,46 @@
+import type { LocalInstance } from '../local/local-instance.js';
+import type { Observations } from '../local/observations.js';
+import { restartLimit } from '../model/backoff.js';
+import type { BoundResource } from '../model/declared.js';
+
+/** One slow or odd check is no reason to kill a live process, unless its owner has set a restart policy. */
+const WARNINGS_BEFORE_RESTART = 3;
+
+function hasFailed({ config: { rid }, values }: BoundResource, observations: Observations): boolean {
+  const { status, isBeyondRestart } = observations.of(rid);
+  if (status !== 'warn') return status === 'down';
+  return (
+    Number.isFinite(restartLimit(values)) ||
+    (!isBeyondRestart && observations.streak(rid) >= WARNINGS_BEFORE_RESTART)
+  );
+}
+
+async function noteDeath(local: LocalInstance, resource: BoundResource): Promise<void> {
+  const { rid } = resource.config;
+  const { status, log } = local.observations.of(rid);
+  const message = log?.at(-1)?.message ?? `its status is ${status}`;
+  const output = await local.output(rid).tailSince(Number.NEGATIVE_INFINITY);
+  const wasKnown = local.ledger.started[rid]?.phase === 'broken';
+  local.ledger.noteDeath(resource, { rid, action: 'stay up', message, output });
+  if (wasKnown) return;
+  local.log(rid, `is down: ${message}`, 'warning');
+  local.record({ type: 'Warning', reason: 'ResourceDown', message: `${rid} is down: ${message}.` });
+}
+
+/** Brings the ledger in line with what was observed of the resources that were started. */
+export async function noteDrift(local: LocalInstance): Promise<void> {
+  const { ledger, observations } = local;
+  for (const [rid, { phase }] of Object.entries(ledger.started)) {
+    const resource = local.running(rid);
+    // A task that has failed, or a sync that is late, has nothing to restart.
+    if (!resource || resource.driver?.run || resource.driver?.replication) continue;
+    const backoff = ledger.backoffs[rid];
+    if (phase === 'broken' && observations.of(rid).status === 'up' && backoff?.kind !== 'start') {
+      ledger.completeStart(rid);
+      local.log(rid, 'is up again');
+    }
+    // A broken resource has no backoff once a new generation has reset them.
+    const isNews = phase === 'started' || (phase === 'broken' && !backoff);
+    if (isNews && hasFailed(resource, observations)) await noteDeath(local, resource);
+  }
+}

@@ -1,0 +1,126 @@
+import type { ResourceAction } from '../../../src/config/keywords/resource.js';
+import { formatPath } from '../../../src/config/language/object-path.js';
+import type { DataPath, Resource } from '../../../src/drivers/driver.js';
+import type { VolumeAccess } from '../../../src/drivers/volume-access.js';
+import { signalProcess } from '../../../src/host/system/procfs.js';
+import { dataPathsOf } from '../model/data-layout.js';
+import type { BoundResource } from '../model/declared.js';
+import { isSync, targetsOf } from '../model/jobs.js';
+import type { LocalInstance } from './local-instance.js';
+
+// What a driver sees of a resource and of its instance.
+
+export interface Signals {
+  /** Aborted when the work is no longer wanted, or the daemon ends. */
+  signal: AbortSignal;
+  shutdown: AbortSignal;
+}
+
+/** What differs from one driver call to the next. */
+interface DriverCall
+  extends Signals,
+    Partial<Pick<Resource, 'isFoundationUp' | 'isSelected' | 'isResumed' | 'runId'>> {
+  action?: ResourceAction;
+  /** When `signal` times out. */
+  limitMs?: number;
+}
+
+const NEVER_ABORTED = new AbortController().signal;
+
+export function driverView(local: LocalInstance, resource: BoundResource, call: DriverCall): Resource {
+  const { ledger, dataLedger, path } = local;
+  const { config, values, driver } = resource;
+  const { rid } = config;
+  const {
+    signal,
+    shutdown,
+    action,
+    runId,
+    isFoundationUp = true,
+    isSelected = false,
+    isResumed = false,
+  } = call;
+  return {
+    signal,
+    shutdown,
+    isFoundationUp,
+    isSelected,
+    isResumed,
+    runId,
+    rid,
+    values,
+    processes: local.family(rid, runId),
+    commands: local.commands.of(rid, {
+      action,
+      limitMs: call.limitMs ?? values.timeout,
+      // What a fence itself runs needs no lease.
+      assertLease: local.isFenced(resource) ? undefined : local.leaseCheckFor(resource),
+    }),
+    limits: config.limits ?? [],
+    task: driver?.run && { running: local.jobs.countOf(rid), last: dataLedger.state.lastRuns[rid] },
+    sync: isSync(resource)
+      ? {
+          record: dataLedger.state.syncs[rid],
+          targets: local.declared && ledger.started[rid] ? targetsOf(local.declared, resource) : [],
+        }
+      : undefined,
+    pathsOfOthers: () =>
+      local.node.neighbours().flatMap((other) => (other === local ? [] : pathsInUse(other))),
+    data: (kind, name) => local.readData(rid, { namespace: path.namespace, kind, name }),
+    volumes: local.link?.volumesFor(rid) as VolumeAccess,
+    network: (name) => local.link?.network(name) ?? { refusal: 'the store is not read yet', isPassing: true },
+    array: (name) => local.link?.readArray(name) ?? {},
+    siblingIds: () => local.resources().map((other) => other.config.rid),
+    sibling: (sibling) => local.observations.find(sibling),
+    resolver: () => local.link?.resolver() ?? { servers: [], search: [] },
+    signalSibling: (sibling, name) => signalResource(local, sibling, name, call),
+    object: { ...path, id: config.objectId },
+    host: local.host,
+    output: local.output(rid),
+    log: (message) => local.log(rid, local.withoutSecrets(message)),
+    memo: { get: () => ledger.started[rid]?.memo, set: (memo) => ledger.setMemo(rid, memo) },
+    provisionMemo: {
+      get: () => dataLedger.provisionOf(config)?.memo,
+      set: (memo) => dataLedger.amendProvision(config, { memo }),
+    },
+  };
+}
+
+/** For a call that does no work of its own. */
+export const idleView = (local: LocalInstance, resource: BoundResource): Resource =>
+  driverView(local, resource, { signal: NEVER_ABORTED, shutdown: NEVER_ABORTED });
+
+/** Has each started resource tell the network again that it is here. */
+export function announce(local: LocalInstance): void {
+  for (const [rid, { phase }] of Object.entries(local.ledger.started)) {
+    const resource = phase === 'started' ? local.running(rid) : undefined;
+    resource?.driver?.announce?.(idleView(local, resource));
+  }
+}
+
+export function ownedPaths({ path: owner }: LocalInstance, resources: readonly BoundResource[]): DataPath[] {
+  return resources.flatMap((resource) =>
+    dataPathsOf(resource).map((path) => ({ path, owner: `${resource.config.rid} of ${formatPath(owner)}` })),
+  );
+}
+
+function pathsInUse(local: LocalInstance): DataPath[] {
+  const hasData = ({ config: { rid }, values }: BoundResource): boolean =>
+    Boolean(local.dataLedger.state.provisioned[rid] || local.running(rid) || !values.unprovision);
+  return ownedPaths(local, local.resources().filter(hasData));
+}
+
+async function signalResource(
+  local: LocalInstance,
+  rid: string,
+  signal: NodeJS.Signals,
+  call: DriverCall,
+): Promise<void> {
+  const resource = local.running(rid);
+  if (!resource && !local.declared?.resources.has(rid))
+    throw new Error(`there is no resource ${rid} to signal`);
+  if (!resource) return;
+  if (resource.driver?.signal) await resource.driver.signal(driverView(local, resource, call), signal);
+  else for (const oldest of (await local.family(rid).members()).slice(0, 1)) signalProcess(oldest, signal);
+  local.log(rid, `was sent ${signal}`);
+}

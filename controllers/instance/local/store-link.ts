@@ -1,0 +1,24 @@
+import type { DataSpec } from '../../../crds/data.js';
+import type { KeywordTexts } from '../../../src/config/language/keyword.js';
+import type { ObjectPath } from '../../../src/config/language/object-path.js';
+import type { Resource } from '../../../src/drivers/driver.js';
+import type { Observation } from '../../../src/drivers/observation.js';
+import type { VolumeAccess } from '../../../src/drivers/volume-access.js';
+import type { EventNote } from '../../../src/runtime/controller.js';
+
+/** The little that an instance needs of the store. */
+export interface StoreLink {
+  readData(path: ObjectPath): DataSpec | undefined;
+  readArray(name: string): KeywordTexts;
+  volumesFor(rid: string): VolumeAccess;
+  resolver: Resource['resolver'];
+  volumes: {
+    observe(path: ObjectPath): Observation | undefined;
+    noteCopy(path: ObjectPath, node: string, stoppedWriter: string | undefined): Promise<void>;
+  };
+  isInDns(rid: string, address: string): boolean;
+  /** Whether its hard affinity is with a service that has an address, or that is not known. */
+  followsAddress(): boolean;
+  network: Resource['network'];
+  record(note: EventNote): void;
+}

@@ -1,0 +1,47 @@
+import type { ResourceAction } from '../../../src/config/keywords/resource.js';
+import type { ProcessIdentity } from '../../../src/host/system/procfs.js';
+import type { ResourceConfig } from './declared.js';
+
+// What the ledger keeps of each resource and command. These are stored, so their keys never change.
+
+/** `starting` and `stopping` are written before the action, so a daemon that dies leaves a trace. */
+export type Phase = 'starting' | 'started' | 'broken' | 'stopping';
+
+export interface StartRecord {
+  config: ResourceConfig;
+  phase: Phase;
+  /** When the start completed, on the monotonic clock. */
+  since?: number;
+  memo?: unknown;
+}
+
+export interface ProvisionRecord {
+  driver: string;
+  isComplete: boolean;
+  /** Where its data was put. */
+  paths?: string[];
+  memo?: unknown;
+}
+
+/** A trigger or another command that is under way. */
+export interface CommandRecord {
+  rid: string;
+  /** What it is part of. Absent for `pre_monitor_action`. */
+  action?: ResourceAction;
+  /** Which branch of the resource's commands it is. */
+  branch: number;
+  /** When its time is up, on the monotonic clock. */
+  until?: number;
+  /** It must not outlast the node's lease. */
+  needsLease?: boolean;
+  /** A trigger that is not blocking: the action goes on however it ends. */
+  mayFail?: boolean;
+  /** Absent while it is about to be launched. */
+  process?: ProcessIdentity;
+}
+
+export interface DataPlaces {
+  provisioned: Readonly<Record<string, ProvisionRecord>>;
+  /** By resource, where else its data is: behind links, in what Kedge did not provision, or at a former path. */
+  places?: Readonly<Record<string, string[]>>;
+}
