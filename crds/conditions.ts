@@ -1,12 +1,92 @@
 import type { CommonStatus, Condition, KedgeObject } from './meta.js';
 
+/** Programs match on these, so a released one is never renamed. */
+export type Reason =
+  // Of any kind.
+  | 'Pending'
+  | 'Deleting'
+  | 'InvalidConfig'
+  | 'Failed'
+  // Of an instance, and of the service that it speaks for.
+  | 'Starting'
+  | 'Stopping'
+  | 'Provisioning'
+  | 'Unprovisioning'
+  | 'Running'
+  | 'Syncing'
+  | 'Waiting'
+  | 'BackingOff'
+  | 'Started'
+  | 'Stopped'
+  | 'Created'
+  | 'Aborted'
+  | 'StoppedByOrder'
+  | 'ResourceOrders'
+  | 'Frozen'
+  | 'Disabled'
+  | 'ShutDown'
+  | 'Drained'
+  | 'Fenced'
+  | 'FenceFailed'
+  | 'StartFailed'
+  | 'StopFailed'
+  | 'OrderFailed'
+  | 'Blocked'
+  | 'RestartsExhausted'
+  | 'StillUp'
+  | 'StatusUnknown'
+  | 'UnsupportedDriver'
+  | 'UnreadableLedger'
+  // Of a service or a volume.
+  | 'NoNode'
+  | 'NoCandidate'
+  | 'NoPool'
+  | 'NodeAway'
+  | 'NodeLost'
+  | 'Fencing'
+  | 'TakeoverBlocked'
+  | 'UpTwice'
+  | 'VolumeBlocked'
+  | 'CopiesDiverged'
+  | 'Rolling'
+  | 'RolloutHalted'
+  | 'CannotScale'
+  // Of a node.
+  | 'Joining'
+  | 'Evicted'
+  | 'NoDaemon'
+  | 'KeptOut'
+  // Of a source.
+  | 'Applied'
+  | 'Progressing'
+  | 'Pruning'
+  | 'Suspended'
+  | 'FetchFailed'
+  | 'InvalidRevision'
+  | 'MassDeletion'
+  | 'Conflict'
+  | 'ApplyFailed'
+  | 'ObjectStalled'
+  // Of a pool, a network or a DNS backend.
+  | 'Declared'
+  | 'Allotted'
+  | 'Overlap'
+  | 'NoSubnet'
+  | 'InUse'
+  | 'Closing'
+  | 'NodeFailed'
+  | 'Opening'
+  | 'NoAddress'
+  | 'Listening'
+  | 'ListenFailed';
+
 /**
- * Where an object stands. At most one condition is true; none is while an operator's order
+ * The condition that an object is in. At most one condition is true; none is while an operator's order
  * holds the object away from its spec.
  */
 export interface Verdict {
   phase: 'ready' | 'reconciling' | 'stalled' | 'held';
-  reason: string;
+  reason: Reason;
   message: string;
 }
 
@@ -33,7 +113,7 @@ export function currentVerdict(object: KedgeObject): Verdict | undefined {
   const held = status.conditions.find((condition) => condition.status === 'True');
   return {
     phase: held ? PHASES[held.type] : 'held',
-    reason: status.conditions[0]?.reason ?? '',
+    reason: (status.conditions[0]?.reason ?? '') as Reason,
     message: status.message,
   };
 }

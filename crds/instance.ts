@@ -17,6 +17,10 @@ const resourceStatusSchema = z.object({
   restarts: z.optional(z.number()),
   log: z.optional(z.array(z.object({ level: z.enum(['info', 'warn', 'error']), message: z.string() }))),
   info: z.optional(z.record(z.string(), z.union([z.string(), z.number()]))),
+  /** What has failed, of which `log` tells people. */
+  fault: z.optional(z.enum(['start', 'stop', 'upkeep'])),
+  /** Of a sync: the nodes that have a copy from this one, and the targets that have none. */
+  reach: z.optional(z.object({ synced: z.array(z.string()), unsynced: z.array(z.string()) })),
   optional: z.optional(z.boolean()),
   disable: z.optional(z.boolean()),
   standby: z.optional(z.boolean()),
@@ -54,12 +58,29 @@ const failureSchema = z.object({
 });
 export type ResourceFailure = z.infer<typeof failureSchema>;
 
+/** `idle`, what is under way, what the instance waits for, or what went wrong. */
+export type InstanceState =
+  | 'init'
+  | 'idle'
+  | 'lost'
+  | 'shut down'
+  | 'starting'
+  | 'stopping'
+  | 'provisioning'
+  | 'unprovisioning'
+  | 'running'
+  | 'syncing'
+  | `wait ${'peers' | 'voters' | 'leader' | 'parents' | 'children' | 'priors'}`
+  | `${string} failed`;
+
+/** The schema stays open, as a later release may have more states. */
+const stateSchema = z.string() as z.ZodMiniType as z.ZodMiniType<InstanceState>;
+
 /** What is known of one object on one node. A Service's status repeats it for each node. */
 export const instanceReportShape = {
   avail: availabilitySchema,
   overall: availabilitySchema,
-  /** `idle`, what is under way (`starting`), or what went wrong (`start failed`). */
-  state: z.string(),
+  state: stateSchema,
   message: z.string(),
   resources: z.record(z.string(), resourceStatusSchema),
   failure: z.optional(failureSchema),
@@ -121,7 +142,7 @@ const specSchema = z.object({
   needsStonith: z.optional(z.boolean()),
   claim: z.optional(claimSchema),
   /** Nothing starts but standby resources until this is lifted. */
-  wait: z.optional(z.object({ state: z.string(), message: z.string() })),
+  wait: z.optional(z.object({ state: stateSchema, message: z.string() })),
   /** Why the service left this node, which is passed over for as long as the service's generation lasts. */
   failure: z.optional(z.object({ message: z.string(), generation: z.number(), at: z.string() })),
   /** Another node provisions first. */
@@ -141,26 +162,6 @@ const statusSchema = z.object({ ...statusShape, ...instanceReportShape });
 export type InstanceStatus = z.infer<typeof statusSchema>;
 
 export type Instance = KedgeObject<InstanceSpec, InstanceStatus>;
-
-/** The first release did not report `onBlockDevice`. All of its disks and filesystems are on one, but for these. */
-const FIRST_RELEASE_WITHOUT_DEVICE =
-  'bind directory flag tmpfs ramfs hugetlbfs overlay nfs nfs4 cifs ceph glusterfs lustre 9p virtiofs'.split(
-    ' ',
-  );
-
-function isOnBlockDevice({ type, onBlockDevice }: ResourceStatus): boolean {
-  const [group, name = ''] = type.split('.');
-  return (
-    onBlockDevice ?? (group === 'disk' || (group === 'fs' && !FIRST_RELEASE_WITHOUT_DEVICE.includes(name)))
-  );
-}
-
-/** A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over. */
-export function hasSharedDisk(instance: Instance | undefined): boolean {
-  return Object.values(instance?.status?.resources ?? {}).some(
-    (resource) => resource.shared && !resource.disable && isOnBlockDevice(resource),
-  );
-}
 
 export const INSTANCE_FINALIZER = 'kedge/stop-resources';
 

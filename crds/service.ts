@@ -35,7 +35,8 @@ const statusSchema = z.object({
       leader: z.optional(z.boolean()),
       /** The service is placed here, though another node ranks better. */
       standIn: z.optional(z.boolean()),
-      /** Why the service is placed here, or is not. */
+      /** Whether the service is placed here, and why. Absent if it has no other node. */
+      isPlaced: z.optional(z.boolean()),
       placement: z.optional(z.string()),
     }),
   ),

@@ -43,8 +43,15 @@ export class KedgeError extends Error {
 
 /** The daemon answers, and the cluster's store does not. */
 export class StoreUnavailable extends KedgeError {
+  constructor(message: string, cause?: string) {
+    super('unavailable', message, { cause });
+  }
+}
+
+/** Input is larger than a stated limit allows. */
+export class LimitPassed extends KedgeError {
   constructor(message: string) {
-    super('unavailable', message);
+    super('invalid', message);
   }
 }
 

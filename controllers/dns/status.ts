@@ -1,4 +1,4 @@
-import { conditionsFor, type Verdict } from '../../crds/conditions.js';
+import { conditionsFor, type Reason, type Verdict } from '../../crds/conditions.js';
 import type { DnsBackend, DnsBackendStatus, DnsNodeReport } from '../../crds/dns-backend.js';
 import type { Roster } from '../../crds/membership.js';
 import { hostAndPort, isWorking, memberOf } from '../../src/cluster/membership/members.js';
@@ -13,7 +13,7 @@ type Reports = [node: string, report: DnsNodeReport][];
 export const isPresent = (roster: Roster | undefined, node: string): boolean =>
   !roster || isWorking(memberOf(roster, node));
 
-const stalled = (reason: string, message: string): Verdict => ({ phase: 'stalled', reason, message });
+const stalled = (reason: Reason, message: string): Verdict => ({ phase: 'stalled', reason, message });
 
 function verdictOf({ spec, metadata }: DnsBackend, present: Reports, isAnyAway: boolean): Verdict {
   const [late] = present.find(([, report]) => report.observedGeneration !== metadata.generation) ?? [];

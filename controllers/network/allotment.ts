@@ -1,4 +1,4 @@
-import type { Verdict } from '../../crds/conditions.js';
+import type { Reason, Verdict } from '../../crds/conditions.js';
 import type { Allotment } from '../../crds/network.js';
 import { freeSubnet, overlap } from '../../src/util/ip/range.js';
 import { isEmpty, own, sameJson } from '../../src/util/records.js';
@@ -23,7 +23,7 @@ export interface Decision {
   verdict: Verdict;
 }
 
-const stalled = (reason: string, message: string): Verdict => ({ phase: 'stalled', reason, message });
+const stalled = (reason: Reason, message: string): Verdict => ({ phase: 'stalled', reason, message });
 
 function listed(names: readonly string[]): string {
   return `${names.slice(0, 3).join(', ')}${names.length > 3 ? ` and ${names.length - 3} more` : ''}`;

@@ -261,8 +261,8 @@ export class ServiceController implements Controller {
       .filter((seat) => !wasPlaced(seat) && placement.placed.includes(seat.node))
       .map(({ node }) => node);
     if (!from || to.length === 0) return;
-    const isPlanned = why === 'an order' || seats.some((seat) => seat.node === from && isLeftOnPurpose(seat));
-    const message = `Moving from ${[...placement.departures.keys()].join(', ')} to ${to.join(', ')}: ${why}.`;
+    const isPlanned = !why || seats.some((seat) => seat.node === from && isLeftOnPurpose(seat));
+    const message = `Moving from ${[...placement.departures.keys()].join(', ')} to ${to.join(', ')}: ${why ?? 'an order'}.`;
     pass.record(service, { type: isPlanned ? 'Normal' : 'Warning', reason: 'Moving', message });
   }
 

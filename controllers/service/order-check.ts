@@ -21,7 +21,7 @@ function objectionOn(
     .filter(takesActions)
     .flatMap(({ config: { rid } }) => ((request.rids?.includes(rid) ?? true) ? rid : []));
   const staysUp = (rid: string): boolean =>
-    !named.includes(rid) && /up$/.test(own(reported, rid)?.status ?? '');
+    !named.includes(rid) && ['up', 'stdby up'].includes(own(reported, rid)?.status ?? '');
   return request.force ? undefined : whyDataIsInUse(resources, named, staysUp);
 }
 

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentVerdict, type Verdict } from '../../crds/conditions.js';
 import type { KedgeObject } from '../../crds/meta.js';
 
 /** One of the running things that a new spec must reach: an instance, or a slice. */
@@ -40,10 +40,7 @@ export function rollOut(stops: readonly Stop[]): Rollout {
   };
 }
 
-export function describeRollout({
-  at,
-  heldBack,
-}: Rollout): { phase: 'stalled' | 'reconciling'; reason: string; message: string } | undefined {
+export function describeRollout({ at, heldBack }: Rollout): Verdict | undefined {
   if (!at) return undefined;
   const rest = `${heldBack.join(', ')} ${heldBack.length > 1 ? 'keep' : 'keeps'} the old spec`;
   if (at.isOutdated || !hasFailed(at))

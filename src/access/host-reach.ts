@@ -46,7 +46,7 @@ function whyKeywordReaches(
 ): string | undefined {
   const found = keywords.find(name);
   if (!found) return 'Kedge does not know this keyword';
-  if (found.keyword.type.name.startsWith('command')) return 'it runs a command on the host';
+  if (found.keyword.type.runsCommand) return 'it runs a command on the host';
   if (found.name === 'monitor_action' && !/^\s*((none|freezestop)\s*)*$/.test(text))
     return 'it could take the host down';
   if (found.name === 'stonith' && parseBoolean(text) !== false) return 'it could power a node off';

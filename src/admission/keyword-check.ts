@@ -23,7 +23,7 @@ import {
 import { isUnsupportedKeyword } from '../config/language/unsupported.js';
 import { splitOnSpace } from '../config/language/words.js';
 import { mayReadSafe, SAFE_RULE } from '../config/late.js';
-import { messageOf } from '../errors.js';
+import { LimitPassed, messageOf } from '../errors.js';
 import { didYouMean } from '../util/suggest.js';
 import type { Findings } from './findings.js';
 import { slipIn } from './stray-spaces.js';
@@ -89,7 +89,7 @@ export class KeywordCheck {
       const message = messageOf(error);
       // Once a limit is passed, every later keyword fails the same way.
       const isRepeat =
-        message.includes('the limit of') && this.findings.errors.some((old) => old.message === message);
+        error instanceof LimitPassed && this.findings.errors.some((old) => old.message === message);
       if (!isRepeat) this.findings.error(path, message);
     }
   }
@@ -232,7 +232,7 @@ export class KeywordCheck {
   #checkSafeReference(path: string[], keyword: Keyword | undefined, text: string): void {
     if (!text.includes('safe://')) return;
     if (!mayReadSafe(this.evaluator.object.path)) throw new Error(SAFE_RULE);
-    if (keyword?.type.name.startsWith('command')) {
+    if (keyword?.type.runsCommand) {
       this.findings.warn(
         path,
         'every user of the host can read the arguments of a process; pass secrets in `environment`',

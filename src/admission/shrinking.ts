@@ -1,6 +1,7 @@
 import type { Manifest } from '../../crds/meta.js';
 import type { Service } from '../../crds/service.js';
 import { runnableKind, volumeKind } from '../../crds/volume.js';
+import type { Catalog } from '../config/catalog.js';
 import { configured, Evaluator } from '../config/evaluator.js';
 import { size } from '../config/language/converters.js';
 import { DEFAULT, fieldPath, layoutOf, sameSpec } from '../config/language/sections.js';
@@ -18,15 +19,13 @@ function sizeIn(evaluator: Evaluator, section: string): { text: string; bytes: n
 }
 
 /** A size that could not be had, at first or by growing, may be taken back. */
-function hasItsSize({ status }: Service, section: string): boolean {
+function hasItsSize({ status }: Service, section: string, catalog: Catalog): boolean {
   const resources = Object.values(status?.instances ?? {}).flatMap((instance) =>
     Object.entries(instance.resources).filter(([rid, { type }]) =>
-      section === DEFAULT ? type !== 'fs.flag' : rid === section,
+      section === DEFAULT ? catalog.driver(type)?.dataLocation !== 'nowhere' : rid === section,
     ),
   );
-  const hasFailed = resources.some(([, { log }]) =>
-    log?.some(({ message }) => /cannot be kept current|^(start|provision) failed/.test(message)),
-  );
+  const hasFailed = resources.some(([, { fault }]) => fault === 'start' || fault === 'upkeep');
   return !hasFailed && resources.some(([, { provisioned }]) => provisioned);
 }
 
@@ -45,7 +44,7 @@ export function shrinkProblems(
   return [...(next.kind === volumeKind.name ? [DEFAULT] : []), ...after.resourceIds().filter(isSame)].flatMap(
     (section) => {
       const [old, wanted] = [sizeIn(before, section), sizeIn(after, section)];
-      if (!old || !wanted || wanted.bytes >= old.bytes || !hasItsSize(previous as Service, section))
+      if (!old || !wanted || wanted.bytes >= old.bytes || !hasItsSize(previous as Service, section, catalog))
         return [];
       return {
         path: fieldPath(layoutOf('svc'), section, 'size'),

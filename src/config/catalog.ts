@@ -37,6 +37,8 @@ export interface DriverDeclaration {
    * proof that the lost node is off, as one more write from it would corrupt the device.
    */
   isOnBlockDevice: boolean;
+  /** For storage that keeps no data on a disk of this node: where the data is. Every node sees a `server` alike. */
+  dataLocation?: 'nowhere' | 'memory' | 'another path' | 'server';
   /** The programs that it runs, for `kedge doctor` to look for. Of an inner list, one is enough. */
   tools?: readonly (Tool | readonly Tool[])[];
   /** Whatever its keywords say, it acts only within its object's namespace. Only root may use any other driver. */

@@ -1,7 +1,7 @@
 import type { KeywordSpec } from '../../crds/keywords.js';
 import type { Manifest } from '../../crds/meta.js';
 import type { Service } from '../../crds/service.js';
-import { invalid, messageOf } from '../errors.js';
+import { invalid, LimitPassed, messageOf } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
 import { hasGlob } from '../util/glob.js';
 import { getOrAdd } from '../util/records.js';
@@ -135,7 +135,7 @@ export class Evaluator {
       );
     }
     if (this.#trail.length >= LIMITS.referenceDepth) {
-      throw invalid(`references nest deeper than the limit of ${LIMITS.referenceDepth}`);
+      throw new LimitPassed(`references nest deeper than the limit of ${LIMITS.referenceDepth}`);
     }
     this.#trail.push(label);
     try {
@@ -303,7 +303,7 @@ export class Evaluator {
     if (this.#spent.read > LIMITS.evaluatedBytes) {
       // If the other limit was passed first, it is the cause to tell.
       this.#spend(0);
-      throw invalid(
+      throw new LimitPassed(
         `the values that are inherited or referred to add up to more than the limit of ${mebibytes(LIMITS.evaluatedBytes)}`,
       );
     }
@@ -312,7 +312,7 @@ export class Evaluator {
   #spend(size: number): void {
     this.#spent.bytes += size;
     if (this.#spent.bytes > LIMITS.expandedBytes) {
-      throw invalid(`references expand to more than the limit of ${mebibytes(LIMITS.expandedBytes)}`);
+      throw new LimitPassed(`references expand to more than the limit of ${mebibytes(LIMITS.expandedBytes)}`);
     }
   }
 }

@@ -27,7 +27,7 @@ const REFERENCE = { type: 'string', pattern: '\\{' };
 const FREE_VALUE = { type: [...SCALARS, 'array'] };
 
 function valueSchema({ type, text, default: fallback, example }: Keyword): Schema {
-  const choices = type.candidates ?? (type.name.startsWith('boolean') ? [true, false] : undefined);
+  const choices = type.candidates ?? (type.isBoolean ? [true, false] : undefined);
   const scalar = { type: type.listable ? [...SCALARS, 'array'] : SCALARS };
   return {
     description: text,

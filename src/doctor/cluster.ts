@@ -1,4 +1,5 @@
-import { hasSharedDisk, type Instance } from '../../crds/instance.js';
+import { hasSharedDisk } from '../../crds/first-release.js';
+import type { Instance } from '../../crds/instance.js';
 import { isStonithSection } from '../config/keywords/stonith.js';
 import { formatPath, ownerPath } from '../config/language/object-path.js';
 import type { ClusterMember, DescribeResponse } from '../gen/kedge/v1/cluster_service.js';

@@ -35,6 +35,8 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   label(values: Values<K>): string;
   /** Where on the host the resource keeps data. */
   dataPaths?(values: Values<K>): string[];
+  /** Its `unprovision` refuses while others have data inside its own. */
+  sparesNestedData?: boolean;
   /** What to sort by within the group, in place of the resource's id. */
   startRank?(texts: KeywordTexts): string | undefined;
 

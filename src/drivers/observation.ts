@@ -4,11 +4,14 @@ export interface Observation {
   /** The cause of a `warn` is outside the resource, so only a declared `restart` or `monitor` acts on it. */
   isBeyondRestart?: boolean;
   log?: { level: 'info' | 'warn' | 'error'; message: string }[];
+  /** Of a `volume`: its Volume's own upkeep fails. */
+  hasUpkeepFault?: boolean;
+  /** Of a sync: the nodes that have a copy, and the targets that have none. */
+  reach?: { synced: string[]; unsynced: string[] };
   /**
-   * Shown in the status. A disk gives `exposed_devs`, a filesystem `mnt`, and a ZFS one `dataset` too. A sync
-   * gives its `src`, in `synced_to` the nodes that have a copy, and in `unsynced` the targets that have none. A
-   * container that runs gives its `container_id`, `pid`, `hostname`, and in `netns` the path of its network
-   * namespace. An address gives `ipaddr`, `expose`, and the `hostname` of the container that it is in.
+   * Shown in the status. A disk gives `exposed_devs`, a filesystem `mnt`, and a ZFS one `dataset` too. A container
+   * that runs gives its `container_id`, `pid`, `hostname`, and in `netns` the path of its network namespace. An
+   * address gives `ipaddr`, `expose`, and the `hostname` of the container that it is in.
    */
   info?: Record<string, string | number>;
 }

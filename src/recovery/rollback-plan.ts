@@ -26,7 +26,7 @@ export type Reports = ReadonlyMap<string, NodeReport>;
 const UNPLACED_WAIT = {
   state: 'wait peers',
   message: 'Waiting to be placed, as etcd was put back to an older state.',
-};
+} as const;
 
 /** Every node that is in, and enough voters that one of them knows who is. */
 export function awaitedNodes(roster: Roster, reports: Reports): string[] {

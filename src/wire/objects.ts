@@ -4,6 +4,8 @@ import { isEmpty } from '../util/records.js';
 
 // Between objects as the code knows them and as protobuf carries them, where nothing is absent.
 
+const ALWAYS_PRESENT = ['name', 'uid', 'generation', 'resourceVersion', 'creationTimestamp'];
+
 export function toWire(object: Manifest | KedgeObject, { bodyAsJson = false } = {}): WireObject {
   const { apiVersion, kind, spec, orders, status } = object as KedgeObject;
   const metadata = Metadata.fromPartial(object.metadata);
@@ -15,18 +17,9 @@ export function toWire(object: Manifest | KedgeObject, { bodyAsJson = false } = 
 export function fromWire<T extends KedgeObject = KedgeObject>(wire: WireObject | undefined): T {
   const given = wire?.metadata ?? Metadata.create();
   const body: Partial<WireObject> = wire?.bodyJson ? JSON.parse(wire.bodyJson) : (wire ?? {});
-  const metadata = {
-    name: given.name,
-    ...(given.namespace && { namespace: given.namespace }),
-    ...(!isEmpty(given.labels) && { labels: given.labels }),
-    ...(!isEmpty(given.annotations) && { annotations: given.annotations }),
-    uid: given.uid,
-    generation: given.generation,
-    resourceVersion: given.resourceVersion,
-    creationTimestamp: given.creationTimestamp,
-    ...(given.deletionTimestamp && { deletionTimestamp: given.deletionTimestamp }),
-    ...(given.finalizers.length > 0 && { finalizers: given.finalizers }),
-  };
+  const isGiven = ([field, value]: [string, unknown]): boolean =>
+    ALWAYS_PRESENT.includes(field) || (typeof value === 'object' ? !isEmpty(value ?? {}) : Boolean(value));
+  const metadata = Object.fromEntries(Object.entries(given).filter(isGiven));
   return {
     apiVersion: wire?.apiVersion ?? '',
     kind: wire?.kind ?? '',
@@ -34,5 +27,5 @@ export function fromWire<T extends KedgeObject = KedgeObject>(wire: WireObject |
     spec: body.spec ?? {},
     ...(!isEmpty(body.orders) && { orders: body.orders }),
     ...(body.status && { status: body.status }),
-  } as T;
+  } as unknown as T;
 }

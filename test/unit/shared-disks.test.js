@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { hasSharedDisk } from '../../crds/instance.js';
+import { hasSharedDisk } from '../../crds/first-release.js';
 import { DRIVERS } from '../../src/drivers/registry.js';
 
 const withResource = (resource) => ({ status: { resources: { r: { shared: true, ...resource } } } });

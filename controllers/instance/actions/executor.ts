@@ -1,3 +1,4 @@
+import { groupOf } from '../../../src/config/catalog.js';
 import type { ResourceAction } from '../../../src/config/keywords/resource.js';
 import { Interrupted } from '../../../src/errors.js';
 import { compareText } from '../../../src/util/text.js';
@@ -102,7 +103,7 @@ export class Executor {
         if (!driver?.isFoundation || local.running(config.rid)) return;
         const container = containerOf(resource);
         if (container && !local.running(container)) return;
-        const isScaffold = isStorage(config.rid) && !values.shared && config.driver !== 'volume';
+        const isScaffold = isStorage(config.rid) && !values.shared && groupOf(config.rid) !== 'volume';
         if (isScaffold || (this.context.isLeader && !this.context.lackOfLease()))
           await this.#start(resource, isScaffold);
       });

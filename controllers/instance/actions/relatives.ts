@@ -1,5 +1,5 @@
 import { currentVerdict } from '../../../crds/conditions.js';
-import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
+import type { InstanceReport, InstanceState, ResourceStatus } from '../../../crds/instance.js';
 import type { Service } from '../../../crds/service.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { formatPath } from '../../../src/config/language/object-path.js';
@@ -10,7 +10,7 @@ import { own } from '../../../src/util/records.js';
 import type { Declared } from '../model/declared.js';
 
 export interface Waiting {
-  state: string;
+  state: InstanceState;
   message: string;
 }
 
@@ -28,7 +28,10 @@ const WAITS: Record<RelationKeyword, (avail: string, name: string) => Waiting | 
 function isOnlySeeminglyUp({ state, resources }: InstanceReport): boolean {
   const isUntold = ({ status, optional, disable, runs }: ResourceStatus): boolean =>
     status === 'n/a' && !optional && !disable && !runs;
-  return /^(start|provision)/.test(state) && Object.values(resources).some(isUntold);
+  return (
+    ['starting', 'start failed', 'provisioning', 'provision failed'].includes(state) &&
+    Object.values(resources).some(isUntold)
+  );
 }
 
 /** A service whose drivers cannot tell is taken to be up from its start until its stop. */

@@ -27,12 +27,12 @@ function foundationsOf(upper: BoundResource, all: readonly BoundResource[]): Bou
   return [...new Set(direct.flatMap((lower) => [lower, ...foundationsOf(lower, all)]))];
 }
 
-/** The ids of the disks and filesystems whose end would take protected data along. A directory refuses by itself. */
+/** The ids of the disks and filesystems whose end would take protected data along. */
 export function beneathProtected(all: readonly BoundResource[]): string[] {
   return all
     .filter(({ config, values }) => isStorage(config.rid) && !values.unprovision)
     .flatMap((upper) => foundationsOf(upper, all))
-    .flatMap(({ config }) => (config.driver === 'fs.directory' ? [] : config.rid));
+    .flatMap(({ config, driver }) => (driver?.sparesNestedData ? [] : config.rid));
 }
 
 /** The resources whose keywords point somewhere else than when they were provisioned, and what lies on them. */

@@ -1,4 +1,5 @@
 import { volumeKind } from '../../../crds/volume.js';
+import { groupOf } from '../../../src/config/catalog.js';
 import { formatPath, type ObjectPath } from '../../../src/config/language/object-path.js';
 import type { Resource } from '../../../src/drivers/driver.js';
 import { isWithin } from '../../../src/host/system/mounts.js';
@@ -11,7 +12,7 @@ import type { Sync } from '../model/jobs.js';
 export function volumesBelow(local: LocalInstance, root: string | undefined): Record<string, string> {
   const used = local
     .resources()
-    .flatMap(({ config }) => (config.driver === 'volume' ? (config.texts.name ?? []) : []));
+    .flatMap(({ config }) => (groupOf(config.rid) === 'volume' ? (config.texts.name ?? []) : []));
   const names = local.path.kind === volumeKind.short ? [local.path.name, ...used] : used;
   const found = names.flatMap((name) => {
     const { mnt, dataset } = local.link?.volumes.observe(volumePath(local, name))?.info ?? {};

@@ -1,4 +1,4 @@
-import type { Verdict } from '../../../crds/conditions.js';
+import type { Reason, Verdict } from '../../../crds/conditions.js';
 import type { InstanceReport } from '../../../crds/instance.js';
 import { destroysData } from '../../../crds/orders.js';
 import { capitalize, plural } from '../../../src/util/text.js';
@@ -32,12 +32,12 @@ const DOING = {
   unprovision: 'unprovisioning',
   run: 'running',
   sync: 'syncing',
-};
-const held = (reason: string, message: string): Verdict => ({ phase: 'held', reason, message });
+} as const;
+const held = (reason: Reason, message: string): Verdict => ({ phase: 'held', reason, message });
 
 function afterFailure(rid: string, { kind, count, retryAt, delayMs, failure }: Backoff): InstanceCondition {
   const what = kind === 'died' ? `${rid} is down` : `${rid} failed to ${failure?.action}`;
-  const state = kind === 'died' ? 'idle' : `${failure?.action} failed`;
+  const state = kind === 'died' ? 'idle' : (`${failure?.action} failed` as const);
   if (retryAt === undefined) {
     const message = `${what}: ${failure?.message}; its restart limit of ${count - 1} is reached, and \`clear\` tries again.`;
     return { phase: 'stalled', reason: 'RestartsExhausted', message, state, failure };
@@ -164,7 +164,7 @@ function afterFailedRequest({ ledger, desired }: LocalInstance): InstanceConditi
   const isStanding = destroysData(request.action) && desired.orders?.request?.id === request.id;
   if (!ledger.happenedInGeneration('request') && !isStanding) return undefined;
   const message = `${request.error.replace(/\.$/, '')}; \`clear\` tries the ${request.action} again, and \`abort\` gives it up.`;
-  const state = `${request.action === 'restart' ? request.failure?.action : request.action} failed`;
+  const state = `${request.action === 'restart' ? request.failure?.action : request.action} failed` as const;
   return { phase: 'stalled', reason: 'OrderFailed', message, state, failure: request.failure };
 }
 
@@ -177,7 +177,7 @@ export function conditionOf(input: StatusInput): InstanceCondition {
     const hint = activity.action === 'start' && !config?.texts.type && driver?.hintAsDefault;
     return {
       phase: 'reconciling',
-      reason: capitalize(state),
+      reason: capitalize(state) as Capitalize<typeof state>,
       message: `${capitalize(state)} ${activity.rids.join(', ')}.${hint ? ` ${hint}` : ''}`,
       state,
     };

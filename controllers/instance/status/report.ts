@@ -30,6 +30,12 @@ function logOf(rid: string, local: LocalInstance): ResourceStatus['log'] {
   return log.length > 0 ? log : undefined;
 }
 
+function faultOf(rid: string, { ledger, observations }: LocalInstance): ResourceStatus['fault'] {
+  const { kind, failure } = ledger.backoffs[rid] ?? {};
+  if (failure && kind !== 'died') return kind;
+  return observations.upkeepFaults.has(rid) || observations.of(rid).hasUpkeepFault ? 'upkeep' : undefined;
+}
+
 function isProvisioned(resource: BoundResource, local: LocalInstance): boolean | undefined {
   const { rid } = resource.config;
   if (!takesActions(resource) || !resource.values.provision) return undefined;
@@ -55,7 +61,7 @@ function runsOf({ config: { rid, texts } }: BoundResource, local: LocalInstance)
 
 function resourceStatus(resource: BoundResource, local: LocalInstance): ResourceStatus {
   const { config, driver, values } = resource;
-  const { info } = local.observations.of(config.rid);
+  const { info, reach } = local.observations.of(config.rid);
   return {
     type: config.driver,
     label: labelOf(resource),
@@ -63,6 +69,8 @@ function resourceStatus(resource: BoundResource, local: LocalInstance): Resource
     provisioned: isProvisioned(resource, local),
     restarts: local.ledger.restarts[config.rid],
     log: logOf(config.rid, local),
+    fault: faultOf(config.rid, local),
+    reach,
     info: isEmpty(info) ? undefined : info,
     runs: isJob(resource) ? runsOf(resource, local) : undefined,
     optional: isOptional(resource) || undefined,

@@ -31,7 +31,9 @@ function observationOf(local: LocalInstance): Observation {
   const devices =
     local.declared?.object.devices_from ?? rids.filter((rid) => infoOf(rid).exposed_devs).slice(-1);
   // A bind mount is the way in to what it binds. Otherwise the head is the mount that the others are below.
-  const bound = resources.filter(({ config }) => config.driver === 'fs.bind').map(({ config }) => config.rid);
+  const bound = resources
+    .filter(({ driver }) => driver?.dataLocation === 'another path')
+    .map(({ config }) => config.rid);
   const heads = (bound.length > 0 ? bound : rids).map((rid) => ({
     ...infoOf(rid),
     mnt: infoOf(rid).mnt ?? pathIn(local.declared?.resources.get(rid)?.config.texts),
@@ -56,7 +58,7 @@ function observationOf(local: LocalInstance): Observation {
   return {
     status: isStarted && (folded === 'up' || folded === 'n/a') ? 'up' : folded === 'down' ? 'down' : 'warn',
     info: Object.fromEntries(Object.entries(info).filter(([, value]) => value)) as Observation['info'],
-    log: faults.length > 0 ? faults : undefined,
+    ...(faults.length > 0 && { log: faults, hasUpkeepFault: true }),
   };
 }
 

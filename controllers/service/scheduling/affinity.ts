@@ -25,7 +25,7 @@ export function brokenHardRule(
   affinities: readonly Affinity[],
   node: string,
   isThere: boolean,
-): string | undefined {
+): { cause: 'hard_affinity' | 'hard_anti_affinity'; text: string } | undefined {
   const broken = affinities.find(({ keyword, placedOn, upOn }) => {
     if (keyword === 'hard_anti_affinity') return placedOn.includes(node) || (!isThere && upOn.includes(node));
     if (keyword !== 'hard_affinity') return false;
@@ -33,7 +33,9 @@ export function brokenHardRule(
       ? placedOn.length > 0 && !placedOn.includes(node)
       : !placedOn.includes(node) || !upOn.includes(node);
   });
-  return broken && `${broken.other} is ${isAnti(broken) ? '' : 'not up '}on ${node} (${broken.keyword})`;
+  if (!broken) return undefined;
+  const cause = isAnti(broken) ? 'hard_anti_affinity' : 'hard_affinity';
+  return { cause, text: `${broken.other} is ${isAnti(broken) ? '' : 'not up '}on ${node} (${cause})` };
 }
 
 export function brokenSoftRules(affinities: readonly Affinity[], node: string): Affinity[] {

@@ -1,4 +1,5 @@
-import { hasSharedDisk, type Instance, type InstanceStatus } from '../../../crds/instance.js';
+import { hasSharedDisk } from '../../../crds/first-release.js';
+import type { Instance, InstanceStatus } from '../../../crds/instance.js';
 import type { Member, Roster } from '../../../crds/membership.js';
 import type { Node } from '../../../crds/node.js';
 import type { InstanceOrders, Orders } from '../../../crds/orders.js';

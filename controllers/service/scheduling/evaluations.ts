@@ -65,9 +65,8 @@ function decide(evaluator: Evaluator): Decision {
       .resourceIds()
       .filter((rid) => ['volume', 'disk', 'fs'].includes(groupOf(rid)) && !isSet(rid, 'disable'));
     const isVolume = evaluator.object.path.kind === 'vol';
-    const keeping = isVolume
-      ? storage.filter((rid) => !['fs.flag', 'fs.bind', 'fs.tmpfs'].includes(evaluator.driverId(rid)))
-      : [];
+    const locationOf = (rid: string) => evaluator.catalog.driver(evaluator.driverId(rid))?.dataLocation;
+    const keeping = isVolume ? storage.filter((rid) => (locationOf(rid) ?? 'server') === 'server') : [];
     const [base] = keeping.filter((rid) => groupOf(rid) !== 'fs').concat(keeping);
     return {
       values,
@@ -79,9 +78,7 @@ function decide(evaluator: Evaluator): Decision {
           allowsEmpty: isSet(rid, 'allow_empty'),
         })),
       // What its storage stands on decides, and a network filesystem is the same from everywhere.
-      isShared:
-        base !== undefined &&
-        (isSet(base, 'shared') || /^fs\.(nfs|cifs|ceph|gluster)/.test(evaluator.driverId(base))),
+      isShared: base !== undefined && (isSet(base, 'shared') || locationOf(base) === 'server'),
     };
   } catch (error) {
     const message = `The configuration is not valid: ${messageOf(error)}.`;
@@ -94,7 +91,7 @@ export function amongNodes({ values, nodesText, problem }: Decision, members: re
   if (!values || [...values.nodes, ...values.drpnodes].some((node) => members.includes(node)))
     return { values, problem };
   const message = `No node matches nodes = ${nodesText}; the nodes are: ${members.join(', ')}.`;
-  // A name that the cluster has never heard of is a slip, and no reason to stop anything.
+  // A name that the cluster has never heard of is a typo, and no reason to stop anything.
   return {
     values: values.nodes.length > 0 ? values : undefined,
     problem: { phase: 'stalled', reason: 'NoNode', message },

@@ -1,3 +1,4 @@
+import type { InstanceReport } from '../../../crds/instance.js';
 import { type Request, startsSomething } from '../../../crds/orders.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { type Affinity, brokenHardRule, brokenSoftRules } from './affinity.js';
@@ -24,6 +25,31 @@ export interface Snapshot {
   isRolling: boolean;
 }
 
+/** Why a node was chosen, or was not. */
+export interface Explanation {
+  cause:
+    | 'chosen'
+    | 'rank'
+    | 'storage'
+    | 'hard_affinity'
+    | 'hard_anti_affinity'
+    | 'node'
+    | 'order'
+    | 'spec'
+    | 'failure';
+  /** A clause, for people. */
+  text: string;
+}
+
+/** Why a node that has the service would be better off without it. */
+type Trouble = 'lost' | 'stopped' | 'excluded' | 'affinity' | InstanceReport['yields'];
+
+const because = (cause: Explanation['cause'], text: string | false | undefined): Explanation | undefined =>
+  text ? { cause, text } : undefined;
+
+export const describeChoice = ({ cause, text }: Explanation): string =>
+  `${cause === 'chosen' ? 'Chosen' : 'Not chosen'}: ${text}.`;
+
 export interface Placement {
   /** Best first. */
   placed: string[];
@@ -31,10 +57,9 @@ export interface Placement {
   leaders: string[];
   /** The nodes that are ranked best, whatever state they are in. */
   homes: string[];
-  /** For each node that the service is leaving, why. */
-  departures: Map<string, string>;
-  /** For each node, why it was chosen or was not. */
-  reasons: Map<string, string>;
+  /** For each node that the service is leaving, why, unless that was ordered. */
+  departures: Map<string, string | undefined>;
+  reasons: Map<string, Explanation>;
   /** For each placed node that cannot run the service, why it has not moved. */
   stuck: Map<string, string>;
   /** Why the new request cannot be met. */
@@ -81,7 +106,7 @@ class Chooser {
     const { demand } = this.snapshot;
     const ordered = demand ? undefined : this.#ordered();
     const refusal = ordered
-      ?.map((seat) => (typeof seat === 'string' ? seat : this.#impediment(seat)))
+      ?.map((seat) => (typeof seat === 'string' ? seat : this.#impediment(seat)?.text))
       .find(Boolean);
     const placed =
       ordered && !refusal ? (ordered as Seat[]) : demand ? this.#demanded(demand) : this.#unordered();
@@ -113,45 +138,49 @@ class Chooser {
   }
 
   /** What not even an order overcomes. */
-  #impediment(seat: Seat): string | undefined {
+  #impediment(seat: Seat): Explanation | undefined {
+    const { node, report, instance } = seat;
     const broken =
-      this.snapshot.bars.get(seat.node) ??
-      brokenHardRule(this.snapshot.affinities, seat.node, wasPlaced(seat));
+      because('storage', this.snapshot.bars.get(node)) ??
+      brokenHardRule(this.snapshot.affinities, node, wasPlaced(seat));
     if (broken || this.#isSole) return broken;
-    if (!wasPlaced(seat) && (seat.isDisabled || seat.report?.conditions[0]?.reason === 'Disabled'))
-      return `it is disabled on ${seat.node}`;
+    const isDisabled = seat.isDisabled || report?.conditions[0]?.reason === 'Disabled';
     return (
-      absenceOf(seat) ??
-      (seat.instance?.status?.yields === 'shut down' ? `${seat.node} is drained` : undefined)
+      because('spec', isDisabled && !wasPlaced(seat) && `it is disabled on ${node}`) ??
+      because('node', absenceOf(seat) ?? (instance?.status?.yields === 'shut down' && `${node} is drained`))
     );
   }
 
   /** Why Kedge would not choose the seat by itself. */
-  #obstacle(seat: Seat): string | undefined {
+  #obstacle(seat: Seat): Explanation | undefined {
     const { node, role, host, orders } = seat;
-    if (role === 'drp') return `${node} is a recovery node, which only \`switch --node\` chooses`;
+    if (role === 'drp')
+      return because('spec', `${node} is a recovery node, which only \`switch --node\` chooses`);
     const impediment = this.#impediment(seat);
     if (impediment || this.#isSole) return impediment;
-    if (host.isFrozen) return `${node} is frozen`;
-    if (orders.stopped || orders.frozen)
-      return `the instance is ${orders.stopped ? 'stopped by an order' : 'frozen'}`;
     const failure = this.snapshot.failures.get(node);
-    if (failure) return `it failed there (${failure}), and \`clear\` forgets that`;
-    return this.snapshot.values.placement === 'none'
-      ? 'placement is none, so `switch --node` must choose'
-      : undefined;
+    return (
+      because('order', host.isFrozen && `${node} is frozen`) ??
+      because('order', orders.stopped && 'the instance is stopped by an order') ??
+      because('order', orders.frozen && 'the instance is frozen') ??
+      because('failure', failure && `it failed there (${failure}), and \`clear\` forgets that`) ??
+      because(
+        'spec',
+        this.snapshot.values.placement === 'none' && 'placement is none, so `switch --node` must choose',
+      )
+    );
   }
 
-  /** Why a seat that has the service would be better off without it, whatever `orchestrate` says. */
-  #trouble(seat: Seat): string | undefined {
+  /** This holds whatever `orchestrate` says. */
+  #trouble(seat: Seat): Trouble | undefined {
     const { report, orders, node } = seat;
     if (isGone(seat)) return 'lost';
     if (orders.stopped || seat.instance?.status?.yields === 'shut down') return 'stopped';
     // A frozen instance would not stop.
     if (isFrozen(seat) || orders.hold) return undefined;
-    if (this.snapshot.bars.has(node)) return 'barred';
+    if (this.snapshot.bars.has(node)) return 'excluded';
     const yields = this.snapshot.isRolling ? undefined : report?.yields;
-    return yields ?? brokenHardRule(this.snapshot.affinities, node, true);
+    return yields ?? (brokenHardRule(this.snapshot.affinities, node, true) && 'affinity');
   }
 
   /** The seats that may take over from one in trouble. */
@@ -159,21 +188,19 @@ class Chooser {
     const { orchestrate } = this.snapshot.values;
     const trouble = this.#trouble(seat);
     if (!trouble) return [];
-    if (orchestrate === 'ha' || trouble === 'monitor action' || trouble === 'barred') return eligible;
+    if (orchestrate === 'ha' || trouble === 'monitor action' || trouble === 'excluded') return eligible;
     const natural = this.#ranked.slice(0, this.#bounds.wanted);
     return orchestrate === 'start' && trouble === 'lost'
       ? eligible.filter((heir) => natural.includes(heir))
       : [];
   }
 
-  #whyLeft(seat: Seat, isOrdered: boolean): string {
-    if (isOrdered || this.snapshot.demand) return 'an order';
+  #whyLeft(seat: Seat, isOrdered: boolean): string | undefined {
+    if (isOrdered || this.snapshot.demand) return undefined;
     if (seat.role === 'former') return `${seat.node} is no longer one of its nodes`;
     const trouble = this.#trouble(seat);
     if (trouble === 'start failed') return 'its start has failed there';
-    return trouble === 'monitor action'
-      ? 'a monitored resource is down'
-      : (this.#obstacle(seat) ?? 'an order');
+    return trouble === 'monitor action' ? 'a monitored resource is down' : this.#obstacle(seat)?.text;
   }
 
   #whyStuck(seat: Seat): string {
@@ -259,23 +286,24 @@ class Chooser {
     return placed.size === 0 && isFreshStart ? this.#present.filter(wasPlaced) : [...placed];
   }
 
-  #reason(seat: Seat, placed: readonly Seat[], leaders: readonly Seat[]): string {
+  #reason(seat: Seat, placed: readonly Seat[], leaders: readonly Seat[]): Explanation {
     const { values, affinities, demand, bars } = this.snapshot;
-    if (demand)
-      return placed.includes(seat)
-        ? 'Chosen: it was last asked for here.'
-        : `Not chosen: ${bars.get(seat.node) ?? 'it goes where its consumers do'}.`;
+    if (demand && placed.includes(seat)) return { cause: 'chosen', text: 'it was last asked for here' };
+    if (demand) return { cause: 'storage', text: bars.get(seat.node) ?? 'it goes where its consumers do' };
     const [disliked] = brokenSoftRules(affinities, seat.node);
     const why = disliked ? `, after its ${disliked.keyword} with ${disliked.other}` : '';
     const place = isRestless(values.placement) ? 'ranked' : ordinal(this.#ranked.indexOf(seat));
     const ranking = `${place} by ${values.placement}${why}`;
-    if (placed.includes(seat)) {
-      if (leaders.includes(seat) && values.placement !== 'none') return `Chosen: ${ranking}.`;
-      return 'Chosen: it was placed here, and nothing moves back without a `giveback`.';
-    }
-    const obstacle = this.#obstacle(seat);
-    if (obstacle) return `Not chosen: ${obstacle}.`;
-    return `Not chosen: ${ranking}${leaders.includes(seat) ? ', but nothing moves back without a `giveback`' : ''}.`;
+    const noReturn = 'nothing moves back without a `giveback`';
+    if (!placed.includes(seat))
+      return (
+        this.#obstacle(seat) ?? {
+          cause: 'rank',
+          text: leaders.includes(seat) ? `${ranking}, but ${noReturn}` : ranking,
+        }
+      );
+    const isBest = leaders.includes(seat) && values.placement !== 'none';
+    return { cause: 'chosen', text: isBest ? ranking : `it was placed here, and ${noReturn}` };
   }
 }
 

@@ -45,7 +45,7 @@ export function provisioningOf(
   const isLeadDone = lead.report !== undefined && !isLacking(lead.report.provisioned);
   if (isPlaced) {
     const isUnderWay = isSeenUp(seat) || (wasPlaced(seat) && !seat.instance?.spec.wait);
-    const wait = { state: 'wait leader', message: `Waiting for ${lead.node} to provision first.` };
+    const wait = { state: 'wait leader', message: `Waiting for ${lead.node} to provision first.` } as const;
     return { followed, isFollower: true, wait: isLeadDone || isUnderWay ? undefined : wait };
   }
   const isDue = isLeadDone && isLacking(seat.report?.provisioned);

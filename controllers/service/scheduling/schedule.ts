@@ -12,7 +12,7 @@ import { type Rollout, rollOut } from '../rollout.js';
 import type { Affinity } from './affinity.js';
 import { isFrozen, isGone, isWorking, type Seat, wasPlaced } from './candidates.js';
 import { type Grant, grantFor } from './claims.js';
-import { type Placement, place } from './placement.js';
+import { describeChoice, type Placement, place } from './placement.js';
 import { leadOf, provisioningOf, sharersOf } from './provisioning.js';
 import { carries, type Handout, handOut, resultOf } from './requests.js';
 
@@ -203,7 +203,10 @@ export class Arrangement {
       this.placement.wanted > 0 &&
       ['start', 'restart', 'provision'].includes(action);
     if (isUnplaced && request.node === undefined)
-      return { id, error: `no node can run it. ${[...this.placement.reasons.values()].join(' ')}` };
+      return {
+        id,
+        error: `no node can run it. ${[...this.placement.reasons.values()].map(describeChoice).join(' ')}`,
+      };
     const missed = request.to?.find((node) => !this.placement.placed.includes(node));
     const result = resultOf(request, this.handout, this.#members);
     return missed && !result?.error

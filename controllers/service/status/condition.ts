@@ -1,4 +1,4 @@
-import { currentVerdict, type Verdict } from '../../../crds/conditions.js';
+import { currentVerdict, type Reason, type Verdict } from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
 import { formatPath, pathOf } from '../../../src/config/language/object-path.js';
 import { describeRollout } from '../rollout.js';
@@ -15,13 +15,13 @@ import {
 import { canBeGivenUp } from '../scheduling/instances.js';
 import type { Arrangement } from '../scheduling/schedule.js';
 
-// Where a service stands, in one sentence.
+// The condition of a service, with its reason and one sentence.
 
 /** The instance with the earliest of these speaks for the service. */
 const PHASE_ORDER: Verdict['phase'][] = ['stalled', 'reconciling', 'held', 'ready'];
 const BEING_PLACED: Verdict = { phase: 'reconciling', reason: 'Pending', message: 'Being placed.' };
 
-const stalled = (reason: string, message: string): Verdict => ({ phase: 'stalled', reason, message });
+const stalled = (reason: Reason, message: string): Verdict => ({ phase: 'stalled', reason, message });
 const sentence = (clause: string): string => `${clause.replace(/^the /, 'The ')}.`;
 
 export function worstOf(verdicts: readonly Verdict[]): Verdict | undefined {
@@ -120,13 +120,13 @@ function shortfall(service: Service, { seats, placement, handout, ties }: Arrang
     seats.some(({ orders }) => !orders.stopped && !orders.frozen && !orders.hold) &&
     ties.values.state !== 'stopped'
   ) {
-    const reasons = [...placement.reasons].filter(([node]) => !placement.placed.includes(node));
-    const message = `Too few nodes can run it: ${reasons.map(([, why]) => why.replace(/^Not chosen: |\.$/g, '')).join('; ')}.`;
+    const reasons = [...placement.reasons.values()].filter(({ cause }) => cause !== 'chosen');
     // What it has an affinity with may be just about to start.
+    const phase = reasons.some(({ cause }) => cause === 'hard_affinity') ? 'reconciling' : 'stalled';
     return {
-      phase: /\(hard_affinity\)/.test(message) ? 'reconciling' : 'stalled',
+      phase,
       reason: 'NoCandidate',
-      message,
+      message: `Too few nodes can run it: ${reasons.map(({ text }) => text).join('; ')}.`,
     };
   }
   return undefined;

@@ -5,6 +5,7 @@ import type { Service, ServiceStatus } from '../../../crds/service.js';
 import { mapValues } from '../../../src/util/records.js';
 import { foldInstances, foldProvisioned } from '../../availability.js';
 import { absenceOf, isGone, mayBeUp, type Seat } from '../scheduling/candidates.js';
+import { describeChoice } from '../scheduling/placement.js';
 import { carries, resultOf } from '../scheduling/requests.js';
 import type { Arrangement } from '../scheduling/schedule.js';
 import { serviceVerdict } from './condition.js';
@@ -74,7 +75,8 @@ export function serviceStatus(
     const why = isWorthExplaining ? placement?.reasons.get(seat.node) : undefined;
     const standIn =
       (placement?.placed.includes(seat.node) && !placement.homes.includes(seat.node)) || undefined;
-    return [seat.node, { ...reportOf(seat), leader, standIn, placement: why }] as const;
+    const choice = why && { isPlaced: why.cause === 'chosen', placement: describeChoice(why) };
+    return [seat.node, { ...reportOf(seat), leader, standIn, ...choice }] as const;
   });
   const fold = (field: 'avail' | 'overall') =>
     foldInstances(

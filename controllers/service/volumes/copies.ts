@@ -1,9 +1,9 @@
 import type { Verdict } from '../../../crds/conditions.js';
+import { reachOf } from '../../../crds/first-release.js';
 import { type Instance, instanceKind } from '../../../crds/instance.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
 import type { Volume } from '../../../crds/volume.js';
 import { formatPath, parsePath } from '../../../src/config/language/object-path.js';
-import { splitOnSpace } from '../../../src/config/language/words.js';
 import type { Reader } from '../../../src/runtime/controller.js';
 import { instanceKey } from '../../instance-facts.js';
 import { isGone, type Seat, wasPlaced } from '../scheduling/candidates.js';
@@ -65,9 +65,9 @@ export function lastUseOf(seats: readonly Seat[], before: LastUse): LastUse {
   return [...uses, ...(before && !isOutdated ? [before] : [])].toSorted((a, b) => b.turn - a.turn)[0];
 }
 
-function listedBySyncs(instance: Instance | undefined, list: 'synced_to' | 'unsynced'): string[] {
-  return Object.values(instance?.status?.resources ?? {}).flatMap(({ info, disable }) =>
-    disable ? [] : splitOnSpace(String(info?.[list] ?? '')),
+function listedBySyncs(instance: Instance | undefined, list: 'synced' | 'unsynced'): string[] {
+  return Object.values(instance?.status?.resources ?? {}).flatMap((resource) =>
+    resource.disable ? [] : reachOf(resource)[list],
   );
 }
 
@@ -90,7 +90,7 @@ export function copiesOf(
   const instanceOf = (path: string) => reader.get(instanceKind, instanceKey(parsePath(path), node));
   const consumers = (volume.metadata.consumers ?? []).map(instanceOf);
   const syncsTo = (target: string) => (instance: Instance | undefined) =>
-    listedBySyncs(instance, 'synced_to').includes(target);
+    listedBySyncs(instance, 'synced').includes(target);
   // Both ends must know of a copy, as either may have been purged since.
   const others = seats.flatMap(({ node: other, instance }) =>
     copies[other] && instance?.status?.copies && [user?.instance, ...consumers].some(syncsTo(other))

@@ -1,3 +1,4 @@
+import { isPlacedThere } from '../../../crds/first-release.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
 import { runnableKind } from '../../../crds/volume.js';
@@ -66,8 +67,7 @@ function instanceDocument(
     snoozedUntil,
   } = instance;
   const isOpen = orders.request && (status?.request?.id !== orders.request.id || status.request.error);
-  const isKeptUp =
-    !instance.placement?.startsWith('Not') && !orders.stopped && !orders.hold && spec.state !== 'stopped';
+  const isKeptUp = isPlacedThere(instance) && !orders.stopped && !orders.hold && spec.state !== 'stopped';
   return {
     config: spec,
     monitor: {

@@ -2,7 +2,7 @@ import { rmSync } from 'node:fs';
 import { KINDS_WITH_A_HOME } from '../../../crds/index.js';
 import { MEMBERSHIP_OBJECT, membershipKind, type Roster } from '../../../crds/membership.js';
 import type { KedgeObject } from '../../../crds/meta.js';
-import { invalid, KedgeError, messageOf } from '../../errors.js';
+import { invalid, KedgeError, messageOf, StoreUnavailable } from '../../errors.js';
 import type { InitRequest } from '../../gen/kedge/v1/cluster_service.js';
 import type { Host } from '../../host/host.js';
 import { makePrivateFolder } from '../../host/system/files.js';
@@ -129,7 +129,7 @@ export class Founding {
       own ? ETCD_START_MS : ETCD_ANSWER_MS,
       () => !own || own.pid !== undefined,
     ).catch((error: unknown) => {
-      const cause = /\((.*)\)/s.exec(messageOf(error))?.[1] ?? messageOf(error);
+      const cause = messageOf((error instanceof StoreUnavailable && error.cause) || error);
       throw new KedgeError(
         'precondition',
         own ? `etcd did not start; see ${own.log.path}` : `cannot use that etcd: ${cause}`,

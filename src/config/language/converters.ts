@@ -19,6 +19,7 @@ export function parseBoolean(text: string): boolean | undefined {
 
 export const boolean: KeywordType<boolean> = {
   name: 'boolean',
+  isBoolean: true,
   acceptsEmpty: true,
   parse(text) {
     const value = parseBoolean(text);
@@ -158,6 +159,7 @@ function needsShell(text: string): boolean {
 /** The program and its arguments. */
 export const command: KeywordType<string[]> = {
   name: 'command',
+  runsCommand: true,
   listable: true,
   parse(text) {
     const argv = needsShell(text) ? ['/bin/sh', '-c', text] : splitShellWords(text);

@@ -9,6 +9,9 @@ export interface KeywordType<T> {
   candidates?: readonly string[];
   /** Whether YAML and JSON may spell the value as a list. */
   listable?: boolean;
+  /** Its value may be run on the host, so only root may write it. */
+  runsCommand?: boolean;
+  isBoolean?: boolean;
   /** The part of a valid value that OpenSVC honours and Kedge does not, if any. */
   unsupported?(text: string): string | undefined;
   /** A warning about text that parses but probably does not mean what its author thinks. */

@@ -1,7 +1,7 @@
 import { globMatcher } from '../../util/glob.js';
 import { GROUPS, groupOf } from '../catalog.js';
 import type { Evaluator } from '../evaluator.js';
-import { parseBoolean, parseDuration } from '../language/converters.js';
+import { boolean, parseBoolean, parseDuration } from '../language/converters.js';
 import type { Keyword } from '../language/keyword.js';
 import type { ObjectPath } from '../language/object-path.js';
 import { DEFAULT, splitKeyName } from '../language/sections.js';
@@ -34,8 +34,7 @@ function readings(evaluator: Evaluator, key: string): Reading[] {
     try {
       const keyword = evaluator.keywordsOf(id)?.find(name)?.keyword;
       // With a default of an hour, `app.timeout>1` would otherwise choose every app.
-      const counts =
-        id === DEFAULT || keyword?.type.name === 'boolean' || evaluator.written(id, name) !== undefined;
+      const counts = id === DEFAULT || keyword?.type === boolean || evaluator.written(id, name) !== undefined;
       const text =
         name === 'type' && id.includes('#')
           ? evaluator.driverId(id).split('.')[1]
@@ -73,7 +72,7 @@ function asNumber(text: string, keyword: Keyword | undefined): number {
 function isEqual({ text, keyword }: Reading, value: string): boolean {
   if (text === value) return true;
   const type = keyword?.type.name ?? '';
-  if (type.startsWith('boolean') || /^(true|false)$/i.test(text))
+  if (keyword?.type.isBoolean || /^(true|false)$/i.test(text))
     return parseBoolean(text) === parseBoolean(value);
   return (
     ['duration', 'size', 'integer', 'file mode'].includes(type) &&

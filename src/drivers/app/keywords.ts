@@ -18,10 +18,9 @@ type AppAction = false | 'script' | string[];
 const START_RANK = /^\d{2,}$/;
 
 const action: KeywordType<AppAction> = {
+  ...command,
   name: 'command or boolean',
   acceptsEmpty: true,
-  listable: true,
-  caution: command.caution,
   parse(text) {
     const flag = START_RANK.test(text) || parseBoolean(text);
     if (flag === undefined) return command.parse(text);

@@ -8,6 +8,7 @@ export const fsBind = mountDriver({
   summary:
     'A directory shown in a second place. A stop ends only the processes that use it through that place.',
   isOnBlockDevice: false,
+  dataLocation: 'another path',
   keywords: bindKeywords,
   validate: ({ dev, mnt }) =>
     dev && mnt && join(dev, '.') === join(mnt, '.')

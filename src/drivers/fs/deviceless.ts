@@ -28,6 +28,7 @@ function remote(type: string, helper?: Tool): Mounter {
   return {
     ...named(type, helper),
     tools: helper && [helper],
+    dataLocation: 'server',
     summary: `A mounted ${type} filesystem of a server.`,
     keywords: remoteKeywords,
   };
@@ -42,6 +43,7 @@ const tmpfs: Mounter = {
   ...named('tmpfs'),
   summary: 'A filesystem in memory. A stop loses what it holds.',
   keywords: tmpfsKeywords,
+  dataLocation: 'memory',
   validate: ({ size, mnt_opt = '' }) =>
     size && /(^|,)size=/.test(mnt_opt)
       ? [{ keyword: 'size', message: 'is also set in mnt_opt; keep one' }]
@@ -69,5 +71,6 @@ export const DEVICELESS_FILESYSTEMS = [
   remote('cifs', 'mount.cifs'),
   remote('ceph', 'mount.ceph'),
   remote('glusterfs', 'mount.glusterfs'),
-  ...['lustre', '9p', 'virtiofs'].map((type) => remote(type)),
+  // Two nodes may see different data under one name, unless the user says `shared`.
+  ...['lustre', '9p', 'virtiofs'].map((type) => ({ ...remote(type), dataLocation: undefined })),
 ].map(mountDriver);

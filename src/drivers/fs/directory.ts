@@ -78,6 +78,7 @@ export const fsDirectory: Driver<typeof keywords, never, Created> = {
   keywords,
   isFoundation: true,
   isOnBlockDevice: false,
+  sparesNestedData: true,
   label: (values) => values.path,
   dataPaths: ({ path }) => (path ? [resolve(path)] : []),
 

@@ -20,6 +20,7 @@ export const fsFlag: Driver = {
   isConfined: true,
   isFoundation: false,
   isOnBlockDevice: false,
+  dataLocation: 'nowhere',
   label: () => 'flag',
 
   async status(flag) {

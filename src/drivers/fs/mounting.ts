@@ -40,12 +40,9 @@ export type Filesystem = Resource<AnyKeywords, Mounted, Made>;
 type Mark = Omit<MountMark, 'point'>;
 
 /** What differs from one sort of filesystem to the next. */
-export interface Mounter {
+export interface Mounter extends Pick<Driver, 'summary' | 'isOnBlockDevice' | 'dataLocation' | 'validate'> {
   type: string;
-  summary: string;
-  isOnBlockDevice: boolean;
   keywords: Pick<typeof remoteKeywords, 'mnt'>;
-  validate?: Driver['validate'];
   /** Beside mount and umount. */
   tools?: Driver['tools'];
   /** How its mount would look. Nothing if its source is not there. It runs no tool. */
@@ -225,6 +222,7 @@ export function mountDriver(mounter: Mounter): Driver<AnyKeywords, Mounted, Made
     validate: mounter.validate,
     isFoundation: true,
     isOnBlockDevice: mounter.isOnBlockDevice,
+    dataLocation: mounter.dataLocation,
     label: ({ dev, mnt }) => (dev ? `${dev}@${mnt}` : mnt),
     dataPaths: ({ dev, mnt }) => [dev, mnt].filter((path) => path?.startsWith('/')),
     status: (fs) => status(fs, mounter),

@@ -57,14 +57,22 @@ function staleAt({ max_delay, schedule: when }: SyncValues, copiedAt: number): n
   return second ? second + DELAY_MARGIN_MS : copiedAt + DEFAULT_DELAY_MS;
 }
 
-function reachOf(reached: readonly string[], targets: readonly string[]): Observation['info'] {
-  const list = (nodes: readonly string[]): string =>
-    nodes
-      .filter((node) => node !== LOCAL_TARGET)
-      .sort()
-      .join(' ');
-  const unsynced = list(targets.filter((target) => !reached.includes(target)));
-  return { synced_to: list(reached), ...(unsynced && { unsynced }) };
+function describeReach(
+  src: string,
+  copies: Record<string, number>,
+  targets: string[],
+): Pick<Observation, 'info' | 'reach'> {
+  const nodesAmong = (names: string[]): string[] => names.filter((name) => name !== LOCAL_TARGET).sort();
+  const [synced, unsynced] = [
+    nodesAmong(Object.keys(copies)),
+    nodesAmong(targets.filter((name) => !Object.hasOwn(copies, name))),
+  ];
+  const info = {
+    src,
+    synced_to: synced.join(' '),
+    ...(unsynced.length > 0 && { unsynced: unsynced.join(' ') }),
+  };
+  return { info, reach: { synced, unsynced } };
 }
 
 function syncStatus(values: SyncValues, src: string, state: SyncState | undefined): Observation {
@@ -85,11 +93,7 @@ function syncStatus(values: SyncValues, src: string, state: SyncState | undefine
   const verdict = log.some(({ level }) => level === 'warn') ? 'warn' : 'up';
   for (const place of record?.kept ?? [])
     log.push({ level: 'info', message: `diverged data was kept in ${place}` });
-  return {
-    status: targets.length > 0 ? verdict : 'n/a',
-    log,
-    info: { src, ...reachOf(Object.keys(copies), targets) },
-  };
+  return { status: targets.length > 0 ? verdict : 'n/a', log, ...describeReach(src, copies, targets) };
 }
 
 type Particulars<K extends Keywords, Memo> = Pick<

@@ -92,7 +92,7 @@ export const volume: Driver<typeof keywords, { isHeld: true }, { name: string; p
     const log = seen?.log?.length
       ? seen.log
       : [{ level: 'warn' as const, message: `vol/${values.name} is ${seen?.status ?? 'gone'}` }];
-    return { status: 'warn', isBeyondRestart: true, log, info };
+    return { ...seen, status: 'warn', isBeyondRestart: true, log, info };
   },
 
   provision: declare,

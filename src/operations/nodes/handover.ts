@@ -6,7 +6,7 @@ import type { ClusterNode } from '../../cluster/cluster-node.js';
 import { formatPath, ownerPath } from '../../config/language/object-path.js';
 import { KedgeError } from '../../errors.js';
 import { objectKey } from '../../store/objects.js';
-import { own } from '../../util/records.js';
+import { own, sameJson } from '../../util/records.js';
 import { sleep, withDeadline } from '../../util/time.js';
 import { type ApiContext, catchUp } from '../context.js';
 
@@ -30,7 +30,10 @@ function isDown(instance: Instance): boolean {
 function hasSettledElsewhere(api: ApiContext, instance: Instance, isStranded: boolean): boolean {
   const service = api.mirror.get(kindOfRunnable(instance.spec.owner), objectKey(ownerPath(instance)));
   const verdict = service && currentVerdict(service);
-  const isSeen = own(service?.status?.instances, instance.spec.node)?.message === instance.status?.message;
+  const { observedGeneration: _, conditions: __, ...report } = instance.status ?? {};
+  const shown: Record<string, unknown> = own(service?.status?.instances, instance.spec.node) ?? {};
+  // The service's condition counts only once the leader has seen the instance's latest report.
+  const isSeen = Object.entries(report).every(([field, value]) => sameJson(shown[field], value));
   return (
     isSeen &&
     verdict !== undefined &&

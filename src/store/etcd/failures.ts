@@ -17,6 +17,7 @@ export function causeOf({ code, details, message }: ServiceError): string {
 export function unavailable(cause: string): StoreUnavailable {
   return new StoreUnavailable(
     `etcd is not available (${cause}); services keep running, and \`kedge cluster status\` shows the voters`,
+    cause,
   );
 }
 

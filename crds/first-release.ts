@@ -1,0 +1,30 @@
+import type { Instance, ResourceStatus } from './instance.js';
+import type { ServiceStatus } from './service.js';
+
+// During an upgrade, nodes of the first release write statuses that lack some fields. These read both forms.
+
+/** All of its disks and filesystems are on a block device, but for these. */
+const WITHOUT_DEVICE =
+  'bind directory flag tmpfs ramfs hugetlbfs overlay nfs nfs4 cifs ceph glusterfs lustre 9p virtiofs'.split(
+    ' ',
+  );
+
+function isOnBlockDevice({ type, onBlockDevice }: ResourceStatus): boolean {
+  const [group, name = ''] = type.split('.');
+  return onBlockDevice ?? (group === 'disk' || (group === 'fs' && !WITHOUT_DEVICE.includes(name)));
+}
+
+/** A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over. */
+export function hasSharedDisk(instance: Instance | undefined): boolean {
+  return Object.values(instance?.status?.resources ?? {}).some(
+    (resource) => resource.shared && !resource.disable && isOnBlockDevice(resource),
+  );
+}
+
+export function reachOf({ reach, info }: ResourceStatus): NonNullable<ResourceStatus['reach']> {
+  const nodesIn = (text: unknown): string[] => (text ? String(text).split(' ') : []);
+  return reach ?? { synced: nodesIn(info?.synced_to), unsynced: nodesIn(info?.unsynced) };
+}
+
+export const isPlacedThere = ({ isPlaced, placement }: ServiceStatus['instances'][string]): boolean =>
+  isPlaced ?? !placement?.startsWith('Not');
