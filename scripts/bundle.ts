@@ -3,7 +3,6 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { build, type Metafile } from 'esbuild';
 import { BUNDLES } from './bundle-options.js';
-import { withoutLeadingSpreads } from './object-spreads.js';
 
 /** Between them, these run most of what any command does before it has a daemon's answer. */
 const REHEARSALS = ['apply -f manifests/quickstart', 'mon', 'get svc', 'web status'];
@@ -43,8 +42,6 @@ for (const file of existsSync('dist') ? readdirSync('dist') : [])
 
 const builds = BUNDLES.map((options) => build({ ...options, outdir: 'dist', metafile: true }));
 const metafiles = (await Promise.all(builds)).map(({ metafile }) => metafile);
-for (const file of metafiles.flatMap(({ outputs }) => Object.keys(outputs)))
-  writeFileSync(file, withoutLeadingSpreads(readFileSync(file, 'utf8')));
 
 await build({
   entryPoints: ['index.html', 'main.ts', 'style.css', 'icon.svg'].map((file) => `src/dashboard/page/${file}`),

@@ -4,7 +4,6 @@ import { VERSION } from '../version.js';
 import { assemble, type DaemonOptions, type DaemonParts, type Foundation } from './assembly.js';
 import { createLogger } from './logger.js';
 import type { MetricsEndpoint } from './metrics/endpoint.js';
-import { optimiseLessEagerly } from './optimiser.js';
 import { claimRoot, settleNodeName } from './root.js';
 
 export interface RunningDaemon {
@@ -36,8 +35,6 @@ export async function startDaemon(options: DaemonOptions, parts: DaemonParts): P
       log.error(`the daemon cannot start: ${messageOf(error)}`);
       throw error;
     });
-    // Not sooner, as Node's own modules load more slowly once a flag has changed.
-    optimiseLessEagerly();
     log.info({ node: nodename, version: VERSION, pid: process.pid }, 'the daemon is ready');
     return { stopped: daemon.stopped, stop: () => daemon.stop() };
   } catch (error) {
