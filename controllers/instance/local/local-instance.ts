@@ -250,7 +250,6 @@ export class LocalInstance {
     const { name, cgroup } = this.names.of(rid, runId);
     const family = this.host.processes.family(name, isWorkload(rid) ? cgroup : undefined);
     family.enclose = () => this.limiter.enclose(rid);
-    family.mayDelegate = () => isWorkload(rid) && !this.spec?.isExclusive;
     if (!runId) this.#families.set(rid, family);
     return family;
   }

@@ -33,7 +33,7 @@ export function remember(app: App, change: AppMemo): void {
 
 export async function launchStart(app: App, argv: string[]): Promise<Launched> {
   const command = await commandFor(app, argv);
-  if (!app.processes.delegates) await app.host.processes.turn();
+  await app.host.processes.turn();
   app.signal.throwIfAborted();
   return app.processes.launch(command, app.output);
 }

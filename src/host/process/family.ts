@@ -1,5 +1,4 @@
 import { closeSync } from 'node:fs';
-import { devNull } from 'node:os';
 import { KedgeError } from '../../errors.js';
 import { abortable, after, monotonicNow, sleep } from '../../util/time.js';
 import type { Containment } from '../cgroup/containment.js';
@@ -14,7 +13,6 @@ import {
 } from '../system/procfs.js';
 import type { ExitWatcher } from './exit-watcher.js';
 import { type Command, type Exit, type Spawned, spawnCommand } from './spawn.js';
-import { Spawner, type Started } from './spawner.js';
 import type { MarkedProcess, ProcessTable } from './table.js';
 
 /** How long killed processes get to vanish. One that takes longer is stuck in the kernel. */
@@ -31,7 +29,6 @@ export interface Launched {
 
 /** The file to which a member writes its output. */
 interface OutputFile {
-  path: string;
   openForChild(uid?: number): number | 'ignore';
 }
 
@@ -60,7 +57,6 @@ export interface FamilyId {
 export interface FamilyServices {
   table: ProcessTable;
   exits: ExitWatcher;
-  spawner: Spawner;
   containment: Containment | undefined;
 }
 
@@ -68,11 +64,6 @@ export interface FamilyServices {
 export class ProcessFamily {
   /** Asked before each launch. */
   enclose: (() => Promise<Enclosure | undefined>) | undefined;
-  /**
-   * Whether the spawner may start its members. Not those that a guard fences, as it relies on nothing
-   * being started once it has killed the daemon.
-   */
-  mayDelegate = (): boolean => false;
   /** Members seen earlier, which stay members even if they shed the mark and lose their parent. */
   #known: ProcessIdentity[] = [];
   #seenEmptyAt = Number.NEGATIVE_INFINITY;
@@ -104,38 +95,20 @@ export class ProcessFamily {
     return this.#withCgroup((containment, group) => containment.remove(group)) ?? true;
   }
 
-  /** Whether `launch` leaves the fork to the spawner, and so does not block the daemon. */
-  get delegates(): boolean {
-    return this.mayDelegate() && Spawner.isPossible;
-  }
-
   /** Starts a member. It writes straight to the log, so its output does not depend on the daemon. */
   async launch(command: Command, output: OutputFile | 'ignore'): Promise<Launched> {
     const enclosure = await this.enclose?.();
-    const enclosed = this.#enclosed(command, enclosure);
     const sink = output === 'ignore' ? output : output.openForChild(command.runAs?.uid);
-    let starting: Promise<Started>;
     try {
-      starting =
-        this.delegates && command.input === undefined
-          ? this.services.spawner.start(
-              enclosed,
-              output === 'ignore' || sink === 'ignore' ? devNull : output.path,
-              this.mark,
-            )
-          : this.#fork(enclosed, sink);
+      return await this.#fork(command, sink, enclosure);
     } finally {
       if (typeof sink === 'number') closeSync(sink);
     }
-    return this.#welcome(await starting, enclosure);
   }
 
   /** Starts a member whose output the caller reads. */
   async launchPiped(command: Command): Promise<Spawned> {
-    const enclosure = await this.enclose?.();
-    const forked = await this.#fork(this.#enclosed(command, enclosure), 'pipe');
-    this.#welcome(forked, enclosure);
-    return forked;
+    return this.#fork(command, 'pipe', await this.enclose?.());
   }
 
   /** Counts a process that was recorded earlier as a member, if it is still that same process. */
@@ -228,19 +201,20 @@ export class ProcessFamily {
     return containment && cgroup ? work(containment, cgroup) : undefined;
   }
 
-  #enclosed(command: Command, enclosure: Enclosure | undefined): Command {
-    const containing = this.#withCgroup((containment, group) => containment.open(group));
-    return { ...command, cgroups: { containing, limiting: enclosure?.folders } };
-  }
-
   /** As far as has been reported. */
   #isLivingChild(identity: ProcessIdentity): boolean {
     return sameProcess(this.#latest?.identity, identity) && this.#latest?.exitedAt === undefined;
   }
 
-  async #fork(command: Command, sink: number | 'pipe' | 'ignore'): Promise<Started & Spawned> {
+  async #fork(
+    command: Command,
+    sink: number | 'pipe' | 'ignore',
+    enclosure: Enclosure | undefined,
+  ): Promise<Launched & Spawned> {
+    const containing = this.#withCgroup((containment, group) => containment.open(group));
+    const cgroups = { containing, limiting: enclosure?.folders };
     const stdin = command.input === undefined ? 'ignore' : 'pipe';
-    const { child, exited } = spawnCommand(command, [stdin, sink, sink], this.mark);
+    const { child, exited } = spawnCommand({ ...command, cgroups }, [stdin, sink, sink], this.mark);
     const info = child.pid === undefined ? undefined : readProcess(child.pid);
     if (!info) {
       await exited;
@@ -248,10 +222,6 @@ export class ProcessFamily {
     }
     child.stdin?.on('error', () => {}).end(command.input);
     child.unref();
-    return { child, exited, info };
-  }
-
-  #welcome({ info, exited }: Started, enclosure: Enclosure | undefined): Launched {
     enclosure?.admit(info.pid);
     const latest: Latest = { identity: identityOf(info), exited, listeners: new Set() };
     this.#latest = latest;
@@ -262,7 +232,7 @@ export class ProcessFamily {
       for (const listener of latest.listeners) listener();
     };
     exited.then(onExit, () => {});
-    return latest;
+    return { child, exited, identity: latest.identity };
   }
 }
 

@@ -10,7 +10,6 @@ import type { Paths } from '../system/paths.js';
 import { ExitWatcher } from './exit-watcher.js';
 import { type FamilyServices, ProcessFamily } from './family.js';
 import type { Command, Exit } from './spawn.js';
-import { Spawner } from './spawner.js';
 import { ProcessTable } from './table.js';
 
 /** Between SIGTERM and SIGKILL for a command whose time is up. */
@@ -34,8 +33,7 @@ export class Processes {
     private readonly realm: string,
     containment?: Containment,
   ) {
-    const exits = new ExitWatcher();
-    this.#services = { table: new ProcessTable(), exits, spawner: new Spawner(exits), containment };
+    this.#services = { table: new ProcessTable(), exits: new ExitWatcher(), containment };
   }
 
   /** The family that is known by this name, to this daemon, to the next and to the guard. */

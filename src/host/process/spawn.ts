@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { existsSync, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { KedgeError, messageOf } from '../../errors.js';
-import { type CgroupsToJoin, type Invocation, insideCgroups } from '../cgroup/entry.js';
+import { type CgroupsToJoin, insideCgroups } from '../cgroup/entry.js';
 import { MARK_VARIABLE, markLimitOption } from '../system/marks.js';
 import { findTool, isRunnable, requireTool, SYSTEM_PATH } from '../system/tools.js';
 
@@ -116,23 +116,13 @@ export interface Spawned {
   exited: Promise<Exit>;
 }
 
-/** What to execute for a command. Whoever sets the mark's limit in another way saves a wrapper. */
-export function invocationOf(
-  command: Command,
-  mark: string | undefined,
-  { setsMarkLimit = true } = {},
-): Invocation & { cwd: string } {
-  const { cwd = '/' } = command;
-  const env = { ...baseEnvironment(), ...command.env, [MARK_VARIABLE]: mark } as NodeJS.ProcessEnv;
-  assertRunnable(command.argv[0] ?? '', cwd, env.PATH ?? '');
-  const argv = [...wrappers(command, setsMarkLimit ? mark : undefined), ...command.argv];
-  return { cwd, ...insideCgroups(command.cgroups ?? {}, { argv, env }) };
-}
-
 /** Starts a command in a session of its own, so that it outlives the daemon and its terminal. */
 export function spawnCommand(command: Command, stdio: Stdio[], mark?: string): Spawned {
-  const { umask } = command;
-  const { argv, env, cwd } = invocationOf(command, mark);
+  const { umask, cwd = '/' } = command;
+  const variables = { ...baseEnvironment(), ...command.env, [MARK_VARIABLE]: mark } as NodeJS.ProcessEnv;
+  assertRunnable(command.argv[0] ?? '', cwd, variables.PATH ?? '');
+  const wrapped = [...wrappers(command, mark), ...command.argv];
+  const { argv, env } = insideCgroups(command.cgroups ?? {}, { argv: wrapped, env: variables });
   const [program = '', ...args] = argv;
 
   // A child takes its umask from its parent, and the fork happens before `spawn` returns.

@@ -2,9 +2,8 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { readProcess } from '../../src/host/system/procfs.js';
 import { loopbackCluster, settlesOn } from '../support/cluster.js';
-import { daemon, isRunning, sandbox, service, simple, until } from '../support/fixtures.js';
+import { daemon, sandbox, service, simple } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
-import { isFrozen } from '../support/sandbox.js';
 
 const sleeper = (name, seconds, spec) => service(name, { 'app#1': simple(`sleep ${seconds}`) }, spec);
 const fileOf = (pid, name) => readFileSync(`/proc/${pid}/${name}`, 'utf8');
@@ -16,17 +15,8 @@ const variablesOf = (pid) =>
       .map((pair) => pair.split(/=(.*)/s, 2)),
   );
 
-async function withSpawner() {
+test('a process gets its words, variables and marks exactly', async () => {
   const box = await daemon();
-  await box.applyReady(sleeper('web', 1001));
-  const spawner = readProcess(await box.pid('web')).parent;
-  expect(fileOf(spawner, 'cmdline')).toContain("Kedge's spawner");
-  return { box, spawner };
-}
-
-test('a process gets its words, variables and marks exactly, and nothing of the spawner', async () => {
-  const box = await daemon();
-  // Larger than a pipe holds, so that the request arrives in pieces.
   const data = { LONG: 'x'.repeat(100_000), ODD: 'é\n= \\ $HOME', EMPTY: '' };
   await box.apply({ apiVersion: 'kedge/v1', kind: 'Config', metadata: { name: 'site' }, spec: { data } });
   const app = simple(`perl -e sleep "" "é b"`, {
@@ -46,7 +36,7 @@ test('a process gets its words, variables and marks exactly, and nothing of the 
   expect(readProcess(pid).session).toBe(pid);
 });
 
-test("a process has the daemon's variables, even those that the spawner replaces for itself", async () => {
+test("a process has the daemon's variables, under its own", async () => {
   const box = sandbox();
   const own = { LC_ALL: 'C.UTF-8', KEPT: 'a=b', REPLACED: 'old' };
   Object.assign(box.env, own);
@@ -62,46 +52,9 @@ test("a process has the daemon's variables, even those that the spawner replaces
 });
 
 test('a process ignores and blocks no signal', async () => {
-  const { box } = await withSpawner();
+  const box = await daemon();
+  await box.applyReady(sleeper('web', 1001));
   expect(fileOf(await box.pid('web'), 'status')).toMatch(/^SigBlk:\s0+\nSigIgn:\s0+$/m);
-});
-
-test('processes outlive the spawner, and are still restarted', async () => {
-  const { box, spawner } = await withSpawner();
-  const pid = await box.pid('web');
-  process.kill(spawner, 'SIGKILL');
-  await until(() => !readProcess(spawner));
-  await box.applyReady(sleeper('other', 1002));
-  expect(box.processes('sleep 1001')).toEqual([pid]);
-
-  process.kill(pid, 'SIGKILL');
-  await until(async () => ![pid, undefined].includes(await box.pid('web')));
-  expect(box.processes('sleep 1001')).toEqual([await box.pid('web')]);
-});
-
-test('a spawner that freezes with nothing to start is replaced, and what died meanwhile is restarted', async () => {
-  const { box, spawner } = await withSpawner();
-  const pid = await box.pid('web');
-  process.kill(spawner, 'SIGSTOP');
-  await until(() => isFrozen(spawner));
-  process.kill(pid, 'SIGKILL');
-  await until(async () => ![pid, undefined].includes(await box.pid('web')), 90_000);
-  expect([isRunning(spawner), box.processes('sleep 1001')]).toEqual([false, [await box.pid('web')]]);
-});
-
-test('a spawner that thaws after its daemon has died starts no second copy', async () => {
-  const { box, spawner } = await withSpawner();
-  process.kill(spawner, 'SIGSTOP');
-  await until(() => isFrozen(spawner));
-  await box.apply(sleeper('late', 1002));
-  await until(async () => (await box.instance('late')).state === 'starting');
-  await box.killDaemon();
-  await box.start();
-  await box.reaches('late', 'ready');
-
-  process.kill(spawner, 'SIGCONT');
-  await until(() => !isRunning(spawner));
-  expect(box.processes('sleep 1002')).toEqual([await box.pid('late')]);
 });
 
 testNeeding('etcd')(
