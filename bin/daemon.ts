@@ -15,7 +15,7 @@ import { NodeController } from '../controllers/node.js';
 import { PoolController } from '../controllers/pool.js';
 import { ServiceController } from '../controllers/service/controller.js';
 import { objectionOfInstances } from '../controllers/service/order-check.js';
-import { Decisions } from '../controllers/service/scheduling/evaluations.js';
+import { Evaluations } from '../controllers/service/scheduling/evaluations.js';
 import { RetainedVolumeController } from '../controllers/service/volumes/retained.js';
 import { SourceController } from '../controllers/source/controller.js';
 import { folderOrigins, gitOrigins } from '../controllers/source/origins.js';
@@ -27,12 +27,13 @@ import { type RunningDaemon, startDaemon } from '../src/daemon/daemon.js';
 import { catalog } from './catalog.js';
 
 function serviceControllers({
-  sites,
+  evalContexts,
   cluster,
-}: Pick<ControllerSetting, 'sites' | 'cluster'>): ServiceController[] {
-  const decisions = new Decisions(catalog);
+}: Pick<ControllerSetting, 'evalContexts' | 'cluster'>): ServiceController[] {
+  const evaluations = new Evaluations(catalog);
   return RUNNABLE_KINDS.map(
-    (kind) => new ServiceController(kind, catalog, sites, decisions, (node) => cluster?.loadOf(node)),
+    (kind) =>
+      new ServiceController(kind, catalog, evalContexts, evaluations, (node) => cluster?.loadOf(node)),
   );
 }
 
@@ -40,23 +41,23 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
   return startDaemon(options, {
     catalog,
 
-    nodeControllers({ host, sites, writes, zone, cluster, stonith }) {
-      const { nodename } = sites.local;
+    nodeControllers({ host, evalContexts, writes, zone, cluster, stonith }) {
+      const { nodename } = evalContexts.local;
       const peers = syncPeersOf(writes.mirror, cluster);
       const member = cluster && {
-        tenure: cluster.guard,
+        lease: cluster.guard,
         appFence: new AppFence(host.paths, writes.vault, host.processes),
       };
-      const agent = new InstanceController(host, catalog, sites, writes.vault, peers, zone, member);
+      const agent = new InstanceController(host, catalog, evalContexts, writes.vault, peers, zone, member);
       const controllers = [
-        new NodeController(sites, cluster?.identity),
+        new NodeController(evalContexts, cluster?.identity),
         agent,
         new RetainedVolumeController(host.paths, nodename),
         new DnsController(host, zone, nodename),
-        new LocalNetworkController(host, catalog, sites),
+        new LocalNetworkController(host, catalog, evalContexts),
         new SourceController(folderSourceKind, folderOrigins, writes, nodename),
         ...(stonith
-          ? [new GuardSettingsController(sites), new FencingController(nodename, writes, stonith)]
+          ? [new GuardSettingsController(evalContexts), new FencingController(nodename, writes, stonith)]
           : []),
       ];
       return { agent, controllers };
@@ -66,20 +67,20 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
       serviceControllers(setting)
         .find(({ kind }) => kind.name === ordered.kind)
         ?.refusalOf(ordered, reader) ??
-      objectionOfInstances(ordered, setting.sites.readOnce(reader), catalog),
+      objectionOfInstances(ordered, setting.evalContexts.readOnce(reader), catalog),
 
-    leaderControllers: ({ host, sites, writes, cluster }) => [
+    leaderControllers: ({ host, evalContexts, writes, cluster }) => [
       new ClusterController(),
-      ...serviceControllers({ sites, cluster }),
-      new PoolController(catalog, sites),
-      new NetworkController(catalog, sites),
+      ...serviceControllers({ evalContexts, cluster }),
+      new PoolController(catalog, evalContexts),
+      new NetworkController(catalog, evalContexts),
       new SourceController(gitSourceKind, gitOrigins(host), writes),
-      new ImpliedBackendController(sites),
+      new ImpliedBackendController(evalContexts),
       new CredentialController(),
       new EventController(),
       ...(cluster
         ? [
-            new MembershipController(sites, cluster.identity.etcd ? undefined : cluster.etcd),
+            new MembershipController(evalContexts, cluster.identity.etcd ? undefined : cluster.etcd),
             new AbsenteeController(),
           ]
         : []),

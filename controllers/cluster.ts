@@ -1,6 +1,6 @@
 import { CLUSTER_OBJECT, clusterKind } from '../crds/cluster.js';
 import { type Controller, done, type Outcome, type Pass } from '../src/runtime/controller.js';
-import { CLUSTER_KEY } from '../src/runtime/site-reader.js';
+import { CLUSTER_KEY } from '../src/runtime/eval-context-reader.js';
 import { newObject } from '../src/store/objects.js';
 
 /** Sees to it that the Cluster object exists, so that it can be edited and has an id. */

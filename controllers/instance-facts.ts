@@ -1,4 +1,4 @@
-import { currentVerdict } from '../crds/conditions.js';
+import { currentCondition } from '../crds/conditions.js';
 import { type Instance, instanceName } from '../crds/instance.js';
 import type { ObjectPath } from '../src/config/language/object-path.js';
 import { type ObjectKey, objectKey } from '../src/store/objects.js';
@@ -10,5 +10,5 @@ export function instanceKey({ namespace, kind, name }: ObjectPath, node: string)
 /** An instance whose drivers cannot tell counts as up once it has been started. */
 export function isUp(instance: Instance): boolean {
   const avail = instance.status?.avail;
-  return avail === 'up' || (avail === 'n/a' && currentVerdict(instance)?.reason === 'Started');
+  return avail === 'up' || (avail === 'n/a' && currentCondition(instance)?.reason === 'Started');
 }

@@ -1,5 +1,5 @@
 import { release } from 'node:os';
-import { conditionsFor, type Verdict } from '../crds/conditions.js';
+import { type ActiveCondition, conditionsFor } from '../crds/conditions.js';
 import { membershipKind } from '../crds/membership.js';
 import { type Node, nodeKind } from '../crds/node.js';
 import type { Identity } from '../src/cluster/membership/identity.js';
@@ -10,7 +10,7 @@ import { expiryOf } from '../src/cluster/pki/renewal.js';
 import { declaredServers } from '../src/dns/servers.js';
 import { bootId } from '../src/host/system/procfs.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../src/runtime/controller.js';
-import { SITE_KINDS, type SiteReader } from '../src/runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../src/runtime/eval-context-reader.js';
 import { newObject, objectKey } from '../src/store/objects.js';
 import { isOwnAddress } from '../src/util/ip/own-addresses.js';
 import { VERSION } from '../src/version.js';
@@ -18,7 +18,7 @@ import { VERSION } from '../src/version.js';
 /** How often to look whether an address of `cluster.dns` has come or gone. */
 const ADDRESS_CHECK_MS = 2000;
 
-function verdictOf({ orders }: Node): Verdict {
+function conditionOf({ orders }: Node): ActiveCondition {
   if (orders?.drained)
     return { phase: 'held', reason: 'Drained', message: 'Drained: nothing runs here until `node unfreeze`.' };
   if (orders?.frozen)
@@ -34,7 +34,7 @@ function verdictOf({ orders }: Node): Verdict {
 export class NodeController implements Controller {
   readonly name = 'node';
   readonly kind = nodeKind;
-  readonly reads = [membershipKind, ...SITE_KINDS];
+  readonly reads = [membershipKind, ...EVAL_CONTEXT_KINDS];
   readonly writes = [{ kind: nodeKind, part: 'status' }] as const;
   readonly passTimeoutMs = 60_000;
   private readonly nodename: string;
@@ -43,10 +43,10 @@ export class NodeController implements Controller {
 
   /** A lone node has no `identity`. */
   constructor(
-    private readonly sites: SiteReader,
+    private readonly evalContexts: EvalContextReader,
     private readonly identity?: Identity,
   ) {
-    this.nodename = sites.local.nodename;
+    this.nodename = evalContexts.local.nodename;
   }
 
   start(wake: (key: string) => void): void {
@@ -63,8 +63,8 @@ export class NodeController implements Controller {
   }
 
   async reconcile(key: string, pass: Pass): Promise<Outcome> {
-    const roster = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
-    if (roster && !isWorking(memberOf(roster, this.nodename))) return done;
+    const membership = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
+    if (membership && !isWorking(memberOf(membership, this.nodename))) return done;
     const node = pass.get(nodeKind, key);
     if (!node) {
       await pass.write(newObject(nodeKind, { name: this.nodename }, {}));
@@ -73,13 +73,13 @@ export class NodeController implements Controller {
     if (node.status?.bootId && node.status.bootId !== bootId()) {
       pass.record(node, { type: 'Normal', reason: 'Rebooted', message: 'The host has rebooted.' });
     }
-    const verdict = verdictOf(node);
-    const servers = declaredServers(this.sites.read(pass));
+    const condition = conditionOf(node);
+    const servers = declaredServers(this.evalContexts.read(pass));
     const held = servers.filter((address) => isOwnAddress(address));
     await pass.writeStatus(node, {
       observedGeneration: node.metadata.generation,
-      conditions: conditionsFor(verdict, node.status?.conditions, new Date()),
-      message: verdict.message,
+      conditions: conditionsFor(condition, node.status?.conditions, new Date()),
+      message: condition.message,
       version: VERSION,
       kernel: release(),
       bootId: bootId(),

@@ -1,11 +1,11 @@
-import { conditionsFor, type Verdict } from '../crds/conditions.js';
+import { type ActiveCondition, conditionsFor } from '../crds/conditions.js';
 import { DEFAULT_POOL, poolKind } from '../crds/pool.js';
 import { volumeKind } from '../crds/volume.js';
 import type { Catalog } from '../src/config/catalog.js';
 import { messageOf } from '../src/errors.js';
 import { BoundPool, volumesIn } from '../src/operations/pools/pools.js';
 import { type Controller, done, type Outcome, type Pass } from '../src/runtime/controller.js';
-import { SITE_KINDS, type SiteReader } from '../src/runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../src/runtime/eval-context-reader.js';
 import { newObject, objectKey } from '../src/store/objects.js';
 import { plural } from '../src/util/text.js';
 
@@ -15,13 +15,13 @@ const DEFAULT_KEY = objectKey({ name: DEFAULT_POOL });
 export class PoolController implements Controller {
   readonly name = 'pool';
   readonly kind = poolKind;
-  readonly reads = [volumeKind, ...SITE_KINDS];
+  readonly reads = [volumeKind, ...EVAL_CONTEXT_KINDS];
   readonly writes = [{ kind: poolKind, part: 'status' }] as const;
   readonly passTimeoutMs = 60_000;
 
   constructor(
     private readonly catalog: Catalog,
-    private readonly sites: SiteReader,
+    private readonly evalContexts: EvalContextReader,
   ) {}
 
   start(wake: (key: string) => void): void {
@@ -34,25 +34,25 @@ export class PoolController implements Controller {
     if (!pool) return done;
     const volumes = volumesIn(pass, pool.metadata.name);
     let capabilities: string[] = [];
-    let verdict: Verdict = {
+    let condition: ActiveCondition = {
       phase: 'ready',
       reason: 'Declared',
       message: `It has ${plural(volumes, 'volume')}; \`pool status\` shows its usage.`,
     };
     try {
-      ({ capabilities } = new BoundPool(pool, this.sites.read(pass), this.catalog));
+      ({ capabilities } = new BoundPool(pool, this.evalContexts.read(pass), this.catalog));
     } catch (error) {
-      verdict = {
+      condition = {
         phase: 'stalled',
         reason: 'InvalidConfig',
         message: `The configuration is not valid: ${messageOf(error)}.`,
       };
     }
-    const conditions = conditionsFor(verdict, pool.status?.conditions, new Date());
+    const conditions = conditionsFor(condition, pool.status?.conditions, new Date());
     await pass.writeStatus(pool, {
       observedGeneration: pool.metadata.generation,
       conditions,
-      message: verdict.message,
+      message: condition.message,
       capabilities,
       volumes,
     });

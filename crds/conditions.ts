@@ -84,7 +84,7 @@ export type Reason =
  * The condition that an object is in. At most one condition is true; none is while an operator's order
  * holds the object away from its spec.
  */
-export interface Verdict {
+export interface ActiveCondition {
   phase: 'ready' | 'reconciling' | 'stalled' | 'held';
   reason: Reason;
   message: string;
@@ -92,22 +92,26 @@ export interface Verdict {
 
 const PHASES = { Ready: 'ready', Reconciling: 'reconciling', Stalled: 'stalled' } as const;
 
-export function conditionsFor(verdict: Verdict, previous: Condition[] | undefined, now: Date): Condition[] {
+export function conditionsFor(
+  condition: ActiveCondition,
+  previous: Condition[] | undefined,
+  now: Date,
+): Condition[] {
   return (['Ready', 'Reconciling', 'Stalled'] as const).map((type) => {
-    const status = PHASES[type] === verdict.phase ? 'True' : 'False';
+    const status = PHASES[type] === condition.phase ? 'True' : 'False';
     const unchanged = previous?.find((old) => old.type === type && old.status === status);
     return {
       type,
       status,
-      reason: verdict.reason,
-      message: type === 'Ready' || status === 'True' ? verdict.message : '',
+      reason: condition.reason,
+      message: type === 'Ready' || status === 'True' ? condition.message : '',
       lastTransitionTime: unchanged?.lastTransitionTime ?? now.toISOString(),
     };
   });
 }
 
-/** The verdict of the object's status, or nothing while that status describes an older generation. */
-export function currentVerdict(object: KedgeObject): Verdict | undefined {
+/** The condition of the object's status, or nothing while that status describes an older generation. */
+export function currentCondition(object: KedgeObject): ActiveCondition | undefined {
   const status = object.status as CommonStatus | undefined;
   if (status?.observedGeneration !== object.metadata.generation) return undefined;
   const held = status.conditions.find((condition) => condition.status === 'True');
@@ -118,6 +122,10 @@ export function currentVerdict(object: KedgeObject): Verdict | undefined {
   };
 }
 
+/** The first release's names, which the package still exports. */
+export type Verdict = Omit<ActiveCondition, 'reason'> & { reason: string };
+export const currentVerdict: (object: KedgeObject) => Verdict | undefined = currentCondition;
+
 export function readyCell(object: KedgeObject): string {
-  return currentVerdict(object)?.phase === 'ready' ? 'True' : 'False';
+  return currentCondition(object)?.phase === 'ready' ? 'True' : 'False';
 }

@@ -5,9 +5,9 @@ import type { KedgeObject } from './meta.js';
 const endpointSchema = z.object({ address: z.string(), port: z.number() });
 export type Endpoint = z.infer<typeof endpointSchema>;
 
-const termsSchema = z.object({ voters: z.array(z.string()), deadtimeMs: z.number() });
+const quorumSettingsSchema = z.object({ voters: z.array(z.string()), deadtimeMs: z.number() });
 /** Whose acks let a node run exclusive instances, and whose votes evict it, after how long. */
-export type Terms = z.infer<typeof termsSchema>;
+export type QuorumSettings = z.infer<typeof quorumSettingsSchema>;
 
 const watchdogSchema = z.object({ device: z.string(), timeoutMs: z.number() });
 export type WatchdogSetting = z.infer<typeof watchdogSchema>;
@@ -23,7 +23,7 @@ const memberSchema = z.object({
   /** The epoch with which it last came in. Claims from before that are void. */
   firstEpoch: z.number(),
   /** Those that it took on with its epoch. They follow the cluster's, a step behind. */
-  terms: termsSchema,
+  terms: quorumSettingsSchema,
   /** The longest dead time of its terms since it came in, on which a right that it still holds may rest. */
   longestDeadtimeMs: z.number(),
   /** The voters who refuse its epoch. */
@@ -48,9 +48,9 @@ const memberSchema = z.object({
 });
 export type Member = z.infer<typeof memberSchema>;
 
-const rosterSchema = z.object({
+const membershipSpecSchema = z.object({
   members: z.record(z.string(), memberSchema),
-  terms: termsSchema,
+  terms: quorumSettingsSchema,
   keepaliveMs: z.number(),
   /** Epochs are never used twice, even by a node that leaves and joins again. */
   lastEpoch: z.number(),
@@ -61,12 +61,12 @@ const rosterSchema = z.object({
   /** How often one node has gone on alone with its etcd, which outdates the data of all others. */
   recoveries: z.optional(z.number()),
 });
-export type Roster = z.infer<typeof rosterSchema>;
+export type MembershipSpec = z.infer<typeof membershipSpecSchema>;
 
 /** There is one Membership, so that every change to it is one compare-and-swap. A lone node has none. */
 export const MEMBERSHIP_OBJECT = 'cluster';
 
-export type Membership = KedgeObject<Roster>;
+export type Membership = KedgeObject<MembershipSpec>;
 
 export const membershipKind: Kind<Membership> = {
   name: 'Membership',
@@ -76,7 +76,7 @@ export const membershipKind: Kind<Membership> = {
   hasStatus: false,
   schema: objectSchema('Membership', "The cluster's nodes, with their epochs, voters and votes.", {
     name: z.literal(MEMBERSHIP_OBJECT),
-    spec: rosterSchema,
+    spec: membershipSpecSchema,
   }),
   columns: [
     nameColumn,

@@ -40,13 +40,13 @@ export class DnsController implements Controller {
 
   async reconcile(_key: string, pass: Pass): Promise<Outcome> {
     const backends = pass.list(dnsBackendKind).sort((a, b) => compareText(a.metadata.name, b.metadata.name));
-    const roster = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
+    const membership = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
     const nodesOf = ({ spec }: DnsBackend): string[] => servingNodes(spec, pass.list(nodeKind));
     const ours = backends.filter((backend) => nodesOf(backend).includes(this.nodename));
-    const servings = await this.#serve(ours, memberOf(roster, this.nodename)?.address, pass);
+    const servings = await this.#serve(ours, memberOf(membership, this.nodename)?.address, pass);
 
     // The others speak for a node that is out, and it must not contradict them.
-    for (const backend of isPresent(roster, this.nodename) ? backends : []) {
+    for (const backend of isPresent(membership, this.nodename) ? backends : []) {
       const serving = servings.get(backend);
       const own = serving && {
         [this.nodename]: { observedGeneration: backend.metadata.generation, ...serving },
@@ -54,7 +54,7 @@ export class DnsController implements Controller {
       const reports = { ...backend.status?.nodes, ...own };
       await pass.writeStatus(
         backend,
-        backendStatus(backend, reports, { nodes: nodesOf(backend), roster }, new Date()),
+        backendStatus(backend, reports, { nodes: nodesOf(backend), membership }, new Date()),
       );
     }
     return ours.length > 0 ? again(RECHECK_MS) : done;

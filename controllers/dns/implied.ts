@@ -3,7 +3,7 @@ import { dnsBackendKind, IMPLIED_ANNOTATION, isImplied } from '../../crds/dns-ba
 import { DNS_NODES } from '../../src/config/dns-backend.js';
 import { declaredServers } from '../../src/dns/servers.js';
 import { type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
-import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import { markedForDeletion, newObject } from '../../src/store/objects.js';
 
 const NAME = 'cluster-dns';
@@ -12,11 +12,11 @@ const NAME = 'cluster-dns';
 export class ImpliedBackendController implements Controller {
   readonly name = 'implied-dns';
   readonly kind = clusterKind;
-  readonly reads = [dnsBackendKind, ...SITE_KINDS];
+  readonly reads = [dnsBackendKind, ...EVAL_CONTEXT_KINDS];
   readonly writes = [{ kind: dnsBackendKind, part: 'object' }] as const;
   readonly passTimeoutMs = 60_000;
 
-  constructor(private readonly sites: SiteReader) {}
+  constructor(private readonly evalContexts: EvalContextReader) {}
 
   async reconcile(_key: string, pass: Pass): Promise<Outcome> {
     const backends = pass.list(dnsBackendKind);
@@ -25,7 +25,7 @@ export class ImpliedBackendController implements Controller {
       (backend) =>
         backend !== implied && (backend.spec.type === 'powerdns' || backend.metadata.name === NAME),
     );
-    const isWanted = !isReplaced && declaredServers(this.sites.read(pass)).length > 0;
+    const isWanted = !isReplaced && declaredServers(this.evalContexts.read(pass)).length > 0;
     if (implied && !isWanted) await pass.write(markedForDeletion(implied));
     if (isWanted && !implied) {
       const metadata = { name: NAME, annotations: { [IMPLIED_ANNOTATION]: 'cluster.dns' } };

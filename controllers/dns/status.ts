@@ -1,6 +1,6 @@
-import { conditionsFor, type Reason, type Verdict } from '../../crds/conditions.js';
+import { type ActiveCondition, conditionsFor, type Reason } from '../../crds/conditions.js';
 import type { DnsBackend, DnsBackendStatus, DnsNodeReport } from '../../crds/dns-backend.js';
-import type { Roster } from '../../crds/membership.js';
+import type { MembershipSpec } from '../../crds/membership.js';
 import { hostAndPort, isWorking, memberOf } from '../../src/cluster/membership/members.js';
 import { DNS_NODES, endpointsOf, wordsOf } from '../../src/config/dns-backend.js';
 import { notServing } from '../../src/dns/backend.js';
@@ -10,12 +10,12 @@ import { own } from '../../src/util/records.js';
 
 type Reports = [node: string, report: DnsNodeReport][];
 
-export const isPresent = (roster: Roster | undefined, node: string): boolean =>
-  !roster || isWorking(memberOf(roster, node));
+export const isPresent = (membership: MembershipSpec | undefined, node: string): boolean =>
+  !membership || isWorking(memberOf(membership, node));
 
-const stalled = (reason: Reason, message: string): Verdict => ({ phase: 'stalled', reason, message });
+const stalled = (reason: Reason, message: string): ActiveCondition => ({ phase: 'stalled', reason, message });
 
-function verdictOf({ spec, metadata }: DnsBackend, present: Reports, isAnyAway: boolean): Verdict {
+function conditionOf({ spec, metadata }: DnsBackend, present: Reports, isAnyAway: boolean): ActiveCondition {
   const [late] = present.find(([, report]) => report.observedGeneration !== metadata.generation) ?? [];
   if (late) return { phase: 'reconciling', reason: 'Opening', message: `Waiting for ${late} to report.` };
   const faulty = present.find(([, { hasFault }]) => hasFault);
@@ -42,22 +42,22 @@ function verdictOf({ spec, metadata }: DnsBackend, present: Reports, isAnyAway: 
 export function backendStatus(
   backend: DnsBackend,
   reports: Readonly<Record<string, DnsNodeReport>>,
-  { nodes, roster }: { nodes: readonly string[]; roster: Roster | undefined },
+  { nodes, membership }: { nodes: readonly string[]; membership: MembershipSpec | undefined },
   now: Date,
 ): DnsBackendStatus {
   const silent = (message: string): DnsNodeReport => ({ observedGeneration: 0, ...notServing(message) });
   const all: Reports = nodes.map((node) => [
     node,
-    isPresent(roster, node)
+    isPresent(membership, node)
       ? (own(reports, node) ?? silent('It has yet to report.'))
       : silent('The node is out, or its daemon is not running.'),
   ]);
-  const present = all.filter(([node]) => isPresent(roster, node));
-  const verdict = verdictOf(backend, present, present.length < all.length);
+  const present = all.filter(([node]) => isPresent(membership, node));
+  const condition = conditionOf(backend, present, present.length < all.length);
   return {
     observedGeneration: backend.metadata.generation,
-    conditions: conditionsFor(verdict, backend.status?.conditions, now),
-    message: verdict.message,
+    conditions: conditionsFor(condition, backend.status?.conditions, now),
+    message: condition.message,
     nodes: Object.fromEntries(all),
   };
 }

@@ -9,12 +9,12 @@ import { poolKind } from '../../crds/pool.js';
 import { retainedVolumeKind } from '../../crds/retained-volume.js';
 import { serviceKind } from '../../crds/service.js';
 import { RUNNABLE_KINDS, volumeKind } from '../../crds/volume.js';
-import type { Tenure } from '../../src/cluster/membership/lease.js';
+import type { Lease } from '../../src/cluster/membership/lease.js';
 import type { Catalog } from '../../src/config/catalog.js';
 import { nodeKeywords, SYSLOG_FACILITIES, syslogKeywords } from '../../src/config/keywords/settings.js';
+import type { EvalContext } from '../../src/config/language/eval-context.js';
 import { parseKeywords } from '../../src/config/language/keyword.js';
 import { formatPath, type ObjectPath, ownerPath } from '../../src/config/language/object-path.js';
-import type { Site } from '../../src/config/language/site.js';
 import type { LiveZone } from '../../src/dns/live-zone.js';
 import type { Driver } from '../../src/drivers/driver.js';
 import type { Link } from '../../src/drivers/sync-link.js';
@@ -30,7 +30,7 @@ import {
   retry,
   type Wake,
 } from '../../src/runtime/controller.js';
-import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import { DATA_KINDS } from '../../src/secrets/data-reader.js';
 import type { Vault } from '../../src/secrets/vault.js';
 import { objectKey } from '../../src/store/objects.js';
@@ -51,7 +51,7 @@ import { InstancePass } from './pass.js';
 import { SyncReceiver } from './replication/receiver.js';
 import { copyTimesOf } from './replication/records.js';
 import { runScheduledSync } from './replication/sender.js';
-import { Remains } from './state/departed.js';
+import { DepartedObjects } from './state/departed.js';
 import { runLedgersIn } from './state/ledger-files.js';
 import { storeLink } from './store-link.js';
 import { LocalVolumes } from './volumes/local-volumes.js';
@@ -76,7 +76,7 @@ export class InstanceController implements Controller, NodeAgent {
     networkKind,
     dnsBackendKind,
     ...DATA_KINDS,
-    ...SITE_KINDS,
+    ...EVAL_CONTEXT_KINDS,
   ];
   readonly writes = [
     { kind: instanceKind, part: 'status' },
@@ -105,25 +105,25 @@ export class InstanceController implements Controller, NodeAgent {
   readonly #slots = new ActionSlots();
   readonly #stopping = new AbortController();
   readonly #receiver: SyncReceiver;
-  readonly #remains: Remains;
+  readonly #departed: DepartedObjects;
   readonly #node: NodeServices;
-  private readonly tenure: Tenure | undefined;
+  private readonly lease: Lease | undefined;
   #wake: Wake = () => {};
   #isStarted = false;
   #passesUnderWay = 0;
   #drainScope: DrainScope | undefined;
-  #configuredFor: Site | undefined;
+  #configuredFor: EvalContext | undefined;
 
   constructor(
     private readonly host: Host,
     catalog: Catalog<Driver>,
-    private readonly sites: SiteReader,
+    private readonly evalContexts: EvalContextReader,
     private readonly vault: Vault,
     peers: SyncPeers,
     private readonly zone: LiveZone,
     cluster?: NodeServices['cluster'],
   ) {
-    this.tenure = cluster?.tenure;
+    this.lease = cluster?.lease;
     this.#node = {
       host,
       catalog,
@@ -137,16 +137,16 @@ export class InstanceController implements Controller, NodeAgent {
     };
     setMaxListeners(0, this.#stopping.signal);
     this.#receiver = new SyncReceiver(this.#node);
-    this.#remains = new Remains(host);
+    this.#departed = new DepartedObjects(host);
   }
 
   start(wake: Wake): void {
     [this.#wake, this.#isStarted] = [wake, true];
-    if (!this.tenure) return;
+    if (!this.lease) return;
     this.#unsubscribes.push(
-      this.tenure.changes.add(() => this.#onTenureChange()),
-      this.tenure.reunions.add(() => {
-        for (const { local } of this.#entries.values()) if (!this.tenure?.isFenced) announce(local);
+      this.lease.changes.add(() => this.#onLeaseChange()),
+      this.lease.reunions.add(() => {
+        for (const { local } of this.#entries.values()) if (!this.lease?.isFenced) announce(local);
       }),
     );
     for (const path of runLedgersIn(this.host.paths)) {
@@ -157,13 +157,13 @@ export class InstanceController implements Controller, NodeAgent {
 
   stop(): void {
     this.#stopping.abort(new ShuttingDown());
-    this.#remains.close();
+    this.#departed.close();
     for (const unsubscribe of this.#unsubscribes) unsubscribe();
     for (const { local } of this.#entries.values()) local.close();
   }
 
   handles(instance: Instance): boolean {
-    return instance.spec.node === this.sites.local.nodename;
+    return instance.spec.node === this.evalContexts.local.nodename;
   }
 
   /** What a daemon without the store needs to repair this node's instances. Their statuses are of no use to it. */
@@ -185,32 +185,32 @@ export class InstanceController implements Controller, NodeAgent {
     } catch (error) {
       if (!(error instanceof KedgeError)) throw error;
       return stored
-        ? reportUnreadableLedger(stored, error, pass, this.tenure !== undefined)
+        ? reportUnreadableLedger(stored, error, pass, this.lease !== undefined)
         : retry(error.message);
     }
     const { local } = entry;
     const instance = this.#instanceFor(local, stored, pass);
-    const site = this.sites.read(pass);
-    this.#configure(site, pass);
+    const evalContext = this.evalContexts.read(pass);
+    this.#configure(evalContext, pass);
     const node: NodeFacts = {
-      ...pass.get(nodeKind, objectKey({ name: site.nodename }))?.orders,
+      ...pass.get(nodeKind, objectKey({ name: evalContext.nodename }))?.orders,
       isShuttingDown: this.#isDraining(local),
-      isFenced: this.tenure?.isFenced ?? false,
+      isFenced: this.lease?.isFenced ?? false,
     };
     const waitsForChildren = !node.isShuttingDown || this.#drainScope === 'all';
     // A takeover that was called off may have left the neighbours in doubt.
     if (local.spec?.claim?.isRevoked && instance.spec.target === 'started') announce(local);
-    const { vault, sites, zone } = this;
+    const { vault, evalContexts, zone } = this;
     local.update(
       instance,
-      site,
+      evalContext,
       node,
-      storeLink(local, instance, pass, { vault, sites, zone, volumes: this.#volumes }),
+      storeLink(local, instance, pass, { vault, evalContexts, zone, volumes: this.#volumes }),
     );
     const current = new InstancePass({
       pass,
       instance,
-      site,
+      evalContext,
       local,
       node,
       waitsForChildren,
@@ -229,7 +229,7 @@ export class InstanceController implements Controller, NodeAgent {
       entry.current = undefined;
       if (current.isReleased) {
         local.close();
-        this.#remains.noteDeparture(local.path);
+        this.#departed.noteDeparture(local.path);
         this.#entries.delete(key);
         this.#onRecord.delete(key);
       }
@@ -306,7 +306,7 @@ export class InstanceController implements Controller, NodeAgent {
   }
 
   #keyOf(path: ObjectPath): string {
-    return instanceKey(path, this.sites.local.nodename);
+    return instanceKey(path, this.evalContexts.local.nodename);
   }
 
   #localAt(path: ObjectPath): LocalInstance {
@@ -316,21 +316,21 @@ export class InstanceController implements Controller, NodeAgent {
   }
 
   #pathWithoutObject(key: string): ObjectPath | undefined {
-    return this.tenure && (this.#entries.get(key)?.local.path ?? this.#onRecord.get(key));
+    return this.lease && (this.#entries.get(key)?.local.path ?? this.#onRecord.get(key));
   }
 
   /** Until the store has been read, what ran is kept running and can be fenced, and nothing else is begun. */
   #instanceFor(local: LocalInstance, stored: Instance | undefined, pass: Pass): Instance {
-    const { nodename } = this.sites.local;
+    const { nodename } = this.evalContexts.local;
     if (stored && (pass.isStoreRead || local.isAdopted)) return stored;
     const isExclusive = local.ledger.fencePlan !== undefined;
     return (pass.isStoreRead ? ghostOf : placeholderOf)(local.path, nodename, isExclusive);
   }
 
-  #onTenureChange(): void {
+  #onLeaseChange(): void {
     for (const [key, { local, current }] of this.#entries) {
       if (!local.spec?.isExclusive) continue;
-      if (this.tenure?.isFenced) current?.interrupt();
+      if (this.lease?.isFenced) current?.interrupt();
       this.#wakeNow(key);
     }
   }
@@ -339,7 +339,7 @@ export class InstanceController implements Controller, NodeAgent {
     const entry = this.#entries.get(key);
     entry?.current?.hurry();
     // Another node starts it once the margin is over, whatever backlog this one has.
-    this.#wake(key, { isImmediate: this.tenure?.isFenced && entry?.local.spec?.isExclusive });
+    this.#wake(key, { isImmediate: this.lease?.isFenced && entry?.local.spec?.isExclusive });
   }
 
   #isDraining(local: LocalInstance): boolean {
@@ -349,24 +349,29 @@ export class InstanceController implements Controller, NodeAgent {
   #track(key: string, path: ObjectPath): Entry {
     const known = this.#entries.get(key);
     if (known) return known;
-    this.#remains.noteArrival(path);
+    this.#departed.noteArrival(path);
     const entry = { local: new LocalInstance(path, this.#node, () => this.#wakeNow(key)), passesBegun: 0 };
     this.#entries.set(key, entry);
     return entry;
   }
 
   /** Takes in the node's own settings. If they do not evaluate, the last ones stay. */
-  #configure(site: Site, pass: Pass): void {
-    if (site === this.#configuredFor) return;
-    this.#configuredFor = site;
+  #configure(evalContext: EvalContext, pass: Pass): void {
+    if (evalContext === this.#configuredFor) return;
+    this.#configuredFor = evalContext;
     try {
-      const node = parseKeywords(nodeKeywords, site.section('node'));
+      const node = parseKeywords(nodeKeywords, evalContext.section('node'));
       this.#slots.limit = node.max_parallel;
       this.host.engines.settings = node;
-      const texts = site.section('syslog');
+      const texts = evalContext.section('syslog');
       const { facility, level, host, port } = parseKeywords(syslogKeywords, texts);
       const server = host || port ? { host: host ?? 'localhost', port: port ?? 514 } : undefined;
-      const settings = { facility: SYSLOG_FACILITIES[facility] ?? 0, level, server, nodename: site.nodename };
+      const settings = {
+        facility: SYSLOG_FACILITIES[facility] ?? 0,
+        level,
+        server,
+        nodename: evalContext.nodename,
+      };
       this.host.syslog.settings = isEmpty(texts) ? undefined : settings;
     } catch (error) {
       pass.log.warn(`the node's settings are not valid: ${messageOf(error)}`);
@@ -388,10 +393,10 @@ async function reportUnreadableLedger(
   isClustered: boolean,
 ): Promise<Outcome> {
   const message = `Nothing is done, as Kedge ${error.message}.`;
-  const verdict = { phase: 'stalled', reason: 'UnreadableLedger', message } as const;
+  const condition = { phase: 'stalled', reason: 'UnreadableLedger', message } as const;
   await pass.writeStatus(instance, {
     observedGeneration: instance.metadata.generation,
-    conditions: conditionsFor(verdict, instance.status?.conditions, new Date()),
+    conditions: conditionsFor(condition, instance.status?.conditions, new Date()),
     message,
     avail: 'undef',
     overall: 'undef',

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { INSTANCE_FINALIZER, type Instance, instanceKind } from '../../crds/instance.js';
 import { destroysData, type Request } from '../../crds/orders.js';
-import type { Site } from '../../src/config/language/site.js';
+import type { EvalContext } from '../../src/config/language/eval-context.js';
 import { Interrupted, KedgeError, messageOf, ShuttingDown, StoreUnavailable } from '../../src/errors.js';
 import { again, done, type Outcome, retry } from '../../src/runtime/controller.js';
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
@@ -12,16 +12,17 @@ import { type Activity, Executor } from './actions/executor.js';
 import { ForcedStop } from './actions/forced-stop.js';
 import { failedMonitor, fallBackFromMonitor, takeMonitorAction } from './actions/monitor-action.js';
 import { probeStale } from './actions/probe.js';
-import { type Waiting, waitingFor } from './actions/relatives.js';
+import { waitingFor } from './actions/relatives.js';
 import { RequestPlans } from './actions/requests.js';
 import type { ActionSlots } from './actions/slots.js';
 import { keepUp, UPKEEP_RETRY_MS } from './actions/upkeep.js';
-import { type WaitContext, waitingForLease, withoutWaits } from './actions/waits.js';
+import { type WaitContext, withoutWaits } from './actions/waits.js';
 import { adoptTaskRuns } from './jobs/tasks.js';
 import type { Signals } from './local/driver-view.js';
 import type { LocalInstance } from './local/local-instance.js';
 import { snapshotOf } from './local/snapshot.js';
-import { isCalledOff, isLeader, syncsLast } from './model/action-rules.js';
+import type { Waiting } from './model/action-rules.js';
+import { isCalledOff, isLeader, syncsLast, waitingForLease } from './model/action-rules.js';
 import { isWaiting } from './model/backoff.js';
 import { isEnding, isHeadedDown, type NodeFacts } from './model/desired.js';
 import { isEmptyPlan, mootStopFailures, type Plan, planFor } from './model/plan.js';
@@ -39,7 +40,7 @@ const WAITING_FOR_SLOT: Waiting = {
 
 interface PassContext extends WaitContext {
   instance: Instance;
-  site: Site;
+  evalContext: EvalContext;
   node: NodeFacts;
   slots: ActionSlots;
   receiver: SyncReceiver;
@@ -174,7 +175,7 @@ export class InstancePass {
     const local = this.#local;
     const plans = new RequestPlans(request, local);
     this.#waiting =
-      (plans.needsLease && !local.spec?.isSpare ? waitingForLease(local) : undefined) ??
+      (plans.needsLease && !local.spec?.isSpare ? this.#waitingForLease() : undefined) ??
       (plans.waitsFor && waitingFor(plans.waitsFor, local.declared, this.context.pass));
     if (this.#waiting) return;
     local.log(
@@ -202,6 +203,10 @@ export class InstancePass {
     const request: Request = { id: randomUUID(), action: 'provision', local: true, follower: true };
     await this.#execute((executor) => new RequestPlans(request, this.#local).carryOut(executor), { request });
     ledger.completeProvisionAhead();
+  }
+
+  #waitingForLease(): Waiting | undefined {
+    return waitingForLease(this.#local.spec, this.#local.node.cluster?.lease);
   }
 
   /** What to do now, less what must wait for the lease, a parent or a child. */
@@ -245,7 +250,7 @@ export class InstancePass {
       sessionId: request?.id ?? randomUUID(),
       isSelected: request?.rids !== undefined,
       isLeader: isLeader(spec, request),
-      lackOfLease: () => waitingForLease(local)?.message,
+      lackOfLease: () => this.#waitingForLease()?.message,
       rollsBack: (local.declared?.object.rollback ?? true) && !request?.keepStarted,
       isOutdated: () => this.#isOutdated,
       reportProgress: () =>
@@ -339,13 +344,13 @@ export class InstancePass {
 
   /** A new generation ends the plan after the present step, and at once if that step is now pointless. */
   #onInputChange(): void {
-    const { pass, instance, site, node } = this.context;
+    const { pass, instance, evalContext, node } = this.context;
     const latest = pass.get(instanceKind, objectKey(instance.metadata));
     if (!latest || latest.metadata.generation === instance.metadata.generation) return;
     this.#isOutdated = true;
     if (latest.spec.orders?.forceDelete) this.#forcedStop.force();
     try {
-      const next = this.#local.evaluate(latest, site);
+      const next = this.#local.evaluate(latest, evalContext);
       const desired = this.#local.desiredFor(latest, next, node);
       if (isCalledOff(this.#activity?.rids, this.#local.declared, next, desired)) this.interrupt();
     } catch {

@@ -10,7 +10,7 @@ import { resolverAddresses } from '../../src/dns/servers.js';
 import { offerOf } from '../../src/drivers/network-segment.js';
 import type { VolumeAccess } from '../../src/drivers/volume-access.js';
 import type { Pass } from '../../src/runtime/controller.js';
-import type { SiteReader } from '../../src/runtime/site-reader.js';
+import type { EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import { readArray } from '../../src/secrets/array-reader.js';
 import { readData } from '../../src/secrets/data-reader.js';
 import type { Vault } from '../../src/secrets/vault.js';
@@ -25,9 +25,14 @@ export function storeLink(
   local: LocalInstance,
   instance: Instance,
   pass: Pass,
-  { vault, sites, volumes, zone }: { vault: Vault; sites: SiteReader; volumes: LocalVolumes; zone: LiveZone },
+  {
+    vault,
+    evalContexts,
+    volumes,
+    zone,
+  }: { vault: Vault; evalContexts: EvalContextReader; volumes: LocalVolumes; zone: LiveZone },
 ): StoreLink {
-  const array = (name: string) => readArray(pass, vault, sites, name);
+  const array = (name: string) => readArray(pass, vault, evalContexts, name);
   const pathOf = (name: string): ObjectPath => ({
     namespace: local.path.namespace,
     kind: volumeKind.short,
@@ -48,10 +53,10 @@ export function storeLink(
   return {
     volumesFor,
     resolver() {
-      const site = sites.read(pass);
-      const [cluster, { namespace, kind }] = [site.setting('cluster', 'name'), local.path];
+      const evalContext = evalContexts.read(pass);
+      const [cluster, { namespace, kind }] = [evalContext.setting('cluster', 'name'), local.path];
       const search = [`${namespace}.${kind}.${cluster}`, `${kind}.${cluster}`, `${cluster}`];
-      return { servers: resolverAddresses(site, pass), search };
+      return { servers: resolverAddresses(evalContext, pass), search };
     },
     volumes,
     isInDns: (rid, address) =>

@@ -1,4 +1,4 @@
-import { conditionsFor, currentVerdict, type Verdict } from '../../crds/conditions.js';
+import { type ActiveCondition, conditionsFor, currentCondition } from '../../crds/conditions.js';
 import { instanceKind } from '../../crds/instance.js';
 import { type Member, membershipKind } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
@@ -7,7 +7,13 @@ import { MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
 import { formatPath, ownerPath } from '../../src/config/language/object-path.js';
 import { type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 
-function verdictOf({ absence, votes, isDaemonDown, isConfirmedDown, stonith }: Member): Verdict | undefined {
+function conditionOf({
+  absence,
+  votes,
+  isDaemonDown,
+  isConfirmedDown,
+  stonith,
+}: Member): ActiveCondition | undefined {
   if (absence === 'joining')
     return { phase: 'reconciling', reason: 'Joining', message: 'It has yet to be heard from.' };
   if (absence === 'shut down')
@@ -25,10 +31,10 @@ function verdictOf({ absence, votes, isDaemonDown, isConfirmedDown, stonith }: M
 }
 
 /** An evicted node that is in touch again tells, through its instances, what keeps it out. */
-function keptOut(node: string, pass: Pass): Verdict | undefined {
+function keptOut(node: string, pass: Pass): ActiveCondition | undefined {
   const stuck = pass
     .list(instanceKind)
-    .find((instance) => instance.spec.node === node && currentVerdict(instance)?.reason === 'FenceFailed');
+    .find((instance) => instance.spec.node === node && currentCondition(instance)?.reason === 'FenceFailed');
   return (
     stuck && {
       phase: 'stalled',
@@ -50,14 +56,14 @@ export class AbsenteeController implements Controller {
     const node = pass.get(nodeKind, key);
     const member = node && memberOf(pass.get(membershipKind, MEMBERSHIP_KEY)?.spec, node.metadata.name);
     const isEvicted = node && member?.absence === 'evicted';
-    const verdict = (isEvicted && keptOut(node.metadata.name, pass)) || (member && verdictOf(member));
-    if (!node || !verdict) return done;
-    const { reason, message } = verdict;
-    const isNews = currentVerdict(node)?.reason !== reason;
+    const condition = (isEvicted && keptOut(node.metadata.name, pass)) || (member && conditionOf(member));
+    if (!node || !condition) return done;
+    const { reason, message } = condition;
+    const isNews = currentCondition(node)?.reason !== reason;
     await pass.writeStatus(node, {
       ...{ version: '', kernel: '', bootId: '', ...node.status },
       observedGeneration: node.metadata.generation,
-      conditions: conditionsFor(verdict, node.status?.conditions, new Date()),
+      conditions: conditionsFor(condition, node.status?.conditions, new Date()),
       message,
     });
     if (isNews && isEvicted) pass.record(node, { type: 'Warning', reason, message });

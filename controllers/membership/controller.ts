@@ -1,11 +1,11 @@
-import { type Membership, membershipKind, type Roster } from '../../crds/membership.js';
+import { type Membership, type MembershipSpec, membershipKind } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
 import { etcdUrl, memberOf, withoutMember } from '../../src/cluster/membership/members.js';
 import { timingOf } from '../../src/config/keywords/settings.js';
 import { KedgeError, messageOf } from '../../src/errors.js';
 import type { Member as EtcdMember } from '../../src/gen/etcdserverpb/client.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
-import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import type { EtcdAdmin } from '../../src/store/etcd/admin.js';
 import { markedForDeletion, objectKey, revised } from '../../src/store/objects.js';
 import { sameJson } from '../../src/util/records.js';
@@ -14,17 +14,17 @@ import { nextVoterStep, type VoterStep } from './voters.js';
 /** How often etcd is asked again while a learner catches up. */
 const ETCD_RETRY_MS = 200;
 
-/** Keeps up to five voters, lets nodes leave, and brings the Cluster's timing into the roster. */
+/** Keeps up to five voters, lets nodes leave, and brings the Cluster's timing into the membership. */
 export class MembershipController implements Controller {
   readonly name = 'membership';
   readonly kind = membershipKind;
-  readonly reads = SITE_KINDS;
+  readonly reads = EVAL_CONTEXT_KINDS;
   readonly writes = [{ kind: nodeKind, part: 'object' }] as const;
   readonly passTimeoutMs = 60_000;
 
   /** `etcd` is absent where the user provides it. */
   constructor(
-    private readonly sites: SiteReader,
+    private readonly evalContexts: EvalContextReader,
     private readonly etcd: EtcdAdmin | undefined,
   ) {}
 
@@ -46,13 +46,13 @@ export class MembershipController implements Controller {
   }
 
   /** A Node's own settings have no say, or the timing would change with the leader. */
-  #withTiming(roster: Roster, pass: Pass): Roster {
-    const site = this.sites.read(pass).as('');
-    const { deadtimeMs, keepaliveMs } = timingOf(site.section('cluster'));
-    return { ...roster, keepaliveMs, terms: { ...roster.terms, deadtimeMs } };
+  #withTiming(membership: MembershipSpec, pass: Pass): MembershipSpec {
+    const evalContext = this.evalContexts.read(pass).as('');
+    const { deadtimeMs, keepaliveMs } = timingOf(evalContext.section('cluster'));
+    return { ...membership, keepaliveMs, terms: { ...membership.terms, deadtimeMs } };
   }
 
-  async #etcdMembers({ members }: Roster): Promise<Map<string, EtcdMember> | undefined> {
+  async #etcdMembers({ members }: MembershipSpec): Promise<Map<string, EtcdMember> | undefined> {
     const listed = await this.etcd?.members();
     const found = Object.entries(members).flatMap(([node, member]) => {
       const own = listed?.find(({ peerUrls }) => peerUrls.includes(etcdUrl(member, 'etcdPeers')));
@@ -61,31 +61,35 @@ export class MembershipController implements Controller {
     return listed && new Map(found);
   }
 
-  async #take(step: VoterStep, roster: Roster, inEtcd: EtcdMember | undefined): Promise<Roster> {
-    const member = step.type === 'none' ? undefined : memberOf(roster, step.node);
-    if (step.type === 'none' || !member) return roster;
+  async #take(
+    step: VoterStep,
+    membership: MembershipSpec,
+    inEtcd: EtcdMember | undefined,
+  ): Promise<MembershipSpec> {
+    const member = step.type === 'none' ? undefined : memberOf(membership, step.node);
+    if (step.type === 'none' || !member) return membership;
     const { node } = step;
-    const { terms, etcdNodes } = roster;
+    const { terms, etcdNodes } = membership;
     const others = (nodes: string[]): string[] => nodes.filter((name) => name !== node);
     switch (step.type) {
       case 'enlist':
         if (!inEtcd) await this.etcd?.addLearner(etcdUrl(member, 'etcdPeers'));
-        return { ...roster, etcdNodes: [...etcdNodes, node] };
+        return { ...membership, etcdNodes: [...etcdNodes, node] };
       case 'promote':
         if (inEtcd?.isLearner) await this.etcd?.promote(inEtcd.id);
-        return { ...roster, terms: { ...terms, voters: [...terms.voters, node] } };
+        return { ...membership, terms: { ...terms, voters: [...terms.voters, node] } };
       case 'demote':
-        return { ...roster, terms: { ...terms, voters: others(terms.voters) } };
+        return { ...membership, terms: { ...terms, voters: others(terms.voters) } };
       case 'discharge':
         if (inEtcd) await this.etcd?.remove(inEtcd.id);
-        return { ...roster, etcdNodes: others(etcdNodes) };
+        return { ...membership, etcdNodes: others(etcdNodes) };
       default:
         if (inEtcd) await this.etcd?.remove(inEtcd.id);
-        return withoutMember(roster, node);
+        return withoutMember(membership, node);
     }
   }
 
-  async #write(membership: Membership, spec: Roster, step: VoterStep, pass: Pass): Promise<void> {
+  async #write(membership: Membership, spec: MembershipSpec, step: VoterStep, pass: Pass): Promise<void> {
     if (sameJson(spec, membership.spec)) return;
     const node = step.type === 'none' ? undefined : pass.get(nodeKind, objectKey({ name: step.node }));
     await pass.write(

@@ -1,14 +1,14 @@
 import { type Instance, instanceKind } from '../../crds/instance.js';
-import { type Member, membershipKind, type Roster } from '../../crds/membership.js';
+import { type Member, type MembershipSpec, membershipKind } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
 import { serviceKind } from '../../crds/service.js';
 import { NO_DEVICE, type Stonith, stonithBackoffMs } from '../../src/cluster/fencing/stonith.js';
 import { isWorking, memberOf, withConfirmedDown, withMember } from '../../src/cluster/membership/members.js';
-import { changeRoster, MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
+import { changeMembership, MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
 import { messageOf } from '../../src/errors.js';
 import type { WriteServices } from '../../src/operations/context.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
-import { SITE_KINDS } from '../../src/runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS } from '../../src/runtime/eval-context-reader.js';
 import { objectKey } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { needsProofOfDeath } from '../service/scheduling/candidates.js';
@@ -20,7 +20,7 @@ const WATCHDOG_TIMES = 2;
 interface Victim {
   node: string;
   member: Member;
-  roster: Roster;
+  membership: MembershipSpec;
 }
 
 /**
@@ -30,7 +30,7 @@ interface Victim {
 export class FencingController implements Controller {
   readonly name = 'fencing';
   readonly kind = nodeKind;
-  readonly reads = [membershipKind, serviceKind, ...SITE_KINDS];
+  readonly reads = [membershipKind, serviceKind, ...EVAL_CONTEXT_KINDS];
   readonly writes = [];
   readonly passTimeoutMs = 3_600_000;
   /** For each victim, when this node first saw its eviction, and its latest failed stonith. */
@@ -65,8 +65,8 @@ export class FencingController implements Controller {
       if (kind !== instanceKind.name) return;
       const instance = (after ?? before) as Instance;
       const key = note(instance, after !== undefined && instance.spec.claim !== undefined);
-      const roster = mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec;
-      if (memberOf(roster, instance.spec.node)?.absence === 'evicted') wake(key);
+      const membership = mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec;
+      if (memberOf(membership, instance.spec.node)?.absence === 'evicted') wake(key);
     });
   }
 
@@ -81,14 +81,14 @@ export class FencingController implements Controller {
       this.#seen.delete(key);
       return done;
     }
-    const { member, roster, node } = victim;
+    const { member, membership, node } = victim;
     const { watchdogInMs, retryInMs } = this.#timesOf(key, member);
     if (watchdogInMs <= 0) {
       await this.#amend(victim, { hasWatchdogRunOut: true });
       return done;
     }
-    const able = Object.keys(roster.members).filter(
-      (by) => isWorking(memberOf(roster, by)) && this.stonith.devices(node, pass, by).length > 0,
+    const able = Object.keys(membership.members).filter(
+      (by) => isWorking(memberOf(membership, by)) && this.stonith.devices(node, pass, by).length > 0,
     );
     const failures = member.stonith?.failures ?? 0;
     const isOurTurn = able[failures % able.length] === this.self;
@@ -100,13 +100,13 @@ export class FencingController implements Controller {
 
   #victimAt(key: string, pass: Pass): Victim | undefined {
     const node = pass.get(nodeKind, key)?.metadata.name ?? '';
-    const roster = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
-    const member = memberOf(roster, node);
-    if (!roster || member?.absence !== 'evicted' || member.isConfirmedDown) return undefined;
+    const membership = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
+    const member = memberOf(membership, node);
+    if (!membership || member?.absence !== 'evicted' || member.isConfirmedDown) return undefined;
     const blocks = [...(this.#claimed.get(key)?.values() ?? [])].some((instance) =>
       needsProofOfDeath(instance, member),
     );
-    return blocks && isWorking(memberOf(roster, this.self)) ? { node, member, roster } : undefined;
+    return blocks && isWorking(memberOf(membership, this.self)) ? { node, member, membership } : undefined;
   }
 
   #timesOf(key: string, member: Member): { watchdogInMs: number; retryInMs: number } {
@@ -146,21 +146,21 @@ export class FencingController implements Controller {
       await this.#amend(victim, { stonith: { failures: (member.stonith?.failures ?? 0) + 1, obstacle } });
       return;
     }
-    await this.#change((roster) => withConfirmedDown(roster, node, member.epoch, this.self));
+    await this.#change((membership) => withConfirmedDown(membership, node, member.epoch, this.self));
     this.stonith.record(node, 'Stonith', `${this.self} fenced it through ${device}.`);
   }
 
   /** Does nothing if the node has come back meanwhile. */
   #amend({ node, member }: Victim, change: Partial<Member>): Promise<void> {
-    return this.#change((roster) =>
-      memberOf(roster, node)?.epoch === member.epoch ? withMember(roster, node, change) : roster,
+    return this.#change((membership) =>
+      memberOf(membership, node)?.epoch === member.epoch ? withMember(membership, node, change) : membership,
     );
   }
 
-  /** Not by the pass, whose write would be lost to any other change of the roster, and the stonith done again. */
-  async #change(change: (roster: Roster) => Roster): Promise<void> {
+  /** Not by the pass, whose write would be lost to any other change of the membership, and the stonith done again. */
+  async #change(change: (membership: MembershipSpec) => MembershipSpec): Promise<void> {
     const { store, mirror } = this.services;
-    const { metadata } = await changeRoster(store, change);
+    const { metadata } = await changeMembership(store, change);
     await mirror.reached(Number(metadata.resourceVersion));
   }
 }

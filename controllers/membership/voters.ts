@@ -1,34 +1,34 @@
-import type { Roster } from '../../crds/membership.js';
-import { areTermsSettled, hasQuorum, isWorking, MOST_VOTERS } from '../../src/cluster/membership/members.js';
+import type { MembershipSpec } from '../../crds/membership.js';
+import { hasQuorum, isQuorumSettled, isWorking, MOST_VOTERS } from '../../src/cluster/membership/members.js';
 
 // The next step towards the right voters, one node at a time. Pure.
 
 export type VoterStep =
   /** Start its etcd as a learner, and later give it its vote. */
   | { type: 'enlist' | 'promote'; node: string }
-  /** Take its vote away, then its place in etcd, then its place in the roster. */
+  /** Take its vote away, then its place in etcd, then its place in the membership. */
   | { type: 'demote' | 'discharge' | 'remove'; node: string }
   | { type: 'none' };
 
 /**
  * `inEtcd` are the nodes that etcd has as members, and is absent where the user provides it. Each step
- * changes etcd before the roster, so the two differ after one that was cut short.
+ * changes etcd before the membership, so the two differ after one that was cut short.
  */
-export function nextVoterStep(roster: Roster, inEtcd: readonly string[] | undefined): VoterStep {
-  const { members, terms, etcdNodes } = roster;
-  if (!areTermsSettled(roster)) return { type: 'none' };
+export function nextVoterStep(membership: MembershipSpec, inEtcd: readonly string[] | undefined): VoterStep {
+  const { members, terms, etcdNodes } = membership;
+  if (!isQuorumSettled(membership)) return { type: 'none' };
   const leaver = Object.keys(members).find((node) => members[node]?.isLeaving);
   if (leaver && !terms.voters.includes(leaver))
     return { type: etcdNodes.includes(leaver) ? 'discharge' : 'remove', node: leaver };
   if (leaver) {
     const staying = terms.voters.filter((node) => node !== leaver);
-    if (hasQuorum(roster, staying)) return { type: 'demote', node: leaver };
+    if (hasQuorum(membership, staying)) return { type: 'demote', node: leaver };
   }
-  return recruitment(roster, inEtcd);
+  return recruitment(membership, inEtcd);
 }
 
 function recruitment(
-  { members, terms, etcdNodes }: Roster,
+  { members, terms, etcdNodes }: MembershipSpec,
   inEtcd: readonly string[] | undefined,
 ): VoterStep {
   const unlisted = inEtcd?.find((node) => !etcdNodes.includes(node));

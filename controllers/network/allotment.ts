@@ -1,4 +1,4 @@
-import type { Reason, Verdict } from '../../crds/conditions.js';
+import type { ActiveCondition, Reason } from '../../crds/conditions.js';
 import type { Allotment } from '../../crds/network.js';
 import { freeSubnet, overlap } from '../../src/util/ip/range.js';
 import { isEmpty, own, sameJson } from '../../src/util/records.js';
@@ -20,10 +20,10 @@ export interface NetworkSnapshot {
 
 export interface Decision {
   allotment: Allotment;
-  verdict: Verdict;
+  condition: ActiveCondition;
 }
 
-const stalled = (reason: Reason, message: string): Verdict => ({ phase: 'stalled', reason, message });
+const stalled = (reason: Reason, message: string): ActiveCondition => ({ phase: 'stalled', reason, message });
 
 function listed(names: readonly string[]): string {
   return `${names.slice(0, 3).join(', ')}${names.length > 3 ? ` and ${names.length - 3} more` : ''}`;
@@ -51,12 +51,12 @@ function inForce(held: Allotment, { layout, chosen }: DeclaredNetwork, nodes: re
   const [without] = nodes.filter((node) => !own(allotment.subnets, node));
   if (!without) {
     const message = `Each node has a subnet of ${layout.range}.`;
-    return { allotment, verdict: { phase: 'ready', reason: 'Allotted', message } };
+    return { allotment, condition: { phase: 'ready', reason: 'Allotted', message } };
   }
   const why = chosen.has(without)
     ? `another node has part of ${chosen.get(without)}; change subnet@${without}`
     : `${layout.range} has none left; widen network, or lower ips_per_node`;
-  return { allotment, verdict: stalled('NoSubnet', `${without} has no subnet, as ${why}.`) };
+  return { allotment, condition: stalled('NoSubnet', `${without} has no subnet, as ${why}.`) };
 }
 
 function differs(held: Allotment, { layout, chosen }: DeclaredNetwork): boolean {
@@ -69,7 +69,7 @@ export function decide({ before, declared, nodes, others, users }: NetworkSnapsh
   // A node that is only down may still have its addresses. One that has left the cluster has none.
   const subnets = Object.fromEntries(Object.entries(before.subnets).filter(([node]) => nodes.includes(node)));
   const held: Allotment = { layout: before.layout, lastSubnet: before.lastSubnet, subnets };
-  const unchanged = (verdict: Verdict): Decision => ({ allotment: filled(held, nodes), verdict });
+  const unchanged = (condition: ActiveCondition): Decision => ({ allotment: filled(held, nodes), condition });
 
   if (typeof declared === 'string')
     return unchanged(stalled('InvalidConfig', `The configuration is not valid: ${declared}.`));
@@ -93,6 +93,6 @@ export function decide({ before, declared, nodes, others, users }: NetworkSnapsh
   const message = `Waiting for the subnets of ${listed(Object.keys(subnets))} to be given back.`;
   return {
     allotment: { ...held, isClosing: true },
-    verdict: { phase: 'reconciling', reason: 'Closing', message },
+    condition: { phase: 'reconciling', reason: 'Closing', message },
   };
 }

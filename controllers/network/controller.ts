@@ -1,4 +1,4 @@
-import { conditionsFor, type Verdict } from '../../crds/conditions.js';
+import { type ActiveCondition, conditionsFor } from '../../crds/conditions.js';
 import { instanceKind } from '../../crds/instance.js';
 import { membershipKind } from '../../crds/membership.js';
 import { DEFAULT_NETWORK, NETWORK_FINALIZER, type Network, networkKind } from '../../crds/network.js';
@@ -7,7 +7,7 @@ import type { Catalog } from '../../src/config/catalog.js';
 import { addressesIn } from '../../src/drivers/ip/addresses-in-use.js';
 import { messageOf } from '../../src/errors.js';
 import { type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
-import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import { newObject, objectKey, withoutFinalizer } from '../../src/store/objects.js';
 import { isEmpty } from '../../src/util/records.js';
 import { compareText } from '../../src/util/text.js';
@@ -20,13 +20,13 @@ const DEFAULT_KEY = objectKey({ name: DEFAULT_NETWORK });
 export class NetworkController implements Controller {
   readonly name = 'network';
   readonly kind = networkKind;
-  readonly reads = [membershipKind, instanceKind, ...SITE_KINDS];
+  readonly reads = [membershipKind, instanceKind, ...EVAL_CONTEXT_KINDS];
   readonly writes = [{ kind: networkKind, part: 'status' }] as const;
   readonly passTimeoutMs = 60_000;
 
   constructor(
     private readonly catalog: Catalog,
-    private readonly sites: SiteReader,
+    private readonly evalContexts: EvalContextReader,
   ) {}
 
   start(wake: (key: string) => void): void {
@@ -55,21 +55,21 @@ export class NetworkController implements Controller {
 
   async #settle(network: Network, pass: Pass): Promise<void> {
     const members = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec.members;
-    const names = members ? Object.keys(members) : [this.sites.local.nodename];
+    const names = members ? Object.keys(members) : [this.evalContexts.local.nodename];
     const nodes = names.filter((node) => !members?.[node]?.isWitness);
     const decision = decide(this.#snapshot(network, nodes, pass));
     if (!decision) return pass.write(withoutFinalizer(network, NETWORK_FINALIZER));
 
     const faults = Object.entries(network.status?.faults ?? {}).filter(([node]) => names.includes(node));
     const [fault] = faults;
-    const verdict: Verdict =
-      fault && decision.verdict.phase !== 'stalled' && decision.verdict.reason !== 'InUse'
+    const condition: ActiveCondition =
+      fault && decision.condition.phase !== 'stalled' && decision.condition.reason !== 'InUse'
         ? { phase: 'stalled', reason: 'NodeFailed', message: `On ${fault[0]}, ${fault[1]}.` }
-        : decision.verdict;
+        : decision.condition;
     await pass.writeStatus(network, {
       observedGeneration: network.metadata.generation,
-      conditions: conditionsFor(verdict, network.status?.conditions, new Date()),
-      message: verdict.message,
+      conditions: conditionsFor(condition, network.status?.conditions, new Date()),
+      message: condition.message,
       ...decision.allotment,
       faults: isEmpty(faults) ? undefined : Object.fromEntries(faults),
     });
@@ -79,7 +79,7 @@ export class NetworkController implements Controller {
     const { name, deletionTimestamp } = network.metadata;
     let declared: NetworkSnapshot['declared'];
     try {
-      if (!deletionTimestamp) declared = declareNetwork(network, this.sites.read(pass), this.catalog);
+      if (!deletionTimestamp) declared = declareNetwork(network, this.evalContexts.read(pass), this.catalog);
     } catch (error) {
       declared = messageOf(error);
     }

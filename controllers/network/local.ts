@@ -8,7 +8,7 @@ import { messageOf } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import { keepRoutes, type Route } from '../../src/host/net/routes.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
-import { SITE_KINDS, type SiteReader } from '../../src/runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import { isV6 } from '../../src/util/ip/address.js';
 import { isEmpty, sameJson } from '../../src/util/records.js';
 import { valuesOf } from './declared.js';
@@ -23,7 +23,7 @@ const FAULT_RETRY_MS = 10_000;
 export class LocalNetworkController implements Controller {
   readonly name = 'local-network';
   readonly kind = networkKind;
-  readonly reads = [membershipKind, ...SITE_KINDS];
+  readonly reads = [membershipKind, ...EVAL_CONTEXT_KINDS];
   readonly writes = [{ kind: networkKind, part: 'status' }] as const;
   readonly passTimeoutMs = 60_000;
   #wake: (key: string) => void = () => {};
@@ -32,7 +32,7 @@ export class LocalNetworkController implements Controller {
   constructor(
     private readonly host: Host,
     private readonly catalog: Catalog,
-    private readonly sites: SiteReader,
+    private readonly evalContexts: EvalContextReader,
   ) {}
 
   start(wake: (key: string) => void): void {
@@ -75,7 +75,7 @@ export class LocalNetworkController implements Controller {
   async #removeBridges(networks: Network[], faults: Map<string, string>, pass: Pass): Promise<string[]> {
     const wanted = networks
       .filter(({ status }) => !status?.isClosing)
-      .map((network) => segmentOf(network, this.sites.local.nodename));
+      .map((network) => segmentOf(network, this.evalContexts.local.nodename));
     const lingering: string[] = [];
     for (const segment of this.host.bridges.segments()) {
       if (wanted.some((other) => sameJson(other, segment))) continue;
@@ -93,15 +93,15 @@ export class LocalNetworkController implements Controller {
   #routesOf(network: Network, faults: Map<string, string>, pass: Pass): Route[] {
     const { name } = network.metadata;
     if (network.status?.layout?.type !== 'routed_bridge') return [];
-    const roster = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
-    const site = this.sites.read(pass);
-    if (memberOf(roster, site.nodename)?.isWitness) return [];
+    const membership = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
+    const evalContext = this.evalContexts.read(pass);
+    if (memberOf(membership, evalContext.nodename)?.isWitness) return [];
     return Object.entries(network.status.subnets).flatMap(([node, subnet]) => {
-      const member = memberOf(roster, node);
-      if (!member || node === site.nodename) return [];
+      const member = memberOf(membership, node);
+      if (!member || node === evalContext.nodename) return [];
       let via = member.address;
       try {
-        via = valuesOf(network, site.as(node), this.catalog).addr ?? via;
+        via = valuesOf(network, evalContext.as(node), this.catalog).addr ?? via;
       } catch {
         // The leader reports that, and the subnets stay in force.
       }
@@ -117,7 +117,7 @@ export class LocalNetworkController implements Controller {
     pass: Pass,
   ): Promise<void> {
     const { status } = network;
-    const { nodename } = this.sites.local;
+    const { nodename } = this.evalContexts.local;
     if (!status) return;
     const { [nodename]: _fault, ...faults } = status.faults ?? {};
     const { [nodename]: _subnet, ...others } = status.subnets;

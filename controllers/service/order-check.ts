@@ -2,7 +2,7 @@ import { destroysData, type Request } from '../../crds/orders.js';
 import type { Service } from '../../crds/service.js';
 import type { Catalog } from '../../src/config/catalog.js';
 import { configured, Evaluator } from '../../src/config/evaluator.js';
-import type { Site } from '../../src/config/language/site.js';
+import type { EvalContext } from '../../src/config/language/eval-context.js';
 import type { Driver } from '../../src/drivers/driver.js';
 import { own } from '../../src/util/records.js';
 import { DISABLED_KEEPS_DATA, whyDataIsInUse } from '../instance/actions/requests.js';
@@ -28,7 +28,7 @@ function objectionOn(
 /** What an instance would refuse a request with, once the orders that come with it had already stopped things. */
 export function objectionOfInstances(
   service: Service,
-  site: Site,
+  evalContext: EvalContext,
   catalog: Catalog<Driver>,
 ): string | undefined {
   const request = service.orders?.request;
@@ -37,7 +37,7 @@ export function objectionOfInstances(
   return nodes
     .map((node) => {
       try {
-        const declared = declare(new Evaluator(configured(service), site.as(node), catalog), catalog);
+        const declared = declare(new Evaluator(configured(service), evalContext.as(node), catalog), catalog);
         return objectionOn(declared, service, request, node);
       } catch {
         // Its status says that it is not valid, and nothing is done to it meanwhile.

@@ -1,4 +1,4 @@
-import { currentVerdict, type Verdict } from '../../crds/conditions.js';
+import { type ActiveCondition, currentCondition } from '../../crds/conditions.js';
 import type { KedgeObject } from '../../crds/meta.js';
 
 /** One of the running things that a new spec must reach: an instance, or a slice. */
@@ -18,11 +18,11 @@ export interface Rollout {
 }
 
 const isSettled = ({ object }: Stop): boolean =>
-  ['ready', 'held'].includes((object && currentVerdict(object)?.phase) ?? '');
+  ['ready', 'held'].includes((object && currentCondition(object)?.phase) ?? '');
 
 export function hasFailed({ object }: Stop): boolean {
-  const verdict = object && currentVerdict(object);
-  return verdict?.phase === 'stalled' || verdict?.reason === 'BackingOff';
+  const condition = object && currentCondition(object);
+  return condition?.phase === 'stalled' || condition?.reason === 'BackingOff';
 }
 
 /** A change goes to one at a time, and on only when that one is well. What has failed takes it at once, as it may be the cure. */
@@ -40,7 +40,7 @@ export function rollOut(stops: readonly Stop[]): Rollout {
   };
 }
 
-export function describeRollout({ at, heldBack }: Rollout): Verdict | undefined {
+export function describeRollout({ at, heldBack }: Rollout): ActiveCondition | undefined {
   if (!at) return undefined;
   const rest = `${heldBack.join(', ')} ${heldBack.length > 1 ? 'keep' : 'keeps'} the old spec`;
   if (at.isOutdated || !hasFailed(at))
@@ -49,7 +49,7 @@ export function describeRollout({ at, heldBack }: Rollout): Verdict | undefined 
       reason: 'Rolling',
       message: `The change has reached ${at.name}; ${rest} until that is ready.`,
     };
-  const why = at.object && currentVerdict(at.object)?.message;
+  const why = at.object && currentCondition(at.object)?.message;
   return {
     phase: 'stalled',
     reason: 'RolloutHalted',

@@ -1,4 +1,4 @@
-import { conditionsFor, currentVerdict, type Verdict } from '../../crds/conditions.js';
+import { type ActiveCondition, conditionsFor, currentCondition } from '../../crds/conditions.js';
 import { nameSchema } from '../../crds/meta.js';
 import type { Orders, RequestResult } from '../../crds/orders.js';
 import { type Service, type ServiceStatus, serviceKind } from '../../crds/service.js';
@@ -93,14 +93,14 @@ export class Scaler {
         wanted.length,
         wanted.length,
       );
-    const verdict = this.#problem() ?? describeRollout(this.#rollout) ?? this.#verdict();
+    const condition = this.#problem() ?? describeRollout(this.#rollout) ?? this.#condition();
     const names = this.#slices
       .filter((slice) => slice.spec || this.#own().includes(slice))
       .map(({ name }) => name);
     return {
       observedGeneration: metadata.generation,
-      conditions: conditionsFor(verdict, status?.conditions, now),
-      message: verdict.message,
+      conditions: conditionsFor(condition, status?.conditions, now),
+      message: condition.message,
       avail: fold('avail'),
       overall: fold('overall'),
       frozen: foldFrozen(statuses.map(({ frozen }) => frozen === 'frozen')),
@@ -115,7 +115,7 @@ export class Scaler {
     return this.#slices.filter(({ found }) => found?.metadata.scalerUid === this.service.metadata.uid);
   }
 
-  #problem(): Verdict | undefined {
+  #problem(): ActiveCondition | undefined {
     const own = new Set(this.#own());
     const wanted = this.#slices.filter(({ spec }) => spec);
     const taken = wanted.find((slice) => slice.found && !own.has(slice));
@@ -152,15 +152,15 @@ export class Scaler {
     return result === found ? undefined : result;
   }
 
-  #verdict(): Verdict {
+  #condition(): ActiveCondition {
     const own = new Set(this.#own());
     const live = this.#slices.filter((slice) => slice.spec || own.has(slice));
-    const verdicts = live.map(({ name, found }): Verdict => {
-      const verdict = found && currentVerdict(found);
+    const conditions = live.map(({ name, found }): ActiveCondition => {
+      const condition = found && currentCondition(found);
       const pending = { phase: 'reconciling', reason: 'Pending', message: 'Being placed.' } as const;
-      return { ...(verdict ?? pending), message: `${name}: ${(verdict ?? pending).message}` };
+      return { ...(condition ?? pending), message: `${name}: ${(condition ?? pending).message}` };
     });
-    const worst = worstOf(verdicts);
+    const worst = worstOf(conditions);
     if (worst && worst.phase !== 'ready') return worst;
     return {
       phase: 'ready',

@@ -1,4 +1,4 @@
-import { conditionsFor, type Verdict } from '../../crds/conditions.js';
+import { type ActiveCondition, conditionsFor } from '../../crds/conditions.js';
 import { findKind } from '../../crds/index.js';
 import type { Kind } from '../../crds/kind.js';
 import { type KedgeObject, ROOT_NAMESPACE } from '../../crds/meta.js';
@@ -64,13 +64,13 @@ export class SourceApplier {
     return object?.metadata.uid === entry.uid ? object : undefined;
   };
 
-  async publish(fields: Partial<SourceStatus>, verdict?: Verdict): Promise<void> {
+  async publish(fields: Partial<SourceStatus>, condition?: ActiveCondition): Promise<void> {
     const { latest } = this;
     const { observedGeneration = 0, conditions = [], message = '', inventory = [] } = latest.status ?? {};
-    const summary = verdict && {
+    const summary = condition && {
       observedGeneration: this.source.metadata.generation,
-      conditions: conditionsFor(verdict, conditions, new Date()),
-      message: verdict.message,
+      conditions: conditionsFor(condition, conditions, new Date()),
+      message: condition.message,
     };
     await this.pass.writeStatus(latest, {
       ...latest.status,

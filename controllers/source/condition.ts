@@ -1,4 +1,4 @@
-import { currentVerdict, type Verdict } from '../../crds/conditions.js';
+import { type ActiveCondition, currentCondition } from '../../crds/conditions.js';
 import { findKind } from '../../crds/index.js';
 import { type InventoryEntry, SOURCE_KINDS, shortRevision } from '../../crds/source.js';
 import { type Diagnostic, formatDiagnostic } from '../../src/manifest/document.js';
@@ -35,20 +35,20 @@ export function invalidRevision(revision: string, diagnostics: readonly Diagnost
   return { ...refusedRevision(revision, `${problems[0]}${more}`), problems };
 }
 
-export function verdictOfFailure(
+export function conditionOfFailure(
   { reason, message }: Failure,
   { appliedRevision, lastSuccessTime }: { appliedRevision?: string; lastSuccessTime?: string },
-): Verdict {
+): ActiveCondition {
   const stays = appliedRevision
     ? `${shortRevision(appliedRevision)} stays applied; the last success was at ${lastSuccessTime}`
     : 'Nothing is applied';
   return { phase: 'stalled', reason, message: `${message.replace(/(?<![.?])$/, '.')} ${stays}.` };
 }
 
-function verdictOfEntry(entry: InventoryEntry, lookup: Lookup): Verdict | undefined {
+function conditionOfEntry(entry: InventoryEntry, lookup: Lookup): ActiveCondition | undefined {
   const object = lookup(entry);
-  const verdict = object && currentVerdict(object);
-  if (verdict?.phase === 'stalled') return verdict;
+  const condition = object && currentCondition(object);
+  if (condition?.phase === 'stalled') return condition;
   if (entry.leaving && isFrozen(object))
     return {
       phase: 'stalled',
@@ -57,31 +57,31 @@ function verdictOfEntry(entry: InventoryEntry, lookup: Lookup): Verdict | undefi
     };
   if (entry.leaving) return { phase: 'reconciling', reason: 'Pruning', message: 'Being deleted.' };
   const reports = findKind(entry.kind)?.hasStatus;
-  if (object && (!reports || verdict?.phase === 'ready' || verdict?.phase === 'held')) return undefined;
-  return verdict ?? { phase: 'reconciling', reason: 'Pending', message: '' };
+  if (object && (!reports || condition?.phase === 'ready' || condition?.phase === 'held')) return undefined;
+  return condition ?? { phase: 'reconciling', reason: 'Pending', message: '' };
 }
 
 /** A source is Ready when what it applied is. What an operator has stopped or frozen counts as that. */
-export function verdictOfInventory(
+export function conditionOfInventory(
   inventory: readonly InventoryEntry[],
   revision: string | undefined,
   lookup: Lookup,
-): Verdict {
+): ActiveCondition {
   const applied = `Applied ${shortRevision(revision)}`;
   // A source may declare itself, and cannot wait for its own readiness.
   const isSource = ({ kind }: InventoryEntry): boolean => SOURCE_KINDS.some(({ name }) => name === kind);
   const open = inventory
     .filter((entry) => !isSource(entry) || entry.leaving)
     .flatMap((entry) => {
-      const verdict = verdictOfEntry(entry, lookup);
-      return verdict ? { entry, verdict } : [];
+      const condition = conditionOfEntry(entry, lookup);
+      return condition ? { entry, condition } : [];
     });
-  const stalled = open.find(({ verdict }) => verdict.phase === 'stalled');
+  const stalled = open.find(({ condition }) => condition.phase === 'stalled');
   if (stalled)
     return {
       phase: 'stalled',
       reason: 'ObjectStalled',
-      message: `${applied}, but ${idOf(stalled.entry)} is stalled: ${stalled.verdict.message}`,
+      message: `${applied}, but ${idOf(stalled.entry)} is stalled: ${stalled.condition.message}`,
     };
   // No count, which would cost a write for each object that gets there.
   if (open.length > 0)

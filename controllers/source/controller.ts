@@ -9,7 +9,7 @@ import { readData } from '../../src/secrets/data-reader.js';
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { SourceApplier } from './applier.js';
-import { verdictOfFailure, verdictOfInventory } from './condition.js';
+import { conditionOfFailure, conditionOfInventory } from './condition.js';
 import { idOf, isPrunable } from './inventory.js';
 import { SourceMemory } from './memory.js';
 import type { OriginMaker } from './origins.js';
@@ -97,19 +97,19 @@ export class SourceController implements Controller {
     // While all is well, the time of each uneventful look is not worth a write.
     const isNewFailure = failure && status?.conditions[0]?.reason !== failure.reason;
     const lastSuccessTime = (isNewFailure && memory.lastSuccessTime) || status?.lastSuccessTime;
-    const verdict = failure
-      ? verdictOfFailure(failure, { ...status, lastSuccessTime })
-      : verdictOfInventory(applier.inventory, status?.appliedRevision, applier.lookup);
+    const condition = failure
+      ? conditionOfFailure(failure, { ...status, lastSuccessTime })
+      : conditionOfInventory(applier.inventory, status?.appliedRevision, applier.lookup);
     const id = source.orders?.request?.id;
     const request =
       id === undefined || status?.request?.id === id
         ? status?.request
-        : { id, error: memory.failure && verdict.message };
+        : { id, error: memory.failure && condition.message };
     const problems = failure?.problems ?? (memory.warnings.length > 0 ? memory.warnings : undefined);
     const attemptedRevision = memory.attemptedRevision ?? status?.attemptedRevision;
-    await applier.publish({ attemptedRevision, lastSuccessTime, problems, request }, verdict);
+    await applier.publish({ attemptedRevision, lastSuccessTime, problems, request }, condition);
     if (failure && (isNewFailure || attemptedRevision !== status?.attemptedRevision)) {
-      pass.record(source, { type: 'Warning', reason: failure.reason, message: verdict.message });
+      pass.record(source, { type: 'Warning', reason: failure.reason, message: condition.message });
     }
   }
 
@@ -123,12 +123,16 @@ export class SourceController implements Controller {
       await applier.prune();
       const [first] = applier.inventory;
       if (first) {
-        const verdict = verdictOfInventory(applier.inventory, source.status?.appliedRevision, applier.lookup);
+        const condition = conditionOfInventory(
+          applier.inventory,
+          source.status?.appliedRevision,
+          applier.lookup,
+        );
         await applier.publish(
           {},
-          verdict.phase === 'stalled'
-            ? verdict
-            : { ...verdict, message: `Deleting its objects, such as ${idOf(first)}.` },
+          condition.phase === 'stalled'
+            ? condition
+            : { ...condition, message: `Deleting its objects, such as ${idOf(first)}.` },
         );
         return done;
       }

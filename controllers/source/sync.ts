@@ -138,7 +138,7 @@ export class Sync {
       else memory.redirections.clear();
       const inventory = afterApplying(applier.inventory, declared, doomed);
       memory.lastSuccessTime = new Date().toISOString();
-      const verdict = {
+      const condition = {
         phase: 'reconciling',
         reason: 'Progressing',
         message: `Applied ${shortRevision(revision)}; waiting for its objects.`,
@@ -149,7 +149,10 @@ export class Sync {
         appliedWith: this.#settings,
       };
       if (!sameJson({ ...applier.latest.status, ...revisions, inventory }, applier.latest.status)) {
-        await applier.publish({ ...revisions, inventory, lastSuccessTime: memory.lastSuccessTime }, verdict);
+        await applier.publish(
+          { ...revisions, inventory, lastSuccessTime: memory.lastSuccessTime },
+          condition,
+        );
       }
       memory.applied = {
         revision,

@@ -12,6 +12,7 @@ import { objectKeywords } from '../config/keywords/object.js';
 import { resourceKeywords } from '../config/keywords/resource.js';
 import { parseBoolean } from '../config/language/converters.js';
 import { valueOfKey } from '../config/language/data.js';
+import type { EvalContext } from '../config/language/eval-context.js';
 import { formatPath, pathOf } from '../config/language/object-path.js';
 import {
   DEFAULT,
@@ -22,7 +23,6 @@ import {
   sectionsOf,
   splitScope,
 } from '../config/language/sections.js';
-import type { Site } from '../config/language/site.js';
 import { dataReferences } from '../drivers/data-environment.js';
 import type { Problem } from '../errors.js';
 import { globMatcher, hasGlob } from '../util/glob.js';
@@ -134,11 +134,11 @@ const KIND_BY_KEYWORD = new Map([
 /** Under any scope. */
 export function keyGlobsOf(
   manifest: Manifest,
-  { catalog, site }: { catalog: Catalog; site: Site },
+  { catalog, evalContext }: { catalog: Catalog; evalContext: EvalContext },
 ): KeyGlob[] {
   // A variable of a confined container runs no code on the host.
   if (hostReachOf(manifest, catalog).length === 0) return [];
-  const evaluator = new Evaluator(configured(manifest), site, catalog);
+  const evaluator = new Evaluator(configured(manifest), evalContext, catalog);
   const service = formatPath(pathOf(manifest));
   return [...evaluator.object.sections].flatMap(([section, keys]) =>
     [...keys].flatMap(([key, text]): KeyGlob[] => {

@@ -8,9 +8,9 @@ import { serviceKind } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
 import type { Catalog } from '../config/catalog.js';
 import { configured, Evaluator } from '../config/evaluator.js';
+import type { EvalContext } from '../config/language/eval-context.js';
 import { describeObject, type ObjectPath, PATH_KINDS, pathOf } from '../config/language/object-path.js';
 import { ENV, LABELS, layoutOf } from '../config/language/sections.js';
-import type { Site } from '../config/language/site.js';
 import type { IndexedProblem } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
 import { isEmpty, isRecord } from '../util/records.js';
@@ -32,7 +32,7 @@ export interface Submission {
 
 export interface AdmissionContext {
   catalog: Catalog;
-  site: Site;
+  evalContext: EvalContext;
   /** A service that is stored already, for checks that span objects. */
   storedService?(path: ObjectPath): Manifest | undefined;
 }
@@ -163,7 +163,7 @@ function checkData({ spec }: Manifest, findings: Findings): void {
 
 function checkKeywords(
   manifest: Manifest<KeywordSpec>,
-  { catalog, site }: AdmissionContext,
+  { catalog, evalContext }: AdmissionContext,
   findings: Findings,
 ): void {
   const spec = findings.errors.length > 0 ? structuredClone(manifest.spec) : manifest.spec;
@@ -175,7 +175,7 @@ function checkKeywords(
   }
   const object = configured({ ...manifest, spec });
   const misshapen = findings.errors.map(({ path }) => path.join('\n'));
-  new KeywordCheck(new Evaluator(object, site, catalog), findings).run();
+  new KeywordCheck(new Evaluator(object, evalContext, catalog), findings).run();
   // A field that was removed for its shape has been reported once already.
   const fresh = findings.errors.splice(misshapen.length);
   findings.errors.push(...fresh.filter(({ path }) => !misshapen.includes(path.join('\n'))));

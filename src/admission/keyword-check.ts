@@ -26,7 +26,7 @@ import { mayReadSafe, SAFE_RULE } from '../config/late.js';
 import { LimitPassed, messageOf } from '../errors.js';
 import { didYouMean } from '../util/suggest.js';
 import type { Findings } from './findings.js';
-import { slipIn } from './stray-spaces.js';
+import { straySpaceIn } from './stray-spaces.js';
 import { takeoverRisksOf } from './takeover-check.js';
 
 /** Resource ids become file names, and parts of references. */
@@ -182,11 +182,11 @@ export class KeywordCheck {
       evaluator.value(section, name);
       const value = evaluator.expand(section, text);
       this.#checkEnvReferences(path, value.text);
-      const slip = slipIn(
+      const straySpace = straySpaceIn(
         text,
         (word) => word === 'type' || this.evaluator.catalog.defaults.find(word) !== undefined,
       );
-      if (slip) this.findings.warn(path, slip);
+      if (straySpace) this.findings.warn(path, straySpace);
       if (value.late) this.#checkSafeReference(path, keyword, value.text);
       if (keyword && !value.late) this.#checkValue(path, keyword, value.text);
 
@@ -222,7 +222,7 @@ export class KeywordCheck {
 
   /** A slip here costs a service its failover. Outside a cluster, the nodes may be yet to join. */
   #checkNodeNames(path: string[], text: string): void {
-    const { members } = this.evaluator.site;
+    const { members } = this.evaluator.evalContext;
     for (const name of members.length > 1 ? splitOnSpace(text.toLowerCase()) : []) {
       if (/^[\w.-]+$/.test(name) && !members.includes(name))
         this.findings.warn(path, `the cluster has no node ${name}${this.#hint(name, members)}`);

@@ -2,14 +2,14 @@ import type { Manifest } from '../../crds/meta.js';
 import { serviceKind } from '../../crds/service.js';
 import type { Catalog } from '../config/catalog.js';
 import { configured, Evaluator } from '../config/evaluator.js';
+import type { EvalContext } from '../config/language/eval-context.js';
 import { formatPath, type ObjectPath, pathOf } from '../config/language/object-path.js';
-import type { Site } from '../config/language/site.js';
 import { type RelationKeyword, relativesOf } from '../config/relations.js';
 import type { IndexedProblem } from '../errors.js';
 
 interface Context {
   catalog: Catalog;
-  site: Site;
+  evalContext: EvalContext;
   storedService?(path: ObjectPath): Manifest | undefined;
 }
 
@@ -41,7 +41,7 @@ function cycleFrom(
 /** Services that would wait for each other for ever, among these manifests and those that are stored. */
 export function findRelationCycles(
   manifests: readonly Manifest[],
-  { catalog, site, storedService }: Context,
+  { catalog, evalContext, storedService }: Context,
 ): IndexedProblem[] {
   const services = manifests.filter(({ kind }) => kind === serviceKind.name);
   const submitted = new Map(services.map((manifest) => [formatPath(pathOf(manifest)), manifest]));
@@ -51,7 +51,7 @@ export function findRelationCycles(
     const edges = (path: ObjectPath): ObjectPath[] => {
       const manifest = submitted.get(formatPath(path)) ?? storedService?.(path);
       if (!manifest || !mentions(manifest)) return [];
-      return relativesOf(new Evaluator(configured(manifest), site, catalog), keyword).map(
+      return relativesOf(new Evaluator(configured(manifest), evalContext, catalog), keyword).map(
         (relative) => relative.path,
       );
     };

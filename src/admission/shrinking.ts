@@ -33,11 +33,11 @@ function hasItsSize({ status }: Service, section: string, catalog: Catalog): boo
 export function shrinkProblems(
   next: Manifest,
   previous: Manifest | undefined,
-  { site, catalog }: AdmissionContext,
+  { evalContext, catalog }: AdmissionContext,
 ): Problem[] {
   if (!previous || !runnableKind(next.kind) || sameSpec(next.spec, previous.spec)) return [];
   const [before, after] = [previous, next].map(
-    (object) => new Evaluator(configured(object), site, catalog),
+    (object) => new Evaluator(configured(object), evalContext, catalog),
   ) as [Evaluator, Evaluator];
   const isSame = (rid: string): boolean =>
     ['type', 'name', 'file', 'dev'].every((key) => before.written(rid, key) === after.written(rid, key));

@@ -1,5 +1,5 @@
 /** A warning about a value that is valid, and that a stray space has made into something else. */
-export function slipIn(text: string, isKeyword: (word: string) => boolean): string | undefined {
+export function straySpaceIn(text: string, isKeyword: (word: string) => boolean): string | undefined {
   const [spaced, name] = /\{(?= |env\.\w+ ) ?(env\.\w+) ?\}/.exec(text) ?? [];
   if (spaced) return `${spaced} is left as it is: a reference has no spaces, as in {${name}}`;
   const swallowed = [...text.matchAll(/\n[ \t]{1,80}(\w+)(?:@\S{1,200})? +=\s/g)].find(([, word = '']) =>

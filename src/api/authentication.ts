@@ -22,7 +22,7 @@ export const localGate: Gate = () => LOCAL_CALLER;
 export function peerGate(cluster: ClusterNode): Gate {
   return (call) => {
     const node = peerNameOf(call, cluster.identity.ca);
-    if (node === undefined || !memberOf(cluster.roster, node)) return new Caller('a stranger', []);
+    if (node === undefined || !memberOf(cluster.membership, node)) return new Caller('a stranger', []);
     const [forwarded] = call.metadata.get(CALLER_HEADER);
     const { name = `node/${node}`, grants = ['root'] }: Partial<Caller> = JSON.parse(
       String(forwarded ?? '{}'),

@@ -10,7 +10,7 @@ export function peerAt<S extends ServiceDefinition>(
   node: string,
   service: S,
 ): Stubs<S> | undefined {
-  if (node === api.site().nodename) return undefined;
+  if (node === api.evalContext().nodename) return undefined;
   if (!api.cluster) throw new KedgeError('not-found', `there is no node ${quoted(node)}`);
   return api.cluster.peers.stubs(node, service, api.caller);
 }

@@ -51,7 +51,7 @@ export class OrderLogs {
   static readonly none = new OrderLogs(new Map());
 
   static async from(api: ApiContext, service: Service, onlyOn?: string): Promise<OrderLogs> {
-    const here = api.site().nodename;
+    const here = api.evalContext().nodename;
     const placed = onlyOn ? [onlyOn] : instancesOf(api, service).map(({ spec }) => spec.node);
     const tails = (placed.length > 0 ? placed : [here]).map(
       async (node) =>

@@ -1,5 +1,5 @@
 import type { AppliedObject, KedgeClient } from '../client/client.js';
-import { ClusterSite } from '../config/cluster-site.js';
+import { ClusterEvalContext } from '../config/cluster-eval-context.js';
 import { parsePath } from '../config/language/object-path.js';
 import { invalid, KedgeError } from '../errors.js';
 import { defaultNodeName } from '../host/system/paths.js';
@@ -30,7 +30,7 @@ export async function checkDecoded(cli: Cli, decoded: Decoded): Promise<Loaded> 
     var: cli.paths.var,
     program: cli.program,
   };
-  return checkDocuments(decoded, { catalog, site: new ClusterSite(local, catalog) });
+  return checkDocuments(decoded, { catalog, evalContext: new ClusterEvalContext(local, catalog) });
 }
 
 /** Prints all that is wrong, and fails unless the files are valid and hold an object. */

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { findKind } from '../../crds/index.js';
 import { leftoversOf } from '../../crds/instance.js';
 import type { KedgeObject } from '../../crds/meta.js';
@@ -70,7 +70,7 @@ class Wait {
     if (!entry) return;
     entry.latest = latest;
     const judgement = this.judge(latest, entry.original);
-    const message = latest && currentVerdict(latest)?.message;
+    const message = latest && currentCondition(latest)?.message;
     if (judgement === 'failed') {
       this.failures += 1;
       tell(latest ? explainStatus(latest) : `${describeObject(entry.original)} was deleted meanwhile`);
@@ -126,7 +126,7 @@ export function tellLeftovers(object: KedgeObject): void {
 /** A deletion is not waited for past a stop that has failed. */
 export const judgeDeletion: Judge = (latest) => {
   if (!latest) return 'reached';
-  return latest.metadata.deletionTimestamp && currentVerdict(latest)?.phase === 'stalled'
+  return latest.metadata.deletionTimestamp && currentCondition(latest)?.phase === 'stalled'
     ? 'failed'
     : 'pending';
 };
@@ -141,11 +141,11 @@ export function judgeApplied(applied: readonly AppliedObject[]): Judge {
   return (latest) => {
     if (!latest) return 'failed';
     if (!findKind(latest.kind)?.hasStatus) return 'reached';
-    const verdict = currentVerdict(latest);
-    if (!verdict || verdict.phase === 'reconciling' || verdict.reason === 'ShutDown') return 'pending';
-    if (verdict.phase !== 'stalled') return 'reached';
+    const condition = currentCondition(latest);
+    if (!condition || condition.phase === 'reconciling' || condition.reason === 'ShutDown') return 'pending';
+    if (condition.phase !== 'stalled') return 'reached';
     const isOldNews =
-      verdict.reason === 'StartFailed' &&
+      condition.reason === 'StartFailed' &&
       oldVersions.get(latest.metadata.uid) === latest.metadata.resourceVersion;
     return isOldNews ? 'pending' : 'failed';
   };

@@ -1,6 +1,11 @@
 // What the package exports. Programs that use it must keep working in every later release.
 
-export { currentVerdict, type Verdict } from '../../crds/conditions.js';
+export {
+  type ActiveCondition,
+  currentCondition,
+  currentVerdict,
+  type Verdict,
+} from '../../crds/conditions.js';
 export type { KedgeObject, Manifest } from '../../crds/meta.js';
 export type { Service } from '../../crds/service.js';
 export type { Source } from '../../crds/source.js';

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { Member, Membership, Roster } from '../../crds/membership.js';
+import type { Member, Membership, MembershipSpec } from '../../crds/membership.js';
 import type { Host } from '../host/host.js';
 import { type HostLoad, readLoad } from '../host/system/load.js';
 import { EtcdAdmin } from '../store/etcd/admin.js';
@@ -8,7 +8,7 @@ import { Listeners } from '../util/listeners.js';
 import { own } from '../util/records.js';
 import { openDaemonStore } from './etcd/member-store.js';
 import { OwnEtcd } from './etcd/own-etcd.js';
-import { readHoldings } from './fencing/fence-plans.js';
+import { readFencePlans } from './fencing/fence-plans.js';
 import { GuardLink } from './guard/guard-link.js';
 import { type Identity, readMemory } from './membership/identity.js';
 import { endpointOf, memberOf } from './membership/members.js';
@@ -35,41 +35,41 @@ export class ClusterNode {
   readonly guard: GuardLink;
   readonly peers: Peers;
   readonly syncPort: SyncPort;
-  readonly rosterChanges = new Listeners<Roster>();
+  readonly membershipChanges = new Listeners<MembershipSpec>();
   /** The newest that is known, from the store or from the guard's disk. It is there while etcd is not. */
-  roster: Roster;
+  membership: MembershipSpec;
   readonly #timer: NodeJS.Timeout;
-  #rosterRevision: number;
+  #membershipRevision: number;
   #isReady = false;
   #isClosed = false;
 
   constructor(private readonly setting: ClusterNodeSetting) {
     const { host, identity } = setting;
     this.identity = identity;
-    ({ roster: this.roster, revision: this.#rosterRevision } = readMemory(host.paths));
+    ({ membership: this.membership, revision: this.#membershipRevision } = readMemory(host.paths));
     this.ownEtcd = new OwnEtcd(host, this, setting.log);
     this.ownEtcd.supervise();
     this.#timer = setInterval(() => this.ownEtcd.supervise(), ETCD_CHECK_MS);
-    this.store = openDaemonStore(host.paths, identity, () => this.roster);
+    this.store = openDaemonStore(host.paths, identity, () => this.membership);
     this.etcd = new EtcdAdmin(this.store.connection);
-    this.peers = new Peers(identity, () => this.roster);
+    this.peers = new Peers(identity, () => this.membership);
     this.syncPort = new SyncPort(identity, endpointOf(identity, 'syncs'));
     const state = () => ({
-      roster: this.roster,
+      membership: this.membership,
       member: this.member,
-      rosterRevision: this.#rosterRevision,
+      rosterRevision: this.#membershipRevision,
       isReady: this.#isReady,
     });
     this.guard = new GuardLink({ ...setting, state });
     this.guard.statuses.add(({ rosterRevision }) => {
-      if (rosterRevision <= this.#rosterRevision) return;
-      const { roster, revision } = readMemory(host.paths);
-      this.#learn(roster, revision);
+      if (rosterRevision <= this.#membershipRevision) return;
+      const { membership, revision } = readMemory(host.paths);
+      this.#learn(membership, revision);
     });
   }
 
   get member(): Member | undefined {
-    return memberOf(this.roster, this.identity.node);
+    return memberOf(this.membership, this.identity.node);
   }
 
   loadOf(node: string): Partial<HostLoad> {
@@ -101,15 +101,15 @@ export class ClusterNode {
   /** Does nothing while the guard has something to fence. */
   async stopCompanions(): Promise<void> {
     await this.close();
-    if (readHoldings(this.setting.host.paths).length > 0) return;
+    if (readFencePlans(this.setting.host.paths).length > 0) return;
     await Promise.all([this.guard.stopGuard(), this.ownEtcd.end()]);
   }
 
-  #learn(roster: Roster, revision: number): void {
-    if (revision <= this.#rosterRevision || this.#isClosed) return;
-    [this.roster, this.#rosterRevision] = [roster, revision];
+  #learn(membership: MembershipSpec, revision: number): void {
+    if (revision <= this.#membershipRevision || this.#isClosed) return;
+    [this.membership, this.#membershipRevision] = [membership, revision];
     this.guard.ping();
     this.ownEtcd.supervise();
-    this.rosterChanges.call(roster);
+    this.membershipChanges.call(membership);
   }
 }

@@ -28,7 +28,7 @@ export function linksTo({ guard, identity }: ClusterNode, node: string, member: 
 }
 
 async function etcdRoleOf(cluster: ClusterNode, node: string, member: Member): Promise<string> {
-  const { etcdNodes, terms } = cluster.roster;
+  const { etcdNodes, terms } = cluster.membership;
   if (!etcdNodes.includes(node)) return '';
   const status = await cluster.etcd.status(etcdUrl(member, 'etcdClients')).catch(() => undefined);
   if (!status) return 'down';
@@ -47,23 +47,23 @@ export async function storeErrorOf({ store }: ClusterNode): Promise<string> {
 
 export async function describeCluster(
   cluster: ClusterNode,
-  { stonith, survival }: Fencing,
+  { stonith, quorumRecovery }: Fencing,
   { asksEtcd }: { asksEtcd: boolean },
 ): Promise<Partial<DescribeResponse>> {
-  const { roster, guard, identity } = cluster;
+  const { membership, guard, identity } = cluster;
   // No node powers itself off, so its own devices are those that a peer would use.
   const devicesOf = (name: string): string[] => {
-    const users = name === identity.node ? Object.keys(roster.members) : [undefined];
+    const users = name === identity.node ? Object.keys(membership.members) : [undefined];
     return [
       ...new Set(users.flatMap((by) => stonith.devices(name, undefined, by).map((device) => device.name))),
     ];
   };
-  const members = Object.entries(roster.members).map(
+  const members = Object.entries(membership.members).map(
     async ([name, member]): Promise<ClusterMember> => ({
       name,
       address: hostAndPort(member),
       state: stateOf(member),
-      isVoter: roster.terms.voters.includes(name),
+      isVoter: membership.terms.voters.includes(name),
       isWitness: member.isWitness ?? false,
       epoch: member.epoch,
       votes: member.votes,
@@ -81,14 +81,14 @@ export async function describeCluster(
   return {
     isClustered: true,
     members: described,
-    leader: roster.leader,
+    leader: membership.leader,
     storeError,
     externalEtcd: identity.etcd?.urls,
-    deadtimeMs: roster.terms.deadtimeMs,
-    keepaliveMs: roster.keepaliveMs,
+    deadtimeMs: membership.terms.deadtimeMs,
+    keepaliveMs: membership.keepaliveMs,
     mayRun: guard.covers(Number.POSITIVE_INFINITY),
     guardPid: guard.pid,
     etcdPid: cluster.ownEtcd.pid,
-    pairNote: survival.note,
+    pairNote: quorumRecovery.note,
   };
 }

@@ -9,6 +9,7 @@ import { type Catalog, driverIdOf, isResourceSection, type KeywordSet, poolTypeO
 import { type ObjectValues, objectKeywords } from './keywords/object.js';
 import { isStonithSection } from './keywords/stonith.js';
 import { builtinReference } from './language/builtins.js';
+import type { EvalContext } from './language/eval-context.js';
 import {
   digestOf,
   type Keyword,
@@ -28,7 +29,6 @@ import {
   splitScope,
   withLayout,
 } from './language/sections.js';
-import type { Site } from './language/site.js';
 
 export interface ConfiguredObject {
   path: ObjectPath;
@@ -83,20 +83,20 @@ export class Evaluator {
 
   constructor(
     readonly object: ConfiguredObject,
-    readonly site: Site,
+    readonly evalContext: EvalContext,
     readonly catalog: Catalog,
     private readonly lateLookup?: LateLookup,
   ) {}
 
   /** The same object as another node would see it. Both count against one expansion limit. */
   as(nodename: string): Evaluator {
-    const other = new Evaluator(this.object, this.site.as(nodename), this.catalog, this.lateLookup);
+    const other = new Evaluator(this.object, this.evalContext.as(nodename), this.catalog, this.lateLookup);
     other.#spent = this.#spent;
     return other;
   }
 
   withLate(lookup: LateLookup): Evaluator {
-    return new Evaluator(this.object, this.site, this.catalog, lookup);
+    return new Evaluator(this.object, this.evalContext, this.catalog, lookup);
   }
 
   id(): string {
@@ -222,7 +222,7 @@ export class Evaluator {
     const terms = nodeTerms.parse(value.text);
     if (name === 'encapnodes') return { text: terms.join(' ') };
     this.#read(GLOB_WEIGHT * terms.filter(hasGlob).join('').length);
-    return { text: selectNodes(terms, this.site.nodes).join(' ') };
+    return { text: selectNodes(terms, this.evalContext.nodes).join(' ') };
   }
 
   #ownDefault(keyword: Keyword | undefined): string | undefined {
@@ -253,7 +253,7 @@ export class Evaluator {
     if (!keys?.size) return undefined;
     const under = (suffix: string): string | undefined =>
       spellings.map((spelling) => keys?.get(spelling + suffix)).find((text) => text !== undefined);
-    const forNode = under(`@${this.site.nodename}`);
+    const forNode = under(`@${this.evalContext.nodename}`);
     if (forNode !== undefined) return forNode;
     // A list of nodes cannot depend on membership of such lists.
     if (![DEFAULT, 'cluster'].includes(section) || !GROUP_SCOPES.includes(spellings[0] ?? '')) {
@@ -276,13 +276,13 @@ export class Evaluator {
     const lists = this.#isSettings() ? 'cluster' : DEFAULT;
     const members = (name: string): string[] => nodeTerms.parse(this.value(lists, name)?.text ?? '');
     const list = PRIMARIES.get(scope);
-    if (list === undefined) return members(scope).includes(this.site.nodename);
-    return (members(scope)[0] ?? members(list)[0]) === this.site.nodename;
+    if (list === undefined) return members(scope).includes(this.evalContext.nodename);
+    return (members(scope)[0] ?? members(list)[0]) === this.evalContext.nodename;
   }
 
   #lookup(from: string, name: string): Evaluated | undefined {
     const builtin = builtinReference(name, {
-      site: this.site,
+      evalContext: this.evalContext,
       path: this.object.path,
       section: from,
       id: () => this.id(),

@@ -18,15 +18,15 @@ export function mayReadSafe({ namespace }: ObjectPath): boolean {
 export interface LateSources {
   safeKey(id: string): Buffer | undefined;
   /** What a resource was last seen to be. A driver exposes values through its `info`. */
-  sighting(rid: string): Pick<ResourceStatus, 'status' | 'info'> | undefined;
+  observationOf(rid: string): Pick<ResourceStatus, 'status' | 'info'> | undefined;
 }
 
-export function lateLookupFor(path: ObjectPath, { safeKey, sighting }: LateSources): LateLookup {
+export function lateLookupFor(path: ObjectPath, { safeKey, observationOf }: LateSources): LateLookup {
   return (name) => {
     if (name.startsWith('safe://'))
       return mayReadSafe(path) ? safeKey(name.slice('safe://'.length))?.toString() : undefined;
     const { section = '', key } = splitKeyName(name);
-    const { status, info } = sighting(section) ?? {};
+    const { status, info } = observationOf(section) ?? {};
     // A list may be empty. An empty path would turn `{volume#1.mnt}/data` into a place on the root filesystem.
     return info?.[key]?.toString() ?? (status?.endsWith('up') && key !== 'mnt' ? '' : undefined);
   };

@@ -39,7 +39,7 @@ function afterStop(orders: Orders, { local, action }: Command, { isOrchestrated 
   return { stopped: true, frozen: orders.frozen || !local || isOrchestrated, unprovisioned };
 }
 
-function standingAfter(orders: Orders, command: Command, circumstances: Circumstances): Orders {
+function standingOrdersAfter(orders: Orders, command: Command, circumstances: Circumstances): Orders {
   const { action, rids } = command;
   const starts = startsSomething(command);
   if (action === 'provision' && !starts)
@@ -78,7 +78,7 @@ function next(orders: Orders, command: Command, circumstances: Circumstances): O
         ? { ...orders, hold: orders.hold ?? 'aborted', resources: undefined, request: undefined }
         : orders;
     default:
-      return { ...standingAfter(orders, command, circumstances), request: { ...command, action, id } };
+      return { ...standingOrdersAfter(orders, command, circumstances), request: { ...command, action, id } };
   }
 }
 
@@ -99,15 +99,19 @@ export function ordersOn({ nodes, ...shared }: Orders = {}, node: string): Order
 
 /** What stood for the whole service now stands for each node by itself, so that one of them can differ. */
 function nextOnNode(orders: Orders, node: string, command: Command, circumstances: Circumstances): Orders {
-  const standingOf = ({ hold: _h, request: _r, forceDelete: _f, ...standing }: Orders): InstanceOrders =>
-    standing;
+  const standingOrdersOf = ({
+    hold: _h,
+    request: _r,
+    forceDelete: _f,
+    ...standing
+  }: Orders): InstanceOrders => standing;
   const before = ordersOn(orders, node);
   const after = next(before, command, circumstances);
   const isPinned = circumstances.isFlex && !command.rids && startsSomething(command);
-  const others = (circumstances.nodes ?? []).map((name) => [name, standingOf(ordersOn(orders, name))]);
+  const others = (circumstances.nodes ?? []).map((name) => [name, standingOrdersOf(ordersOn(orders, name))]);
   const nodes = {
     ...Object.fromEntries(others),
-    [node]: { ...standingOf(after), ...(isPinned && { started: true }) },
+    [node]: { ...standingOrdersOf(after), ...(isPinned && { started: true }) },
   };
   return { hold: after.hold, request: after.request, nodes };
 }

@@ -10,7 +10,7 @@ import { leadWhenNamed } from '../cluster/membership/leadership.js';
 import { MEMBERSHIP_KEY } from '../cluster/membership/store.js';
 import { ClusterKeys } from '../cluster/pki/cluster-keys.js';
 import { renewIfDue } from '../cluster/pki/renewal.js';
-import { Survival } from '../cluster/quorum/recovery.js';
+import { QuorumRecovery } from '../cluster/quorum/recovery.js';
 import type { Catalog } from '../config/catalog.js';
 import { LiveZone } from '../dns/live-zone.js';
 import { StoreUnavailable } from '../errors.js';
@@ -29,11 +29,11 @@ import {
   type StateSerial,
 } from '../recovery/state-serial.js';
 import type { Controller } from '../runtime/controller.js';
+import { EvalContextReader } from '../runtime/eval-context-reader.js';
 import { EventRecorder } from '../runtime/events.js';
 import { LastKnown } from '../runtime/last-known.js';
 import { Mirror } from '../runtime/mirror.js';
 import { Runtime } from '../runtime/runtime.js';
-import { SiteReader } from '../runtime/site-reader.js';
 import { Vault } from '../secrets/vault.js';
 import { compactPeriodically } from '../store/compactor.js';
 import { keepBelowQuota } from '../store/etcd/space-keeper.js';
@@ -68,7 +68,7 @@ export interface DaemonOptions extends DaemonFlags {
 
 export interface ControllerSetting {
   host: Host;
-  sites: SiteReader;
+  evalContexts: EvalContextReader;
   writes: WriteServices;
   zone: LiveZone;
   /** Absent on a lone node. */
@@ -237,7 +237,10 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
       ({ kind }) =>
         kind === membershipKind.name && cluster?.takeMembership(mirror.get(membershipKind, MEMBERSHIP_KEY)),
     );
-    const sites = new SiteReader({ nodename, etc: paths.etc, var: paths.var, program }, catalog);
+    const evalContexts = new EvalContextReader(
+      { nodename, etc: paths.etc, var: paths.var, program },
+      catalog,
+    );
     const events = new EventRecorder(cluster ? mergingWrites(store) : store, nodename, log);
     const keys = new ClusterKeys(store, vault);
     const writes: WriteServices = {
@@ -247,14 +250,15 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
       vault,
       catalog,
       keys,
-      site: () => sites.read(mirror),
+      evalContext: () => evalContexts.read(mirror),
     };
-    const zone = new LiveZone(mirror, sites, log);
-    const stonith = cluster && new Stonith({ ...writes, host, sites, roster: () => cluster.roster });
-    const site = () => (mirror.revision > 0 ? writes.site() : undefined);
+    const zone = new LiveZone(mirror, evalContexts, log);
+    const stonith =
+      cluster && new Stonith({ ...writes, host, evalContexts, membership: () => cluster.membership });
+    const evalContext = () => (mirror.revision > 0 ? writes.evalContext() : undefined);
     const fencing = stonith &&
-      cluster && { stonith, survival: new Survival({ cluster, stonith, site, log }) };
-    const setting = { host, sites, writes, zone, cluster, stonith, serial };
+      cluster && { stonith, quorumRecovery: new QuorumRecovery({ cluster, stonith, evalContext, log }) };
+    const setting = { host, evalContexts, writes, zone, cluster, stonith, serial };
     const { controllers, agent } = foundation.nodeControllers(setting);
 
     const ending = new AbortController();
@@ -285,7 +289,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
           agent,
           objectionTo: foundation.orderCheck(setting),
           host,
-          sites,
+          evalContexts,
           zone,
           logs: host.logs,
           cluster,

@@ -66,7 +66,7 @@ export class NetworkListener {
       addr,
       port,
       names = [],
-    } = parseKeywords(listenerKeywords, this.services.site().section('listener'));
+    } = parseKeywords(listenerKeywords, this.services.evalContext().section('listener'));
     const wanted = this.flag ?? (addr && `${isIPv6(addr) ? `[${addr}]` : addr}:${port}`);
     if (wanted !== this.#open?.wanted) await this.close();
     if (!wanted) return;
@@ -90,7 +90,7 @@ export class NetworkListener {
     const addresses = Object.values(networkInterfaces()).flatMap((entries = []) =>
       entries.map(({ address }) => address),
     );
-    const all = [...extraNames, 'localhost', hostname(), this.services.site().nodename, ...addresses];
+    const all = [...extraNames, 'localhost', hostname(), this.services.evalContext().nodename, ...addresses];
     const names = [...new Set(all)].filter((name) => !['0.0.0.0', '::'].includes(name));
     const kept = this.#certified;
     const isCurrent = kept?.names === names.join() && !isDueForRenewal(kept.certificate, now);

@@ -13,7 +13,7 @@ import { HeartbeatHub } from '../heartbeat/hub.js';
 import { socketAddress } from '../host/system/paths.js';
 import type { ApiServices } from '../operations/context.js';
 import { RESTORED } from '../operations/restore.js';
-import { SITE_KINDS } from '../runtime/site-reader.js';
+import { EVAL_CONTEXT_KINDS } from '../runtime/eval-context-reader.js';
 import { NetworkListener } from './listener.js';
 
 /** How often the listener is checked for a certificate that is due, or an address that has become free. */
@@ -58,14 +58,14 @@ export async function serve(
   const services: ApiServices = {
     ...parts,
     edits: new PQueue({ concurrency: 1 }),
-    heartbeat: new HeartbeatHub(parts.site().nodename, parts.cluster),
+    heartbeat: new HeartbeatHub(parts.evalContext().nodename, parts.cluster),
     listening,
   };
   const listener: NetworkListener = new NetworkListener(services, log, listen);
 
   let lastFault: string | undefined;
   const report = (fault: string | undefined): void => {
-    const node = { kind: 'Node', metadata: { name: parts.site().nodename } };
+    const node = { kind: 'Node', metadata: { name: parts.evalContext().nodename } };
     if (fault && fault !== lastFault)
       parts.events.record(node, { type: 'Warning', reason: 'ListenFailed', message: `${fault}.` });
     lastFault = fault;
@@ -86,7 +86,7 @@ export async function serve(
   const timer = setInterval(() => void settle(), LISTENER_CHECK_MS);
   const unsubscribe = parts.mirror.subscribe(({ kind, after }) => {
     const isRestored = kind === eventKind.name && (after as Event | undefined)?.spec.reason === RESTORED;
-    if (isRestored || SITE_KINDS.some(({ name }) => name === kind)) void settle();
+    if (isRestored || EVAL_CONTEXT_KINDS.some(({ name }) => name === kind)) void settle();
   });
   return async () => {
     clearInterval(timer);

@@ -2,9 +2,9 @@ import { StringDecoder } from 'node:string_decoder';
 import { runnableKind } from '../../crds/volume.js';
 import { messageOf } from '../errors.js';
 import { quoted } from '../util/text.js';
-import { Refusal } from './guards.js';
 import type { LogUpdate } from './protocol.js';
 import type { Reader } from './reader.js';
+import { Refusal } from './request-checks.js';
 
 const TAIL_LINES = 200;
 

@@ -5,10 +5,10 @@ import { hasCode, KedgeError, messageOf } from '../errors.js';
 import { quoted } from '../util/text.js';
 import { loadAssets } from './assets.js';
 import type { Board } from './board.js';
-import { assertOwnOrigin, GUARD_HEADERS, Refusal } from './guards.js';
 import { followLogs, logTargetOf } from './logs.js';
 import { SESSION_HEADER, TOKEN_HEADER } from './protocol.js';
 import type { Reader } from './reader.js';
+import { assertOwnOrigin, GUARD_HEADERS, Refusal } from './request-checks.js';
 import { Sessions } from './sessions.js';
 import { streamLines } from './stream.js';
 

@@ -4,13 +4,13 @@ import { type Instance, instanceKind } from '../../crds/instance.js';
 import { membershipKind } from '../../crds/membership.js';
 import { MEMBERSHIP_KEY } from '../cluster/membership/store.js';
 import { messageOf } from '../errors.js';
+import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../runtime/eval-context-reader.js';
 import type { Mirror, ObjectChange } from '../runtime/mirror.js';
-import { SITE_KINDS, type SiteReader } from '../runtime/site-reader.js';
 import { objectKey } from '../store/objects.js';
 import { zoneSettingsOf } from './servers.js';
 import { ZoneIndex } from './zone-index.js';
 
-const SETTINGS_KINDS = [...SITE_KINDS, dnsBackendKind].map(({ name }) => name);
+const SETTINGS_KINDS = [...EVAL_CONTEXT_KINDS, dnsBackendKind].map(({ name }) => name);
 
 /** Keeps the index in step with the mirror, which holds the last state while the store is away. */
 export class LiveZone {
@@ -18,7 +18,7 @@ export class LiveZone {
 
   constructor(
     private readonly mirror: Mirror,
-    private readonly sites: SiteReader,
+    private readonly evalContexts: EvalContextReader,
     private readonly log: Logger,
   ) {}
 
@@ -32,7 +32,7 @@ export class LiveZone {
     const { mirror } = this;
     const index = new ZoneIndex(() => mirror.revision);
     this.#takeSettings(index);
-    index.setRoster(mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec);
+    index.setMembership(mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec);
     for (const instance of mirror.list(instanceKind))
       index.putInstance(objectKey(instance.metadata), instance);
     mirror.subscribe((change) => this.#take(index, change));
@@ -40,7 +40,8 @@ export class LiveZone {
   }
 
   #take(index: ZoneIndex, { kind, key, before, after }: ObjectChange): void {
-    if (kind === membershipKind.name) index.setRoster(this.mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec);
+    if (kind === membershipKind.name)
+      index.setMembership(this.mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec);
     else if (SETTINGS_KINDS.includes(kind)) this.#takeSettings(index);
     else if (kind !== instanceKind.name) return;
     else if (after) index.putInstance(key, after as Instance);
@@ -49,7 +50,9 @@ export class LiveZone {
 
   #takeSettings(index: ZoneIndex): void {
     try {
-      index.setSettings(zoneSettingsOf(this.sites.read(this.mirror), this.mirror.list(dnsBackendKind)));
+      index.setSettings(
+        zoneSettingsOf(this.evalContexts.read(this.mirror), this.mirror.list(dnsBackendKind)),
+      );
     } catch (error) {
       this.log.warn(
         `the zone keeps its name and servers, as the new ones are not valid: ${messageOf(error)}`,

@@ -1,5 +1,5 @@
 import type { Instance, InstanceStatus, ResourceStatus } from '../../crds/instance.js';
-import type { Roster } from '../../crds/membership.js';
+import type { MembershipSpec } from '../../crds/membership.js';
 import { isCurrentClaim, memberOf } from '../cluster/membership/members.js';
 import { ownerPath } from '../config/language/object-path.js';
 import { splitSectionId } from '../config/language/sections.js';
@@ -60,9 +60,9 @@ export function serverRecords({ apex, servers }: ZoneSettings): DnsRecord[] {
 }
 
 /** A node that is out cannot correct its last report, and one that is just back has yet to. */
-function isBelieved({ spec }: Instance, roster: Roster | undefined): boolean {
-  if (!roster) return true;
-  const member = memberOf(roster, spec.node);
+function isBelieved({ spec }: Instance, membership: MembershipSpec | undefined): boolean {
+  if (!membership) return true;
+  const member = memberOf(membership, spec.node);
   if (spec.claim) return isCurrentClaim(member, spec.claim.epoch);
   return member !== undefined && !member.absence && !spec.isExclusive;
 }
@@ -102,11 +102,11 @@ function resourceRecords(rid: string, { info = {} }: ResourceStatus, names: [str
 /** The records of an instance, or of one of its resources. A name that DNS cannot carry is left out. */
 export function instanceRecords(
   instance: Instance,
-  { apex, roster }: { apex: string; roster: Roster | undefined },
+  { apex, membership }: { apex: string; membership: MembershipSpec | undefined },
   onlyRid?: string,
 ): DnsRecord[] {
   const { status, spec } = instance;
-  if (!status || !isBelieved(instance, roster)) return [];
+  if (!status || !isBelieved(instance, membership)) return [];
   const { name, namespace, kind } = ownerPath(instance);
   const stem = `${name}.${namespace}.${kind}`;
   return Object.entries(status.resources)

@@ -2,7 +2,7 @@ import { type DnsBackend, dnsBackendKind } from '../../crds/dns-backend.js';
 import type { Endpoint } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
 import { DNS_PORT, servingNodes } from '../config/dns-backend.js';
-import type { Site } from '../config/language/site.js';
+import type { EvalContext } from '../config/language/eval-context.js';
 import { splitOnSpace } from '../config/language/words.js';
 import type { Reader } from '../runtime/controller.js';
 import { canonicalAddress } from '../util/ip/address.js';
@@ -14,8 +14,10 @@ import type { ZoneSettings } from './records.js';
 
 // The addresses at which the cluster's names are answered.
 
-export function declaredServers(site: Site): string[] {
-  return splitOnSpace(site.setting('cluster', 'dns') ?? '').flatMap((text) => canonicalAddress(text) ?? []);
+export function declaredServers(evalContext: EvalContext): string[] {
+  return splitOnSpace(evalContext.setting('cluster', 'dns') ?? '').flatMap(
+    (text) => canonicalAddress(text) ?? [],
+  );
 }
 
 function advertisedBy(backends: readonly DnsBackend[]): Endpoint[] {
@@ -26,11 +28,11 @@ function advertisedBy(backends: readonly DnsBackend[]): Endpoint[] {
 const addressesOf = (endpoints: readonly Endpoint[]): string[] => endpoints.map(({ address }) => address);
 
 /** The name servers are those of `cluster.dns`, then the builtin ones: on loopback only if there is no other. */
-export function zoneSettingsOf(site: Site, backends: readonly DnsBackend[]): ZoneSettings {
+export function zoneSettingsOf(evalContext: EvalContext, backends: readonly DnsBackend[]): ZoneSettings {
   const builtin = addressesOf(advertisedBy(backends)).sort();
-  const reachable = [...declaredServers(site), ...builtin.filter((address) => !isLoopback(address))];
+  const reachable = [...declaredServers(evalContext), ...builtin.filter((address) => !isLoopback(address))];
   return {
-    apex: canonicalName(site.setting('cluster', 'name') ?? 'default'),
+    apex: canonicalName(evalContext.setting('cluster', 'name') ?? 'default'),
     servers: [...new Set(reachable.length > 0 ? reachable : builtin)],
   };
 }
@@ -45,10 +47,12 @@ function advertisedHere(backend: DnsBackend, node: string, reader: Reader): Endp
 }
 
 /** For a container's resolv.conf, which takes no port: `cluster.dns`, this node's builtin servers, the others'. */
-export function resolverAddresses(site: Site, reader: Reader): string[] {
+export function resolverAddresses(evalContext: EvalContext, reader: Reader): string[] {
   const backends = reader.list(dnsBackendKind);
   const reachable = (endpoints: Endpoint[]): string[] =>
     addressesOf(endpoints.filter(({ address, port }) => port === DNS_PORT && !isLoopback(address))).sort();
-  const here = backends.flatMap((backend) => advertisedHere(backend, site.nodename, reader));
-  return [...new Set([...declaredServers(site), ...reachable(here), ...reachable(advertisedBy(backends))])];
+  const here = backends.flatMap((backend) => advertisedHere(backend, evalContext.nodename, reader));
+  return [
+    ...new Set([...declaredServers(evalContext), ...reachable(here), ...reachable(advertisedBy(backends))]),
+  ];
 }

@@ -1,5 +1,5 @@
 import type { Instance } from '../../crds/instance.js';
-import type { Roster } from '../../crds/membership.js';
+import type { MembershipSpec } from '../../crds/membership.js';
 import { memberOf } from '../cluster/membership/members.js';
 import { Listeners } from '../util/listeners.js';
 import { sameJson } from '../util/records.js';
@@ -19,10 +19,10 @@ interface Entry {
   records: DnsRecord[];
 }
 
-/** All that the records take from the roster about one node. */
-function standingIn(roster: Roster | undefined, node: string): string {
-  const member = memberOf(roster, node);
-  if (!roster) return 'alone';
+/** All that the records take from the membership about one node. */
+function standingIn(membership: MembershipSpec | undefined, node: string): string {
+  const member = memberOf(membership, node);
+  if (!membership) return 'alone';
   return member && !member.absence ? `in since ${member.firstEpoch}` : 'out';
 }
 
@@ -36,7 +36,7 @@ export class ZoneIndex {
   readonly #tree = new NameTree();
   readonly #byNode = new Map<string, Map<string, Entry>>();
   #settings: ZoneSettings = { apex: 'default.', servers: [] };
-  #roster: Roster | undefined;
+  #membership: MembershipSpec | undefined;
 
   constructor(private readonly revision: () => number) {}
 
@@ -69,11 +69,11 @@ export class ZoneIndex {
     if (this.#replace(records, [])) this.changes.call();
   }
 
-  setRoster(roster: Roster | undefined): void {
+  setMembership(membership: MembershipSpec | undefined): void {
     const affected = [...this.#byNode].flatMap(([node, entries]) =>
-      standingIn(roster, node) === standingIn(this.#roster, node) ? [] : [...entries.values()],
+      standingIn(membership, node) === standingIn(this.#membership, node) ? [] : [...entries.values()],
     );
-    this.#roster = roster;
+    this.#membership = membership;
     if (this.#renew(affected)) this.changes.call();
   }
 
@@ -126,7 +126,8 @@ export class ZoneIndex {
   /** Whether an address that an instance's resource reports is in the zone. */
   publishes(key: string, node: string, rid: string, address: string): boolean {
     const instance = this.#byNode.get(node)?.get(key)?.instance;
-    const records = instance && instanceRecords(instance, { apex: this.apex, roster: this.#roster }, rid);
+    const records =
+      instance && instanceRecords(instance, { apex: this.apex, membership: this.#membership }, rid);
     return records?.some(({ content }) => content === address) ?? false;
   }
 
@@ -134,7 +135,7 @@ export class ZoneIndex {
     let hasChanged = false;
     for (const entry of entries) {
       const before = entry.records;
-      entry.records = instanceRecords(entry.instance, { apex: this.apex, roster: this.#roster });
+      entry.records = instanceRecords(entry.instance, { apex: this.apex, membership: this.#membership });
       hasChanged = this.#replace(before, entry.records) || hasChanged;
     }
     return hasChanged;

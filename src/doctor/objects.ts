@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { describeObject } from '../config/language/object-path.js';
 import { plural } from '../util/text.js';
 import { error, type Finding, note, ok, orElse, warning } from './finding.js';
@@ -58,11 +58,11 @@ export function checkCertificates(survey: Survey, now: number): Finding[] {
 
 export function checkObjects({ objects, cluster }: Survey): Finding[] {
   if (cluster.storeError) return [];
-  const stalled = objects.filter((object) => currentVerdict(object)?.phase === 'stalled');
+  const stalled = objects.filter((object) => currentCondition(object)?.phase === 'stalled');
   const findings = stalled.slice(0, MOST_STALLED_SHOWN).map((object) => {
     const { namespace, name } = object.metadata;
     const words = `${object.kind.toLowerCase()} ${name}${namespace ? ` -n ${namespace}` : ''}`;
-    const message = `${describeObject(object)} is stalled: ${currentVerdict(object)?.message}`;
+    const message = `${describeObject(object)} is stalled: ${currentCondition(object)?.message}`;
     return error('objects', message, `See \`kedge describe ${words}\`.`);
   });
   const rest = stalled.length - findings.length;

@@ -103,7 +103,7 @@ export class HeartbeatHub {
   }
 
   #nodeNames(): string[] {
-    return this.cluster ? Object.keys(this.cluster.roster.members).sort() : [this.node];
+    return this.cluster ? Object.keys(this.cluster.membership.members).sort() : [this.node];
   }
 
   #client(id: string): Client {
@@ -146,9 +146,9 @@ export class HeartbeatHub {
     this.#tell({ message }, isWanted);
   }
 
-  #onBeat({ roster }: ClusterNode, beat: BeatHeard): void {
+  #onBeat({ membership }: ClusterNode, beat: BeatHeard): void {
     const now = monotonicNow();
-    this.#tell({ beat }, ({ sieve }) => sieve.passes(beat, now, marginMs(roster.terms)));
+    this.#tell({ beat }, ({ sieve }) => sieve.passes(beat, now, marginMs(membership.terms)));
   }
 
   #tell(event: SignOnResponse, isWanted: (client: Client) => boolean): void {

@@ -1,5 +1,5 @@
-import type { Roster } from '../../crds/membership.js';
-import type { ClusterSite } from '../config/cluster-site.js';
+import type { MembershipSpec } from '../../crds/membership.js';
+import type { ClusterEvalContext } from '../config/cluster-eval-context.js';
 import { SETTINGS, SYSLOG_FACILITIES, syslogKeywords, timingOf } from '../config/keywords/settings.js';
 import { parseKeywords } from '../config/language/keyword.js';
 import { KedgeError } from '../errors.js';
@@ -16,18 +16,21 @@ const NAMED: Record<string, keyof Parameters> = {
 };
 const SECRET = 'cluster.secret';
 
-export function parametersOf(site: ClusterSite, roster: Roster | undefined): Parameters {
-  const syslog = site.section('syslog');
+export function parametersOf(
+  evalContext: ClusterEvalContext,
+  membership: MembershipSpec | undefined,
+): Parameters {
+  const syslog = evalContext.section('syslog');
   const facility = isEmpty(syslog) ? -1 : SYSLOG_FACILITIES[parseKeywords(syslogKeywords, syslog).facility];
   // A lone node gives the timing with which it would found a cluster.
-  const { deadtimeMs, keepaliveMs } = roster
-    ? { ...roster.terms, ...roster }
-    : timingOf(site.section('cluster'));
-  return { node: site.nodename, deadtimeMs, keepaliveMs, logFacility: facility ?? -1 };
+  const { deadtimeMs, keepaliveMs } = membership
+    ? { ...membership.terms, ...membership }
+    : timingOf(evalContext.section('cluster'));
+  return { node: evalContext.nodename, deadtimeMs, keepaliveMs, logFacility: facility ?? -1 };
 }
 
-function settingNames(site: ClusterSite): string[] {
-  const links = site.sectionIds().filter((section) => section.startsWith('hb#'));
+function settingNames(evalContext: ClusterEvalContext): string[] {
+  const links = evalContext.sectionIds().filter((section) => section.startsWith('hb#'));
   // An array's section holds its credentials.
   const sections = Object.entries(SETTINGS).filter(([pattern]) => pattern !== 'array#N');
   return sections.flatMap(([pattern, keywords]) =>
@@ -37,13 +40,17 @@ function settingNames(site: ClusterSite): string[] {
   );
 }
 
-export function parameterNamed(name: string, site: ClusterSite, roster: Roster | undefined): string {
+export function parameterNamed(
+  name: string,
+  evalContext: ClusterEvalContext,
+  membership: MembershipSpec | undefined,
+): string {
   const field = own(NAMED, name);
-  if (field) return String(parametersOf(site, roster)[field]);
+  if (field) return String(parametersOf(evalContext, membership)[field]);
   if (name === SECRET) throw new KedgeError('invalid', `${SECRET} is a secret, and so no parameter`);
-  const settings = settingNames(site).filter((setting) => setting !== SECRET);
+  const settings = settingNames(evalContext).filter((setting) => setting !== SECRET);
   const dot = name.lastIndexOf('.');
-  if (settings.includes(name)) return site.setting(name.slice(0, dot), name.slice(dot + 1)) ?? '';
+  if (settings.includes(name)) return evalContext.setting(name.slice(0, dot), name.slice(dot + 1)) ?? '';
   const hint =
     didYouMean(name, [...Object.keys(NAMED), ...settings]) ||
     `; there are ${Object.keys(NAMED).join(', ')}, and settings such as cluster.name`;

@@ -7,10 +7,10 @@ import { compareText } from '../util/text.js';
 
 // Nodes and links as this node sees them, and their changes.
 
-export function nodeStatuses({ roster, guard }: ClusterNode): NodeStatus[] {
-  const statuses = Object.entries(roster.members).map(([node, member]) => {
+export function nodeStatuses({ membership, guard }: ClusterNode): NodeStatus[] {
+  const statuses = Object.entries(membership.members).map(([node, member]) => {
     const links = Object.values(own(guard.status?.peers, node)?.links ?? {});
-    // Without a majority the roster cannot change, and would call a dead node up for ever.
+    // Without a majority the membership cannot change, and would call a dead node up for ever.
     const isSilent = !member.absence && links.length > 0 && !links.some(({ rx }) => rx);
     return { node, status: isSilent ? 'silent' : stateOf(member) };
   });
@@ -18,7 +18,7 @@ export function nodeStatuses({ roster, guard }: ClusterNode): NodeStatus[] {
 }
 
 export function linkStatuses(cluster: ClusterNode, node: string): LinkStatus[] {
-  const member = memberOf(cluster.roster, node);
+  const member = memberOf(cluster.membership, node);
   const statuses = (member ? linksTo(cluster, node, member) : []).map(
     ({ name, address, receives, sends }) => {
       const isUp = node === cluster.identity.node || (receives && sends);
@@ -52,7 +52,7 @@ export function watchStatuses(cluster: ClusterNode, tell: (event: SignOnResponse
     for (const link of changes(before.links, latest.links)) tell({ link });
     for (const node of changes(before.nodes, latest.nodes)) tell({ node });
   };
-  const stops = [cluster.rosterChanges.add(compare), cluster.guard.statuses.add(compare)];
+  const stops = [cluster.membershipChanges.add(compare), cluster.guard.statuses.add(compare)];
   return () => {
     for (const stop of stops) stop();
   };

@@ -1,6 +1,6 @@
 import { rmSync } from 'node:fs';
 import { groupBy } from '../util/records.js';
-import { fenceBerths } from './containers/container-record.js';
+import { fenceContainers } from './containers/container-files.js';
 import type { Processes } from './process/processes.js';
 import type { Command } from './process/spawn.js';
 import { type MountMark, unmountByForce } from './storage/unmount.js';
@@ -45,11 +45,11 @@ export async function carryOutFence(
   const killings = steps.flatMap((step) =>
     'kill' in step ? processes.family(step.kill, step.cgroup).terminate(0, signal) : [],
   );
-  const berths = steps.flatMap((step) => ('containers' in step ? step.containers : []));
+  const containerFolders = steps.flatMap((step) => ('containers' in step ? step.containers : []));
   const units = steps.flatMap((step) => ('unit' in step ? step.unit : []));
   const killed = Promise.allSettled([
     ...killings,
-    fenceBerths(berths, signal),
+    fenceContainers(containerFolders, signal),
     fenceUnits(units, processes, signal),
   ]);
   await new Promise(setImmediate);

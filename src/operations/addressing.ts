@@ -34,7 +34,7 @@ export async function objectAt<T extends KedgeObject>(
   const kind = kindNamed(ref?.kind ?? '');
   if (!ref?.name) throw invalid('the name of the object is missing');
   const metadata = {
-    name: kind === nodeKind && ref.name === LOCAL_NODE ? api.site().nodename : ref.name,
+    name: kind === nodeKind && ref.name === LOCAL_NODE ? api.evalContext().nodename : ref.name,
     namespace: kind.namespaced ? ref.namespace || ROOT_NAMESPACE : undefined,
   };
   assertOneSegment('name', metadata.name);

@@ -5,16 +5,16 @@ import type { ClusterNode } from '../cluster/cluster-node.js';
 import type { ClusterKeys } from '../cluster/pki/cluster-keys.js';
 import type { Fencing } from '../cluster/quorum/recovery.js';
 import type { Catalog } from '../config/catalog.js';
-import type { ClusterSite } from '../config/cluster-site.js';
+import type { ClusterEvalContext } from '../config/cluster-eval-context.js';
 import type { LiveZone } from '../dns/live-zone.js';
 import { KedgeError } from '../errors.js';
 import type { HeartbeatHub } from '../heartbeat/hub.js';
 import type { Host } from '../host/host.js';
 import type { LogDirectory } from '../host/logs/log-directory.js';
 import type { Reader } from '../runtime/controller.js';
+import type { EvalContextReader } from '../runtime/eval-context-reader.js';
 import type { EventRecorder } from '../runtime/events.js';
 import type { Mirror } from '../runtime/mirror.js';
-import type { SiteReader } from '../runtime/site-reader.js';
 import type { Vault } from '../secrets/vault.js';
 import type { Store } from '../store/store.js';
 import type { DaemonControl } from './daemon-control.js';
@@ -28,7 +28,7 @@ export interface WriteServices {
   events: EventRecorder;
   vault: Vault;
   keys: ClusterKeys;
-  site(): ClusterSite;
+  evalContext(): ClusterEvalContext;
 }
 
 /** On whose behalf, and the least role that they need wherever they touch an object. */
@@ -49,7 +49,7 @@ export interface ApiServices extends WriteServices {
   /** Runs one edit at a time. */
   edits: PQueue;
   host: Host;
-  sites: SiteReader;
+  evalContexts: EvalContextReader;
   zone: LiveZone;
   /** Absent on a lone node. */
   cluster: ClusterNode | undefined;

@@ -15,7 +15,7 @@ export function instanceOn(api: ApiContext, { kind, metadata }: Service, node: s
 }
 
 export function instancesOf(api: ApiContext, service: Service): Instance[] {
-  return api.site().members.flatMap((node) => instanceOn(api, service, node) ?? []);
+  return api.evalContext().members.flatMap((node) => instanceOn(api, service, node) ?? []);
 }
 
 export function assertHasInstance(api: ApiContext, service: Service, node: string): void {
@@ -28,7 +28,7 @@ export function assertHasInstance(api: ApiContext, service: Service, node: strin
 /** The named node, or else one that the service is placed on. This node goes first. */
 export function nodeRunning(api: ApiContext, service: Service, named: string | undefined): string {
   if (named) assertHasInstance(api, service, named);
-  const here = api.site().nodename;
+  const here = api.evalContext().nodename;
   const instances = instancesOf(api, service);
   const placed = instances.filter(({ spec }) => !spec.isSpare);
   const nodes = (placed.length > 0 ? placed : instances).map(({ spec }) => spec.node);

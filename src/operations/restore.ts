@@ -44,7 +44,7 @@ const presentIn = ({ mirror }: ApiContext): KedgeObject[] =>
   BACKED_UP_KINDS.flatMap((kind) => mirror.list(kind)).filter(isBackedUp);
 
 function stepsFor(api: ApiContext, backup: Backup, { prune, takeOver }: RestoreOptions): Step[] {
-  const node = api.site().nodename;
+  const node = api.evalContext().nodename;
   const members = api.mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec.members;
   const workers = members ? Object.keys(members).filter((name) => !members[name]?.isWitness) : [node];
   const absentees = members ? workers.filter((name) => !isWorking(members[name])) : [];
@@ -90,7 +90,7 @@ async function writeKeys(
   const operations = KEY_NAMES.filter((name) =>
     results.some(({ ref, outcome }) => ref?.name === name && outcome !== RestoreOutcome.UNCHANGED),
   ).map((name) => ({ key: BACKED_UP_KEYS[name], value: vault.seal(keys[name] ?? '', BACKED_UP_KEYS[name]) }));
-  if (operations.length > 0) await store.transact({ guards: [], operations });
+  if (operations.length > 0) await store.transact({ preconditions: [], operations });
 }
 
 /** A user begins a part, so that its credentials come with it. A second try would take them for revoked. */

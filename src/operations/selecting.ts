@@ -17,17 +17,17 @@ import type { ApiContext } from './context.js';
 const SELECTABLE = KINDS.filter(({ declarable, namespaced }) => declarable && namespaced);
 
 export function evaluatorOf(api: ApiContext, object: KedgeObject): Evaluator {
-  return new Evaluator(configured(object), api.site(), api.catalog);
+  return new Evaluator(configured(object), api.evalContext(), api.catalog);
 }
 
 function allCandidates(api: ApiContext): (Candidate & { object: KedgeObject })[] {
-  const site = api.site();
+  const evalContext = api.evalContext();
   const candidates = SELECTABLE.flatMap((kind) => api.mirror.list(kind))
     .filter((object) => api.caller.sees(object))
     .map((object) => {
       let evaluator: Evaluator | undefined;
       const evaluatorOnce = (): Evaluator => {
-        evaluator ??= new Evaluator(configured(object), site, api.catalog);
+        evaluator ??= new Evaluator(configured(object), evalContext, api.catalog);
         return evaluator;
       };
       const path = pathOf(object);

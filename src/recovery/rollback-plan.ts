@@ -5,7 +5,7 @@ import {
   instanceKind,
   instanceName,
 } from '../../crds/instance.js';
-import type { Roster } from '../../crds/membership.js';
+import type { MembershipSpec } from '../../crds/membership.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { nodeKind } from '../../crds/node.js';
 import type { Service } from '../../crds/service.js';
@@ -29,12 +29,12 @@ const UNPLACED_WAIT = {
 } as const;
 
 /** Every node that is in, and enough voters that one of them knows who is. */
-export function awaitedNodes(roster: Roster, reports: Reports): string[] {
-  const silent = Object.entries(roster.members).filter(
+export function awaitedNodes(membership: MembershipSpec, reports: Reports): string[] {
+  const silent = Object.entries(membership.members).filter(
     ([node, { firstEpoch }]) => reports.get(node)?.firstEpoch !== firstEpoch,
   );
-  const silentVoters = roster.terms.voters.filter((voter) => silent.some(([node]) => node === voter));
-  const hasVoters = roster.terms.voters.length - silentVoters.length >= acksNeeded(roster.terms);
+  const silentVoters = membership.terms.voters.filter((voter) => silent.some(([node]) => node === voter));
+  const hasVoters = membership.terms.voters.length - silentVoters.length >= acksNeeded(membership.terms);
   return silent.flatMap(([node, { absence }]) =>
     !absence || (!hasVoters && silentVoters.includes(node)) ? node : [],
   );
@@ -71,11 +71,11 @@ function missingInstance(service: Service, node: string): Instance {
 function mendedInstances(
   service: Service,
   stored: readonly Instance[],
-  roster: Roster,
+  membership: MembershipSpec,
   reports: Reports,
 ): Instance[] {
   const path = formatPath(pathOf(service));
-  const present = Object.keys(roster.members).filter((node) => !memberOf(roster, node)?.absence);
+  const present = Object.keys(membership.members).filter((node) => !memberOf(membership, node)?.absence);
   const factsOn = (node: string): LedgerFacts => own(reports.get(node)?.objects, path) ?? {};
   const fenced = present.filter((node) => factsOn(node).runs === 'fenced');
   const running = fenced.length > 0 ? fenced : present.filter((node) => factsOn(node).runs);
@@ -89,7 +89,10 @@ function mendedInstances(
     const { runs, turn } = factsOn(node);
     const kept = { ...spec, orders: standingOrders(spec.orders), failure: undefined };
     if (owners.includes(node)) {
-      const claim = { epoch: memberOf(roster, node)?.epoch ?? 0, isFenced: runs === 'fenced' || undefined };
+      const claim = {
+        epoch: memberOf(membership, node)?.epoch ?? 0,
+        isFenced: runs === 'fenced' || undefined,
+      };
       const exclusive = spec.isExclusive || claim.isFenced;
       return {
         ...kept,
@@ -123,7 +126,7 @@ function mendedInstances(
 /** What to write. Once that is written, it gives nothing. */
 export function planMending(
   objects: readonly KedgeObject[],
-  roster: Roster,
+  membership: MembershipSpec,
   reports: Reports,
 ): KedgeObject[] {
   const ofKind = (kind: string): KedgeObject[] => objects.filter((object) => object.kind === kind);
@@ -138,13 +141,18 @@ export function planMending(
   const placed = objects
     .filter(({ kind }) => runnableKind(kind))
     .flatMap((service) =>
-      mendedInstances(service as Service, instances.get(formatPath(pathOf(service))) ?? [], roster, reports),
+      mendedInstances(
+        service as Service,
+        instances.get(formatPath(pathOf(service))) ?? [],
+        membership,
+        reports,
+      ),
     );
   return [
     ...unordered,
     ...placed,
-    ...nodes.filter(({ metadata }) => !memberOf(roster, metadata.name)).map(markedForDeletion),
-    ...Object.keys(roster.members)
+    ...nodes.filter(({ metadata }) => !memberOf(membership, metadata.name)).map(markedForDeletion),
+    ...Object.keys(membership.members)
       .filter((name) => !nodes.some(({ metadata }) => metadata.name === name))
       .map((name) => newObject(nodeKind, { name }, {})),
   ];

@@ -6,10 +6,10 @@ import type { ClusterNode } from '../cluster/cluster-node.js';
 import {
   examine,
   type Finding,
+  MEMBERSHIP_STORE_KEY,
   REVISION_LEAP,
   ROLLBACK_KEY,
   ROLLBACK_PREFIX,
-  ROSTER_KEY,
   type Rollback,
   RolledBack,
   SIGNATURES_PREFIX,
@@ -35,13 +35,13 @@ import {
   storedSize,
   writeObjects,
 } from '../store/objects.js';
-import type { Guard, Operation } from '../store/store.js';
+import type { Operation, Precondition } from '../store/store.js';
 import { sleep } from '../util/time.js';
 import { type NodeReport, readLedgerFacts } from './node-report.js';
 import { awaitedNodes, planMending, type Reports } from './rollback-plan.js';
 
 // What the daemons do when their etcd has been put back to an older snapshot. The first to see it opens a
-// rollback in the store. Each then offers its roster, and reports what it runs. Whichever finds the reports
+// rollback in the store. Each then offers its membership, and reports what it runs. Whichever finds the reports
 // complete mends the objects and closes it. Every step is a compare-and-swap, and can be done again.
 
 const REPORTS_PREFIX = `${ROLLBACK_PREFIX}reports/`;
@@ -62,7 +62,7 @@ class Mending {
 
   constructor(private readonly setting: MendingSetting) {
     const { cluster } = setting;
-    this.#store = new EtcdStore(etcdTargetOf(cluster.identity, () => cluster.roster));
+    this.#store = new EtcdStore(etcdTargetOf(cluster.identity, () => cluster.membership));
   }
 
   async run(signal: AbortSignal): Promise<void> {
@@ -100,8 +100,8 @@ class Mending {
     this.#said = message;
   }
 
-  async #write(guards: Guard[], operations: Operation[]): Promise<void> {
-    if (!(await this.#store.transact({ guards, operations })).succeeded)
+  async #write(preconditions: Precondition[], operations: Operation[]): Promise<void> {
+    if (!(await this.#store.transact({ preconditions, operations })).succeeded)
       throw new KedgeError('conflict', 'another node got in between');
   }
 
@@ -118,7 +118,7 @@ class Mending {
     throw new KedgeError('precondition', 'it does not hold this cluster; restore a snapshot that does');
   }
 
-  async #open({ rollback: earlier }: Finding, unchanged: Guard): Promise<void> {
+  async #open({ rollback: earlier }: Finding, unchanged: Precondition): Promise<void> {
     const { revisionBase } = this.setting.cluster.identity;
     const { metadata } = await readMembership(this.#store);
     const snapshotBase = earlier?.base ?? (revisionBase < REVISION_LEAP ? revisionBase : 0);
@@ -133,18 +133,18 @@ class Mending {
     this.#say('etcd has been put back to an older state');
   }
 
-  /** The guard stays off the store until it has the base, so it never meets a roster older than its own. */
-  async #catchUp(rollback: Rollback, unchanged: Guard): Promise<void> {
+  /** The guard stays off the store until it has the base, so it never meets a membership older than its own. */
+  async #catchUp(rollback: Rollback, unchanged: Precondition): Promise<void> {
     const { paths, cluster } = this.setting;
-    const { roster, revision } = readMemory(paths);
+    const { membership, revision } = readMemory(paths);
     if (rollback.isOpen && revision > rollback.rosterRevision) {
       const stored = await readMembership(this.#store);
-      const spec = { ...roster, lastEpoch: Math.max(roster.lastEpoch, stored.spec.lastEpoch) };
+      const spec = { ...membership, lastEpoch: Math.max(membership.lastEpoch, stored.spec.lastEpoch) };
       const { resourceVersion, ...metadata } = revised(stored, {}).metadata;
       await this.#write(
-        [unchanged, { key: ROSTER_KEY, revision: Number(resourceVersion) }],
+        [unchanged, { key: MEMBERSHIP_STORE_KEY, revision: Number(resourceVersion) }],
         [
-          { key: ROSTER_KEY, value: JSON.stringify({ ...stored, metadata, spec }) },
+          { key: MEMBERSHIP_STORE_KEY, value: JSON.stringify({ ...stored, metadata, spec }) },
           { key: ROLLBACK_KEY, value: JSON.stringify({ ...rollback, rosterRevision: revision }) },
         ],
       );
@@ -153,12 +153,16 @@ class Mending {
   }
 
   /** Files this node's report, and gives all. */
-  async #reports({ base }: Rollback, { spec: roster }: Membership, unchanged: Guard): Promise<Reports> {
+  async #reports(
+    { base }: Rollback,
+    { spec: membership }: Membership,
+    unchanged: Precondition,
+  ): Promise<Reports> {
     const { paths, cluster } = this.setting;
     const { node, key: privateKey } = cluster.identity;
     const report: NodeReport = {
       base,
-      firstEpoch: memberOf(roster, node)?.firstEpoch ?? 0,
+      firstEpoch: memberOf(membership, node)?.firstEpoch ?? 0,
       signature: signatureOf(privateKey),
       objects: readLedgerFacts(paths),
     };
@@ -175,7 +179,7 @@ class Mending {
     );
   }
 
-  async #close(rollback: Rollback, unchanged: Guard): Promise<void> {
+  async #close(rollback: Rollback, unchanged: Precondition): Promise<void> {
     const store = this.#store;
     const membership = await readMembership(store);
     const reports = await this.#reports(rollback, membership, unchanged);
@@ -184,17 +188,22 @@ class Mending {
       return this.#say(
         `etcd is used again once the daemon of ${awaited.join(' and ')} has said what runs there`,
       );
-    const guards = [unchanged, { key: ROSTER_KEY, revision: Number(membership.metadata.resourceVersion) }];
+    const preconditions = [
+      unchanged,
+      { key: MEMBERSHIP_STORE_KEY, revision: Number(membership.metadata.resourceVersion) },
+    ];
     const objects = (await readAll(store, OBJECTS_PREFIX)).entries.map((entry) => decodeObject(entry));
     for (const part of inTransactions(store, planMending(objects, membership.spec, reports), storedSize))
-      await writeObjects(store, part, guards);
+      await writeObjects(store, part, preconditions);
     // A host may have been replaced since the snapshot, whose signature would shut the new one out.
     const signed = (await readAll(store, SIGNATURES_PREFIX)).entries.map(({ key }) =>
       key.slice(SIGNATURES_PREFIX.length),
     );
     for (const node of new Set([...signed, ...reports.keys()]))
-      await this.#write(guards, [{ key: signatureKey(node), value: reports.get(node)?.signature }]);
-    await this.#write(guards, [{ key: ROLLBACK_KEY, value: JSON.stringify({ ...rollback, isOpen: false }) }]);
+      await this.#write(preconditions, [{ key: signatureKey(node), value: reports.get(node)?.signature }]);
+    await this.#write(preconditions, [
+      { key: ROLLBACK_KEY, value: JSON.stringify({ ...rollback, isOpen: false }) },
+    ]);
     const event = this.setting.events.build(
       { kind: clusterKind.name, metadata: { name: CLUSTER_OBJECT } },
       {

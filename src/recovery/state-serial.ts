@@ -130,7 +130,7 @@ export class MemberSerial implements StateSerial {
     this.#own.serial = next.serial;
     tellWitnesses(this.paths, next);
     await this.#store?.transact({
-      guards: [],
+      preconditions: [],
       operations: [{ key: this.#key, value: JSON.stringify(next) }],
     });
   }

@@ -3,7 +3,7 @@ import type { EventSpec } from '../../crds/event.js';
 import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject, Manifest } from '../../crds/meta.js';
 import type { ObjectKey } from '../store/objects.js';
-import type { Guard } from '../store/store.js';
+import type { Precondition } from '../store/store.js';
 
 /** How a pass ended. The work queue alone turns this into scheduling. */
 export type Outcome =
@@ -83,8 +83,8 @@ export interface Pass extends Reader {
    * The next read sees the write. More than the store takes at once is written in several transactions.
    */
   write(...objects: KedgeObject[]): Promise<void>;
-  /** Like `write`, and each transaction also needs the guards to hold. See `guardOn`. */
-  writeIf(guards: readonly Guard[], objects: readonly KedgeObject[]): Promise<void>;
+  /** Like `write`, and each transaction also needs the preconditions to hold. See `preconditionOn`. */
+  writeIf(preconditions: readonly Precondition[], objects: readonly KedgeObject[]): Promise<void>;
   /** Like `write`, for the status alone. Writes nothing if the status is the same. */
   writeStatus<T extends KedgeObject>(object: T, status: NonNullable<T['status']>): Promise<void>;
   /** Records an event. It never fails or delays the pass. */

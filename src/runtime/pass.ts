@@ -3,7 +3,7 @@ import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { hasCode } from '../errors.js';
 import { inTransactions, type ObjectKey, objectKey, storedSize, writeObjects } from '../store/objects.js';
-import type { Guard, Store } from '../store/store.js';
+import type { Precondition, Store } from '../store/store.js';
 import { sameJson } from '../util/records.js';
 import type { Controller, EventNote, EventSubject, Pass, WriteClaim } from './controller.js';
 import type { EventRecorder } from './events.js';
@@ -72,10 +72,10 @@ export class ControllerPass implements Pass {
     return this.writeIf([], objects);
   }
 
-  async writeIf(guards: readonly Guard[], objects: readonly KedgeObject[]): Promise<void> {
+  async writeIf(preconditions: readonly Precondition[], objects: readonly KedgeObject[]): Promise<void> {
     for (const object of objects) this.#assertClaimed(object, 'object');
     for (const batch of inTransactions(this.services.store, objects, storedSize))
-      await this.#commit(batch, 'object', guards);
+      await this.#commit(batch, 'object', preconditions);
   }
 
   async writeStatus<T extends KedgeObject>(object: T, status: NonNullable<T['status']>): Promise<void> {
@@ -103,13 +103,13 @@ export class ControllerPass implements Pass {
   async #commit(
     objects: KedgeObject[],
     part: WriteClaim['part'],
-    guards: readonly Guard[] = [],
+    preconditions: readonly Precondition[] = [],
   ): Promise<void> {
     const { store, mirror } = this.services;
     this.signal.throwIfAborted();
     this.#writesUnderWay += 1;
     try {
-      const revision = await writeObjects(store, objects, guards);
+      const revision = await writeObjects(store, objects, preconditions);
       for (const { kind, metadata } of objects)
         this.#written.set(idOf({ kind, key: objectKey(metadata), revision }), part);
       await mirror.reached(revision, this.signal);

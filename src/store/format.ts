@@ -18,7 +18,10 @@ export async function ensureFormat(store: Store): Promise<void> {
   const found = await store.get(FORMAT_KEY);
   if (!found) {
     const operations = [{ key: FORMAT_KEY, value: String(STORE_FORMAT) }];
-    const { succeeded } = await store.transact({ guards: [{ key: FORMAT_KEY, revision: 0 }], operations });
+    const { succeeded } = await store.transact({
+      preconditions: [{ key: FORMAT_KEY, revision: 0 }],
+      operations,
+    });
     return succeeded ? undefined : ensureFormat(store);
   }
   assertFormat(found.value);

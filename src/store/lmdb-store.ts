@@ -95,7 +95,7 @@ export class LmdbStore implements Store {
     this.#assertOpen();
     const keys = transaction.operations.map(({ key }) => key);
     if (new Set(keys).size < keys.length) throw invalid('a transaction may write each key only once');
-    if (![...keys, ...transaction.guards.map(({ key }) => key)].every(fits)) {
+    if (![...keys, ...transaction.preconditions.map(({ key }) => key)].every(fits)) {
       throw invalid(`a key may be at most ${LONGEST_KEY_BYTES} bytes long`);
     }
     return new Promise((resolve, reject) => {
@@ -157,9 +157,9 @@ export class LmdbStore implements Store {
     }
   }
 
-  #stage({ guards, operations }: Transaction, staged: Staged): TransactionResult {
+  #stage({ preconditions, operations }: Transaction, staged: Staged): TransactionResult {
     const headOf = (key: string): Head => getOrAdd(staged.heads, key, () => this.#head(key));
-    const holds = guards.every(({ key, revision }) => revision === (headOf(key).entry?.revision ?? 0));
+    const holds = preconditions.every(({ key, revision }) => revision === (headOf(key).entry?.revision ?? 0));
     if (!holds) return { succeeded: false, revision: staged.revision };
 
     const effective = operations.filter(({ key, value }) => value !== undefined || headOf(key).entry);

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Kind } from '../../crds/kind.js';
 import { API_VERSION, type KedgeObject, type ManifestMetadata } from '../../crds/meta.js';
 import { KedgeError } from '../errors.js';
-import type { Change, Entry, Guard, Operation, Store } from './store.js';
+import type { Change, Entry, Operation, Precondition, Store } from './store.js';
 
 // Objects on top of the store contract: where they live, and what a write does to their metadata.
 
@@ -92,24 +92,27 @@ export function withoutFinalizer<T extends KedgeObject>(object: T, finalizer: st
 export async function writeObjects(
   store: Store,
   objects: readonly KedgeObject[],
-  moreGuards: readonly Guard[] = [],
+  morePreconditions: readonly Precondition[] = [],
 ): Promise<number> {
-  const guards = new Map(moreGuards.map((guard) => [guard.key, guard]));
+  const preconditions = new Map(morePreconditions.map((precondition) => [precondition.key, precondition]));
   const operations: Operation[] = [];
   for (const object of objects) {
     const { resourceVersion, ...metadata } = object.metadata;
     const key = storeKey(object.kind, objectKey(metadata));
     const gone = metadata.deletionTimestamp !== undefined && !metadata.finalizers?.length;
-    guards.set(key, { key, revision: Number(resourceVersion) });
+    preconditions.set(key, { key, revision: Number(resourceVersion) });
     operations.push(gone ? { key } : { key, value: JSON.stringify({ ...object, metadata }) });
   }
-  const { succeeded, revision } = await store.transact({ guards: [...guards.values()], operations });
+  const { succeeded, revision } = await store.transact({
+    preconditions: [...preconditions.values()],
+    operations,
+  });
   if (!succeeded) throw new KedgeError('conflict', 'the object was changed meanwhile; read it and try again');
   return revision;
 }
 
 /** Holds for as long as the object stays as it was read, or stays absent. */
-export function guardOn(kind: Kind, key: ObjectKey, object: KedgeObject | undefined): Guard {
+export function preconditionOn(kind: Kind, key: ObjectKey, object: KedgeObject | undefined): Precondition {
   return { key: storeKey(kind.name, key), revision: Number(object?.metadata.resourceVersion ?? 0) };
 }
 

@@ -20,7 +20,7 @@ export interface Store {
   /** The keys that start with `prefix`, in byte order. */
   list(prefix: string, options?: ListOptions): Promise<Page>;
 
-  /** Does all operations at one new revision if every guard holds. Resolves once that is durable. */
+  /** Does all operations at one new revision if every precondition holds. Resolves once that is durable. */
   transact(transaction: Transaction): Promise<TransactionResult>;
 
   /**
@@ -57,7 +57,7 @@ export interface Page {
 }
 
 /** Holds if the key was last written at this revision. Revision 0 means that the key is absent. */
-export interface Guard {
+export interface Precondition {
   key: string;
   revision: number;
 }
@@ -69,7 +69,7 @@ export interface Operation {
 }
 
 export interface Transaction {
-  guards: Guard[];
+  preconditions: Precondition[];
   /** At most one for each key. */
   operations: Operation[];
 }

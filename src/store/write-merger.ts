@@ -1,5 +1,11 @@
 import { hasCode } from '../errors.js';
-import { type Guard, type Store, type Transaction, type TransactionResult, writingThrough } from './store.js';
+import {
+  type Precondition,
+  type Store,
+  type Transaction,
+  type TransactionResult,
+  writingThrough,
+} from './store.js';
 
 /** More would save little, and one conflict sends all of a group to the store again. */
 const MOST_MERGED = 32;
@@ -9,36 +15,37 @@ interface Pending {
   resolve(result: Promise<TransactionResult> | TransactionResult): void;
 }
 
-const bytesOf = ({ guards, operations }: Transaction): number =>
-  guards.reduce((sum, { key }) => sum + key.length, 0) +
+const bytesOf = ({ preconditions, operations }: Transaction): number =>
+  preconditions.reduce((sum, { key }) => sum + key.length, 0) +
   operations.reduce((sum, { key, value = '' }) => sum + key.length + Buffer.byteLength(value), 0);
 
 /** Transactions of which none reads or writes what another writes, so that their order cannot matter. */
 class Group {
   readonly members: Pending[] = [];
-  readonly #guards = new Map<string, Guard>();
+  readonly #preconditions = new Map<string, Precondition>();
   readonly #written = new Set<string>();
   #bytes = 0;
 
   constructor(private readonly store: Store) {}
 
   takes(transaction: Transaction): boolean {
-    const { guards, operations } = transaction;
-    const agrees = ({ key, revision }: Guard): boolean =>
-      !this.#written.has(key) && (this.#guards.get(key)?.revision ?? revision) === revision;
+    const { preconditions, operations } = transaction;
+    const agrees = ({ key, revision }: Precondition): boolean =>
+      !this.#written.has(key) && (this.#preconditions.get(key)?.revision ?? revision) === revision;
     return (
       this.members.length < MOST_MERGED &&
-      this.#guards.size + guards.length <= this.store.maxOperations &&
+      this.#preconditions.size + preconditions.length <= this.store.maxOperations &&
       this.#written.size + operations.length <= this.store.maxOperations &&
       this.#bytes + bytesOf(transaction) <= this.store.maxBytes &&
-      guards.every(agrees) &&
-      operations.every(({ key }) => !this.#written.has(key) && !this.#guards.has(key))
+      preconditions.every(agrees) &&
+      operations.every(({ key }) => !this.#written.has(key) && !this.#preconditions.has(key))
     );
   }
 
   add(pending: Pending): void {
     this.members.push(pending);
-    for (const guard of pending.transaction.guards) this.#guards.set(guard.key, guard);
+    for (const precondition of pending.transaction.preconditions)
+      this.#preconditions.set(precondition.key, precondition);
     for (const { key } of pending.transaction.operations) this.#written.add(key);
     this.#bytes += bytesOf(pending.transaction);
   }
@@ -55,10 +62,14 @@ class Group {
   }
 
   #commitAsOne(): Promise<TransactionResult> {
-    // Not by key alone, as a member whose own guards disagree must still fail.
-    const guards = this.members.flatMap(({ transaction }) => transaction.guards);
+    // Not by key alone, as a member whose own preconditions disagree must still fail.
+    const preconditions = this.members.flatMap(({ transaction }) => transaction.preconditions);
     return this.store.transact({
-      guards: [...new Map(guards.map((guard) => [`${guard.revision} ${guard.key}`, guard])).values()],
+      preconditions: [
+        ...new Map(
+          preconditions.map((precondition) => [`${precondition.revision} ${precondition.key}`, precondition]),
+        ).values(),
+      ],
       operations: this.members.flatMap(({ transaction }) => transaction.operations),
     });
   }

@@ -49,8 +49,8 @@ function simulate(size) {
   const names = Array.from({ length: size }, (_, index) => `n${index}`);
   const terms = { voters: names.slice(0, 5), deadtimeMs: DEADTIME_MS };
   const empty = { members: {}, terms, keepaliveMs: KEEPALIVE_MS, lastEpoch: 0, etcdNodes: [] };
-  let roster = names.reduce((members, name) => withNewcomer(members, name, {}), empty);
-  const machines = names.map((name) => new Liveness(name, { roster, refused: {} }, 0));
+  let membership = names.reduce((members, name) => withNewcomer(members, name, {}), empty);
+  const machines = names.map((name) => new Liveness(name, { membership, refused: {} }, 0));
   const silentFrom = 5000;
   const end = silentFrom + DEADTIME_MS;
   const startedAt = performance.now();
@@ -61,11 +61,11 @@ function simulate(size) {
       for (const peer of living.filter((other) => other !== machine))
         machine.takeAnswer(peer.self, { ...beat, isAck: peer.answer(machine.self, beat.epoch, now) });
       machine.tick(now);
-      machine.learn(roster, now);
-      roster = machine.amend(machine.memory, { isDaemonDown: false, isClear: true }, now);
+      machine.learn(membership, now);
+      membership = machine.amend(machine.memory, { isDaemonDown: false, isClear: true }, now);
     }
   }
-  const absent = names.filter((name) => roster.members[name].absence);
+  const absent = names.filter((name) => membership.members[name].absence);
   if (absent.join() !== names[0]) throw new Error(`of ${size} nodes, these are out: ${absent}`);
   return (performance.now() - startedAt) / size / (end / 1000);
 }

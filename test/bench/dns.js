@@ -43,14 +43,14 @@ const failovers = once(() =>
       });
     for (const poller of pollers) await seenAt(poller, addressOf(101));
     return repeat(7, async (index) => {
-      const [owner, heir] = [lab.nodes[index % 2], lab.nodes[(index + 1) % 2]];
+      const [owner, target] = [lab.nodes[index % 2], lab.nodes[(index + 1) % 2]];
       await owner.powerOff();
-      const times = await Promise.all(pollers.map((poller) => seenAt(poller, addressOf(100 + heir.n))));
+      const times = await Promise.all(pollers.map((poller) => seenAt(poller, addressOf(100 + target.n))));
       const [builtin, recursor] = times.map((time) => time - Number(lab.read('up')));
       const dig = await timed(() => digger(n3.address, PORTS.builtin, lab)(NAME));
       await (await owner.powerOn()).start();
       await untilWhole(lab.nodes);
-      await settlesOn(n3, 'web', heir.name);
+      await settlesOn(n3, 'web', target.name);
       return { builtin, recursor, dig };
     });
   }),

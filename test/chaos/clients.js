@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as pause } from 'node:timers/promises';
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { monotonicNow, settlesWithin } from '../../src/util/time.js';
 import { fromWire } from '../../src/wire/objects.js';
 import { ADDRESSES, REAPPLIED } from './workloads.js';
@@ -78,7 +78,7 @@ export class Clients {
       const services = (await this.#read(node, 'svc')).map((object) => ({
         name: object.metadata.name,
         version: versionOf(object).value,
-        isReady: currentVerdict(object)?.phase === 'ready',
+        isReady: currentCondition(object)?.phase === 'ready',
         message: object.status?.message,
         upOn: Object.entries(object.status?.instances ?? {}).flatMap(([host, { avail }]) =>
           avail === 'up' ? host : [],

@@ -69,8 +69,8 @@ export async function tour(lab, say) {
   const after = await visitor.firstUnlike(before);
   showAnswer(after);
   say(`The client had no answer for ${(visitor.gapBefore(after) / 1000).toFixed(2)} s.`);
-  const heir = nodes.find(({ name }) => after.text.endsWith(name));
-  await settlesOn(survivor, 'web', heir.name);
+  const target = nodes.find(({ name }) => after.text.endsWith(name));
+  await settlesOn(survivor, 'web', target.name);
   await show(survivor, 'mon');
 
   step(`Powering ${owner.name} on again; it rejoins, and nothing moves back until a giveback`);

@@ -143,7 +143,7 @@ test('over TCP it takes queries in pieces and in a row, and limits connections a
 
 test('a backend says why it cannot listen, does so once it can, follows its spec, and closes when deleted', async () => {
   const [box, port, otherPort] = [await daemon(), await freePort(), await freePort()];
-  const occupant = await udpSocket(port);
+  const portUser = await udpSocket(port);
   const status = async () => (await box.client.get({ kind: 'DnsBackend', name: 'local' })).status;
   await box.apply(dnsBackend('local', { type: 'builtin', listen: `127.0.0.1:${port}` }));
   await until(status);
@@ -151,7 +151,7 @@ test('a backend says why it cannot listen, does so once it can, follows its spec
     listening: false,
     message: `Cannot listen on 127.0.0.1:${port}: something else listens there; stop that, or change \`listen\`.`,
   });
-  occupant.close();
+  portUser.close();
   await until(async () => (await status()).message === 'Listening on n1.');
   const [dig, digOther] = [port, otherPort].map((each) => digger('127.0.0.1', each));
   expect((await dig('ns1.default')).data).toEqual(['127.0.0.1']);

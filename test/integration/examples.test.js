@@ -99,7 +99,9 @@ testNeeding('python3')("OpenSVC's etc is imported with its settings, data and sc
   expect(await until(() => pageAt(port))).toBe('<h1>The shop is open</h1>');
   expect(await box.ok('shop/svc/front', 'run', '--rid', 'task#receipt')).toContain('the PIN has 4 digits');
   expect((await box.client.get({ kind: 'Cluster', name: 'cluster' })).spec.name).toBe('legacy');
-  expect((await box.client.get({ kind: 'Node', name: 'n1' })).metadata.labels).toEqual({ site: 'paris' });
+  expect((await box.client.get({ kind: 'Node', name: 'n1' })).metadata.labels).toEqual({
+    site: 'paris',
+  });
 
   await box.ok('shop/svc/front', 'stop', '--wait');
   await expect(pageAt(port)).rejects.toThrow();

@@ -49,7 +49,7 @@ test.each([
 test('a daemon refuses an embedded store of a newer format, and changes no byte of it', async () => {
   const box = withKeptStore();
   const store = new LmdbStore(box.path('root/var/store'));
-  await store.transact({ guards: [], operations: [{ key: FORMAT_KEY, value: '2' }] });
+  await store.transact({ preconditions: [], operations: [{ key: FORMAT_KEY, value: '2' }] });
   await store.close();
   const bytes = () => readFileSync(box.path('root/var/store/kedge.mdb'));
   const before = bytes();

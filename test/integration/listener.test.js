@@ -7,7 +7,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
 import { makeAuthority, makeClientCertificate, newPrivateKey } from '../../src/cluster/pki/certificates.js';
 import { ClusterKeys, DAY_MS } from '../../src/cluster/pki/cluster-keys.js';
-import { ClusterSite } from '../../src/config/cluster-site.js';
+import { ClusterEvalContext } from '../../src/config/cluster-eval-context.js';
 import { NetworkListener } from '../../src/daemon/listener.js';
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
 import { Mirror } from '../../src/runtime/mirror.js';
@@ -168,12 +168,12 @@ test('certificates are renewed while the listener runs, and clients keep the CA 
   const log = pino({ enabled: false });
   const store = new LmdbStore(box.path('store'));
   const keys = new ClusterKeys(store, await Vault.open(box.path('key')));
-  const site = new ClusterSite(
+  const evalContext = new ClusterEvalContext(
     { nodename: 'n1', etc: box.folder, var: box.folder, program: 'kedge' },
     catalog,
   );
   const listener = new NetworkListener(
-    { keys, mirror: new Mirror(store, log), site: () => site },
+    { keys, mirror: new Mirror(store, log), evalContext: () => evalContext },
     log,
     '127.0.0.1:0',
   );

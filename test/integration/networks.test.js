@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { daemon, sandbox, service, until } from '../support/fixtures.js';
 
 const network = (name, spec) => ({ apiVersion: 'kedge/v1', kind: 'Network', metadata: { name }, spec });
@@ -10,7 +10,7 @@ test('networks come from cluster.conf, an overlap waits for its range, and the d
   const reaches = (name, reason) =>
     until(async () => {
       const object = await get(name);
-      return currentVerdict(object)?.reason === reason && object.status;
+      return currentCondition(object)?.reason === reason && object.status;
     });
   expect((await reaches('default', 'Allotted')).subnets).toEqual({ n1: '10.22.0.0/22' });
 

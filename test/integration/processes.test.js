@@ -1,7 +1,7 @@
 import { readdirSync, readlinkSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { daemon, isRunning, service, simple, until } from '../support/fixtures.js';
 
 test('a killed process comes back, and its children do not pile up', async () => {
@@ -27,7 +27,7 @@ test.each([0, 1])('a process that exits at once with code %i is never Ready, and
     }),
   );
   for await (const { object } of box.client.watch({ kind: 'svc' })) {
-    expect(object && currentVerdict(object)?.phase).not.toBe('ready');
+    expect(object && currentCondition(object)?.phase).not.toBe('ready');
     expect(object?.status?.avail).not.toBe('up');
     if (object?.status?.message.includes('3 failures')) break;
   }
@@ -95,7 +95,7 @@ test('a start is complete only once check agrees, and a failing check restarts t
     }),
   );
   await until(async () => (await box.ok('web', 'logs')).includes('waiting for check'));
-  expect(currentVerdict(await box.get('web')).phase).toBe('reconciling');
+  expect(currentCondition(await box.get('web')).phase).toBe('reconciling');
   box.write('healthy', '');
   await box.reaches('web', 'ready');
   const pid = await box.pid('web');

@@ -202,8 +202,8 @@ test('files that are not manifests are passed over, and a manifest with a slip i
     { exclude: ['drafts'] },
   );
   expect(await box.ok('*', 'ls')).toBe('a\ndemo/svc/b\n');
-  for (const slip of [{ apiVersion: 'kegde/v1' }, { kind: 'Servce' }, { apiVersion: undefined }]) {
-    await repo.commit({ 'a.yaml': { ...flag('a'), ...slip } });
+  for (const straySpace of [{ apiVersion: 'kegde/v1' }, { kind: 'Servce' }, { apiVersion: undefined }]) {
+    await repo.commit({ 'a.yaml': { ...flag('a'), ...straySpace } });
     expect(await sync(box)).toMatchObject({ code: 1, stderr: expect.stringContaining('a.yaml') });
   }
   expect(await names(box)).toContain('a');

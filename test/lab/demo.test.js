@@ -25,31 +25,31 @@ function demo({ before = [], env } = {}) {
     running.child.kill();
     await running.ended;
   });
-  const remains = () => [
+  const leftovers = () => [
     ...readdirSync(folder).filter((name) => name.startsWith('kedge-')),
     ...listPids().filter((pid) => contentOf(`/proc/${pid}/environ`)?.includes(`KEDGE_SANDBOX=${folder}/`)),
   ];
-  return Object.assign(running, { remains });
+  return Object.assign(running, { leftovers });
 }
 
 test('the demo shows a failover with its gap, and leaves nothing', async () => {
-  const { ended, remains } = demo();
+  const { ended, leftovers } = demo();
   const { code, stdout, stderr } = await ended;
   expect(code, stdout + stderr).toBe(0);
   expect(stdout.match(/(?<=-> Hello from )n\d/g)).toEqual(['n1', 'n2', 'n2']);
   expect(stdout.match(/\$ kedge mon\n/g)).toHaveLength(3);
   // No takeover can come sooner than the old owner's right to run has ended.
   expect(Number(/no answer for ([\d.]+) s/.exec(stdout)[1])).toBeGreaterThan(1);
-  expect(remains()).toEqual([]);
+  expect(leftovers()).toEqual([]);
 });
 
 test('Ctrl-C ends the demo, and leaves nothing', async () => {
-  const { child, ended, remains } = demo();
-  await until(() => remains().some((pid) => contentOf(`/proc/${pid}/comm`) === 'etcd\n'));
+  const { child, ended, leftovers } = demo();
+  await until(() => leftovers().some((pid) => contentOf(`/proc/${pid}/comm`) === 'etcd\n'));
   // A terminal signals the whole group.
   process.kill(-child.pid, 'SIGINT');
   expect(await ended).toMatchObject({ code: 130, stdout: expect.stringContaining('Cleaned up'), stderr: '' });
-  expect(remains()).toEqual([]);
+  expect(leftovers()).toEqual([]);
 });
 
 test('without root, the demo says so', async () => {

@@ -31,7 +31,7 @@ async function survivorOfWrite() {
   const [a, b] = await Promise.all(['a', 'b'].map((name) => startMember(name, join(folder, name), peers)));
   await until(() => a.store.revision());
   for (const value of ['first', 'x'.repeat(100_000), 'last'])
-    await a.store.transact({ guards: [], operations: [{ key: '/k', value }] });
+    await a.store.transact({ preconditions: [], operations: [{ key: '/k', value }] });
   await Promise.all([a.kill(), b.kill()]);
   const copy = (name) =>
     cpSync(join(folder, 'b'), join(folder, name), { recursive: true }) ?? join(folder, name);

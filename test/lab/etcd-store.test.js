@@ -14,7 +14,7 @@ import { storeConformance } from '../support/store-conformance.js';
 
 const test = testNeeding('etcd');
 const MiB = 1024 * 1024;
-const put = (store, key, value) => store.transact({ guards: [], operations: [{ key, value }] });
+const put = (store, key, value) => store.transact({ preconditions: [], operations: [{ key, value }] });
 
 function untilTestEnds() {
   const aborter = new AbortController();
@@ -47,7 +47,7 @@ test("etcd's limits on a transaction are refused by name, and the stated ones ar
       key: `/${index}`,
       value: 'x'.repeat(bytes),
     }));
-    return store.transact({ guards: [], operations });
+    return store.transact({ preconditions: [], operations });
   };
   await expect(write(129, 1)).rejects.toMatchObject({ code: 'exhausted', message: /too many operations/ });
   await expect(write(1, 1.6 * MiB)).rejects.toThrow(/more than etcd takes at once/);
@@ -59,7 +59,10 @@ test('revisions of the store before this one are too old, and guard nothing', as
   const store = openEtcdStore((await startEtcd()).url, 100);
   expect((await put(store, '/a', '1')).revision).toBe(102);
   await expect(store.list('/', { revision: 100 })).rejects.toMatchObject({ code: 'too-old' });
-  const guarded = { guards: [{ key: '/absent', revision: 100 }], operations: [{ key: '/b', value: '' }] };
+  const guarded = {
+    preconditions: [{ key: '/absent', revision: 100 }],
+    operations: [{ key: '/b', value: '' }],
+  };
   expect((await store.transact(guarded)).succeeded).toBe(false);
 });
 

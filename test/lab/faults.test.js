@@ -5,7 +5,7 @@ import { pino } from 'pino';
 import { expect, onTestFinished } from 'vitest';
 import { MEMBERSHIP_OBJECT, membershipKind } from '../../crds/membership.js';
 import { leadWhenNamed } from '../../src/cluster/membership/leadership.js';
-import { changeRoster } from '../../src/cluster/membership/store.js';
+import { changeMembership } from '../../src/cluster/membership/store.js';
 import { Mirror } from '../../src/runtime/mirror.js';
 import { newObject, writeObjects } from '../../src/store/objects.js';
 import { form, labCluster, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
@@ -170,21 +170,21 @@ test("the owner loses power, and etcd's leader late in the dead time: the failov
   await until(async () => (await viewOf(lab.nodes[0])).members.every(({ isVoter }) => isVoter));
   await untilWhole(lab.nodes);
   const leader = await etcdLeaderAmong(lab.nodes);
-  const [owner, heir] = lab.nodes.filter((node) => node !== leader);
-  await heir.apply(webService(lab, { nodes: `${owner.name} ${heir.name}` }));
-  await settlesOn(heir, 'web', owner.name);
+  const [owner, target] = lab.nodes.filter((node) => node !== leader);
+  await target.apply(webService(lab, { nodes: `${owner.name} ${target.name}` }));
+  await settlesOn(target, 'web', owner.name);
   const client = new Pinger(lab);
   await client.nextAnswer();
   expect(await etcdLeaderAmong(lab.nodes)).toBe(leader);
 
   await Promise.all([owner.powerOff(), pause(0.7 * DEADTIME_MS).then(() => leader.powerOff())]);
-  await settlesOn(heir, 'web', heir.name);
+  await settlesOn(target, 'web', target.name);
   await client.nextAnswer();
   const { answers } = client;
   const gapMs = Math.max(...answers.slice(1).map((time, index) => time - answers[index]));
   // The bound of docs/promises.md.
   expect(gapMs).toBeLessThan(DEADTIME_MS + 5000);
-  expect(lab.lines('web.trace')).toEqual([owner.name, heir.name]);
+  expect(lab.lines('web.trace')).toEqual([owner.name, target.name]);
 });
 
 test('with its traffic swallowed and the wall clocks stepped by an hour either way, the owner stops in time', async () => {
@@ -204,11 +204,11 @@ test('with its traffic swallowed and the wall clocks stepped by an hour either w
   await settlesOn(n1, 'web', 'n1');
 
   // The clocks are first put ahead, so that no step takes one to before the certificates were issued.
-  for (const [owner, heir, step] of [
+  for (const [owner, target, step] of [
     [n1, n2, -1],
     [n2, n1, +1],
   ]) {
-    const others = [heir, n3];
+    const others = [target, n3];
     for (const node of lab.nodes) setClock(node, 2);
     await isServedFor(lab, 1 / 3);
     const before = lab.lines('web.trace');
@@ -216,9 +216,9 @@ test('with its traffic swallowed and the wall clocks stepped by an hour either w
     const cutAt = Date.now();
     setClock(owner, 2 + step);
     for (const node of others) setClock(node, 2 - step);
-    await settlesOn(heir, 'web', heir.name);
+    await settlesOn(target, 'web', target.name);
     expect([lab.lines('web.trace'), await owner.hasAddress(SERVICE_ADDRESS)]).toEqual([
-      [...before, heir.name],
+      [...before, target.name],
       false,
     ]);
     // The guard's own log shows both that it saw the step and when it had finished.
@@ -276,7 +276,7 @@ test('a leader that has not heard of its successor can write nothing', async () 
   onTestFinished(() => ending.abort());
   /** Gives the store of the node's term. Its mirror stops there, like that of a daemon that has lost etcd. */
   const makeLeader = async (node) => {
-    await changeRoster(store, (roster) => ({ ...roster, leader: node }));
+    await changeMembership(store, (membership) => ({ ...membership, leader: node }));
     const mirror = new Mirror(store, log);
     await mirror.load();
     const following = new AbortController();
@@ -288,7 +288,7 @@ test('a leader that has not heard of its successor can write nothing', async () 
     return led;
   };
   const writes = async (led) =>
-    (await led.transact({ guards: [], operations: [{ key: '/a', value: '' }] })).succeeded;
+    (await led.transact({ preconditions: [], operations: [{ key: '/a', value: '' }] })).succeeded;
   await writeObjects(store, [newObject(membershipKind, { name: MEMBERSHIP_OBJECT }, { members: {} })]);
   const first = await makeLeader('n1');
   expect(await writes(first)).toBe(true);

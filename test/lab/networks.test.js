@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { form, settlesOn } from '../support/cluster.js';
 import { IMAGE } from '../support/engines.js';
 import { signal } from '../support/failover-lab.js';
@@ -25,7 +25,7 @@ const getNetwork = (node, name) => node.client.get({ kind: 'network', name });
 const networkReaches = (node, name, reason) =>
   until(async () => {
     const object = await getNetwork(node, name);
-    return currentVerdict(object).reason === reason && object.status;
+    return currentCondition(object).reason === reason && object.status;
   });
 
 const TEMPLATE = `[ip#0]

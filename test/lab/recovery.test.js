@@ -49,11 +49,11 @@ test('backups go from a lone node to a cluster, back over it, and to a lone node
   const file = await n1.client.backup();
   await n1.ok('web', 'switch', '--node', 'n2', '--wait');
   await n1.apply(web(n1, { comment: 'newer' }));
-  const rosterOf = async () => (await n1.client.get({ kind: 'membership', name: 'cluster' })).metadata;
-  const roster = await rosterOf();
+  const membershipOf = async () => (await n1.client.get({ kind: 'membership', name: 'cluster' })).metadata;
+  const membership = await membershipOf();
   await n1.client.restore(file, { overwrite: true });
   expect((await settlesOn(n1, 'web', 'n2')).spec.comment).toBeUndefined();
-  expect((await rosterOf()).uid).toBe(roster.uid);
+  expect((await membershipOf()).uid).toBe(membership.uid);
 
   // It is still running on n2, which the lone node would never hear of.
   expect(await lone.ok('restore', lone.write('b', file), '--overwrite')).toMatch(
@@ -151,8 +151,8 @@ test('when etcd is put back to an older snapshot, nothing restarts, runs twice o
       events.push(`${type} ${object?.metadata.name}`);
   })().catch(() => {});
   await until(() => events.includes('added later'));
-  const guards = () => Promise.all(nodes.map(async (node) => (await viewOf(node)).guardPid));
-  const guardPids = await guards();
+  const preconditions = () => Promise.all(nodes.map(async (node) => (await viewOf(node)).guardPid));
+  const guardPids = await preconditions();
 
   // The owner's daemon is away, so the others cannot know where the service runs, and must wait.
   await n2.ok('daemon', 'stop');
@@ -173,7 +173,7 @@ test('when etcd is put back to an older snapshot, nothing restarts, runs twice o
   while ((await raw.revision()) <= Number(revision))
     await n1.apply(config('churn', { k: String(Math.random()) }));
   await expect(resumed(n1, revision)).rejects.toMatchObject({ code: 'too-old' });
-  expect([rows.map(contentOf), n1.lines('web.trace'), await guards()]).toEqual([
+  expect([rows.map(contentOf), n1.lines('web.trace'), await preconditions()]).toEqual([
     ['doomed', 'later'],
     ['n1', 'n2'],
     guardPids,
@@ -203,7 +203,7 @@ test('a new daemon finds a rollback though the revision has been moved on, and a
   const etcd = await startEtcd();
   const [n1] = await form(await loopbackNodes(1), { init: ['--etcd', etcd.url] });
   const raw = openEtcdStore(etcd.url);
-  const put = (key, value) => raw.transact({ guards: [], operations: [{ key, value }] });
+  const put = (key, value) => raw.transact({ preconditions: [], operations: [{ key, value }] });
   const signedAt = () => JSON.parse(n1.read('root/var/cluster/signature.json')).state.revision;
   await etcd.saveSnapshot();
   const [{ object }] = await n1.apply(config('newer', { k: 'v' }));

@@ -155,7 +155,7 @@ test('a recovery whose daemon is killed half way is finished by the next, with e
   await n1.ok('cluster', 'set', '--kw', 'stonith#n2.command=true');
   const { pid } = await n1.client.daemon.status({});
   await n2.apply(config('last'));
-  // Its etcd has begun to go on alone, and the roster does not say so yet.
+  // Its etcd has begun to go on alone, and the membership does not say so yet.
   const killed = n1.sh(
     `until grep -qsa 'force-new-[c]luster' /proc/[0-9]*/cmdline; do sleep 0.01; done; kill -KILL ${pid}
     test -e root/var/cluster/recovery.json`,

@@ -6,7 +6,10 @@ import { openEtcdStore, startEtcd } from '../support/etcd.js';
 import { testNeeding } from '../support/needs.js';
 
 const test = testNeeding('etcd');
-const create = (key, value = 'new') => ({ guards: [{ key, revision: 0 }], operations: [{ key, value }] });
+const create = (key, value = 'new') => ({
+  preconditions: [{ key, revision: 0 }],
+  operations: [{ key, value }],
+});
 const creations = (count, value) => Array.from({ length: count }, (_, index) => create(`/${index}`, value));
 
 async function merging() {
@@ -34,9 +37,9 @@ test('a conflict fails its own transaction alone', async () => {
   expect((await store.list('/')).entries.map(({ value }) => value)).toEqual(['new', 'old', 'new']);
 });
 
-test('a transaction whose guards disagree fails in a group as it does alone', async () => {
+test('a transaction whose preconditions disagree fails in a group as it does alone', async () => {
   const { send } = await merging();
-  const torn = { ...create('/a'), guards: [1, 0].map((revision) => ({ key: '/a', revision })) };
+  const torn = { ...create('/a'), preconditions: [1, 0].map((revision) => ({ key: '/a', revision })) };
   expect((await send([torn, create('/b')])).map(({ value }) => value.succeeded)).toEqual([false, true]);
 });
 
@@ -71,7 +74,7 @@ test('no transaction succeeds on a guard that another has broken, even within on
     round += 1;
     const results = await send(
       pairs.map(([absent, written]) => ({
-        guards: absent.map((name) => ({ key: keyOf(name), revision: 0 })),
+        preconditions: absent.map((name) => ({ key: keyOf(name), revision: 0 })),
         operations: written.map((name) => ({ key: keyOf(name), value: '' })),
       })),
     );

@@ -1,6 +1,6 @@
 // The soak's load on a lone node or a cluster. No name is used twice, so whatever is kept by name piles up.
 import { setTimeout as pause } from 'node:timers/promises';
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { KedgeClient, refOf } from '../../src/client/client.js';
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
 import { resolvePaths } from '../../src/host/system/paths.js';
@@ -23,7 +23,7 @@ const data = (kind, metadata, value) => ({
 const runningOf = ({ status }) =>
   Object.values(status?.instances ?? {}).find(({ avail }) => avail === 'up')?.resources;
 const pidOf = (object) => Object.values(runningOf(object) ?? {}).find(({ info }) => info?.pid)?.info.pid;
-const isReady = (object) => object && currentVerdict(object)?.phase === 'ready' && pidOf(object);
+const isReady = (object) => object && currentCondition(object)?.phase === 'ready' && pidOf(object);
 
 const changeConfigs = (node, value) =>
   node.apply(...Array.from({ length: CONFIGS }, (_, at) => data('Config', { name: `fill-${at}` }, value)));

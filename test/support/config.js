@@ -1,5 +1,5 @@
 import { catalog } from '../../bin/catalog.js';
-import { ClusterSite } from '../../src/config/cluster-site.js';
+import { ClusterEvalContext } from '../../src/config/cluster-eval-context.js';
 import { Evaluator } from '../../src/config/evaluator.js';
 import { parsePath } from '../../src/config/language/object-path.js';
 import { sectionsOf } from '../../src/config/language/sections.js';
@@ -14,18 +14,18 @@ const nodes = ['n1', 'n2', 'n3.example.org'].map((name, index) => ({
   labels: { rack: index === 0 ? 'a' : 'b' },
 }));
 
-export function siteWith(clusterSpec = {}, nodeSpec = {}) {
+export function evalContextWith(clusterSpec = {}, nodeSpec = {}) {
   const facts = {
     cluster: { uid: 'cluster-uid', spec: clusterSpec },
     nodes: nodes.with(0, { ...nodes[0], spec: nodeSpec }),
   };
-  return new ClusterSite(
+  return new ClusterEvalContext(
     { nodename: 'n1', etc: '/k/etc', var: '/k/var', program: '/k/kedge' },
     catalog,
     facts,
   );
 }
-export const site = siteWith();
+export const evalContext = evalContextWith();
 
 /** Decodes and checks a file's content as `kedge validate` does. */
 export function load(content, file = 'web.yaml') {
@@ -35,10 +35,10 @@ export function load(content, file = 'web.yaml') {
   } catch (fault) {
     decoded = { documents: [], diagnostics: [fault.in(file)] };
   }
-  const loaded = checkDocuments(decoded, { catalog, site });
+  const loaded = checkDocuments(decoded, { catalog, evalContext });
   return { ...loaded, spec: loaded.manifests[0]?.spec, messages: loaded.diagnostics.map(formatDiagnostic) };
 }
 
-export function evaluatorFor(spec, path = 'web', where = site) {
+export function evaluatorFor(spec, path = 'web', where = evalContext) {
   return new Evaluator({ path: parsePath(path), uid: 'the-uid', sections: sectionsOf(spec) }, where, catalog);
 }

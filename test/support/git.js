@@ -1,7 +1,7 @@
 import { mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { stringify } from 'yaml';
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { service, succeed } from './sandbox.js';
 import { until } from './until.js';
 
@@ -25,7 +25,7 @@ export async function sourceReaches(box, name, wanted, kind = 'GitSource') {
   let latest;
   await until(async () => {
     latest = await box.client.get({ kind, name });
-    const verdict = currentVerdict(latest);
+    const verdict = currentCondition(latest);
     return verdict?.phase === wanted || verdict?.reason === wanted;
   }).catch((cause) => {
     throw new Error(`${name} never reached ${wanted}: ${latest?.status?.message}`, { cause });

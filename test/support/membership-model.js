@@ -1,4 +1,4 @@
-import { areTermsSettled, marginMs, withNewcomer } from '../../src/cluster/membership/members.js';
+import { isQuorumSettled, marginMs, withNewcomer } from '../../src/cluster/membership/members.js';
 
 // A cluster of the real state machines, in a world of late and lost messages, partitions, pauses, restarts,
 // drifting clocks, a store that loses replies, and changing terms. A seed decides everything.
@@ -24,7 +24,7 @@ class ModelNode {
   storeCutUntil = 0;
 
   constructor(world, name) {
-    Object.assign(this, { world, name, disk: { roster: world.roster, refused: {} } });
+    Object.assign(this, { world, name, disk: { membership: world.membership, refused: {} } });
     this.rate = 0.99 + world.random() * 0.02;
     this.boot();
     this.loop();
@@ -64,7 +64,8 @@ class ModelNode {
       });
     }
     this.useLease();
-    const hasNews = machine.roster !== world.roster || machine.hasSilent(this.now) || world.random() < 0.3;
+    const hasNews =
+      machine.membership !== world.membership || machine.hasSilent(this.now) || world.random() < 0.3;
     if (hasNews && !this.isSyncing && world.time >= this.storeCutUntil) this.sync();
     this.later(KEEPALIVE_MS, () => this.loop(), {});
   }
@@ -74,7 +75,7 @@ class ModelNode {
     const { machine, world } = this;
     const left = machine.leaseUntil - this.now;
     if (left <= 0) return;
-    const margin = Math.min(marginMs(machine.member.terms), marginMs(machine.roster.terms));
+    const margin = Math.min(marginMs(machine.member.terms), marginMs(machine.membership.terms));
     if (machine.leaseUntil === this.leaseUntil) return;
     this.leaseUntil = machine.leaseUntil;
     this.runsUntil = world.time + (left + margin * 0.8) / this.rate;
@@ -83,10 +84,10 @@ class ModelNode {
 
   sync() {
     const { world, machine } = this;
-    const { roster, revision } = world;
+    const { membership, revision } = world;
     this.isSyncing = true;
     this.later(world.delay(), () => {
-      machine.learn(roster, this.now);
+      machine.learn(membership, this.now);
       machine.refuseSilent(this.now);
       this.useLease();
       const { memory } = machine;
@@ -95,7 +96,7 @@ class ModelNode {
         const facts = { isDaemonDown: false, isClear: !(this.runsUntil > world.time) };
         const amended = machine.amend(memory, facts, this.now);
         // The write goes on whatever becomes of the node, which never hears how it went.
-        if (JSON.stringify(amended) !== JSON.stringify(roster))
+        if (JSON.stringify(amended) !== JSON.stringify(membership))
           world.at(world.delay(), () => world.swap(revision, amended));
         this.isSyncing = false;
       });
@@ -116,7 +117,7 @@ export class MembershipModel {
     const names = ['a', 'b', 'c', 'd', 'e', 'f'].slice(0, 2 + Math.floor(this.random() * 5));
     const terms = { voters: names.slice(0, 1 + Math.floor(this.random() * 5)), deadtimeMs: 3000 };
     const empty = { members: {}, terms, keepaliveMs: KEEPALIVE_MS, lastEpoch: 0, etcdNodes: [] };
-    this.roster = names.reduce((roster, name) => withNewcomer(roster, name, {}), empty);
+    this.membership = names.reduce((membership, name) => withNewcomer(membership, name, {}), empty);
     for (const name of names) this.nodes.push(new ModelNode(this, name));
   }
 
@@ -179,18 +180,18 @@ export class MembershipModel {
     if (!(this.#cuts.get(from.name + to.name) > this.time)) to.later(this.delay(), deliver, receiver);
   }
 
-  swap(revision, roster) {
+  swap(revision, membership) {
     if (revision !== this.revision) return;
-    for (const [name, { absence }] of Object.entries(roster.members))
-      if (absence === 'evicted' && !this.roster.members[name].absence) this.evictions++;
-    Object.assign(this, { roster, revision: revision + 1 });
+    for (const [name, { absence }] of Object.entries(membership.members))
+      if (absence === 'evicted' && !this.membership.members[name].absence) this.evictions++;
+    Object.assign(this, { membership, revision: revision + 1 });
     this.check();
   }
 
   /** The promise: a node that the store has as out runs nothing. */
   check() {
     for (const { name, runsUntil } of this.nodes)
-      if (this.roster.members[name].absence && runsUntil > this.time)
+      if (this.membership.members[name].absence && runsUntil > this.time)
         this.violations.push({ name, time: this.time });
   }
 
@@ -219,11 +220,11 @@ export class MembershipModel {
 
   /** Safety must not rest on the terms having settled, so half of the changes do not wait for that. */
   #changeTerms(voter) {
-    const { terms } = this.roster;
-    if (!areTermsSettled(this.roster) && this.random() < 0.5) return;
+    const { terms } = this.membership;
+    if (!isQuorumSettled(this.membership) && this.random() < 0.5) return;
     const others = terms.voters.filter((name) => name !== voter);
     const voters = others.length === terms.voters.length || others.length === 0 ? [...others, voter] : others;
     const change = voter ? { voters } : { deadtimeMs: this.#pick([1500, 3000, 6000]) };
-    this.swap(this.revision, { ...this.roster, terms: { ...terms, ...change } });
+    this.swap(this.revision, { ...this.membership, terms: { ...terms, ...change } });
   }
 }

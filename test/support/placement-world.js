@@ -1,11 +1,12 @@
-import { hostOf } from '../../controllers/service/scheduling/candidates.js';
-import { instanceFor, removal } from '../../controllers/service/scheduling/instances.js';
-import { Arrangement } from '../../controllers/service/scheduling/schedule.js';
+import { waitingForLease } from '../../controllers/instance/model/action-rules.js';
+import { desiredOfInstance, isHeadedDown } from '../../controllers/instance/model/desired.js';
+import { candidatesOf, nodeStateOf } from '../../controllers/service/scheduling/candidates.js';
+import { Schedule } from '../../controllers/service/scheduling/schedule.js';
 import { serviceStatus } from '../../controllers/service/status/status.js';
 import { conditionsFor } from '../../crds/conditions.js';
 import { serviceKind } from '../../crds/service.js';
 import { withMember, withNewcomer, withNewEpoch } from '../../src/cluster/membership/members.js';
-import { ordersAfter, ordersOn } from '../../src/config/orders.js';
+import { ordersAfter } from '../../src/config/orders.js';
 import { newObject, revised } from '../../src/store/objects.js';
 import { evaluatorFor } from './config.js';
 
@@ -21,13 +22,16 @@ export class PlacementWorld {
   frozen = new Set();
   loads = {};
   affinities = [];
-  bars = new Map();
+  exclusions = new Map();
   now = new Date(0);
 
   constructor(spec, name = 'web') {
     this.service = newObject(serviceKind, { namespace: 'root', name }, { nodes: '*', ...spec });
     const empty = { members: {}, terms: { voters: NODES, deadtimeMs: 3000 }, lastEpoch: 0 };
-    this.roster = NODES.reduce((roster, node) => withNewEpoch(withNewcomer(roster, node, {}), node), empty);
+    this.membership = NODES.reduce(
+      (membership, node) => withNewEpoch(withNewcomer(membership, node, {}), node),
+      empty,
+    );
   }
 
   get running() {
@@ -54,12 +58,12 @@ export class PlacementWorld {
   /** The node has fenced what it knew to be exclusive. */
   lose(node) {
     if (this.seen[node]?.spec.isExclusive) this.up.delete(node);
-    this.roster = withMember(this.roster, node, { absence: 'evicted' });
+    this.membership = withMember(this.membership, node, { absence: 'evicted' });
     return this;
   }
 
   bringBack(node) {
-    if (this.roster.members[node].absence) this.roster = withNewEpoch(this.roster, node);
+    if (this.membership.members[node].absence) this.membership = withNewEpoch(this.membership, node);
     return this;
   }
 
@@ -67,54 +71,46 @@ export class PlacementWorld {
   lead() {
     this.now = new Date(this.now.getTime() + 1);
     const values = evaluatorFor(this.service.spec, this.service.metadata.name).objectValues();
-    const arrange = () =>
-      new Arrangement(
+    const scheduleNow = () =>
+      new Schedule(
         this.service,
-        { values, config: this.service.spec, bars: this.bars },
-        this.#seats(values),
+        { values, config: this.service.spec, exclusions: this.exclusions },
+        this.#candidates(values),
         this.affinities,
         this.now,
       );
     for (let round = 0, isChanged = true; isChanged; round++) {
-      if (round > 10) throw new Error('the arrangement never settles');
-      const arrangement = arrange();
-      const changes = arrangement.seats.flatMap(
-        (seat) =>
-          (seat.role === 'former'
-            ? removal(this.service, seat)
-            : instanceFor(this.service, seat, arrangement.specOf(seat))) ?? [],
-      );
+      if (round > 10) throw new Error('the schedule never settles');
+      const changes = scheduleNow().changes();
       for (const instance of changes) this.instances[instance.spec.node] = instance;
       isChanged = changes.length > 0;
     }
-    const arrangement = arrange();
+    const schedule = scheduleNow();
     this.service = {
       ...this.service,
-      status: serviceStatus(this.service, arrangement.seats, { arrangement }, this.now),
+      status: serviceStatus(this.service, schedule.candidates, { schedule }, this.now),
     };
     return this;
   }
 
   read(node) {
-    if (!this.roster.members[node].absence) this.seen[node] = this.instances[node];
+    if (!this.membership.members[node].absence) this.seen[node] = this.instances[node];
   }
 
   /** The node acts on what it last read, however old that is. */
   act(node) {
-    const { absence, firstEpoch } = this.roster.members[node];
+    const { absence, firstEpoch } = this.membership.members[node];
     const { spec, metadata } = this.seen[node] ?? {};
     if (!spec || absence) return;
-    const isWanted = spec.target === 'started' && !spec.orders?.stopped && !metadata.deletionTimestamp;
-    const hasRight =
-      !spec.wait &&
-      (!spec.isExclusive || (spec.claim && !spec.claim.isRevoked && spec.claim.epoch >= firstEpoch));
-    if (!isWanted || this.#fails(node)) this.up.delete(node);
-    else if (hasRight) this.up.add(node);
+    const { state } = desiredOfInstance({ spec, metadata }, {}, {});
+    const lease = { covers: (epoch) => epoch >= firstEpoch };
+    if (isHeadedDown({ state, orders: spec.orders }) || this.#fails(node)) this.up.delete(node);
+    else if (!waitingForLease(spec, lease)) this.up.add(node);
   }
 
   report(node) {
     const { spec, metadata } = this.seen[node] ?? {};
-    if (!spec || this.roster.members[node].absence || this.instances[node]?.metadata.uid !== metadata.uid)
+    if (!spec || this.membership.members[node].absence || this.instances[node]?.metadata.uid !== metadata.uid)
       return;
     this.act(node);
     const isUp = this.up.has(node);
@@ -151,24 +147,15 @@ export class PlacementWorld {
     return this.failsOn.has(node) || this.seen[node].spec.config.comment === 'broken';
   }
 
-  #seats({ nodes, drpnodes }) {
-    return [...new Set([...nodes, ...drpnodes, ...Object.keys(this.instances)])].map((node) => {
-      const instance = this.instances[node];
-      const declared = (nodes.includes(node) && 'node') || (drpnodes.includes(node) && 'drp');
-      return {
-        node,
-        instance,
-        role: (!instance?.metadata.deletionTimestamp && declared) || 'former',
-        host: {
-          ...hostOf(node, { orders: { frozen: this.frozen.has(node) } }, this.roster),
-          ...this.loads[node],
-        },
-        report:
-          instance?.status?.observedGeneration === instance?.metadata.generation
-            ? instance?.status
-            : undefined,
-        orders: ordersOn(this.service.orders, node),
-      };
+  #candidates(values) {
+    return candidatesOf(this.service, values, {
+      members: NODES,
+      workers: NODES,
+      instanceOn: (node) => this.instances[node],
+      stateOf: (node) => ({
+        ...nodeStateOf(node, { orders: { frozen: this.frozen.has(node) } }, this.membership),
+        ...this.loads[node],
+      }),
     });
   }
 }

@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { KedgeClient } from '../../src/client/client.js';
 import { groupsFrom, pidsIn } from '../../src/host/cgroup/files.js';
 import { ownFolderForContainment } from '../../src/host/cgroup/layout.js';
@@ -158,7 +158,7 @@ export class Sandbox {
     let latest;
     const isThere = async () => {
       latest = await this.get(name, namespace);
-      const verdict = currentVerdict(latest);
+      const verdict = currentCondition(latest);
       return verdict?.phase === wanted || verdict?.reason === wanted;
     };
     await until(isThere).catch((cause) => {

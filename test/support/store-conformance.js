@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, onTestFinished, test as plainTest } from 'vitest';
 import { SEED } from './config.js';
 
-const put = (store, key, value) => store.transact({ guards: [], operations: [{ key, value }] });
+const put = (store, key, value) => store.transact({ preconditions: [], operations: [{ key, value }] });
 const remove = (store, key) => put(store, key, undefined);
 const pairs = ({ entries }) => entries.map(({ key, value }) => [key, value]);
 
@@ -49,7 +49,7 @@ export function storeConformance(engine, prepare, test = plainTest) {
       const { revision } = await put(store, '/a', '1');
       const operations = [{ key: '/a' }, { key: '/b', value: '2' }];
       const failed = await store.transact({
-        guards: [
+        preconditions: [
           { key: '/b', revision: 0 },
           { key: '/a', revision: 0 },
         ],
@@ -57,18 +57,20 @@ export function storeConformance(engine, prepare, test = plainTest) {
       });
       expect(failed.succeeded).toBe(false);
       expect(pairs(await store.list('/'))).toEqual([['/a', '1']]);
-      expect((await store.transact({ guards: [{ key: '/a', revision }], operations })).succeeded).toBe(true);
-      expect(pairs(await store.list('/'))).toEqual([['/b', '2']]);
-      expect((await store.transact({ guards: [{ key: '/a', revision: 0 }], operations: [] })).succeeded).toBe(
+      expect((await store.transact({ preconditions: [{ key: '/a', revision }], operations })).succeeded).toBe(
         true,
       );
+      expect(pairs(await store.list('/'))).toEqual([['/b', '2']]);
+      expect(
+        (await store.transact({ preconditions: [{ key: '/a', revision: 0 }], operations: [] })).succeeded,
+      ).toBe(true);
     });
 
     test('of many concurrent swaps from one revision, exactly one wins', async () => {
       const { store } = await setUp();
       const { revision } = await put(store, '/a', 'start');
       const swap = (value) =>
-        store.transact({ guards: [{ key: '/a', revision }], operations: [{ key: '/a', value }] });
+        store.transact({ preconditions: [{ key: '/a', revision }], operations: [{ key: '/a', value }] });
       const results = await Promise.all(Array.from({ length: 50 }, (_, index) => swap(String(index))));
       expect(results.filter(({ succeeded }) => succeeded)).toHaveLength(1);
       expect((await store.get('/a')).value).toBe(String(results.findIndex(({ succeeded }) => succeeded)));
@@ -80,7 +82,9 @@ export function storeConformance(engine, prepare, test = plainTest) {
         { key: '/a', value: '1' },
         { key: '/a', value: '2' },
       ];
-      await expect(store.transact({ guards: [], operations })).rejects.toMatchObject({ code: 'invalid' });
+      await expect(store.transact({ preconditions: [], operations })).rejects.toMatchObject({
+        code: 'invalid',
+      });
     });
 
     test('pages show one revision whatever is written between them', async () => {
@@ -124,7 +128,7 @@ export function storeConformance(engine, prepare, test = plainTest) {
       const start = await store.revision();
       for (let round = 0; round < 40; round++) {
         await store.transact({
-          guards: [],
+          preconditions: [],
           operations: Array.from({ length: 70 }, (_, index) => ({ key: `/k${index}`, value: 'v' })),
         });
       }

@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { currentVerdict } from '../../crds/conditions.js';
+import { currentCondition } from '../../crds/conditions.js';
 import { until } from './until.js';
 
 const manifest = (kind, name, spec) => ({ apiVersion: 'kedge/v1', kind, metadata: { name }, spec });
@@ -15,7 +15,7 @@ export async function untilVolume(box, name, holds) {
   let latest;
   await until(async () => {
     latest = await volumeOf(box, name).catch(() => undefined);
-    return latest && currentVerdict(latest) && holds(latest.status);
+    return latest && currentCondition(latest) && holds(latest.status);
   }).catch((cause) => {
     throw new Error(`vol/${name} never got there: ${JSON.stringify(latest?.status)}`, { cause });
   });

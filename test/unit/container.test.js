@@ -4,7 +4,7 @@ import { hostReachOf, keyGlobsOf } from '../../src/access/host-reach.js';
 import { imageName, loginFor } from '../../src/drivers/container/image.js';
 import { engineLimits, fixedAtStart } from '../../src/drivers/container/limits.js';
 import { runArgs } from '../../src/drivers/container/run-args.js';
-import { load, site } from '../support/config.js';
+import { evalContext, load } from '../support/config.js';
 import { service } from '../support/sandbox.js';
 
 test('run_args are read as `docker run` reads them', () => {
@@ -120,7 +120,7 @@ test.each(['container#1', 'task#1'])('only root may give %s anything of the host
     secrets_environment: 'db/*',
     pg_mem_limit: '64m',
   });
-  expect([hostReachOf(confined, catalog), keyGlobsOf(confined, { catalog, site })]).toEqual([[], []]);
+  expect([hostReachOf(confined, catalog), keyGlobsOf(confined, { catalog, evalContext })]).toEqual([[], []]);
   const reaching = [
     { privileged: true },
     { 'privileged@n9': 'yes' },

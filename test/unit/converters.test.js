@@ -4,7 +4,7 @@ import * as converters from '../../src/config/language/converters.js';
 import { nodeTerms, selectNodes } from '../../src/config/language/node-selector.js';
 import { joinWords } from '../../src/config/language/words.js';
 import { globMatcher } from '../../src/util/glob.js';
-import { SEED, site } from '../support/config.js';
+import { evalContext, SEED } from '../support/config.js';
 
 const types = { ...converters };
 
@@ -65,7 +65,9 @@ test.each([
   ['n[12]', ['n1', 'n2']],
   ['rack=b', ['n2', 'n3.example.org']],
   ['stranger', []],
-])('nodes = %s', (text, nodes) => expect(selectNodes(nodeTerms.parse(text), site.nodes)).toEqual(nodes));
+])('nodes = %s', (text, nodes) =>
+  expect(selectNodes(nodeTerms.parse(text), evalContext.nodes)).toEqual(nodes),
+);
 
 test('globs agree with the regular expression that they stand for', () => {
   const pieces = {

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { DataLedger } from '../../controllers/instance/state/data-ledger.js';
-import { Remains } from '../../controllers/instance/state/departed.js';
+import { DepartedObjects } from '../../controllers/instance/state/departed.js';
 import { parsePath } from '../../src/config/language/object-path.js';
 import { LogDirectory } from '../../src/host/logs/log-directory.js';
 import { resolvePaths } from '../../src/host/system/paths.js';
@@ -16,9 +16,9 @@ function node() {
     paths,
     /** As a new daemon would, and keeping the remains of one object. */
     open() {
-      const remains = new Remains({ paths, logs }, 1);
-      onTestFinished(() => remains.close());
-      return remains;
+      const departed = new DepartedObjects({ paths, logs }, 1);
+      onTestFinished(() => departed.close());
+      return departed;
     },
     async run(text, provisioned = {}) {
       const path = parsePath(text);
@@ -39,12 +39,12 @@ const logsOf = (...names) =>
 
 test('only the latest to leave keep their logs; data on record, and names that look alike, are spared', async () => {
   const { paths, open, run, untilMarked } = node();
-  const remains = open();
+  const departed = open();
   await run('web.log');
   await run('web2');
-  remains.noteDeparture(await run('web'));
-  remains.noteDeparture(await run('demo/svc/db', { 'fs#1': { driver: 'fs.directory', isComplete: true } }));
-  remains.noteDeparture(await run('last'));
+  departed.noteDeparture(await run('web'));
+  departed.noteDeparture(await run('demo/svc/db', { 'fs#1': { driver: 'fs.directory', isComplete: true } }));
+  departed.noteDeparture(await run('last'));
   await untilMarked('root+svc+last');
   expect(readdirSync(paths.logs).sort()).toEqual(['departed', 'svc']);
   expect(readdirSync(`${paths.logs}/svc`).sort()).toEqual(logsOf('last', 'web.log', 'web2'));

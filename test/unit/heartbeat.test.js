@@ -65,9 +65,13 @@ test.each([
 });
 
 test('the hub listens to the cluster only while a client wants it to', async () => {
-  const [rosterChanges, statuses, beats] = [new Listeners(), new Listeners(), new Listeners()];
-  const hub = new HeartbeatHub('n1', { roster: { members: {} }, rosterChanges, guard: { statuses, beats } });
-  const listening = () => [rosterChanges, statuses, beats].map(({ hasAny }) => hasAny);
+  const [membershipChanges, statuses, beats] = [new Listeners(), new Listeners(), new Listeners()];
+  const hub = new HeartbeatHub('n1', {
+    membership: { members: {} },
+    membershipChanges,
+    guard: { statuses, beats },
+  });
+  const listening = () => [membershipChanges, statuses, beats].map(({ hasAny }) => hasAny);
   expect(listening()).toEqual([false, false, false]);
   const stream = hub.signOn('', FilterMode.UNSPECIFIED);
   const { clientId } = (await stream.next()).value.signedOn;

@@ -27,9 +27,9 @@ test('chosen subnets are kept free, a freed one rests, and a node that gets none
   expect(first.subnets).toEqual({ n1: '10.0.1.0/24', n2: '10.0.2.0/24' });
   const second = step(first, wanted, ['n2', 'n3']).allotment;
   expect(second.subnets).toEqual({ n2: '10.0.2.0/24', n3: '10.0.3.0/24' });
-  const { allotment, verdict } = step(second, wanted, ['n2', 'n3', 'n4', 'n5', 'n9']);
+  const { allotment, condition } = step(second, wanted, ['n2', 'n3', 'n4', 'n5', 'n9']);
   expect(allotment.subnets).toMatchObject({ n4: '10.0.1.0/24', n9: '10.0.0.0/24' });
-  expect(verdict).toMatchObject({ phase: 'stalled', message: expect.stringContaining('n5 has no subnet') });
+  expect(condition).toMatchObject({ phase: 'stalled', message: expect.stringContaining('n5 has no subnet') });
 });
 
 test('whatever is declared, a member keeps its subnet until it gives it back, and no two overlap', () => {

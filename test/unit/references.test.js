@@ -2,9 +2,9 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { splitKeyName } from '../../src/config/language/sections.js';
 import { lateLookupFor } from '../../src/config/late.js';
-import { evaluatorFor, load, SEED, siteWith } from '../support/config.js';
+import { evalContextWith, evaluatorFor, load, SEED } from '../support/config.js';
 
-const site = siteWith(
+const evalContext = evalContextWith(
   { name: 'prod', dns: '127.0.0.1 192.0.2.53', drpnodes: 'far', env: { zone: 'all', city: 'Lyon' } },
   { service_type: 'PRD', dbopensvc: 'https://collector.invalid', env: { zone: 'own' } },
 );
@@ -15,7 +15,7 @@ const SPEC = {
   resources: { 'app#1': { user: 'www' }, 'fs#1': { type: 'directory', path: '/srv/{rid}' } },
 };
 const expand = (text, path = 'demo/svc/2.web.example') =>
-  evaluatorFor(SPEC, path, site).expand('app#1', text).text;
+  evaluatorFor(SPEC, path, evalContext).expand('app#1', text).text;
 
 test.each([
   ['{rid} {rindex} {rgroup}', 'app#1 1 app'],
@@ -55,7 +55,7 @@ test('in the root namespace, a path is short', () => {
 test('late references resolve once their value is there', () => {
   const sources = {
     safeKey: (id) => (id === 'db' ? Buffer.from('hunter2 {name}') : undefined),
-    sighting: (rid) =>
+    observationOf: (rid) =>
       ({ 'disk#1': { status: 'up', info: { exposed_devs: '/dev/x /dev/y' } }, 'disk#2': { status: 'down' } })[
         rid
       ],

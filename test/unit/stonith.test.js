@@ -8,9 +8,9 @@ import { nodeKind } from '../../crds/node.js';
 import { SWITCHES } from '../../src/cluster/fencing/power-switches.js';
 import { devicesFor } from '../../src/cluster/fencing/stonith-devices.js';
 import { MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
-import { Hearing } from '../../src/cluster/quorum/peer-silence.js';
+import { PeerSilence } from '../../src/cluster/quorum/peer-silence.js';
 import { nextPairStep, partnerOf } from '../../src/cluster/quorum/two-nodes.js';
-import { ClusterSite } from '../../src/config/cluster-site.js';
+import { ClusterEvalContext } from '../../src/config/cluster-eval-context.js';
 import { Mirror } from '../../src/runtime/mirror.js';
 import { LmdbStore } from '../../src/store/lmdb-store.js';
 import { newObject, objectKey, writeObjects } from '../../src/store/objects.js';
@@ -19,7 +19,7 @@ import { testNeeding } from '../support/needs.js';
 import { scratchFolder } from '../support/scratch.js';
 import { until } from '../support/until.js';
 
-const rosterOf = (voters, changes = {}, members = {}) => ({
+const membershipOf = (voters, changes = {}, members = {}) => ({
   terms: { voters, deadtimeMs: 3000 },
   keepaliveMs: 250,
   etcdNodes: voters,
@@ -28,7 +28,13 @@ const rosterOf = (voters, changes = {}, members = {}) => ({
 });
 
 function stepOf(facts) {
-  const usual = { roster: rosterOf(['a', 'b']), self: 'a', silentMs: 3000, hasMet: true, hasDevice: true };
+  const usual = {
+    membership: membershipOf(['a', 'b']),
+    self: 'a',
+    silentMs: 3000,
+    hasMet: true,
+    hasDevice: true,
+  };
   return nextPairStep({ ...usual, delayMs: 10_000, ...facts }).type;
 }
 
@@ -48,28 +54,28 @@ test('after a failure each waits for its next turn, so the two never start toget
 });
 
 test('a node that has not met its partner neither fences it nor goes on alone', () => {
-  const roster = rosterOf(['a', 'b'], {}, { b: { absence: 'shut down' } });
-  expect([stepOf({ hasMet: false }), stepOf({ roster, hasMet: false })]).toEqual(['stuck', 'stuck']);
-  expect([stepOf({ hasDevice: false }), stepOf({ roster, hasDevice: false })]).toEqual([
+  const membership = membershipOf(['a', 'b'], {}, { b: { absence: 'shut down' } });
+  expect([stepOf({ hasMet: false }), stepOf({ membership, hasMet: false })]).toEqual(['stuck', 'stuck']);
+  expect([stepOf({ hasDevice: false }), stepOf({ membership, hasDevice: false })]).toEqual([
     'stuck',
     'go on alone',
   ]);
 });
 
 test('only a voter has a partner, and only while no third node has a part in etcd', () => {
-  const learning = rosterOf(['a'], { etcdNodes: ['a', 'b'] });
+  const learning = membershipOf(['a'], { etcdNodes: ['a', 'b'] });
   expect([partnerOf(learning, 'a'), partnerOf(learning, 'b')]).toEqual(['b', undefined]);
-  expect(partnerOf(rosterOf(['a', 'b'], { etcdNodes: ['a', 'b', 'c'] }), 'a')).toBeUndefined();
+  expect(partnerOf(membershipOf(['a', 'b'], { etcdNodes: ['a', 'b', 'c'] }), 'a')).toBeUndefined();
 });
 
 test("a pause between the guard's statuses does not count as a peer's silence", () => {
-  const hearing = new Hearing();
+  const peerSilence = new PeerSilence();
   const take = (rx, now) =>
-    hearing.take({ peers: { b: { links: { 'hb#0': { rx } } } } }, rosterOf(['a', 'b']), now);
+    peerSilence.take({ peers: { b: { links: { 'hb#0': { rx } } } } }, membershipOf(['a', 'b']), now);
   take(true, 0);
   take(false, 250);
   take(false, 60_000);
-  expect([hearing.isHeard('b'), hearing.silentMs('b')]).toEqual([false, 1500]);
+  expect([peerSilence.isHeard('b'), peerSilence.silentMs('b')]).toEqual([false, 1500]);
 });
 
 function namesOfDevices(victim, { nodes, sections = {}, services = [] }) {
@@ -77,8 +83,17 @@ function namesOfDevices(victim, { nodes, sections = {}, services = [] }) {
     cluster: { uid: '', spec: { sections } },
     nodes: nodes.map((name) => ({ name, labels: {} })),
   };
-  const site = new ClusterSite({ nodename: 'a', etc: '/', var: '/', program: '' }, catalog, facts);
-  const declarations = { reader: { list: () => services }, catalog, site, roster: rosterOf(nodes) };
+  const evalContext = new ClusterEvalContext(
+    { nodename: 'a', etc: '/', var: '/', program: '' },
+    catalog,
+    facts,
+  );
+  const declarations = {
+    reader: { list: () => services },
+    catalog,
+    evalContext,
+    membership: membershipOf(nodes),
+  };
   return devicesFor(victim, declarations).map(({ name }) => name);
 }
 
@@ -158,9 +173,13 @@ test("a shared disk is released twice the watchdog's time after an eviction, unl
   const spec = { node: 'b', isExclusive: true, claim: { epoch: 1, isFenced: true } };
   const status = { resources: { 'disk#1': { type: 'disk.loop', shared: true } } };
   const instance = { ...newObject(instanceKind, { name: 'db', namespace: 'root' }, spec), status };
-  const roster = rosterOf(['a', 'b', 'c'], {}, { b: { epoch: 1, absence: 'evicted', watchdogMs: 100 } });
+  const membership = membershipOf(
+    ['a', 'b', 'c'],
+    {},
+    { b: { epoch: 1, absence: 'evicted', watchdogMs: 100 } },
+  );
   await writeObjects(store, [
-    newObject(membershipKind, { name: 'cluster' }, roster),
+    newObject(membershipKind, { name: 'cluster' }, membership),
     newObject(nodeKind, { name: 'b' }, {}),
     instance,
   ]);

@@ -21,7 +21,10 @@ test('a store of a newer format is refused untouched', async () => {
   const store = openStore();
   await ensureFormat(store);
   expect((await store.get(FORMAT_KEY)).value).toBe('1');
-  const { revision } = await store.transact({ guards: [], operations: [{ key: FORMAT_KEY, value: '2' }] });
+  const { revision } = await store.transact({
+    preconditions: [],
+    operations: [{ key: FORMAT_KEY, value: '2' }],
+  });
   await expect(ensureFormat(store)).rejects.toThrow(/format 2.*upgrade/);
   expect(await store.revision()).toBe(revision);
 });
@@ -32,8 +35,14 @@ test('with compaction, the file stops growing under churn', async () => {
   const sizes = [];
   for (let round = 0; round < 30; round++) {
     const keys = Array.from({ length: 200 }, (_, index) => `/${round}/${index}`);
-    await store.transact({ guards: [], operations: keys.map((key) => ({ key, value: 'x'.repeat(1000) })) });
-    const { revision } = await store.transact({ guards: [], operations: keys.map((key) => ({ key })) });
+    await store.transact({
+      preconditions: [],
+      operations: keys.map((key) => ({ key, value: 'x'.repeat(1000) })),
+    });
+    const { revision } = await store.transact({
+      preconditions: [],
+      operations: keys.map((key) => ({ key })),
+    });
     await store.compact(revision);
     sizes.push(statSync(join(folder, 'kedge.mdb')).size);
   }

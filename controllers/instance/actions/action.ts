@@ -160,7 +160,7 @@ async function runTrigger(
   };
   const assertLease = local.leaseCheckFor(resource);
   // A daemon that has been busy has yet to read of its renewals, and must not pass a trigger over for that.
-  while (assertLease && local.node.cluster?.tenure.isInDoubt) await sleep(LEASE_POLL_MS, action.signal);
+  while (assertLease && local.node.cluster?.lease.isInDoubt) await sleep(LEASE_POLL_MS, action.signal);
   local.log(rid, `running ${keyword}`);
   const limitMs = limitOf(action);
   const exit = await withDeadline(limitMs, action.signal, (signal) =>

@@ -1,5 +1,5 @@
-import { currentVerdict } from '../../../crds/conditions.js';
-import type { InstanceReport, InstanceState, ResourceStatus } from '../../../crds/instance.js';
+import { currentCondition } from '../../../crds/conditions.js';
+import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
 import type { Service } from '../../../crds/service.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { formatPath } from '../../../src/config/language/object-path.js';
@@ -7,12 +7,8 @@ import { type RelationKeyword, relativesOf } from '../../../src/config/relations
 import type { Reader } from '../../../src/runtime/controller.js';
 import { objectKey } from '../../../src/store/objects.js';
 import { own } from '../../../src/util/records.js';
+import type { Waiting } from '../model/action-rules.js';
 import type { Declared } from '../model/declared.js';
-
-export interface Waiting {
-  state: InstanceState;
-  message: string;
-}
 
 const WAITS: Record<RelationKeyword, (avail: string, name: string) => Waiting | false> = {
   parents: (avail, name) =>
@@ -44,7 +40,7 @@ function availabilityOf(service: Service, node: string | undefined): string {
   if (avail === 'up' && upOnes.length > 0 && upOnes.every(isOnlySeeminglyUp)) return 'warn';
   if (avail !== 'n/a') return avail;
   if (report?.placement && !report.holding) return 'down';
-  const reason = currentVerdict(service)?.reason;
+  const reason = currentCondition(service)?.reason;
   if (reason === 'Started' || reason === 'Frozen') return 'up';
   return reason === undefined || reason === 'Pending' || reason === 'Stopping' || reason === 'StopFailed'
     ? 'warn'

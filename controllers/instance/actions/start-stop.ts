@@ -162,7 +162,7 @@ async function stopDriver(local: LocalInstance, resource: BoundResource, view: R
   const isApp = resource.driver?.fenceByCommands !== undefined && local.running(view.rid) !== undefined;
   if (isApp && node.cluster && local.isFenced(resource)) {
     await local.commands.end(view.rid, 0, view.shutdown);
-    await appFencing?.takeDown(resource, view, node.cluster.tenure.marginMs);
+    await appFencing?.takeDown(resource, view, node.cluster.lease.marginMs);
   } else {
     if (isApp) await appFencing?.untilIdle(view.rid, view.signal);
     await resource.driver?.stop(view);

@@ -1,7 +1,9 @@
 import type { Pass } from '../../../src/runtime/controller.js';
 import type { LocalInstance } from '../local/local-instance.js';
+import type { Waiting } from '../model/action-rules.js';
+import { waitingForLease } from '../model/action-rules.js';
 import type { Plan, ResourceState } from '../model/plan.js';
-import { type Waiting, waitingFor } from './relatives.js';
+import { waitingFor } from './relatives.js';
 
 // What a plan must wait for: the node's lease, a parent or a child.
 
@@ -10,18 +12,6 @@ export interface WaitContext {
   local: LocalInstance;
   /** False in a shutdown that spares some instances, as the children may be among them. */
   waitsForChildren: boolean;
-}
-
-/** Why the instance may not start at this moment, if it may not. */
-export function waitingForLease({ spec, node }: LocalInstance): Waiting | undefined {
-  const { wait, isExclusive, claim } = spec ?? {};
-  const tenure = node.cluster?.tenure;
-  if (wait || !isExclusive || !tenure) return wait;
-  if (!claim || claim.isRevoked)
-    return { state: 'wait peers', message: 'The service is placed on another node.' };
-  return tenure.covers(claim.epoch)
-    ? undefined
-    : { state: 'wait voters', message: 'Waiting to hear from the voters.' };
 }
 
 /** A move and a fence wait for no child, and a node that empties waits only for those on it. */
@@ -53,7 +43,8 @@ export function withoutWaits(
 
   const starting = resources.filter(({ rid }) => plan.start.includes(rid));
   const exclusive = starting.filter(({ rid }) => !declared?.resources.get(rid)?.values.standby);
-  const lease = exclusive.length > 0 && waitingForLease(context.local);
+  const lease =
+    exclusive.length > 0 && waitingForLease(context.local.spec, context.local.node.cluster?.lease);
   if (lease) return { plan: without(exclusive), waiting: lease };
 
   const fresh = starting.filter(({ running, backoff }) => !running && !backoff?.isRepair);

@@ -1,4 +1,4 @@
-import type { Holding } from '../../../src/cluster/fencing/fence-plans.js';
+import type { FencePlan } from '../../../src/cluster/fencing/fence-plans.js';
 import type { FenceStep } from '../../../src/host/fence.js';
 import type { BoundResource } from '../model/declared.js';
 import { idleView } from './driver-view.js';
@@ -25,7 +25,7 @@ export function fenceStepsOf(local: LocalInstance, resource: BoundResource): Fen
 }
 
 /** What the guard needs to take the instance down without the daemon. */
-export function planFence(local: LocalInstance): Holding | undefined {
+export function planFence(local: LocalInstance): FencePlan | undefined {
   const { started, taskRuns, commands } = local.ledger;
   const resources = exclusiveResources(local);
   const leased = commands.filter(({ needsLease }) => needsLease);

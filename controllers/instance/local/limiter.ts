@@ -7,7 +7,7 @@ import { canJoinBeforeExec } from '../../../src/host/cgroup/entry.js';
 import { lineageOf, pidsIn } from '../../../src/host/cgroup/files.js';
 import { type CgroupController, CONTROLLERS, keywordsFor } from '../../../src/host/cgroup/settings.js';
 import type { CgroupTree, GroupLimits, LimitFault } from '../../../src/host/cgroup/tree.js';
-import type { Enclosure, ProcessFamily } from '../../../src/host/process/family.js';
+import type { LimitGroups, ProcessFamily } from '../../../src/host/process/family.js';
 import { sameJson } from '../../../src/util/records.js';
 import type { Declared, ResourceConfig } from '../model/declared.js';
 import type { FamilyNames } from '../model/family-names.js';
@@ -46,7 +46,7 @@ export class Limiter {
   }
 
   /** Makes the groups for a process that is about to be launched. */
-  async enclose(rid: string): Promise<Enclosure | undefined> {
+  async prepareLimits(rid: string): Promise<LimitGroups | undefined> {
     const config = this.#configs().find((other) => other.rid === rid);
     if (!config?.limits) return undefined;
     const { trees, faults } = this.#prepare(config, await this.cgroups.treesOf(this.#service));

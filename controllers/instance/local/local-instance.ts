@@ -1,14 +1,14 @@
 import { type DataSpec, dataKeys, REDACTED } from '../../../crds/data.js';
 import type { Instance, InstanceSpec } from '../../../crds/instance.js';
 import type { AppFence } from '../../../src/cluster/fencing/app-fence.js';
-import type { Holding } from '../../../src/cluster/fencing/fence-plans.js';
-import type { Tenure } from '../../../src/cluster/membership/lease.js';
+import type { FencePlan } from '../../../src/cluster/fencing/fence-plans.js';
+import type { Lease } from '../../../src/cluster/membership/lease.js';
 import type { Catalog } from '../../../src/config/catalog.js';
 import { Evaluator } from '../../../src/config/evaluator.js';
 import { valueOfKey } from '../../../src/config/language/data.js';
+import type { EvalContext } from '../../../src/config/language/eval-context.js';
 import { formatPath, type ObjectPath } from '../../../src/config/language/object-path.js';
 import { sectionsOf } from '../../../src/config/language/sections.js';
-import type { Site } from '../../../src/config/language/site.js';
 import { splitOnSpace } from '../../../src/config/language/words.js';
 import { lateLookupFor, SAFE } from '../../../src/config/late.js';
 import type { Driver } from '../../../src/drivers/driver.js';
@@ -52,10 +52,10 @@ export interface NodeServices {
   shutdown: AbortSignal;
   peers: SyncPeers;
   /** Absent on a lone node. */
-  cluster: { tenure: Tenure; appFence: AppFence } | undefined;
+  cluster: { lease: Lease; appFence: AppFence } | undefined;
   /** All the instances on this node. */
   neighbours(): LocalInstance[];
-  planFence(local: LocalInstance): Holding | undefined;
+  planFence(local: LocalInstance): FencePlan | undefined;
   runScheduled(local: LocalInstance, job: Job, plannedAt: number): Promise<void>;
 }
 
@@ -77,7 +77,9 @@ export class LocalInstance {
   #spec: InstanceSpec | undefined;
   #link: StoreLink | undefined;
   #desired: Desired = { state: 'paused' };
-  #evaluation: { generation: string; site: Site; declared?: Declared; error?: string } | undefined;
+  #evaluation:
+    | { generation: string; evalContext: EvalContext; declared?: Declared; error?: string }
+    | undefined;
   /** What was last read of each Config and Secret, so that deleting one keeps nothing from stopping. */
   readonly #lastData = new Map<string, DataSpec>();
   readonly #bound = new WeakMap<object, BoundResource>();
@@ -128,15 +130,15 @@ export class LocalInstance {
   }
 
   /** Each pass begins with this. */
-  update(instance: Instance, site: Site, node: NodeFacts, link: StoreLink): void {
+  update(instance: Instance, evalContext: EvalContext, node: NodeFacts, link: StoreLink): void {
     this.#link = link;
     const generation = `${instance.metadata.uid}/${instance.metadata.generation}`;
-    if (this.#evaluation?.generation !== generation || this.#evaluation.site !== site) {
+    if (this.#evaluation?.generation !== generation || this.#evaluation.evalContext !== evalContext) {
       this.#spec = instance.spec;
       try {
-        this.#evaluation = { generation, site, declared: this.evaluate(instance, site) };
+        this.#evaluation = { generation, evalContext, declared: this.evaluate(instance, evalContext) };
       } catch (error) {
-        this.#evaluation = { generation, site, error: messageOf(error) };
+        this.#evaluation = { generation, evalContext, error: messageOf(error) };
       }
       this.takeLiveChanges();
       this.ledger.enterGeneration(generation, instance.spec.isExclusive ?? false);
@@ -146,9 +148,9 @@ export class LocalInstance {
     this.#desired = this.desiredFor(instance, this.declared, node);
   }
 
-  evaluate({ spec }: Instance, site: Site): Declared {
+  evaluate({ spec }: Instance, evalContext: EvalContext): Declared {
     const object = { path: this.path, uid: spec.owner.uid, sections: sectionsOf(spec.config) };
-    return declare(new Evaluator(object, site, this.node.catalog), this.node.catalog);
+    return declare(new Evaluator(object, evalContext, this.node.catalog), this.node.catalog);
   }
 
   desiredFor(instance: Instance, declared: Declared | undefined, node: NodeFacts): Desired {
@@ -209,15 +211,15 @@ export class LocalInstance {
 
   /** Whether the resource is to be down by force, as this node has lost its lease. */
   isFenced(resource: BoundResource | undefined): boolean {
-    return this.isExclusive(resource) && this.node.cluster?.tenure.isFenced === true;
+    return this.isExclusive(resource) && this.node.cluster?.lease.isFenced === true;
   }
 
   /** For a command of a resource that this node has the claim on: throws once the node may have been fenced. */
   leaseCheckFor(resource: BoundResource | undefined): (() => void) | undefined {
-    const tenure = this.node.cluster?.tenure;
-    if (!tenure || !this.isExclusive(resource) || !this.spec?.claim) return undefined;
+    const lease = this.node.cluster?.lease;
+    if (!lease || !this.isExclusive(resource) || !this.spec?.claim) return undefined;
     return () => {
-      if (tenure.isFenced || tenure.isInDoubt) throw new Interrupted('the lease of this node has ended');
+      if (lease.isFenced || lease.isInDoubt) throw new Interrupted('the lease of this node has ended');
     };
   }
 
@@ -249,7 +251,7 @@ export class LocalInstance {
     if (known) return known;
     const { name, cgroup } = this.names.of(rid, runId);
     const family = this.host.processes.family(name, isWorkload(rid) ? cgroup : undefined);
-    family.enclose = () => this.limiter.enclose(rid);
+    family.prepareLimits = () => this.limiter.prepareLimits(rid);
     if (!runId) this.#families.set(rid, family);
     return family;
   }
@@ -268,8 +270,8 @@ export class LocalInstance {
     const evaluator = late && this.declared?.evaluator;
     if (!evaluator) return resource;
     const safeKey = (id: string): Buffer | undefined => valueOfKey(this.readData(rid, SAFE) ?? {}, id);
-    const sighting = (other: string) => this.observations.find(other);
-    return resolve(resource, evaluator.withLate(lateLookupFor(this.path, { safeKey, sighting })));
+    const observationOf = (other: string) => this.observations.find(other);
+    return resolve(resource, evaluator.withLate(lateLookupFor(this.path, { safeKey, observationOf })));
   }
 
   /** Hides the values of `{safe://...}` in a message that may quote a resolved keyword. */

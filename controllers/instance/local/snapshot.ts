@@ -1,4 +1,4 @@
-import type { Verdict } from '../../../crds/conditions.js';
+import type { ActiveCondition } from '../../../crds/conditions.js';
 import { compareText } from '../../../src/util/text.js';
 import { isOptional, isStorage, needsRestart, takesActions } from '../model/declared.js';
 import {
@@ -14,7 +14,11 @@ import type { LocalInstance } from './local-instance.js';
 // The facts of a local instance, as the plain data that the model takes.
 
 /** Why nothing may be started. What runs is left running. */
-export function obstacleToStarting({ declared, configError, ledger }: LocalInstance): Verdict | undefined {
+export function obstacleToStarting({
+  declared,
+  configError,
+  ledger,
+}: LocalInstance): ActiveCondition | undefined {
   if (!declared)
     return {
       phase: 'stalled',

@@ -1,5 +1,6 @@
-import type { InstanceSpec } from '../../../crds/instance.js';
+import type { InstanceSpec, InstanceState } from '../../../crds/instance.js';
 import { destroysData, type Request } from '../../../crds/orders.js';
+import type { Lease } from '../../../src/cluster/membership/lease.js';
 import { type Declared, needsRestart } from './declared.js';
 import { type Desired, isHeadedDown } from './desired.js';
 
@@ -44,4 +45,23 @@ export function isCalledOff(
     );
   };
   return isHeadedDown({ state, orders }) || !rids?.every(isStillWanted);
+}
+
+export interface Waiting {
+  state: InstanceState;
+  message: string;
+}
+
+/** Why the instance may not start at this moment, if it may not. */
+export function waitingForLease(
+  spec: InstanceSpec | undefined,
+  lease: Pick<Lease, 'covers'> | undefined,
+): Waiting | undefined {
+  const { wait, isExclusive, claim } = spec ?? {};
+  if (wait || !isExclusive || !lease) return wait;
+  if (!claim || claim.isRevoked)
+    return { state: 'wait peers', message: 'The service is placed on another node.' };
+  return lease.covers(claim.epoch)
+    ? undefined
+    : { state: 'wait voters', message: 'Waiting to hear from the voters.' };
 }

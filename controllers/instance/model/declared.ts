@@ -89,7 +89,7 @@ export function resolve(resource: BoundResource, evaluator: Evaluator): BoundRes
 function isAmong(names: readonly string[], evaluator: Evaluator): boolean {
   const { nodes, drpnodes } = evaluator.objectValues();
   const groups: Record<string, string[]> = { nodes, drpnodes };
-  return names.flatMap((name) => own(groups, name) ?? name).includes(evaluator.site.nodename);
+  return names.flatMap((name) => own(groups, name) ?? name).includes(evaluator.evalContext.nodename);
 }
 
 function configOf(rid: string, evaluator: Evaluator, catalog: Catalog<Driver>): ResourceConfig {

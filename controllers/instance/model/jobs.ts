@@ -38,7 +38,7 @@ export function targetsOf(
   sync: Sync,
   only?: readonly TargetGroup[],
 ): string[] {
-  const { nodename, members } = evaluator.site;
+  const { nodename, members } = evaluator.evalContext;
   if ((primaryOf(object) ?? nodename) !== nodename) return [];
   const groups = (sync.values.target ?? ['local' as const]).filter((group) => only?.includes(group) ?? true);
   const targets = groups.flatMap((group) =>

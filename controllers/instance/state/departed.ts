@@ -19,7 +19,7 @@ function pathsOf(mark: string): ObjectPath[] {
  * The logs, and the times of tasks, of the objects that have left this node. Only those of the latest are
  * kept, or names that are never used again would fill the disk. An empty file marks when each one left.
  */
-export class Remains {
+export class DepartedObjects {
   readonly #folder: string;
   /** Oldest first. */
   readonly #marks: Set<string>;

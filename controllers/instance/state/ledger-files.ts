@@ -2,7 +2,7 @@ import { appendFileSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { InstanceReport, ResourceFailure } from '../../../crds/instance.js';
 import type { Request, RequestResult } from '../../../crds/orders.js';
-import type { Holding } from '../../../src/cluster/fencing/fence-plans.js';
+import type { FencePlan } from '../../../src/cluster/fencing/fence-plans.js';
 import type { ObjectPath } from '../../../src/config/language/object-path.js';
 import type { LastRun } from '../../../src/drivers/driver.js';
 import type { SyncRecord } from '../../../src/drivers/replication.js';
@@ -43,7 +43,7 @@ export interface RunState {
   /** Of a Volume: the resources of consumers that keep it up here, each as `PATH RID`. */
   heldBy?: string[];
   /** For the guard, while the instance is exclusive and has anything started. */
-  holding?: Holding;
+  holding?: FencePlan;
   /** On the wall clock. */
   snoozedUntil?: number;
 }

@@ -1,6 +1,6 @@
 import type { ResourceFailure } from '../../../crds/instance.js';
 import type { Request, RequestResult } from '../../../crds/orders.js';
-import type { Holding } from '../../../src/cluster/fencing/fence-plans.js';
+import type { FencePlan } from '../../../src/cluster/fencing/fence-plans.js';
 import type { ResourceValues } from '../../../src/config/keywords/resource.js';
 import { formatPath, type ObjectPath } from '../../../src/config/language/object-path.js';
 import type { Paths } from '../../../src/host/system/paths.js';
@@ -38,7 +38,7 @@ export class Ledger {
   constructor(
     paths: Paths,
     path: ObjectPath,
-    private readonly planFence: () => Holding | undefined = () => undefined,
+    private readonly planFence: () => FencePlan | undefined = () => undefined,
   ) {
     this.#file = new RunFile(paths, path);
     this.#state = this.#file.read();
@@ -67,7 +67,7 @@ export class Ledger {
     return this.#state.commands ?? [];
   }
 
-  get fencePlan(): Readonly<Holding> | undefined {
+  get fencePlan(): Readonly<FencePlan> | undefined {
     return this.#state.holding;
   }
 

@@ -1,12 +1,12 @@
-import type { Reason, Verdict } from '../../../crds/conditions.js';
+import type { ActiveCondition, Reason } from '../../../crds/conditions.js';
 import type { InstanceReport } from '../../../crds/instance.js';
 import { destroysData } from '../../../crds/orders.js';
 import { capitalize, plural } from '../../../src/util/text.js';
 import { formatDuration } from '../../../src/util/time.js';
 import type { Activity } from '../actions/executor.js';
-import type { Waiting } from '../actions/relatives.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { obstacleToStarting } from '../local/snapshot.js';
+import type { Waiting } from '../model/action-rules.js';
 import type { Backoff } from '../model/backoff.js';
 import { type Desired, type DesiredState, isEnding } from '../model/desired.js';
 import type { ResourceState } from '../model/plan.js';
@@ -23,7 +23,7 @@ export interface StatusInput {
   obstacle?: string;
 }
 
-type InstanceCondition = Verdict & Pick<InstanceReport, 'state' | 'failure'>;
+type InstanceCondition = ActiveCondition & Pick<InstanceReport, 'state' | 'failure'>;
 
 const DOING = {
   start: 'starting',
@@ -33,7 +33,7 @@ const DOING = {
   run: 'running',
   sync: 'syncing',
 } as const;
-const held = (reason: Reason, message: string): Verdict => ({ phase: 'held', reason, message });
+const held = (reason: Reason, message: string): ActiveCondition => ({ phase: 'held', reason, message });
 
 function afterFailure(rid: string, { kind, count, retryAt, delayMs, failure }: Backoff): InstanceCondition {
   const what = kind === 'died' ? `${rid} is down` : `${rid} failed to ${failure?.action}`;
@@ -68,7 +68,7 @@ function butForRunning(resources: readonly ResourceState[]): string {
 function underOrders(
   { state, orders = {} }: Desired,
   resources: readonly ResourceState[],
-): Verdict | undefined {
+): ActiveCondition | undefined {
   const rest = butForRunning(resources);
   if (orders.hold === 'created')
     return held('Created', `Created and not started${rest}; \`start\` or an apply starts it.`);
@@ -97,7 +97,7 @@ function whyStopped({ path, spec }: LocalInstance): string {
   return spec?.isSpare ? 'it is not placed here' : 'declared';
 }
 
-const FIXED_VERDICTS: Partial<Record<DesiredState, Verdict>> = {
+const FIXED_CONDITIONS: Partial<Record<DesiredState, ActiveCondition>> = {
   disabled: held('Disabled', 'Disabled: nothing is started, stopped or repaired.'),
   deleted: { phase: 'reconciling', reason: 'Deleting', message: 'Stopped, and about to be deleted.' },
   shutdown: held('ShutDown', 'Stopped for a shutdown of the daemon.'),
@@ -109,9 +109,9 @@ const FIXED_VERDICTS: Partial<Record<DesiredState, Verdict>> = {
   },
 };
 
-function atRest({ local, resources }: StatusInput): Verdict {
+function atRest({ local, resources }: StatusInput): ActiveCondition {
   const { state } = local.desired;
-  const ordered = FIXED_VERDICTS[state] ?? underOrders(local.desired, resources);
+  const ordered = FIXED_CONDITIONS[state] ?? underOrders(local.desired, resources);
   if (ordered) return ordered;
   if (state === 'stopped') {
     const stillUp = resources.find(

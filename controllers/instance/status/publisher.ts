@@ -62,13 +62,13 @@ export class StatusPublisher {
     return Promise.race([written.then(() => true), this.#hurried]);
   }
 
-  async #write({ report, verdict }: ReturnType<typeof reportOf>): Promise<void> {
+  async #write({ report, condition }: ReturnType<typeof reportOf>): Promise<void> {
     const { uid, generation } = this.instance.metadata;
     // The first reading of the store causes another pass.
     if (!this.pass.isStoreRead) return;
     const latest = this.pass.get(instanceKind, objectKey(this.instance.metadata));
     if (latest?.metadata.uid !== uid) return;
-    const conditions = conditionsFor(verdict, latest.status?.conditions, new Date());
+    const conditions = conditionsFor(condition, latest.status?.conditions, new Date());
     await this.pass
       .writeStatus(latest, { observedGeneration: generation, conditions, ...report })
       .catch((error: unknown) => {

@@ -1,4 +1,4 @@
-import type { Verdict } from '../../../crds/conditions.js';
+import type { ActiveCondition } from '../../../crds/conditions.js';
 import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
 import { groupOf } from '../../../src/config/catalog.js';
 import { isEmpty } from '../../../src/util/records.js';
@@ -87,7 +87,7 @@ function resourceStatus(resource: BoundResource, local: LocalInstance): Resource
   };
 }
 
-export function reportOf(input: StatusInput): { report: InstanceReport; verdict: Verdict } {
+export function reportOf(input: StatusInput): { report: InstanceReport; condition: ActiveCondition } {
   const { local } = input;
   const entries = local
     .resources()
@@ -96,14 +96,14 @@ export function reportOf(input: StatusInput): { report: InstanceReport; verdict:
     ([rid, { optional }]) => !optional && !ACCESSORY_GROUPS.includes(groupOf(rid)),
   );
   const hasWarning = entries.some(([, { log }]) => log?.some(({ level }) => level !== 'info'));
-  const { state, failure, ...verdict } = conditionOf(input);
+  const { state, failure, ...condition } = conditionOf(input);
   const { lastRequest: request, snoozedUntil, consumers } = local.ledger;
   const { turn, origin, copies } = local.dataLedger.state;
   const report: InstanceReport = {
     avail: foldResources(essential.map(([, { status }]) => status)),
     overall: hasWarning ? 'warn' : foldResources(entries.map(([, { status }]) => status)),
     state,
-    message: verdict.message,
+    message: condition.message,
     frozen: local.desired.orders?.frozen,
     provisioned: foldProvisioned(
       entries.map(([, { provisioned }]) => (provisioned === undefined ? 'n/a' : (`${provisioned}` as const))),
@@ -119,5 +119,5 @@ export function reportOf(input: StatusInput): { report: InstanceReport; verdict:
     holding: local.node.cluster && reportedHolding(local),
     yields: local.node.cluster && reasonToYield(input),
   };
-  return { report, verdict };
+  return { report, condition };
 }

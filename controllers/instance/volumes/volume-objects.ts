@@ -13,13 +13,13 @@ import { poolNamed } from '../../../src/operations/pools/pools.js';
 import { chooseStorageName, retainedPoolOf } from '../../../src/operations/pools/storage-names.js';
 import type { Pass } from '../../../src/runtime/controller.js';
 import { newObject, objectKey, revised } from '../../../src/store/objects.js';
-import type { Guard } from '../../../src/store/store.js';
+import type { Precondition } from '../../../src/store/store.js';
 import { sameJson } from '../../../src/util/records.js';
 
 /** The Volumes of one consumer, in the store. It changes the spec only of those that a consumer has made. */
 export class VolumeObjects {
   /** What must still hold when the Volume that was last laid out is stored. */
-  #guards: Guard[] = [];
+  #preconditions: Precondition[] = [];
 
   constructor(
     private readonly consumer: Evaluator,
@@ -67,7 +67,7 @@ export class VolumeObjects {
       );
       const next = await change(found);
       try {
-        if (next && !sameJson(next, found)) await this.pass.writeIf(found ? [] : this.#guards, [next]);
+        if (next && !sameJson(next, found)) await this.pass.writeIf(found ? [] : this.#preconditions, [next]);
         return next;
       } catch (error) {
         if (!hasCode(error, 'conflict')) throw error;
@@ -83,16 +83,16 @@ export class VolumeObjects {
   }
 
   async #create(request: VolumeRequest, view: Omit<PoolView, 'values'>): Promise<Volume> {
-    const { site, catalog, object } = this.consumer;
+    const { evalContext, catalog, object } = this.consumer;
     const { name, access } = request;
     const { namespace } = object.path;
     const formerPool = retainedPoolOf({ name, namespace }, request.pool, this.pass) ?? request.formerPool;
-    const { storageName, guards } = chooseStorageName(
+    const { storageName, preconditions } = chooseStorageName(
       { name, namespace },
-      site.setting('cluster', 'name') ?? '',
+      evalContext.setting('cluster', 'name') ?? '',
       this.pass,
     );
-    this.#guards = guards;
+    this.#preconditions = preconditions;
     const wish = {
       ...request,
       // What it made before takes room that it must not be refused for.
@@ -105,7 +105,7 @@ export class VolumeObjects {
         return this.consumer.value(section, key)?.text;
       },
     };
-    const layout = await allocate(wish, { reader: this.pass, site, catalog }, view);
+    const layout = await allocate(wish, { reader: this.pass, evalContext, catalog }, view);
     const volatile = request.volatile || layout.volatile;
     const volume = newObject(
       volumeKind,

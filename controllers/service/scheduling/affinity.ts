@@ -3,8 +3,8 @@ import { type Service, serviceKind } from '../../../crds/service.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { formatPath, parsePath, pathOf } from '../../../src/config/language/object-path.js';
 import type { Reader } from '../../../src/runtime/controller.js';
-import { guardOn, objectKey } from '../../../src/store/objects.js';
-import type { Guard } from '../../../src/store/store.js';
+import { objectKey, preconditionOn } from '../../../src/store/objects.js';
+import type { Precondition } from '../../../src/store/store.js';
 import { instanceKey, isUp } from '../../instance-facts.js';
 
 const KEYWORDS = ['hard_affinity', 'hard_anti_affinity', 'soft_affinity', 'soft_anti_affinity'] as const;
@@ -44,17 +44,17 @@ export function brokenSoftRules(affinities: readonly Affinity[], node: string): 
   );
 }
 
-/** The guards keep two services that shun each other from choosing one node at the same moment. */
+/** The preconditions keep two services that shun each other from choosing one node at the same moment. */
 export function readAffinities(
   service: Service,
   valuesOf: (service: Service) => ObjectValues | undefined,
   nodes: readonly string[],
   reader: Reader,
-): { affinities: Affinity[]; guards: Guard[] } {
+): { affinities: Affinity[]; preconditions: Precondition[] } {
   const namesIn = (owner: Service, keyword: Affinity['keyword']): string[] =>
     (valuesOf(owner)?.[keyword] ?? []).map((word) => formatPath(parsePath(word, owner.metadata.namespace)));
   const self = formatPath(pathOf(service));
-  const guards: Guard[] = [];
+  const preconditions: Precondition[] = [];
   const affinities = KEYWORDS.flatMap((keyword) =>
     namesIn(service, keyword).flatMap((other): Affinity[] => {
       const path = parsePath(other);
@@ -64,7 +64,7 @@ export function readAffinities(
       const instances = nodes.flatMap((node) => {
         const instance = reader.get(instanceKind, instanceKey(path, node));
         if (keyword === 'hard_anti_affinity')
-          guards.push(guardOn(instanceKind, instanceKey(path, node), instance));
+          preconditions.push(preconditionOn(instanceKind, instanceKey(path, node), instance));
         return instance ?? [];
       });
       const placed = instances.filter(
@@ -76,5 +76,5 @@ export function readAffinities(
       return [{ keyword, other, placedOn, upOn }];
     }),
   );
-  return { affinities, guards };
+  return { affinities, preconditions };
 }

@@ -1,21 +1,21 @@
-import type { Verdict } from '../../../crds/conditions.js';
+import type { ActiveCondition } from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
 import { type Catalog, groupOf } from '../../../src/config/catalog.js';
 import { configured, Evaluator } from '../../../src/config/evaluator.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { boolean } from '../../../src/config/language/converters.js';
+import type { EvalContext } from '../../../src/config/language/eval-context.js';
 import { DEFAULT } from '../../../src/config/language/sections.js';
-import type { Site } from '../../../src/config/language/site.js';
 import { messageOf } from '../../../src/errors.js';
 import { objectKey } from '../../../src/store/objects.js';
 
 /** What a service's keywords say about where it may run. */
-export interface Decision {
+export interface Evaluation {
   /** Absent if the configuration gives none that can be trusted. */
   values?: ObjectValues;
   /** `nodes` as it was written. */
   nodesText?: string;
-  problem?: Verdict;
+  problem?: ActiveCondition;
   /** The nodes on which it is disabled, unless that is all of them. */
   disabledOn?: string[];
   /** The Volumes that it uses. */
@@ -28,27 +28,34 @@ export interface Decision {
  * Evaluates services, and remembers the results: most passes are caused by a status. The controllers of
  * Services and Volumes share one, as each asks about the other's objects and hears only of its own going.
  */
-export class Decisions {
-  readonly #known = new Map<string, { intent: string; site: Site; decision: Decision }>();
+export class Evaluations {
+  readonly #known = new Map<
+    string,
+    { generationId: string; evalContext: EvalContext; evaluation: Evaluation }
+  >();
 
   constructor(private readonly catalog: Catalog) {}
 
-  of(service: Service, site: Site): Decision {
-    const { uid, generation, homeNode = site.nodename } = service.metadata;
-    const [key, intent] = [`${service.kind} ${objectKey(service.metadata)}`, `${uid}/${generation}`];
+  of(service: Service, evalContext: EvalContext): Evaluation {
+    const { uid, generation, homeNode = evalContext.nodename } = service.metadata;
+    const [key, generationId] = [`${service.kind} ${objectKey(service.metadata)}`, `${uid}/${generation}`];
     const last = this.#known.get(key);
-    if (last?.intent === intent && last.site === site) return last.decision;
+    if (last?.generationId === generationId && last.evalContext === evalContext) return last.evaluation;
     // As its home node, so that the result is the same whichever node leads.
     const on = (node: string): Evaluator =>
-      new Evaluator(configured(service), node === site.nodename ? site : site.as(node), this.catalog);
-    const decision = decide(on(homeNode));
-    if (decision.values && Object.keys(service.spec).some((keyword) => /^disable(@|$)/.test(keyword))) {
-      const { nodes, drpnodes } = decision.values;
+      new Evaluator(
+        configured(service),
+        node === evalContext.nodename ? evalContext : evalContext.as(node),
+        this.catalog,
+      );
+    const evaluation = decide(on(homeNode));
+    if (evaluation.values && Object.keys(service.spec).some((keyword) => /^disable(@|$)/.test(keyword))) {
+      const { nodes, drpnodes } = evaluation.values;
       const disabled = [...nodes, ...drpnodes].filter((node) => decide(on(node)).values?.disable);
-      if (!nodes.every((node) => disabled.includes(node))) decision.disabledOn = disabled;
+      if (!nodes.every((node) => disabled.includes(node))) evaluation.disabledOn = disabled;
     }
-    this.#known.set(key, { intent, site, decision });
-    return decision;
+    this.#known.set(key, { generationId, evalContext, evaluation });
+    return evaluation;
   }
 
   forget(kind: string, key: string): void {
@@ -56,7 +63,7 @@ export class Decisions {
   }
 }
 
-function decide(evaluator: Evaluator): Decision {
+function decide(evaluator: Evaluator): Evaluation {
   try {
     const values = evaluator.objectValues();
     const isSet = (section: string, key: string): boolean =>
@@ -86,8 +93,11 @@ function decide(evaluator: Evaluator): Decision {
   }
 }
 
-/** The decision, given the nodes that can run services. */
-export function amongNodes({ values, nodesText, problem }: Decision, members: readonly string[]): Decision {
+/** The evaluation, given the nodes that can run services. */
+export function amongNodes(
+  { values, nodesText, problem }: Evaluation,
+  members: readonly string[],
+): Evaluation {
   if (!values || [...values.nodes, ...values.drpnodes].some((node) => members.includes(node)))
     return { values, problem };
   const message = `No node matches nodes = ${nodesText}; the nodes are: ${members.join(', ')}.`;

@@ -9,14 +9,14 @@ import type { Service } from '../../../crds/service.js';
 import { kindOfRunnable } from '../../../crds/volume.js';
 import { markedForDeletion, newObject, revised, withoutFinalizer } from '../../../src/store/objects.js';
 import { sameJson } from '../../../src/util/records.js';
-import { isGone, isWorking, mayBeUp, type Seat } from './candidates.js';
+import { type Candidate, isGone, isWorking, mayBeUp } from './candidates.js';
 import { carries } from './requests.js';
 
 // What to write so that a node's instance follows its service, if anything.
 
 export function instanceFor(
   service: Service,
-  { node, instance }: Seat,
+  { node, instance }: Candidate,
   spec: InstanceSpec,
 ): Instance | undefined {
   const { namespace, name } = service.metadata;
@@ -33,28 +33,32 @@ export function instanceFor(
 }
 
 /** Without a placement an instance keeps its last good spec, and still takes the orders that need none. */
-export function withOrdersOnly(service: Service, seat: Seat): Instance | undefined {
-  const { started: _, request, ...standing } = seat.orders;
+export function withOrdersOnly(service: Service, candidate: Candidate): Instance | undefined {
+  const { started: _, request, ...standing } = candidate.orders;
   const isForIt =
-    request && (request.node ?? seat.node) === seat.node && !['switch', 'giveback'].includes(request.action);
-  const isDue = isForIt && (service.status?.request?.id !== request.id || carries(seat, request));
+    request &&
+    (request.node ?? candidate.node) === candidate.node &&
+    !['switch', 'giveback'].includes(request.action);
+  const isDue = isForIt && (service.status?.request?.id !== request.id || carries(candidate, request));
   const orders = service.orders && { ...standing, request: isDue ? request : undefined };
-  return seat.instance && instanceFor(service, seat, { ...seat.instance.spec, orders });
+  return candidate.instance && instanceFor(service, candidate, { ...candidate.instance.spec, orders });
 }
 
 /** A node that is away but not out still runs its services, and one made again under that name would run twice. */
-export const canBeGivenUp = (seat: Seat): boolean => isGone(seat) || (!isWorking(seat) && !mayBeUp(seat));
+export const canBeGivenUp = (candidate: Candidate): boolean =>
+  isGone(candidate) || (!isWorking(candidate) && !mayBeUp(candidate));
 
 /** Whether the instance goes without its node having stopped it. */
-export function isAbandoned(service: Service, seat: Seat): boolean {
-  const isForced = service.orders?.forceDelete === true && canBeGivenUp(seat);
-  return seat.instance !== undefined && (seat.host.state === 'removed' || isForced);
+export function isAbandoned(service: Service, candidate: Candidate): boolean {
+  const isForced = service.orders?.forceDelete === true && canBeGivenUp(candidate);
+  return candidate.instance !== undefined && (candidate.host.state === 'removed' || isForced);
 }
 
-export function removal(service: Service, seat: Seat): Instance | undefined {
-  const { instance } = seat;
+export function removal(service: Service, candidate: Candidate): Instance | undefined {
+  const { instance } = candidate;
   if (!instance) return undefined;
-  if (isAbandoned(service, seat)) return withoutFinalizer(markedForDeletion(instance), INSTANCE_FINALIZER);
+  if (isAbandoned(service, candidate))
+    return withoutFinalizer(markedForDeletion(instance), INSTANCE_FINALIZER);
   if (service.orders?.forceDelete && !instance.spec.orders?.forceDelete) {
     const orders = { ...instance.spec.orders, forceDelete: true };
     return markedForDeletion(revised(instance, { spec: { ...instance.spec, orders } }));

@@ -2,7 +2,7 @@ import type { InstanceReport } from '../../../crds/instance.js';
 import { type Request, startsSomething } from '../../../crds/orders.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { type Affinity, brokenHardRule, brokenSoftRules } from './affinity.js';
-import { absenceOf, isFrozen, isGone, isSeenUp, isWorking, type Seat, wasPlaced } from './candidates.js';
+import { absenceOf, type Candidate, isFrozen, isGone, isSeenUp, isWorking, wasPlaced } from './candidates.js';
 import { isRestless, rank } from './ranking.js';
 
 // Which nodes a service is to run on. A pure function of a snapshot. Whether they may yet is up to claims.ts.
@@ -11,10 +11,10 @@ export interface Snapshot {
   path: { namespace: string; name: string };
   values: ObjectValues;
   /** In the order of `nodes`. */
-  seats: Seat[];
+  candidates: Candidate[];
   affinities: Affinity[];
   /** Why its storage keeps it off a node. */
-  bars: ReadonlyMap<string, string>;
+  exclusions: ReadonlyMap<string, string>;
   /** For a volume that goes by its consumers: the nodes on which they ask for it. */
   demand: string[] | undefined;
   /** An order that no instance has been handed yet. It has its say in placement only this once. */
@@ -71,7 +71,7 @@ export interface Placement {
 }
 
 const clamp = (value: number, low: number, high: number): number => Math.min(Math.max(value, low), high);
-const nodesOf = (seats: readonly Seat[]): string[] => seats.map(({ node }) => node);
+const nodesOf = (candidates: readonly Candidate[]): string[] => candidates.map(({ node }) => node);
 const ordinal = (place: number): string => ['first', 'second', 'third'][place] ?? `number ${place + 1}`;
 
 export function boundsOf(
@@ -85,20 +85,20 @@ export function boundsOf(
 }
 
 class Chooser {
-  readonly #ranked: Seat[];
-  readonly #present: Seat[];
+  readonly #ranked: Candidate[];
+  readonly #present: Candidate[];
   readonly #bounds: ReturnType<typeof boundsOf>;
 
   constructor(private readonly snapshot: Snapshot) {
-    const { values, seats, path, affinities } = snapshot;
+    const { values, candidates, path, affinities } = snapshot;
     const byPolicy = rank(
       values.placement,
-      seats.filter(({ role }) => role === 'node'),
+      candidates.filter(({ role }) => role === 'node'),
       path,
     );
-    const dislike = ({ node }: Seat): number => brokenSoftRules(affinities, node).length;
+    const dislike = ({ node }: Candidate): number => brokenSoftRules(affinities, node).length;
     this.#ranked = byPolicy.sort((a, b) => dislike(a) - dislike(b));
-    this.#present = [...this.#ranked, ...seats.filter(({ role }) => role === 'drp')];
+    this.#present = [...this.#ranked, ...candidates.filter(({ role }) => role === 'drp')];
     this.#bounds = boundsOf(values, this.#ranked.length);
   }
 
@@ -106,29 +106,33 @@ class Chooser {
     const { demand } = this.snapshot;
     const ordered = demand ? undefined : this.#ordered();
     const refusal = ordered
-      ?.map((seat) => (typeof seat === 'string' ? seat : this.#impediment(seat)?.text))
+      ?.map((candidate) => (typeof candidate === 'string' ? candidate : this.#impediment(candidate)?.text))
       .find(Boolean);
     const placed =
-      ordered && !refusal ? (ordered as Seat[]) : demand ? this.#demanded(demand) : this.#unordered();
-    const eligible = this.#ranked.filter((seat) => !this.#obstacle(seat));
+      ordered && !refusal ? (ordered as Candidate[]) : demand ? this.#demanded(demand) : this.#unordered();
+    const eligible = this.#ranked.filter((candidate) => !this.#obstacle(candidate));
     const { placement } = this.snapshot.values;
     const leaders =
       isRestless(placement) || placement === 'none' || demand
         ? placed
         : eligible.slice(0, this.#bounds.wanted);
-    const left = this.snapshot.seats.filter(
-      (seat) => seat.instance && !seat.instance.spec.isSpare && !placed.includes(seat),
+    const left = this.snapshot.candidates.filter(
+      (candidate) => candidate.instance && !candidate.instance.spec.isSpare && !placed.includes(candidate),
     );
-    const troubled = placed.filter((seat) => isGone(seat) || this.#trouble(seat));
+    const troubled = placed.filter((candidate) => isGone(candidate) || this.#trouble(candidate));
     return {
       ...this.#bounds,
       refusal,
-      placed: nodesOf(this.#present.filter((seat) => placed.includes(seat))),
+      placed: nodesOf(this.#present.filter((candidate) => placed.includes(candidate))),
       leaders: nodesOf(leaders),
       homes: nodesOf(leaders === placed ? placed : this.#ranked.slice(0, this.#bounds.wanted)),
-      departures: new Map(left.map((seat) => [seat.node, this.#whyLeft(seat, placed === ordered)])),
-      reasons: new Map(this.#present.map((seat) => [seat.node, this.#reason(seat, placed, leaders)])),
-      stuck: new Map(troubled.map((seat) => [seat.node, this.#whyStuck(seat)])),
+      departures: new Map(
+        left.map((candidate) => [candidate.node, this.#whyLeft(candidate, placed === ordered)]),
+      ),
+      reasons: new Map(
+        this.#present.map((candidate) => [candidate.node, this.#reason(candidate, placed, leaders)]),
+      ),
+      stuck: new Map(troubled.map((candidate) => [candidate.node, this.#whyStuck(candidate)])),
     };
   }
 
@@ -138,25 +142,28 @@ class Chooser {
   }
 
   /** What not even an order overcomes. */
-  #impediment(seat: Seat): Explanation | undefined {
-    const { node, report, instance } = seat;
+  #impediment(candidate: Candidate): Explanation | undefined {
+    const { node, report, instance } = candidate;
     const broken =
-      because('storage', this.snapshot.bars.get(node)) ??
-      brokenHardRule(this.snapshot.affinities, node, wasPlaced(seat));
+      because('storage', this.snapshot.exclusions.get(node)) ??
+      brokenHardRule(this.snapshot.affinities, node, wasPlaced(candidate));
     if (broken || this.#isSole) return broken;
-    const isDisabled = seat.isDisabled || report?.conditions[0]?.reason === 'Disabled';
+    const isDisabled = candidate.isDisabled || report?.conditions[0]?.reason === 'Disabled';
     return (
-      because('spec', isDisabled && !wasPlaced(seat) && `it is disabled on ${node}`) ??
-      because('node', absenceOf(seat) ?? (instance?.status?.yields === 'shut down' && `${node} is drained`))
+      because('spec', isDisabled && !wasPlaced(candidate) && `it is disabled on ${node}`) ??
+      because(
+        'node',
+        absenceOf(candidate) ?? (instance?.status?.yields === 'shut down' && `${node} is drained`),
+      )
     );
   }
 
-  /** Why Kedge would not choose the seat by itself. */
-  #obstacle(seat: Seat): Explanation | undefined {
-    const { node, role, host, orders } = seat;
+  /** Why Kedge would not choose the candidate by itself. */
+  #obstacle(candidate: Candidate): Explanation | undefined {
+    const { node, role, host, orders } = candidate;
     if (role === 'drp')
       return because('spec', `${node} is a recovery node, which only \`switch --node\` chooses`);
-    const impediment = this.#impediment(seat);
+    const impediment = this.#impediment(candidate);
     if (impediment || this.#isSole) return impediment;
     const failure = this.snapshot.failures.get(node);
     return (
@@ -172,65 +179,69 @@ class Chooser {
   }
 
   /** This holds whatever `orchestrate` says. */
-  #trouble(seat: Seat): Trouble | undefined {
-    const { report, orders, node } = seat;
-    if (isGone(seat)) return 'lost';
-    if (orders.stopped || seat.instance?.status?.yields === 'shut down') return 'stopped';
+  #trouble(candidate: Candidate): Trouble | undefined {
+    const { report, orders, node } = candidate;
+    if (isGone(candidate)) return 'lost';
+    if (orders.stopped || candidate.instance?.status?.yields === 'shut down') return 'stopped';
     // A frozen instance would not stop.
-    if (isFrozen(seat) || orders.hold) return undefined;
-    if (this.snapshot.bars.has(node)) return 'excluded';
+    if (isFrozen(candidate) || orders.hold) return undefined;
+    if (this.snapshot.exclusions.has(node)) return 'excluded';
     const yields = this.snapshot.isRolling ? undefined : report?.yields;
     return yields ?? (brokenHardRule(this.snapshot.affinities, node, true) && 'affinity');
   }
 
-  /** The seats that may take over from one in trouble. */
-  #heirsOf(seat: Seat, eligible: readonly Seat[]): readonly Seat[] {
+  /** The candidates that may take over from one in trouble. */
+  #failoverTargetsOf(candidate: Candidate, eligible: readonly Candidate[]): readonly Candidate[] {
     const { orchestrate } = this.snapshot.values;
-    const trouble = this.#trouble(seat);
+    const trouble = this.#trouble(candidate);
     if (!trouble) return [];
     if (orchestrate === 'ha' || trouble === 'monitor action' || trouble === 'excluded') return eligible;
     const natural = this.#ranked.slice(0, this.#bounds.wanted);
     return orchestrate === 'start' && trouble === 'lost'
-      ? eligible.filter((heir) => natural.includes(heir))
+      ? eligible.filter((target) => natural.includes(target))
       : [];
   }
 
-  #whyLeft(seat: Seat, isOrdered: boolean): string | undefined {
+  #whyLeft(candidate: Candidate, isOrdered: boolean): string | undefined {
     if (isOrdered || this.snapshot.demand) return undefined;
-    if (seat.role === 'former') return `${seat.node} is no longer one of its nodes`;
-    const trouble = this.#trouble(seat);
+    if (candidate.role === 'former') return `${candidate.node} is no longer one of its nodes`;
+    const trouble = this.#trouble(candidate);
     if (trouble === 'start failed') return 'its start has failed there';
-    return trouble === 'monitor action' ? 'a monitored resource is down' : this.#obstacle(seat)?.text;
+    return trouble === 'monitor action' ? 'a monitored resource is down' : this.#obstacle(candidate)?.text;
   }
 
-  #whyStuck(seat: Seat): string {
+  #whyStuck(candidate: Candidate): string {
     const { orchestrate } = this.snapshot.values;
     if (this.#isSole) return 'it has no other node';
-    const mayMove = orchestrate === 'ha' || this.#trouble(seat) === 'monitor action';
-    const [bar] = this.#present.flatMap(({ node }) =>
-      node === seat.node ? [] : (this.snapshot.bars.get(node) ?? []),
+    const mayMove = orchestrate === 'ha' || this.#trouble(candidate) === 'monitor action';
+    const [exclusion] = this.#present.flatMap(({ node }) =>
+      node === candidate.node ? [] : (this.snapshot.exclusions.get(node) ?? []),
     );
     return mayMove
-      ? `no other node can take it${bar ? `: ${bar}` : ''}`
+      ? `no other node can take it${exclusion ? `: ${exclusion}` : ''}`
       : `orchestrate is ${orchestrate}, so only a \`switch\` moves it`;
   }
 
-  /** Where an order wants the service, if it says. A text in place of a seat is why there is none. */
-  #ordered(): (Seat | string)[] | undefined {
+  /** Where an order wants the service, if it says. A text in place of a candidate is why there is none. */
+  #ordered(): (Candidate | string)[] | undefined {
     const { newRequest: request, values } = this.snapshot;
-    const seatOf = (node: string): Seat | string =>
-      this.#present.find((seat) => seat.node === node) ?? `${node} is not one of the service's nodes`;
-    const eligible = this.#ranked.filter((seat) => !this.#obstacle(seat));
-    const orNone = (seats: Seat[]): (Seat | string)[] =>
-      seats.length > 0 ? seats.slice(0, this.#bounds.wanted) : ['no node can take it; `describe` tells why'];
+    const candidateOf = (node: string): Candidate | string =>
+      this.#present.find((candidate) => candidate.node === node) ??
+      `${node} is not one of the service's nodes`;
+    const eligible = this.#ranked.filter((candidate) => !this.#obstacle(candidate));
+    const orNone = (candidates: Candidate[]): (Candidate | string)[] =>
+      candidates.length > 0
+        ? candidates.slice(0, this.#bounds.wanted)
+        : ['no node can take it; `describe` tells why'];
     if (request?.action === 'giveback') return orNone(eligible);
     if (request?.action === 'switch') {
-      const spare = eligible.filter((seat) => !wasPlaced(seat));
+      const spare = eligible.filter((candidate) => !wasPlaced(candidate));
       const staying = this.#present.filter(
-        (seat) => wasPlaced(seat) && !request.to?.includes(seat.node) && !this.#impediment(seat),
+        (candidate) =>
+          wasPlaced(candidate) && !request.to?.includes(candidate.node) && !this.#impediment(candidate),
       );
       if (request.to)
-        return [...request.to.map(seatOf), ...staying].slice(
+        return [...request.to.map(candidateOf), ...staying].slice(
           0,
           Math.max(this.#bounds.wanted, request.to.length),
         );
@@ -238,25 +249,31 @@ class Chooser {
     }
     const isLocalStart =
       request?.node !== undefined && startsSomething(request) && values.topology === 'failover';
-    const isUpElsewhere = this.#present.some((seat) => seat.node !== request?.node && isSeenUp(seat));
-    return isLocalStart && !isUpElsewhere ? [seatOf(request.node as string)] : undefined;
+    const isUpElsewhere = this.#present.some(
+      (candidate) => candidate.node !== request?.node && isSeenUp(candidate),
+    );
+    return isLocalStart && !isUpElsewhere ? [candidateOf(request.node as string)] : undefined;
   }
 
   /** A volume goes to where it is asked for, once every node has said what it has of it. Unasked, it stays. */
-  #demanded(demand: readonly string[]): Seat[] {
-    const { bars, values } = this.snapshot;
-    if (this.#isSole) return this.#present.filter((seat) => wasPlaced(seat) || !bars.has(seat.node));
+  #demanded(demand: readonly string[]): Candidate[] {
+    const { exclusions, values } = this.snapshot;
+    if (this.#isSole)
+      return this.#present.filter((candidate) => wasPlaced(candidate) || !exclusions.has(candidate.node));
     const before = this.#present.filter(wasPlaced);
     const asking = this.#present.filter(
-      (seat) => demand.includes(seat.node) && !isGone(seat) && !bars.has(seat.node),
+      (candidate) => demand.includes(candidate.node) && !isGone(candidate) && !exclusions.has(candidate.node),
     );
-    if (asking.length === 0 || this.#present.some((seat) => isWorking(seat) && !seat.instance?.status))
+    if (
+      asking.length === 0 ||
+      this.#present.some((candidate) => isWorking(candidate) && !candidate.instance?.status)
+    )
       return before;
     return values.topology === 'flex' ? asking : [...asking.filter(wasPlaced), ...asking].slice(0, 1);
   }
 
-  /** The service stays where it is, but for the seats in trouble that have an heir. */
-  #unordered(): Seat[] {
+  /** The service stays where it is, but for the candidates in trouble that have an failover target. */
+  #unordered(): Candidate[] {
     const { newRequest: request, values } = this.snapshot;
     const { wanted, most } = this.#bounds;
     // A `start` of what is down begins afresh, on the best nodes.
@@ -265,44 +282,48 @@ class Chooser {
       !request.node &&
       ['start', 'provision'].includes(request.action) &&
       values.placement !== 'none';
-    const isPinned = (seat: Seat): boolean => seat.orders.started === true && values.topology === 'flex';
+    const isPinned = (candidate: Candidate): boolean =>
+      candidate.orders.started === true && values.topology === 'flex';
     const before = this.#present.filter(
-      (seat) => wasPlaced(seat) && (!isFreshStart || this.#isSole || isSeenUp(seat)),
+      (candidate) => wasPlaced(candidate) && (!isFreshStart || this.#isSole || isSeenUp(candidate)),
     );
-    const eligible = this.#ranked.filter((seat) => !before.includes(seat) && !this.#obstacle(seat));
+    const eligible = this.#ranked.filter(
+      (candidate) => !before.includes(candidate) && !this.#obstacle(candidate),
+    );
     const healthyFirst = before.toSorted(
       (a, b) => Number(Boolean(this.#trouble(a))) - Number(Boolean(this.#trouble(b))),
     );
-    const kept = healthyFirst.filter((seat) => !isPinned(seat)).slice(0, wanted);
+    const kept = healthyFirst.filter((candidate) => !isPinned(candidate)).slice(0, wanted);
     const pinned = this.#present.filter(
-      (seat) => isPinned(seat) && (wasPlaced(seat) || !this.#impediment(seat)),
+      (candidate) => isPinned(candidate) && (wasPlaced(candidate) || !this.#impediment(candidate)),
     );
     const placed = new Set([...kept, ...pinned].slice(0, Math.max(most, 1)));
-    for (const seat of eligible) if (placed.size < wanted) placed.add(seat);
-    for (const seat of [...placed].slice(0, wanted)) {
-      const heir = this.#heirsOf(seat, eligible).find((candidate) => !placed.has(candidate));
-      if (heir) placed.add(heir).delete(seat);
+    for (const candidate of eligible) if (placed.size < wanted) placed.add(candidate);
+    for (const candidate of [...placed].slice(0, wanted)) {
+      const target = this.#failoverTargetsOf(candidate, eligible).find((other) => !placed.has(other));
+      if (target) placed.add(target).delete(candidate);
     }
     return placed.size === 0 && isFreshStart ? this.#present.filter(wasPlaced) : [...placed];
   }
 
-  #reason(seat: Seat, placed: readonly Seat[], leaders: readonly Seat[]): Explanation {
-    const { values, affinities, demand, bars } = this.snapshot;
-    if (demand && placed.includes(seat)) return { cause: 'chosen', text: 'it was last asked for here' };
-    if (demand) return { cause: 'storage', text: bars.get(seat.node) ?? 'it goes where its consumers do' };
-    const [disliked] = brokenSoftRules(affinities, seat.node);
+  #reason(candidate: Candidate, placed: readonly Candidate[], leaders: readonly Candidate[]): Explanation {
+    const { values, affinities, demand, exclusions } = this.snapshot;
+    if (demand && placed.includes(candidate)) return { cause: 'chosen', text: 'it was last asked for here' };
+    if (demand)
+      return { cause: 'storage', text: exclusions.get(candidate.node) ?? 'it goes where its consumers do' };
+    const [disliked] = brokenSoftRules(affinities, candidate.node);
     const why = disliked ? `, after its ${disliked.keyword} with ${disliked.other}` : '';
-    const place = isRestless(values.placement) ? 'ranked' : ordinal(this.#ranked.indexOf(seat));
+    const place = isRestless(values.placement) ? 'ranked' : ordinal(this.#ranked.indexOf(candidate));
     const ranking = `${place} by ${values.placement}${why}`;
     const noReturn = 'nothing moves back without a `giveback`';
-    if (!placed.includes(seat))
+    if (!placed.includes(candidate))
       return (
-        this.#obstacle(seat) ?? {
+        this.#obstacle(candidate) ?? {
           cause: 'rank',
-          text: leaders.includes(seat) ? `${ranking}, but ${noReturn}` : ranking,
+          text: leaders.includes(candidate) ? `${ranking}, but ${noReturn}` : ranking,
         }
       );
-    const isBest = leaders.includes(seat) && values.placement !== 'none';
+    const isBest = leaders.includes(candidate) && values.placement !== 'none';
     return { cause: 'chosen', text: isBest ? ranking : `it was placed here, and ${noReturn}` };
   }
 }

@@ -1,15 +1,15 @@
 import type { InstanceSpec } from '../../../crds/instance.js';
 import { isEmpty, own } from '../../../src/util/records.js';
-import { isSeenUp, isWorking, type Seat, wasPlaced } from './candidates.js';
+import { type Candidate, isSeenUp, isWorking, wasPlaced } from './candidates.js';
 
 // One node provisions first, and what the nodes share is provisioned once. Pure.
 
 type SharedBy = Record<string, string>;
 
 /** Who has provisioned each shared resource. It is remembered until that node reports it unprovisioned. */
-export function sharersOf(seats: readonly Seat[], before: SharedBy = {}): SharedBy | undefined {
+export function sharersOf(candidates: readonly Candidate[], before: SharedBy = {}): SharedBy | undefined {
   const sharedBy = { ...before };
-  for (const { node, instance, report } of seats) {
+  for (const { node, instance, report } of candidates) {
     for (const [rid, { shared, provisioned }] of Object.entries(report?.resources ?? {})) {
       if (!shared || instance?.spec.followed?.includes(rid)) continue;
       if (provisioned) sharedBy[rid] ??= node;
@@ -19,11 +19,13 @@ export function sharersOf(seats: readonly Seat[], before: SharedBy = {}): Shared
   return isEmpty(sharedBy) ? undefined : sharedBy;
 }
 
-/** The seat that provisions first. It stays the same while it can, so that two never do at once. */
-export function leadOf(placed: readonly Seat[]): Seat | undefined {
+/** The candidate that provisions first. It stays the same while it can, so that two never do at once. */
+export function leadOf(placed: readonly Candidate[]): Candidate | undefined {
   const working = placed.filter(isWorking);
   return (
-    working.find((seat) => wasPlaced(seat) && !seat.instance?.spec.isFollower) ?? working[0] ?? placed[0]
+    working.find((candidate) => wasPlaced(candidate) && !candidate.instance?.spec.isFollower) ??
+    working[0] ??
+    placed[0]
   );
 }
 
@@ -31,24 +33,25 @@ const isLacking = (provisioned: string | undefined): boolean =>
   provisioned === 'false' || provisioned === 'mixed';
 
 export function provisioningOf(
-  seat: Seat,
+  candidate: Candidate,
   {
     lead,
     isPlaced,
     sharedBy,
     keepsConfig,
-  }: { lead: Seat | undefined; isPlaced: boolean; sharedBy: SharedBy | undefined; keepsConfig: boolean },
+  }: { lead: Candidate | undefined; isPlaced: boolean; sharedBy: SharedBy | undefined; keepsConfig: boolean },
 ): Pick<InstanceSpec, 'isFollower' | 'provisions' | 'followed' | 'wait'> {
-  const others = Object.entries(sharedBy ?? {}).filter(([, node]) => node !== seat.node);
+  const others = Object.entries(sharedBy ?? {}).filter(([, node]) => node !== candidate.node);
   const followed = others.length > 0 ? others.map(([rid]) => rid) : undefined;
-  if (!lead || seat === lead) return { followed };
+  if (!lead || candidate === lead) return { followed };
   const isLeadDone = lead.report !== undefined && !isLacking(lead.report.provisioned);
   if (isPlaced) {
-    const isUnderWay = isSeenUp(seat) || (wasPlaced(seat) && !seat.instance?.spec.wait);
+    const isUnderWay = isSeenUp(candidate) || (wasPlaced(candidate) && !candidate.instance?.spec.wait);
     const wait = { state: 'wait leader', message: `Waiting for ${lead.node} to provision first.` } as const;
     return { followed, isFollower: true, wait: isLeadDone || isUnderWay ? undefined : wait };
   }
-  const isDue = isLeadDone && isLacking(seat.report?.provisioned);
-  const provisions = !seat.orders.unprovisioned && keepsConfig && (isDue || seat.instance?.spec.provisions);
+  const isDue = isLeadDone && isLacking(candidate.report?.provisioned);
+  const provisions =
+    !candidate.orders.unprovisioned && keepsConfig && (isDue || candidate.instance?.spec.provisions);
   return { followed, isFollower: true, provisions: provisions || undefined };
 }

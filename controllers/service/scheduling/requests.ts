@@ -1,5 +1,5 @@
 import { destroysData, type Request, type RequestResult } from '../../../crds/orders.js';
-import { isWorking, mayBeUp, type Seat } from './candidates.js';
+import { type Candidate, isWorking, mayBeUp } from './candidates.js';
 
 // An order for a service as requests to its instances, and their answers as its result. Pure.
 
@@ -7,42 +7,48 @@ export interface Handout {
   /** What each node is to do now. */
   now: Map<string, Request>;
   /** All whose answers make up the result, those whose turn is yet to come included. */
-  involved: Seat[];
+  involved: Candidate[];
 }
 
-export const carries = ({ instance }: Seat, { id }: Request): boolean =>
+export const carries = ({ instance }: Candidate, { id }: Request): boolean =>
   instance?.spec.orders?.request?.id === id;
 
-function answerOf({ instance }: Seat, { id }: Request): RequestResult | undefined {
+function answerOf({ instance }: Candidate, { id }: Request): RequestResult | undefined {
   const answer = instance?.status?.request;
   return answer?.id === id ? answer : undefined;
 }
 
-/** Groups of seats, each of which begins once those before it have succeeded. */
+/** Groups of candidates, each of which begins once those before it have succeeded. */
 function stagesOf(
   request: Request,
-  seats: readonly Seat[],
-  placed: readonly Seat[],
+  candidates: readonly Candidate[],
+  placed: readonly Candidate[],
   sharers: readonly string[],
-): Seat[][] {
+): Candidate[][] {
   const { action, node } = request;
-  const spare = seats.filter((seat) => !placed.includes(seat));
-  if (seats.length === 1) return [[...seats]];
-  if (node !== undefined) return [seats.filter((seat) => seat.node === node)];
+  const spare = candidates.filter((candidate) => !placed.includes(candidate));
+  if (candidates.length === 1) return [[...candidates]];
+  if (node !== undefined) return [candidates.filter((candidate) => candidate.node === node)];
   if (action === 'start') return [[...placed]];
-  if (action === 'restart') return placed.map((seat) => [seat]);
+  if (action === 'restart') return placed.map((candidate) => [candidate]);
   if (action === 'provision') return [placed.slice(0, 1), [...placed.slice(1), ...spare.filter(isWorking)]];
   // What the nodes share goes last, once none of them uses it.
   if (destroysData(action))
     return [
-      seats.filter((seat) => !sharers.includes(seat.node)),
-      seats.filter((seat) => sharers.includes(seat.node)),
+      candidates.filter((candidate) => !sharers.includes(candidate.node)),
+      candidates.filter((candidate) => sharers.includes(candidate.node)),
     ];
-  if (action === 'clear') return [seats.filter(isWorking)];
+  if (action === 'clear') return [candidates.filter(isWorking)];
 
-  if (action === 'stop') return [seats.filter((seat) => isWorking(seat) || mayBeUp(seat))];
+  if (action === 'stop')
+    return [candidates.filter((candidate) => isWorking(candidate) || mayBeUp(candidate))];
   return [
-    [...placed, ...spare.filter((seat) => mayBeUp(seat) || (carries(seat, request) && isWorking(seat)))],
+    [
+      ...placed,
+      ...spare.filter(
+        (candidate) => mayBeUp(candidate) || (carries(candidate, request) && isWorking(candidate)),
+      ),
+    ],
   ];
 }
 
@@ -59,19 +65,22 @@ function asSeenBy(request: Request, isPlaced: boolean): Request {
 /** `sharers` are the nodes that have provisioned something shared. */
 export function handOut(
   request: Request,
-  seats: readonly Seat[],
-  placed: readonly Seat[],
+  candidates: readonly Candidate[],
+  placed: readonly Candidate[],
   sharers: readonly string[],
 ): Handout {
-  const stages = stagesOf(request, seats, placed, sharers);
-  const hasSucceeded = (seat: Seat): boolean =>
-    answerOf(seat, request) !== undefined && !answerOf(seat, request)?.error;
+  const stages = stagesOf(request, candidates, placed, sharers);
+  const hasSucceeded = (candidate: Candidate): boolean =>
+    answerOf(candidate, request) !== undefined && !answerOf(candidate, request)?.error;
   const open = stages.findIndex((stage) => !stage.every(hasSucceeded));
   const due = stages.slice(0, open < 0 ? undefined : open + 1).flat();
   return {
     involved: stages.flat(),
     now: new Map(
-      due.map((seat) => [seat.node, asSeenBy(request, placed.includes(seat) || seats.length === 1)]),
+      due.map((candidate) => [
+        candidate.node,
+        asSeenBy(request, placed.includes(candidate) || candidates.length === 1),
+      ]),
     ),
   };
 }
@@ -80,12 +89,12 @@ export function handOut(
 export function resultOf(
   request: Request,
   { involved }: Handout,
-  seats: readonly Seat[],
+  candidates: readonly Candidate[],
 ): RequestResult | undefined {
   // A start that fails on one node may yet succeed on the next. A switch has failed even then.
-  const counted = request.action === 'switch' || request.action === 'giveback' ? seats : involved;
-  const failed = counted.find((seat) => answerOf(seat, request)?.error);
+  const counted = request.action === 'switch' || request.action === 'giveback' ? candidates : involved;
+  const failed = counted.find((candidate) => answerOf(candidate, request)?.error);
   const error = failed && answerOf(failed, request)?.error;
-  if (failed) return { id: request.id, error: seats.length > 1 ? `${failed.node}: ${error}` : error };
-  return involved.every((seat) => answerOf(seat, request)) ? { id: request.id } : undefined;
+  if (failed) return { id: request.id, error: candidates.length > 1 ? `${failed.node}: ${error}` : error };
+  return involved.every((candidate) => answerOf(candidate, request)) ? { id: request.id } : undefined;
 }

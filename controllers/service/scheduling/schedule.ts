@@ -1,5 +1,5 @@
-import type { Verdict } from '../../../crds/conditions.js';
-import type { InstanceSpec } from '../../../crds/instance.js';
+import type { ActiveCondition } from '../../../crds/conditions.js';
+import type { Instance, InstanceSpec } from '../../../crds/instance.js';
 import type { KeywordSpec } from '../../../crds/keywords.js';
 import type { Request, RequestResult } from '../../../crds/orders.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
@@ -10,8 +10,9 @@ import { pathOf } from '../../../src/config/language/object-path.js';
 import { isEmpty, sameJson } from '../../../src/util/records.js';
 import { type Rollout, rollOut } from '../rollout.js';
 import type { Affinity } from './affinity.js';
-import { isFrozen, isGone, isWorking, type Seat, wasPlaced } from './candidates.js';
+import { type Candidate, isFrozen, isGone, isWorking, wasPlaced } from './candidates.js';
 import { type Grant, grantFor } from './claims.js';
+import { instanceFor, removal } from './instances.js';
 import { describeChoice, type Placement, place } from './placement.js';
 import { leadOf, provisioningOf, sharersOf } from './provisioning.js';
 import { carries, type Handout, handOut, resultOf } from './requests.js';
@@ -22,13 +23,13 @@ export const FAILURE_MEMORY_MS = 10 * 60_000;
 type Failure = NonNullable<InstanceSpec['failure']>;
 
 /** What placement is to keep to, beside the object's keywords. */
-export interface Ties {
+export interface Constraints {
   /** The keywords as they count. */
   values: ObjectValues;
   /** The spec that its instances get. */
   config: KeywordSpec;
   /** Why a node cannot have it. */
-  bars: ReadonlyMap<string, string>;
+  exclusions: ReadonlyMap<string, string>;
   /** For a volume that goes by its consumers: the nodes on which they ask for it. */
   demand?: string[];
   /** For a volume: what its next placement is numbered. */
@@ -36,63 +37,66 @@ export interface Ties {
   /** For a volume: the first start that its data descends from. */
   origin?: string;
   /** Its volume has copies that were written apart. */
-  divergence?: Verdict;
+  divergence?: ActiveCondition;
   /** What a volume that it needs is stuck on. */
-  blockage?: Verdict;
+  blockage?: ActiveCondition;
   status?: Pick<ServiceStatus, 'consumers' | 'lastUse' | 'dataOn' | 'olderOn' | 'divergedOn' | 'layout'>;
 }
 
 /** All that follows for a service's instances from one snapshot. Pure. */
-export class Arrangement {
+export class Schedule {
   readonly placement: Placement;
   readonly rollout: Rollout;
   readonly sharedBy: Record<string, string> | undefined;
   /** Of the latest request. */
   readonly result: RequestResult | undefined;
-  /** The seats that the pending request waits for. */
+  /** The candidates that the pending request waits for. */
   readonly handout: Handout | undefined;
-  readonly #members: Seat[];
-  readonly #placed: Seat[];
+  readonly #members: Candidate[];
+  readonly #placed: Candidate[];
   readonly #failures: Map<string, Failure>;
 
   constructor(
     private readonly service: Service,
-    readonly ties: Ties,
-    readonly seats: Seat[],
+    readonly constraints: Constraints,
+    readonly candidates: Candidate[],
     affinities: Affinity[],
     private readonly now: Date,
   ) {
     const { orders, status } = service;
-    const { values, bars, demand } = ties;
+    const { values, exclusions, demand } = constraints;
     const request = status?.request?.id === orders?.request?.id ? undefined : orders?.request;
-    this.#members = seats.filter(({ role }) => role !== 'former');
+    this.#members = candidates.filter(({ role }) => role !== 'former');
     this.#failures = this.#rememberedFailures();
     const choose = (): Placement =>
       place({
         path: pathOf(service),
         values,
-        seats,
+        candidates,
         affinities,
-        bars,
+        exclusions,
         demand,
-        newRequest: request && !seats.some((seat) => carries(seat, request)) ? request : undefined,
+        newRequest:
+          request && !candidates.some((candidate) => carries(candidate, request)) ? request : undefined,
         failures: new Map([...this.#failures].map(([node, { message }]) => [node, message])),
         isRolling: this.#members.some(
-          (seat) => this.#runsOldSpec(seat) && isWorking(seat) && !isFrozen(seat),
+          (candidate) => this.#runsOldSpec(candidate) && isWorking(candidate) && !isFrozen(candidate),
         ),
       });
     this.placement = choose();
     // With its node lost or without its data, a service is better off trying where it once failed than staying down.
-    const isHopeless = (seat: Seat): boolean =>
-      this.placement.stuck.has(seat.node) && (isGone(seat) || bars.has(seat.node));
+    const isHopeless = (candidate: Candidate): boolean =>
+      this.placement.stuck.has(candidate.node) && (isGone(candidate) || exclusions.has(candidate.node));
     if (this.#failures.size > 0 && this.#members.some(isHopeless)) {
       this.#failures.clear();
       this.placement = choose();
     }
-    this.#placed = this.placement.placed.flatMap((node) => seats.find((seat) => seat.node === node) ?? []);
+    this.#placed = this.placement.placed.flatMap(
+      (node) => candidates.find((candidate) => candidate.node === node) ?? [],
+    );
     this.#noteNewFailures();
     this.sharedBy =
-      this.#members.length > 1 || status?.sharedBy ? sharersOf(seats, status?.sharedBy) : undefined;
+      this.#members.length > 1 || status?.sharedBy ? sharersOf(candidates, status?.sharedBy) : undefined;
     const { refusal } = this.placement;
     this.handout =
       request && !refusal
@@ -100,22 +104,23 @@ export class Arrangement {
         : undefined;
     this.result = (request && this.#resultOf(request)) ?? status?.request;
     this.rollout = rollOut(
-      this.#placed.map((seat) => ({
-        name: seat.node,
-        object: seat.instance,
-        isOutdated: this.#runsOldSpec(seat) && !(request?.node === seat.node && request.action !== 'clear'),
-        isSkipped: !isWorking(seat) || isFrozen(seat),
+      this.#placed.map((candidate) => ({
+        name: candidate.node,
+        object: candidate.instance,
+        isOutdated:
+          this.#runsOldSpec(candidate) && !(request?.node === candidate.node && request.action !== 'clear'),
+        isSkipped: !isWorking(candidate) || isFrozen(candidate),
       })),
     );
   }
 
   get isExclusive(): boolean {
-    return this.ties.values.topology === 'failover' && this.#members.length > 1;
+    return this.constraints.values.topology === 'failover' && this.#members.length > 1;
   }
 
   get #needsStonith(): boolean {
     const hasDevice = Object.keys(this.service.spec.resources ?? {}).some(isStonithSection);
-    return this.isExclusive && (this.ties.values.stonith || hasDevice);
+    return this.isExclusive && (this.constraints.values.stonith || hasDevice);
   }
 
   /** When the oldest failure may be forgotten, on the wall clock. */
@@ -123,74 +128,89 @@ export class Arrangement {
     return Math.min(...[...this.#failures.values()].map(({ at }) => Date.parse(at) + FAILURE_MEMORY_MS));
   }
 
-  grantOf(seat: Seat): Grant {
-    const rules = { isFailover: this.ties.values.topology === 'failover', isExclusive: this.isExclusive };
-    return grantFor(seat, this.#placed.includes(seat), this.seats, rules);
+  grantOf(candidate: Candidate): Grant {
+    const rules = {
+      isFailover: this.constraints.values.topology === 'failover',
+      isExclusive: this.isExclusive,
+    };
+    return grantFor(candidate, this.#placed.includes(candidate), this.candidates, rules);
   }
 
-  specOf(seat: Seat): InstanceSpec {
+  /** The instances to write. Once there are none, the store holds this schedule. */
+  changes(): Instance[] {
+    return this.candidates.flatMap(
+      (one) =>
+        (one.role === 'former'
+          ? removal(this.service, one)
+          : instanceFor(this.service, one, this.#specOf(one))) ?? [],
+    );
+  }
+
+  #specOf(candidate: Candidate): InstanceSpec {
     const { kind, metadata } = this.service;
-    const before = seat.instance?.spec;
-    const isPlaced = this.#placed.includes(seat);
-    const config = (this.rollout.heldBack.includes(seat.node) && before?.config) || this.ties.config;
-    const { claim, wait } = this.grantOf(seat);
+    const before = candidate.instance?.spec;
+    const isPlaced = this.#placed.includes(candidate);
+    const config =
+      (this.rollout.heldBack.includes(candidate.node) && before?.config) || this.constraints.config;
+    const { claim, wait } = this.grantOf(candidate);
     const hasChoice = this.#members.length > 1;
-    const provisioning = provisioningOf(seat, {
+    const provisioning = provisioningOf(candidate, {
       isPlaced,
       lead: leadOf(this.#placed),
       sharedBy: this.sharedBy,
       keepsConfig: sameJson(before?.config, config),
     });
-    const { started: _, ...standing } = seat.orders;
-    const orders = { ...standing, request: this.#requestOf(seat) };
+    const { started: _, ...standing } = candidate.orders;
+    const orders = { ...standing, request: this.#requestOf(candidate) };
     return {
-      node: seat.node,
+      node: candidate.node,
       owner: { kind, name: metadata.name, uid: metadata.uid },
-      target: isPlaced && this.ties.values.state === 'started' ? 'started' : 'stopped',
+      target: isPlaced && this.constraints.values.state === 'started' ? 'started' : 'stopped',
       config,
       orders: this.service.orders && orders,
       isSpare: !isPlaced || undefined,
       placedAt:
-        isPlaced && hasChoice && !(wasPlaced(seat) && before?.placedAt)
+        isPlaced && hasChoice && !(wasPlaced(candidate) && before?.placedAt)
           ? this.now.toISOString()
           : before?.placedAt,
-      turn: isPlaced && !(wasPlaced(seat) && before?.turn) ? this.ties.nextTurn : before?.turn,
-      origin: this.ties.origin,
+      turn: isPlaced && !(wasPlaced(candidate) && before?.turn) ? this.constraints.nextTurn : before?.turn,
+      origin: this.constraints.origin,
       isExclusive: this.isExclusive || undefined,
       needsStonith: this.#needsStonith || undefined,
       claim,
       ...provisioning,
-      wait: wait ?? provisioning.wait ?? this.#waitForData(seat),
-      failure: this.#failures.get(seat.node),
+      wait: wait ?? provisioning.wait ?? this.#waitForData(candidate),
+      failure: this.#failures.get(candidate.node),
       lastRuns: claim && !before?.claim && this.isExclusive ? this.#lastRuns() : before?.lastRuns,
     };
   }
 
   /** A volume with one node needs no claim, so nothing else would keep a consumer from starting it empty. */
-  #waitForData({ node }: Seat): InstanceSpec['wait'] {
+  #waitForData({ node }: Candidate): InstanceSpec['wait'] {
     const isUnclaimed = this.service.kind === volumeKind.name && !this.isExclusive;
-    const bar = isUnclaimed && this.ties.bars.get(node);
-    return bar ? { state: 'wait peers', message: `It waits, as ${bar}.` } : undefined;
+    const exclusion = isUnclaimed && this.constraints.exclusions.get(node);
+    return exclusion ? { state: 'wait peers', message: `It waits, as ${exclusion}.` } : undefined;
   }
 
   /** Only the running instances of a flex service take a change one at a time. */
-  #runsOldSpec(seat: Seat): boolean {
-    const { values, config } = this.ties;
+  #runsOldSpec(candidate: Candidate): boolean {
+    const { values, config } = this.constraints;
     const isRunning =
-      wasPlaced(seat) &&
-      seat.instance?.spec.target === 'started' &&
-      !seat.orders.stopped &&
-      !seat.orders.hold;
+      wasPlaced(candidate) &&
+      candidate.instance?.spec.target === 'started' &&
+      !candidate.orders.stopped &&
+      !candidate.orders.hold;
     const rolls = values.topology === 'flex' && values.state === 'started' && this.#members.length > 1;
-    return rolls && isRunning && !sameJson(seat.instance?.spec.config, config);
+    return rolls && isRunning && !sameJson(candidate.instance?.spec.config, config);
   }
 
   /** An instance that is created, or returns, after a request has ended must not carry it out. */
-  #requestOf(seat: Seat): Request | undefined {
+  #requestOf(candidate: Candidate): Request | undefined {
     const request = this.service.orders?.request;
-    const kept = request && carries(seat, request) ? seat.instance?.spec.orders?.request : undefined;
-    const isAnswered = kept && seat.instance?.status?.request?.id === kept.id;
-    if (this.handout) return isAnswered ? kept : this.handout.now.get(seat.node);
+    const kept =
+      request && carries(candidate, request) ? candidate.instance?.spec.orders?.request : undefined;
+    const isAnswered = kept && candidate.instance?.status?.request?.id === kept.id;
+    if (this.handout) return isAnswered ? kept : this.handout.now.get(candidate.node);
     // A switch whose stop has failed must not leave its start to happen at some later time as an order.
     return isAnswered || kept?.action === 'stop' ? kept : undefined;
   }
@@ -228,11 +248,12 @@ export class Arrangement {
   }
 
   #noteNewFailures(): void {
-    for (const seat of this.#members) {
-      const { yields, failure } = seat.report ?? {};
-      if (!yields || yields === 'shut down' || !wasPlaced(seat) || this.#placed.includes(seat)) continue;
+    for (const candidate of this.#members) {
+      const { yields, failure } = candidate.report ?? {};
+      if (!yields || yields === 'shut down' || !wasPlaced(candidate) || this.#placed.includes(candidate))
+        continue;
       const message = failure ? `${failure.rid}: ${failure.message}` : yields;
-      this.#failures.set(seat.node, {
+      this.#failures.set(candidate.node, {
         message,
         generation: this.service.metadata.generation,
         at: this.now.toISOString(),
@@ -241,7 +262,7 @@ export class Arrangement {
   }
 
   #lastRuns(): Record<string, string> | undefined {
-    const runs = this.seats
+    const runs = this.candidates
       .flatMap(({ instance }) => Object.entries(instance?.status?.resources ?? {}))
       .flatMap(([rid, { runs }]) => (runs?.lastAt ? [[rid, runs.lastAt] as const] : []));
     const latest = Object.fromEntries(runs.sort(([, a], [, b]) => Date.parse(a) - Date.parse(b)));

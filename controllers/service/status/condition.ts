@@ -1,60 +1,65 @@
-import { currentVerdict, type Reason, type Verdict } from '../../../crds/conditions.js';
+import { type ActiveCondition, currentCondition, type Reason } from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
 import { formatPath, pathOf } from '../../../src/config/language/object-path.js';
 import { describeRollout } from '../rollout.js';
 import {
   absenceOf,
+  type Candidate,
   isFrozen,
   isGone,
   isSeenUp,
   isWorking,
   needsProofOfDeath,
-  type Seat,
   wasPlaced,
 } from '../scheduling/candidates.js';
 import { canBeGivenUp } from '../scheduling/instances.js';
-import type { Arrangement } from '../scheduling/schedule.js';
+import type { Schedule } from '../scheduling/schedule.js';
 
 // The condition of a service, with its reason and one sentence.
 
 /** The instance with the earliest of these speaks for the service. */
-const PHASE_ORDER: Verdict['phase'][] = ['stalled', 'reconciling', 'held', 'ready'];
-const BEING_PLACED: Verdict = { phase: 'reconciling', reason: 'Pending', message: 'Being placed.' };
+const PHASE_ORDER: ActiveCondition['phase'][] = ['stalled', 'reconciling', 'held', 'ready'];
+const BEING_PLACED: ActiveCondition = { phase: 'reconciling', reason: 'Pending', message: 'Being placed.' };
 
-const stalled = (reason: Reason, message: string): Verdict => ({ phase: 'stalled', reason, message });
+const stalled = (reason: Reason, message: string): ActiveCondition => ({ phase: 'stalled', reason, message });
 const sentence = (clause: string): string => `${clause.replace(/^the /, 'The ')}.`;
 
-export function worstOf(verdicts: readonly Verdict[]): Verdict | undefined {
-  return verdicts.toSorted((a, b) => PHASE_ORDER.indexOf(a.phase) - PHASE_ORDER.indexOf(b.phase))[0];
+export function worstOf(conditions: readonly ActiveCondition[]): ActiveCondition | undefined {
+  return conditions.toSorted((a, b) => PHASE_ORDER.indexOf(a.phase) - PHASE_ORDER.indexOf(b.phase))[0];
 }
 
-function ofInstance({ instance, node }: Seat, isOneOfMany: boolean): Verdict {
-  const verdict = instance && currentVerdict(instance);
-  if (verdict) return isOneOfMany ? { ...verdict, message: `${node}: ${verdict.message}` } : verdict;
+function ofInstance({ instance, node }: Candidate, isOneOfMany: boolean): ActiveCondition {
+  const condition = instance && currentCondition(instance);
+  if (condition) return isOneOfMany ? { ...condition, message: `${node}: ${condition.message}` } : condition;
   return instance?.metadata.deletionTimestamp
     ? { phase: 'reconciling', reason: 'Deleting', message: 'Being deleted.' }
     : { phase: 'reconciling', reason: 'Pending', message: `Waiting for ${node} to take it up.` };
 }
 
 /** A spare has a say only if something is wrong or under way there, or if the service is placed nowhere. */
-function ofInstances(seats: readonly Seat[], arrangement: Arrangement | undefined): Verdict | undefined {
-  const heard = seats.filter((seat) => seat.instance && (isWorking(seat) || (seat.report && !isGone(seat))));
+function ofInstances(
+  candidates: readonly Candidate[],
+  schedule: Schedule | undefined,
+): ActiveCondition | undefined {
+  const heard = candidates.filter(
+    (candidate) => candidate.instance && (isWorking(candidate) || (candidate.report && !isGone(candidate))),
+  );
   const placed = heard.filter(wasPlaced);
-  const verdictOf = (seat: Seat): Verdict => {
-    const verdict = ofInstance(seat, seats.length > 1);
+  const conditionOf = (candidate: Candidate): ActiveCondition => {
+    const condition = ofInstance(candidate, candidates.length > 1);
     const stuck =
-      seats.length > 1 && verdict.phase === 'stalled' && arrangement?.placement.stuck.get(seat.node);
-    return stuck ? { ...verdict, message: `${verdict.message} It stays there: ${stuck}.` } : verdict;
+      candidates.length > 1 && condition.phase === 'stalled' && schedule?.placement.stuck.get(candidate.node);
+    return stuck ? { ...condition, message: `${condition.message} It stays there: ${stuck}.` } : condition;
   };
-  const ofSpares = heard.filter((seat) => !wasPlaced(seat)).map(verdictOf);
-  const isAtRest = ({ phase }: Verdict): boolean => phase === 'ready' || phase === 'held';
+  const ofSpares = heard.filter((candidate) => !wasPlaced(candidate)).map(conditionOf);
+  const isAtRest = ({ phase }: ActiveCondition): boolean => phase === 'ready' || phase === 'held';
   return worstOf([
-    ...placed.map(verdictOf),
-    ...ofSpares.filter((verdict) => placed.length === 0 || !isAtRest(verdict)),
+    ...placed.map(conditionOf),
+    ...ofSpares.filter((condition) => placed.length === 0 || !isAtRest(condition)),
   ]);
 }
 
-function blockedByAbsentee(blocker: Seat, consequence: string): Verdict {
+function blockedByAbsentee(blocker: Candidate, consequence: string): ActiveCondition {
   const { node, instance, host } = blocker;
   const state = `${sentence(absenceOf(blocker) ?? '')} ${consequence}`;
   const obstacle = host.member?.stonith?.obstacle;
@@ -74,30 +79,38 @@ function blockedByAbsentee(blocker: Seat, consequence: string): Verdict {
   );
 }
 
-function blockedTakeover(arrangement: Arrangement): Verdict | undefined {
-  for (const seat of arrangement.seats.filter(wasPlaced)) {
-    const { blocker } = arrangement.grantOf(seat);
-    const verdict = blocker?.instance && currentVerdict(blocker.instance);
-    const consequence = `${seat.node} does not take over until it is down on ${blocker?.node}.`;
+function blockedTakeover(schedule: Schedule): ActiveCondition | undefined {
+  for (const candidate of schedule.candidates.filter(wasPlaced)) {
+    const { blocker } = schedule.grantOf(candidate);
+    const condition = blocker?.instance && currentCondition(blocker.instance);
+    const consequence = `${candidate.node} does not take over until it is down on ${blocker?.node}.`;
     if (blocker && !isWorking(blocker)) return blockedByAbsentee(blocker, consequence);
-    if (verdict?.phase === 'stalled')
-      return stalled('TakeoverBlocked', `${blocker?.node}: ${verdict.message} ${consequence}`);
+    if (condition?.phase === 'stalled')
+      return stalled('TakeoverBlocked', `${blocker?.node}: ${condition.message} ${consequence}`);
   }
   return undefined;
 }
 
-function blockedByStorage({ seats, ties }: Arrangement): Verdict | undefined {
-  const waiting = seats.find(
-    (seat) => wasPlaced(seat) && isWorking(seat) && seat.instance?.status?.state === 'starting',
+function blockedByStorage({ candidates, constraints }: Schedule): ActiveCondition | undefined {
+  const waiting = candidates.find(
+    (candidate) =>
+      wasPlaced(candidate) && isWorking(candidate) && candidate.instance?.status?.state === 'starting',
   );
-  const bar = waiting && ties.bars.get(waiting.node);
-  return waiting && (ties.blockage ?? (bar ? stalled('VolumeBlocked', `It waits, as ${bar}.`) : undefined));
+  const exclusion = waiting && constraints.exclusions.get(waiting.node);
+  return (
+    waiting &&
+    (constraints.blockage ?? (exclusion ? stalled('VolumeBlocked', `It waits, as ${exclusion}.`) : undefined))
+  );
 }
 
 /** A service that is at rest on an absent node is only in trouble if it should be running. */
-function shortfall(service: Service, { seats, placement, handout, ties }: Arrangement): Verdict | undefined {
+function shortfall(
+  service: Service,
+  { candidates, placement, handout, constraints }: Schedule,
+): ActiveCondition | undefined {
   const awaited = handout?.involved.find(
-    (seat) => !isWorking(seat) && seat.instance?.status?.request?.id !== service.orders?.request?.id,
+    (candidate) =>
+      !isWorking(candidate) && candidate.instance?.status?.request?.id !== service.orders?.request?.id,
   );
   if (awaited)
     return {
@@ -105,10 +118,12 @@ function shortfall(service: Service, { seats, placement, handout, ties }: Arrang
       reason: 'NodeAway',
       message: `The order waits, as ${absenceOf(awaited)}.`,
     };
-  const placed = seats.filter(wasPlaced);
-  const isMeantToRun = ({ instance, orders }: Seat): boolean =>
+  const placed = candidates.filter(wasPlaced);
+  const isMeantToRun = ({ instance, orders }: Candidate): boolean =>
     instance?.spec.target === 'started' && !orders.stopped && !orders.hold;
-  const lost = placed.filter((seat) => (isGone(seat) || seat.host.state === 'silent') && isMeantToRun(seat));
+  const lost = placed.filter(
+    (candidate) => (isGone(candidate) || candidate.host.state === 'silent') && isMeantToRun(candidate),
+  );
   const [first] = lost;
   if (placed.length - lost.length >= Math.min(placement.wanted, Math.max(placement.least, 1)))
     return undefined;
@@ -117,8 +132,8 @@ function shortfall(service: Service, { seats, placement, handout, ties }: Arrang
     return stalled('NodeLost', sentence(`${absenceOf(first)}${stuck ? `, and ${stuck}` : ''}`));
   }
   if (
-    seats.some(({ orders }) => !orders.stopped && !orders.frozen && !orders.hold) &&
-    ties.values.state !== 'stopped'
+    candidates.some(({ orders }) => !orders.stopped && !orders.frozen && !orders.hold) &&
+    constraints.values.state !== 'stopped'
   ) {
     const reasons = [...placement.reasons.values()].filter(({ cause }) => cause !== 'chosen');
     // What it has an affinity with may be just about to start.
@@ -133,18 +148,20 @@ function shortfall(service: Service, { seats, placement, handout, ties }: Arrang
 }
 
 /** A service that only the drained node could run is down as its spec has it. Any other should have moved. */
-function strandedByDrain({ seats, placement, ties }: Arrangement): Verdict | undefined {
-  const placed = seats.filter(wasPlaced);
-  const isDrained = ({ instance, orders }: Seat): boolean =>
+function strandedByDrain({ candidates, placement, constraints }: Schedule): ActiveCondition | undefined {
+  const placed = candidates.filter(wasPlaced);
+  const isDrained = ({ instance, orders }: Candidate): boolean =>
     instance?.spec.target === 'started' &&
-    currentVerdict(instance)?.reason === 'Drained' &&
+    currentCondition(instance)?.reason === 'Drained' &&
     !orders.stopped &&
     !orders.hold;
   const [first] = placed;
-  const hasAlternative = seats.some((seat) => seat.role === 'node' && !seat.isDisabled && !wasPlaced(seat));
+  const hasAlternative = candidates.some(
+    (candidate) => candidate.role === 'node' && !candidate.isDisabled && !wasPlaced(candidate),
+  );
   const isMeantToMove =
-    ties.values.orchestrate === 'ha' &&
-    ties.values.placement !== 'none' &&
+    constraints.values.orchestrate === 'ha' &&
+    constraints.values.placement !== 'none' &&
     (hasAlternative || placed.length > 1);
   if (!first || !isMeantToMove || !placed.every(isDrained)) return undefined;
   return stalled(
@@ -153,8 +170,8 @@ function strandedByDrain({ seats, placement, ties }: Arrangement): Verdict | und
   );
 }
 
-function ofDeletion(service: Service, seats: readonly Seat[]): Verdict | undefined {
-  const away = seats.find((seat) => seat.instance && !isWorking(seat));
+function ofDeletion(service: Service, candidates: readonly Candidate[]): ActiveCondition | undefined {
+  const away = candidates.find((candidate) => candidate.instance && !isWorking(candidate));
   if (!away) return undefined;
   const advice = canBeGivenUp(away)
     ? `if it is gone for good, \`kedge ${formatPath(pathOf(service))} delete --force\` ends the deletion`
@@ -163,16 +180,18 @@ function ofDeletion(service: Service, seats: readonly Seat[]): Verdict | undefin
 }
 
 /** What makes a failover service's promise doubtful comes before all else. */
-function doubt({ seats, ties }: Arrangement): Verdict | undefined {
-  for (const seat of seats) {
-    const verdict = seat.instance && isGone(seat) && currentVerdict(seat.instance);
+function doubt({ candidates, constraints }: Schedule): ActiveCondition | undefined {
+  for (const candidate of candidates) {
+    const condition = candidate.instance && isGone(candidate) && currentCondition(candidate.instance);
     // Either keeps the node out, though its daemon runs.
-    if (verdict && ['FenceFailed', 'UnreadableLedger'].includes(verdict.reason))
-      return { ...verdict, message: `${seat.node}: ${verdict.message}` };
+    if (condition && ['FenceFailed', 'UnreadableLedger'].includes(condition.reason))
+      return { ...condition, message: `${candidate.node}: ${condition.message}` };
   }
   const up =
-    ties.values.topology === 'failover' ? seats.filter((seat) => isWorking(seat) && isSeenUp(seat)) : [];
-  return up.length > 1 && up.some((seat) => isFrozen(seat) && !wasPlaced(seat))
+    constraints.values.topology === 'failover'
+      ? candidates.filter((candidate) => isWorking(candidate) && isSeenUp(candidate))
+      : [];
+  return up.length > 1 && up.some((candidate) => isFrozen(candidate) && !wasPlaced(candidate))
     ? stalled(
         'UpTwice',
         `It is up on ${up.map(({ node }) => node).join(' and ')}, and a freeze keeps it from being stopped on all but one.`,
@@ -180,30 +199,36 @@ function doubt({ seats, ties }: Arrangement): Verdict | undefined {
     : undefined;
 }
 
-export function serviceVerdict(
+export function serviceCondition(
   service: Service,
-  seats: readonly Seat[],
-  arrangement: Arrangement | undefined,
-): Verdict {
-  const ofAll = ofInstances(seats, arrangement);
-  if (service.metadata.deletionTimestamp) return ofDeletion(service, seats) ?? ofAll ?? BEING_PLACED;
+  candidates: readonly Candidate[],
+  schedule: Schedule | undefined,
+): ActiveCondition {
+  const ofAll = ofInstances(candidates, schedule);
+  if (service.metadata.deletionTimestamp) return ofDeletion(service, candidates) ?? ofAll ?? BEING_PLACED;
   const special =
-    arrangement &&
-    (doubt(arrangement) ??
-      arrangement.ties.divergence ??
-      blockedTakeover(arrangement) ??
-      blockedByStorage(arrangement) ??
-      describeRollout(arrangement.rollout) ??
-      shortfall(service, arrangement) ??
-      strandedByDrain(arrangement));
+    schedule &&
+    (doubt(schedule) ??
+      schedule.constraints.divergence ??
+      blockedTakeover(schedule) ??
+      blockedByStorage(schedule) ??
+      describeRollout(schedule.rollout) ??
+      shortfall(service, schedule) ??
+      strandedByDrain(schedule));
   if (special) return special;
-  const unheard = seats.find((seat) => wasPlaced(seat) && !isWorking(seat) && !isGone(seat) && !seat.report);
+  const unheard = candidates.find(
+    (candidate) => wasPlaced(candidate) && !isWorking(candidate) && !isGone(candidate) && !candidate.report,
+  );
   if (unheard)
     return { phase: 'reconciling', reason: 'NodeAway', message: `Waiting, as ${absenceOf(unheard)}.` };
   return (
     ofAll ??
-    (seats[0]
-      ? { phase: 'held', reason: 'NodeAway', message: sentence(absenceOf(seats[0]) ?? 'It has no instance') }
+    (candidates[0]
+      ? {
+          phase: 'held',
+          reason: 'NodeAway',
+          message: sentence(absenceOf(candidates[0]) ?? 'It has no instance'),
+        }
       : BEING_PLACED)
   );
 }

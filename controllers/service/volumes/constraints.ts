@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import type { KeywordSpec } from '../../../crds/keywords.js';
 import { DEFAULT_POOL } from '../../../crds/pool.js';
 import { type Service, type ServiceStatus, serviceKind } from '../../../crds/service.js';
@@ -15,9 +15,9 @@ import {
 } from '../../../src/operations/pools/storage-names.js';
 import type { Reader } from '../../../src/runtime/controller.js';
 import { objectKey } from '../../../src/store/objects.js';
-import type { Seat } from '../scheduling/candidates.js';
-import type { Decision } from '../scheduling/evaluations.js';
-import type { Ties } from '../scheduling/schedule.js';
+import type { Candidate } from '../scheduling/candidates.js';
+import type { Evaluation } from '../scheduling/evaluations.js';
+import type { Constraints } from '../scheduling/schedule.js';
 import {
   type Copies,
   copiesOf,
@@ -34,7 +34,7 @@ import { rememberedUse } from './retained.js';
 // How storage bears on placement: a volume goes where its consumers ask for it, and they stay where it can be.
 
 interface Surroundings extends Allocating {
-  decisionOf(object: Service): Decision;
+  evaluationOf(object: Service): Evaluation;
 }
 
 function isInUseElsewhere(volume: Volume, node: string, self: string | undefined): string | undefined {
@@ -48,11 +48,11 @@ function isInUseElsewhere(volume: Volume, node: string, self: string | undefined
   return undefined;
 }
 
-function consumerTies(
+function consumerConstraints(
   consumer: Service,
-  { volumes = [] }: Decision,
+  { volumes = [] }: Evaluation,
   values: ObjectValues,
-  seats: readonly Seat[],
+  candidates: readonly Candidate[],
   reader: Reader,
 ) {
   const used = volumes.flatMap(
@@ -71,18 +71,18 @@ function consumerTies(
     const where = allowsEmpty ? ` on the Volume, as ${others.join(' and ')} also used it` : '';
     return lackOfData(name, status, node, isForcedToMove(consumer), where);
   };
-  const bars = seats.flatMap(({ node }) =>
+  const exclusions = candidates.flatMap(({ node }) =>
     used.flatMap((volume) => {
       const why = (isFailover ? lackFor(volume, node) : undefined) ?? isInUseElsewhere(volume, node, self);
       return why ? [[node, why] as const] : [];
     }),
   );
-  const blocked = used.find((volume) => currentVerdict(volume)?.reason === 'TakeoverBlocked');
+  const blocked = used.find((volume) => currentCondition(volume)?.reason === 'TakeoverBlocked');
   const message = `It waits for vol/${blocked?.metadata.name}. ${blocked?.status?.message}`;
   return {
-    bars: new Map([
-      ...(isFailover && !values.allow_empty && used.length === 0 ? neverSynced(seats) : []),
-      ...bars,
+    exclusions: new Map([
+      ...(isFailover && !values.allow_empty && used.length === 0 ? neverSynced(candidates) : []),
+      ...exclusions,
     ]),
     divergence: used.map((volume) => describeDivergence(volume)).find(Boolean),
     blockage: blocked && ({ phase: 'stalled', reason: 'VolumeBlocked', message } as const),
@@ -92,8 +92,8 @@ function consumerTies(
 /** A pool lays out a Volume that has no storage of its own. That is kept, so that a change of the pool moves no data. */
 function layoutOf(
   volume: Volume,
-  { values }: Decision,
-  seats: readonly Seat[],
+  { values }: Evaluation,
+  candidates: readonly Candidate[],
   allocating: Allocating,
 ): KeywordSpec | undefined {
   const hasStorage = [...sectionsOf(volume.spec).keys()].some((id) =>
@@ -102,11 +102,11 @@ function layoutOf(
   if (hasStorage || !values) return undefined;
   if (volume.status?.layout) return volume.status.layout;
   const { name, namespace = '' } = volume.metadata;
-  const { reader, site } = allocating;
+  const { reader, evalContext } = allocating;
   const { pool, size, access, format } = values;
   // Its instances get the layout before its status has it, and a namesake may have come or gone in between.
   const given = storageNameIn(
-    seats.map(({ instance }) => instance?.spec.config),
+    candidates.map(({ instance }) => instance?.spec.config),
     { name, namespace },
   );
   const wish = {
@@ -116,7 +116,8 @@ function layoutOf(
     format,
     fqdn:
       given ??
-      chooseStorageName({ name, namespace }, site.setting('cluster', 'name') ?? '', reader).storageName,
+      chooseStorageName({ name, namespace }, evalContext.setting('cluster', 'name') ?? '', reader)
+        .storageName,
     shared: false,
     volatile: false,
     consumerValue: () => undefined,
@@ -138,9 +139,9 @@ function consumersOf({ metadata: { consumers = [] } }: Volume, reader: Reader): 
 }
 
 /** The word of one consumer is not enough, as the others would lose their data by it. */
-function doAllAllowEmpty(volume: Volume, { reader, decisionOf }: Surroundings): boolean {
+function doAllAllowEmpty(volume: Volume, { reader, evaluationOf }: Surroundings): boolean {
   const allows = (consumer: Service | undefined): boolean =>
-    (consumer ? (decisionOf(consumer).volumes ?? []) : []).some(
+    (consumer ? (evaluationOf(consumer).volumes ?? []) : []).some(
       ({ name, allowsEmpty }) => allowsEmpty && name === volume.metadata.name,
     );
   const consumers = consumersOf(volume, reader);
@@ -149,9 +150,9 @@ function doAllAllowEmpty(volume: Volume, { reader, decisionOf }: Surroundings): 
 
 function whereDataIs(
   volume: Volume,
-  { values, isShared }: Decision & { values: ObjectValues },
+  { values, isShared }: Evaluation & { values: ObjectValues },
   layout: KeywordSpec | undefined,
-  seats: readonly Seat[],
+  candidates: readonly Candidate[],
   surroundings: Surroundings,
 ): Copies & { lastUse: LastUse } {
   const isAnyCopyGood =
@@ -161,48 +162,64 @@ function whereDataIs(
     values.volatile ||
     values.allow_empty ||
     doAllAllowEmpty(volume, surroundings);
-  const diverged = isAnyCopyGood || values.topology === 'flex' ? undefined : divergenceOf(volume, seats);
+  const diverged = isAnyCopyGood || values.topology === 'flex' ? undefined : divergenceOf(volume, candidates);
   if (diverged) return diverged;
-  const lastUse = lastUseOf(seats, rememberedUse(volume, surroundings.reader));
-  return { lastUse, ...(lastUse && !isAnyCopyGood && copiesOf(volume, lastUse, seats, surroundings.reader)) };
+  const lastUse = lastUseOf(candidates, rememberedUse(volume, surroundings.reader));
+  return {
+    lastUse,
+    ...(lastUse && !isAnyCopyGood && copiesOf(volume, lastUse, candidates, surroundings.reader)),
+  };
 }
 
 /** Throws if a Volume cannot be laid out. */
-export function tiesOf(
+export function constraintsOf(
   object: Service,
-  decision: Decision & { values: ObjectValues },
-  seats: readonly Seat[],
+  evaluation: Evaluation & { values: ObjectValues },
+  candidates: readonly Candidate[],
   surroundings: Surroundings,
-): Ties {
+): Constraints {
   const { reader } = surroundings;
   if (object.kind !== volumeKind.name)
     return {
-      values: decision.values,
+      values: evaluation.values,
       config: object.spec,
-      ...consumerTies(object, decision, decision.values, seats, reader),
+      ...consumerConstraints(object, evaluation, evaluation.values, candidates, reader),
     };
 
   const { consumers } = object.metadata;
-  const layout = layoutOf(object, decision, seats, surroundings);
+  const layout = layoutOf(object, evaluation, candidates, surroundings);
   const isWanted =
-    seats.some(({ orders }) => orders.started) || (decision.values.state === 'started' && !consumers?.length);
+    candidates.some(({ orders }) => orders.started) ||
+    (evaluation.values.state === 'started' && !consumers?.length);
   const values: ObjectValues = {
-    ...withTopology(decision.values, seats.length),
+    ...withTopology(evaluation.values, candidates.length),
     state: isWanted ? 'started' : 'stopped',
   };
   const isFlex = values.topology === 'flex';
-  const { lastUse, ...copies } = whereDataIs(object, { ...decision, values }, layout, seats, surroundings);
+  const { lastUse, ...copies } = whereDataIs(
+    object,
+    { ...evaluation, values },
+    layout,
+    candidates,
+    surroundings,
+  );
   const isForced = [object, ...consumersOf(object, reader)].some((one) => one && isForcedToMove(one));
-  const { bars, blockage, divergence } = consumerTies(object, decision, values, seats, reader);
-  for (const { node } of isFlex ? [] : seats) {
+  const { exclusions, blockage, divergence } = consumerConstraints(
+    object,
+    evaluation,
+    values,
+    candidates,
+    reader,
+  );
+  for (const { node } of isFlex ? [] : candidates) {
     const why = lackOfData(object.metadata.name, copies, node, isForced);
-    if (why) bars.set(node, why);
+    if (why) exclusions.set(node, why);
   }
-  const demand = seats.filter(({ instance }) => instance?.status?.heldBy).map(({ node }) => node);
+  const demand = candidates.filter(({ instance }) => instance?.status?.heldBy).map(({ node }) => node);
   return {
     values,
     config: withLayout(object.spec, layout),
-    bars,
+    exclusions,
     blockage,
     divergence: describeDivergence(object, copies.divergedOn ?? []) ?? divergence,
     origin: lastUse ? lastUse.origin : object.metadata.uid,
@@ -210,7 +227,7 @@ export function tiesOf(
     nextTurn:
       Math.max(
         lastUse?.turn ?? 0,
-        ...seats.flatMap(({ instance }) => [instance?.spec.turn ?? 0, instance?.status?.turn ?? 0]),
+        ...candidates.flatMap(({ instance }) => [instance?.spec.turn ?? 0, instance?.status?.turn ?? 0]),
       ) + 1,
     status: { consumers, lastUse, ...copies, layout },
   };

@@ -1,4 +1,4 @@
-import type { Verdict } from '../../../crds/conditions.js';
+import type { ActiveCondition } from '../../../crds/conditions.js';
 import { reachOf } from '../../../crds/first-release.js';
 import { type Instance, instanceKind } from '../../../crds/instance.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
@@ -6,20 +6,20 @@ import type { Volume } from '../../../crds/volume.js';
 import { formatPath, parsePath } from '../../../src/config/language/object-path.js';
 import type { Reader } from '../../../src/runtime/controller.js';
 import { instanceKey } from '../../instance-facts.js';
-import { isGone, type Seat, wasPlaced } from '../scheduling/candidates.js';
+import { type Candidate, isGone, wasPlaced } from '../scheduling/candidates.js';
 
 // Which nodes have the data of a volume that each node keeps a copy of its own of.
 
 export type LastUse = ServiceStatus['lastUse'];
 export type Copies = Pick<ServiceStatus, 'dataOn' | 'olderOn' | 'divergedOn'>;
 
-const usesOf = (seats: readonly Seat[]): NonNullable<LastUse>[] =>
-  seats.flatMap(({ node, instance: { status } = {} }) =>
+const usesOf = (candidates: readonly Candidate[]): NonNullable<LastUse>[] =>
+  candidates.flatMap(({ node, instance: { status } = {} }) =>
     status?.turn ? { node, turn: status.turn, origin: status.origin } : [],
   );
 
 /** Whether neither copy descends from the other. A node of the first release notes no origin, even after a sync. */
-function areApart(one: Seat, other: Seat): boolean {
+function areApart(one: Candidate, other: Candidate): boolean {
   const [a, b] = [one.instance?.status, other.instance?.status];
   if (one === other || !a?.turn || !b?.turn) return false;
   const isSynced = a.copies?.[other.node] !== undefined && b.copies?.[one.node] !== undefined;
@@ -32,9 +32,9 @@ function areApart(one: Seat, other: Seat): boolean {
  */
 export function divergenceOf(
   volume: Volume,
-  seats: readonly Seat[],
+  candidates: readonly Candidate[],
 ): (Copies & { lastUse: LastUse }) | undefined {
-  const apart = seats.filter((seat) => seats.some((other) => areApart(seat, other)));
+  const apart = candidates.filter((candidate) => candidates.some((other) => areApart(candidate, other)));
   if (apart.length === 0) return undefined;
   const own = apart.filter(({ instance }) => instance?.status?.origin === volume.metadata.uid);
   const up = apart.filter(({ instance }) => instance?.status?.holding);
@@ -45,7 +45,7 @@ export function divergenceOf(
 export function describeDivergence(
   { metadata, status }: Volume,
   divergedOn = status?.divergedOn,
-): Verdict | undefined {
+): ActiveCondition | undefined {
   if (!divergedOn?.length) return undefined;
   const path = formatPath({ namespace: metadata.namespace ?? '', kind: 'vol', name: metadata.name });
   const message =
@@ -58,10 +58,10 @@ export function describeDivergence(
  * Each time that a volume is placed anew it gets the next turn, which its node notes on its own disk when it
  * starts it. So the highest turn tells where the data is, even after the Volume was deleted and made again.
  */
-export function lastUseOf(seats: readonly Seat[], before: LastUse): LastUse {
-  const uses = usesOf(seats);
+export function lastUseOf(candidates: readonly Candidate[], before: LastUse): LastUse {
+  const uses = usesOf(candidates);
   // It is remembered of a node that is no longer one of the volume's, until that node says otherwise.
-  const isOutdated = seats.some(({ node, instance }) => node === before?.node && instance?.status);
+  const isOutdated = candidates.some(({ node, instance }) => node === before?.node && instance?.status);
   return [...uses, ...(before && !isOutdated ? [before] : [])].toSorted((a, b) => b.turn - a.turn)[0];
 }
 
@@ -71,7 +71,8 @@ function listedBySyncs(instance: Instance | undefined, list: 'synced' | 'unsynce
   );
 }
 
-const isLost = (seat: Seat): boolean => isGone(seat) && seat.host.member?.absence !== 'shut down';
+const isLost = (candidate: Candidate): boolean =>
+  isGone(candidate) && candidate.host.member?.absence !== 'shut down';
 const hasFailed = (instance: Instance | undefined): boolean =>
   Boolean(instance?.spec.failure ?? (instance?.status?.yields && instance.status.yields !== 'shut down'));
 
@@ -82,17 +83,17 @@ const hasFailed = (instance: Instance | undefined): boolean =>
 export function copiesOf(
   volume: Volume,
   { node }: NonNullable<LastUse>,
-  seats: readonly Seat[],
+  candidates: readonly Candidate[],
   reader: Reader,
 ): Copies {
-  const user = seats.find((seat) => seat.node === node);
+  const user = candidates.find((candidate) => candidate.node === node);
   const { copies = {}, heldBy = [], holding } = user?.instance?.status ?? {};
   const instanceOf = (path: string) => reader.get(instanceKind, instanceKey(parsePath(path), node));
   const consumers = (volume.metadata.consumers ?? []).map(instanceOf);
   const syncsTo = (target: string) => (instance: Instance | undefined) =>
     listedBySyncs(instance, 'synced').includes(target);
   // Both ends must know of a copy, as either may have been purged since.
-  const others = seats.flatMap(({ node: other, instance }) =>
+  const others = candidates.flatMap(({ node: other, instance }) =>
     copies[other] && instance?.status?.copies && [user?.instance, ...consumers].some(syncsTo(other))
       ? other
       : [],
@@ -130,9 +131,9 @@ export function lackOfData(
 }
 
 /** For a service's own storage: the nodes that its syncs had not reached even once when its node was lost. */
-export function neverSynced(seats: readonly Seat[]): [string, string][] {
-  return seats
-    .filter((seat) => wasPlaced(seat) && isGone(seat))
+export function neverSynced(candidates: readonly Candidate[]): [string, string][] {
+  return candidates
+    .filter((candidate) => wasPlaced(candidate) && isGone(candidate))
     .flatMap(({ instance, node }) =>
       listedBySyncs(instance, 'unsynced').map((target): [string, string] => [
         target,

@@ -11,7 +11,13 @@ import {
   type Pass,
   type Reader,
 } from '../../../src/runtime/controller.js';
-import { guardOn, markedForDeletion, newObject, objectKey, revised } from '../../../src/store/objects.js';
+import {
+  markedForDeletion,
+  newObject,
+  objectKey,
+  preconditionOn,
+  revised,
+} from '../../../src/store/objects.js';
 import { durableLedgersIn, readDurable } from '../../instance/state/ledger-files.js';
 
 // Deleting a Volume keeps its data, so where that is must outlive the object. Otherwise one that is applied
@@ -76,7 +82,7 @@ export class RetainedVolumeController implements Controller {
       const record = before
         ? revised(before, { spec })
         : newObject(retainedVolumeKind, { namespace, name }, spec);
-      await pass.writeIf([guardOn(volumeKind, key, undefined)], [record]);
+      await pass.writeIf([preconditionOn(volumeKind, key, undefined)], [record]);
     }
     this.#isDone = true;
     return done;

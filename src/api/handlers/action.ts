@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import { findKind } from '../../../crds/index.js';
 import { nodeKind } from '../../../crds/node.js';
 import type { Service } from '../../../crds/service.js';
@@ -37,7 +37,7 @@ async function refreshOn(
 
 async function refresh(api: ApiContext, service: Service, signal: AbortSignal): Promise<void> {
   const nodes = instancesOf(api, service).map(({ spec }) => spec.node);
-  const reachable = nodes.filter((node) => !api.cluster || isWorking(memberOf(api.cluster.roster, node)));
+  const reachable = nodes.filter((node) => !api.cluster || isWorking(memberOf(api.cluster.membership, node)));
   await Promise.all(reachable.map((node) => refreshOn(api, service, node, signal)));
 }
 
@@ -86,7 +86,7 @@ export function actionService(api: ApiContext): Handlers<ActionServiceDefinition
       const service = await serviceAt(api, ref);
       const refreshed = refresh(api, service, signal);
       // A look has to wait for an action that is under way, and the status already names that action.
-      const isBusy = currentVerdict(service)?.phase === 'reconciling';
+      const isBusy = currentCondition(service)?.phase === 'reconciling';
       await (isBusy
         ? settlesWithin(
             refreshed.catch(() => {}),

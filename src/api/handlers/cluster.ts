@@ -39,7 +39,7 @@ function assertAlone({ cluster }: ApiContext): void {
 }
 
 export function clusterService(api: ApiContext): Handlers<ClusterServiceDefinition> {
-  const node = api.site().nodename;
+  const node = api.evalContext().nodename;
   const audit = (name: string, message: string): void =>
     api.events.record(
       { kind: nodeKind.name, metadata: { name } },
@@ -59,10 +59,10 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
       }),
 
     async createJoinToken({ lifetimeMs }) {
-      const { store, identity, roster } = clusterOf(api);
+      const { store, identity, membership } = clusterOf(api);
       if (lifetimeMs < 0 || lifetimeMs > LONGEST_TOKEN_MS) throw invalid('a token lasts for 30 days at most');
       const expiresAt = new Date(Date.now() + (lifetimeMs || TOKEN_LIFETIME_MS));
-      const others = Object.entries(roster.members).flatMap(([name, member]) =>
+      const others = Object.entries(membership.members).flatMap(([name, member]) =>
         name !== node && isWorking(member) ? member : [],
       );
       const token = await createJoinToken(
@@ -98,7 +98,7 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
     fence: async ({ node: victim }, { signal }) => ({ device: await fenceNode(api, victim, signal) }),
 
     recover: async (_, { signal }) => ({
-      down: await fencingOf(api).survival.recover(api.caller.name, signal),
+      down: await fencingOf(api).quorumRecovery.recover(api.caller.name, signal),
     }),
 
     async describe({ isBrief }) {

@@ -35,7 +35,7 @@ export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition
       // A member must answer while etcd does not.
       const revision = String(api.cluster ? api.mirror.revision : await api.store.revision());
       return {
-        node: api.site().nodename,
+        node: api.evalContext().nodename,
         pid: process.pid,
         version: VERSION,
         startedAt,
@@ -72,7 +72,7 @@ export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition
     async stop({ scope }, { signal }) {
       const message = `The daemon was told to ${scope === StopScope.UNSPECIFIED ? 'stop' : 'shut down'}.`;
       api.events.record(
-        { kind: 'Node', metadata: { name: api.site().nodename } },
+        { kind: 'Node', metadata: { name: api.evalContext().nodename } },
         { type: 'Normal', reason: 'Ordered', message },
         api.caller.name,
       );

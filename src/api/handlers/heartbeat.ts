@@ -39,12 +39,14 @@ export function heartbeatService(api: ApiContext): Handlers<HeartbeatServiceDefi
       return { links: cluster ? linkStatuses(cluster, node) : [] };
     },
 
-    getParameters: async () => parametersOf(api.site(), cluster?.roster),
-    getParameter: async ({ name }) => ({ value: parameterNamed(name, api.site(), cluster?.roster) }),
+    getParameters: async () => parametersOf(api.evalContext(), cluster?.membership),
+    getParameter: async ({ name }) => ({
+      value: parameterNamed(name, api.evalContext(), cluster?.membership),
+    }),
 
     async getResourceState() {
       const services = api.mirror.list(serviceKind).filter((service) => isFailover(api, service));
-      return { state: resourceStateOf(services, api.site().nodename) };
+      return { state: resourceStateOf(services, api.evalContext().nodename) };
     },
   };
 }

@@ -16,9 +16,9 @@ async function measure(api: ApiContext, object: Pool, signal: AbortSignal): Prom
     volumes: volumesIn(api.mirror, name),
   };
   try {
-    const pool = new BoundPool(object, api.site(), api.catalog);
+    const pool = new BoundPool(object, api.evalContext(), api.catalog);
     Object.assign(report, { capabilities: pool.capabilities, head: pool.head });
-    const array = (id: string) => readArray(api.mirror, api.vault, api.sites, id);
+    const array = (id: string) => readArray(api.mirror, api.vault, api.evalContexts, id);
     return { ...report, usage: await pool.usage({ host: api.host, array, signal }) };
   } catch (error) {
     return { ...report, error: messageOf(error) };

@@ -9,7 +9,7 @@ import { inPieces, joinPieces } from '../../wire/backup-envelope.js';
 import type { Handlers } from '../server.js';
 
 export function recoveryService(api: ApiContext): Handlers<RecoveryServiceDefinition> {
-  const node = api.site().nodename;
+  const node = api.evalContext().nodename;
   const audit = (reason: string, message: string): void =>
     api.events.record(
       { kind: nodeKind.name, metadata: { name: node } },

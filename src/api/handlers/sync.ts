@@ -11,7 +11,7 @@ export function syncService(api: ApiContext, cluster: ClusterNode): Handlers<Syn
   return {
     async fetch(request, { signal }) {
       try {
-        const sender = memberOf(cluster.roster, request.node);
+        const sender = memberOf(cluster.membership, request.node);
         if (!sender) throw new Error('only a member of the cluster may send data');
         // Who holds the instance must not be judged from a stale mirror.
         await catchUp(api, signal);

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import type { Source } from '../../../crds/source.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { fromWire } from '../../wire/objects.js';
@@ -16,11 +16,11 @@ interface SyncOptions {
 function judgeSync(untilReady: boolean): Judge {
   return (latest) => {
     const { status, orders } = (latest ?? {}) as Partial<Source>;
-    const verdict = latest && currentVerdict(latest);
-    if (!latest || verdict?.phase === 'held') return 'failed';
-    if (!verdict || status?.request?.id !== orders?.request?.id) return 'pending';
-    if (status?.request?.error || (untilReady && verdict.phase === 'stalled')) return 'failed';
-    return !untilReady || verdict.phase === 'ready' ? 'reached' : 'pending';
+    const condition = latest && currentCondition(latest);
+    if (!latest || condition?.phase === 'held') return 'failed';
+    if (!condition || status?.request?.id !== orders?.request?.id) return 'pending';
+    if (status?.request?.error || (untilReady && condition.phase === 'stalled')) return 'failed';
+    return !untilReady || condition.phase === 'ready' ? 'reached' : 'pending';
   };
 }
 

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import type { ServiceStatus } from '../../../crds/service.js';
 import { type Cli, UsageError } from '../context.js';
 import { parseNamedTarget } from '../targets.js';
@@ -20,8 +20,8 @@ function judgeFor(goal: string): Judge {
     throw new UsageError(`cannot wait for "${goal}"; use ${GOALS}`);
   return (latest) => {
     if (!latest) return 'failed';
-    const verdict = currentVerdict(latest);
-    const now = isPhase ? verdict?.phase : verdict && (latest.status as Partial<ServiceStatus>).avail;
+    const condition = currentCondition(latest);
+    const now = isPhase ? condition?.phase : condition && (latest.status as Partial<ServiceStatus>).avail;
     return now === goal ? 'reached' : 'pending';
   };
 }

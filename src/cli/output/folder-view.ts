@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import type { Source } from '../../../crds/source.js';
 import { type KedgeClient, type Ref, refOf } from '../../client/client.js';
@@ -48,18 +48,18 @@ export class FolderView {
   #showSource(source: Source): void {
     const { inventory = [], problems = [] } = source.status ?? {};
     for (const { kind, ...metadata } of inventory) this.#names.add(describeObject({ kind, metadata }));
-    const verdict = currentVerdict(source);
-    if (!verdict) return;
-    const isRefused = verdict.phase === 'stalled' && verdict.reason !== 'ObjectStalled';
+    const condition = currentCondition(source);
+    if (!condition) return;
+    const isRefused = condition.phase === 'stalled' && condition.reason !== 'ObjectStalled';
     const ending =
-      verdict.reason === 'InvalidRevision' && problems.length > 0
+      condition.reason === 'InvalidRevision' && problems.length > 0
         ? 'the last valid version stays'
-        : `error: ${verdict.message}`;
+        : `error: ${condition.message}`;
     const complaint = [...problems, ...(isRefused ? [ending] : [])].join('\n');
     // The first version's warnings were shown before the daemon started.
     const isNews = complaint !== this.#complaint && (isRefused || this.#complaint !== undefined);
     if (isNews && complaint !== '') tell(complaint);
-    if (complaint !== '' || verdict.phase === 'ready') this.#complaint = complaint;
+    if (complaint !== '' || condition.phase === 'ready') this.#complaint = complaint;
   }
 
   async #followServices(onListed: () => void): Promise<void> {
@@ -80,11 +80,11 @@ export class FolderView {
     const { uid } = service.metadata;
     if (!this.#told.has(uid) && this.#names.size <= MOST_FOLLOWED)
       this.#followOutput(service).catch(() => {});
-    const verdict = currentVerdict(service);
+    const condition = currentCondition(service);
     const line =
-      verdict &&
-      `${describeObject(service)}  ${verdict.phase === 'ready' ? 'Ready' : verdict.reason}  ${service.status?.avail}  ${verdict.message}`;
-    if (line && verdict.reason !== 'Pending' && line !== this.#told.get(uid)) this.#print(line);
+      condition &&
+      `${describeObject(service)}  ${condition.phase === 'ready' ? 'Ready' : condition.reason}  ${service.status?.avail}  ${condition.message}`;
+    if (line && condition.reason !== 'Pending' && line !== this.#told.get(uid)) this.#print(line);
     this.#told.set(uid, line ?? this.#told.get(uid));
   }
 

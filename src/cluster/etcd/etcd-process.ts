@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import { KedgeError } from '../../errors.js';
 import { Companion } from '../../host/companion.js';
 import type { Host } from '../../host/host.js';
@@ -59,7 +59,7 @@ export class EtcdProcess extends Companion {
   }
 
   /** The list of members and `state` matter only until etcd has data of its own. */
-  launch(identity: Identity, roster: Roster, state: 'new' | 'existing', moreFlags = {}): void {
+  launch(identity: Identity, membership: MembershipSpec, state: 'new' | 'existing', moreFlags = {}): void {
     const file = (name: string, pem: string): string => {
       replaceFile(join(this.host.paths.cluster, name), pem);
       return join(this.host.paths.cluster, name);
@@ -70,8 +70,8 @@ export class EtcdProcess extends Companion {
       'trusted-ca-file': file('ca.crt', identity.ca),
       'client-cert-auth': true,
     };
-    const members = roster.etcdNodes.map(
-      (node) => `${node}=${etcdUrl(memberOf(roster, node) ?? identity, 'etcdPeers')}`,
+    const members = membership.etcdNodes.map(
+      (node) => `${node}=${etcdUrl(memberOf(membership, node) ?? identity, 'etcdPeers')}`,
     );
     const flags = {
       name: identity.node,

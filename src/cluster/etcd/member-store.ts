@@ -1,4 +1,4 @@
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import type { Paths } from '../../host/system/paths.js';
 import { EtcdStore } from '../../store/etcd/etcd-store.js';
 import type { Entry } from '../../store/store.js';
@@ -8,11 +8,15 @@ import { examine, RolledBack, refusalFor } from './store-vetting.js';
 // The cluster's store as a member's two processes open it: unavailable for as long as it is not fit for use.
 
 /** It keeps the base that it was opened with, so after a rollback the daemon needs a new one. */
-export function openDaemonStore(paths: Paths, identity: Identity, roster: () => Roster): EtcdStore {
+export function openDaemonStore(
+  paths: Paths,
+  identity: Identity,
+  membership: () => MembershipSpec,
+): EtcdStore {
   const base = identity.revisionBase;
   const store: EtcdStore = new EtcdStore(
     {
-      ...etcdTargetOf(identity, roster),
+      ...etcdTargetOf(identity, membership),
       vet: async (read) =>
         refusalFor(
           await examine(read, { paths, identity, base, newestSeen: store.newestSeen }),
@@ -29,9 +33,9 @@ export class GuardStore extends EtcdStore {
   constructor(
     private readonly paths: Paths,
     private readonly identity: Identity,
-    roster: () => Roster,
+    membership: () => MembershipSpec,
   ) {
-    super(etcdTargetOf(identity, roster));
+    super(etcdTargetOf(identity, membership));
   }
 
   protected override get base(): number {

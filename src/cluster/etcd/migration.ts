@@ -34,13 +34,13 @@ export async function copyStore(
       .map((entry) => ({ key: entry.key, value: convert(entry) }))
       .filter(({ value }) => value !== undefined);
     for (const operations of inTransactions(to, writes, ({ value = '' }) => Buffer.byteLength(value)))
-      await to.transact({ guards: [], operations });
+      await to.transact({ preconditions: [], operations });
   }
 }
 
 export async function clearStore(store: Store): Promise<void> {
   for await (const page of pagesOf(store))
-    await store.transact({ guards: [], operations: page.map(({ key }) => ({ key })) });
+    await store.transact({ preconditions: [], operations: page.map(({ key }) => ({ key })) });
 }
 
 /** Keeps what the node had before it was a member, where no daemon takes it for the present state. */

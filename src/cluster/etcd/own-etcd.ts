@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import type { Logger } from 'pino';
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import { KedgeError, messageOf } from '../../errors.js';
 import type { Host } from '../../host/host.js';
 import { makePrivateFolder, removeFileDurably, replaceFileDurably } from '../../host/system/files.js';
@@ -10,7 +10,7 @@ import { EtcdStore } from '../../store/etcd/etcd-store.js';
 import { commitWholeLog, KNOWN_LOG_VERSIONS, readMemberLog } from '../../store/etcd/wal.js';
 import { etcdTargetOf, type Identity } from '../membership/identity.js';
 import { hostAndPort, withSoleVoter } from '../membership/members.js';
-import { changeRoster } from '../membership/store.js';
+import { changeMembership } from '../membership/store.js';
 import { freePortOn } from '../peers/ports.js';
 import { ETCD_START_MS, EtcdProcess, untilAnswering } from './etcd-process.js';
 
@@ -20,11 +20,11 @@ interface Recovery {
   down: string[];
 }
 
-/** Runs this node's etcd for as long as the roster asks for it, and can make it a cluster of its own. */
+/** Runs this node's etcd for as long as the membership asks for it, and can make it a cluster of its own. */
 export class OwnEtcd {
   readonly #process: EtcdProcess;
   readonly #recoveryFile: string;
-  /** Holds the roster's count of recoveries that the data belongs to. */
+  /** Holds the membership's count of recoveries that the data belongs to. */
   readonly #lineageFile: string;
   #isBusy = false;
   #supervising: Promise<void> = Promise.resolve();
@@ -33,7 +33,7 @@ export class OwnEtcd {
 
   constructor(
     host: Host,
-    private readonly node: { identity: Identity; roster: Roster },
+    private readonly node: { identity: Identity; membership: MembershipSpec },
     private readonly log: Logger,
   ) {
     this.#process = new EtcdProcess(host);
@@ -45,7 +45,7 @@ export class OwnEtcd {
     return this.#process.pid;
   }
 
-  /** Call it often. It does one step towards what the roster says. */
+  /** Call it often. It does one step towards what the membership says. */
   supervise(): void {
     if (this.#isBusy || this.#isClosed) return;
     this.#supervising = this.#alone(() => this.#step()).then(
@@ -118,13 +118,13 @@ export class OwnEtcd {
   async #step(): Promise<void> {
     const recovery = readState<Recovery>(this.#recoveryFile);
     if (recovery) await this.#finish(recovery);
-    const { identity, roster } = this.node;
+    const { identity, membership } = this.node;
     const { dataFolder } = this.#process;
-    const { recoveries = 0 } = roster;
-    if (recoveries > (readState<Pick<Roster, 'recoveries'>>(this.#lineageFile)?.recoveries ?? 0))
+    const { recoveries = 0 } = membership;
+    if (recoveries > (readState<Pick<MembershipSpec, 'recoveries'>>(this.#lineageFile)?.recoveries ?? 0))
       await this.#setAside(recoveries);
-    if (roster.etcdNodes.includes(identity.node)) {
-      if (!this.pid && !this.#isClosed) this.#process.launch(identity, roster, 'existing');
+    if (membership.etcdNodes.includes(identity.node)) {
+      if (!this.pid && !this.#isClosed) this.#process.launch(identity, membership, 'existing');
     } else if (existsSync(dataFolder)) {
       // etcd has removed this member, whose data would keep it from ever being added again.
       await this.#process.stop(0);
@@ -144,23 +144,23 @@ export class OwnEtcd {
     await replaceFileDurably(this.#lineageFile, serializeState({ recoveries }));
   }
 
-  /** On a port that no other node knows, so that none reads the roster before it says who is down. */
+  /** On a port that no other node knows, so that none reads the membership before it says who is down. */
   async #finish({ down }: Recovery): Promise<void> {
-    const { identity, roster } = this.node;
+    const { identity, membership } = this.node;
     await this.#process.stop(0);
     const entries = commitWholeLog(this.#process.dataFolder);
     const url = `https://${hostAndPort({ ...identity, port: await freePortOn(identity.address) })}`;
     const store = new EtcdStore(
-      { ...etcdTargetOf(identity, () => roster), urls: () => [url], ownUrl: undefined },
+      { ...etcdTargetOf(identity, () => membership), urls: () => [url], ownUrl: undefined },
       identity.revisionBase,
     );
     try {
-      this.#process.launch(identity, roster, 'existing', {
+      this.#process.launch(identity, membership, 'existing', {
         'force-new-cluster': true,
         'listen-client-urls': url,
       });
       await untilAnswering(store, ETCD_START_MS, () => this.pid !== undefined);
-      const { spec } = await changeRoster(store, (before) => withSoleVoter(before, identity.node, down));
+      const { spec } = await changeMembership(store, (before) => withSoleVoter(before, identity.node, down));
       await replaceFileDurably(this.#lineageFile, serializeState({ recoveries: spec.recoveries }));
     } finally {
       await Promise.all([store.close(), this.#process.stop(0)]);

@@ -32,8 +32,8 @@ export async function keepSigning(
       const found = await store.get(key);
       // Another host has the name, which the store's own check is about to find.
       if (found && found.value !== value) continue;
-      const guards = [{ key, revision: found?.revision ?? 0 }];
-      const { succeeded, revision } = await store.transact({ guards, operations: [{ key, value }] });
+      const preconditions = [{ key, revision: found?.revision ?? 0 }];
+      const { succeeded, revision } = await store.transact({ preconditions, operations: [{ key, value }] });
       if (succeeded) replaceFile(signatureFile(paths), serializeState({ revision }));
     } catch {
       // The store or the disk takes no writes, and says so to those who need them.

@@ -16,7 +16,7 @@ import { MEMBERSHIP_KEY } from '../membership/store.js';
 export const SIGNATURES_PREFIX = '/kedge/signatures/';
 export const ROLLBACK_PREFIX = '/kedge/rollback/';
 export const ROLLBACK_KEY = `${ROLLBACK_PREFIX}state`;
-export const ROSTER_KEY = storeKey(membershipKind.name, MEMBERSHIP_KEY);
+export const MEMBERSHIP_STORE_KEY = storeKey(membershipKind.name, MEMBERSHIP_KEY);
 /** Each rollback moves the revisions on by this much, and so past all that were ever given out. */
 export const REVISION_LEAP = 2 ** 32;
 
@@ -26,7 +26,7 @@ export interface Rollback {
   base: number;
   /** The nodes have yet to say what they run. */
   isOpen: boolean;
-  /** Of the newest roster that any of them has remembered. */
+  /** Of the newest membership that any of them has remembered. */
   rosterRevision: number;
 }
 
@@ -71,17 +71,17 @@ export async function examine(
   { paths, identity, base, newestSeen }: Viewpoint,
 ): Promise<Finding> {
   // Only an etcd of the user's is restored behind Kedge's back. The marks are taken before the store is read.
-  const marks = identity.etcd && { signature: signedAt(paths), roster: readMemory(paths).revision };
-  const [format, signature, state, roster] = await Promise.all([
+  const marks = identity.etcd && { signature: signedAt(paths), membership: readMemory(paths).revision };
+  const [format, signature, state, membership] = await Promise.all([
     read(FORMAT_KEY),
     read(signatureKey(identity.node)),
     marks && read(ROLLBACK_KEY),
-    marks && read(ROSTER_KEY),
+    marks && read(MEMBERSHIP_STORE_KEY),
   ]);
   if (format.entry) assertFormat(format.entry.value);
   const rollback: Rollback | undefined = state?.entry && JSON.parse(state.entry.value);
-  const found = (verdict: Finding['state']): Finding => ({
-    state: verdict,
+  const found = (condition: Finding['state']): Finding => ({
+    state: condition,
     rollback,
     rollbackRevision: state?.entry?.revision ?? 0,
   });
@@ -93,7 +93,7 @@ export async function examine(
     (lacksRollback ||
       isOlder(format.newest, newestSeen) ||
       isOlder(signature.entry?.revision, marks.signature) ||
-      isOlder(roster?.entry?.revision, marks.roster));
+      isOlder(membership?.entry?.revision, marks.membership));
   if (isRolledBack) return found('rolled back');
   if (rollback?.isOpen) return found('open');
   return found(signature.entry && signature.entry.value !== signatureOf(identity.key) ? 'replaced' : 'sound');

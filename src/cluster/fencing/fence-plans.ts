@@ -9,7 +9,7 @@ import { type Identity, vaultOf } from '../membership/identity.js';
 import { AppFence, type FencedApp } from './app-fence.js';
 
 /** What an exclusive instance has on this node. Its ledger holds this from before each start until it is seen down. */
-export interface Holding {
+export interface FencePlan {
   steps: FenceStep[];
   apps?: FencedApp[];
   /** The daemon may be about to launch something that the steps would miss. */
@@ -18,12 +18,12 @@ export interface Holding {
 
 const FENCE_LIMIT_MS = 20_000;
 
-export function readHoldings(paths: Paths): Holding[] {
+export function readFencePlans(paths: Paths): FencePlan[] {
   const folder = bootFolder(paths);
   const ledgers = (existsSync(folder) ? readdirSync(folder) : []).filter((name) => /\+.*\.json$/.test(name));
   return ledgers.flatMap((name) => {
     try {
-      return readState<{ holding?: Holding }>(join(folder, name))?.holding ?? [];
+      return readState<{ holding?: FencePlan }>(join(folder, name))?.holding ?? [];
     } catch {
       // It may hold anything, which keeps the node from returning until it is mended.
       return { steps: [], isStarting: false };
@@ -39,14 +39,14 @@ interface FenceSetting {
 }
 
 /** Apps' own commands get half of the margin before their addresses go, and then go on in the background. */
-export function fenceHoldings(
-  holdings: readonly Holding[],
+export function carryOutFencePlans(
+  fencePlans: readonly FencePlan[],
   { paths, identity, marginMs }: FenceSetting,
 ): Promise<void> {
   const { processes } = openProcesses(paths);
   const fence = new AppFence(paths, vaultOf(paths, identity), processes);
-  const steps = holdings.flatMap((holding) => holding.steps);
-  const apps = holdings
+  const steps = fencePlans.flatMap((holding) => holding.steps);
+  const apps = fencePlans
     .flatMap((holding) => holding.apps ?? [])
     .sort((a, b) => Number(b.mayHaveEscaped) - Number(a.mayHaveEscaped));
   // The daemon meets and reports whatever fails here, as it goes by the same attempts.

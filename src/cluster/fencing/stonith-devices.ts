@@ -1,7 +1,7 @@
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import { serviceKind } from '../../../crds/service.js';
 import type { Catalog } from '../../config/catalog.js';
-import type { ClusterSite } from '../../config/cluster-site.js';
+import type { ClusterEvalContext } from '../../config/cluster-eval-context.js';
 import { configured, Evaluator, GROUP_SCOPES } from '../../config/evaluator.js';
 import { isStonithSection, namesDevice, stonithKeywords } from '../../config/keywords/stonith.js';
 import type { KeywordTexts } from '../../config/language/keyword.js';
@@ -24,9 +24,9 @@ export interface DeclaredDevice {
 export interface Declarations {
   reader: Reader;
   catalog: Catalog;
-  roster: Roster;
+  membership: MembershipSpec;
   /** As the node that is to use the device sees it. */
-  site: ClusterSite;
+  evalContext: ClusterEvalContext;
 }
 
 /** One section that is broken must not hide the others. */
@@ -48,7 +48,8 @@ function isWrittenFor(pair: readonly string[], evaluator: Evaluator, section: st
 
 /** `nodes` are those of the cluster or the service that has the section. */
 function devicesIn(evaluator: Evaluator, nodes: readonly string[], victim: string): DeclaredDevice[] {
-  const isPair = nodes.length === 2 && nodes.includes(victim) && nodes.includes(evaluator.site.nodename);
+  const isPair =
+    nodes.length === 2 && nodes.includes(victim) && nodes.includes(evaluator.evalContext.nodename);
   return [...evaluator.object.sections.keys()]
     .filter(isStonithSection)
     .map((name) => evaluated(evaluator, name))
@@ -61,12 +62,12 @@ function devicesIn(evaluator: Evaluator, nodes: readonly string[], victim: strin
     });
 }
 
-function ofServices({ reader, catalog, site }: Declarations, victim: string): DeclaredDevice[] {
+function ofServices({ reader, catalog, evalContext }: Declarations, victim: string): DeclaredDevice[] {
   return reader
     .list(serviceKind)
     .filter(({ spec }) => Object.keys(spec.resources ?? {}).some(isStonithSection))
     .flatMap((service) => {
-      const evaluator = new Evaluator(configured(service), site, catalog);
+      const evaluator = new Evaluator(configured(service), evalContext, catalog);
       try {
         const { nodes, drpnodes } = evaluator.objectValues();
         return devicesIn(evaluator, [...nodes, ...drpnodes], victim).map((device) => ({
@@ -82,10 +83,10 @@ function ofServices({ reader, catalog, site }: Declarations, victim: string): De
 
 /** In the order in which they are tried: those of the Cluster and the Node, then those of services. */
 export function devicesFor(victim: string, declarations: Declarations): DeclaredDevice[] {
-  const { roster, site } = declarations;
-  if (victim === site.nodename) return [];
-  const hosts = Object.keys(roster.members).filter((node) => !roster.members[node]?.isWitness);
-  const all = [...devicesIn(site.evaluator, hosts, victim), ...ofServices(declarations, victim)];
+  const { membership, evalContext } = declarations;
+  if (victim === evalContext.nodename) return [];
+  const hosts = Object.keys(membership.members).filter((node) => !membership.members[node]?.isWitness);
+  const all = [...devicesIn(evalContext.evaluator, hosts, victim), ...ofServices(declarations, victim)];
   const distinct = new Map(all.toReversed().map((device) => [JSON.stringify(device.texts), device]));
   return all.filter((device) => distinct.get(JSON.stringify(device.texts)) === device);
 }

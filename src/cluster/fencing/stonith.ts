@@ -1,4 +1,4 @@
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import { nodeKind } from '../../../crds/node.js';
 import type { Catalog } from '../../config/catalog.js';
 import { type StonithValues, stonithKeywords, stonithTypeOf } from '../../config/keywords/stonith.js';
@@ -8,8 +8,8 @@ import { formatPath } from '../../config/language/object-path.js';
 import { KedgeError, messageOf } from '../../errors.js';
 import type { Host } from '../../host/host.js';
 import type { Reader } from '../../runtime/controller.js';
+import type { EvalContextReader } from '../../runtime/eval-context-reader.js';
 import type { EventRecorder } from '../../runtime/events.js';
-import type { SiteReader } from '../../runtime/site-reader.js';
 import { readData } from '../../secrets/data-reader.js';
 import type { Vault } from '../../secrets/vault.js';
 import { withDeadline } from '../../util/time.js';
@@ -25,11 +25,11 @@ interface StonithSetting {
   host: Host;
   /** It holds the devices and their Secrets also while etcd is down. */
   mirror: Reader;
-  sites: SiteReader;
+  evalContexts: EvalContextReader;
   catalog: Catalog;
   vault: Vault;
   events: EventRecorder;
-  roster(): Roster;
+  membership(): MembershipSpec;
 }
 
 /** Powers other nodes off, from this one. */
@@ -38,9 +38,14 @@ export class Stonith {
 
   /** Those that the node `by` has for the victim. */
   devices(victim: string, reader = this.setting.mirror, by?: string): DeclaredDevice[] {
-    const { sites, catalog, roster } = this.setting;
-    const site = sites.read(reader);
-    return devicesFor(victim, { reader, catalog, roster: roster(), site: by ? site.as(by) : site });
+    const { evalContexts, catalog, membership } = this.setting;
+    const evalContext = evalContexts.read(reader);
+    return devicesFor(victim, {
+      reader,
+      catalog,
+      membership: membership(),
+      evalContext: by ? evalContext.as(by) : evalContext,
+    });
   }
 
   /**

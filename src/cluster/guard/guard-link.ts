@@ -2,7 +2,7 @@ import { rmSync } from 'node:fs';
 import { connect, type Socket } from 'node:net';
 import { dirname, join } from 'node:path';
 import type { Logger } from 'pino';
-import type { Member, Roster } from '../../../crds/membership.js';
+import type { Member, MembershipSpec } from '../../../crds/membership.js';
 import { messageOf } from '../../errors.js';
 import { Companion } from '../../host/companion.js';
 import type { Host } from '../../host/host.js';
@@ -12,9 +12,9 @@ import { identityOf, isStopped, type ProcessIdentity, readProcess } from '../../
 import { serializeState } from '../../host/system/state-file.js';
 import { Listeners } from '../../util/listeners.js';
 import { monotonicNow, settlesWithin } from '../../util/time.js';
-import { fenceHoldings, readHoldings } from '../fencing/fence-plans.js';
+import { carryOutFencePlans, readFencePlans } from '../fencing/fence-plans.js';
 import type { Identity } from '../membership/identity.js';
-import type { Tenure } from '../membership/lease.js';
+import type { Lease } from '../membership/lease.js';
 import { marginMs } from '../membership/members.js';
 import { buildOf, guardProgram } from './program.js';
 import {
@@ -42,7 +42,12 @@ interface LinkSetting {
   /** The path of the `kedge` program, and its arguments for starting another daemon like this one. */
   program: string;
   restartArguments: string[];
-  state(): { roster: Roster; member: Member | undefined; rosterRevision: number; isReady: boolean };
+  state(): {
+    membership: MembershipSpec;
+    member: Member | undefined;
+    rosterRevision: number;
+    isReady: boolean;
+  };
   log: Logger;
 }
 
@@ -50,7 +55,7 @@ const liveLinks = ({ peers }: GuardStatus): number =>
   Object.values(peers).flatMap(({ links }) => Object.values(links).filter(({ rx }) => rx)).length;
 
 /** The daemon's end of the socket. It replaces a guard that has died or is frozen, and fences if none does. */
-export class GuardLink implements Tenure {
+export class GuardLink implements Lease {
   readonly statuses = new Listeners<GuardStatus>();
   readonly beats = new Listeners<BeatHeard>();
   readonly changes = new Listeners<void>();
@@ -102,7 +107,7 @@ export class GuardLink implements Tenure {
   }
 
   get marginMs(): number {
-    return marginMs(this.setting.state().roster.terms);
+    return marginMs(this.setting.state().membership.terms);
   }
 
   get isInDoubt(): boolean {
@@ -163,18 +168,18 @@ export class GuardLink implements Tenure {
   }
 
   #tick(): void {
-    const { roster } = this.setting.state();
+    const { membership } = this.setting.state();
     this.#silentMs += TICK_MS;
     // Timers run before sockets are read, and a daemon that was held up has renewals waiting in its socket.
     if (this.#isOverdue) setImmediate(() => this.#isOverdue && this.#fenceInItsPlace());
     const patienceMs = this.#isStarting
       ? START_MS
-      : Math.max(marginMs(roster.terms) * 0.8, 3 * roster.keepaliveMs);
+      : Math.max(marginMs(membership.terms) * 0.8, 3 * membership.keepaliveMs);
     if (this.#silentMs > patienceMs) this.#replace('it is silent');
-    else if (this.#silentMs > roster.keepaliveMs && isStopped(this.#guard.pid ?? 0))
+    else if (this.#silentMs > membership.keepaliveMs && isStopped(this.#guard.pid ?? 0))
       this.#replace('it has been stopped');
     if (!this.#socket) this.#connect();
-    else if (monotonicNow() - this.#pingedAt >= roster.keepaliveMs) this.ping();
+    else if (monotonicNow() - this.#pingedAt >= membership.keepaliveMs) this.ping();
   }
 
   #connect(): void {
@@ -242,8 +247,8 @@ export class GuardLink implements Tenure {
     log.warn('the lease has ended and the guard is silent, so the daemon takes the exclusive instances down');
     this.isFenced = true;
     this.changes.call();
-    fenceHoldings(readHoldings(paths), { paths, identity, marginMs: this.marginMs }).catch((error: unknown) =>
-      log.error(`cannot take everything down: ${messageOf(error)}`),
+    carryOutFencePlans(readFencePlans(paths), { paths, identity, marginMs: this.marginMs }).catch(
+      (error: unknown) => log.error(`cannot take everything down: ${messageOf(error)}`),
     );
   }
 }

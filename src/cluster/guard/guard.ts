@@ -8,13 +8,13 @@ import type { Paths } from '../../host/system/paths.js';
 import { mapValues } from '../../util/records.js';
 import { after, monotonicNow } from '../../util/time.js';
 import { GuardStore } from '../etcd/member-store.js';
-import { fenceHoldings, readHoldings } from '../fencing/fence-plans.js';
+import { carryOutFencePlans, readFencePlans } from '../fencing/fence-plans.js';
 import { type Identity, readMemory } from '../membership/identity.js';
 import { Liveness, type LocalFacts } from '../membership/liveness.js';
 import { marginMs } from '../membership/members.js';
 import { DaemonWatch } from './daemon-watch.js';
 import { Links } from './links.js';
-import { RosterSync } from './membership-sync.js';
+import { MembershipSync } from './membership-sync.js';
 import type { DaemonMessage } from './protocol.js';
 import { Watchdog } from './watchdog.js';
 
@@ -32,7 +32,7 @@ export class Guard {
   readonly #liveness: Liveness;
   readonly #links: Links;
   readonly #daemon: DaemonWatch;
-  readonly #sync: RosterSync;
+  readonly #sync: MembershipSync;
   readonly #watchdog: Watchdog;
   readonly #loads = new Map<string, HostLoad>();
   readonly #firstFenceAt: number;
@@ -47,7 +47,7 @@ export class Guard {
     const liveness = new Liveness(identity.node, memory, monotonicNow());
     this.#liveness = liveness;
     // With no guard before it, nothing protected what runs anyway. It is given the time to be acked.
-    this.#firstFenceAt = inheritedFenceAt ?? monotonicNow() + 2 * marginMs(memory.roster.terms);
+    this.#firstFenceAt = inheritedFenceAt ?? monotonicNow() + 2 * marginMs(memory.membership.terms);
     this.#watchdog = new Watchdog(paths, new Processes(realpathSync(paths.var)), log);
     this.#daemon = new DaemonWatch(paths, (message, isFirst) => this.#onDaemonMessage(message, isFirst), log);
     this.#links = new Links(
@@ -62,9 +62,9 @@ export class Guard {
       },
       log,
     );
-    const store = new GuardStore(paths, identity, () => liveness.roster);
+    const store = new GuardStore(paths, identity, () => liveness.membership);
     const facts = (): LocalFacts => this.#facts();
-    this.#sync = new RosterSync(
+    this.#sync = new MembershipSync(
       { paths, store, liveness, facts, log, onLearned: () => this.#beat() },
       memory,
     );
@@ -72,7 +72,7 @@ export class Guard {
 
   run(): Promise<never> {
     const round = (): void => {
-      const { keepaliveMs, terms } = this.#liveness.roster;
+      const { keepaliveMs, terms } = this.#liveness.membership;
       setTimeout(round, keepaliveMs);
       this.#daemon.tick(keepaliveMs, terms.deadtimeMs);
       this.#beat();
@@ -89,16 +89,16 @@ export class Guard {
   }
 
   #facts(): LocalFacts {
-    const { isOut, roster, member } = this.#liveness;
+    const { isOut, membership, member } = this.#liveness;
     return {
-      isDaemonDown: this.#daemon.isDown(roster.terms.deadtimeMs) ?? member?.isDaemonDown ?? false,
+      isDaemonDown: this.#daemon.isDown(membership.terms.deadtimeMs) ?? member?.isDaemonDown ?? false,
       isClear: isOut && this.#fence === 'done' && this.#holdsNothing(),
       watchdog: this.#watchdog.factsFor(member),
     };
   }
 
   #holdsNothing(): boolean {
-    return readHoldings(this.options.paths).length === 0;
+    return readFencePlans(this.options.paths).length === 0;
   }
 
   #tendWatchdog(): void {
@@ -113,7 +113,7 @@ export class Guard {
   #beat(): void {
     const sentAt = monotonicNow();
     const epoch = this.#liveness.beat(sentAt);
-    this.#links.send(this.#liveness.roster, {
+    this.#links.send(this.#liveness.membership, {
       epoch,
       sentAt,
       rosterRevision: this.#sync.revision,
@@ -130,7 +130,7 @@ export class Guard {
     this.#sync.check();
     const next = Math.min(...[this.#liveness.nextRefusalAfter(now), this.#fenceAt].filter((at) => at > now));
     this.#cancelAlarm();
-    if (next - now < this.#liveness.roster.keepaliveMs)
+    if (next - now < this.#liveness.membership.keepaliveMs)
       this.#cancelAlarm = after(next - now, () => this.#judge());
   }
 
@@ -170,20 +170,20 @@ export class Guard {
    */
   async #takeDown(): Promise<void> {
     const { paths, identity, log } = this.options;
-    const margin = marginMs(this.#liveness.roster.terms);
+    const margin = marginMs(this.#liveness.membership.terms);
     this.#fence = 'under way';
     this.#report();
-    let holdings = readHoldings(paths);
+    let fencePlans = readFencePlans(paths);
     const isSilent = this.#daemon.silentMs > margin;
-    if (holdings.some(({ isStarting }) => isStarting || isSilent)) {
+    if (fencePlans.some(({ isStarting }) => isStarting || isSilent)) {
       this.#daemon.kill('it might yet start an exclusive instance');
-      holdings = readHoldings(paths);
+      fencePlans = readFencePlans(paths);
     }
-    await fenceHoldings(holdings, { paths, identity, marginMs: margin }).catch((error: unknown) =>
+    await carryOutFencePlans(fencePlans, { paths, identity, marginMs: margin }).catch((error: unknown) =>
       log.error(`cannot take everything down: ${messageOf(error)}`),
     );
     log.warn(
-      { instances: holdings.length },
+      { instances: fencePlans.length },
       'this node has no right to run exclusive instances, and has taken them down',
     );
     this.#fence = 'done';
@@ -192,7 +192,7 @@ export class Guard {
 
   #report(): void {
     const now = monotonicNow();
-    const { roster, member } = this.#liveness;
+    const { membership, member } = this.#liveness;
     const isFenced = this.#fence !== 'armed';
     const mayStart = !isFenced && this.#watchdog.isAsPromised(member);
     const leaseUntil = mayStart ? Math.max(this.#liveness.leaseUntil, 0) : 0;
@@ -205,7 +205,7 @@ export class Guard {
       fenceAt: isFenced ? 0 : this.#fenceAt,
       isFenced,
       rosterRevision: this.#sync.revision,
-      peers: mapValues(this.#links.states(roster, now), (links, node) => ({
+      peers: mapValues(this.#links.states(membership, now), (links, node) => ({
         links,
         ...this.#loads.get(node),
       })),

@@ -1,6 +1,6 @@
 import { type Client, type ClientDuplexStream, Server, type ServerDuplexStream } from '@grpc/grpc-js';
 import type { Logger } from 'pino';
-import type { Endpoint, Roster } from '../../../crds/membership.js';
+import type { Endpoint, MembershipSpec } from '../../../crds/membership.js';
 import {
   type ExchangeResponse as Answer,
   type ExchangeRequest as Beat,
@@ -50,13 +50,16 @@ export class Links {
     private readonly log: Logger,
   ) {}
 
-  /** Sends a beat on every link, first opening and closing what the roster asks for. */
-  send(roster: Roster, beat: Beat): void {
-    this.#listen(this.#ownLinks(roster));
+  /** Sends a beat on every link, first opening and closing what the membership asks for. */
+  send(membership: MembershipSpec, beat: Beat): void {
+    this.#listen(this.#ownLinks(membership));
     // After a loss TCP backs off for longer and longer, so a new connection is quicker.
-    const patience = marginMs(roster.terms) / roster.keepaliveMs;
+    const patience = marginMs(membership.terms) / membership.keepaliveMs;
     const wanted = new Map(
-      this.#routes(roster).map((route) => [`${route.node} ${route.link} ${hostAndPort(route.at)}`, route]),
+      this.#routes(membership).map((route) => [
+        `${route.node} ${route.link} ${hostAndPort(route.at)}`,
+        route,
+      ]),
     );
     for (const [id, dial] of this.#dials) {
       if (wanted.has(id) && !dial.isBroken && dial.unanswered <= patience) continue;
@@ -73,11 +76,11 @@ export class Links {
   }
 
   /** A link counts as down after the margin, which is before anything is made of it. */
-  states(roster: Roster, now: number): Record<string, Record<string, LinkState>> {
+  states(membership: MembershipSpec, now: number): Record<string, Record<string, LinkState>> {
     const isLive = (id: string): boolean =>
-      now - (this.#heardAt.get(id) ?? Number.NEGATIVE_INFINITY) < marginMs(roster.terms);
-    const { [this.identity.node]: _, ...peers } = roster.members;
-    const ours = this.#ownLinks(roster);
+      now - (this.#heardAt.get(id) ?? Number.NEGATIVE_INFINITY) < marginMs(membership.terms);
+    const { [this.identity.node]: _, ...peers } = membership.members;
+    const ours = this.#ownLinks(membership);
     return mapValues(peers, (member, node) => {
       const shared = Object.keys(linksOf(member)).filter((link) => own(ours, link));
       return Object.fromEntries(
@@ -86,14 +89,14 @@ export class Links {
     });
   }
 
-  #ownLinks(roster: Roster): Record<string, Endpoint> {
-    const member = memberOf(roster, this.identity.node);
+  #ownLinks(membership: MembershipSpec): Record<string, Endpoint> {
+    const member = memberOf(membership, this.identity.node);
     return member ? linksOf(member) : {};
   }
 
-  #routes(roster: Roster): { node: string; link: string; at: Endpoint }[] {
-    const ours = this.#ownLinks(roster);
-    return Object.entries(roster.members)
+  #routes(membership: MembershipSpec): { node: string; link: string; at: Endpoint }[] {
+    const ours = this.#ownLinks(membership);
+    return Object.entries(membership.members)
       .filter(([node]) => node !== this.identity.node)
       .flatMap(([node, member]) => Object.entries(linksOf(member)).map(([link, at]) => ({ node, link, at })))
       .filter(({ link }) => own(ours, link));

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import { messageOf } from '../../errors.js';
 import type { Paths } from '../../host/system/paths.js';
 import type { Store } from '../../store/store.js';
@@ -8,9 +8,9 @@ import { sameJson } from '../../util/records.js';
 import { monotonicNow, sleep } from '../../util/time.js';
 import { type MemberMemory, writeMemory } from '../membership/identity.js';
 import type { Liveness, LocalFacts } from '../membership/liveness.js';
-import { changeRoster } from '../membership/store.js';
+import { changeMembership } from '../membership/store.js';
 
-/** Peers and the daemon tell of a newer roster at once, so this is only for a node that hears from neither. */
+/** Peers and the daemon tell of a newer membership at once, so this is only for a node that hears from neither. */
 const POLL_MS = 5000;
 const RETRY_MS = 50;
 
@@ -23,8 +23,8 @@ interface SyncSetting {
   log: Logger;
 }
 
-/** Carries the roster from the store to the rules, and what they make of it to the disk and then back. */
-export class RosterSync {
+/** Carries the membership from the store to the rules, and what they make of it to the disk and then back. */
+export class MembershipSync {
   revision: number;
   readonly #asked = new Notifier();
   #isAsked = false;
@@ -38,12 +38,12 @@ export class RosterSync {
     this.revision = saved.revision;
   }
 
-  /** Goes to the store if another has seen a newer roster, or if the rules want a change. */
+  /** Goes to the store if another has seen a newer membership, or if the rules want a change. */
   check(heardOfRevision = 0): void {
     const { liveness, facts } = this.setting;
     const wantsChange = () =>
       liveness.hasSilent(monotonicNow()) ||
-      !sameJson(liveness.amend(liveness.memory, facts(), monotonicNow()), liveness.roster);
+      !sameJson(liveness.amend(liveness.memory, facts(), monotonicNow()), liveness.membership);
     if (heardOfRevision > 0 ? heardOfRevision <= this.revision : !wantsChange()) return;
     this.#isAsked = true;
     this.#asked.notify();
@@ -54,11 +54,11 @@ export class RosterSync {
       this.#isAsked = false;
       try {
         await this.#sync();
-        if (fault) this.setting.log.info('the roster is current again');
+        if (fault) this.setting.log.info('the membership is current again');
         fault = undefined;
         if (!this.#isAsked) await this.#asked.within(POLL_MS);
       } catch (error) {
-        if (!fault) this.setting.log.warn(`cannot keep the roster current: ${messageOf(error)}`);
+        if (!fault) this.setting.log.warn(`cannot keep the membership current: ${messageOf(error)}`);
         await sleep(fault ? RETRY_MS * 4 : RETRY_MS);
         fault = messageOf(error);
       }
@@ -67,8 +67,8 @@ export class RosterSync {
 
   async #sync(): Promise<void> {
     const { store, liveness, facts } = this.setting;
-    const { spec, metadata } = await changeRoster(store, async (roster, revision) => {
-      this.#learn(roster, revision);
+    const { spec, metadata } = await changeMembership(store, async (membership, revision) => {
+      this.#learn(membership, revision);
       liveness.refuseSilent(monotonicNow());
       await this.#save();
       return liveness.amend(this.#saved, facts(), monotonicNow());
@@ -77,10 +77,10 @@ export class RosterSync {
     await this.#save();
   }
 
-  #learn(roster: Roster, revision: number): void {
+  #learn(membership: MembershipSpec, revision: number): void {
     if (revision === this.revision) return;
     this.revision = revision;
-    this.setting.liveness.learn(roster, monotonicNow());
+    this.setting.liveness.learn(membership, monotonicNow());
     this.setting.onLearned();
   }
 

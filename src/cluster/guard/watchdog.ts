@@ -48,7 +48,7 @@ export interface WatchdogFacts {
 
 /**
  * Feeds the device while the node may run exclusive instances. The others take over after the time that
- * the roster gives for it, so nothing exclusive starts, and it is not let go, unless that time holds.
+ * the membership gives for it, so nothing exclusive starts, and it is not let go, unless that time holds.
  */
 export class Watchdog {
   /** The device runs on when a guard dies, and this tells the next one. */
@@ -67,7 +67,7 @@ export class Watchdog {
     this.#armed = readState(this.#file);
   }
 
-  /** What the roster is to say. */
+  /** What the membership is to say. */
   factsFor(member: Member | undefined): Pick<Member, 'watchdogMs' | 'watchdogFault'> {
     const wanted = member?.watchdog;
     if (!wanted) return { watchdogMs: undefined, watchdogFault: undefined };
@@ -78,7 +78,7 @@ export class Watchdog {
     return { watchdogMs: isCurrent ? this.#armed.timeoutMs : undefined, watchdogFault: undefined };
   }
 
-  /** Whether the device does what the roster says of it. */
+  /** Whether the device does what the membership says of it. */
   isAsPromised(member: Member | undefined): boolean {
     return member?.watchdogMs === undefined || member.watchdogMs === this.#armed?.timeoutMs;
   }

@@ -1,6 +1,6 @@
 import { rmSync } from 'node:fs';
 import { KINDS_WITH_A_HOME } from '../../../crds/index.js';
-import { MEMBERSHIP_OBJECT, membershipKind, type Roster } from '../../../crds/membership.js';
+import { MEMBERSHIP_OBJECT, type MembershipSpec, membershipKind } from '../../../crds/membership.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import { invalid, KedgeError, messageOf, StoreUnavailable } from '../../errors.js';
 import type { InitRequest } from '../../gen/kedge/v1/cluster_service.js';
@@ -48,7 +48,7 @@ export class Founding {
   private constructor(
     private readonly host: Host,
     private readonly identity: Identity,
-    private readonly roster: Roster,
+    private readonly membership: MembershipSpec,
   ) {}
 
   /** Checks everything, and brings etcd up. It changes nothing that the node depends on. */
@@ -103,12 +103,12 @@ export class Founding {
         try {
           await copyStore(embedded, target, (entry) => withHome(entry, this.identity.node));
           const revision = await writeObjects(target, [
-            newObject(membershipKind, { name: MEMBERSHIP_OBJECT }, this.roster),
+            newObject(membershipKind, { name: MEMBERSHIP_OBJECT }, this.membership),
           ]);
           await writeIdentity(
             this.host.paths,
             { ...this.identity, revisionBase },
-            { roster: this.roster, revision, refused: {} },
+            { membership: this.membership, revision, refused: {} },
           );
         } catch (error) {
           if (this.identity.etcd) await clearStore(target).catch(() => {});
@@ -123,7 +123,7 @@ export class Founding {
     rmSync(paths.cluster, { recursive: true, force: true });
     makePrivateFolder(paths.cluster);
     const own = this.identity.etcd ? undefined : new EtcdProcess(this.host);
-    own?.launch(this.identity, this.roster, 'new');
+    own?.launch(this.identity, this.membership, 'new');
     await untilAnswering(
       target,
       own ? ETCD_START_MS : ETCD_ANSWER_MS,
@@ -145,7 +145,7 @@ export class Founding {
   /** A failure leaves no etcd of Kedge's behind. */
   async #withStore(base: number, work: (target: Store) => Promise<void>): Promise<void> {
     const target = new EtcdStore(
-      etcdTargetOf(this.identity, () => this.roster),
+      etcdTargetOf(this.identity, () => this.membership),
       base,
     );
     try {

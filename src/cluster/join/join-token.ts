@@ -32,7 +32,7 @@ export async function createJoinToken(
   const { entries } = await store.list(TOKENS_KEY, { limit: 100 });
   const expired = entries.filter(({ value }) => Date.parse(value) <= Date.now()).map(({ key }) => ({ key }));
   await store.transact({
-    guards: [],
+    preconditions: [],
     operations: [...expired, { key: TOKENS_KEY + digestOf(secret), value: expiresAt.toISOString() }],
   });
   const fields = [

@@ -3,7 +3,7 @@ import { rmSync } from 'node:fs';
 import { clusterKind } from '../../../crds/cluster.js';
 import { isImplied } from '../../../crds/dns-backend.js';
 import { KINDS } from '../../../crds/index.js';
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import { DEFAULT_NETWORK, networkKind } from '../../../crds/network.js';
 import { type Node, nodeKind, nodeNameSchema } from '../../../crds/node.js';
@@ -26,7 +26,7 @@ import { hasEtcd, NO_ETCD } from '../etcd/etcd-process.js';
 import { signatureKey, signatureOf } from '../etcd/store-vetting.js';
 import { type ClusterCharter, type MemberMemory, writeIdentity } from '../membership/identity.js';
 import { hostAndPort, MOST_VOTERS, memberOf, PORTS, withNewcomer } from '../membership/members.js';
-import { changeRoster } from '../membership/store.js';
+import { changeMembership } from '../membership/store.js';
 import { PeerConnection } from '../peers/peers.js';
 import { checkedEndpoint } from '../peers/ports.js';
 import { type ClusterKeys, NODE_LIFETIME_MS } from '../pki/cluster-keys.js';
@@ -106,23 +106,23 @@ export async function askToJoin(
 }
 
 function assertRoomFor(
-  roster: Roster,
+  membership: MembershipSpec,
   { node, address, port, isWitness, hasEtcd: canRunEtcd }: AdmitRequest,
   runsEtcd: boolean,
 ): void {
   // A join that was cut short may be tried again.
-  const namesake = memberOf(roster, node);
+  const namesake = memberOf(membership, node);
   if (namesake && namesake.absence !== 'joining') {
     throw new KedgeError(
       'already-exists',
       `the cluster has a node ${node} already; give this one another name with KEDGE_NODE and a new KEDGE_ROOT, or remove the old one with \`kedge cluster leave ${node}\``,
     );
   }
-  for (const [name, other] of Object.entries(roster.members)) {
+  for (const [name, other] of Object.entries(membership.members)) {
     if (name !== node && other.address === address && Math.abs(other.port - port) < PORT_COUNT)
       throw new KedgeError('already-exists', `${name} is at ${hostAndPort(other)} already`);
   }
-  const isFull = roster.terms.voters.length >= MOST_VOTERS;
+  const isFull = membership.terms.voters.length >= MOST_VOTERS;
   if (isWitness && isFull)
     throw invalid(`the cluster has its ${MOST_VOTERS} voters, so a witness would do nothing`);
   if (runsEtcd && !canRunEtcd && !isFull) throw new KedgeError('precondition', NO_ETCD);
@@ -146,11 +146,11 @@ export async function admit(
     request.publicKey,
     validity,
   );
-  const { spec: roster, metadata } = await changeRoster(store, async (before) => {
+  const { spec: membership, metadata } = await changeMembership(store, async (before) => {
     assertRoomFor(before, request, !identity.etcd);
-    // Before the roster, so that a host which had this name never takes the newcomer for itself.
+    // Before the membership, so that a host which had this name never takes the newcomer for itself.
     await store.transact({
-      guards: [],
+      preconditions: [],
       operations: [{ key: signatureKey(node), value: signatureOf(request.publicKey) }],
     });
     const canVote = request.hasEtcd || identity.etcd !== undefined;
@@ -161,6 +161,6 @@ export async function admit(
     await writeObjects(store, [newObject(nodeKind, { name: node, labels }, spec)]);
   const { ca, secretsKey, revisionBase, etcd } = identity;
   const charter: ClusterCharter = { ca, secretsKey, revisionBase, etcd };
-  const memory: MemberMemory = { roster, revision: Number(metadata.resourceVersion), refused: {} };
+  const memory: MemberMemory = { membership, revision: Number(metadata.resourceVersion), refused: {} };
   return { certificate, charterJson: JSON.stringify(charter), memoryJson: JSON.stringify(memory) };
 }

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Endpoint, Roster } from '../../../crds/membership.js';
+import type { Endpoint, MembershipSpec } from '../../../crds/membership.js';
 import { KedgeError, messageOf } from '../../errors.js';
 import { replaceFileDurably } from '../../host/system/files.js';
 import type { Paths } from '../../host/system/paths.js';
@@ -35,7 +35,7 @@ export interface Identity extends ClusterCharter, Endpoint {
   authorityKey?: string;
 }
 
-/** The guard's. `revision` is the roster's in the store. */
+/** The guard's. `revision` is the membership's in the store. */
 export interface MemberMemory extends LivenessMemory {
   revision: number;
 }
@@ -74,20 +74,28 @@ export async function writeIdentity(paths: Paths, identity: Identity, memory: Me
 export const rewriteIdentity = (paths: Paths, identity: Identity): Promise<void> =>
   write(identityFile(paths), identity);
 
-export const readMemory = (paths: Paths): MemberMemory => read(memoryFile(paths));
-/** A guard that cannot write this can neither vote nor bring its node back in. */
-export const writeMemory = (paths: Paths, memory: MemberMemory): Promise<void> =>
-  writeOnReserve(join(paths.cluster, 'reserve'), () => write(memoryFile(paths), memory));
+export function readMemory(paths: Paths): MemberMemory {
+  const { roster, ...rest } = read<Omit<MemberMemory, 'membership'> & { roster: MembershipSpec }>(
+    memoryFile(paths),
+  );
+  return { ...rest, membership: roster };
+}
+
+/** The file's key for the membership is `roster`. A guard that cannot write it can neither vote nor bring its node back in. */
+export const writeMemory = (paths: Paths, { membership, ...rest }: MemberMemory): Promise<void> =>
+  writeOnReserve(join(paths.cluster, 'reserve'), () =>
+    write(memoryFile(paths), { roster: membership, ...rest }),
+  );
 
 /** The node's own etcd comes first. */
-export function etcdTargetOf(identity: Identity, latest: () => Roster): EtcdTarget {
+export function etcdTargetOf(identity: Identity, latest: () => MembershipSpec): EtcdTarget {
   const { etcd, node } = identity;
   if (etcd) return { urls: () => etcd.urls, tls: etcd.tls };
   const urls = (): string[] => {
-    const roster = latest();
-    const names = roster.terms.voters.toSorted((a, b) => Number(b === node) - Number(a === node));
+    const membership = latest();
+    const names = membership.terms.voters.toSorted((a, b) => Number(b === node) - Number(a === node));
     return names
-      .flatMap((name) => memberOf(roster, name) ?? [])
+      .flatMap((name) => memberOf(membership, name) ?? [])
       .map((voter) => etcdUrl(voter, 'etcdClients'));
   };
   const ownUrl = (): string | undefined => (latest().terms.voters.includes(node) ? urls()[0] : undefined);

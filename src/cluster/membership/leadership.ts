@@ -2,8 +2,8 @@ import type { Logger } from 'pino';
 import { membershipKind } from '../../../crds/membership.js';
 import { messageOf } from '../../errors.js';
 import type { Mirror } from '../../runtime/mirror.js';
-import { guardOn } from '../../store/objects.js';
-import { type Guard, type Store, writingThrough } from '../../store/store.js';
+import { preconditionOn } from '../../store/objects.js';
+import { type Precondition, type Store, writingThrough } from '../../store/store.js';
 import { sleep } from '../../util/time.js';
 import { MEMBERSHIP_KEY } from './store.js';
 
@@ -12,21 +12,25 @@ const TERM_KEY = '/kedge/leader';
 const RETRY_MS = 50;
 
 /** The store as a leader sees it: no write goes through once another has begun a term. */
-function underTerm(store: Store, term: Guard): Store {
-  return writingThrough(store, ({ guards, operations }) =>
-    store.transact({ guards: [...guards, term], operations }),
+function underTerm(store: Store, term: Precondition): Store {
+  return writingThrough(store, ({ preconditions, operations }) =>
+    store.transact({ preconditions: [...preconditions, term], operations }),
   );
 }
 
-async function beginTerm(store: Store, node: string, conditions: Guard[]): Promise<Guard | undefined> {
+async function beginTerm(
+  store: Store,
+  node: string,
+  conditions: Precondition[],
+): Promise<Precondition | undefined> {
   const { succeeded, revision } = await store.transact({
-    guards: conditions,
+    preconditions: conditions,
     operations: [{ key: TERM_KEY, value: node }],
   });
   return succeeded ? { key: TERM_KEY, revision } : undefined;
 }
 
-/** Calls `lead` for each time that the roster names this node, with a signal that ends with that time. */
+/** Calls `lead` for each time that the membership names this node, with a signal that ends with that time. */
 export async function leadWhenNamed(
   { node, store, mirror, log }: { node: string; store: Store; mirror: Mirror; log: Logger },
   lead: (store: Store, signal: AbortSignal) => Promise<void>,
@@ -39,7 +43,7 @@ export async function leadWhenNamed(
   };
   const serveTerm = async (): Promise<void> => {
     await untilNamed(true);
-    const term = await beginTerm(store, node, [guardOn(membershipKind, MEMBERSHIP_KEY, membership())]);
+    const term = await beginTerm(store, node, [preconditionOn(membershipKind, MEMBERSHIP_KEY, membership())]);
     // It must know all that earlier leaders wrote before it decides anything.
     await mirror.reached(term?.revision ?? (await store.revision()), signal);
     if (!term) return;
@@ -61,8 +65,8 @@ export async function leadWhenNamed(
   }
 }
 
-/** The lead can pass to another node and back between two looks at the roster. */
-async function untilSuperseded(store: Store, term: Guard, signal: AbortSignal): Promise<void> {
+/** The lead can pass to another node and back between two looks at the membership. */
+async function untilSuperseded(store: Store, term: Precondition, signal: AbortSignal): Promise<void> {
   for await (const { changes } of store.watch(TERM_KEY, term.revision, signal))
     if (changes.length > 0) return;
 }

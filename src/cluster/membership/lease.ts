@@ -1,7 +1,7 @@
 import type { Listeners } from '../../util/listeners.js';
 
 /** This node's right to run exclusive instances, as its guard last told it. */
-export interface Tenure {
+export interface Lease {
   /** Everything exclusive is to be down. */
   readonly isFenced: boolean;
   /** The last lease that was heard of has run out. Within moments, the guard renews it or the node is fenced. */
@@ -12,6 +12,6 @@ export interface Tenure {
   covers(epoch: number): boolean;
   /** Called when `isFenced` changes, and when a lease comes after a time without one. */
   readonly changes: Listeners<void>;
-  /** Called when a peer is heard again, or the roster changes. Either may follow a partition. */
+  /** Called when a peer is heard again, or the membership changes. Either may follow a partition. */
   readonly reunions: Listeners<void>;
 }

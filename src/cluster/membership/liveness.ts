@@ -1,4 +1,4 @@
-import type { Member, Roster, Terms } from '../../../crds/membership.js';
+import type { Member, MembershipSpec, QuorumSettings } from '../../../crds/membership.js';
 import { own, sameJson } from '../../util/records.js';
 import { acksNeeded, marginMs, memberOf, withLeader, withMember, withNewEpoch, withVote } from './members.js';
 
@@ -7,7 +7,7 @@ import { acksNeeded, marginMs, memberOf, withLeader, withMember, withNewEpoch, w
 
 /** What must be on the node's own disk before it acts on it in the store. */
 export interface LivenessMemory {
-  roster: Roster;
+  membership: MembershipSpec;
   /** For each node, the newest epoch that this one refuses. It refuses its own when it steps out. */
   refused: Record<string, number>;
 }
@@ -23,7 +23,7 @@ export interface LocalFacts {
 const NEVER = Number.NEGATIVE_INFINITY;
 
 export class Liveness {
-  #roster: Roster;
+  #membership: MembershipSpec;
   readonly #refused: Map<string, number>;
   /** Until when this node has promised not to vote against each other one. */
   readonly #promises = new Map<string, number>();
@@ -37,25 +37,25 @@ export class Liveness {
 
   constructor(
     readonly self: string,
-    { roster, refused }: LivenessMemory,
+    { membership, refused }: LivenessMemory,
     now: number,
   ) {
-    this.#roster = roster;
+    this.#membership = membership;
     this.#refused = new Map(Object.entries(refused));
     this.#tickedAt = now;
     this.#ackEveryone(now);
   }
 
-  get roster(): Roster {
-    return this.#roster;
+  get membership(): MembershipSpec {
+    return this.#membership;
   }
 
   get memory(): LivenessMemory {
-    return { roster: this.#roster, refused: Object.fromEntries(this.#refused) };
+    return { membership: this.#membership, refused: Object.fromEntries(this.#refused) };
   }
 
   get member(): Member | undefined {
-    return memberOf(this.#roster, this.self);
+    return memberOf(this.#membership, this.self);
   }
 
   /** Whether the node knows that it may run nothing exclusive, whoever acks it. */
@@ -69,13 +69,13 @@ export class Liveness {
     return this.isOut ? NEVER : this.#leaseUntil;
   }
 
-  /** Takes in a roster that is newer than the last. */
-  learn(roster: Roster, now: number): void {
-    for (const [node, { epoch, longestDeadtimeMs }] of Object.entries(roster.members)) {
+  /** Takes in a membership that is newer than the last. */
+  learn(membership: MembershipSpec, now: number): void {
+    for (const [node, { epoch, longestDeadtimeMs }] of Object.entries(membership.members)) {
       // What a node holds under its old epoch and terms is honoured for a whole dead time.
-      if (memberOf(this.#roster, node)?.epoch !== epoch) this.#promise(node, now + longestDeadtimeMs);
+      if (memberOf(this.#membership, node)?.epoch !== epoch) this.#promise(node, now + longestDeadtimeMs);
     }
-    this.#roster = roster;
+    this.#membership = membership;
   }
 
   /** Notes that a beat goes out, which a voter acks itself, and gives its epoch. */
@@ -87,7 +87,7 @@ export class Liveness {
 
   /** Whether to ack a beat. An ack is a promise not to vote against the node for its dead time. */
   answer(node: string, epoch: number, now: number): boolean {
-    const member = memberOf(this.#roster, node);
+    const member = memberOf(this.#membership, node);
     if (!member || this.#refuses(node, epoch)) return false;
     this.#promise(node, now + member.terms.deadtimeMs);
     return true;
@@ -105,14 +105,14 @@ export class Liveness {
       return;
     }
     note(this.#acks);
-    const leases = this.#termsInForce().map((terms) => quorumTime(this.#acks, terms) + leaseMs(terms));
+    const leases = this.#settingsInForce().map((terms) => quorumTime(this.#acks, terms) + leaseMs(terms));
     this.#leaseUntil = Math.max(this.#leaseUntil, Math.min(...leases));
   }
 
   /** Notes that time has passed. Call it at least once a keepalive. */
   tick(now: number): void {
     // A node that was itself held up has yet to read the beats that came meanwhile.
-    if (now - this.#tickedAt > marginMs(this.#roster.terms)) this.#ackEveryone(now);
+    if (now - this.#tickedAt > marginMs(this.#membership.terms)) this.#ackEveryone(now);
     this.#tickedAt = now;
   }
 
@@ -142,27 +142,28 @@ export class Liveness {
   }
 
   /**
-   * The roster as this node would have it, to be written by compare-and-swap. It rests on `saved`, so
+   * The membership as this node would have it, to be written by compare-and-swap. It rests on `saved`, so
    * that nothing reaches the store that the node could forget.
    */
-  amend(saved: LivenessMemory, facts: LocalFacts, now: number): Roster {
-    let { roster } = saved;
-    const member = memberOf(roster, this.self);
-    if (!member) return roster;
+  amend(saved: LivenessMemory, facts: LocalFacts, now: number): MembershipSpec {
+    let { membership } = saved;
+    const member = memberOf(membership, this.self);
+    if (!member) return membership;
     const isRefused = (node: string, { epoch }: Member): boolean => (own(saved.refused, node) ?? -1) >= epoch;
-    for (const [node, other] of Object.entries(roster.members))
-      if (node !== this.self && isRefused(node, other)) roster = withVote(roster, node, this.self);
+    for (const [node, other] of Object.entries(membership.members))
+      if (node !== this.self && isRefused(node, other)) membership = withVote(membership, node, this.self);
 
     if (!member.absence && isRefused(this.self, member))
-      roster = withMember(roster, this.self, { absence: 'shut down' });
-    else if (this.#needsNewEpoch(member, roster.terms, facts, now)) roster = withNewEpoch(roster, this.self);
+      membership = withMember(membership, this.self, { absence: 'shut down' });
+    else if (this.#needsNewEpoch(member, membership.terms, facts, now))
+      membership = withNewEpoch(membership, this.self);
     return withLeader(
-      withMember(roster, this.self, { isDaemonDown: facts.isDaemonDown || undefined, ...facts.watchdog }),
+      withMember(membership, this.self, { isDaemonDown: facts.isDaemonDown || undefined, ...facts.watchdog }),
       this.self,
     );
   }
 
-  #needsNewEpoch(member: Member, terms: Terms, { isClear }: LocalFacts, now: number): boolean {
+  #needsNewEpoch(member: Member, terms: QuorumSettings, { isClear }: LocalFacts, now: number): boolean {
     if (this.#isSteppingOut) return false;
     // Coming in without the voters in reach would only end in another eviction.
     if (member.absence)
@@ -171,12 +172,12 @@ export class Liveness {
   }
 
   /** While the cluster's terms are ahead of its own, the node cannot know which of them the store has for it. */
-  #termsInForce(): Terms[] {
-    return [this.member?.terms ?? this.#roster.terms, this.#roster.terms];
+  #settingsInForce(): QuorumSettings[] {
+    return [this.member?.terms ?? this.#membership.terms, this.#membership.terms];
   }
 
   #watched(): [node: string, member: Member, dueAt: number][] {
-    return Object.entries(this.#roster.members)
+    return Object.entries(this.#membership.members)
       .filter(([node, { terms, epoch, absence }]) => {
         const isOurs = node !== this.self && terms.voters.includes(this.self);
         return isOurs && !absence && !this.#refuses(node, epoch);
@@ -189,7 +190,7 @@ export class Liveness {
   }
 
   #ackEveryone(now: number): void {
-    for (const [node, member] of Object.entries(this.#roster.members))
+    for (const [node, member] of Object.entries(this.#membership.members))
       this.#promise(node, now + member.longestDeadtimeMs);
   }
 
@@ -198,10 +199,10 @@ export class Liveness {
   }
 }
 
-const leaseMs = (terms: Terms): number => terms.deadtimeMs - marginMs(terms);
+const leaseMs = (terms: QuorumSettings): number => terms.deadtimeMs - marginMs(terms);
 
 /** The newest time that enough of the voters have reached. */
-function quorumTime(times: ReadonlyMap<string, number>, terms: Terms): number {
+function quorumTime(times: ReadonlyMap<string, number>, terms: QuorumSettings): number {
   const reached = terms.voters.flatMap((voter) => times.get(voter) ?? []).sort((a, b) => b - a);
   return reached[acksNeeded(terms) - 1] ?? NEVER;
 }

@@ -1,7 +1,7 @@
-import type { Endpoint, Member, Roster, Terms } from '../../../crds/membership.js';
+import type { Endpoint, Member, MembershipSpec, QuorumSettings } from '../../../crds/membership.js';
 import { own, sameJson } from '../../util/records.js';
 
-// Questions about the roster, and changes to it. All pure.
+// Questions about the membership, and changes to it. All pure.
 
 export const MOST_VOTERS = 5;
 /** The link on a node's own address, which every node has. */
@@ -9,8 +9,8 @@ export const FIRST_LINK = 'hb#0';
 /** A node's ports, counted from its first. */
 export const PORTS = { api: 0, beats: 1, etcdClients: 2, etcdPeers: 3, syncs: 4 } as const;
 
-export const memberOf = (roster: Roster | undefined, node: string): Member | undefined =>
-  own(roster?.members, node);
+export const memberOf = (membership: MembershipSpec | undefined, node: string): Member | undefined =>
+  own(membership?.members, node);
 
 export function endpointOf({ address, port }: Endpoint, use: keyof typeof PORTS): Endpoint {
   return { address, port: port + PORTS[use] };
@@ -29,10 +29,10 @@ export function linksOf(member: Member): Record<string, Endpoint> {
 }
 
 /** Any set of this many voters meets any majority. */
-export const acksNeeded = ({ voters }: Terms): number => Math.ceil(voters.length / 2);
+export const acksNeeded = ({ voters }: QuorumSettings): number => Math.ceil(voters.length / 2);
 export const majorityOf = (count: number): number => Math.floor(count / 2) + 1;
 /** The time that a node has to take its exclusive instances down. */
-export const marginMs = ({ deadtimeMs }: Terms): number => deadtimeMs / 3;
+export const marginMs = ({ deadtimeMs }: QuorumSettings): number => deadtimeMs / 3;
 
 export const isWorking = (member: Member | undefined): member is Member =>
   member !== undefined && !member.absence && !member.isDaemonDown;
@@ -42,30 +42,34 @@ export const isCurrentClaim = (member: Member | undefined, epoch: number): boole
   member !== undefined && !member.absence && epoch >= member.firstEpoch;
 
 /** Whether every node that is in has taken on the present terms, so that they may change again. */
-export function areTermsSettled({ members, terms }: Roster): boolean {
+export function isQuorumSettled({ members, terms }: MembershipSpec): boolean {
   return Object.values(members).every((member) => member.absence || sameJson(member.terms, terms));
 }
 
 /** Whether enough of these voters are up to make a majority of them. */
-export function hasQuorum(roster: Roster, voters: readonly string[]): boolean {
-  const up = voters.flatMap((node) => memberOf(roster, node) ?? []).filter(({ absence }) => !absence);
+export function hasQuorum(membership: MembershipSpec, voters: readonly string[]): boolean {
+  const up = voters.flatMap((node) => memberOf(membership, node) ?? []).filter(({ absence }) => !absence);
   return up.length >= majorityOf(voters.length);
 }
 
-export function withMember(roster: Roster, node: string, change: Partial<Member>): Roster {
+export function withMember(
+  membership: MembershipSpec,
+  node: string,
+  change: Partial<Member>,
+): MembershipSpec {
   return {
-    ...roster,
-    members: { ...roster.members, [node]: { ...memberOf(roster, node), ...change } as Member },
+    ...membership,
+    members: { ...membership.members, [node]: { ...memberOf(membership, node), ...change } as Member },
   };
 }
 
 /** Votes are against an epoch, so a new one starts with none. It takes on the cluster's terms. */
-export function withNewEpoch(roster: Roster, node: string): Roster {
-  const epoch = roster.lastEpoch + 1;
-  const { terms } = roster;
-  const member = memberOf(roster, node);
+export function withNewEpoch(membership: MembershipSpec, node: string): MembershipSpec {
+  const epoch = membership.lastEpoch + 1;
+  const { terms } = membership;
+  const member = memberOf(membership, node);
   const stay = member && !member.absence ? member : { firstEpoch: epoch, longestDeadtimeMs: 0 };
-  return withMember({ ...roster, lastEpoch: epoch }, node, {
+  return withMember({ ...membership, lastEpoch: epoch }, node, {
     epoch,
     terms,
     votes: [],
@@ -80,39 +84,40 @@ export function withNewEpoch(roster: Roster, node: string): Roster {
 }
 
 /** Adds a vote, and evicts the node if that makes a majority of the voters that it counts on. */
-export function withVote(roster: Roster, node: string, voter: string): Roster {
-  const member = memberOf(roster, node);
+export function withVote(membership: MembershipSpec, node: string, voter: string): MembershipSpec {
+  const member = memberOf(membership, node);
   if (!member || member.absence || member.votes.includes(voter) || !member.terms.voters.includes(voter))
-    return roster;
+    return membership;
   const votes = [...member.votes, voter];
   const isEvicted = votes.length >= majorityOf(member.terms.voters.length);
-  return withMember(roster, node, { votes, absence: isEvicted ? 'evicted' : undefined });
+  return withMember(membership, node, { votes, absence: isEvicted ? 'evicted' : undefined });
 }
 
 /** Replaces a leader that cannot lead. The node that makes the change goes first, as it is surely alive. */
-export function withLeader(roster: Roster, self: string): Roster {
+export function withLeader(membership: MembershipSpec, self: string): MembershipSpec {
   const isFit = (node: string | undefined): boolean => {
-    const member = memberOf(roster, node ?? '');
+    const member = memberOf(membership, node ?? '');
     return isWorking(member) && !member.isLeaving;
   };
-  const isUndisputed = (node: string): boolean => isFit(node) && memberOf(roster, node)?.votes.length === 0;
-  const { leader } = roster;
+  const isUndisputed = (node: string): boolean =>
+    isFit(node) && memberOf(membership, node)?.votes.length === 0;
+  const { leader } = membership;
   // Too few voters may be left to evict a dead leader. Its term keeps a live one from doing harm.
-  const isDoubted = memberOf(roster, leader ?? '')?.votes.includes(self) && isUndisputed(self);
-  if (isFit(leader) && !isDoubted) return roster;
-  return { ...roster, leader: [self, ...Object.keys(roster.members)].find(isFit) };
+  const isDoubted = memberOf(membership, leader ?? '')?.votes.includes(self) && isUndisputed(self);
+  if (isFit(leader) && !isDoubted) return membership;
+  return { ...membership, leader: [self, ...Object.keys(membership.members)].find(isFit) };
 }
 
 /** Notes that a node was off. If it has come back since `epoch`, that is no longer known. */
 export function withConfirmedDown(
-  roster: Roster,
+  membership: MembershipSpec,
   node: string,
   epoch: number | undefined,
   self: string,
-): Roster {
-  const member = memberOf(roster, node);
-  if (!member || member.epoch !== epoch) return roster;
-  const down = withMember(roster, node, {
+): MembershipSpec {
+  const member = memberOf(membership, node);
+  if (!member || member.epoch !== epoch) return membership;
+  const down = withMember(membership, node, {
     absence: member.absence ?? 'evicted',
     isConfirmedDown: true,
     isDaemonDown: true,
@@ -123,12 +128,16 @@ export function withConfirmedDown(
 }
 
 /** For a node whose etcd has gone on alone. The others become voters again as new nodes do. */
-export function withSoleVoter(roster: Roster, self: string, down: readonly string[]): Roster {
-  const alone: Roster = {
-    ...roster,
-    terms: { ...roster.terms, voters: [self] },
+export function withSoleVoter(
+  membership: MembershipSpec,
+  self: string,
+  down: readonly string[],
+): MembershipSpec {
+  const alone: MembershipSpec = {
+    ...membership,
+    terms: { ...membership.terms, voters: [self] },
     etcdNodes: [self],
-    recoveries: (roster.recoveries ?? 0) + 1,
+    recoveries: (membership.recoveries ?? 0) + 1,
   };
   return down.reduce((next, node) => withConfirmedDown(next, node, memberOf(next, node)?.epoch, self), alone);
 }
@@ -136,12 +145,19 @@ export function withSoleVoter(roster: Roster, self: string, down: readonly strin
 export type Newcomer = Pick<Member, 'address' | 'port' | 'isWitness' | 'canVote'>;
 
 /** A node is out until its guard first brings it in. */
-export function withNewcomer(roster: Roster, node: string, newcomer: Newcomer): Roster {
-  const blank = { links: {}, epoch: 0, firstEpoch: 0, longestDeadtimeMs: 0, terms: roster.terms, votes: [] };
-  return withMember(roster, node, { ...newcomer, ...blank, absence: 'joining' });
+export function withNewcomer(membership: MembershipSpec, node: string, newcomer: Newcomer): MembershipSpec {
+  const blank = {
+    links: {},
+    epoch: 0,
+    firstEpoch: 0,
+    longestDeadtimeMs: 0,
+    terms: membership.terms,
+    votes: [],
+  };
+  return withMember(membership, node, { ...newcomer, ...blank, absence: 'joining' });
 }
 
-export function withoutMember(roster: Roster, node: string): Roster {
-  const { [node]: _, ...members } = roster.members;
-  return { ...roster, members, etcdNodes: roster.etcdNodes.filter((name) => name !== node) };
+export function withoutMember(membership: MembershipSpec, node: string): MembershipSpec {
+  const { [node]: _, ...members } = membership.members;
+  return { ...membership, members, etcdNodes: membership.etcdNodes.filter((name) => name !== node) };
 }

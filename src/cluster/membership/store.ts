@@ -1,4 +1,9 @@
-import { MEMBERSHIP_OBJECT, type Membership, membershipKind, type Roster } from '../../../crds/membership.js';
+import {
+  MEMBERSHIP_OBJECT,
+  type Membership,
+  type MembershipSpec,
+  membershipKind,
+} from '../../../crds/membership.js';
 import { hasCode, KedgeError } from '../../errors.js';
 import { atRevision, objectKey, readObject, revised, writeObjects } from '../../store/objects.js';
 import type { Store } from '../../store/store.js';
@@ -12,10 +17,10 @@ export async function readMembership(store: Store): Promise<Membership> {
   return membership;
 }
 
-/** Changes the roster by compare-and-swap, asking `change` anew whenever another node gets in between. */
-export async function changeRoster(
+/** Changes the membership by compare-and-swap, asking `change` anew whenever another node gets in between. */
+export async function changeMembership(
   store: Store,
-  change: (roster: Roster, revision: number) => Roster | Promise<Roster>,
+  change: (membership: MembershipSpec, revision: number) => MembershipSpec | Promise<MembershipSpec>,
 ): Promise<Membership> {
   for (;;) {
     const membership = await readMembership(store);

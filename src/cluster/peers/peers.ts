@@ -1,5 +1,5 @@
 import { type Client, Metadata } from '@grpc/grpc-js';
-import type { Endpoint, Roster } from '../../../crds/membership.js';
+import type { Endpoint, MembershipSpec } from '../../../crds/membership.js';
 import type { Caller } from '../../access/caller.js';
 import { KedgeError } from '../../errors.js';
 import type { ServiceDefinition } from '../../wire/definition.js';
@@ -57,11 +57,11 @@ export class Peers {
 
   constructor(
     private readonly keys: PeerKeys,
-    private readonly roster: () => Roster,
+    private readonly membership: () => MembershipSpec,
   ) {}
 
   stubs<S extends ServiceDefinition>(node: string, service: S, caller?: Caller): Stubs<S> {
-    const member = memberOf(this.roster(), node);
+    const member = memberOf(this.membership(), node);
     if (!member) throw new KedgeError('not-found', `the cluster has no node ${node}`);
     if (member.absence)
       throw new KedgeError('precondition', `${node} cannot be asked, as it is ${member.absence}`);

@@ -53,7 +53,7 @@ export class ClusterKeys {
       if (wanted === kept) return wanted;
       const operations = [{ key, value: this.vault.seal(JSON.stringify(wanted), key) }];
       if (
-        (await this.store.transact({ guards: [{ key, revision: entry?.revision ?? 0 }], operations }))
+        (await this.store.transact({ preconditions: [{ key, revision: entry?.revision ?? 0 }], operations }))
           .succeeded
       )
         return wanted;

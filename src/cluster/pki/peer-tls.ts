@@ -21,7 +21,7 @@ identityChanges.add(() => {
   for (const tls of serving) tls.deref()?.refresh();
 });
 
-/** It asks for a client's certificate, and leaves the verdict to `peerNameOf`, as a node that joins has none. */
+/** It asks for a client's certificate, and leaves the condition to `peerNameOf`, as a node that joins has none. */
 class PeerServerTls extends ServerCredentials {
   constructor(private readonly identity: Identity) {
     super({ requestCert: true, rejectUnauthorized: false }, contextOf(identity));

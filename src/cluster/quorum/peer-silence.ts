@@ -1,13 +1,13 @@
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import type { GuardStatus } from '../guard/protocol.js';
 import { marginMs } from '../membership/members.js';
 
 /** How long each peer has been silent, from the statuses of the guard. */
-export class Hearing {
+export class PeerSilence {
   #silences = new Map<string, number>();
   #takenAt: number | undefined;
 
-  take({ peers }: GuardStatus, { terms, keepaliveMs }: Roster, now: number): void {
+  take({ peers }: GuardStatus, { terms, keepaliveMs }: MembershipSpec, now: number): void {
     // Added up in small steps, so that a pause of the daemon or the guard is not held against a peer.
     const elapsedMs = Math.min(now - (this.#takenAt ?? now), 2 * keepaliveMs);
     this.#takenAt = now;

@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
-import type { Roster } from '../../../crds/membership.js';
-import type { ClusterSite } from '../../config/cluster-site.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
+import type { ClusterEvalContext } from '../../config/cluster-eval-context.js';
 import { clusterKeywords } from '../../config/keywords/settings.js';
 import { parseKeywords } from '../../config/language/keyword.js';
 import { KedgeError, messageOf, StoreUnavailable } from '../../errors.js';
@@ -9,8 +9,8 @@ import type { ClusterNode } from '../cluster-node.js';
 import { ETCD_START_MS, untilAnswering } from '../etcd/etcd-process.js';
 import { NO_DEVICE, type Stonith, stonithBackoffMs } from '../fencing/stonith.js';
 import { majorityOf, memberOf, withConfirmedDown, withMember } from '../membership/members.js';
-import { changeRoster } from '../membership/store.js';
-import { Hearing } from './peer-silence.js';
+import { changeMembership } from '../membership/store.js';
+import { PeerSilence } from './peer-silence.js';
 import { nextPairStep, type PairStep, partnerOf } from './two-nodes.js';
 
 const POLL_MS = 50;
@@ -21,14 +21,14 @@ const refuse = (message: string): KedgeError => new KedgeError('precondition', m
 /** A member's ways to make sure of the others. */
 export interface Fencing {
   stonith: Stonith;
-  survival: Survival;
+  quorumRecovery: QuorumRecovery;
 }
 
-interface SurvivalSetting {
+interface QuorumRecoverySetting {
   cluster: ClusterNode;
   stonith: Stonith;
   /** Absent until the daemon has read the store. */
-  site(): ClusterSite | undefined;
+  evalContext(): ClusterEvalContext | undefined;
   log: Logger;
 }
 
@@ -40,10 +40,10 @@ interface Failure {
 }
 
 /** Lets a node go on when too few voters are left to evict the lost: by itself in a pair, else by command. */
-export class Survival {
+export class QuorumRecovery {
   /** Why nothing moves, or what is being done about it. */
   note: string | undefined;
-  readonly #hearing = new Hearing();
+  readonly #peerSilence = new PeerSilence();
   readonly #self: string;
   /** The partner, once `PairFacts.hasMet` holds for it. */
   #met: string | undefined;
@@ -52,19 +52,19 @@ export class Survival {
   #reprieve: AbortController | undefined;
   #isBusy = false;
 
-  constructor(private readonly setting: SurvivalSetting) {
+  constructor(private readonly setting: QuorumRecoverySetting) {
     const { cluster } = setting;
     this.#self = cluster.identity.node;
     cluster.guard.statuses.add((status) => {
-      this.#hearing.take(status, cluster.roster, monotonicNow());
+      this.#peerSilence.take(status, cluster.membership, monotonicNow());
       // Once a split has healed, a stonith that is still under way could only meet the partner's own.
-      if (this.#hearing.isHeard(this.partner ?? '')) this.#reprieve?.abort(refuse('it is heard again'));
+      if (this.#peerSilence.isHeard(this.partner ?? '')) this.#reprieve?.abort(refuse('it is heard again'));
       if (!this.#isBusy) this.#watchPartner();
     });
   }
 
   get partner(): string | undefined {
-    return partnerOf(this.setting.cluster.roster, this.#self);
+    return partnerOf(this.setting.cluster.membership, this.#self);
   }
 
   /** Powers the partner off and goes on without it. Gives the name of the device. */
@@ -84,12 +84,13 @@ export class Survival {
   /** On an operator's word that the nodes which are not heard are off. Gives their names. */
   async recover(by: string, signal: AbortSignal): Promise<string[]> {
     const { cluster, stonith } = this.setting;
-    const others = Object.keys(cluster.roster.members).filter((node) => node !== this.#self);
+    const others = Object.keys(cluster.membership.members).filter((node) => node !== this.#self);
     const isKnown = (node: string): boolean =>
-      this.#hearing.isHeard(node) || this.#hearing.silentMs(node) >= cluster.roster.terms.deadtimeMs;
+      this.#peerSilence.isHeard(node) ||
+      this.#peerSilence.silentMs(node) >= cluster.membership.terms.deadtimeMs;
     while (!others.every(isKnown)) await sleep(POLL_MS, signal);
     await this.#assertRecoverable();
-    const down = others.filter((node) => !this.#hearing.isHeard(node));
+    const down = others.filter((node) => !this.#peerSilence.isHeard(node));
     await this.#exclusively(() => this.#goOnWithout(down));
     stonith.record(
       this.#self,
@@ -101,20 +102,20 @@ export class Survival {
   }
 
   async #assertRecoverable(): Promise<void> {
-    const { roster, identity, store } = this.setting.cluster;
+    const { membership, identity, store } = this.setting.cluster;
     const { partner } = this;
     const hasStore = await this.#hasStore();
     if (store.connection.refusal) throw store.connection.refusal;
     if (identity.etcd && !hasStore)
       throw refuse('the etcd is not one that Kedge runs; bring it back by its own means');
-    if (hasStore && !(identity.etcd && partner && !this.#hearing.isHeard(partner)))
+    if (hasStore && !(identity.etcd && partner && !this.#peerSilence.isHeard(partner)))
       throw refuse(
         'the cluster has its quorum, so there is nothing to recover; for a lost node see `kedge node confirm-down`',
       );
-    if (!roster.terms.voters.includes(this.#self))
-      throw refuse(`this node is no voter; recover on one of ${roster.terms.voters.join(', ')}`);
-    const heard = roster.terms.voters.filter((node) => this.#hearing.isHeard(node));
-    if (heard.length >= majorityOf(roster.terms.voters.length))
+    if (!membership.terms.voters.includes(this.#self))
+      throw refuse(`this node is no voter; recover on one of ${membership.terms.voters.join(', ')}`);
+    const heard = membership.terms.voters.filter((node) => this.#peerSilence.isHeard(node));
+    if (heard.length >= majorityOf(membership.terms.voters.length))
       throw refuse(
         `${heard.join(' and ')} are up and can have a quorum without this node; look at etcd's log there`,
       );
@@ -131,7 +132,7 @@ export class Survival {
     const { partner } = this;
     this.note = undefined;
     if (!partner) return;
-    if (this.#hearing.isHeard(partner)) this.#meet(partner);
+    if (this.#peerSilence.isHeard(partner)) this.#meet(partner);
     const step = this.#nextStep(partner);
     const failure = this.#failure;
     if (step.type === 'none') return;
@@ -142,26 +143,26 @@ export class Survival {
     else if (step.type === 'wait') this.note = `${partner} is silent; this node waits, as ${step.why}`;
     else this.note = `${partner} is silent, and this node is going on without it`;
     const isRested =
-      !failure || this.#hearing.silentMs(partner) >= failure.silentMs + stonithBackoffMs(failure.count);
+      !failure || this.#peerSilence.silentMs(partner) >= failure.silentMs + stonithBackoffMs(failure.count);
     if (step.type === 'stonith' || (step.type === 'go on alone' && isRested))
       void this.#takeOver(partner, step);
   }
 
   #meet(partner: string): void {
-    const { cluster, site } = this.setting;
-    const member = memberOf(cluster.roster, partner);
-    if (site() && !member?.absence) this.#met = partner;
+    const { cluster, evalContext } = this.setting;
+    const member = memberOf(cluster.membership, partner);
+    if (evalContext() && !member?.absence) this.#met = partner;
     this.#failure = undefined;
     if (member?.isBeingFenced) this.#exclusively(() => this.#bar(partner, undefined)).catch(() => {});
   }
 
   #nextStep(partner: string): PairStep {
     const { cluster, stonith } = this.setting;
-    const silentMs = this.#hearing.silentMs(partner);
-    if (silentMs < cluster.roster.terms.deadtimeMs) return { type: 'none' };
-    const settings = this.setting.site()?.as('').section('cluster') ?? {};
+    const silentMs = this.#peerSilence.silentMs(partner);
+    if (silentMs < cluster.membership.terms.deadtimeMs) return { type: 'none' };
+    const settings = this.setting.evalContext()?.as('').section('cluster') ?? {};
     return nextPairStep({
-      roster: cluster.roster,
+      membership: cluster.membership,
       self: this.#self,
       silentMs,
       hasMet: this.#met === partner,
@@ -177,7 +178,7 @@ export class Survival {
     this.#reprieve = reprieve;
     try {
       // While it is only becoming a voter, or ceasing to be one, this node may have a quorum by itself.
-      const isVoter = cluster.roster.terms.voters.includes(partner);
+      const isVoter = cluster.membership.terms.voters.includes(partner);
       if (!isVoter && (await this.#exclusively(() => this.#hasStore()))) return;
       if (step.type === 'stonith') return void (await this.fencePartner(partner, undefined, reprieve.signal));
       await this.#exclusively(() => this.#goOnWithout([]));
@@ -188,7 +189,7 @@ export class Survival {
       this.#failure = {
         count: (this.#failure?.count ?? 0) + 1,
         message: messageOf(error),
-        silentMs: this.#hearing.silentMs(partner),
+        silentMs: this.#peerSilence.silentMs(partner),
       };
       log.error(`cannot go on without ${partner}: ${messageOf(error)}`);
     }
@@ -198,10 +199,10 @@ export class Survival {
   async #goOnWithout(down: string[], powerOff = async (): Promise<void> => {}): Promise<void> {
     const { cluster } = this.setting;
     if (cluster.identity.etcd) {
-      const { roster } = cluster;
+      const { membership } = cluster;
       for (const node of down) await this.#bar(node, true);
       await powerOff();
-      await changeRoster(cluster.store, (latest) => this.#asSurvivor(latest, down, roster));
+      await changeMembership(cluster.store, (latest) => this.#asSurvivor(latest, down, membership));
     } else {
       await cluster.ownEtcd.recover(() => powerOff().then(() => down));
       await untilAnswering(cluster.store, ETCD_START_MS, () => true);
@@ -209,15 +210,15 @@ export class Survival {
     [this.#met, this.#failure] = [undefined, undefined];
   }
 
-  #asSurvivor(latest: Roster, down: readonly string[], before: Roster): Roster {
-    const confirm = (roster: Roster, node: string): Roster =>
-      withConfirmedDown(roster, node, memberOf(before, node)?.epoch, this.#self);
+  #asSurvivor(latest: MembershipSpec, down: readonly string[], before: MembershipSpec): MembershipSpec {
+    const confirm = (membership: MembershipSpec, node: string): MembershipSpec =>
+      withConfirmedDown(membership, node, memberOf(before, node)?.epoch, this.#self);
     return withMember(down.reduce(confirm, latest), this.#self, { isBeingFenced: undefined });
   }
 
   async #bar(node: string, isBeingFenced: true | undefined): Promise<void> {
-    await changeRoster(this.setting.cluster.store, (roster) =>
-      memberOf(roster, node) ? withMember(roster, node, { isBeingFenced }) : roster,
+    await changeMembership(this.setting.cluster.store, (membership) =>
+      memberOf(membership, node) ? withMember(membership, node, { isBeingFenced }) : membership,
     );
   }
 

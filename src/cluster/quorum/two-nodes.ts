@@ -1,11 +1,11 @@
-import type { Roster } from '../../../crds/membership.js';
+import type { MembershipSpec } from '../../../crds/membership.js';
 import { NO_DEVICE } from '../fencing/stonith.js';
 import { memberOf } from '../membership/members.js';
 
 // What one of two voters does when the other falls silent, as neither can evict the other by vote. Pure.
 
 export interface PairFacts {
-  roster: Roster;
+  membership: MembershipSpec;
   self: string;
   /** How long nothing has come from the partner, on any link. */
   silentMs: number;
@@ -29,7 +29,7 @@ export type PairStep =
   | { type: 'wait' | 'stuck'; why: string };
 
 /** The only other node that has a vote or a part in etcd, if this one votes and there is just one. */
-export function partnerOf({ terms, etcdNodes }: Roster, self: string): string | undefined {
+export function partnerOf({ terms, etcdNodes }: MembershipSpec, self: string): string | undefined {
   const others = new Set([...terms.voters, ...etcdNodes].filter((node) => node !== self));
   return terms.voters.includes(self) && others.size === 1 ? [...others][0] : undefined;
 }
@@ -38,7 +38,7 @@ export function partnerOf({ terms, etcdNodes }: Roster, self: string): string | 
  * The two count from the same silence, and start a stonith only as a turn of their own begins. If each tried
  * again as it pleased, both attempts could be under way when the devices answer again.
  */
-function nextTurnAtMs({ roster: { terms }, self, delayMs, failedAtMs }: PairFacts): number {
+function nextTurnAtMs({ membership: { terms }, self, delayMs, failedAtMs }: PairFacts): number {
   const firstAtMs = terms.deadtimeMs + (terms.voters[0] === self ? 0 : delayMs);
   if (failedAtMs === undefined || failedAtMs < firstAtMs) return firstAtMs;
   const roundMs = 2 * delayMs;
@@ -46,9 +46,9 @@ function nextTurnAtMs({ roster: { terms }, self, delayMs, failedAtMs }: PairFact
 }
 
 export function nextPairStep(facts: PairFacts): PairStep {
-  const { roster, self, silentMs, hasMet, hasDevice } = facts;
-  const { terms, etcdNodes } = roster;
-  const member = memberOf(roster, partnerOf(roster, self) ?? '');
+  const { membership, self, silentMs, hasMet, hasDevice } = facts;
+  const { terms, etcdNodes } = membership;
+  const member = memberOf(membership, partnerOf(membership, self) ?? '');
   const isHarmless = member?.absence && etcdNodes.length === 0;
   if (!member || isHarmless || silentMs < terms.deadtimeMs) return { type: 'none' };
   if (!hasMet) return { type: 'stuck', why: 'this daemon has not been in touch with it since it started' };

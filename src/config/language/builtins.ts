@@ -1,14 +1,14 @@
 import { join } from 'node:path';
 import { ROOT_NAMESPACE } from '../../../crds/meta.js';
 import { own } from '../../util/records.js';
+import type { EvalContext } from './eval-context.js';
 import { formatPath, type ObjectPath, pathFolder } from './object-path.js';
 import { splitSectionId } from './sections.js';
-import type { Site } from './site.js';
 import { splitOnSpace } from './words.js';
 
 /** The place from which a reference is made. */
 export interface Origin {
-  site: Site;
+  evalContext: EvalContext;
   path: ObjectPath;
   section: string;
   id(): string;
@@ -16,7 +16,7 @@ export interface Origin {
 
 const beforeDot = (name: string): string => name.split('.')[0] ?? name;
 const scalerName = (name: string): string => name.replace(/^\d+\./, '');
-const clusterSetting = (key: string) => (origin: Origin) => origin.site.setting('cluster', key) ?? '';
+const clusterSetting = (key: string) => (origin: Origin) => origin.evalContext.setting('cluster', key) ?? '';
 const domain = (origin: Origin): string =>
   `${origin.path.namespace}.${origin.path.kind}.${clusterSetting('name')(origin)}`;
 
@@ -30,8 +30,8 @@ const BUILTINS: Record<string, (origin: Origin) => string | undefined> = {
   rid: ({ section }) => section,
   rindex: ({ section }) => splitSectionId(section).index,
   rgroup: ({ section }) => splitSectionId(section).group,
-  nodename: ({ site }) => site.nodename,
-  short_nodename: ({ site }) => beforeDot(site.nodename),
+  nodename: ({ evalContext }) => evalContext.nodename,
+  short_nodename: ({ evalContext }) => beforeDot(evalContext.nodename),
   namespace: ({ path }) => path.namespace,
   kind: ({ path }) => path.kind,
   name: ({ path }) => path.name,
@@ -47,27 +47,28 @@ const BUILTINS: Record<string, (origin: Origin) => string | undefined> = {
   id: (origin) => origin.id(),
   clustername: clusterSetting('name'),
   clusterid: clusterSetting('id'),
-  clusternodes: ({ site }) => site.setting('cluster', 'nodes') ?? site.members.join(' '),
+  clusternodes: ({ evalContext }) => evalContext.setting('cluster', 'nodes') ?? evalContext.members.join(' '),
   clusterdrpnodes: clusterSetting('drpnodes'),
   dns: clusterSetting('dns'),
-  dnsnodes: ({ site }) => site.nodesAt(splitOnSpace(site.setting('cluster', 'dns') ?? '')).join(' '),
-  dnsuxsock: ({ site }) => join(site.var, 'dns', 'pdns.sock'),
-  dnsuxsockd: ({ site }) => join(site.var, 'dns'),
+  dnsnodes: ({ evalContext }) =>
+    evalContext.nodesAt(splitOnSpace(evalContext.setting('cluster', 'dns') ?? '')).join(' '),
+  dnsuxsock: ({ evalContext }) => join(evalContext.var, 'dns', 'pdns.sock'),
+  dnsuxsockd: ({ evalContext }) => join(evalContext.var, 'dns'),
   dns_janitor_major: () => '3',
-  collector_api: ({ site }) => site.setting('node', 'dbopensvc') ?? '',
-  nodemgr: ({ site }) => `${site.program} node`,
-  svcmgr: ({ site }) => site.program,
-  etc: ({ site }) => site.etc,
-  var: ({ site }) => site.var,
-  initd: ({ site, path }) => initFolder(site.etc, path),
-  private_var: ({ site, path }) => join(site.var, pathFolder(path)),
+  collector_api: ({ evalContext }) => evalContext.setting('node', 'dbopensvc') ?? '',
+  nodemgr: ({ evalContext }) => `${evalContext.program} node`,
+  svcmgr: ({ evalContext }) => evalContext.program,
+  etc: ({ evalContext }) => evalContext.etc,
+  var: ({ evalContext }) => evalContext.var,
+  initd: ({ evalContext, path }) => initFolder(evalContext.etc, path),
+  private_var: ({ evalContext, path }) => join(evalContext.var, pathFolder(path)),
 };
 
 /** The value of a built-in reference. These win over keywords of the same name. */
 export function builtinReference(name: string, origin: Origin): string | undefined {
   const [, section, key] = /^node\.(?:(env|labels|node)\.)?(.+)$/.exec(name) ?? [];
   if (key === undefined) return own(BUILTINS, name)?.(origin);
-  const { site } = origin;
-  if (section !== 'labels') return site.setting(section ?? 'node', key);
-  return own(site.nodes.find((node) => node.name === site.nodename)?.labels, key);
+  const { evalContext } = origin;
+  if (section !== 'labels') return evalContext.setting(section ?? 'node', key);
+  return own(evalContext.nodes.find((node) => node.name === evalContext.nodename)?.labels, key);
 }

@@ -9,7 +9,7 @@ import { sampledGauge } from './sampled-gauge.js';
 /** The cluster as this member sees it. These work while etcd does not. */
 export function addMemberMetrics(registry: Registry, cluster: ClusterNode, mirror: Mirror): void {
   const self = cluster.identity.node;
-  const members = () => Object.entries(cluster.roster.members);
+  const members = () => Object.entries(cluster.membership.members);
   sampledGauge(
     registry,
     'kedge_node_up',
@@ -46,7 +46,7 @@ export function addMemberMetrics(registry: Registry, cluster: ClusterNode, mirro
     [
       'kedge_leader',
       "Whether this node runs the cluster's controllers.",
-      () => cluster.roster.leader === self,
+      () => cluster.membership.leader === self,
     ],
     [
       'kedge_may_run',

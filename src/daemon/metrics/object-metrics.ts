@@ -1,5 +1,5 @@
 import { Counter, type Registry } from 'prom-client';
-import { currentVerdict, type Verdict } from '../../../crds/conditions.js';
+import { type ActiveCondition, currentCondition } from '../../../crds/conditions.js';
 import { type Event, eventKind } from '../../../crds/event.js';
 import { KINDS } from '../../../crds/index.js';
 import { availabilitySchema, instanceKind } from '../../../crds/instance.js';
@@ -11,15 +11,16 @@ import { sampledGauge } from './sampled-gauge.js';
 
 // Counts of the whole cluster's objects. No label takes a name that a user chose, as those have no bound.
 
-const PHASES: Verdict['phase'][] = ['ready', 'reconciling', 'stalled', 'held'];
+const PHASES: ActiveCondition['phase'][] = ['ready', 'reconciling', 'stalled', 'held'];
 const REPORTING_KINDS = KINDS.filter((kind) => kind.hasStatus && kind !== instanceKind);
 
 /** It is meant to run, and does not. */
 function isUnavailable(service: Service): boolean {
   const { spec, status, orders, metadata } = service;
   if (spec.state === 'stopped' || orders?.stopped || metadata.deletionTimestamp) return false;
-  const verdict = currentVerdict(service);
-  const isAtRest = verdict?.phase === 'ready' || (verdict?.phase === 'held' && verdict.reason !== 'NodeAway');
+  const condition = currentCondition(service);
+  const isAtRest =
+    condition?.phase === 'ready' || (condition?.phase === 'held' && condition.reason !== 'NodeAway');
   return !isAtRest && status?.avail !== 'up' && status?.avail !== 'n/a';
 }
 
@@ -48,7 +49,7 @@ export function addObjectMetrics(registry: Registry, mirror: Mirror): void {
     'phase',
     REPORTING_KINDS,
     PHASES,
-    (object) => currentVerdict(object)?.phase ?? 'reconciling',
+    (object) => currentCondition(object)?.phase ?? 'reconciling',
   );
   byKind(
     'kedge_availability',

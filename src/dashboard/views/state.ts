@@ -1,8 +1,8 @@
-import { currentVerdict, type Verdict } from '../../../crds/conditions.js';
+import { type ActiveCondition, currentCondition } from '../../../crds/conditions.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import type { State, Tone } from '../protocol.js';
 
-const TONES: Record<Verdict['phase'], Tone> = {
+const TONES: Record<ActiveCondition['phase'], Tone> = {
   ready: 'good',
   reconciling: 'busy',
   stalled: 'bad',
@@ -13,8 +13,8 @@ const TONES: Record<Verdict['phase'], Tone> = {
 export const inWords = (reason: string): string => reason.replace(/(?<=[a-z])(?=[A-Z])/g, ' ').toLowerCase();
 
 export function stateOf(object: KedgeObject): State {
-  const verdict = currentVerdict(object);
-  if (verdict) return { word: inWords(verdict.reason), tone: TONES[verdict.phase] };
+  const condition = currentCondition(object);
+  if (condition) return { word: inWords(condition.reason), tone: TONES[condition.phase] };
   return { word: object.metadata.deletionTimestamp ? 'deleting' : 'pending', tone: 'busy' };
 }
 

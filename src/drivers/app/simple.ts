@@ -44,10 +44,10 @@ async function assertRunning(app: App): Promise<void> {
   const main = app.memo.get()?.main;
   if (!ending || !main) return;
   const hasFailed = ((await app.processes.exitOf(main)) ?? { code: 0 }).code !== 0;
-  const [heir] = hasFailed ? [] : await app.processes.members();
-  if (hasFailed || (!heir && !hasCheck(app)))
+  const [target] = hasFailed ? [] : await app.processes.members();
+  if (hasFailed || (!target && !hasCheck(app)))
     throw new Error(`the process ${ending} right after it was started`);
-  remember(app, heir ? { main: identityOf(heir) } : { main: undefined, isDetached: true });
+  remember(app, target ? { main: identityOf(target) } : { main: undefined, isDetached: true });
 }
 
 async function launchOrAdopt(app: App, argv: string[]): Promise<void> {

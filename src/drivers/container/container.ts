@@ -4,12 +4,12 @@ import { Interrupted, messageOf } from '../../errors.js';
 import type { Creation, EngineAddress, EngineKind, Inspection } from '../../host/containers/api.js';
 import { EngineDown, EngineRefusal } from '../../host/containers/connection.js';
 import {
-  Berth,
-  killOccupants,
+  ContainerFiles,
+  type CreatedContainer,
+  killContainers,
   mainProcessOf,
-  type Occupant,
   processesOf,
-} from '../../host/containers/container-record.js';
+} from '../../host/containers/container-files.js';
 import type { Engine } from '../../host/containers/engine.js';
 import { isAlive, signalProcess } from '../../host/system/procfs.js';
 import { sameJson } from '../../util/records.js';
@@ -45,52 +45,52 @@ export interface Launch {
 
 /** The life of one container: a resource's, or that of one run of a task. */
 export class Container {
-  readonly berth: Berth;
+  readonly containerFiles: ContainerFiles;
 
   constructor(
     private readonly resource: Contained,
     private readonly keepsOutput: boolean,
     slot = MAIN_SLOT,
   ) {
-    this.berth = new Berth(folderOf(resource), slot);
+    this.containerFiles = new ContainerFiles(folderOf(resource), slot);
   }
 
   /** The container, if it has been started in this boot and not stopped or fenced since. */
-  get current(): Occupant | undefined {
-    return this.berth.isPermitted ? this.berth.occupant : undefined;
+  get current(): CreatedContainer | undefined {
+    return this.containerFiles.isPermitted ? this.containerFiles.created : undefined;
   }
 
-  engineOf({ engine }: Pick<Occupant, 'engine'>): Engine {
+  engineOf({ engine }: Pick<CreatedContainer, 'engine'>): Engine {
     return this.resource.host.engines.at(engine);
   }
 
   /** Asks the engine, and takes up what it says. Nothing if the container is gone. */
-  async look(occupant: Occupant, signal = this.resource.signal): Promise<Inspection | undefined> {
-    const found = await this.engineOf(occupant).inspect(occupant.id, signal);
+  async look(created: CreatedContainer, signal = this.resource.signal): Promise<Inspection | undefined> {
+    const found = await this.engineOf(created).inspect(created.id, signal);
     if (!found) return undefined;
     const main = found.State.Running ? mainProcessOf(found.Id, found.State.Pid) : undefined;
-    if (main && !sameJson(main, occupant.main)) {
-      Object.assign(occupant, { main, hostname: found.Config.Hostname, stopSignal: found.Config.StopSignal });
-      this.berth.record(occupant);
+    if (main && !sameJson(main, created.main)) {
+      Object.assign(created, { main, hostname: found.Config.Hostname, stopSignal: found.Config.StopSignal });
+      this.containerFiles.record(created);
     }
     // A copy that began while it ran may end without its last lines, so another follows.
-    if (!found.State.Running) await this.engineOf(occupant).drain(found.Id);
+    if (!found.State.Running) await this.engineOf(created).drain(found.Id);
     if (this.keepsOutput)
-      this.engineOf(occupant).follow(found.Id, this.resource.output, this.berth.cursorFile);
-    if (!found.State.Running) await this.engineOf(occupant).drain(found.Id);
+      this.engineOf(created).follow(found.Id, this.resource.output, this.containerFiles.cursorFile);
+    if (!found.State.Running) await this.engineOf(created).drain(found.Id);
     return found;
   }
 
   /** Pulls, creates and starts. If this fails, `end` must follow. */
-  async launch({ type, name, isDisposable, environment = {} }: Launch): Promise<Occupant> {
-    const { resource, berth } = this;
+  async launch({ type, name, isDisposable, environment = {} }: Launch): Promise<CreatedContainer> {
+    const { resource, containerFiles } = this;
     const { values, host, log } = resource;
     const engine = host.engines.locate(type);
     // Before anything is awaited, so that a fence from now on finds a permit to take away.
-    berth.grant();
+    containerFiles.grant();
     const { modes, joined } = namespacesOf(resource, engine);
     const body = await creationOf(resource, {
-      berth,
+      containerFiles,
       modes,
       environment,
       isDocker: engine.kind === 'docker',
@@ -103,44 +103,44 @@ export class Container {
       const id = await this.#create({ engine, name, digest, isDisposable }, body, signal);
       const limits = engineLimits(resource.limits);
       const stopGraceMs = values.run_args?.stopGraceMs;
-      const occupant = { engine, id, name, digest, isDisposable, limits, joined, stopGraceMs };
-      berth.record(occupant);
-      if (!berth.isPermitted) throw new Interrupted('the instance was fenced');
+      const created = { engine, id, name, digest, isDisposable, limits, joined, stopGraceMs };
+      containerFiles.record(created);
+      if (!containerFiles.isPermitted) throw new Interrupted('the instance was fenced');
       await host.engines.at(engine).start(id, signal);
       log(`started the container ${name} (${id.slice(0, 12)}) in ${engine.kind}`);
-      await this.look(occupant, signal);
-      return occupant;
+      await this.look(created, signal);
+      return created;
     });
   }
 
   /** Resolves with the exit code. It outlasts an engine that is away while the container runs. */
-  async wait(occupant: Occupant, signal: AbortSignal): Promise<number> {
+  async wait(created: CreatedContainer, signal: AbortSignal): Promise<number> {
     for (; ; await sleep(RETRY_MS, signal)) {
       try {
-        const code = await this.engineOf(occupant).wait(occupant.id, signal);
-        await this.look(occupant, signal);
+        const code = await this.engineOf(created).wait(created.id, signal);
+        await this.look(created, signal);
         return code;
       } catch (error) {
-        if (!(error instanceof EngineDown) || !isAlive(occupant.main)) throw error;
+        if (!(error instanceof EngineDown) || !isAlive(created.main)) throw error;
       }
     }
   }
 
   /** Resolves once its processes are gone, whatever state the engine is in. */
   async end(graceMs?: number): Promise<void> {
-    const { berth, resource } = this;
-    const { occupant, isPermitted } = berth;
+    const { containerFiles, resource } = this;
+    const { created, isPermitted } = containerFiles;
     // A container that was fenced, or whose start is given up, gets no time.
-    if (occupant?.main && isPermitted && isAlive(occupant.main)) {
-      const ms = graceMs ?? resource.values.stop_timeout ?? occupant.stopGraceMs ?? STOP_GRACE_MS;
-      await this.#signal(occupant, occupant.stopSignal || 'SIGTERM');
-      if (!(await resource.processes.endsWithin(occupant.main, ms, resource.shutdown)))
+    if (created?.main && isPermitted && isAlive(created.main)) {
+      const ms = graceMs ?? resource.values.stop_timeout ?? created.stopGraceMs ?? STOP_GRACE_MS;
+      await this.#signal(created, created.stopSignal || 'SIGTERM');
+      if (!(await resource.processes.endsWithin(created.main, ms, resource.shutdown)))
         resource.log('the container has not ended in time, and is killed');
     }
-    berth.revoke();
-    if (!occupant) return;
-    await this.#kill(occupant);
-    await this.#clearAway(occupant).catch((error: unknown) => {
+    containerFiles.revoke();
+    if (!created) return;
+    await this.#kill(created);
+    await this.#clearAway(created).catch((error: unknown) => {
       if (error instanceof Interrupted) throw error;
       resource.log(`the container has ended, and is left for the next start to remove: ${messageOf(error)}`);
     });
@@ -151,12 +151,12 @@ export class Container {
     const { resource } = this;
     const client = this.engineOf({ engine });
     for (const { Id, Labels, Names } of await client.list(ownerLabels(resource), resource.signal)) {
-      const berth = new Berth(folderOf(resource), Labels[SLOT_LABEL] ?? '');
+      const containerFiles = new ContainerFiles(folderOf(resource), Labels[SLOT_LABEL] ?? '');
       // An image that was committed from one of ours passes the labels on to containers that are not.
-      const isAsNamed = Names.includes(`/${Labels[NAME_LABEL]}`) || Id === berth.occupant?.id;
-      if (!this.#isOurs(Labels) || !isAsNamed || berth.isPermitted) continue;
+      const isAsNamed = Names.includes(`/${Labels[NAME_LABEL]}`) || Id === containerFiles.created?.id;
+      if (!this.#isOurs(Labels) || !isAsNamed || containerFiles.isPermitted) continue;
       await client.remove(Id, resource.signal, true);
-      berth.vacate();
+      containerFiles.vacate();
     }
   }
 
@@ -166,12 +166,12 @@ export class Container {
 
   /** Returns the id of a new container, or of one that was kept and is still what is wanted. */
   async #create(
-    wanted: Pick<Occupant, 'engine' | 'name' | 'digest' | 'isDisposable'>,
+    wanted: Pick<CreatedContainer, 'engine' | 'name' | 'digest' | 'isDisposable'>,
     body: Creation,
     signal: AbortSignal,
   ) {
     const { name, digest } = wanted;
-    const [engine, former] = [this.engineOf(wanted), this.berth.occupant];
+    const [engine, former] = [this.engineOf(wanted), this.containerFiles.created];
     const found = await engine.inspect(name, signal);
     if (found && !this.#isOurs(found.Config.Labels))
       throw new Error(
@@ -221,46 +221,46 @@ export class Container {
   }
 
   /** Only a daemon that is not root, or a signal that Node has no name for, needs the engine. */
-  async #signal(occupant: Occupant, name: string): Promise<void> {
-    const direct = (): void => occupant.main && signalProcess(occupant.main, signalNamed(name));
+  async #signal(created: CreatedContainer, name: string): Promise<void> {
+    const direct = (): void => created.main && signalProcess(created.main, signalNamed(name));
     if (process.getuid?.() === 0 && !/RTM|^[3-6]\d$/.test(name)) return direct();
-    await this.engineOf(occupant).kill(occupant.id, name, this.resource.shutdown).catch(direct);
+    await this.engineOf(created).kill(created.id, name, this.resource.shutdown).catch(direct);
   }
 
-  async #kill(occupant: Occupant): Promise<void> {
+  async #kill(created: CreatedContainer): Promise<void> {
     const { shutdown } = this.resource;
     const killWithin = (ms: number) =>
-      withDeadline(ms, shutdown, (signal) => killOccupants([occupant], signal));
+      withDeadline(ms, shutdown, (signal) => killContainers([created], signal));
     try {
       await killWithin(RETRY_MS).catch(async () => {
         // They are another user's, or the container is paused.
-        await this.engineOf(occupant)
-          .remove(occupant.id, shutdown, occupant.isDisposable)
+        await this.engineOf(created)
+          .remove(created.id, shutdown, created.isDisposable)
           .catch(() => {});
         await killWithin(KILL_WAIT_MS);
       });
     } catch (error) {
       if (!(error instanceof TimedOut)) throw error;
-      const pids = new Set(processesOf([occupant]).map(({ pid }) => pid));
+      const pids = new Set(processesOf([created]).map(({ pid }) => pid));
       throw new Error(`process ${[...pids].join(', ')} of the container is still there after SIGKILL`);
     }
   }
 
   /** Until the engine has seen the end too, it holds the container's mounts, and volumes cannot go. */
-  async #clearAway(occupant: Occupant): Promise<void> {
+  async #clearAway(created: CreatedContainer): Promise<void> {
     const { shutdown } = this.resource;
-    const engine = this.engineOf(occupant);
-    const found = await this.look(occupant, shutdown);
+    const engine = this.engineOf(created);
+    const found = await this.look(created, shutdown);
     if (found?.State.Running) {
-      await withDeadline(KILL_WAIT_MS, shutdown, (signal) => engine.wait(occupant.id, signal)).catch(
+      await withDeadline(KILL_WAIT_MS, shutdown, (signal) => engine.wait(created.id, signal)).catch(
         (error: unknown) => {
           if (!(error instanceof EngineRefusal)) throw error;
         },
       );
-      await this.look(occupant, shutdown);
+      await this.look(created, shutdown);
     }
-    if (found && !occupant.isDisposable) return;
-    if (found) await engine.remove(occupant.id, shutdown, true);
-    this.berth.vacate();
+    if (found && !created.isDisposable) return;
+    if (found) await engine.remove(created.id, shutdown, true);
+    this.containerFiles.vacate();
   }
 }

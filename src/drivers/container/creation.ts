@@ -1,7 +1,7 @@
 import { chmodSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { messageOf } from '../../errors.js';
 import type { Creation, HostConfig, Inspection } from '../../host/containers/api.js';
-import { Berth } from '../../host/containers/container-record.js';
+import { ContainerFiles } from '../../host/containers/container-files.js';
 import { baseEnvironment } from '../../host/process/spawn.js';
 import { declaredEnvironment } from '../process-keywords.js';
 import { folderOf, MAIN_SLOT, ownerLabels, SLOT_LABEL } from './identity.js';
@@ -47,16 +47,17 @@ function securityOptions(options: string[] | undefined, isDocker: boolean): stri
 }
 
 /** Podman gives no resolv.conf to a container whose network is `none`, nor to those that join it. */
-function resolverBinds(resource: Contained, berth: Berth, host: HostConfig): string[] {
+function resolverBinds(resource: Contained, containerFiles: ContainerFiles, host: HostConfig): string[] {
   const { netns = '' } = resource.values;
-  const donor = isSibling(netns) && new Berth(folderOf({ ...resource, rid: netns }), MAIN_SLOT).resolvConf;
+  const donor =
+    isSibling(netns) && new ContainerFiles(folderOf({ ...resource, rid: netns }), MAIN_SLOT).resolvConf;
   const shared = donor && existsSync(donor) ? readFileSync(donor, 'utf8') : undefined;
   const text = host.NetworkMode === 'none' ? resolvConfOf(host) : shared;
-  rmSync(berth.resolvConf, { force: true });
+  rmSync(containerFiles.resolvConf, { force: true });
   if (text === undefined || host.Binds?.some((bind) => bind.split(':')[1] === RESOLV_CONF)) return [];
-  writeFileSync(berth.resolvConf, text);
-  chmodSync(berth.resolvConf, 0o644);
-  return [`${berth.resolvConf}:${RESOLV_CONF}:ro,z`];
+  writeFileSync(containerFiles.resolvConf, text);
+  chmodSync(containerFiles.resolvConf, 0o644);
+  return [`${containerFiles.resolvConf}:${RESOLV_CONF}:ro,z`];
 }
 
 /** Podman refuses an init where there already is a first process. */
@@ -64,7 +65,7 @@ const takesInit = ({ Init, PidMode }: HostConfig, isDocker: boolean): boolean =>
   Init !== false && (isDocker || !PidMode);
 
 export interface Occasion {
-  berth: Berth;
+  containerFiles: ContainerFiles;
   modes: HostConfig;
   isDocker: boolean;
   environment: Record<string, string>;
@@ -72,20 +73,20 @@ export interface Occasion {
 
 export async function creationOf(resource: Contained, occasion: Occasion): Promise<Creation> {
   const { values } = resource;
-  const { berth, modes } = occasion;
+  const { containerFiles, modes } = occasion;
   const { config = {}, host = {}, endpoint } = values.run_args ?? {};
-  const permit = { Type: 'bind', Source: berth.permit, Target: PERMIT_TARGET, ReadOnly: true };
+  const permit = { Type: 'bind', Source: containerFiles.permit, Target: PERMIT_TARGET, ReadOnly: true };
   const resolver = resolverOf(resource, modes.NetworkMode);
   const binds = [...(await bindsOf(resource)), ...(host.Binds ?? [])];
   if (!occasion.isDocker)
-    binds.push(...resolverBinds(resource, berth, { ...modes, ...resolver, Binds: binds }));
+    binds.push(...resolverBinds(resource, containerFiles, { ...modes, ...resolver, Binds: binds }));
   return {
     ...config,
     Image: values.image.text,
     Entrypoint: values.entrypoint?.length ? values.entrypoint : config.Entrypoint,
     Cmd: values.command?.length ? values.command : undefined,
     Env: environmentOf(resource, occasion.environment),
-    Labels: { ...config.Labels, ...ownerLabels(resource), [SLOT_LABEL]: berth.slot },
+    Labels: { ...config.Labels, ...ownerLabels(resource), [SLOT_LABEL]: containerFiles.slot },
     Hostname: values.hostname ?? config.Hostname,
     User: values.user ?? config.User,
     WorkingDir: values.cwd ?? config.WorkingDir,

@@ -1,7 +1,7 @@
 import { boolean, duration, parseBoolean } from '../../config/language/converters.js';
 import { allLive, type Keywords } from '../../config/language/keyword.js';
 import { Interrupted, ShuttingDown } from '../../errors.js';
-import { Berth, type Occupant } from '../../host/containers/container-record.js';
+import { ContainerFiles, type CreatedContainer } from '../../host/containers/container-files.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
 import { isAlive } from '../../host/system/procfs.js';
 import { sameJson } from '../../util/records.js';
@@ -77,41 +77,41 @@ const containerOf = (service: Service): Container => new Container(service, serv
 const isDisposable = ({ values }: Service): boolean => values.rm || values.run_args?.rm === true;
 
 /** What an earlier daemon started. A step counts even if it has ended, as the engine has its exit code. */
-async function adopt(service: Service, container: Container): Promise<Occupant | undefined> {
-  const occupant = service.isResumed ? container.current : undefined;
-  const found = occupant && (await container.look(occupant));
+async function adopt(service: Service, container: Container): Promise<CreatedContainer | undefined> {
+  const created = service.isResumed ? container.current : undefined;
+  const found = created && (await container.look(created));
   if (!found || !(service.values.detach ? found.State.Running : found.State.Status !== 'created'))
     return undefined;
-  service.log(`adopted the container ${occupant.name}`);
-  return occupant;
+  service.log(`adopted the container ${created.name}`);
+  return created;
 }
 
 async function assertStaysUp(
   { values, processes, signal }: Service,
   container: Container,
-  occupant: Occupant,
+  created: CreatedContainer,
 ) {
-  const { main } = occupant;
+  const { main } = created;
   if (main && !(await processes.endsWithin(main, values.min_uptime, signal))) return;
-  const isEnded = await withDeadline(5000, signal, (limited) => container.wait(occupant, limited)).then(
+  const isEnded = await withDeadline(5000, signal, (limited) => container.wait(created, limited)).then(
     () => true,
     () => false,
   );
   signal.throwIfAborted();
   if (!main && !isEnded)
     throw new Error("the container's process cannot be seen; run Kedge on the same host as the engine");
-  throw new Error(`${describeEnd(await container.look(occupant))} right after it was started`);
+  throw new Error(`${describeEnd(await container.look(created))} right after it was started`);
 }
 
 async function start(service: Service, type: EngineType): Promise<void> {
   const { values, signal } = service;
   const container = containerOf(service);
   try {
-    let occupant = await adopt(service, container);
-    if (!occupant && container.current) await container.end();
-    occupant ??= await container.launch({ type, name: nameOf(service), isDisposable: isDisposable(service) });
-    if (values.detach) return await assertStaysUp(service, container, occupant);
-    const step = occupant;
+    let created = await adopt(service, container);
+    if (!created && container.current) await container.end();
+    created ??= await container.launch({ type, name: nameOf(service), isDisposable: isDisposable(service) });
+    if (values.detach) return await assertStaysUp(service, container, created);
+    const step = created;
     const limitMs = values.start_timeout ?? values.timeout;
     const code = await withDeadline(limitMs, signal, (limited) => container.wait(step, limited));
     if (code !== 0) throw new Error(`the container exited with code ${code}`);
@@ -124,18 +124,18 @@ async function start(service: Service, type: EngineType): Promise<void> {
 
 async function keepCurrent(service: Service): Promise<undefined> {
   const container = containerOf(service);
-  const occupant = container.current;
-  if (!occupant || !isAlive(occupant.main)) return;
-  if (occupant.isDisposable !== isDisposable(service))
-    container.berth.record(Object.assign(occupant, { isDisposable: isDisposable(service) }));
+  const created = container.current;
+  if (!created || !isAlive(created.main)) return;
+  if (created.isDisposable !== isDisposable(service))
+    container.containerFiles.record(Object.assign(created, { isDisposable: isDisposable(service) }));
   const limits = engineLimits(service.limits);
-  if (sameJson(limits, occupant.limits)) return;
-  const fixed = fixedAtStart(occupant.limits, limits);
+  if (sameJson(limits, created.limits)) return;
+  const fixed = fixedAtStart(created.limits, limits);
   if (fixed.length > 0)
     throw new Error(`this change of ${fixed.join(' and ')} needs a restart of the container`);
-  await container.engineOf(occupant).update(occupant.id, limits, service.signal);
+  await container.engineOf(created).update(created.id, limits, service.signal);
   // Its limits are no longer those that it was created with, so it is not used again.
-  container.berth.record({ ...occupant, limits, digest: '' });
+  container.containerFiles.record({ ...created, limits, digest: '' });
   service.log('changed the limits of the container');
 }
 
@@ -147,9 +147,9 @@ const TOOLS: Record<EngineType, Driver['tools']> = {
 
 /** Asks only the engines that have had a container of this resource, so a node without any needs none. */
 async function removeAll(resource: Contained): Promise<void> {
-  for (const berth of Berth.allIn(folderOf(resource))) {
-    if (berth.occupant) await new Container(resource, false).sweep(berth.occupant.engine);
-    if (!berth.isPermitted) berth.vacate();
+  for (const containerFiles of ContainerFiles.allIn(folderOf(resource))) {
+    if (containerFiles.created) await new Container(resource, false).sweep(containerFiles.created.engine);
+    if (!containerFiles.isPermitted) containerFiles.vacate();
   }
 }
 
@@ -171,17 +171,17 @@ function containerDriver(type: EngineType): Driver<typeof serviceKeywords> {
 
     async signal(service, name) {
       const container = containerOf(service);
-      const occupant = container.current;
-      if (occupant && isAlive(occupant.main))
-        await container.engineOf(occupant).kill(occupant.id, name, service.signal);
+      const created = container.current;
+      if (created && isAlive(created.main))
+        await container.engineOf(created).kill(created.id, name, service.signal);
     },
 
     watch(service, onChange) {
       const container = containerOf(service);
-      const occupant = container.current;
-      if (!occupant) return () => {};
-      const names = [occupant, ...occupant.joined].map(({ name }) => name);
-      return container.engineOf(occupant).events.watch(names, onChange);
+      const created = container.current;
+      if (!created) return () => {};
+      const names = [created, ...created.joined].map(({ name }) => name);
+      return container.engineOf(created).events.watch(names, onChange);
     },
   };
 }
@@ -226,10 +226,10 @@ function taskDriver(type: EngineType): Driver<typeof runKeywords> {
       const container = containerOfRun(task);
       const name = values.max_parallel > 1 ? `${nameOf(task)}.${runId.slice(0, 8)}` : nameOf(task);
       return supervised(container, async () => {
-        const occupant = await container.launch({ type, name, isDisposable: true, environment });
+        const created = await container.launch({ type, name, isDisposable: true, environment });
         await removeAll(task).catch(() => {});
         const limitMs = values.run_timeout ?? values.timeout;
-        const code = await withDeadline(limitMs, signal, (limited) => container.wait(occupant, limited));
+        const code = await withDeadline(limitMs, signal, (limited) => container.wait(created, limited));
         return { code, signal: null };
       });
     },
@@ -237,9 +237,9 @@ function taskDriver(type: EngineType): Driver<typeof runKeywords> {
     async awaitRun(task) {
       const container = containerOfRun(task);
       await supervised(container, async () => {
-        const occupant = container.current;
-        if (occupant && (await container.look(occupant).catch(() => true)))
-          await container.wait(occupant, task.signal);
+        const created = container.current;
+        if (created && (await container.look(created).catch(() => true)))
+          await container.wait(created, task.signal);
       });
     },
   };

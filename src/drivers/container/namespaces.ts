@@ -1,5 +1,5 @@
 import type { EngineAddress, HostConfig } from '../../host/containers/api.js';
-import { mainProcessOf, type Occupant } from '../../host/containers/container-record.js';
+import { type CreatedContainer, mainProcessOf } from '../../host/containers/container-files.js';
 import { type Contained, isSibling } from './keywords.js';
 
 // Which namespaces a container shares.
@@ -29,12 +29,12 @@ function join({ sibling }: Contained, keyword: string, rid: string, engine: Engi
 export function namespacesOf(
   resource: Contained,
   engine: EngineAddress,
-): { modes: HostConfig; joined: Occupant['joined'] } {
+): { modes: HostConfig; joined: CreatedContainer['joined'] } {
   const flags = resource.values.run_args?.host ?? {};
   // A published port needs the engine's own network.
   const isPublished = flags.PortBindings || flags.PublishAllPorts;
   const modes: HostConfig = { NetworkMode: flags.NetworkMode ?? (isPublished ? 'default' : 'none') };
-  const joined = new Map<string, Occupant['joined'][number]>();
+  const joined = new Map<string, CreatedContainer['joined'][number]>();
   for (const keyword of Object.keys(FIELDS) as (keyof typeof FIELDS)[]) {
     const value = resource.values[keyword];
     if (!value) continue;

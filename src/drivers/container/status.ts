@@ -1,6 +1,6 @@
 import type { Inspection } from '../../host/containers/api.js';
 import { EngineDown } from '../../host/containers/connection.js';
-import type { Occupant } from '../../host/containers/container-record.js';
+import type { CreatedContainer } from '../../host/containers/container-files.js';
 import { isAlive } from '../../host/system/procfs.js';
 import type { Observation } from '../driver.js';
 import type { Container } from './container.js';
@@ -9,7 +9,7 @@ type Log = NonNullable<Observation['log']>;
 
 const down = (message: string): Observation => ({ status: 'down', log: [{ level: 'info', message }] });
 
-function infoOf({ id, name, hostname = '', main, engine }: Occupant): Observation['info'] {
+function infoOf({ id, name, hostname = '', main, engine }: CreatedContainer): Observation['info'] {
   if (!main || !isAlive(main)) return undefined;
   const { pid } = main;
   const netns = `/proc/${pid}/ns/net`;
@@ -24,15 +24,19 @@ export function describeEnd(found: Inspection | undefined): string {
   return `the container exited with code ${ExitCode}${OOMKilled ? ', out of memory' : ''}`;
 }
 
-async function ask(container: Container, occupant: Occupant, signal: AbortSignal): Promise<Observation> {
-  const found = await container.look(occupant);
-  const info = infoOf(occupant);
+async function ask(
+  container: Container,
+  created: CreatedContainer,
+  signal: AbortSignal,
+): Promise<Observation> {
+  const found = await container.look(created);
+  const info = infoOf(created);
   if (!found || !info) return down(describeEnd(found));
   const log: Log = [];
-  for (const { rid, name, main } of occupant.joined) {
+  for (const { rid, name, main } of created.joined) {
     if (isAlive(main)) continue;
     // The engine is asked, as the sibling's own observation may be from before the change.
-    if ((await container.engineOf(occupant).inspect(name, signal))?.State.Running)
+    if ((await container.engineOf(created).inspect(name, signal))?.State.Running)
       return down(`${rid}, whose namespace it shares, has been restarted`);
     log.push({ level: 'warn', message: `${rid}, whose namespace it shares, is not running` });
   }
@@ -44,14 +48,14 @@ async function ask(container: Container, occupant: Occupant, signal: AbortSignal
 }
 
 export async function containerStatus(container: Container, signal: AbortSignal): Promise<Observation> {
-  const occupant = container.current;
+  const created = container.current;
   // Without a permit it cannot run, so a stopped service needs no engine.
-  if (!occupant) return { status: 'down' };
+  if (!created) return { status: 'down' };
   try {
-    return await ask(container, occupant, signal);
+    return await ask(container, created, signal);
   } catch (error) {
     if (!(error instanceof EngineDown)) throw error;
     // Addresses and siblings go by the info, which is as true as before.
-    return { status: 'undef', info: infoOf(occupant), log: [{ level: 'error', message: error.message }] };
+    return { status: 'undef', info: infoOf(created), log: [{ level: 'error', message: error.message }] };
   }
 }

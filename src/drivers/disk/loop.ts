@@ -12,7 +12,7 @@ import {
   loopsOf,
   noteAttached,
 } from '../../host/storage/loops.js';
-import { holdersOf } from '../../host/storage/mount-users.js';
+import { usersOfMount } from '../../host/storage/mount-users.js';
 import { ask, awaitEarlierTools, change } from '../../host/storage/tools.js';
 import { isOnDevice } from '../../host/storage/unmount.js';
 import { readMounts } from '../../host/system/mounts.js';
@@ -95,7 +95,7 @@ async function userOf(device: BlockDevice): Promise<string | undefined> {
   const point = await mountPointOf(device);
   if (point) return `it is mounted on ${point}`;
   if (await isClaimed(device)) return 'a mount in another namespace, a volume group or an array holds it';
-  const pids = await holdersOf(device.path);
+  const pids = await usersOfMount(device.path);
   return pids.length > 0 ? `process ${pids.join(', ')} has it open` : undefined;
 }
 

@@ -4,7 +4,7 @@ import { expected } from '../../config/language/converters.js';
 import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 import { formatPath } from '../../config/language/object-path.js';
 import { messageOf, ShuttingDown } from '../../errors.js';
-import { mainProcessOf } from '../../host/containers/container-record.js';
+import { mainProcessOf } from '../../host/containers/container-files.js';
 import { findLink, type Link } from '../../host/net/links.js';
 import { hasAddressInside, isSameNamespace, linksInside, pinNamespace } from '../../host/net/netns.js';
 import { awaitEarlierTools } from '../../host/storage/tools.js';

@@ -90,10 +90,10 @@ function syncStatus(values: SyncValues, src: string, state: SyncState | undefine
     }
     if (fault) log.push({ level: 'info', message: `the last sync to ${name} failed: ${fault}` });
   }
-  const verdict = log.some(({ level }) => level === 'warn') ? 'warn' : 'up';
+  const status = log.some(({ level }) => level === 'warn') ? 'warn' : 'up';
   for (const place of record?.kept ?? [])
     log.push({ level: 'info', message: `diverged data was kept in ${place}` });
-  return { status: targets.length > 0 ? verdict : 'n/a', log, ...describeReach(src, copies, targets) };
+  return { status: targets.length > 0 ? status : 'n/a', log, ...describeReach(src, copies, targets) };
 }
 
 type Particulars<K extends Keywords, Memo> = Pick<

@@ -39,7 +39,7 @@ interface Latest extends Launched {
 }
 
 /** The cgroups that a new member joins by itself. `admit` makes sure of it, and notes a failure. */
-export interface Enclosure {
+export interface LimitGroups {
   folders: string[];
   admit(pid: number): void;
 }
@@ -63,7 +63,7 @@ export interface FamilyServices {
 /** All the processes that are in one cgroup, carry one mark or descend from one that does: a resource's whole tree. */
 export class ProcessFamily {
   /** Asked before each launch. */
-  enclose: (() => Promise<Enclosure | undefined>) | undefined;
+  prepareLimits: (() => Promise<LimitGroups | undefined>) | undefined;
   /** Members seen earlier, which stay members even if they shed the mark and lose their parent. */
   #known: ProcessIdentity[] = [];
   #seenEmptyAt = Number.NEGATIVE_INFINITY;
@@ -97,10 +97,10 @@ export class ProcessFamily {
 
   /** Starts a member. It writes straight to the log, so its output does not depend on the daemon. */
   async launch(command: Command, output: OutputFile | 'ignore'): Promise<Launched> {
-    const enclosure = await this.enclose?.();
+    const limitGroups = await this.prepareLimits?.();
     const sink = output === 'ignore' ? output : output.openForChild(command.runAs?.uid);
     try {
-      return await this.#fork(command, sink, enclosure);
+      return await this.#fork(command, sink, limitGroups);
     } finally {
       if (typeof sink === 'number') closeSync(sink);
     }
@@ -108,7 +108,7 @@ export class ProcessFamily {
 
   /** Starts a member whose output the caller reads. */
   async launchPiped(command: Command): Promise<Spawned> {
-    return this.#fork(command, 'pipe', await this.enclose?.());
+    return this.#fork(command, 'pipe', await this.prepareLimits?.());
   }
 
   /** Counts a process that was recorded earlier as a member, if it is still that same process. */
@@ -209,10 +209,10 @@ export class ProcessFamily {
   async #fork(
     command: Command,
     sink: number | 'pipe' | 'ignore',
-    enclosure: Enclosure | undefined,
+    limitGroups: LimitGroups | undefined,
   ): Promise<Launched & Spawned> {
     const containing = this.#withCgroup((containment, group) => containment.open(group));
-    const cgroups = { containing, limiting: enclosure?.folders };
+    const cgroups = { containing, limiting: limitGroups?.folders };
     const stdin = command.input === undefined ? 'ignore' : 'pipe';
     const { child, exited } = spawnCommand({ ...command, cgroups }, [stdin, sink, sink], this.mark);
     const info = child.pid === undefined ? undefined : readProcess(child.pid);
@@ -222,7 +222,7 @@ export class ProcessFamily {
     }
     child.stdin?.on('error', () => {}).end(command.input);
     child.unref();
-    enclosure?.admit(info.pid);
+    limitGroups?.admit(info.pid);
     const latest: Latest = { identity: identityOf(info), exited, listeners: new Set() };
     this.#latest = latest;
     this.#seenEmptyAt = Number.NEGATIVE_INFINITY;

@@ -32,7 +32,7 @@ function pathsUsedBy(pid: number): string[] {
 }
 
 /** The processes of this mount namespace that use a path or anything below it. Only /proc is touched. */
-export async function holdersOf(path: string): Promise<number[]> {
+export async function usersOfMount(path: string): Promise<number[]> {
   const namespace = linkOf(process.pid, 'ns/mnt');
   const holders: number[] = [];
   for (const pid of listPids()) {

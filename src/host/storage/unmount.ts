@@ -1,7 +1,7 @@
 import { sleep } from '../../util/time.js';
 import { isRemote, type Mount, mountTree, readMounts } from '../system/mounts.js';
 import { type BlockDevice, blockDevice, isClaimed, isPresent } from './block-devices.js';
-import { endProcesses, holdersOf } from './mount-users.js';
+import { endProcesses, usersOfMount } from './mount-users.js';
 import { type Asker, ask, attempt, attemptWithin, type ToolCall, toolFailure } from './tools.js';
 
 /** How to know one mount from any other at its point. Plain data, as the guard uses it too. */
@@ -69,7 +69,7 @@ async function unmountOne(by: Unmounter, mount: Mount, patience: Patience): Prom
   for (let round = 1; !(await isGone()); round++) {
     const result = await attemptWithin(by, limitMs, umount(mount));
     if (await isGone()) return;
-    await end(by, await holdersOf(mount.point), mount.point, patience);
+    await end(by, await usersOfMount(mount.point), mount.point, patience);
     if (result && round < patience.rounds) await sleep(20 * round * (round - 1), by.signal);
     else if (result && !isRemote(mount)) throw toolFailure(umount(mount), result, result.stderr);
     else {

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import { type Instance, instanceKind } from '../../../crds/instance.js';
 import { nodeKind } from '../../../crds/node.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
@@ -46,7 +46,7 @@ function whyNotTakenBy(
 ): string | undefined {
   const { node } = spec;
   const { frozen, stopped, hold } = ordersOn(service.orders, node);
-  if (!isWorking(memberOf(api.cluster?.roster, node))) return `${node} is not up`;
+  if (!isWorking(memberOf(api.cluster?.membership, node))) return `${node} is not up`;
   const nodeOrders = api.mirror.get(nodeKind, objectKey({ name: node }))?.orders;
   if (nodeOrders?.drained) return `${node} is drained`;
   // Another instance of a flex service serves on, whatever would keep a new one from starting.
@@ -66,7 +66,7 @@ function alternativesTo(api: ApiContext, service: Service, node: string): Instan
       (other) =>
         other.spec.node !== node &&
         nodes.includes(other.spec.node) &&
-        currentVerdict(other)?.reason !== 'Disabled',
+        currentCondition(other)?.reason !== 'Disabled',
     );
   } catch {
     return [];

@@ -1,6 +1,6 @@
 import { type Node, nodeKind } from '../../../crds/node.js';
 import { memberOf, withConfirmedDown } from '../../cluster/membership/members.js';
-import { changeRoster } from '../../cluster/membership/store.js';
+import { changeMembership } from '../../cluster/membership/store.js';
 import { KedgeError, messageOf } from '../../errors.js';
 import { didYouMean } from '../../util/suggest.js';
 import { monotonicNow, sleep } from '../../util/time.js';
@@ -18,11 +18,11 @@ const refuse = (message: string): KedgeError => new KedgeError('precondition', m
 export async function confirmDown(api: ApiContext, name: string): Promise<Node> {
   const { store, identity } = clusterOf(api);
   const node = await objectAt<Node>(api, { kind: nodeKind.name, name, namespace: '' });
-  await changeRoster(store, (roster) => {
-    const member = memberOf(roster, name);
-    if (member?.absence) return withConfirmedDown(roster, name, member.epoch, identity.node);
+  await changeMembership(store, (membership) => {
+    const member = memberOf(membership, name);
+    if (member?.absence) return withConfirmedDown(membership, name, member.epoch, identity.node);
     const advice =
-      name === fencingOf(api).survival.partner
+      name === fencingOf(api).quorumRecovery.partner
         ? 'with two voters, run `kedge cluster recover` once it is off'
         : 'name a node that is lost with --node';
     throw refuse(`${name} has not been evicted; ${advice}`);
@@ -35,28 +35,29 @@ export async function confirmDown(api: ApiContext, name: string): Promise<Node> 
 /** Gives the name of the device that did it. It needs no store until the node is off. */
 export async function fenceNode(api: ApiContext, node: string, signal: AbortSignal): Promise<string> {
   const cluster = clusterOf(api);
-  const { stonith, survival } = fencingOf(api);
-  const { roster, identity } = cluster;
-  const member = memberOf(roster, node);
+  const { stonith, quorumRecovery } = fencingOf(api);
+  const { membership, identity } = cluster;
+  const member = memberOf(membership, node);
   if (node === identity.node) throw refuse('a node does not fence itself; name another with --node');
   if (!member)
     throw new KedgeError(
       'not-found',
-      `the cluster has no node ${node}${didYouMean(node, Object.keys(roster.members))}`,
+      `the cluster has no node ${node}${didYouMean(node, Object.keys(membership.members))}`,
     );
   const explain = (error: unknown): never => {
     throw refuse(`cannot fence ${node}: ${messageOf(error)}`);
   };
-  if (node === survival.partner) return survival.fencePartner(node, api.caller.name).catch(explain);
+  if (node === quorumRecovery.partner)
+    return quorumRecovery.fencePartner(node, api.caller.name).catch(explain);
 
   const device = await stonith.powerOff(node, signal).catch(explain);
   stonith.record(node, 'Stonith', `${identity.node} fenced it through ${device}.`, api.caller.name);
   // Its claims stand until it is evicted, and it would use them if it booted before that.
-  const giveUpAt = monotonicNow() + EVICTION_DEADTIMES * roster.terms.deadtimeMs;
-  const isPending = (latest = memberOf(cluster.roster, node)): boolean =>
+  const giveUpAt = monotonicNow() + EVICTION_DEADTIMES * membership.terms.deadtimeMs;
+  const isPending = (latest = memberOf(cluster.membership, node)): boolean =>
     latest?.epoch === member.epoch && !latest.absence;
   while (isPending() && monotonicNow() < giveUpAt) await sleep(POLL_MS);
-  await changeRoster(cluster.store, (latest) =>
+  await changeMembership(cluster.store, (latest) =>
     memberOf(latest, node)?.absence ? withConfirmedDown(latest, node, member.epoch, identity.node) : latest,
   ).catch((error: unknown) => {
     throw refuse(`${node} is fenced, but that could not be noted: ${messageOf(error)}`);

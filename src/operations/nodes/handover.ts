@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import { type Instance, instanceKind } from '../../../crds/instance.js';
 import type { Service } from '../../../crds/service.js';
 import { kindOfRunnable } from '../../../crds/volume.js';
@@ -21,7 +21,7 @@ const instancesOn = (api: ApiContext, node: string): Instance[] =>
   api.mirror.list(instanceKind).filter(({ spec }) => spec.node === node);
 
 function isDown(instance: Instance): boolean {
-  const { reason, message } = currentVerdict(instance) ?? {};
+  const { reason, message } = currentCondition(instance) ?? {};
   if (reason === 'StopFailed')
     throw new KedgeError('precondition', `${formatPath(ownerPath(instance))}: ${message}`);
   return reason === 'Drained' || reason === 'ShutDown';
@@ -29,15 +29,17 @@ function isDown(instance: Instance): boolean {
 
 function hasSettledElsewhere(api: ApiContext, instance: Instance, isStranded: boolean): boolean {
   const service = api.mirror.get(kindOfRunnable(instance.spec.owner), objectKey(ownerPath(instance)));
-  const verdict = service && currentVerdict(service);
+  const condition = service && currentCondition(service);
   const { observedGeneration: _, conditions: __, ...report } = instance.status ?? {};
   const shown: Record<string, unknown> = own(service?.status?.instances, instance.spec.node) ?? {};
   // The service's condition counts only once the leader has seen the instance's latest report.
   const isSeen = Object.entries(report).every(([field, value]) => sameJson(shown[field], value));
   return (
     isSeen &&
-    verdict !== undefined &&
-    (isStranded || verdict.phase !== 'reconciling' || ['NodeAway', 'NoCandidate'].includes(verdict.reason))
+    condition !== undefined &&
+    (isStranded ||
+      condition.phase !== 'reconciling' ||
+      ['NodeAway', 'NoCandidate'].includes(condition.reason))
   );
 }
 
@@ -71,7 +73,7 @@ export async function emptyThisNode(
   advice: string,
   signal: AbortSignal,
 ): Promise<void> {
-  const untilHandedOver = watchHandover(api, api.site().nodename);
+  const untilHandedOver = watchHandover(api, api.evalContext().nodename);
   const failures = await api.agent.drain(scope, signal);
   if (failures.length > 0) throw new KedgeError('precondition', [...failures.slice(0, 5), advice].join('\n'));
   if (!api.cluster || scope === 'own') return;

@@ -1,6 +1,6 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { membershipKind, type Roster } from '../../../crds/membership.js';
+import { type MembershipSpec, membershipKind } from '../../../crds/membership.js';
 import type { Service } from '../../../crds/service.js';
 import { RUNNABLE_KINDS } from '../../../crds/volume.js';
 import type { ClusterNode } from '../../cluster/cluster-node.js';
@@ -8,7 +8,7 @@ import { clearStore, copyStore } from '../../cluster/etcd/migration.js';
 import { Replaced, ROLLBACK_PREFIX, SIGNATURES_PREFIX } from '../../cluster/etcd/store-vetting.js';
 import { etcdTargetOf } from '../../cluster/membership/identity.js';
 import { hasQuorum, memberOf, withMember } from '../../cluster/membership/members.js';
-import { changeRoster, readMembership } from '../../cluster/membership/store.js';
+import { changeMembership, readMembership } from '../../cluster/membership/store.js';
 import { PEER_CA_KEY } from '../../cluster/pki/cluster-keys.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { ordersOn } from '../../config/orders.js';
@@ -54,9 +54,14 @@ function strandingOf(api: ApiContext, service: Service, node: string): string | 
     : undefined;
 }
 
-function assertOthersSuffice(api: ApiContext, roster: Roster, node: string, force: boolean): void {
-  const staying = roster.terms.voters.filter((voter) => voter !== node);
-  if (!hasQuorum(roster, staying))
+function assertOthersSuffice(
+  api: ApiContext,
+  membership: MembershipSpec,
+  node: string,
+  force: boolean,
+): void {
+  const staying = membership.terms.voters.filter((voter) => voter !== node);
+  if (!hasQuorum(membership, staying))
     throw refuse(`without ${node} too few voters would be up; bring the others back first`);
   const stranded = RUNNABLE_KINDS.flatMap((kind) => api.mirror.list(kind)).flatMap(
     (service) => strandingOf(api, service, node) ?? [],
@@ -70,7 +75,7 @@ async function untilRemoved(
   node: string,
   signal: AbortSignal | undefined,
 ): Promise<void> {
-  while (memberOf(cluster.roster, node)) await sleep(POLL_MS, signal);
+  while (memberOf(cluster.membership, node)) await sleep(POLL_MS, signal);
 }
 
 /** Takes the operator's word that a node which is out will not come back. */
@@ -82,8 +87,8 @@ export async function removeNode(
   signal: AbortSignal,
 ): Promise<void> {
   await catchUp(api, signal);
-  await changeRoster(cluster.store, (roster) => {
-    const member = memberOf(roster, node);
+  await changeMembership(cluster.store, (membership) => {
+    const member = memberOf(membership, node);
     if (!member) throw new KedgeError('not-found', `the cluster has no node ${node}`);
     if (!member.absence && member.votes.length === 0)
       throw refuse(`${node} is up; run \`kedge cluster leave\` there, so that it hands its services over`);
@@ -91,16 +96,16 @@ export async function removeNode(
       throw refuse(
         `${node} has not been evicted, and may still run services; once it is surely off, add --force`,
       );
-    assertOthersSuffice(api, roster, node, force);
-    return withMember(roster, node, { isLeaving: true, absence: member.absence ?? 'evicted' });
+    assertOthersSuffice(api, membership, node, force);
+    return withMember(membership, node, { isLeaving: true, absence: member.absence ?? 'evicted' });
   });
   await untilRemoved(cluster, node, signal);
 }
 
-async function takeObjectsAlong(paths: Paths, { identity, roster }: ClusterNode): Promise<void> {
+async function takeObjectsAlong(paths: Paths, { identity, membership }: ClusterNode): Promise<void> {
   const [from, to] = [
     new EtcdStore(
-      etcdTargetOf(identity, () => roster),
+      etcdTargetOf(identity, () => membership),
       identity.revisionBase,
     ),
     new LmdbStore(paths.store),
@@ -127,16 +132,16 @@ export async function leave(
   const { node } = cluster.identity;
   const { paths } = api.host;
   // The member of this name is another host if this one has been replaced.
-  const roster = await readMembership(cluster.store).then(
+  const membership = await readMembership(cluster.store).then(
     ({ spec }) => spec,
     (error: unknown) => (error instanceof Replaced ? undefined : Promise.reject(error)),
   );
-  const isLast = Object.keys(roster?.members ?? {}).join() === node;
-  if (roster && !isLast && memberOf(roster, node)) {
+  const isLast = Object.keys(membership?.members ?? {}).join() === node;
+  if (membership && !isLast && memberOf(membership, node)) {
     await catchUp(api, signal);
-    assertOthersSuffice(api, roster, node, force);
+    assertOthersSuffice(api, membership, node, force);
     await emptyThisNode(api, 'all', 'the node stays, and its services start again', signal);
-    await changeRoster(cluster.store, (latest) =>
+    await changeMembership(cluster.store, (latest) =>
       memberOf(latest, node) ? withMember(latest, node, { isLeaving: true }) : latest,
     );
     // There is no way back from here, so it goes on if the caller leaves.

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import { type Node, type NodeOrders, nodeKind } from '../../../crds/node.js';
 import { isWorking, memberOf } from '../../cluster/membership/members.js';
 import { invalid, KedgeError } from '../../errors.js';
@@ -47,7 +47,7 @@ export async function* actOnNode(
   const untilHandedOver = drain && watchHandover(api, name, [...drain.stranded.keys()]);
   yield await orderNode(api, name, action, signal);
   if (!wait) return;
-  if (action === Action.DRAIN && api.cluster && !isWorking(memberOf(api.cluster.roster, name)))
+  if (action === Action.DRAIN && api.cluster && !isWorking(memberOf(api.cluster.membership, name)))
     throw new KedgeError(
       'precondition',
       `the daemon of ${name} is not running; it is drained when that returns`,
@@ -56,7 +56,7 @@ export async function* actOnNode(
   const key = objectKey({ name });
   for (
     let latest = api.mirror.get(nodeKind, key);
-    latest && !currentVerdict(latest);
+    latest && !currentCondition(latest);
     latest = api.mirror.get(nodeKind, key)
   )
     await api.mirror.nextChange(nodeKind, key, signal);

@@ -88,7 +88,7 @@ function withHome(applied: Applied, api: WriteContext): Applied {
   const { object, previous } = applied;
   const members = api.mirror.get(membershipKind, MEMBERSHIP_KEY)?.spec.members;
   if (previous || !members || !KINDS_WITH_A_HOME.includes(object.kind)) return applied;
-  const candidates = [api.homeNode ?? api.site().nodename, ...Object.keys(members)];
+  const candidates = [api.homeNode ?? api.evalContext().nodename, ...Object.keys(members)];
   const canRunIt = (node: string): boolean =>
     node in members && !(runnableKind(object.kind) && members[node]?.isWitness);
   return {
@@ -194,7 +194,7 @@ export function admissionContext(api: WriteContext): AdmissionContext {
     path.kind === serviceKind.short && api.caller.has('guest', path.namespace)
       ? api.mirror.get(serviceKind, objectKey(path))
       : undefined;
-  return { catalog: api.catalog, site: api.site(), storedService };
+  return { catalog: api.catalog, evalContext: api.evalContext(), storedService };
 }
 
 export async function applyAll(
@@ -212,7 +212,7 @@ export async function applyAll(
   const manifests = (await decryptInput(api, admission.manifests)).map((manifest) => {
     const isLocalNode = manifest.kind === nodeKind.name && manifest.metadata.name === LOCAL_NODE;
     return isLocalNode
-      ? { ...manifest, metadata: { ...manifest.metadata, name: api.site().nodename } }
+      ? { ...manifest, metadata: { ...manifest.metadata, name: api.evalContext().nodename } }
       : manifest;
   });
   let attempts = 0;

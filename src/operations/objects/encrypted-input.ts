@@ -2,7 +2,7 @@ import { type Cluster, clusterKind } from '../../../crds/cluster.js';
 import { type DataSpec, REDACTED } from '../../../crds/data.js';
 import type { Manifest } from '../../../crds/meta.js';
 import { withKey } from '../../config/language/data.js';
-import { CLUSTER_KEY } from '../../runtime/site-reader.js';
+import { CLUSTER_KEY } from '../../runtime/eval-context-reader.js';
 import { decryptOpenSvc } from '../../secrets/opensvc-crypt.js';
 import { sealedPlace, unseal } from '../../secrets/seal.js';
 import { opened } from '../../secrets/secret-fields.js';

@@ -75,7 +75,7 @@ class KeywordReader {
     // The settings' own evaluator holds secrets sealed, and this object holds them redacted.
     if (isSettings && /^(secret|password)$/.test(name)) return result(exact);
     if (isSettings && section === 'cluster' && name === 'id')
-      return result(this.api.site().setting(section, name));
+      return result(this.api.evalContext().setting(section, name));
     const evaluator = this.#evaluator(scope, resolvesLate);
     if (!this.request.evaluate && name !== 'id')
       return result(exact ?? (scope ? undefined : evaluator.written(section, name)));
@@ -87,17 +87,17 @@ class KeywordReader {
 
   #evaluator(scope: string | undefined, resolvesLate: boolean): Evaluator {
     const { api, object } = this;
-    const ownNode = this.#kind === 'node' ? object.metadata.name : api.site().nodename;
+    const ownNode = this.#kind === 'node' ? object.metadata.name : api.evalContext().nodename;
     const isNode = scope !== undefined && !GROUP_SCOPES.includes(scope);
-    const site = api.site().as(this.request.node.toLowerCase() || (isNode ? scope : ownNode));
-    if (layoutOf(this.#kind).main !== DEFAULT && this.request.evaluate) return site.evaluator;
-    const evaluator = new Evaluator(configured(object), site, api.catalog);
-    const resources = own((object as Service).status?.instances, site.nodename)?.resources;
+    const evalContext = api.evalContext().as(this.request.node.toLowerCase() || (isNode ? scope : ownNode));
+    if (layoutOf(this.#kind).main !== DEFAULT && this.request.evaluate) return evalContext.evaluator;
+    const evaluator = new Evaluator(configured(object), evalContext, api.catalog);
+    const resources = own((object as Service).status?.instances, evalContext.nodename)?.resources;
     const safeKey = (id: string): Buffer | undefined =>
       valueOfKey(readData(api.mirror, api.vault, SAFE) ?? {}, id);
     return resolvesLate && api.caller.isRoot
       ? evaluator.withLate(
-          lateLookupFor(evaluator.object.path, { safeKey, sighting: (rid) => own(resources, rid) }),
+          lateLookupFor(evaluator.object.path, { safeKey, observationOf: (rid) => own(resources, rid) }),
         )
       : evaluator;
   }

@@ -38,7 +38,7 @@ export function roleCheck(
   // Evaluating a namespace's services for each of its Configs would be quadratic.
   const globsByNamespace = new Map<string | undefined, KeyGlob[]>();
   const globsIn = (namespace: string | undefined): KeyGlob[] => {
-    const context = { catalog: api.catalog, site: api.site() };
+    const context = { catalog: api.catalog, evalContext: api.evalContext() };
     const globs =
       globsByNamespace.get(namespace) ??
       api.mirror

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
 import { kindOfRunnable } from '../../../crds/volume.js';
 import { KedgeError } from '../../errors.js';
@@ -33,11 +33,11 @@ export function isCarriedOut(ordered: Service, action: Action, latest: Service |
     if (action === Action.PURGE) return true;
     throw new KedgeError('precondition', 'it was deleted meanwhile');
   }
-  const verdict = currentVerdict(latest);
-  if (action === Action.FREEZE && verdict && latest.status?.frozen === 'frozen') return true;
+  const condition = currentCondition(latest);
+  if (action === Action.FREEZE && condition && latest.status?.frozen === 'frozen') return true;
   // These make no request, and are done once the instances have taken them in.
   if (action === Action.FREEZE || action === Action.UNFREEZE || action === Action.ABORT)
-    return verdict !== undefined && verdict.phase !== 'reconciling';
+    return condition !== undefined && condition.phase !== 'reconciling';
   const id = ordered.orders?.request?.id;
   const result = latest.status?.request?.id === id ? latest.status?.request : undefined;
   if (result?.error) throw new KedgeError('precondition', result.error);

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import { destroysData, startsSomething } from '../../../crds/orders.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import { runnableKind, volumeKind } from '../../../crds/volume.js';
@@ -50,7 +50,7 @@ function circumstancesOf(api: ApiContext, service: Service): Circumstances {
   const keyword = (name: string): string | undefined => evaluatorOf(api, service).value(DEFAULT, name)?.text;
   const result =
     service.status?.request?.id === service.orders?.request?.id ? service.status?.request : undefined;
-  const { phase, reason } = currentVerdict(service) ?? {};
+  const { phase, reason } = currentCondition(service) ?? {};
   return {
     isOrchestrated: keyword('orchestrate') !== 'no',
     isDeclaredStopped: keyword('state') === 'stopped' && service.kind !== volumeKind.name,
@@ -76,7 +76,7 @@ export function nodeActedOn(api: ApiContext, service: Service, request: ActReque
   const { action, local, nodes, resources } = request;
   if (MOVES.includes(ACTIONS[action] ?? '') || action === Action.ABORT) return undefined;
   if (nodes.length > 1) throw invalid('name one node to act on');
-  const here = api.site().nodename;
+  const here = api.evalContext().nodename;
   if (local && nodes.length === 0 && instancesOf(api, service).length > 1)
     return nodeRunning(api, service, here);
   if (action === Action.SYNC) return nodeRunning(api, service, nodes[0] ?? flexPrimaryOf(api, service));
@@ -89,7 +89,7 @@ function destinationOf(
   service: Service,
   { action, nodes }: ActRequest,
 ): string[] | undefined {
-  const to = action === Action.TAKEOVER ? [api.site().nodename] : [...new Set(nodes)];
+  const to = action === Action.TAKEOVER ? [api.evalContext().nodename] : [...new Set(nodes)];
   if (action !== Action.SWITCH && nodes.length > 0 && MOVES.includes(ACTIONS[action] ?? ''))
     throw invalid('only a switch takes a node to go to');
   if ((action !== Action.SWITCH && action !== Action.TAKEOVER) || to.length === 0) return undefined;
@@ -97,7 +97,7 @@ function destinationOf(
   return to;
 }
 
-function standingObjection(
+function objectionOfState(
   service: Service,
   { action, rids, node }: Command,
   { isDeclaredStopped }: Circumstances,
@@ -205,7 +205,7 @@ function withOrder(api: ApiContext, service: Service, request: ActRequest, node:
   requireRoleFor(api, service, command.action);
   const circumstances = circumstancesOf(api, service);
   const objection =
-    standingObjection(service, command, circumstances) ??
+    objectionOfState(service, command, circumstances) ??
     (destroysData(command.action) ? protectionOf(api, service) : undefined) ??
     spreadObjection(api, service, command, circumstances);
   if (objection) throw new KedgeError('precondition', `${describeObject(service)} ${objection}`);

@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
 import { pathOf } from '../../config/language/object-path.js';
 import type { TargetGroup } from '../../drivers/replication.js';
@@ -17,7 +17,7 @@ export const STATUS_WAIT_MS = 1000;
 
 export async function refreshHere(api: ApiContext, service: Service, signal: AbortSignal): Promise<void> {
   await api.agent.refresh(pathOf(service), signal);
-  await statusCaughtUp(api, service, api.site().nodename, signal);
+  await statusCaughtUp(api, service, api.evalContext().nodename, signal);
 }
 
 /** Runs a service's tasks or syncs on this node. */
@@ -36,7 +36,7 @@ export async function runJobs(
   api.events.record(service, { type: 'Normal', reason: 'Ordered', message }, api.caller.name);
   // The tasks to run are those of the spec as it is now, which the instance may not have taken in yet.
   const isTakenIn = (latest: Service | undefined): boolean =>
-    !latest || (currentVerdict(latest)?.reason ?? 'Pending') !== 'Pending';
+    !latest || (currentCondition(latest)?.reason ?? 'Pending') !== 'Pending';
   await untilService(api, service, isTakenIn, signal);
   try {
     if (sync) return await api.agent.runSyncs(pathOf(service), sync);

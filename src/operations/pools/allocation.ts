@@ -1,7 +1,7 @@
 import type { KeywordSpec } from '../../../crds/keywords.js';
 import { poolKind } from '../../../crds/pool.js';
 import type { Catalog } from '../../config/catalog.js';
-import type { Site } from '../../config/language/site.js';
+import type { EvalContext } from '../../config/language/eval-context.js';
 import { FOLLOWING_SIZE } from '../../drivers/pool/block.js';
 import type { PoolView } from '../../drivers/pool-driver.js';
 import { messageOf } from '../../errors.js';
@@ -13,7 +13,7 @@ import { bestOf, lackOfRoom, type PoolOffer, type PoolWish, unfitness } from './
 
 export interface Allocating {
   reader: Reader;
-  site: Site;
+  evalContext: EvalContext;
   catalog: Catalog;
 }
 
@@ -45,13 +45,13 @@ function poolsFor({ pool: named, type, volatile }: VolumeWish, reader: Reader) {
 
 function offersFor(
   wish: VolumeWish,
-  { reader, site, catalog }: Allocating,
+  { reader, evalContext, catalog }: Allocating,
   refusals: Map<string, string>,
 ): Offer[] {
   return poolsFor(wish, reader).flatMap((object) => {
     const { name } = object.metadata;
     try {
-      const pool = new BoundPool(object, site, catalog);
+      const pool = new BoundPool(object, evalContext, catalog);
       const layout = pool.layOut(wish, reader);
       const needsSize = JSON.stringify(layout).includes(FOLLOWING_SIZE);
       const offer = {

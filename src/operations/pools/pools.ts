@@ -4,6 +4,7 @@ import { type Pool, poolKind } from '../../../crds/pool.js';
 import { volumeKind } from '../../../crds/volume.js';
 import type { Catalog } from '../../config/catalog.js';
 import { configured, Evaluator } from '../../config/evaluator.js';
+import type { EvalContext } from '../../config/language/eval-context.js';
 import {
   type Keywords,
   type KeywordTexts,
@@ -11,7 +12,6 @@ import {
   type Values,
 } from '../../config/language/keyword.js';
 import { DEFAULT, ENV, sectionsOf, splitScope } from '../../config/language/sections.js';
-import type { Site } from '../../config/language/site.js';
 import type { LayoutRequest, PoolDriver, PoolUsage, PoolView } from '../../drivers/pool-driver.js';
 import type { Reader } from '../../runtime/controller.js';
 import { objectKey } from '../../store/objects.js';
@@ -32,10 +32,10 @@ export class BoundPool {
 
   constructor(
     pool: Pick<Pool, 'kind' | 'spec' | 'apiVersion'> & { metadata: { name: string } },
-    site: Site,
+    evalContext: EvalContext,
     catalog: Catalog,
   ) {
-    const evaluator = new Evaluator(configured(pool), site, catalog);
+    const evaluator = new Evaluator(configured(pool), evalContext, catalog);
     const type = evaluator.value(DEFAULT, 'type')?.text ?? '';
     const driver = catalog.pool(type) as PoolDriver | undefined;
     if (!driver) throw new Error(`its type ${type} is not supported`);

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 import { retainedVolumeKind } from '../../../crds/retained-volume.js';
 import { type Volume, volumeKind } from '../../../crds/volume.js';
 import type { Reader } from '../../runtime/controller.js';
-import { guardOn, objectKey } from '../../store/objects.js';
-import type { Guard } from '../../store/store.js';
+import { objectKey, preconditionOn } from '../../store/objects.js';
+import type { Precondition } from '../../store/store.js';
 import { poolNamed } from './pools.js';
 
 // What a pool calls a volume's directory, image, dataset or disk: NAME.NAMESPACE.vol.CLUSTER. Names and
@@ -52,14 +52,14 @@ export const storageNameOf = ({
 }: Volume): string | undefined =>
   storageNameIn(status?.layout ?? (spec.pool === undefined ? undefined : spec), { name, namespace });
 
-/** The name that the volume had before it was deleted, or else one that no other has. The guards keep that true. */
+/** The name that the volume had before it was deleted, or else one that no other has. The preconditions keep that true. */
 export function chooseStorageName(
   volume: Named,
   clusterName: string,
   reader: Reader,
-): { storageName: string; guards: Guard[] } {
+): { storageName: string; preconditions: Precondition[] } {
   const kept = reader.get(retainedVolumeKind, objectKey(volume))?.spec.storageName;
-  if (kept) return { storageName: kept, guards: [] };
+  if (kept) return { storageName: kept, preconditions: [] };
   const namesakes = namesakesOf(volume).map((other) => {
     const [live, retained] = [
       reader.get(volumeKind, objectKey(other)),
@@ -68,10 +68,10 @@ export function chooseStorageName(
     const itsName = (live && storageNameOf(live)) ?? retained?.spec.storageName;
     // One that has yet to be laid out may be about to take the plain name.
     const isInTheWay = (live || retained) && !itsName?.startsWith(uniqueStemOf(other));
-    return { isInTheWay, guard: guardOn(volumeKind, objectKey(other), live) };
+    return { isInTheWay, guard: preconditionOn(volumeKind, objectKey(other), live) };
   });
   const stem = namesakes.some(({ isInTheWay }) => isInTheWay) ? uniqueStemOf(volume) : stemOf(volume);
-  return { storageName: `${stem}.${clusterName}`, guards: namesakes.map(({ guard }) => guard) };
+  return { storageName: `${stem}.${clusterName}`, preconditions: namesakes.map(({ guard }) => guard) };
 }
 
 /** The pool that has the data of a deleted Volume of this name. Throws if another is asked for. */

@@ -29,7 +29,7 @@ function endOf(prefix: string): Buffer {
 
 /** The cluster's store. */
 export class EtcdStore implements Store {
-  /** Below etcd's stock limits of 128 operations and 1.5 MiB, with room for a leader's guard. */
+  /** Below etcd's stock limits of 128 operations and 1.5 MiB, with room for a leader's precondition. */
   readonly maxOperations = 126;
   readonly maxBytes = 1024 * 1024;
   readonly connection: EtcdConnection;
@@ -72,11 +72,11 @@ export class EtcdStore implements Store {
     };
   }
 
-  async transact({ guards, operations }: Transaction): Promise<TransactionResult> {
+  async transact({ preconditions, operations }: Transaction): Promise<TransactionResult> {
     if (new Set(operations.map(({ key }) => key)).size < operations.length)
       throw invalid('a transaction may write each key only once');
     const response = await this.connection.call(TXN, {
-      comparisons: guards.map(({ key, revision }) => ({
+      comparisons: preconditions.map(({ key, revision }) => ({
         target: COMPARE_LAST_WRITE,
         key: Buffer.from(key),
         // No key was ever written at -1, which stands for a revision of the store before this one.

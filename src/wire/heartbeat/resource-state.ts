@@ -1,4 +1,4 @@
-import { currentVerdict } from '../../../crds/conditions.js';
+import { currentCondition } from '../../../crds/conditions.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
 import { own } from '../../util/records.js';
 
@@ -11,12 +11,12 @@ const runs = (report: Report | undefined): report is Report =>
 
 /** One that was stopped on purpose is missing from no node. */
 const isWanted = (service: Service): boolean =>
-  currentVerdict(service)?.phase === 'stalled' || Object.values(service.status?.instances ?? {}).some(runs);
+  currentCondition(service)?.phase === 'stalled' || Object.values(service.status?.instances ?? {}).some(runs);
 
 /** Sums up which of the failover services a node runs. */
 export function resourceStateOf(services: readonly Service[], node: string): ResourceState | undefined {
   if (services.length === 0) return undefined;
-  if (services.some((service) => (currentVerdict(service)?.phase ?? 'reconciling') === 'reconciling'))
+  if (services.some((service) => (currentCondition(service)?.phase ?? 'reconciling') === 'reconciling'))
     return 'transition';
   const wanted = services.filter(isWanted);
   const here = wanted.map(({ status }) => own(status?.instances, node)).filter(runs);

@@ -6,7 +6,7 @@ import { LIMITS } from '../../../src/limits.js';
 import { writeIni } from '../../../src/manifest/ini-object.js';
 import { checkDocuments } from '../../../src/manifest/load.js';
 import { decodeFile } from '../../../src/manifest/sources.js';
-import { site } from '../../support/config.js';
+import { evalContext } from '../../support/config.js';
 import { many, maybe, number, numbered, pick, seq, words } from '../inputs.js';
 import { assertClear, attempt, REFUSED } from '../oracle.js';
 
@@ -100,7 +100,7 @@ function check(input) {
   const file = FILES[/^#(cluster|node|cfg|sec)/.exec(input)?.[0]] ?? 'web.conf';
   const decoded = attempt(() => decodeFile(Buffer.from(input), file));
   if (decoded === REFUSED) return REFUSED;
-  const { isValid, manifests, diagnostics } = checkDocuments(decoded, { catalog, site });
+  const { isValid, manifests, diagnostics } = checkDocuments(decoded, { catalog, evalContext });
   for (const { message } of diagnostics) assertClear(message);
   if (!isValid || manifests.length === 0) return REFUSED;
   const written = attempt(() => Buffer.from(writeIni(manifests[0])));

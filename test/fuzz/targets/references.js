@@ -4,7 +4,7 @@ import { catalog } from '../../../bin/catalog.js';
 import { Evaluator } from '../../../src/config/evaluator.js';
 import { parsePath } from '../../../src/config/language/object-path.js';
 import { LIMITS } from '../../../src/limits.js';
-import { site } from '../../support/config.js';
+import { evalContext } from '../../support/config.js';
 import { many, maybe, number, numbered, pick, seq, words } from '../inputs.js';
 import { attempt, REFUSED } from '../oracle.js';
 
@@ -39,7 +39,7 @@ function check(input) {
     const [, section, keyword, value] = /^([^.=]*)\.([^=]*)=(.*)$/s.exec(line) ?? [];
     if (section) sections.set(section, (sections.get(section) ?? new Map()).set(keyword, value));
   }
-  const evaluator = new Evaluator({ path: parsePath('web'), uid: 'the-uid', sections }, site, catalog);
+  const evaluator = new Evaluator({ path: parsePath('web'), uid: 'the-uid', sections }, evalContext, catalog);
   const all = () =>
     [...sections].flatMap(([section, keys]) =>
       [...keys.keys()].map((keyword) => evaluator.value(section, keyword.split('@')[0])?.text ?? ''),

@@ -11,7 +11,7 @@ export async function validate(cli: Cli, options: FileOptions & { strict?: boole
     throw new Reported();
   }
   const warned = new Set(diagnostics.map(({ file }) => file));
-  const verdict = (index: number): string =>
+  const condition = (index: number): string =>
     warned.has(documents[index]?.file ?? '') ? 'is valid, with warnings' : 'is valid';
-  print(manifests.map((manifest, index) => `${describeObject(manifest)} ${verdict(index)}`).join('\n'));
+  print(manifests.map((manifest, index) => `${describeObject(manifest)} ${condition(index)}`).join('\n'));
 }

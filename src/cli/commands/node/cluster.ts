@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { currentVerdict } from '../../../../crds/conditions.js';
+import { currentCondition } from '../../../../crds/conditions.js';
 import { type Node, nodeKind } from '../../../../crds/node.js';
 import type { KedgeClient } from '../../../client/client.js';
 import { hasCode, invalid, KedgeError, messageOf } from '../../../errors.js';
@@ -226,7 +226,7 @@ export async function status(cli: Cli, options: RenderOptions): Promise<void> {
   if (view.storeError) throw new Reported();
   if (!view.members.some(({ state }) => state === 'evicted')) return;
   for (const node of await (await cli.client()).list<Node>({ kind: nodeKind.name })) {
-    if (currentVerdict(node)?.reason === 'KeptOut')
+    if (currentCondition(node)?.reason === 'KeptOut')
       tell(`warning: ${node.metadata.name}: ${node.status?.message}`);
   }
 }

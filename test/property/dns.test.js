@@ -11,8 +11,8 @@ import { load, SEED } from '../support/config.js';
 import { dnsBackend, upInstance } from '../support/dns.js';
 
 const line = ({ name, type, content }) => `${name} ${type} ${content}`;
-const linesOf = (instance, roster) => [
-  ...new Set(instanceRecords(instance, { apex: 'c1.', roster }).map(line)),
+const linesOf = (instance, membership) => [
+  ...new Set(instanceRecords(instance, { apex: 'c1.', membership }).map(line)),
 ];
 
 function zoneWith(...instances) {
@@ -112,14 +112,14 @@ test('after any changes, the index holds what the state gives, and has told of e
       Object.assign(state, change);
       zone.setSettings(change);
     } else {
-      state.roster = change.members ? change : undefined;
-      zone.setRoster(state.roster);
+      state.membership = change.members ? change : undefined;
+      zone.setMembership(state.membership);
     }
   }
 
-  function expected({ instances, roster, apex, servers }) {
+  function expected({ instances, membership, apex, servers }) {
     const records = [...instances.values()].flatMap((instance) =>
-      instanceRecords(instance, { apex, roster }),
+      instanceRecords(instance, { apex, membership }),
     );
     const pointers = records.filter(({ type }) => type === 'PTR');
     const zones = [apex, ...pointers.map((ptr) => suffixesOf(ptr.name)[ptr.name.includes('ip6') ? 16 : 1])];
@@ -167,11 +167,11 @@ test('a change to one instance reads no other', () => {
   const zone = zoneWith(
     ...[1, 2, 3].map((n) => watched(upInstance(`s${n}`, 'n1', [{ ipaddr: `10.0.0.${n}` }]))),
   );
-  zone.setRoster({ members: { n1: { firstEpoch: 1 }, n2: { firstEpoch: 2 } } });
+  zone.setMembership({ members: { n1: { firstEpoch: 1 }, n2: { firstEpoch: 2 } } });
   reads = 0;
   zone.putInstance('web', upInstance('web', 'n2', [{ ipaddr: '10.0.0.9' }]));
   expect(zone.lookup('web.root.svc.c1.')).toHaveLength(1);
-  zone.setRoster({ members: { n1: { firstEpoch: 1 }, n2: { firstEpoch: 2, absence: 'evicted' } } });
+  zone.setMembership({ members: { n1: { firstEpoch: 1 }, n2: { firstEpoch: 2, absence: 'evicted' } } });
   expect([zone.lookup('web.root.svc.c1.'), reads]).toEqual([undefined, 0]);
 });
 
@@ -289,10 +289,10 @@ test("containers get cluster.dns, then their node's builtin server and the other
     stored('0.0.0.0', { n1: report('10.0.0.1:53'), n2: report('10.0.0.2:53') }),
     stored('127.0.0.1 10.0.0.9:5300', { n2: report('127.0.0.1:53', '10.0.0.9:5300') }),
   ];
-  const site = (dns) => ({ nodename: 'n2', setting: (_, key) => ({ dns, name: 'C1' })[key] });
+  const evalContext = (dns) => ({ nodename: 'n2', setting: (_, key) => ({ dns, name: 'C1' })[key] });
   const reader = { list: ({ name }) => (name === 'DnsBackend' ? backends : []) };
-  expect(resolverAddresses(site('10.0.0.53'), reader)).toEqual(['10.0.0.53', '10.0.0.2', '10.0.0.1']);
-  expect(zoneSettingsOf(site(''), backends)).toEqual({
+  expect(resolverAddresses(evalContext('10.0.0.53'), reader)).toEqual(['10.0.0.53', '10.0.0.2', '10.0.0.1']);
+  expect(zoneSettingsOf(evalContext(''), backends)).toEqual({
     apex: 'c1.',
     servers: ['10.0.0.1', '10.0.0.2', '10.0.0.9'],
   });
@@ -300,8 +300,8 @@ test("containers get cluster.dns, then their node's builtin server and the other
 
 test('a backend is ready once every node that is there has reported, and each address is served', () => {
   const backend = stored('10.0.0.1 10.0.0.2');
-  const messageOf = (reports, roster) =>
-    backendStatus(backend, reports, { nodes: ['n1', 'n2'], roster }, new Date()).message;
+  const messageOf = (reports, membership) =>
+    backendStatus(backend, reports, { nodes: ['n1', 'n2'], membership }, new Date()).message;
   const n1 = report('10.0.0.1:53');
   expect(messageOf({ n1 })).toBe('Waiting for n2 to report.');
   expect(messageOf({ n1, n2: { ...report(), listening: false } })).toMatch(

@@ -1,7 +1,7 @@
 import type { ClusterNode } from './node-selector.js';
 
 /** What a node knows of itself without the store. */
-export interface LocalSite {
+export interface LocalNode {
   nodename: string;
   etc: string;
   var: string;
@@ -10,7 +10,7 @@ export interface LocalSite {
 }
 
 /** Where an object is evaluated: the node, its cluster and its folders. */
-export interface Site extends LocalSite {
+export interface EvalContext extends LocalNode {
   /** The nodes that keywords may name: the members, and any that `cluster.nodes` lists. */
   nodes: readonly ClusterNode[];
   /** The nodes that have joined, and so can run something. */
@@ -22,5 +22,5 @@ export interface Site extends LocalSite {
   /** The members that are known to hold one of the addresses. */
   nodesAt(addresses: readonly string[]): string[];
   /** The same cluster as another node sees it. */
-  as(nodename: string): Site;
+  as(nodename: string): EvalContext;
 }

@@ -7,7 +7,7 @@ import { compileTemplate } from '../../src/cli/template/render.js';
 import { runArgs } from '../../src/drivers/container/run-args.js';
 import { parseIni } from '../../src/manifest/ini-reader.js';
 import { globMatcher } from '../../src/util/glob.js';
-import { evaluatorFor, load, site } from '../support/config.js';
+import { evalContext, evaluatorFor, load } from '../support/config.js';
 import { service } from '../support/sandbox.js';
 
 const long = 'x'.repeat(100_000);
@@ -47,7 +47,9 @@ test('an object may have more faults than a call can have arguments', () => {
     .slice(0, 47)
     .flatMap((a) => letters.flatMap((b) => letters.map((c) => [a + b + c, 1])));
   const value = service('web', {}, Object.fromEntries(keys));
-  expect(admitAll([{ value, lenient: true }], { catalog, site }).warnings.length).toBeGreaterThan(126_000);
+  expect(admitAll([{ value, lenient: true }], { catalog, evalContext }).warnings.length).toBeGreaterThan(
+    126_000,
+  );
 });
 
 test.each([

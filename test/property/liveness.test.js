@@ -6,7 +6,7 @@ import { MembershipModel } from '../support/membership-model.js';
 
 const CLEAR = { isDaemonDown: false, isClear: true };
 
-function rosterOf(...voters) {
+function membershipOf(...voters) {
   const empty = {
     members: {},
     terms: { voters, deadtimeMs: 3000 },
@@ -14,8 +14,8 @@ function rosterOf(...voters) {
     lastEpoch: 0,
     etcdNodes: [],
   };
-  const roster = voters.reduce((all, name) => withNewEpoch(withNewcomer(all, name, {}), name), empty);
-  return { ...roster, leader: voters[0] };
+  const membership = voters.reduce((all, name) => withNewEpoch(withNewcomer(all, name, {}), name), empty);
+  return { ...membership, leader: voters[0] };
 }
 
 function runUntil(machine, end, from = 0) {
@@ -24,7 +24,7 @@ function runUntil(machine, end, from = 0) {
 }
 
 test('the right to run counts from when the acked beat was sent, and needs half of the voters', () => {
-  const machine = new Liveness('a', { roster: rosterOf('a', 'b', 'c', 'd', 'e'), refused: {} }, 0);
+  const machine = new Liveness('a', { membership: membershipOf('a', 'b', 'c', 'd', 'e'), refused: {} }, 0);
   const epoch = machine.beat(1000);
   machine.takeAnswer('b', { epoch, sentAt: 1000, isAck: true });
   expect(machine.leaseUntil).toBe(Number.NEGATIVE_INFINITY);
@@ -33,8 +33,8 @@ test('the right to run counts from when the acked beat was sent, and needs half 
 });
 
 test('a voter refuses after the dead time and for good, and the second vote evicts and replaces the leader', () => {
-  const roster = withVote(rosterOf('a', 'b', 'c'), 'a', 'c');
-  const machine = new Liveness('b', { roster, refused: {} }, 0);
+  const membership = withVote(membershipOf('a', 'b', 'c'), 'a', 'c');
+  const machine = new Liveness('b', { membership, refused: {} }, 0);
   expect(runUntil(machine, 2750).members.a.votes).toEqual(['c']);
   machine.answer('c', 3, 2750);
   expect(runUntil(machine, 3000, 3000)).toMatchObject({
@@ -46,22 +46,22 @@ test('a voter refuses after the dead time and for good, and the second vote evic
 });
 
 test('with two voters nobody is evicted, and each keeps its right', () => {
-  const machine = new Liveness('b', { roster: rosterOf('a', 'b'), refused: {} }, 0);
+  const machine = new Liveness('b', { membership: membershipOf('a', 'b'), refused: {} }, 0);
   expect(runUntil(machine, 60_000).members.a).toMatchObject({ votes: ['b'], absence: undefined });
   machine.beat(60_000);
   expect(machine.leaseUntil).toBe(62_000);
 });
 
 test('a voter that was itself frozen refuses nobody for that', () => {
-  const machine = new Liveness('b', { roster: rosterOf('a', 'b', 'c'), refused: {} }, 0);
+  const machine = new Liveness('b', { membership: membershipOf('a', 'b', 'c'), refused: {} }, 0);
   machine.refuseSilent(10_000);
   expect(machine.memory.refused).toEqual({});
 });
 
 test('a refused node keeps its claims under a new epoch, and an evicted one returns only when it is clear', () => {
-  const refusedOnce = withVote(rosterOf('a', 'b', 'c'), 'a', 'b');
-  const amended = (roster, facts) => {
-    const machine = new Liveness('a', { roster, refused: {} }, 0);
+  const refusedOnce = withVote(membershipOf('a', 'b', 'c'), 'a', 'b');
+  const amended = (membership, facts) => {
+    const machine = new Liveness('a', { membership, refused: {} }, 0);
     machine.takeAnswer('b', { epoch: machine.beat(0), sentAt: 0, isAck: false });
     return machine.amend(machine.memory, facts, 0).members.a;
   };
@@ -83,7 +83,7 @@ test('in 2,000 seeded schedules no evicted node runs, and all come back once the
       violations: [],
       withoutRight: [],
     });
-    expect(model.roster.members).toHaveProperty(model.roster.leader);
+    expect(model.membership.members).toHaveProperty(model.membership.leader);
     evictions += model.evictions;
   }
   expect(evictions).toBeGreaterThan(1000);
@@ -92,7 +92,7 @@ test('in 2,000 seeded schedules no evicted node runs, and all come back once the
 const lapsesWithoutStore = (Machine, seed) => {
   const model = new MembershipModel(Machine, seed);
   // With fewer voters, one that is cut off takes the majority along.
-  return model.roster.terms.voters.length < 3 ? [] : model.runCutsWithoutStore();
+  return model.membership.terms.voters.length < 3 ? [] : model.runCutsWithoutStore();
 };
 
 test('in 500 seeded schedules with a frozen store, an owner keeps its lease while the others are cut off in turn', () => {
@@ -113,8 +113,8 @@ test('those schedules catch a machine that refuses without the store', () => {
 
 const BROKEN = {
   'forgets its refusals at a restart': class extends Liveness {
-    constructor(self, { roster }, now) {
-      super(self, { roster, refused: {} }, now);
+    constructor(self, { membership }, now) {
+      super(self, { membership, refused: {} }, now);
     }
   },
   'votes at once after a restart': class extends Liveness {

@@ -6,19 +6,19 @@ import { isOwnAddress } from '../util/ip/own-addresses.js';
 import { compareText } from '../util/text.js';
 import type { Catalog } from './catalog.js';
 import { Evaluator } from './evaluator.js';
+import type { EvalContext, LocalNode } from './language/eval-context.js';
 import type { ClusterNode } from './language/node-selector.js';
 import { layoutOf, type Sections, sectionsOf, splitScope, toFileKey } from './language/sections.js';
-import type { LocalSite, Site } from './language/site.js';
 import { splitOnSpace } from './language/words.js';
 
 /** The parts of the Cluster and the Nodes that evaluation depends on. */
-export interface SiteFacts {
+export interface ClusterFacts {
   cluster?: { uid: string; spec: Cluster['spec'] };
   nodes: (ClusterNode & { spec?: Node['spec']; dnsAddresses?: string[] })[];
 }
 
 /** A node's own keys win over the cluster's, whatever their scopes. */
-function mergedSettings({ cluster, nodes }: SiteFacts, nodename: string): Sections {
+function mergedSettings({ cluster, nodes }: ClusterFacts, nodename: string): Sections {
   const merged: Sections = new Map();
   const layers = [
     ['ccfg', cluster?.spec],
@@ -39,7 +39,7 @@ function mergedSettings({ cluster, nodes }: SiteFacts, nodename: string): Sectio
   return merged;
 }
 
-export class ClusterSite implements Site {
+export class ClusterEvalContext implements EvalContext {
   readonly nodename: string;
   readonly etc: string;
   readonly var: string;
@@ -50,9 +50,9 @@ export class ClusterSite implements Site {
   readonly evaluator: Evaluator;
 
   constructor(
-    private readonly local: LocalSite,
+    private readonly local: LocalNode,
     private readonly catalog: Catalog,
-    private readonly facts: SiteFacts = { nodes: [] },
+    private readonly facts: ClusterFacts = { nodes: [] },
     nodename = local.nodename,
   ) {
     ({ etc: this.etc, var: this.var, program: this.program } = local);
@@ -94,7 +94,7 @@ export class ClusterSite implements Site {
     return [...new Set(holders)].sort();
   }
 
-  as(nodename: string): ClusterSite {
-    return new ClusterSite(this.local, this.catalog, this.facts, nodename);
+  as(nodename: string): ClusterEvalContext {
+    return new ClusterEvalContext(this.local, this.catalog, this.facts, nodename);
   }
 }

@@ -20,7 +20,7 @@ import type { EngineAddress, Resources } from './api.js';
 // yet to carry out fails; one that is past its mounts has processes in the container's cgroup.
 
 /** A container as Kedge created it. */
-export interface Occupant {
+export interface CreatedContainer {
   engine: EngineAddress;
   id: string;
   name: string;
@@ -38,7 +38,7 @@ export interface Occupant {
 }
 
 /** The place on this host of one container: a resource's, or that of one run of a task. */
-export class Berth {
+export class ContainerFiles {
   readonly permit: string;
   readonly cursorFile: string;
   readonly resolvConf: string;
@@ -54,12 +54,14 @@ export class Berth {
     this.#record = join(folder, `${slot}.json`);
   }
 
-  static allIn(folder: string): Berth[] {
+  static allIn(folder: string): ContainerFiles[] {
     const files = existsSync(folder) ? readdirSync(folder) : [];
-    return [...new Set(files.map((file) => file.split('.')[0] ?? ''))].map((slot) => new Berth(folder, slot));
+    return [...new Set(files.map((file) => file.split('.')[0] ?? ''))].map(
+      (slot) => new ContainerFiles(folder, slot),
+    );
   }
 
-  get occupant(): Occupant | undefined {
+  get created(): CreatedContainer | undefined {
     try {
       return JSON.parse(readFileSync(this.#record, 'utf8'));
     } catch {
@@ -82,8 +84,8 @@ export class Berth {
     rmSync(this.permit, { force: true });
   }
 
-  record(occupant: Occupant): void {
-    replaceFile(this.#record, JSON.stringify(occupant));
+  record(created: CreatedContainer): void {
+    replaceFile(this.#record, JSON.stringify(created));
   }
 
   vacate(): void {
@@ -111,28 +113,31 @@ export function mainProcessOf(id: string, pid: number): ProcessIdentity | undefi
   }
 }
 
-export function processesOf(occupants: readonly Occupant[]): ProcessIdentity[] {
+export function processesOf(containers: readonly CreatedContainer[]): ProcessIdentity[] {
   const members = listPids().flatMap((pid) => {
-    const info = occupants.some(({ id }) => isInCgroupOf(id, pid)) && readProcess(pid);
+    const info = containers.some(({ id }) => isInCgroupOf(id, pid)) && readProcess(pid);
     return info && !info.isZombie ? info : [];
   });
-  return [...occupants.flatMap(({ main }) => (main && isAlive(main) ? main : [])), ...members];
+  return [...containers.flatMap(({ main }) => (main && isAlive(main) ? main : [])), ...members];
 }
 
 /** Resolves once no process of theirs is left. */
-export async function killOccupants(occupants: readonly Occupant[], signal: AbortSignal): Promise<void> {
-  if (occupants.length === 0) return;
-  for (let left = processesOf(occupants); left.length > 0; left = processesOf(occupants)) {
+export async function killContainers(
+  containers: readonly CreatedContainer[],
+  signal: AbortSignal,
+): Promise<void> {
+  if (containers.length === 0) return;
+  for (let left = processesOf(containers); left.length > 0; left = processesOf(containers)) {
     for (const member of left) signalProcess(member, 'SIGKILL');
     await sleep(10, signal);
   }
 }
 
-export async function fenceBerths(folders: readonly string[], signal: AbortSignal): Promise<void> {
-  const berths = folders.flatMap(Berth.allIn);
-  for (const berth of berths) berth.revoke();
-  await killOccupants(
-    berths.flatMap(({ occupant }) => occupant ?? []),
+export async function fenceContainers(folders: readonly string[], signal: AbortSignal): Promise<void> {
+  const containerFolders = folders.flatMap(ContainerFiles.allIn);
+  for (const containerFiles of containerFolders) containerFiles.revoke();
+  await killContainers(
+    containerFolders.flatMap(({ created }) => created ?? []),
     signal,
   );
 }
