@@ -90,7 +90,7 @@ export const instanceReportShape = {
   snoozedUntil: z.optional(z.string()),
   /** The latest request that has ended here. */
   request: z.optional(requestResultSchema),
-  /** In a cluster: something of it may be up, and whether the node takes that down if it loses its right. */
+  /** In a cluster: something of it may be up, and whether the node takes that down if it loses its lease. */
   holding: z.optional(z.enum(['fenced', 'unfenced'])),
   /** Of a Volume: the consumers that ask for it here, and the turn in which it was last started here. */
   heldBy: z.optional(z.array(z.string())),
@@ -120,7 +120,7 @@ const claimSchema = z.object({
   /** It ends once the node reports the instance down. */
   isRevoked: z.optional(z.boolean()),
 });
-/** A node's right to run an instance. No two nodes are granted one for a failover service. */
+/** The leader's permission for a node to run an instance. No two nodes are granted one for a failover service. */
 export type Claim = z.infer<typeof claimSchema>;
 
 const specSchema = z.object({

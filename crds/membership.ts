@@ -22,9 +22,9 @@ const memberSchema = z.object({
   epoch: z.number(),
   /** The epoch with which it last came in. Claims from before that are void. */
   firstEpoch: z.number(),
-  /** Those that it took on with its epoch. They follow the cluster's, a step behind. */
+  /** The quorum settings that the node adopted with its epoch. They follow the cluster's, a step behind. */
   terms: quorumSettingsSchema,
-  /** The longest dead time of its terms since it came in, on which a right that it still holds may rest. */
+  /** The longest dead time that the node has had since it came in. Its present lease may still rest on that. */
   longestDeadtimeMs: z.number(),
   /** The voters who refuse its epoch. */
   votes: z.array(z.string()),
@@ -38,7 +38,7 @@ const memberSchema = z.object({
   isBeingFenced: z.optional(z.boolean()),
   /** As its settings ask for it. */
   watchdog: z.optional(watchdogSchema),
-  /** Its guard's word that the host resets this long after it loses its right, unless nothing exclusive runs. */
+  /** The node's guard confirms that the host resets this long after its lease ends, unless nothing exclusive runs. */
   watchdogMs: z.optional(z.number()),
   watchdogFault: z.optional(z.string()),
   /** That time has passed since its eviction. */

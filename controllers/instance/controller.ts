@@ -1,5 +1,4 @@
 import { setMaxListeners } from 'node:events';
-import { conditionsFor } from '../../crds/conditions.js';
 import { dnsBackendKind } from '../../crds/dns-backend.js';
 import { type Instance, instanceKind } from '../../crds/instance.js';
 import type { KedgeObject } from '../../crds/meta.js';
@@ -53,6 +52,7 @@ import { copyTimesOf } from './replication/records.js';
 import { runScheduledSync } from './replication/sender.js';
 import { DepartedObjects } from './state/departed.js';
 import { runLedgersIn } from './state/ledger-files.js';
+import { reportUnreadableLedger } from './status/unreadable-ledger.js';
 import { storeLink } from './store-link.js';
 import { LocalVolumes } from './volumes/local-volumes.js';
 
@@ -383,26 +383,4 @@ function stopFailures({ path, ledger }: LocalInstance): string[] {
   return Object.entries(ledger.backoffs)
     .filter(([rid, { kind }]) => kind === 'stop' && ledger.started[rid])
     .map(([rid, { failure }]) => `${formatPath(path)}: ${rid} failed to stop: ${failure?.message}`);
-}
-
-/** Without its ledger nothing is known of an instance, so nothing is done to it. */
-async function reportUnreadableLedger(
-  instance: Instance,
-  error: KedgeError,
-  pass: Pass,
-  isClustered: boolean,
-): Promise<Outcome> {
-  const message = `Nothing is done, as Kedge ${error.message}.`;
-  const condition = { phase: 'stalled', reason: 'UnreadableLedger', message } as const;
-  await pass.writeStatus(instance, {
-    observedGeneration: instance.metadata.generation,
-    conditions: conditionsFor(condition, instance.status?.conditions, new Date()),
-    message,
-    avail: 'undef',
-    overall: 'undef',
-    state: 'init',
-    resources: {},
-    holding: isClustered ? 'unfenced' : undefined,
-  });
-  return retry(message);
 }

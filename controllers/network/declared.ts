@@ -14,7 +14,7 @@ export interface DeclaredNetwork {
   chosen: Map<string, string>;
 }
 
-/** The keywords as the site's node has them. Throws if they are not valid. */
+/** The keywords as one node evaluates them. Throws if they are not valid. */
 export function valuesOf(network: Network, evalContext: EvalContext, catalog: Catalog): NetworkValues {
   const { texts } = new Evaluator(configured(network), evalContext, catalog).texts(DEFAULT, networkKeywords);
   return parseKeywords(networkKeywords, texts);

@@ -220,7 +220,7 @@ export class KeywordCheck {
       this.#checkNodeNames(path, text);
   }
 
-  /** A slip here costs a service its failover. Outside a cluster, the nodes may be yet to join. */
+  /** A typo here costs a service its failover. Outside a cluster, the nodes may be yet to join. */
   #checkNodeNames(path: string[], text: string): void {
     const { members } = this.evaluator.evalContext;
     for (const name of members.length > 1 ? splitOnSpace(text.toLowerCase()) : []) {
@@ -240,7 +240,7 @@ export class KeywordCheck {
     }
   }
 
-  /** An unknown reference stays in the text by design, but one into `env` is surely a slip. */
+  /** An unknown reference stays in the text by design, but one into `env` is surely a typo. */
   #checkEnvReferences(path: string[], expanded: string): void {
     const [reference, name] = /\{env\.([\w.-]+)(\[\d+\])?\}/.exec(expanded) ?? [];
     if (name === undefined) return;

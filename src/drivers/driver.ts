@@ -69,8 +69,8 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   replication?: Replication<K>;
 
   /**
-   * What takes the resource down by force, beyond killing its processes, when its node loses the right
-   * to run it. It is plain data, which the guard carries out without the daemon. It is asked for again
+   * What takes the resource down by force, beyond killing its processes, when its node loses its
+   * lease. It is plain data, which the guard carries out without the daemon. It is asked for again
    * whenever `memo` is set.
    */
   fence?(resource: Resource<K, Memo, ProvisionMemo>): FenceStep[];

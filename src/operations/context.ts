@@ -62,7 +62,7 @@ export interface ApiServices extends WriteServices {
 /** What the handler of one call works with. */
 export type ApiContext = ApiServices & WriteContext;
 
-/** Waits until the mirror, and so the site, shows every write that has been acknowledged. */
+/** Waits until the mirror, and so the evaluation context, shows every write that has been acknowledged. */
 export async function catchUp(api: WriteServices, signal: AbortSignal): Promise<void> {
   await api.mirror.reached(await api.store.revision(), signal);
 }

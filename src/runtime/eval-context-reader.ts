@@ -7,7 +7,7 @@ import { objectKey } from '../store/objects.js';
 import { sameJson } from '../util/records.js';
 import type { Reader } from './controller.js';
 
-/** The kinds that a site is made from. A controller that evaluates keywords reads them. */
+/** The kinds that an evaluation context is made from. A controller that evaluates keywords reads them. */
 export const EVAL_CONTEXT_KINDS = [nodeKind, clusterKind];
 export const CLUSTER_KEY = objectKey({ name: CLUSTER_OBJECT });
 
@@ -31,7 +31,7 @@ function factsOf([cluster, ...nodes]: ClusterObjects): ClusterFacts {
   };
 }
 
-/** Gives this node's site. It is the same object for as long as nothing in it changes. */
+/** Gives this node's evaluation context, which is the same object while nothing in it changes. */
 export class EvalContextReader {
   #last: { objects: ClusterObjects; facts: ClusterFacts; evalContext: ClusterEvalContext } | undefined;
 
@@ -53,7 +53,7 @@ export class EvalContextReader {
     return evalContext;
   }
 
-  /** A site that is not kept. */
+  /** An evaluation context that is not kept. */
   readOnce(reader: Reader): ClusterEvalContext {
     return new ClusterEvalContext(this.local, this.catalog, factsOf(objectsIn(reader)));
   }

@@ -1,7 +1,6 @@
 import type { Pass } from '../../../src/runtime/controller.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import type { Waiting } from '../model/action-rules.js';
-import { waitingForLease } from '../model/action-rules.js';
+import { type Waiting, waitingForLease } from '../model/action-rules.js';
 import type { Plan, ResourceState } from '../model/plan.js';
 import { waitingFor } from './relatives.js';
 

@@ -29,7 +29,7 @@ export function obstacleToStarting({
   const missing = all.find((resource) => {
     if (resource.driver || isOptional(resource) || resource.values.disable || resource.values.encap)
       return false;
-    // Without its storage an app could write to the wrong place, and a slip in `type` must stop nothing.
+    // Without its storage an app could write to the wrong place, and a typo in `type` must stop nothing.
     const { rid } = resource.config;
     return isStorage(rid) || ledger.started[rid] || all.every(({ driver }) => !driver);
   })?.config;

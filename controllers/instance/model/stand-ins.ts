@@ -14,7 +14,7 @@ function standIn({ namespace, kind, name }: ObjectPath, node: string, more: Part
     { namespace, name: instanceName({ name, short: kind }, node) },
     spec,
   );
-  // The same in every pass, or each would be a new intent with no memory of failures.
+  // The same in every pass, or each would be a new generation, with no memory of failures.
   return { ...instance, metadata: { ...instance.metadata, uid: 'stand-in' } };
 }
 

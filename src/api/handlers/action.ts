@@ -85,7 +85,7 @@ export function actionService(api: ApiContext): Handlers<ActionServiceDefinition
     async refresh({ ref }, { signal }) {
       const service = await serviceAt(api, ref);
       const refreshed = refresh(api, service, signal);
-      // A look has to wait for an action that is under way, and the status already names that action.
+      // A probe has to wait for an action that is under way, and the status already names that action.
       const isBusy = currentCondition(service)?.phase === 'reconciling';
       await (isBusy
         ? settlesWithin(

@@ -27,7 +27,7 @@ export interface GuardOptions {
   log: Logger;
 }
 
-/** Beats, votes, and takes this node's exclusive instances down when it loses the right to run them. */
+/** Beats, votes, and takes this node's exclusive instances down when its lease ends. */
 export class Guard {
   readonly #liveness: Liveness;
   readonly #links: Links;

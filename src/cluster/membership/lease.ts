@@ -1,6 +1,6 @@
 import type { Listeners } from '../../util/listeners.js';
 
-/** This node's right to run exclusive instances, as its guard last told it. */
+/** This node's lease to run exclusive instances, as its guard last told it. */
 export interface Lease {
   /** Everything exclusive is to be down. */
   readonly isFenced: boolean;

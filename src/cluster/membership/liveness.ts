@@ -72,7 +72,7 @@ export class Liveness {
   /** Takes in a membership that is newer than the last. */
   learn(membership: MembershipSpec, now: number): void {
     for (const [node, { epoch, longestDeadtimeMs }] of Object.entries(membership.members)) {
-      // What a node holds under its old epoch and terms is honoured for a whole dead time.
+      // What a node holds under its old epoch and settings is honoured for a whole dead time.
       if (memberOf(this.#membership, node)?.epoch !== epoch) this.#promise(node, now + longestDeadtimeMs);
     }
     this.#membership = membership;
@@ -171,7 +171,7 @@ export class Liveness {
     return this.#refusedByPeer >= member.epoch || !sameJson(member.terms, terms);
   }
 
-  /** While the cluster's terms are ahead of its own, the node cannot know which of them the store has for it. */
+  /** While the cluster's quorum settings are ahead of its own, the node cannot know which of them the store has for it. */
   #settingsInForce(): QuorumSettings[] {
     return [this.member?.terms ?? this.#membership.terms, this.#membership.terms];
   }

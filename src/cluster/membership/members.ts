@@ -41,7 +41,7 @@ export const isWorking = (member: Member | undefined): member is Member =>
 export const isCurrentClaim = (member: Member | undefined, epoch: number): boolean =>
   member !== undefined && !member.absence && epoch >= member.firstEpoch;
 
-/** Whether every node that is in has taken on the present terms, so that they may change again. */
+/** Whether every node that is in has taken on the present quorum settings, so that they may change again. */
 export function isQuorumSettled({ members, terms }: MembershipSpec): boolean {
   return Object.values(members).every((member) => member.absence || sameJson(member.terms, terms));
 }
@@ -63,7 +63,7 @@ export function withMember(
   };
 }
 
-/** Votes are against an epoch, so a new one starts with none. It takes on the cluster's terms. */
+/** Votes are against an epoch, so a new one starts with none. It takes on the cluster's quorum settings. */
 export function withNewEpoch(membership: MembershipSpec, node: string): MembershipSpec {
   const epoch = membership.lastEpoch + 1;
   const { terms } = membership;
