@@ -47,6 +47,7 @@ export function storeLink(
     renounce: (name) => objects().renounce(name),
     hold: (name, signal) => volumes.hold(pathOf(name), local.path, rid, signal),
     letGo: (name, signal) => volumes.letGo(pathOf(name), local.path, rid, signal),
+    hasForgotten: (name) => volumes.hasForgotten(pathOf(name), local.path),
     observe: (name) => volumes.observe(pathOf(name)),
     watch: (name, onChange) => volumes.watch(pathOf(name), onChange),
   });

@@ -1,9 +1,9 @@
 import type { Manifest } from '../../crds/meta.js';
 import type { Service } from '../../crds/service.js';
 import { runnableKind, volumeKind } from '../../crds/volume.js';
-import type { Catalog } from '../config/catalog.js';
 import { configured, Evaluator } from '../config/evaluator.js';
 import { size } from '../config/language/converters.js';
+import { pathOf } from '../config/language/object-path.js';
 import { DEFAULT, fieldPath, layoutOf, sameSpec } from '../config/language/sections.js';
 import type { Problem } from '../errors.js';
 import type { AdmissionContext } from './admit.js';
@@ -19,8 +19,17 @@ function sizeIn(evaluator: Evaluator, section: string): { text: string; bytes: n
 }
 
 /** A size that could not be had, at first or by growing, may be taken back. */
-function hasItsSize({ status }: Service, section: string, catalog: Catalog): boolean {
-  const resources = Object.values(status?.instances ?? {}).flatMap((instance) =>
+function hasItsSize(
+  service: Service,
+  section: string,
+  { catalog, storedService }: AdmissionContext,
+): boolean {
+  // A scaled service has no instances, and its slices have the storage.
+  const slices = (service.status?.slices?.names ?? []).flatMap(
+    (name) => (storedService?.({ ...pathOf(service), name }) as Service | undefined) ?? [],
+  );
+  const instances = [service, ...slices].flatMap(({ status }) => Object.values(status?.instances ?? {}));
+  const resources = instances.flatMap((instance) =>
     Object.entries(instance.resources).filter(([rid, { type }]) =>
       section === DEFAULT ? catalog.driver(type)?.dataLocation !== 'nowhere' : rid === section,
     ),
@@ -33,8 +42,9 @@ function hasItsSize({ status }: Service, section: string, catalog: Catalog): boo
 export function shrinkProblems(
   next: Manifest,
   previous: Manifest | undefined,
-  { evalContext, catalog }: AdmissionContext,
+  context: AdmissionContext,
 ): Problem[] {
+  const { evalContext, catalog } = context;
   if (!previous || !runnableKind(next.kind) || sameSpec(next.spec, previous.spec)) return [];
   const [before, after] = [previous, next].map(
     (object) => new Evaluator(configured(object), evalContext, catalog),
@@ -44,7 +54,7 @@ export function shrinkProblems(
   return [...(next.kind === volumeKind.name ? [DEFAULT] : []), ...after.resourceIds().filter(isSame)].flatMap(
     (section) => {
       const [old, wanted] = [sizeIn(before, section), sizeIn(after, section)];
-      if (!old || !wanted || wanted.bytes >= old.bytes || !hasItsSize(previous as Service, section, catalog))
+      if (!old || !wanted || wanted.bytes >= old.bytes || !hasItsSize(previous as Service, section, context))
         return [];
       return {
         path: fieldPath(layoutOf('svc'), section, 'size'),

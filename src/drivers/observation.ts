@@ -4,6 +4,8 @@ export interface Observation {
   /** The cause of a `warn` is outside the resource, so only a declared `restart` or `monitor` acts on it. */
   isBeyondRestart?: boolean;
   log?: { level: 'info' | 'warn' | 'error'; message: string }[];
+  /** Of a started `volume`: its storage is not there, so nothing may start on it and the instance is not Ready. */
+  outage?: 'passing' | 'failed';
   /** Of a `volume`: its Volume's own upkeep fails. */
   hasUpkeepFault?: boolean;
   /** Of a sync: the nodes that have a copy, and the targets that have none. */

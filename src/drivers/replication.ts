@@ -43,6 +43,8 @@ export interface SyncRecord {
 
 export interface SyncState {
   record: SyncRecord | undefined;
+  /** A late reference in its keywords has no value yet, as just after the daemon's start. */
+  isUnresolved: boolean;
   /** Empty unless this node is the one that sends. */
   targets: string[];
 }

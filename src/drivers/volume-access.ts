@@ -31,6 +31,8 @@ export interface VolumeAccess {
   hold(name: string, signal: AbortSignal): Promise<void>;
   /** Resolves once it is down here, unless something else keeps it up. */
   letGo(name: string, signal: AbortSignal): Promise<void>;
+  /** Whether the Volume has been made anew, and so is no longer held. */
+  hasForgotten(name: string): boolean;
   /** Nothing if it has no instance here. */
   observe(name: string): Observation | undefined;
   watch(name: string, onChange: () => void): () => void;

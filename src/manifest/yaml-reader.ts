@@ -206,7 +206,7 @@ function tidy(value: unknown): unknown {
     if (name === 'metadata') {
       return within(field, (child, key) => {
         if (key === 'labels' || key === 'annotations') return within(child, asText);
-        return key === 'generation' ? child : asText(child);
+        return key === 'generation' || key === 'isMadeByConsumer' ? child : asText(child);
       });
     }
     if (name !== 'spec') return field;

@@ -46,6 +46,70 @@ test('a volume resource makes its Volume in the default pool, which is up only w
   expect(contentOf(join(mnt, 'log'))).toBe('started\nstarted\n');
 });
 
+test.each(['yaml', 'json'])(
+  "what `get -o %s` prints of a consumer's Volume has all its metadata, and applies unchanged",
+  async (format) => {
+    const box = await daemon();
+    await box.applyReady(db());
+    expect((await volumeOf(box, 'db-vol-1')).metadata).toMatchObject({
+      consumers: ['db'],
+      isMadeByConsumer: true,
+    });
+    const file = box.write(`volume.${format}`, await box.ok('get', 'vol', 'db-vol-1', '-o', format));
+    expect(await box.ok('apply', '-f', file)).toContain('unchanged');
+  },
+);
+
+test('a service whose volume has gone from under it is not Ready, and its app is not restarted without it', async () => {
+  const box = await daemon();
+  await box.applyReady(db());
+  const [mnt, pid] = [await mountOf(box, 'db'), await box.pid('db')];
+  renameSync(mnt, `${mnt}.away`);
+  await box.reaches('db', 'VolumeBlocked');
+  await box.reaches('db', 'stalled');
+  process.kill(pid, 'SIGKILL');
+  await until(async () => (await box.instance('db')).resources['app#1'].status === 'down');
+  await box.ok('db', 'print', 'status', '--refresh');
+  expect((await box.ok('db', 'logs')).match(/app#1: started process/g)).toHaveLength(1);
+
+  renameSync(`${mnt}.away`, mnt);
+  await box.reaches('db', 'ready');
+  expect(contentOf(join(mnt, 'log'))).toBe('started\nstarted\n');
+});
+
+test('a Volume that is deleted by force under its consumer is made and started again', async () => {
+  const box = await daemon();
+  await box.applyReady(db());
+  const { uid } = (await volumeOf(box, 'db-vol-1')).metadata;
+  await box.ok('delete', 'vol', 'db-vol-1', '--force');
+  await until(async () => {
+    const { metadata, status } = await volumeOf(box, 'db-vol-1').catch(() => ({}));
+    return metadata?.uid !== uid && status?.avail === 'up';
+  });
+  await until(async () => (await box.get('db')).status.avail === 'up');
+});
+
+testNeeding('rsync')('a new daemon knows the copies of a sync before it has found the volume', async () => {
+  const box = await daemon();
+  const sync = { type: 'rsync', src: '{volume#1.mnt}/', dst: box.path('copy'), target: 'local' };
+  await box.applyReady(service('db', { 'volume#1': {}, 'sync#1': sync }));
+  await box.ok('db', 'sync');
+  const mnt = await mountOf(box, 'db');
+  // Without its ledger the Volume is never found, which is the state that every daemon starts in.
+  await box.killDaemon();
+  writeFileSync(join(box.root, 'var/ledger/root+vol+db-vol-1.json'), '');
+  await box.start();
+  const { status } = await box.reaches('db', 'VolumeBlocked');
+  expect(status.instances.n1.resources['sync#1']).toMatchObject({ status: 'up', info: { src: mnt } });
+});
+
+test("the size of a scaled service's volumes cannot be lowered either", async () => {
+  const box = await daemon();
+  const scaled = (size) => service('db', { 'volume#1': { size } }, { scale: 2 });
+  await box.applyReady(scaled('10m'));
+  await expect(box.apply(scaled('5m'))).rejects.toThrow(/cannot be lowered to 5m/);
+});
+
 test('only a purge of the volume destroys its data, and not while it is in use', async () => {
   const box = await daemon();
   await box.applyReady(db());

@@ -67,7 +67,7 @@ export function performBare(
   spentMs = 0,
 ): Promise<void> {
   return reportingFailure({ ...context, name, resource }, (action) =>
-    callDriver(action, work, limitOf(action) - spentMs),
+    callDriver(action, work, Math.max(limitOf(action) - spentMs, 0)),
   );
 }
 

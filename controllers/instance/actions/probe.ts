@@ -2,10 +2,12 @@ import { groupOf } from '../../../src/config/catalog.js';
 import { nextRun } from '../../../src/config/schedule/next-run.js';
 import type { Observation } from '../../../src/drivers/observation.js';
 import { Interrupted, messageOf } from '../../../src/errors.js';
+import { sameJson } from '../../../src/util/records.js';
 import { abortable, monotonicNow, withDeadline } from '../../../src/util/time.js';
 import { driverView, type Signals } from '../local/driver-view.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { FULL_PROBE_MS } from '../local/observations.js';
+import { refersTo } from '../model/data-layout.js';
 import { type BoundResource, containerOf, isBelowApps, isSetAside } from '../model/declared.js';
 
 // Asks the drivers for the status of resources, and keeps their watches.
@@ -42,6 +44,8 @@ export async function probe(local: LocalInstance, resource: BoundResource, signa
   if (ledger.started[rid]?.memo !== memoBefore) watch(local, resource, signals);
   const before = observations.find(rid);
   observations.record(rid, observation, { dueAt: monotonicNow() + nextProbeMs(local, resource), wasChecked });
+  if (before && !sameJson(before.info, observation.info))
+    local.observations.invalidate(referringTo(local, rid));
   if (before && incarnationOf(before) !== incarnationOf(observation))
     noteNewContainer(local, rid, observation);
 }
@@ -57,6 +61,10 @@ function mayBeChecked(local: LocalInstance, resource: BoundResource): boolean {
   const isOwner = local.spec?.claim && !local.spec.claim.isRevoked && !local.isFenced(resource);
   return Boolean(isOwner) || !local.link?.followsAddress();
 }
+
+/** The resources with a late reference, such as `{volume#1.mnt}`, to this one. */
+const referringTo = (local: LocalInstance, rid: string): string[] =>
+  local.resources().flatMap(({ config }) => (config.rid !== rid && refersTo(config, rid) ? config.rid : []));
 
 /** Tells one run of a container from the next. Absent for any other resource. */
 function incarnationOf({ info }: Partial<Observation> = {}): string | undefined {

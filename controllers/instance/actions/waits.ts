@@ -1,5 +1,6 @@
 import type { Pass } from '../../../src/runtime/controller.js';
 import type { LocalInstance } from '../local/local-instance.js';
+import { resourceWithOutage } from '../local/snapshot.js';
 import { type Waiting, waitingForLease } from '../model/action-rules.js';
 import type { Plan, ResourceState } from '../model/plan.js';
 import { waitingFor } from './relatives.js';
@@ -45,6 +46,11 @@ export function withoutWaits(
   const lease =
     exclusive.length > 0 && waitingForLease(context.local.spec, context.local.node.cluster?.lease);
   if (lease) return { plan: without(exclusive), waiting: lease };
+
+  // The instance's condition tells of this wait.
+  const missing = resourceWithOutage(context.local, resources);
+  if (missing && !starting.includes(missing))
+    return { plan: without(starting.filter(({ rank }) => rank > missing.rank)) };
 
   const fresh = starting.filter(({ running, backoff }) => !running && !backoff?.isRepair);
   const parents =

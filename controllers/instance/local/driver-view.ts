@@ -61,6 +61,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     sync: isSync(resource)
       ? {
           record: dataLedger.state.syncs[rid],
+          isUnresolved: config.late?.some((name) => !(name in values)) ?? false,
           targets: local.declared && ledger.started[rid] ? targetsOf(local.declared, resource) : [],
         }
       : undefined,

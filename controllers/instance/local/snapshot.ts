@@ -85,3 +85,13 @@ export function snapshotOf(local: LocalInstance, desired = local.desired): Resou
     })
     .sort((a, b) => compareText(a.rank, b.rank));
 }
+
+/** The first resource that should run, and whose storage has gone from under it. */
+export function resourceWithOutage(
+  { observations }: LocalInstance,
+  resources: readonly ResourceState[],
+): ResourceState | undefined {
+  return resources.find(
+    ({ rid, desired, isOptional }) => desired === 'started' && !isOptional && observations.of(rid).outage,
+  );
+}

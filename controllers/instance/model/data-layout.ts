@@ -1,6 +1,7 @@
 import { groupOf } from '../../../src/config/catalog.js';
 import { isWithin } from '../../../src/host/system/mounts.js';
 import { sameJson } from '../../../src/util/records.js';
+import type { ResourceConfig } from './declared.js';
 import { type BoundResource, isStorage } from './declared.js';
 import type { ProvisionRecord } from './records.js';
 
@@ -8,10 +9,12 @@ import type { ProvisionRecord } from './records.js';
 
 export const dataPathsOf = ({ driver, values }: BoundResource): string[] => driver?.dataPaths?.(values) ?? [];
 
+export const refersTo = ({ late = [], texts }: ResourceConfig, rid: string): boolean =>
+  late.some((keyword) => texts[keyword]?.includes(`{${rid}.`));
+
 function names(upper: BoundResource, lower: BoundResource): boolean {
-  const { late = [], texts } = upper.config;
   return (
-    late.some((keyword) => texts[keyword]?.includes(`{${lower.config.rid}.`)) ||
+    refersTo(upper.config, lower.config.rid) ||
     dataPathsOf(upper).some((path) => dataPathsOf(lower).some((place) => isWithin(path, place)))
   );
 }

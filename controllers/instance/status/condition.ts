@@ -5,7 +5,7 @@ import { capitalize, plural } from '../../../src/util/text.js';
 import { formatDuration } from '../../../src/util/time.js';
 import type { Activity } from '../actions/executor.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import { obstacleToStarting } from '../local/snapshot.js';
+import { obstacleToStarting, resourceWithOutage } from '../local/snapshot.js';
 import type { Waiting } from '../model/action-rules.js';
 import type { Backoff } from '../model/backoff.js';
 import { type Desired, type DesiredState, isEnding } from '../model/desired.js';
@@ -168,6 +168,19 @@ function afterFailedRequest({ ledger, desired }: LocalInstance): InstanceConditi
   return { phase: 'stalled', reason: 'OrderFailed', message, state, failure: request.failure };
 }
 
+function duringOutage({ local, resources }: StatusInput): InstanceCondition | undefined {
+  const { rid } = resourceWithOutage(local, resources) ?? {};
+  if (!rid) return undefined;
+  const { outage, log } = local.observations.of(rid);
+  const message = `The storage of ${rid} is not there, so nothing is started on it: ${log?.at(-1)?.message}.`;
+  return {
+    phase: outage === 'failed' ? 'stalled' : 'reconciling',
+    reason: 'VolumeBlocked',
+    message,
+    state: 'idle',
+  };
+}
+
 export function conditionOf(input: StatusInput): InstanceCondition {
   const { activity, obstacle, waiting, resources, local } = input;
   const isFenced = local.desired.state === 'fenced';
@@ -194,6 +207,7 @@ export function conditionOf(input: StatusInput): InstanceCondition {
   if (worst?.backoff?.kind === 'stop' && isFenced) return afterFailedFence(worst.rid, worst.backoff);
   return (
     afterFailedRequest(local) ??
+    (worst?.backoff?.kind === 'stop' ? undefined : duringOutage(input)) ??
     (worst?.backoff ? afterFailure(worst.rid, worst.backoff) : { ...atRest(input), state: 'idle' })
   );
 }

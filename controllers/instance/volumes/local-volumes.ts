@@ -51,6 +51,7 @@ function observationOf(local: LocalInstance): Observation {
     !(isStandIn(local) && needed.length === 0) &&
     needed.every(({ config }) => local.ledger.started[config.rid]?.phase === 'started');
   const folded = foldResources(needed.map(({ config }) => local.observations.of(config.rid).status));
+  const hasFailed = needed.some(({ config }) => local.ledger.backoffs[config.rid]?.failure);
   const faults = [...local.observations.upkeepFaults].map(([rid, why]) => ({
     level: 'warn' as const,
     message: `${rid} cannot be kept current: ${why}`,
@@ -58,6 +59,7 @@ function observationOf(local: LocalInstance): Observation {
   return {
     status: isStarted && (folded === 'up' || folded === 'n/a') ? 'up' : folded === 'down' ? 'down' : 'warn',
     info: Object.fromEntries(Object.entries(info).filter(([, value]) => value)) as Observation['info'],
+    ...((!isStarted || folded === 'down') && { outage: hasFailed ? 'failed' : 'passing' }),
     ...(faults.length > 0 && { log: faults, hasUpkeepFault: true }),
   };
 }
@@ -77,6 +79,11 @@ export class LocalVolumes {
   observe(path: ObjectPath): Observation | undefined {
     const local = this.instances.find(path)?.local;
     return local && observationOf(local);
+  }
+
+  /** Its instance is here and does not know of the consumer, as after a forced deletion. */
+  hasForgotten(path: ObjectPath, consumer: ObjectPath): boolean {
+    return this.instances.find(path)?.local.ledger.consumers.includes(formatPath(consumer)) === false;
   }
 
   watch(path: ObjectPath, onChange: () => void): () => void {

@@ -113,8 +113,11 @@ export function syncDriver<K extends Keywords, Memo>(own: Particulars<K, Memo>):
         ? [{ keyword: 'standby', message: 'a sync cannot be standby; make its filesystem standby' }]
         : []),
     ],
-    status: async ({ values, sync }) =>
-      syncStatus(values as unknown as SyncValues, own.replication.source(values), sync),
+    async status({ values, sync }) {
+      // The copies that it has made must stay known, as a failover goes by them.
+      const source = sync?.isUnresolved ? (sync.record?.source ?? '') : own.replication.source(values);
+      return syncStatus(values as unknown as SyncValues, source, sync);
+    },
     pollMs: (values) => Math.min(((values as unknown as SyncValues).max_delay ?? 0) / 4, 60_000),
     async start() {},
     async stop() {},

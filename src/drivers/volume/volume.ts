@@ -86,13 +86,13 @@ export const volume: Driver<typeof keywords, { isHeld: true }, { name: string; p
   async status({ volumes, values, memo }): Promise<Observation> {
     const seen = volumes.observe(values.name);
     const info = { ...seen?.info, volume: values.name };
-    if (!memo.get()) return { status: 'down', info };
+    if (!memo.get() || volumes.hasForgotten(values.name)) return { status: 'down', info };
     if (seen?.status === 'up') return { ...seen, info };
     // The Volume repairs itself, and letting go of it would take it from under the service.
     const log = seen?.log?.length
       ? seen.log
       : [{ level: 'warn' as const, message: `vol/${values.name} is ${seen?.status ?? 'gone'}` }];
-    return { ...seen, status: 'warn', isBeyondRestart: true, log, info };
+    return { ...(seen ?? { outage: 'passing' }), status: 'warn', isBeyondRestart: true, log, info };
   },
 
   provision: declare,
