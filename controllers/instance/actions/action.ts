@@ -83,6 +83,8 @@ async function reportingFailure(action: Action, work: (resolved: Action) => Prom
     await work({ ...action, resource: resolvedFor(action) });
   } catch (error) {
     if (error instanceof Interrupted) throw error;
+    // The fence may kill a start before the daemon hears of it, which must not count against this node.
+    if (name === 'start') local.leaseCheckFor(action.resource)?.();
     const message = local.withoutSecrets(withRootHint(messageOf(error)));
     local.log(rid, `${name} failed: ${message}`, 'error');
     throw new ActionFailed(
