@@ -40,7 +40,8 @@ interface Staged {
 }
 
 /**
- * The embedded store. It must be the only writer of its directory, which the daemon's lock ensures.
+ * The embedded store. No other process may open it, even to read: lmdb's `open` sets the lock file's transaction id
+ * back, which loses a commit made at that moment. The daemon's lock keeps a second daemon out.
  * Transactions that arrive during a commit share the next one, and so share its disk flush.
  */
 export class LmdbStore implements Store {

@@ -1,6 +1,7 @@
 // What the soak samples on one node. Each reading is `{ name, unit, value }`, and maybe a `ceiling`.
-import { lstatSync, readdirSync, readFileSync } from 'node:fs';
+import { lstatSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { get } from 'node:https';
+import { tmpdir } from 'node:os';
 import { join, relative } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { open } from 'lmdb';
@@ -87,8 +88,14 @@ function fileReadings({ root }) {
   ];
 }
 
+/**
+ * Through a link, which has a lock file of its own. Even a read-only `open` writes the last transaction that it saw
+ * into the lock file, and so makes the daemon overwrite one that it has committed meanwhile.
+ */
 async function lmdbUsage({ store }) {
-  const root = open({ path: join(store, 'kedge.mdb'), readOnly: true });
+  const folder = mkdtempSync(join(tmpdir(), 'kedge-usage-'));
+  symlinkSync(join(store, 'kedge.mdb'), join(folder, 'kedge.mdb'));
+  const root = open({ path: join(folder, 'kedge.mdb'), readOnly: true });
   try {
     const [heads, log] = ['heads', 'log'].map((name) => root.openDB({ name }).getStats());
     const bytesOf = (table) =>
@@ -96,6 +103,7 @@ async function lmdbUsage({ store }) {
     return { keys: heads.entryCount, bytes: bytesOf(heads) + bytesOf(log) };
   } finally {
     await root.close();
+    rmSync(folder, { recursive: true });
   }
 }
 
