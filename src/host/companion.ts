@@ -1,3 +1,4 @@
+import type { ChildProcess } from 'node:child_process';
 import { closeSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { setPriority } from 'node:os';
 import { join } from 'node:path';
@@ -12,6 +13,8 @@ import { identityOf, isAlive, type ProcessIdentity, readProcess, signalProcess }
 const NICENESS = -10;
 /** More than any identity takes, so that each record covers the one before it. */
 const RECORD_BYTES = 160;
+/** The program runs only once it is on record. If the daemon dies before that, the pipe ends with no line. */
+const AWAIT_GO_AHEAD = 'read -r _ && exec "$@" </dev/null';
 
 /** A process that works beside the daemon and outlives it, which the next daemon finds by a file. */
 export class Companion {
@@ -36,19 +39,23 @@ export class Companion {
   }
 
   start(command: Command): void {
+    const argv = ['/bin/sh', '-c', AWAIT_GO_AHEAD, 'kedge', ...command.argv];
     const output = this.log.openForChild();
+    let child: ChildProcess | undefined;
     try {
-      const { child, exited } = spawnCommand(command, ['ignore', output, output]);
-      exited.catch(() => {});
+      const spawned = spawnCommand({ ...command, argv }, ['pipe', output, output]);
+      child = spawned.child;
+      spawned.exited.catch(() => {});
       child.unref();
       const info = child.pid === undefined ? undefined : readProcess(child.pid);
       this.#identity = info && identityOf(info);
+      if (!this.#identity) return;
+      if (process.getuid?.() === 0) renice(this.#identity.pid, NICENESS);
+      this.#record();
     } finally {
+      child?.stdin?.on('error', () => {}).end('\n');
       if (typeof output === 'number') closeSync(output);
     }
-    if (!this.#identity) return;
-    if (process.getuid?.() === 0) renice(this.#identity.pid, NICENESS);
-    this.#record();
   }
 
   /** Without this record the next daemon could not end the process, so a full disk must not prevent it. */
