@@ -144,6 +144,8 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   output: LogFile;
   /** Whether the addresses, disks and filesystems before this resource are all up. */
   isFoundationUp: boolean;
+  /** Whether another node may start the resource once this one says that it is down. */
+  isExclusive: boolean;
   /** Whether an operator named this resource, and so wants to hear of any failure. */
   isSelected: boolean;
   /** This start was begun before, and was interrupted or lost its daemon. What it launched may be running. */

@@ -81,9 +81,8 @@ testNeeding(...DOCKER_NEEDS, 'etcd')(
 
     await signalContainerd('CONT');
     await docker.signal('CONT');
-    await until(async () =>
-      (await docker('inspect', '-f', '{{.State.Error}}', 'starting.container.1')).includes('main.permit'),
-    );
+    const refusal = () => docker('inspect', '-f', '{{.State.Error}}', 'starting.container.1');
+    expect(await until(async () => (await refusal()).trim())).toContain('main.permit');
     await hosts.heal(n1);
     await untilWhole(hosts.nodes);
     await until(async () => (await docker('ps', '-q')) === '');

@@ -281,3 +281,38 @@ test('an owner that always reaches a voter keeps its services while etcd is froz
   await settlesOn(n1, 'web', 'n1');
   expect([starts(), n1.processes('sleep 100000')]).toEqual([['n1'], processes]);
 });
+
+test('a check that the fence kills in the middle of a stop does not show that an escaped app is down', async () => {
+  const lab = await labCluster(3);
+  const [n1, n2] = lab.nodes;
+  const [up, hang, hanging] = ['up-{nodename}', 'hang', 'hanging'].map((name) => lab.path(name));
+  const app = {
+    start: `touch ${up}`,
+    // The first stop makes the next check hang, and no stop ends the app.
+    stop: `test -e ${hanging} || touch ${hang}`,
+    check: `if mv ${hang} ${hanging}; then sleep 1002; fi; test -e ${up}`,
+    check_interval: '1h',
+    stop_timeout: '2s',
+  };
+  await n1.applyReady(service('db', { 'app#1': app }, HA));
+  await n1.ok('db', 'switch', '--node', 'n2');
+  await until(() => lab.exists('hanging'));
+  await lab.cutOff(n1);
+  await settlesOn(n2, 'db', 'n2');
+  await lab.heal(n1);
+  await n2.reaches('db', 'FenceFailed');
+  expect(await isEvicted(n2, 'n1')).toBe(true);
+  rmSync(lab.path('up-n1'));
+  await untilWhole(lab.nodes);
+});
+
+test('a failed start that may have handed its app to another program is stopped before the service moves', async () => {
+  const lab = await labCluster(3);
+  const [n1, n2] = lab.nodes;
+  const note = (word) => `echo ${word} {nodename} >>${lab.path('trace')}`;
+  const app = { start: `${note('start')}; test {nodename} != n1`, stop: `${note('stop')}; true` };
+  await n1.apply(service('db', { 'app#1': app }, HA));
+  await until(() => lab.lines('trace').includes('start n2'));
+  expect(lab.lines('trace').slice(-3)).toEqual(['start n1', 'stop n1', 'start n2']);
+  await n2.reaches('db', 'ready');
+});

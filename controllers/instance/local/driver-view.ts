@@ -46,6 +46,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     isFoundationUp,
     isSelected,
     isResumed,
+    isExclusive: local.isExclusive(resource),
     runId,
     rid,
     values,

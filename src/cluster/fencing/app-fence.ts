@@ -5,6 +5,7 @@ import type { FenceCommands } from '../../host/fence.js';
 import { LogFile } from '../../host/logs/log-file.js';
 import type { ProcessFamily } from '../../host/process/family.js';
 import type { Processes } from '../../host/process/processes.js';
+import { hasRunToEnd } from '../../host/process/spawn.js';
 import { makePrivateFolder, replaceFile } from '../../host/system/files.js';
 import { bootFolder, type Paths } from '../../host/system/paths.js';
 import {
@@ -227,12 +228,11 @@ class CommandRunner {
     if (!check) return 'unknown';
     await this.processes.turn();
     try {
-      const { code } = await withDeadline(
-        Math.min(limitMs, check.timeoutMs ?? limitMs),
-        this.signal,
-        (limited) => this.processes.capture(check.command, limited, this.#family),
+      const exit = await withDeadline(Math.min(limitMs, check.timeoutMs ?? limitMs), this.signal, (limited) =>
+        this.processes.capture(check.command, limited, this.#family),
       );
-      if (code === null) return 'unknown';
+      if (!hasRunToEnd(exit)) return 'unknown';
+      const code = exit.code as number;
       return ('upCodes' in check ? check.upCodes.includes(code) : !check.downCodes.includes(code))
         ? 'up'
         : 'down';

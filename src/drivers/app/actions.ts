@@ -2,7 +2,7 @@ import { Interrupted, messageOf } from '../../errors.js';
 import type { FenceCommands } from '../../host/fence.js';
 import type { Launched } from '../../host/process/family.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
-import { describeExit } from '../../host/process/spawn.js';
+import { describeExit, hasRunToEnd } from '../../host/process/spawn.js';
 import type { ProcessIdentity } from '../../host/system/procfs.js';
 import { formatDuration, ifFinite, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
 import type { Observation, Resource } from '../driver.js';
@@ -66,8 +66,15 @@ const checkLimitMs = ({ values }: App): number =>
 const patienceAfterStopMs = ({ values }: App): number =>
   Math.min(CHECK_PATIENCE_MS, values.stop_timeout ?? CHECK_PATIENCE_MS);
 
-/** The status according to the user's `check` command. */
-export async function check(app: App): Promise<Observation> {
+/** Whether a forking app's start has left no process that Kedge knows it by. */
+export function mayHaveEscaped(app: App): boolean {
+  // The first release did not note whether the start left a process.
+  const { main, isDetached = !main } = app.memo.get() ?? {};
+  return isDetached || !actionArgv(app.values, 'start');
+}
+
+/** The status according to the user's `check` command, and whether that ran to an end of its own. */
+async function runCheck(app: App): Promise<Observation & { hasAnswered?: boolean }> {
   const { values } = app;
   const argv = actionArgv(values, 'check');
   if (!argv) return { status: 'n/a' };
@@ -82,7 +89,7 @@ export async function check(app: App): Promise<Observation> {
       ? [...outputLog('info', result.stdout), ...outputLog('warn', result.stderr)]
       : [];
     if (!status) log.push({ level: 'warn', message: `check ${describeExit(result)}` });
-    return { status: status ?? 'warn', log };
+    return { status: status ?? 'warn', log, hasAnswered: status !== undefined || hasRunToEnd(result) };
   } catch (error) {
     if (app.signal.aborted && !(error instanceof TimedOut)) throw error;
     // A check that hangs says something about the app; one that cannot run says nothing.
@@ -90,6 +97,11 @@ export async function check(app: App): Promise<Observation> {
       return { status: 'warn', log: [{ level: 'warn', message: `check ${error.message}` }] };
     return { status: 'undef', log: [{ level: 'error', message: `check: ${messageOf(error)}` }] };
   }
+}
+
+export async function check(app: App): Promise<Observation> {
+  const { status, log } = await runCheck(app);
+  return { status, log };
 }
 
 /** Repeats `check` until it says up: as long as `isComing` holds, and a little longer. */
@@ -138,26 +150,31 @@ async function collectInfo(app: App): Promise<void> {
   }
 }
 
-/** Returns why the stop command failed, if it did. */
-async function runStopCommand(app: App): Promise<string | undefined> {
+/** Says why the stop command failed, if it did, and whether it ran to an end of its own. */
+export async function runStopCommand(app: App): Promise<{ failure?: string; isCutShort?: boolean }> {
   const argv = actionArgv(app.values, 'stop');
-  if (!argv) return undefined;
+  if (!argv) return {};
   app.log('running the stop command');
   try {
     const exit = await app.commands.run(await commandFor(app, argv), app.signal);
-    return exit.code === 0 ? undefined : `the stop command ${describeExit(exit)}`;
+    if (exit.code === 0) return {};
+    return { failure: `the stop command ${describeExit(exit)}`, isCutShort: !hasRunToEnd(exit) };
   } catch (error) {
     if (error instanceof Interrupted) throw error;
-    return error instanceof TimedOut ? `the stop command ${error.message}` : messageOf(error);
+    const failure = error instanceof TimedOut ? `the stop command ${error.message}` : messageOf(error);
+    return { failure, isCutShort: true };
   }
 }
 
-async function assertCheckSaysDown(app: App): Promise<void> {
+async function assertCheckSaysDown(app: App, needsAnswer: boolean): Promise<void> {
   // The action's own deadline may have been spent on the stop command.
   const unhurried = { ...app, signal: app.shutdown };
   const patienceEnds = monotonicNow() + patienceAfterStopMs(app);
-  for (let pause = 20; (await check(unhurried)).status === 'up'; pause *= 2) {
-    if (monotonicNow() > patienceEnds) throw new Error('check still says up after the stop');
+  for (let pause = 20; ; pause *= 2) {
+    const { status, log, hasAnswered } = await runCheck(unhurried);
+    if (status !== 'up' && (hasAnswered || !needsAnswer)) return;
+    if (monotonicNow() > patienceEnds)
+      throw new Error(`${status === 'up' ? 'check still says up' : log?.at(-1)?.message} after the stop`);
     await sleep(Math.min(pause, 500), app.shutdown);
   }
 }
@@ -168,17 +185,21 @@ async function assertCheckSaysDown(app: App): Promise<void> {
  */
 export async function stopApp(app: App, trustsCheck: boolean): Promise<void> {
   const { main, starter } = app.memo.get() ?? {};
+  const hasStop = actionArgv(app.values, 'stop') !== undefined;
+  // Another node may start it next, and a command that hangs or that a fence has killed shows nothing.
+  const needsProof = trustsCheck && app.isExclusive && mayHaveEscaped(app);
   app.processes.include(main);
   app.processes.include(starter);
   // Seen now, the children stay known even if the stop command ends their parent.
-  if (actionArgv(app.values, 'stop')) await app.processes.members();
-  const failure = await runStopCommand(app);
+  if (hasStop) await app.processes.members();
+  const { failure, isCutShort } = await runStopCommand(app);
   if (failure) app.log(failure);
 
   const graceMs = graceOf(app);
   const { forced } = await app.processes.terminate(graceMs, app.shutdown);
   if (forced) app.log(`killed what was still running ${formatDuration(graceMs)} after SIGTERM`);
-  if (trustsCheck && actionArgv(app.values, 'stop')) await assertCheckSaysDown(app);
+  if (trustsCheck && hasStop && hasCheck(app)) await assertCheckSaysDown(app, needsProof);
+  else if (needsProof && isCutShort) throw new Error(failure);
   if (failure && app.isSelected) throw new Error(failure);
 }
 

@@ -1,6 +1,7 @@
+import { Interrupted } from '../../errors.js';
 import { describeExit } from '../../host/process/spawn.js';
 import { identityOf, isAlive } from '../../host/system/procfs.js';
-import { abortable } from '../../util/time.js';
+import { abortable, withDeadline } from '../../util/time.js';
 import type { Driver } from '../driver.js';
 import {
   type App,
@@ -11,7 +12,9 @@ import {
   fenceCommandsOf,
   hasCheck,
   launchStart,
+  mayHaveEscaped,
   remember,
+  runStopCommand,
   startOrCleanUp,
   stopApp,
 } from './actions.js';
@@ -32,6 +35,20 @@ async function runStartCommand(app: App, argv: string[]): Promise<void> {
   app.memo.set({ starter: identity });
   const exit = await abortable(exited, app.signal);
   if (exit.code !== 0) throw new Error(`the start command ${describeExit(exit)}`);
+}
+
+/** A start that has failed may have handed the app to another program, where it would come up beside the next owner. */
+async function callOff(app: App, cause: unknown): Promise<never> {
+  if (app.isExclusive && app.memo.get()?.starter && !(cause instanceof Interrupted)) {
+    // The start's own deadline may be spent by now.
+    const { failure } = await withDeadline(
+      app.values.stop_timeout ?? app.values.timeout,
+      app.shutdown,
+      (signal) => runStopCommand({ ...app, signal }),
+    );
+    if (failure) app.log(failure);
+  }
+  throw cause;
 }
 
 export const appForking: Driver<typeof appKeywords, AppMemo> = {
@@ -62,19 +79,12 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
       await awaitCheck(app, async () => (await app.processes.members()).length > 0);
       const [main] = await app.processes.members();
       app.memo.set({ main: main && identityOf(main), isDetached: !main });
-    });
+    }).catch((error: unknown) => callOff(app, error));
   },
 
   stop: (app) => stopApp(app, true),
 
-  fenceByCommands: {
-    commands: fenceCommandsOf,
-    mayHaveEscaped(app) {
-      // The first release did not note whether the start left a process.
-      const { main, isDetached = !main } = app.memo.get() ?? {};
-      return isDetached || !actionArgv(app.values, 'start');
-    },
-  },
+  fenceByCommands: { commands: fenceCommandsOf, mayHaveEscaped },
 
   // The exit of the oldest process is a reason to run `check` now, not at its next turn.
   watch(app, onChange) {

@@ -8,9 +8,11 @@ import { findTool, requireTool } from '../system/tools.js';
 // A shell adds variables and drops those with odd names, and arguments can be read by every user. So
 // each variable passes the shell as the value of a plainly named one, and `env -S` unpacks them.
 
+/** As a shell's own code for a program that it cannot run. */
+export const NOT_RUN = 126;
+
 // The first cgroup contains the process, which must not run outside it. The others only limit it.
-const JOIN_THEN_EXEC =
-  '[ -z "$1" ] || echo $$ >"$1" || exit 126; shift; while [ "$1" != -- ]; do echo $$ >"$1"; shift; done; shift; exec "$@"';
+const JOIN_THEN_EXEC = `[ -z "$1" ] || echo $$ >"$1" || exit ${NOT_RUN}; shift; while [ "$1" != -- ]; do echo $$ >"$1"; shift; done; shift; exec "$@"`;
 
 /** The folders of the cgroups that a process joins before its program runs. */
 export interface CgroupsToJoin {

@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { existsSync, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { KedgeError, messageOf } from '../../errors.js';
-import { type CgroupsToJoin, insideCgroups } from '../cgroup/entry.js';
+import { type CgroupsToJoin, insideCgroups, NOT_RUN } from '../cgroup/entry.js';
 import { MARK_VARIABLE, markLimitOption } from '../system/marks.js';
 import { findTool, isRunnable, requireTool, SYSTEM_PATH } from '../system/tools.js';
 
@@ -36,6 +36,9 @@ export function describeExit({ code, signal }: Exit): string {
   if (signal) return `was killed by ${signal}`;
   return code === null ? 'ended in a way that is not known' : `exited with code ${code}`;
 }
+
+/** A fence kills a resource's commands, and removes the cgroup that one of them may be about to join. */
+export const hasRunToEnd = ({ code }: Exit): boolean => code !== null && code !== NOT_RUN;
 
 type Stdio = 'ignore' | 'pipe' | 'inherit' | 'ipc' | number;
 
