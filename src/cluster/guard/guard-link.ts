@@ -71,6 +71,8 @@ export class GuardLink implements Lease {
   #socket: Socket | undefined;
   /** Added up from this process's own ticks, so that its being busy is not held against the guard. */
   #silentMs = 0;
+  /** The same, but the start of another guard does not reset it, as one that keeps dying fences nothing. */
+  #unheardMs = 0;
   #startedAt = Number.NEGATIVE_INFINITY;
   #isStarting = false;
   #pingedAt = 0;
@@ -103,7 +105,7 @@ export class GuardLink implements Lease {
   }
 
   get #isOverdue(): boolean {
-    return this.isInDoubt && this.#silentMs > 2 * TICK_MS;
+    return this.isInDoubt && this.#unheardMs > 2 * TICK_MS;
   }
 
   get marginMs(): number {
@@ -170,6 +172,7 @@ export class GuardLink implements Lease {
   #tick(): void {
     const { membership } = this.setting.state();
     this.#silentMs += TICK_MS;
+    this.#unheardMs += TICK_MS;
     // Timers run before sockets are read, and a daemon that was held up has renewals waiting in its socket.
     if (this.#isOverdue) setImmediate(() => this.#isOverdue && this.#fenceInItsPlace());
     const patienceMs = this.#isStarting
@@ -228,7 +231,7 @@ export class GuardLink implements Lease {
     const isReunion =
       this.status &&
       (liveLinks(message) > liveLinks(this.status) || message.rosterRevision !== this.status.rosterRevision);
-    [this.status, this.#silentMs, this.#isStarting] = [message, 0, false];
+    [this.status, this.#silentMs, this.#unheardMs, this.#isStarting] = [message, 0, 0, false];
     this.isFenced = message.isFenced || (wasFenced && message.leaseUntil === 0);
     if (this.isFenced !== wasFenced || hadLease !== this.covers(message.firstEpoch)) this.changes.call();
     if (isReunion) this.reunions.call();
