@@ -6,6 +6,7 @@ import type { Identity } from '../src/cluster/membership/identity.js';
 import { identityChanges } from '../src/cluster/membership/identity-changes.js';
 import { isWorking, memberOf } from '../src/cluster/membership/members.js';
 import { MEMBERSHIP_KEY } from '../src/cluster/membership/store.js';
+import { describeLostAddress, hasLostAddress } from '../src/cluster/peers/ports.js';
 import { expiryOf } from '../src/cluster/pki/renewal.js';
 import { declaredServers } from '../src/dns/servers.js';
 import { bootId } from '../src/host/system/procfs.js';
@@ -15,8 +16,9 @@ import { newObject, objectKey } from '../src/store/objects.js';
 import { isOwnAddress } from '../src/util/ip/own-addresses.js';
 import { VERSION } from '../src/version.js';
 
-/** How often to look whether an address of `cluster.dns` has come or gone. */
+/** How often to look whether an address of `cluster.dns` has come or gone, or the node's own is back. */
 const ADDRESS_CHECK_MS = 2000;
+const OWN_ADDRESS_CHECK_MS = 10_000;
 
 function conditionOf({ orders }: Node): ActiveCondition {
   if (orders?.drained)
@@ -73,7 +75,15 @@ export class NodeController implements Controller {
     if (node.status?.bootId && node.status.bootId !== bootId()) {
       pass.record(node, { type: 'Normal', reason: 'Rebooted', message: 'The host has rebooted.' });
     }
-    const condition = conditionOf(node);
+    const member = memberOf(membership, this.nodename);
+    const condition: ActiveCondition =
+      member && (await hasLostAddress(member))
+        ? {
+            phase: 'stalled',
+            reason: 'AddressLost',
+            message: `${describeLostAddress(this.nodename, member)}.`,
+          }
+        : conditionOf(node);
     const servers = declaredServers(this.evalContexts.read(pass));
     const held = servers.filter((address) => isOwnAddress(address));
     await pass.writeStatus(node, {
@@ -87,6 +97,7 @@ export class NodeController implements Controller {
       certificateExpiresAt: this.identity && expiryOf(this.identity.certificate),
       authorityExpiresAt: this.identity && expiryOf(this.identity.ca),
     });
-    return servers.length > 0 ? again(ADDRESS_CHECK_MS) : done;
+    if (servers.length > 0 || condition.reason === 'AddressLost') return again(ADDRESS_CHECK_MS);
+    return member ? again(OWN_ADDRESS_CHECK_MS) : done;
   }
 }

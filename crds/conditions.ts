@@ -56,6 +56,7 @@ export type Reason =
   | 'Evicted'
   | 'NoDaemon'
   | 'KeptOut'
+  | 'AddressLost'
   // Of a source.
   | 'Applied'
   | 'Progressing'

@@ -55,7 +55,10 @@ export class MembershipController implements Controller {
   async #etcdMembers({ members }: MembershipSpec): Promise<Map<string, EtcdMember> | undefined> {
     const listed = await this.etcd?.members();
     const found = Object.entries(members).flatMap(([node, member]) => {
-      const own = listed?.find(({ peerUrls }) => peerUrls.includes(etcdUrl(member, 'etcdPeers')));
+      // One that has yet to start has no name, and one whose address is changing has another URL.
+      const own = listed?.find(
+        ({ name, peerUrls }) => name === node || peerUrls.includes(etcdUrl(member, 'etcdPeers')),
+      );
       return own ? [[node, own] as const] : [];
     });
     return listed && new Map(found);

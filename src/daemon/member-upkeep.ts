@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import type { ClusterNode } from '../cluster/cluster-node.js';
 import { keepSigning } from '../cluster/etcd/signing.js';
+import { announceAddress } from '../cluster/membership/readdress.js';
 import { keepRenewed } from '../cluster/pki/renewal.js';
 import type { Paths } from '../host/system/paths.js';
 import type { WriteServices } from '../operations/context.js';
@@ -32,6 +33,7 @@ export function startMemberUpkeep(setting: UpkeepSetting, signal: AbortSignal): 
   const { cluster, keys, log } = setting;
   const { identity } = cluster;
   const tasks = [
+    ...(cluster.member?.address === identity.address ? [] : [announceAddress({ ...cluster, log }, signal)]),
     keepRenewed({ ...setting, identity }, keys, signal),
     ...(identity.etcd
       ? [keepSigning({ ...setting, identity }, signal), reopenAfterRollback(setting, signal)]

@@ -1,6 +1,8 @@
 import { hasSharedDisk } from '../../crds/first-release.js';
 import type { Instance } from '../../crds/instance.js';
+import { describeKnownEtcd, isKnownEtcd } from '../cluster/etcd/etcd-program.js';
 import { isStonithSection } from '../config/keywords/stonith.js';
+import { parseAddress } from '../config/language/address.js';
 import { formatPath, ownerPath } from '../config/language/object-path.js';
 import type { ClusterMember, DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
 import { error, type Finding, note, ok, orElse, some, warning } from './finding.js';
@@ -10,12 +12,26 @@ import type { Survey } from './survey.js';
 
 const namesOf = (members: readonly ClusterMember[]): string => members.map(({ name }) => name).join(', ');
 
-function checkMember({ name, state, links }: ClusterMember, self: string): Finding[] {
+/** A lost address is the one cause of all that is down to and from its node. */
+function checkMember(
+  { name, address, state, links, hasLostAddress }: ClusterMember,
+  self: ClusterMember | undefined,
+): Finding[] {
+  if (hasLostAddress) {
+    const remedy = 'Give it back, or run `kedge cluster readdress --address IP` there.';
+    return [
+      error(
+        'nodes',
+        `${name} no longer has ${parseAddress(address)?.host}, its address in the cluster.`,
+        remedy,
+      ),
+    ];
+  }
   if (state !== 'up') {
     const remedy = `Run \`kedge daemon start\` there, or \`kedge cluster leave ${name}\` if it is gone for good.`;
     return [error('nodes', `${name} is not up: ${state}.`, remedy)];
   }
-  return (name === self ? [] : links)
+  return (name === self?.name || self?.hasLostAddress ? [] : links)
     .filter(({ receives, sends }) => !receives || !sends)
     .map((link) =>
       warning(
@@ -27,7 +43,8 @@ function checkMember({ name, state, links }: ClusterMember, self: string): Findi
 }
 
 function checkNodes({ cluster, nodes }: Survey): Finding[] {
-  const findings = cluster.members.flatMap((member) => checkMember(member, cluster.node));
+  const self = cluster.members.find(({ name }) => name === cluster.node);
+  const findings = cluster.members.flatMap((member) => checkMember(member, self));
   const versions = new Set(nodes.flatMap(({ status }) => status?.version ?? []));
   if (versions.size > 1) {
     const remedy = 'Finish the upgrade, and run `kedge daemon restart` on each node.';
@@ -59,10 +76,24 @@ function checkVoters({ cluster }: Survey): Finding[] {
   const quorum =
     'Bring a majority of the voters back. If they are off for good, run `kedge cluster recover` on one that is left.';
   const findings = members
-    .filter(({ etcd, state }) => etcd === 'down' && state === 'up')
+    .filter(({ etcd, state, hasLostAddress }) => etcd === 'down' && state === 'up' && !hasLostAddress)
     .map(({ name }) =>
       error('voters', `The etcd of ${name} does not answer.`, 'See var/log/etcd.log there.'),
     );
+  if (cluster.etcdFault)
+    findings.push(
+      error(
+        'voters',
+        `This node cannot run etcd: ${cluster.etcdFault}.`,
+        'Mend that, and it is started within a second.',
+      ),
+    );
+  for (const { name, etcdVersion } of members.filter(
+    ({ etcdVersion }) => etcdVersion && !isKnownEtcd(etcdVersion),
+  )) {
+    const remedy = `Upgrade Kedge, which knows ${describeKnownEtcd()}. Until then that node cannot recover a lost quorum.`;
+    findings.push(warning('voters', `${name} runs etcd ${etcdVersion}, which Kedge does not know.`, remedy));
+  }
   if (storeError) {
     const remedy = externalEtcd.length > 0 ? `Mend the etcd at ${externalEtcd.join(', ')}.` : quorum;
     findings.push(error('voters', `Nothing can be changed or moved: ${storeError}.`, remedy));

@@ -62,7 +62,9 @@ async function checkFreeForCluster(): Promise<Finding[]> {
 /** From this host: the other members' ports, or on a lone node those that a cluster would take. */
 export async function checkPorts(cluster: DescribeResponse | undefined): Promise<Finding[]> {
   if (!cluster?.isClustered) return checkFreeForCluster();
-  const peers = cluster.members.filter(({ name, state }) => name !== cluster.node && state === 'up');
+  const peers = cluster.members.filter(
+    ({ name, state, hasLostAddress }) => name !== cluster.node && state === 'up' && !hasLostAddress,
+  );
   if (peers.length === 0) return [];
   const findings = (await Promise.all(peers.map(checkPeer))).flat();
   return orElse(findings, ok('ports', `This node reaches ${peers.map(({ name }) => name).join(', ')}.`));

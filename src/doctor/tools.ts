@@ -1,6 +1,7 @@
 import { gitSourceKind } from '../../crds/source.js';
 import type { Catalog } from '../config/catalog.js';
 import { formatPath, ownerPath } from '../config/language/object-path.js';
+import { describeMissing } from '../host/system/tools.js';
 import { PACKAGES, type Tool } from '../util/packages.js';
 import { error, type Finding, note, ok, orElse, some } from './finding.js';
 import type { Survey } from './survey.js';
@@ -55,7 +56,11 @@ export function checkTools(
   const missing = [...byName]
     .filter(([, { tools }]) => !tools.some(has))
     .map(([name, { tools, users }]) =>
-      error('tools', `${name} is needed by ${some(users)}, and is not installed.`, installing(tools)),
+      error(
+        'tools',
+        `${name} is needed by ${some(users)}, and ${describeMissing(tools[0] ?? '')}.`,
+        installing(tools),
+      ),
     );
   const found = orElse(
     missing,

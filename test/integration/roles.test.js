@@ -71,6 +71,8 @@ const TABLE = [
   ['ClusterService/Join', {}, 'root', 'precondition'],
   ['ClusterService/CreateJoinToken', {}, 'root', 'precondition'],
   ['ClusterService/Leave', {}, 'root', 'precondition'],
+  ['ClusterService/Readdress', {}, 'root', 'precondition'],
+  ['ClusterService/AskPower', {}, 'root', 'precondition'],
   ['ClusterService/Fence', {}, 'root', 'precondition'],
   ['ClusterService/Recover', {}, 'root', 'precondition'],
   ['ActionService/Act', { ref: { kind: 'Node', name: 'n1' }, action: Action.UNFREEZE }, 'root'],

@@ -244,7 +244,7 @@ test('a recovery that could not work powers nobody off, and one that works keeps
   const future = n1.write('etcd', '#!/bin/sh\necho etcd Version: 4.0.0\n', { mode: 0o755 });
   await n1.sh(`mount --bind ${future} /usr/bin/etcd`);
   await lab.cutOff(n2);
-  await noteOf(n1, /Kedge can recover etcd 3.4, 3.5, 3.6, and this node has 4.0.0/);
+  await noteOf(n1, /Kedge can recover etcd 3.4 to 3.7, and this node has 4.0.0/);
   await n1.sh('umount /usr/bin/etcd');
   const wal = n1.path('root/var/cluster/etcd/member/wal');
   await n1.sh(`mount --bind /dev/null ${wal}/*.wal`);

@@ -99,7 +99,7 @@ user 2 true "admin" "${BMC_PASSWORD}" admin 10 md5
  * A real sshd that answers as an iLO does, on an address of its own. While the file `ilo-busy` exists it refuses
  * to reset, with `ilo-mute` it ignores that, and with `ilo-slow` a power-off that it has accepted does not end.
  */
-export async function serveIlo(lab, node) {
+export async function serveIlo(lab, node, moreSettings = '') {
   const [power, address] = [wire(lab, node), addressOf(200 + node.n)];
   const [host, user] = [await sshKey(lab, `ilo-${node.name}`), await sshKey(lab, `key-${node.name}`)];
   const shell = lab.write(
@@ -129,6 +129,7 @@ PidFile none
 StrictModes no
 PasswordAuthentication no
 UsePAM no
+${moreSettings}
 `,
   );
   await lab.sh(`ip addr add ${address}/24 dev br0`);

@@ -5,7 +5,7 @@ import { needsProofOfDeath } from '../../controllers/service/scheduling/candidat
 import { instanceKind } from '../../crds/instance.js';
 import { membershipKind } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
-import { SWITCHES } from '../../src/cluster/fencing/power-switches.js';
+import { ilo } from '../../src/cluster/fencing/ilo.js';
 import { devicesFor } from '../../src/cluster/fencing/stonith-devices.js';
 import { MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
 import { PeerSilence } from '../../src/cluster/quorum/peer-silence.js';
@@ -131,7 +131,7 @@ async function loginFrom(authConf) {
     return { code: 0, stdout: 'status=0', stderr: '' };
   };
   const host = { paths: { etc: box.folder }, processes: { capture } };
-  await SWITCHES.ilo({ host, values: { target: 'ilo.lan' }, credentials: {} });
+  await ilo.powerOff({ host, values: { target: 'ilo.lan' }, credentials: {} });
   return login;
 }
 

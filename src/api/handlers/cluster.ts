@@ -8,8 +8,9 @@ import { invalid, KedgeError } from '../../errors.js';
 import type { ClusterServiceDefinition } from '../../gen/kedge/v1/cluster_service.js';
 import { objectAt } from '../../operations/addressing.js';
 import { type ApiContext, catchUp, clusterOf, fencingOf } from '../../operations/context.js';
-import { fenceNode } from '../../operations/nodes/fence.js';
+import { askPower, fenceNode } from '../../operations/nodes/fence.js';
 import { leave, removeNode } from '../../operations/nodes/leave.js';
+import { readdress } from '../../operations/nodes/readdress.js';
 import { LmdbStore } from '../../store/lmdb-store.js';
 import type { Handlers } from '../server.js';
 
@@ -81,7 +82,7 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
         await catchUp(api, signal);
         assertNothingToLose(api.mirror);
         return askToJoin(
-          api.host.paths,
+          api.host,
           await objectAt<Node>(api, { kind: nodeKind.name, name: node, namespace: '' }),
           request,
         );
@@ -95,6 +96,15 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
       return {};
     },
 
+    readdress: ({ address }) =>
+      changeStore(api, async () => {
+        const rest = await readdress(api, clusterOf(api), address);
+        audit(node, `It was given the address ${address}.`);
+        return rest;
+      }),
+
+    askPower: async ({ node: named }, { signal }) => ({ reports: await askPower(api, named, signal) }),
+
     fence: async ({ node: victim }, { signal }) => ({ device: await fenceNode(api, victim, signal) }),
 
     recover: async (_, { signal }) => ({
@@ -103,7 +113,8 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
 
     async describe({ isBrief }) {
       const described =
-        api.cluster && (await describeCluster(api.cluster, fencingOf(api), { asksEtcd: !isBrief }));
+        api.cluster &&
+        (await describeCluster(api.cluster, fencingOf(api), { asksEtcd: !isBrief, mirror: api.mirror }));
       return {
         ...described,
         node,

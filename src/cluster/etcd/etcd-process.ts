@@ -1,30 +1,17 @@
 import { join } from 'node:path';
 import type { MembershipSpec } from '../../../crds/membership.js';
-import { KedgeError } from '../../errors.js';
 import { Companion } from '../../host/companion.js';
 import type { Host } from '../../host/host.js';
 import { replaceFile } from '../../host/system/files.js';
-import { findTool } from '../../host/system/tools.js';
 import type { Store } from '../../store/store.js';
-import { monotonicNow, sleep, withDeadline } from '../../util/time.js';
+import { monotonicNow, sleep } from '../../util/time.js';
 import type { Identity } from '../membership/identity.js';
 import { etcdUrl, memberOf } from '../membership/members.js';
+import { type EtcdProgram, peerSanFlag } from './etcd-program.js';
 
 /** It hands its leadership over before it exits. */
 const STOP_GRACE_MS = 3000;
-const VERSION_MS = 5000;
 export const ETCD_START_MS = 20_000;
-
-export const NO_ETCD =
-  "a voter needs etcd, which is not installed on this host; install it (Debian's package is etcd-server), or found the cluster with --etcd to use one that runs already";
-
-export const hasEtcd = (): boolean => findTool('etcd') !== undefined;
-
-export function requireEtcd(): string {
-  const program = findTool('etcd');
-  if (!program) throw new KedgeError('precondition', NO_ETCD);
-  return program;
-}
 
 export async function untilAnswering(store: Store, limitMs: number, isAlive: () => boolean): Promise<void> {
   for (const giveUpAt = monotonicNow() + limitMs; ; await sleep(50)) {
@@ -47,19 +34,14 @@ export class EtcdProcess extends Companion {
     return join(this.host.paths.cluster, 'etcd');
   }
 
-  /** Of the program that `launch` would run, such as `3.4.23`. */
-  async version(): Promise<string> {
-    const argv = [requireEtcd(), '--version'];
-    const { stdout } = await withDeadline(VERSION_MS, undefined, (signal) =>
-      this.host.processes.capture({ argv }, signal),
-    );
-    const version = /^etcd Version: (\S+)/m.exec(stdout)?.[1];
-    if (!version) throw new KedgeError('precondition', `\`${argv.join(' ')}\` does not tell its version`);
-    return version;
-  }
-
   /** The list of members and `state` matter only until etcd has data of its own. */
-  launch(identity: Identity, membership: MembershipSpec, state: 'new' | 'existing', moreFlags = {}): void {
+  launch(
+    program: EtcdProgram,
+    identity: Identity,
+    membership: MembershipSpec,
+    state: 'new' | 'existing',
+    moreFlags = {},
+  ): void {
     const file = (name: string, pem: string): string => {
       replaceFile(join(this.host.paths.cluster, name), pem);
       return join(this.host.paths.cluster, name);
@@ -84,6 +66,8 @@ export class EtcdProcess extends Companion {
       'initial-cluster-state': state,
       ...tls,
       ...Object.fromEntries(Object.entries(tls).map(([flag, value]) => [`peer-${flag}`, value])),
+      // A host with several addresses may call from one that its certificate lacks.
+      [peerSanFlag(program)]: true,
       logger: 'zap',
       'log-level': 'warn',
       // A member that returns from a partition then unseats no leader.
@@ -98,12 +82,7 @@ export class EtcdProcess extends Companion {
       ...moreFlags,
     };
     this.start({
-      argv: [requireEtcd(), ...Object.entries(flags).map(([flag, value]) => `--${flag}=${value}`)],
-      // A host with several addresses may call from one that its certificate lacks. The flag's name varies by version.
-      env: {
-        ETCD_EXPERIMENTAL_PEER_SKIP_CLIENT_SAN_VERIFICATION: 'true',
-        ETCD_PEER_SKIP_CLIENT_SAN_VERIFICATION: 'true',
-      },
+      argv: [program.path, ...Object.entries(flags).map(([flag, value]) => `--${flag}=${value}`)],
     });
   }
 

@@ -7,12 +7,13 @@ import type { Host } from '../../host/host.js';
 import { makePrivateFolder, removeFileDurably, replaceFileDurably } from '../../host/system/files.js';
 import { readState, serializeState } from '../../host/system/state-file.js';
 import { EtcdStore } from '../../store/etcd/etcd-store.js';
-import { commitWholeLog, KNOWN_LOG_VERSIONS, readMemberLog } from '../../store/etcd/wal.js';
+import { commitWholeLog, readMemberLog } from '../../store/etcd/wal.js';
 import { etcdTargetOf, type Identity } from '../membership/identity.js';
 import { hostAndPort, withSoleVoter } from '../membership/members.js';
 import { changeMembership } from '../membership/store.js';
 import { freePortOn } from '../peers/ports.js';
 import { ETCD_START_MS, EtcdProcess, untilAnswering } from './etcd-process.js';
+import { describeKnownEtcd, isKnownEtcd, requireEtcd } from './etcd-program.js';
 
 /** A recovery that has begun. It is finished even by a later daemon, as etcd must not run as it was. */
 interface Recovery {
@@ -32,7 +33,7 @@ export class OwnEtcd {
   #fault: string | undefined;
 
   constructor(
-    host: Host,
+    private readonly host: Host,
     private readonly node: { identity: Identity; membership: MembershipSpec },
     private readonly log: Logger,
   ) {
@@ -43,6 +44,11 @@ export class OwnEtcd {
 
   get pid(): number | undefined {
     return this.#process.pid;
+  }
+
+  /** Why its etcd cannot be started. */
+  get fault(): string | undefined {
+    return this.#fault;
   }
 
   /** Call it often. It does one step towards what the membership says. */
@@ -92,11 +98,12 @@ export class OwnEtcd {
 
   /** Stops etcd, and does all that can fail before another node is powered off for a recovery that could not work. */
   async #prepare(): Promise<void> {
-    const version = await this.#process.version();
-    if (!KNOWN_LOG_VERSIONS.some((known) => version.startsWith(`${known}.`))) {
-      const known = KNOWN_LOG_VERSIONS.join(', ');
-      throw new KedgeError('precondition', `Kedge can recover etcd ${known}, and this node has ${version}`);
-    }
+    const { version } = await requireEtcd(this.host.processes);
+    if (!isKnownEtcd(version))
+      throw new KedgeError(
+        'precondition',
+        `Kedge can recover ${describeKnownEtcd()}, and this node has ${version}`,
+      );
     await this.#process.stop(0);
     const { dataFolder } = this.#process;
     const { file, written } = readMemberLog(dataFolder);
@@ -124,7 +131,8 @@ export class OwnEtcd {
     if (recoveries > (readState<Pick<MembershipSpec, 'recoveries'>>(this.#lineageFile)?.recoveries ?? 0))
       await this.#setAside(recoveries);
     if (membership.etcdNodes.includes(identity.node)) {
-      if (!this.pid && !this.#isClosed) this.#process.launch(identity, membership, 'existing');
+      const program = this.pid ? undefined : await requireEtcd(this.host.processes);
+      if (program && !this.#isClosed) this.#process.launch(program, identity, membership, 'existing');
     } else if (existsSync(dataFolder)) {
       // etcd has removed this member, whose data would keep it from ever being added again.
       await this.#process.stop(0);
@@ -147,6 +155,7 @@ export class OwnEtcd {
   /** On a port that no other node knows, so that none reads the membership before it says who is down. */
   async #finish({ down }: Recovery): Promise<void> {
     const { identity, membership } = this.node;
+    const program = await requireEtcd(this.host.processes);
     await this.#process.stop(0);
     const entries = commitWholeLog(this.#process.dataFolder);
     const url = `https://${hostAndPort({ ...identity, port: await freePortOn(identity.address) })}`;
@@ -155,7 +164,7 @@ export class OwnEtcd {
       identity.revisionBase,
     );
     try {
-      this.#process.launch(identity, membership, 'existing', {
+      this.#process.launch(program, identity, membership, 'existing', {
         'force-new-cluster': true,
         'listen-client-urls': url,
       });

@@ -6,6 +6,7 @@ import { valueOfKey } from '../../config/language/data.js';
 import { parseKeywords } from '../../config/language/keyword.js';
 import { formatPath } from '../../config/language/object-path.js';
 import { KedgeError, messageOf } from '../../errors.js';
+import type { PowerReport } from '../../gen/kedge/v1/cluster_service.js';
 import type { Host } from '../../host/host.js';
 import type { Reader } from '../../runtime/controller.js';
 import type { EvalContextReader } from '../../runtime/eval-context-reader.js';
@@ -13,8 +14,12 @@ import type { EventRecorder } from '../../runtime/events.js';
 import { readData } from '../../secrets/data-reader.js';
 import type { Vault } from '../../secrets/vault.js';
 import { withDeadline } from '../../util/time.js';
-import { type Credentials, SWITCHES } from './power-switches.js';
+import { ilo } from './ilo.js';
+import { fenceAgent, userCommand } from './power-programs.js';
+import type { Credentials, PowerSwitch, Switching } from './power-switch.js';
 import { type DeclaredDevice, devicesFor } from './stonith-devices.js';
+
+const SWITCHES = { command: userCommand, agent: fenceAgent, ilo };
 
 export const NO_DEVICE = 'no stonith device is declared for it';
 
@@ -68,7 +73,7 @@ export class Stonith {
     const failures: string[] = [];
     for (const device of this.devices(victim)) {
       try {
-        await this.#use(device, victim, signal);
+        await this.#use(device, victim, signal, (type, switching) => type.powerOff(switching));
         return device.name;
       } catch (error) {
         signal.throwIfAborted();
@@ -76,6 +81,21 @@ export class Stonith {
       }
     }
     throw new KedgeError('precondition', failures.join('; ') || NO_DEVICE);
+  }
+
+  /** What each device says of the node. */
+  async askPower(node: string, signal: AbortSignal): Promise<PowerReport[]> {
+    const reports: PowerReport[] = [];
+    for (const device of this.devices(node)) {
+      const answer = await this.#use(device, node, signal, (type, switching) =>
+        type.askPower(switching),
+      ).then(
+        (power) => ({ power, error: '' }),
+        (error: unknown) => ({ power: '', error: messageOf(error) }),
+      );
+      reports.push({ node, device: device.name, ...answer });
+    }
+    return reports;
   }
 
   record(
@@ -88,12 +108,17 @@ export class Stonith {
     this.setting.events.record(node, { type: 'Warning', reason, message }, by);
   }
 
-  #use({ texts, fault }: DeclaredDevice, victim: string, signal: AbortSignal): Promise<void> {
+  async #use<T>(
+    { texts, fault }: DeclaredDevice,
+    victim: string,
+    signal: AbortSignal,
+    work: (type: PowerSwitch, switching: Switching) => Promise<T>,
+  ): Promise<T> {
     if (fault) throw new Error(fault);
     const values = parseKeywords(stonithKeywords, texts);
     const switching = { host: this.setting.host, victim, values, credentials: this.#credentials(values) };
     return withDeadline(values.timeout, signal, (limited) =>
-      SWITCHES[stonithTypeOf(texts)]({ ...switching, signal: limited }),
+      work(SWITCHES[stonithTypeOf(texts)], { ...switching, signal: limited }),
     );
   }
 

@@ -149,6 +149,10 @@ export class Watchdog {
     );
     const seconds = /has been set to (\d+) second/.exec(stdout)?.[1];
     if (!seconds) throw new Error(`cannot set the timeout of ${device}: ${stderr.trim().split('\n')[0]}`);
+    if (/^ALARMONLY\s/m.test(stdout))
+      throw new Error(`${device} only raises an alarm, and does not reset the host`);
+    if (!/^MAGICCLOSE\s/m.test(stdout))
+      throw new Error(`${device} lacks magic close, so it would stop if the guard were killed`);
     return Number(seconds) * 1000;
   }
 

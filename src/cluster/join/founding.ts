@@ -10,7 +10,8 @@ import type { Vault } from '../../secrets/vault.js';
 import { EtcdStore } from '../../store/etcd/etcd-store.js';
 import { newObject, OBJECTS_PREFIX, writeObjects } from '../../store/objects.js';
 import type { Entry, Store } from '../../store/store.js';
-import { ETCD_START_MS, EtcdProcess, requireEtcd, untilAnswering } from '../etcd/etcd-process.js';
+import { ETCD_START_MS, EtcdProcess, untilAnswering } from '../etcd/etcd-process.js';
+import { requireEtcd } from '../etcd/etcd-program.js';
 import { clearStore, copyStore } from '../etcd/migration.js';
 import { etcdTargetOf, type Identity, writeIdentity } from '../membership/identity.js';
 import { withNewcomer, withNewEpoch } from '../membership/members.js';
@@ -57,7 +58,7 @@ export class Founding {
     request: InitRequest,
   ): Promise<Founding> {
     const etcd = etcdOf(request);
-    if (!etcd) requireEtcd();
+    if (!etcd) await requireEtcd(host.processes);
     // Left by a founding that was cut short.
     await new EtcdProcess(host).stop(0);
     const endpoint = await checkedEndpoint(request.address, request.port);
@@ -123,7 +124,7 @@ export class Founding {
     rmSync(paths.cluster, { recursive: true, force: true });
     makePrivateFolder(paths.cluster);
     const own = this.identity.etcd ? undefined : new EtcdProcess(this.host);
-    own?.launch(this.identity, this.membership, 'new');
+    own?.launch(await requireEtcd(this.host.processes), this.identity, this.membership, 'new');
     await untilAnswering(
       target,
       own ? ETCD_START_MS : ETCD_ANSWER_MS,

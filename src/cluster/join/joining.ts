@@ -16,16 +16,16 @@ import {
   PeerServiceDefinition,
 } from '../../gen/kedge/peer/v1/peer_service.js';
 import type { JoinRequest } from '../../gen/kedge/v1/cluster_service.js';
+import type { Host } from '../../host/host.js';
 import { makePrivateFolder } from '../../host/system/files.js';
-import type { Paths } from '../../host/system/paths.js';
 import type { Reader } from '../../runtime/controller.js';
 import { newObject, objectKey, readObject, writeObjects } from '../../store/objects.js';
 import { isEmpty } from '../../util/records.js';
 import type { ClusterNode } from '../cluster-node.js';
-import { hasEtcd, NO_ETCD } from '../etcd/etcd-process.js';
+import { findEtcd, NO_ETCD, requireEtcd } from '../etcd/etcd-program.js';
 import { signatureKey, signatureOf } from '../etcd/store-vetting.js';
 import { type ClusterCharter, type MemberMemory, writeIdentity } from '../membership/identity.js';
-import { hostAndPort, MOST_VOTERS, memberOf, PORTS, withNewcomer } from '../membership/members.js';
+import { assertEndpointFree, MOST_VOTERS, memberOf, withNewcomer } from '../membership/members.js';
 import { changeMembership } from '../membership/store.js';
 import { PeerConnection } from '../peers/peers.js';
 import { checkedEndpoint } from '../peers/ports.js';
@@ -39,7 +39,6 @@ const ALWAYS_THERE = new Map([
   [poolKind.name, DEFAULT_POOL],
   [networkKind.name, DEFAULT_NETWORK],
 ]);
-const PORT_COUNT = Object.keys(PORTS).length;
 
 /** A node that joins takes on the cluster's objects, so it must have none that would be lost. */
 export function assertNothingToLose(reader: Reader): void {
@@ -79,12 +78,14 @@ async function askAnyMember(
 
 /** Gets this node admitted. Returns the step that makes it a member, once its own store is closed. */
 export async function askToJoin(
-  paths: Paths,
+  { paths, processes }: Host,
   self: Node,
   request: JoinRequest,
 ): Promise<() => Promise<void>> {
   const token = parseJoinToken(request.token);
   const endpoint = await checkedEndpoint(request.address, request.port);
+  const hasEtcd = findEtcd() !== undefined;
+  if (hasEtcd) await requireEtcd(processes);
   const key = (await import('../pki/certificates.js')).newPrivateKey();
   const { name: node, labels } = self.metadata;
   const { ca, admission } = await askAnyMember(token, {
@@ -93,7 +94,7 @@ export async function askToJoin(
     secret: token.secret,
     publicKey: createPublicKey(key).export({ type: 'spki', format: 'pem' }).toString(),
     isWitness: request.witness,
-    hasEtcd: hasEtcd(),
+    hasEtcd,
     settingsJson: JSON.stringify({ labels, spec: self.spec }),
   });
   const charter: ClusterCharter = JSON.parse(admission.charterJson);
@@ -118,10 +119,7 @@ function assertRoomFor(
       `the cluster has a node ${node} already; give this one another name with KEDGE_NODE and a new KEDGE_ROOT, or remove the old one with \`kedge cluster leave ${node}\``,
     );
   }
-  for (const [name, other] of Object.entries(membership.members)) {
-    if (name !== node && other.address === address && Math.abs(other.port - port) < PORT_COUNT)
-      throw new KedgeError('already-exists', `${name} is at ${hostAndPort(other)} already`);
-  }
+  assertEndpointFree(membership, node, { address, port });
   const isFull = membership.terms.voters.length >= MOST_VOTERS;
   if (isWitness && isFull)
     throw invalid(`the cluster has its ${MOST_VOTERS} voters, so a witness would do nothing`);

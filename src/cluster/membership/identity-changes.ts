@@ -8,7 +8,7 @@ import { type Identity, readIdentity, rewriteIdentity } from './identity.js';
 // The little of an identity that changes while its node runs. A process has one Identity object, which is
 // changed in place, so whatever connects next uses the new values. What listens must be told.
 
-type Changeable = Pick<Identity, 'authorityKey' | 'ca' | 'certificate' | 'revisionBase'>;
+type Changeable = Pick<Identity, 'address' | 'authorityKey' | 'ca' | 'certificate' | 'revisionBase'>;
 
 const POLL_MS = 250;
 
@@ -41,7 +41,12 @@ export function followIdentity(paths: Paths, identity: Identity, log: Logger): v
     try {
       const kept = readIdentity(paths);
       if (kept?.key === identity.key)
-        take(identity, { ca: kept.ca, certificate: kept.certificate, revisionBase: kept.revisionBase });
+        take(identity, {
+          address: kept.address,
+          ca: kept.ca,
+          certificate: kept.certificate,
+          revisionBase: kept.revisionBase,
+        });
       fault = undefined;
     } catch (error) {
       if (!fault) log.warn(messageOf(error));

@@ -94,9 +94,12 @@ export function etcdTargetOf(identity: Identity, latest: () => MembershipSpec): 
   const urls = (): string[] => {
     const membership = latest();
     const names = membership.terms.voters.toSorted((a, b) => Number(b === node) - Number(a === node));
-    return names
-      .flatMap((name) => memberOf(membership, name) ?? [])
-      .map((voter) => etcdUrl(voter, 'etcdClients'));
+    return (
+      names
+        // The membership learns of this node's new address only through the store.
+        .flatMap((name): Endpoint | [] => (name === node ? identity : (memberOf(membership, name) ?? [])))
+        .map((voter) => etcdUrl(voter, 'etcdClients'))
+    );
   };
   const ownUrl = (): string | undefined => (latest().terms.voters.includes(node) ? urls()[0] : undefined);
   // The identity itself, so that each new connection has the newest certificate.

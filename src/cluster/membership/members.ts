@@ -1,4 +1,5 @@
 import type { Endpoint, Member, MembershipSpec, QuorumSettings } from '../../../crds/membership.js';
+import { KedgeError } from '../../errors.js';
 import { own, sameJson } from '../../util/records.js';
 
 // Questions about the membership, and changes to it. All pure.
@@ -22,6 +23,17 @@ export function hostAndPort({ address, port }: Endpoint): string {
 
 export function etcdUrl(node: Endpoint, use: 'etcdClients' | 'etcdPeers'): string {
   return `https://${hostAndPort(endpointOf(node, use))}`;
+}
+
+export function assertEndpointFree(
+  { members }: MembershipSpec,
+  node: string,
+  { address, port }: Endpoint,
+): void {
+  for (const [name, other] of Object.entries(members)) {
+    if (name !== node && other.address === address && Math.abs(other.port - port) < Object.keys(PORTS).length)
+      throw new KedgeError('already-exists', `${name} is at ${hostAndPort(other)} already`);
+  }
 }
 
 export function linksOf(member: Member): Record<string, Endpoint> {

@@ -20,6 +20,17 @@ export function tryListening({ address, port }: Endpoint): Promise<number> {
 
 export const freePortOn = (address: string): Promise<number> => tryListening({ address, port: 0 });
 
+/** By a bind, as the list of interfaces also lacks an address whose cable is out. */
+export const hasLostAddress = ({ address }: Endpoint): Promise<boolean> =>
+  freePortOn(address).then(
+    () => false,
+    (error: unknown) => hasCode(error, 'EADDRNOTAVAIL'),
+  );
+
+/** As a sentence without its full stop. */
+export const describeLostAddress = (node: string, { address }: Pick<Endpoint, 'address'>): string =>
+  `${node} no longer has ${address}, its address in the cluster; give it back, or run \`kedge cluster readdress --address IP\` there`;
+
 /** The node's place in a cluster, once it is seen that it can listen there. */
 export async function checkedEndpoint(text: string, firstPort: number): Promise<Endpoint> {
   const port = firstPort || DEFAULT_FIRST_PORT;

@@ -38,17 +38,21 @@ function prolonged(certificate: string, lifetimeMs: number): Validity {
 }
 
 /** The node keeps its key: etcd reads both files at each handshake, and two files cannot be replaced at once. */
-async function renewWith({ paths, identity }: RenewalSetting, key: string): Promise<void> {
+async function renewWith(
+  { paths, identity }: RenewalSetting,
+  key: string,
+  address = identity.address,
+): Promise<void> {
   const { makeAuthority, makeNodeCertificate } = await import('./certificates.js');
   let authority = { certificate: identity.ca, key };
   if (Date.now() >= authorityDueAt(identity))
     authority = await makeAuthority(authority, prolonged(identity.ca, CA_LIFETIME_MS));
   const validity = prolonged(identity.certificate, NODE_LIFETIME_MS);
-  const certificate = await makeNodeCertificate(authority, identity, identity.key, validity);
+  const certificate = await makeNodeCertificate(authority, { ...identity, address }, identity.key, validity);
   // etcd's copies go first, so that a renewal that is cut short is still due.
   for (const [name, pem] of Object.entries({ 'node.crt': certificate, 'ca.crt': authority.certificate }))
     if (existsSync(join(paths.cluster, name))) replaceFile(join(paths.cluster, name), pem);
-  await amendIdentity(paths, identity, { certificate, ca: authority.certificate });
+  await amendIdentity(paths, identity, { address, certificate, ca: authority.certificate });
 }
 
 async function authorityKeyOf({ paths, identity }: RenewalSetting, keys: ClusterKeys): Promise<string> {
@@ -58,8 +62,13 @@ async function authorityKeyOf({ paths, identity }: RenewalSetting, keys: Cluster
   return key;
 }
 
-export async function renewCertificate(setting: RenewalSetting, keys: ClusterKeys): Promise<void> {
-  await renewWith(setting, await authorityKeyOf(setting, keys));
+/** With an `address`, the node takes that on as its own. */
+export async function renewCertificate(
+  setting: RenewalSetting,
+  keys: ClusterKeys,
+  address?: string,
+): Promise<void> {
+  await renewWith(setting, await authorityKeyOf(setting, keys), address);
 }
 
 /** For a node that was off for long. It comes before etcd starts, which reads the authority only then. */

@@ -41,6 +41,12 @@ const agentOptions = listOf(
   shellWords,
 );
 
+const algorithms = listOf(
+  'SSH algorithms',
+  word('algorithm', /^\w[\w@.-]*$/, 'a name such as diffie-hellman-group14-sha1').parse,
+  { name: 'list', parse: (text) => text.split(/[\s,]+/).filter(Boolean) },
+);
+
 const secretPath: KeywordType<ObjectPath> = {
   name: 'path of a Secret',
   parse(text) {
@@ -64,6 +70,10 @@ const keywords = {
     aliases: ['cmd'],
     text: 'It must exit with 0 only once the node is off or reset. It gets the name in `KEDGE_STONITH_NODE`, and the credentials in `KEDGE_STONITH_USERNAME` and `KEDGE_STONITH_PASSWORD`.',
   },
+  status_command: {
+    type: command,
+    text: 'For `node power-status`, beside `command`. It gets the same variables, and exits with 0 if the power is on and with 2 if it is off.',
+  },
   agent: {
     type: word('program', /^(fence_\w+|\/\S+)$/, 'a name such as fence_ipmilan, or an absolute path'),
     example: 'fence_ipmilan',
@@ -80,6 +90,11 @@ const keywords = {
     text: "The iLO's host. Its `username` and `key` come from the section of that name in `etc/auth.conf`, unless they are given here or in `credentials`.",
   },
   port: { type: integer(1, 65_535), text: "The iLO's SSH port." },
+  algorithms: {
+    type: algorithms,
+    example: 'diffie-hellman-group14-sha1 ssh-rsa',
+    text: "Key exchanges, key types, ciphers and MACs to allow besides ssh's own, for an old iLO.",
+  },
   username: { type: string, text: 'The user on the device.' },
   key: { type: absolutePath, text: "The file of that user's private SSH key, for an iLO." },
   credentials: {

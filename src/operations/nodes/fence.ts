@@ -1,7 +1,10 @@
+import type { Member } from '../../../crds/membership.js';
 import { type Node, nodeKind } from '../../../crds/node.js';
+import type { ClusterNode } from '../../cluster/cluster-node.js';
 import { memberOf, withConfirmedDown } from '../../cluster/membership/members.js';
 import { changeMembership } from '../../cluster/membership/store.js';
 import { KedgeError, messageOf } from '../../errors.js';
+import type { PowerReport } from '../../gen/kedge/v1/cluster_service.js';
 import { didYouMean } from '../../util/suggest.js';
 import { monotonicNow, sleep } from '../../util/time.js';
 import { objectAt } from '../addressing.js';
@@ -32,18 +35,32 @@ export async function confirmDown(api: ApiContext, name: string): Promise<Node> 
   return node;
 }
 
+function victimNamed({ membership, identity }: ClusterNode, node: string): Member {
+  const member = memberOf(membership, node);
+  if (node === identity.node) throw refuse('a node does not fence itself; name another with --node');
+  if (member) return member;
+  const hint = didYouMean(node, Object.keys(membership.members));
+  throw new KedgeError('not-found', `the cluster has no node ${node}${hint}`);
+}
+
+/** Tries this node's devices for one node, or for all the others, without powering anything off. */
+export async function askPower(api: ApiContext, named: string, signal: AbortSignal): Promise<PowerReport[]> {
+  const cluster = clusterOf(api);
+  if (named) victimNamed(cluster, named);
+  const nodes = named ? [named] : Object.keys(cluster.membership.members);
+  const reports = (
+    await Promise.all(nodes.map((node) => fencingOf(api).stonith.askPower(node, signal)))
+  ).flat();
+  if (reports.length === 0) throw refuse(`this node has no stonith device for ${named || 'any other node'}`);
+  return reports;
+}
+
 /** Gives the name of the device that did it. It needs no store until the node is off. */
 export async function fenceNode(api: ApiContext, node: string, signal: AbortSignal): Promise<string> {
   const cluster = clusterOf(api);
   const { stonith, quorumRecovery } = fencingOf(api);
   const { membership, identity } = cluster;
-  const member = memberOf(membership, node);
-  if (node === identity.node) throw refuse('a node does not fence itself; name another with --node');
-  if (!member)
-    throw new KedgeError(
-      'not-found',
-      `the cluster has no node ${node}${didYouMean(node, Object.keys(membership.members))}`,
-    );
+  const member = victimNamed(cluster, node);
   const explain = (error: unknown): never => {
     throw refuse(`cannot fence ${node}: ${messageOf(error)}`);
   };

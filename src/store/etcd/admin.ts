@@ -46,6 +46,15 @@ export class EtcdAdmin {
     );
   }
 
+  /** Does nothing if no member is at the first URL. */
+  async movePeer(fromUrl: string, toUrl: string): Promise<void> {
+    const id = (await this.members()).find(({ peerUrls }) => peerUrls.includes(fromUrl))?.id;
+    if (!id) return;
+    await this.#change((channel) =>
+      channel.call(methodOf(ClusterDefinition, 'memberUpdate'), { id, peerUrls: [toUrl] }, CHANGE_MS),
+    );
+  }
+
   async remove(id: string): Promise<void> {
     await this.#change((channel) =>
       channel.call(methodOf(ClusterDefinition, 'memberRemove'), { id }, CHANGE_MS),

@@ -17,9 +17,6 @@ const STATE_COMMIT = 3;
 const ALIGNMENT = 8;
 const HAS_PADDING = 0x80;
 
-/** The versions of etcd whose log is known to have this form. */
-export const KNOWN_LOG_VERSIONS = ['3.4', '3.5', '3.6'];
-
 const CRC_TABLE = Uint32Array.from({ length: 256 }, (_, byte) => {
   let crc = byte;
   for (let bit = 0; bit < 8; bit++) crc = crc & 1 ? (crc >>> 1) ^ 0x82f63b78 : crc >>> 1;

@@ -2,10 +2,14 @@ import { readFileSync } from 'node:fs';
 import { currentCondition } from '../../../../crds/conditions.js';
 import { type Node, nodeKind } from '../../../../crds/node.js';
 import type { KedgeClient } from '../../../client/client.js';
+import { describeKnownEtcd, isKnownEtcd } from '../../../cluster/etcd/etcd-program.js';
+import { describeLostAddress } from '../../../cluster/peers/ports.js';
+import { parseAddress } from '../../../config/language/address.js';
 import { hasCode, invalid, KedgeError, messageOf } from '../../../errors.js';
 import type { ClusterMember, DescribeResponse } from '../../../gen/kedge/v1/cluster_service.js';
 import { readBounded } from '../../../manifest/sources.js';
 import { decodeText } from '../../../manifest/text.js';
+import { groupBy } from '../../../util/records.js';
 import { formatDuration, monotonicNow, sleep } from '../../../util/time.js';
 import { type Cli, Reported, UsageError } from '../../context.js';
 import { confirm } from '../../output/prompt.js';
@@ -138,6 +142,37 @@ export async function leave(
   );
 }
 
+export async function readdress(cli: Cli, { address }: { address: string }): Promise<void> {
+  const client = await runningClient(cli);
+  await client.cluster.readdress({ address });
+  const view = await untilSettled(client, (latest) =>
+    selfIn(latest)?.hasLostAddress
+      ? 'this node has its new address, and will tell the others once the cluster has a quorum'
+      : undefined,
+  );
+  tell(`${view.node} is now at ${selfIn(view)?.address}`);
+}
+
+export async function powerStatus(
+  cli: Cli,
+  node: string | undefined,
+  options: RenderOptions & { node?: string },
+): Promise<void> {
+  const render = rendererFor(options);
+  const client = await cli.client();
+  const { reports } = await client.cluster.askPower(
+    { node: node ?? options.node },
+    { timeoutMs: LONG_CALL_MS },
+  );
+  const rows = reports.map(({ node: name, device, power, error }) => [
+    name,
+    device,
+    power || `unknown: ${error}`,
+  ]);
+  render({ items: reports }, () => formatTable([['NODE', 'DEVICE', 'POWER'], ...rows]));
+  if (reports.some(({ error }) => error)) throw new Reported();
+}
+
 export async function fence(cli: Cli, node: string | undefined, options: { node?: string }): Promise<void> {
   const victim = node ?? options.node;
   if (!victim) throw new UsageError('name the node to power off: kedge node fence --node NAME');
@@ -170,7 +205,7 @@ function rowOf(member: ClusterMember, view: DescribeResponse): string[] {
   return [
     name,
     address,
-    state + (member.isConfirmedDown ? ' (off)' : refusals),
+    state + (member.isConfirmedDown ? ' (off)' : refusals) + (member.hasLostAddress ? ' (address lost)' : ''),
     roles.join(',') || '-',
     etcd || '-',
     String(epoch),
@@ -186,6 +221,16 @@ function fencingOf({ name, stonithDevices, watchdogMs }: ClusterMember): string 
   return ways.length > 0 ? `${name} by ${ways.join(', ')}` : [];
 }
 
+function storeOf({ externalEtcd, members, etcdProgram }: DescribeResponse): string {
+  if (externalEtcd.length > 0) return `etcd at ${externalEtcd.join(', ')}`;
+  const versions = [...groupBy(members, ({ etcdVersion }) => etcdVersion)]
+    .filter(([version]) => version)
+    .map(([version, nodes]) => `${version} on ${nodes.map(({ name }) => name).join(', ')}`);
+  return ['etcd on the voters', ...versions, ...(etcdProgram ? [`this node runs ${etcdProgram}`] : [])].join(
+    '; ',
+  );
+}
+
 function warningsOf(view: DescribeResponse): string[] {
   const voters = view.members.filter(({ isVoter }) => isVoter);
   return [
@@ -193,15 +238,22 @@ function warningsOf(view: DescribeResponse): string[] {
     !selfIn(view) &&
       'this node has been removed from the cluster; `kedge cluster leave` makes it a lone node',
     !view.mayRun && 'this node does not hear from enough voters, so it runs no failover service',
+    view.etcdFault && `this node cannot run etcd: ${view.etcdFault}`,
     view.pairNote,
     !view.pairNote &&
       voters.length === 2 &&
       voters.some(({ name, stonithDevices }) => name !== view.node && stonithDevices.length === 0) &&
       TWO_VOTERS,
-    ...view.members.flatMap(({ name, stonithObstacle, watchdogFault }) => [
-      stonithObstacle && `${name} is not known to be off, as ${stonithObstacle}`,
-      watchdogFault && `the watchdog of ${name} does not work: ${watchdogFault}`,
-    ]),
+    ...view.members.flatMap(
+      ({ name, address, hasLostAddress, etcdVersion, stonithObstacle, watchdogFault }) => [
+        hasLostAddress && describeLostAddress(name, { address: parseAddress(address)?.host ?? '' }),
+        etcdVersion &&
+          !isKnownEtcd(etcdVersion) &&
+          `${name} runs etcd ${etcdVersion}, and Kedge knows only ${describeKnownEtcd()}`,
+        stonithObstacle && `${name} is not known to be off, as ${stonithObstacle}`,
+        watchdogFault && `the watchdog of ${name} does not work: ${watchdogFault}`,
+      ],
+    ),
   ].filter((warning) => typeof warning === 'string' && warning !== '') as string[];
 }
 
@@ -209,10 +261,7 @@ export async function status(cli: Cli, options: RenderOptions): Promise<void> {
   const render = rendererFor(options);
   const view = await (await cli.client()).cluster.describe({});
   const facts = [
-    [
-      'Store:',
-      view.externalEtcd.length > 0 ? `etcd at ${view.externalEtcd.join(', ')}` : 'etcd on the voters',
-    ],
+    ['Store:', storeOf(view)],
     ['Timing:', `keepalive ${formatDuration(view.keepaliveMs)}, deadtime ${formatDuration(view.deadtimeMs)}`],
     ['Fencing:', view.members.flatMap(fencingOf).join('; ') || 'each node fences itself'],
   ];

@@ -1,9 +1,11 @@
 import { existsSync, mkdirSync, readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
+import { findEtcd } from '../../../cluster/etcd/etcd-program.js';
 import { KedgeError, messageOf } from '../../../errors.js';
 import { type DaemonFlags, flagWords } from '../../../host/daemon-flags.js';
 import { replaceFile } from '../../../host/system/files.js';
+import { SYSTEM_PATH } from '../../../host/system/tools.js';
 import { hasSystemd, isUserManager, noteUnit, systemctlWords } from '../../../host/systemd/daemon-unit.js';
 import { pidFileLine, UNIT_HEADING, unitText } from '../../../host/systemd/daemon-unit-text.js';
 import { type Cli, UsageError } from '../../context.js';
@@ -24,7 +26,10 @@ function unitFolder(env: NodeJS.ProcessEnv): string {
 /** What makes the unit's daemon the one that this command line would reach. */
 function environmentOf({ env, paths }: Cli): Record<string, string> {
   const root = env.KEDGE_ROOT || isUserManager() ? dirname(paths.var) : undefined;
-  const values = { KEDGE_ROOT: root, KEDGE_NODE: env.KEDGE_NODE, KEDGE_LOG_LEVEL: env.KEDGE_LOG_LEVEL };
+  // systemd's own PATH would find the system's etcd, which may be too old for the data.
+  const etcd = findEtcd(env.PATH);
+  const PATH = etcd && etcd !== findEtcd('') ? `${dirname(etcd)}:${SYSTEM_PATH}` : undefined;
+  const values = { PATH, KEDGE_ROOT: root, KEDGE_NODE: env.KEDGE_NODE, KEDGE_LOG_LEVEL: env.KEDGE_LOG_LEVEL };
   return Object.fromEntries(
     Object.entries(values).flatMap(([name, value]) => (value ? [[name, value]] : [])),
   );
