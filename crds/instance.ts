@@ -99,6 +99,8 @@ export const instanceReportShape = {
   origin: z.optional(z.string()),
   /** Of a Volume: the nodes that it has been synced with. A `current` one has all that was written here. */
   copies: z.optional(z.record(z.string(), z.enum(['current', 'older']))),
+  /** It waits for a parent that is not on its way up: one that has failed, or that is to stay down. */
+  parentIs: z.optional(z.enum(['failed', 'stopped'])),
   /** In a cluster: why another node had better run it. */
   yields: z.optional(z.enum(['start failed', 'monitor action', 'shut down'])),
 };

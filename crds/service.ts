@@ -85,3 +85,7 @@ export const serviceKind: Kind<Service> = {
     { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
   ],
 };
+
+/** Why the parent that the service waits for is not on its way up, if that is so. */
+export const blockingParentOf = ({ status }: Service): 'failed' | 'stopped' | undefined =>
+  Object.values(status?.instances ?? {}).find(({ parentIs }) => parentIs)?.parentIs;

@@ -176,7 +176,7 @@ export class KeywordCheck {
       const keywords = this.evaluator.keywordsOf(section);
       const keyword = keywords?.find(name)?.keyword;
       if (keywords && !keyword) return this.#reportUnknown(path, name, keywords);
-      if (scope !== undefined) checkScope(section, name, scope, keyword);
+      if (scope !== undefined) checkScope(section, { name, scope, text }, keyword);
       const evaluator = this.#evaluatorFor(scope);
       // Through the keyword first, so that a cycle is reported starting from it.
       evaluator.value(section, name);
@@ -330,7 +330,18 @@ export class KeywordCheck {
   }
 }
 
-function checkScope(section: string, name: string, scope: string, keyword: Keyword | undefined): void {
+function checkScope(
+  section: string,
+  { name, scope, text }: Record<'name' | 'scope' | 'text', string>,
+  keyword: Keyword | undefined,
+): void {
+  // Nothing moves to a DRP node by itself, so the default is what holds there anyway.
+  if (
+    keyword?.scopable === 'nodes' &&
+    scope !== 'nodes' &&
+    (scope !== 'drpnodes' || text !== keyword.default)
+  )
+    throw new Error(`${name} has one value for all nodes; write it with no scope, or with @nodes`);
   if (keyword?.scopable === false) throw new Error(`${name} cannot be scoped; remove @${scope}`);
   if (scope !== scope.toLowerCase())
     throw new Error(`node names are in lower case; write @${scope.toLowerCase()}`);

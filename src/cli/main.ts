@@ -17,13 +17,13 @@ function exitCodeOf(error: unknown, env: NodeJS.ProcessEnv): number {
 /** What a command is given, and the words that are left for its grammar. */
 function prepare(args: string[], program: string, wiring: Wiring): [Cli, string[]] {
   const { env } = process;
-  const { context = env.KEDGE_CONTEXT || undefined, rest } = splitContext(args);
+  const { context = env.KEDGE_CONTEXT || env.OSVC_CONTEXT || undefined, rest } = splitContext(args);
   const where = { paths: resolvePaths(env), env, context };
   return [{ ...wiring, ...where, ...connections(where), program }, rest];
 }
 
 async function run(args: string[], program: string, wiring: Wiring): Promise<void> {
-  const [command, words] = route(...prepare(args, program, wiring));
+  const [command, words] = await route(...prepare(args, program, wiring));
   await command.parseAsync(words, { from: 'user' });
 }
 

@@ -47,8 +47,12 @@ export const iniNameOption = (): Option =>
     '--name <path>',
     "the object that an INI file holds, where the file's path does not say (web, demo/svc/web)",
   );
+/** What a session has chosen in place of the root namespace, as in OpenSVC. */
+export const sessionNamespace = (): string | undefined => process.env.OSVC_NAMESPACE?.trim() || undefined;
 export const namespaceOption = (): Option =>
-  new Option('-n, --namespace <name>', 'the namespace (default: root)').argParser(nonEmptyArgument);
+  new Option('-n, --namespace <name>', 'the namespace (default: $OSVC_NAMESPACE, or root)').argParser(
+    nonEmptyArgument,
+  );
 export const allNamespacesOption = (): Option =>
   new Option('-A, --all-namespaces', 'every namespace').conflicts('namespace');
 export const timeoutOption = (): Option =>
@@ -58,9 +62,11 @@ export const timeoutOption = (): Option =>
 export const outputOption = (formats: string[]): Option =>
   new Option('-o, --output <format>', 'the output format').choices(formats).default(formats[0]);
 
+export const FORMATS = 'table, json, jsonline, yaml, flat_json, tab=COLUMNS or template=TEXT';
+
 /** The formats of the commands that OpenSVC has too. */
 export function withFormats(command: Command): Command {
   return command
-    .option('-o, --output <format>', 'table, json, flat_json or template=TEXT')
+    .option('-o, --output <format>', FORMATS)
     .addOption(new Option('--format <format>').hideHelp());
 }

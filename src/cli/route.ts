@@ -6,6 +6,8 @@ import { type Cli, UsageError } from './context.js';
 import { buildProgram } from './grammar/program.js';
 import { buildObjectProgram } from './object/program.js';
 import { actionFirst } from './object/spellings.js';
+import { adviceOnAction } from './opensvc-advice.js';
+import { sessionNamespace } from './options.js';
 
 // Which of the two grammars a command line is in: `kedge COMMAND`, or `kedge SELECTOR ACTION`.
 
@@ -23,12 +25,18 @@ const HABITS: Record<string, string> = {
   stop: 'daemon stop',
 };
 
-const isNoun = (word: string | undefined): boolean => word === 'pool' || word === 'network';
-const namesOf = ({ commands }: Command): string[] => commands.map((command) => command.name());
+/** A service may be named pool or network too, and keeps all actions but these. */
+const NOUN_COMMANDS: Record<string, RegExp> = {
+  pool: /^(ls|list|status|volume|create vol(ume)?|-h|--help|)( |$)/,
+  network: /^(ls|list|status|ip|setup|-h|--help|)( |$)/,
+};
+
+const isNoun = (word = ''): boolean => own(NOUN_COMMANDS, word) !== undefined;
+const namesOf = ({ commands }: Command): string[] =>
+  commands.flatMap((command) => [command.name(), ...command.aliases()]);
 
 /** A backup file that is named like an action is given as ./NAME. */
-function isActionOnNamesake(cli: Cli, first: string, rest: string[]): boolean {
-  if (!NAMESAKES.includes(first)) return false;
+function hasAction(cli: Cli, first: string, rest: string[]): boolean {
   const program = buildObjectProgram(cli, first);
   return namesOf(program).includes(actionFirst(program, rest)[0] ?? '');
 }
@@ -52,27 +60,47 @@ function mistakeIn(
   return `${quoted(action)} is not an action on an object, and ${quoted(first)} is not a command${hint}`;
 }
 
+/** OpenSVC's other names for commands. Each yields to a service of that name. */
+async function withCommandSpelled(cli: Cli, args: string[]): Promise<string[]> {
+  const [first, ...rest] = args;
+  if (first === 'monitor' && !hasAction(cli, first, rest)) return ['mon', ...rest];
+  if (first === 'node' && (isNoun(rest[0]) || rest[0] === 'net'))
+    return [rest[0] === 'net' ? 'network' : (rest[0] ?? ''), ...rest.slice(1)];
+  if (first !== 'net' || !NOUN_COMMANDS.network?.test(rest.join(' '))) return args;
+  const client = await cli.client();
+  const namesake = await client
+    .select({ selectors: ['ne[t]'], namespace: sessionNamespace() })
+    .catch(() => []);
+  return namesake.length > 0 || rest.includes('--namespace') ? args : ['network', ...rest];
+}
+
+function refuseUnsupported(first: string, words: readonly string[]): void {
+  const advice = adviceOnAction(first, words);
+  if (advice) throw new UsageError(advice);
+}
+
 /** The program that understands the words, and the words that are left for it. */
-export function route(cli: Cli, args: string[]): [Command, string[]] {
+export async function route(cli: Cli, given: string[]): Promise<[Command, string[]]> {
   const program = buildProgram(cli);
   const commands = ['help', ...namesOf(program)];
+  const args = await withCommandSpelled(cli, given);
   // `{svcmgr} -s PATH ACTION` is how OpenSVC 2's files call back.
   const [first, ...rest] = args[0] === '-s' ? args.slice(1) : args;
   if (first === undefined || /^-./.test(first)) return [program, args];
-  if (first === 'node' && isNoun(rest[0])) return [program, rest];
-  // A service may be named pool or network, and keeps its other actions.
+  if (first === 'daemon') refuseUnsupported(first, rest);
   const isCommand =
     commands.includes(first) &&
-    !isActionOnNamesake(cli, first, rest) &&
-    (!isNoun(first) || /^(ls|list|status|-h|--help|)$/.test(rest[0] ?? ''));
+    !(NAMESAKES.includes(first) && hasAction(cli, first, rest)) &&
+    (own(NOUN_COMMANDS, first)?.test(rest.join(' ')) ?? true);
   if (isCommand) return [program, args];
 
   const objectProgram = buildObjectProgram(cli, first);
   const words = actionFirst(objectProgram, rest);
+  refuseUnsupported(first, words);
   const actions = namesOf(objectProgram);
   const isKnown = actions.includes(words[0] ?? '') || rest.includes('--help');
   // After a mistyped command, what follows an option is its value and not a mistyped action.
-  const action = didYouMean(first, commands) ? rest[0] : words[0];
+  const action = didYouMean(first, commands) && !didYouMean(words[0] ?? '', actions) ? rest[0] : words[0];
   const mistake = !isKnown && mistakeIn(first, action, commands, actions);
   if (mistake) throw new UsageError(mistake);
   return [objectProgram, words];

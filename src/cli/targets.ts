@@ -4,6 +4,7 @@ import { ROOT_NAMESPACE } from '../../crds/meta.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import { UsageError } from './context.js';
+import { sessionNamespace } from './options.js';
 
 export interface Target {
   kind: Kind;
@@ -35,7 +36,7 @@ export function parseTarget(
       `there is no kind ${quoted(kindWord)}${didYouMean(kindWord, names) || `; the kinds are ${names.join(', ')}`}`,
     );
   }
-  return { kind, name, namespace: namespace ?? ROOT_NAMESPACE };
+  return { kind, name, namespace: namespace ?? sessionNamespace() ?? ROOT_NAMESPACE };
 }
 
 export function parseNamedTarget(

@@ -3,23 +3,26 @@ import { findKind } from '../../crds/index.js';
 import { leftoversOf } from '../../crds/instance.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import type { Service, ServiceStatus } from '../../crds/service.js';
+import { blockingParentOf } from '../../crds/service.js';
 import type { SourceStatus } from '../../crds/source.js';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
+import { refOf } from '../client/client.js';
 import { describeObject } from '../config/language/object-path.js';
 import { groupBy } from '../util/records.js';
 import { indent } from '../util/text.js';
 import { TimedOut, withDeadline } from '../util/time.js';
+import { fromWire } from '../wire/objects.js';
 import { Reported } from './context.js';
 import { tell, tellDisconnected } from './output/terminal.js';
 
 /** Above this many objects, progress is a count and not a line for each. */
 const MOST_NARRATED = 20;
 
-/** `latest` is absent once the object has been deleted. */
+/** `latest` is absent once the object has been deleted. What is `blocked` fails once nothing else is pending. */
 export type Judge = (
   latest: KedgeObject | undefined,
   original: KedgeObject,
-) => 'reached' | 'failed' | 'pending';
+) => 'reached' | 'failed' | 'pending' | 'blocked';
 
 /** The object's present sentence, and the end of the output of a resource that has failed. */
 export function explainStatus(object: KedgeObject): string {
@@ -29,14 +32,23 @@ export function explainStatus(object: KedgeObject): string {
   );
   const { problems = [] } = (object.status ?? {}) as Partial<SourceStatus>;
   const details = problems.length > 1 ? problems.map((problem) => `  ${problem}`) : [];
-  return [`${describeObject(object)}: ${status?.message ?? 'No status yet.'}`, ...outputs, ...details].join(
-    '\n',
-  );
+  const parentIs = blockingParentOf(object as Service);
+  const cause = parentIs
+    ? ` That parent ${parentIs === 'failed' ? 'has failed' : 'is stopped'}, or waits for one that ${parentIs === 'failed' ? 'has' : 'is'}.`
+    : '';
+  return [
+    `${describeObject(object)}: ${status?.message ?? 'No status yet.'}${cause}`,
+    ...outputs,
+    ...details,
+  ].join('\n');
 }
 
 class Wait {
   failures = 0;
-  readonly pending: Map<string, { original: KedgeObject; latest?: KedgeObject; told?: string }>;
+  readonly pending: Map<
+    string,
+    { original: KedgeObject; latest?: KedgeObject; told?: string; isBlocked?: boolean }
+  >;
   #countToldAt = Date.now();
 
   constructor(
@@ -61,15 +73,31 @@ class Wait {
       } else {
         this.#update(event.object.metadata.uid, event.type === 'deleted' ? undefined : event.object, left);
       }
+      if (event.type !== 'disconnected') await this.#failBlocked(client, left);
       if (left.size === 0) return;
     }
   }
 
-  #update(uid: string, latest: KedgeObject | undefined, left: Set<string>): void {
+  /** Their statuses may not show yet that what blocked them has come up, so they are looked at afresh. */
+  async #failBlocked(client: KedgeClient, left: Set<string>): Promise<void> {
+    const isBlocked = (uid: string): boolean => this.pending.get(uid)?.isBlocked ?? false;
+    for (const uid of left) if (!isBlocked(uid)) return;
+    const looks = [...left].map(async (uid) => {
+      const { latest } = this.pending.get(uid) ?? {};
+      if (latest)
+        this.#update(uid, fromWire((await client.actions.refresh({ ref: refOf(latest) })).object), left);
+    });
+    await Promise.all(looks);
+    if ([...left].every(isBlocked))
+      for (const uid of left) this.#update(uid, this.pending.get(uid)?.latest, left, 'failed');
+  }
+
+  #update(uid: string, latest: KedgeObject | undefined, left: Set<string>, given?: 'failed'): void {
     const entry = this.pending.get(uid);
     if (!entry) return;
     entry.latest = latest;
-    const judgement = this.judge(latest, entry.original);
+    const judgement = given ?? this.judge(latest, entry.original);
+    entry.isBlocked = judgement === 'blocked';
     const message = latest && currentCondition(latest)?.message;
     if (judgement === 'failed') {
       this.failures += 1;
@@ -80,7 +108,7 @@ class Wait {
       entry.told = message;
       tell(`${describeObject(latest)}: ${message}`);
     }
-    if (judgement === 'pending') return;
+    if (judgement === 'pending' || judgement === 'blocked') return;
     this.pending.delete(uid);
     left.delete(uid);
   }
@@ -142,6 +170,7 @@ export function judgeApplied(applied: readonly AppliedObject[]): Judge {
     if (!latest) return 'failed';
     if (!findKind(latest.kind)?.hasStatus) return 'reached';
     const condition = currentCondition(latest);
+    if (condition?.phase === 'reconciling' && blockingParentOf(latest as Service)) return 'blocked';
     if (!condition || condition.phase === 'reconciling' || condition.reason === 'ShutDown') return 'pending';
     if (condition.phase !== 'stalled') return 'reached';
     const isOldNews =

@@ -128,6 +128,17 @@ export function sectionsNamed(manifest: Manifest, section: string | undefined): 
   return [...sectionsOf(manifest.spec).keys()].filter((id) => id.includes('#') && groupOf(id) === section);
 }
 
+/** What to say after the object's name if an assignment is to a group of which it has no resource. */
+export function describeEmptyGroup(original: Manifest, edits: readonly Edit[]): string | undefined {
+  for (const [index, { key, operator }] of edits.entries()) {
+    const { section } = splitKeyName(key);
+    if (operator === 'unset' || operator === 'drop' || !GROUPS.includes(section ?? '')) continue;
+    if (sectionsNamed(applyEdits(original, edits.slice(0, index)), section).length === 0)
+      return `has no ${section} resource for ${key}; name one, as in ${key.replace('.', '#1.')}`;
+  }
+  return undefined;
+}
+
 /** A changed copy. With `rids`, a key that names no section is edited in each of those resources. */
 export function applyEdits<T extends Manifest>(
   original: T,

@@ -242,6 +242,10 @@ export class Evaluator {
 
   #written(section: string, name: string, keyword: Keyword | undefined): string | undefined {
     const aliases = keyword?.aliases ?? [];
+    if (keyword?.scopable === 'nodes') {
+      const keys = this.object.sections.get(section);
+      return keys?.get(`${name}@nodes`) ?? keys?.get(name);
+    }
     const local = this.#scoped(section, [name, ...aliases]);
     if (section === DEFAULT || !keyword || keyword.inherit === 'never') return local;
     if (local !== undefined && keyword.inherit !== 'default-wins') return local;

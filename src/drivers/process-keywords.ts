@@ -13,6 +13,7 @@ import type { Keyword, Keywords, KeywordType } from '../config/language/keyword.
 import { formatPath } from '../config/language/object-path.js';
 import { baseEnvironment, type Command } from '../host/process/spawn.js';
 import { oneLine, shorten } from '../util/text.js';
+import { ifFinite } from '../util/time.js';
 import { dataEnvironment, dataReferences } from './data-environment.js';
 import type { Observation, Resource } from './driver.js';
 
@@ -48,8 +49,10 @@ export const returnCodes: KeywordType<Record<number, Observation['status']>> = {
   },
 };
 
-function limit(what: string): Keyword<number> {
-  return { type: size, text: `The limit on ${what}.` };
+function limit(what: string, type = size): Keyword<number> {
+  const parse = (text: string): number =>
+    /^(unlimited|infinity)$/i.test(text) ? Number.POSITIVE_INFINITY : type.parse(text);
+  return { type: { ...type, parse }, text: `The limit on ${what}, or \`unlimited\`.` };
 }
 
 export const processKeywords = {
@@ -74,7 +77,7 @@ export const processKeywords = {
   },
   limit_as: limit('the address space'),
   limit_core: limit('the size of a core dump'),
-  limit_cpu: { type: duration, text: 'The limit on processor time.' },
+  limit_cpu: limit('processor time', duration),
   limit_data: limit('the data segment'),
   limit_fsize: limit('the size of a written file'),
   limit_memlock: limit('locked memory'),
@@ -87,7 +90,7 @@ export const processKeywords = {
 
 type ProcessResource = Resource<typeof processKeywords>;
 
-function limitsOf({ values }: ProcessResource): Record<string, number> {
+function limitsOf({ values }: ProcessResource): Command['limits'] {
   const addressSpace = [values.limit_as, values.limit_vmem].filter((value) => value !== undefined);
   const limits = {
     as: addressSpace.length > 0 ? Math.max(...addressSpace) : undefined,
@@ -102,11 +105,19 @@ function limitsOf({ values }: ProcessResource): Record<string, number> {
     stack: values.limit_stack,
   };
   return Object.fromEntries(
-    Object.entries(limits).filter((entry): entry is [string, number] => entry[1] !== undefined),
+    Object.entries(limits).flatMap(([name, value]) =>
+      value === undefined ? [] : [[name, ifFinite(value) ?? 'unlimited']],
+    ),
   );
 }
 
 type EnvironmentKeywords = Pick<typeof processKeywords, `${'' | 'configs_' | 'secrets_'}environment`>;
+
+/** OpenSVC 2's names. A service's container does not get them, as a kept one would then be created anew. */
+export const olderVariables = (object: Resource['object']): Record<string, string> => ({
+  OPENSVC_SVCPATH: formatPath(object),
+  OPENSVC_SVCNAME: object.name,
+});
 
 export function declaredEnvironment(resource: Resource<EnvironmentKeywords>): Record<string, string> {
   const { values, object } = resource;
@@ -129,6 +140,7 @@ export async function commandFor(resource: ProcessResource, argv: readonly strin
   const gid = values.group ? await host.accounts.groupId(values.group, signal) : account?.gid;
   const env: Record<string, string> = {
     ...(account?.name && { USER: account.name, LOGNAME: account.name, HOME: account.home }),
+    ...olderVariables(object),
     ...declaredEnvironment(resource),
   };
   env.PATH = `${env.PATH ?? baseEnvironment().PATH}:${initFolder(host.paths.etc, object)}`;

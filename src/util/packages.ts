@@ -57,6 +57,7 @@ export const PACKAGES = {
   'ssh-keygen': 'openssh-client',
   stat: 'coreutils',
   systemctl: 'systemd',
+  tail: 'coreutils',
   tee: 'coreutils',
   umount: 'mount',
   vgs: 'lvm2',

@@ -127,3 +127,17 @@ test('the pool gives its usage and the layout of a volume, and refuses SRDF', as
     },
   });
 });
+
+test('a disk with an id and no array is found and let go, and nothing is asked to map, grow or destroy it', async () => {
+  const { wwn } = foreign('00024');
+  const node = new ArrayNode({}, { array: undefined, name: undefined, disk_id: wwn, size: '1g' });
+  node.plug('sdc', wwn, CYLINDER);
+  for (const action of ['provision', 'start']) await node.call(action);
+  expect([await node.call('status'), await node.call('upkeep')]).toMatchObject([
+    { status: 'up', info: { exposed_devs: join(node.root, 'dev/sdc') } },
+    false,
+  ]);
+  for (const action of ['stop', 'unprovision']) await node.call(action);
+  expect(node.read('sys/block/sdc/device/delete')).toBe('1');
+  expect(node.driver.validate({ name: 'db', diskgroup: 'tank' })).toMatchObject([{ keyword: 'array' }]);
+});

@@ -1,7 +1,8 @@
 import { currentCondition } from '../../../crds/conditions.js';
 import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
 import type { Service } from '../../../crds/service.js';
-import { runnableKind } from '../../../crds/volume.js';
+import { blockingParentOf } from '../../../crds/service.js';
+import { runnableKind, volumeKind } from '../../../crds/volume.js';
 import { formatPath } from '../../../src/config/language/object-path.js';
 import { type RelationKeyword, relativesOf } from '../../../src/config/relations.js';
 import type { Reader } from '../../../src/runtime/controller.js';
@@ -47,6 +48,16 @@ function availabilityOf(service: Service, node: string | undefined): string {
     : 'down';
 }
 
+/** A parent that waits for one of its own passes that one's fate on. */
+function hindranceOf(parent: Service): Waiting['parentIs'] {
+  const { phase, reason } = currentCondition(parent) ?? {};
+  if (phase === 'stalled') return 'failed';
+  if (phase === 'reconciling') return blockingParentOf(parent);
+  // A Volume that nothing uses is started by its next consumer.
+  const isLeftDown = phase === 'held' || (reason === 'Stopped' && parent.kind !== volumeKind.name);
+  return isLeftDown ? 'stopped' : undefined;
+}
+
 /**
  * The first parent that is not up, or child that is not down. Reading it makes it an input of the pass.
  * With `onlyOn`, the relatives on other nodes do not count.
@@ -67,7 +78,7 @@ export function waitingFor(
         availabilityOf(service, node ?? onlyOn),
         `${formatPath(path)}${node ? ` on ${node}` : ''}`,
       );
-    if (waiting) return waiting;
+    if (waiting) return keyword === 'parents' ? { ...waiting, parentIs: hindranceOf(service) } : waiting;
   }
   return undefined;
 }

@@ -1,4 +1,4 @@
-import type { InstanceSpec, InstanceState } from '../../../crds/instance.js';
+import type { InstanceReport, InstanceSpec, InstanceState } from '../../../crds/instance.js';
 import { destroysData, type Request } from '../../../crds/orders.js';
 import type { Lease } from '../../../src/cluster/membership/lease.js';
 import { type Declared, needsRestart } from './declared.js';
@@ -50,6 +50,7 @@ export function isCalledOff(
 export interface Waiting {
   state: InstanceState;
   message: string;
+  parentIs?: InstanceReport['parentIs'];
 }
 
 /** Why the instance may not start at this moment, if it may not. */

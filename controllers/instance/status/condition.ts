@@ -23,7 +23,7 @@ export interface StatusInput {
   obstacle?: string;
 }
 
-type InstanceCondition = ActiveCondition & Pick<InstanceReport, 'state' | 'failure'>;
+type InstanceCondition = ActiveCondition & Pick<InstanceReport, 'state' | 'failure' | 'parentIs'>;
 
 const DOING = {
   start: 'starting',

@@ -96,7 +96,7 @@ export function reportOf(input: StatusInput): { report: InstanceReport; conditio
     ([rid, { optional }]) => !optional && !ACCESSORY_GROUPS.includes(groupOf(rid)),
   );
   const hasWarning = entries.some(([, { log }]) => log?.some(({ level }) => level !== 'info'));
-  const { state, failure, ...condition } = conditionOf(input);
+  const { state, failure, parentIs, ...condition } = conditionOf(input);
   const { lastRequest: request, snoozedUntil, consumers } = local.ledger;
   const { turn, origin, copies } = local.dataLedger.state;
   const report: InstanceReport = {
@@ -111,6 +111,7 @@ export function reportOf(input: StatusInput): { report: InstanceReport; conditio
     snoozedUntil: timestamp(snoozedUntil),
     resources: Object.fromEntries(entries),
     failure,
+    parentIs,
     request: request && { id: request.id, error: request.error },
     heldBy: consumers.length > 0 ? consumers : undefined,
     turn,

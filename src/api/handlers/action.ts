@@ -14,7 +14,7 @@ import {
 import { type ApiContext, catchUp } from '../../operations/context.js';
 import { instancesOf } from '../../operations/instances.js';
 import { actOnNode } from '../../operations/nodes/node-orders.js';
-import { isCarriedOut, statusCaughtUp, untilService } from '../../operations/orders/outcome.js';
+import { statusCaughtUp, untilCarriedOut } from '../../operations/orders/outcome.js';
 import { nodeActedOn, placeOrder, serviceAt } from '../../operations/orders/place-order.js';
 import { refreshHere, runJobs, STATUS_WAIT_MS } from '../../operations/orders/run-jobs.js';
 import { settlesWithin } from '../../util/time.js';
@@ -70,7 +70,7 @@ async function* actOnService(api: ApiContext, request: ActRequest, signal: Abort
   const service = await placeOrder(api, request, node, signal);
   yield { accepted: present(service) };
   if (!request.wait) return;
-  const work = untilService(api, service, (latest) => isCarriedOut(service, request.action, latest), signal);
+  const work = untilCarriedOut(api, service, request.action, signal);
   yield* logs.during(work, signal);
   await work;
 }

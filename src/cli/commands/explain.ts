@@ -41,7 +41,10 @@ function explainKeyword(title: string, keyword: Keyword): string {
     ['Type:', typeName(keyword)],
     ['Required:', keyword.required ? 'yes' : 'no'],
     ['Default:', keyword.default],
-    ['Scopable:', keyword.scopable === false ? 'no' : 'yes'],
+    [
+      'Scopable:',
+      keyword.scopable === false ? 'no' : (keyword.scopable ?? 'yes').replace('nodes', 'only @nodes'),
+    ],
     ['Also spelled:', keyword.aliases?.join(', ')],
     ['Example:', keyword.example],
   ].filter((row): row is string[] => Boolean(row[1]));

@@ -11,6 +11,7 @@ import { Notifier } from '../../util/notifier.js';
 import { own } from '../../util/records.js';
 import { settlesWithin, sleep } from '../../util/time.js';
 import type { Cli } from '../context.js';
+import { within } from '../object/selection.js';
 import { instanceMarkers, serviceMarkers } from '../output/markers.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { statusDocument, topologyOf } from '../output/status-document.js';
@@ -21,6 +22,7 @@ export interface MonOptions extends RenderOptions {
   watch?: boolean;
   stats?: boolean;
   selector?: string;
+  namespace?: string;
 }
 
 interface Overview {
@@ -37,19 +39,22 @@ const REDRAW_MS = 100;
 /** For usage and links, which no watch tells of. */
 const POLL_MS = 1000;
 
-async function look(client: KedgeClient, { stats, selector = '*,*/vol/*' }: MonOptions): Promise<Overview> {
+async function look(
+  client: KedgeClient,
+  { stats, namespace, selector = '*,*/vol/*' }: MonOptions,
+): Promise<Overview> {
   const daemon = await client.daemon.status({}, { timeoutMs: 10_000 });
   const [cluster, nodes, objects, usage] = await Promise.all([
     client.cluster.describe({ isBrief: true }).catch(() => undefined),
     client.list<Node>({ kind: nodeKind.name }),
-    client.select({ selectors: [selector] }),
+    client.select({ selectors: [selector], namespace }),
     stats ? client.daemon.usage({}) : undefined,
   ]);
   return {
     daemon,
     nodes,
     cluster: cluster?.isClustered ? cluster : undefined,
-    services: objects.filter(({ kind }) => runnableKind(kind)) as Service[],
+    services: within(namespace, [selector], objects).filter(({ kind }) => runnableKind(kind)) as Service[],
     usages: usage?.usages,
   };
 }

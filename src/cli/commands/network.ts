@@ -5,6 +5,7 @@ import { KedgeError } from '../../errors.js';
 import type { Cli } from '../context.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { formatTable } from '../output/table.js';
+import { judgeApplied, waitFor } from '../waiting.js';
 
 async function networksOf(cli: Cli): Promise<Network[]> {
   return (await (await cli.client()).list({ kind: networkKind.name })) as Network[];
@@ -16,15 +17,16 @@ export async function ls(cli: Cli, options: RenderOptions): Promise<void> {
   render(names, () => names.join('\n'));
 }
 
-export async function status(cli: Cli, options: RenderOptions & { name?: string }): Promise<void> {
-  const render = rendererFor(options);
+type Options = RenderOptions & { name?: string };
+
+async function reportsOf(cli: Cli, options: Options) {
   const chosen = (await networksOf(cli)).filter(
     ({ metadata }) => (options.name ?? metadata.name) === metadata.name,
   );
   if (options.name && chosen.length === 0)
     throw new KedgeError('not-found', `there is no network ${options.name}; \`network ls\` lists them`);
   const instances = (await (await cli.client()).list({ kind: instanceKind.name })) as Instance[];
-  const reports = chosen.map(({ metadata: { name }, status }) => ({
+  return chosen.map(({ metadata: { name }, status }) => ({
     name,
     type: status?.layout?.type,
     network: status?.layout?.range,
@@ -32,6 +34,24 @@ export async function status(cli: Cli, options: RenderOptions & { name?: string 
     subnets: status?.subnets ?? {},
     ips: addressesIn(name, instances),
   }));
+}
+
+export async function addresses(cli: Cli, options: Options): Promise<void> {
+  const render = rendererFor(options);
+  const items = (await reportsOf(cli, options)).flatMap(({ name, ips }) =>
+    ips.map((use) => ({ network: name, ...use })),
+  );
+  const rows = items.map(({ network, node, ip, path, rid }) => [network, node, ip, path, rid]);
+  render(items, () => formatTable([['name', 'node', 'ip', 'object', 'resource'], ...rows]));
+}
+
+export async function awaitSetup(cli: Cli, { timeout }: { timeout: number }): Promise<void> {
+  await waitFor(await cli.client(), await networksOf(cli), judgeApplied([]), timeout);
+}
+
+export async function status(cli: Cli, options: Options): Promise<void> {
+  const render = rendererFor(options);
+  const reports = await reportsOf(cli, options);
   const networks = reports.map(({ name, type = '-', network = '-', ips, message = '' }) => [
     ...[name, type, network, String(ips.length), message],
   ]);

@@ -1,8 +1,9 @@
 import { type Command, Option } from 'commander';
 import { FROM_SYSTEMD } from '../../host/systemd/daemon-unit-text.js';
+import { settlesWithin } from '../../util/time.js';
 import { assertLocal } from '../connecting.js';
 import type { Cli } from '../context.js';
-import { listenArgument, withFormats } from '../options.js';
+import { durationArgument, listenArgument, outputOption, withFormats } from '../options.js';
 
 // The grammar of the commands that run, install and examine the daemon.
 
@@ -12,6 +13,20 @@ function withDaemonFlags(command: Command): Command {
   return command
     .option('--listen <host:port>', 'also serve the API there, over TLS', listenArgument)
     .option('--metrics-listen <host:port>', 'serve Prometheus metrics there, at /metrics', listenArgument);
+}
+
+export function withEventStream(command: Command, cli: Cli): void {
+  command
+    .description('print the events, and then each new one')
+    .option('--duration <duration>', 'end after this long', durationArgument)
+    .addOption(outputOption(['table', 'json', 'yaml']))
+    .action(async (options) => {
+      const { events } = await import('../commands/events.js');
+      await settlesWithin(
+        events(cli, undefined, undefined, { ...options, watch: true }),
+        options.duration ?? Number.POSITIVE_INFINITY,
+      );
+    });
 }
 
 export function addDaemonCommands(program: Command, cli: Cli): void {
@@ -44,6 +59,14 @@ export function addDaemonCommands(program: Command, cli: Cli): void {
   withFormats(daemon.command('status'))
     .description('say whether it is running, and give the overview')
     .action(async (options) => (await import('../commands/mon.js')).daemonStatus(cli, options));
+  daemon
+    .command('running')
+    .description('exit with 0 if it answers, and with 1 if not')
+    .action(async () => (await import('../commands/node/facts.js')).running(cli));
+  withEventStream(daemon.command('events'), cli);
+  withFormats(daemon.command('hb').description('ask about the heartbeats').command('status'))
+    .description('show each link to each other node')
+    .action(async (options) => (await import('../commands/node/facts.js')).linkStatus(cli, options));
   withFormats(daemon.command('dns').description("ask about the cluster's names").command('dump'))
     .description('print the zone and its reverse zones')
     .action(async (options) => (await import('../commands/dns.js')).dump(cli, options));

@@ -10,6 +10,7 @@ import {
   iniNameOption,
   namespaceOption,
   outputOption,
+  sessionNamespace,
   timeoutOption,
   withFormats,
 } from '../options.js';
@@ -108,7 +109,10 @@ function addReadCommands(program: Command, cli: Cli): void {
     .option('-w, --watch', 'redraw it on every change')
     .option('--stats', 'add processes, processor time and memory')
     .option('-s, --selector <selector>', 'only these services')
-    .action(async (options) => (await import('../commands/mon.js')).mon(cli, options));
+    .option('--namespace <name>', 'only this namespace (default: $OSVC_NAMESPACE, or all)')
+    .action(async (options) =>
+      (await import('../commands/mon.js')).mon(cli, { namespace: sessionNamespace(), ...options }),
+    );
   program
     .command('events')
     .description('show what has happened, oldest first')
@@ -128,11 +132,31 @@ function addPoolCommands(program: Command, cli: Cli): void {
   const pool = program.command('pool').description('list the storage pools, or show their usage');
   withFormats(pool.command('ls').alias('list'))
     .description('list their names')
+    .option('--name <name>', 'that pool alone')
     .action(async (options) => (await load()).ls(cli, options));
   withFormats(pool.command('status'))
     .description('show what each offers, and its usage')
+    .option('--name <name>', 'of that pool alone')
     .option('--node <name>', 'as that node has them')
     .action(async (options) => (await load()).status(cli, options));
+  withFormats(pool.command('volume').description("ask about the pools' volumes").command('ls').alias('list'))
+    .description('list them, with their pools')
+    .option('--name <name>', 'of that pool alone')
+    .action(async (options) => (await load()).volumes(cli, options));
+  pool
+    .command('create')
+    .description('make a volume in a pool')
+    .command('volume')
+    .alias('vol')
+    .description('store a Volume, which is provisioned when a service first uses it')
+    .requiredOption('--name <name>', "the volume's name")
+    .option('--pool <name>', 'the pool')
+    .option('--size <size>', 'such as 10g')
+    .option('--access <access>', 'rwo, roo, rwx or rox')
+    .option('--shared', 'all its nodes reach the same data')
+    .option('--nodes <names>', 'the nodes that may have it')
+    .addOption(namespaceOption())
+    .action(async (options) => (await load()).createVolume(cli, options));
 }
 
 function addNetworkCommands(program: Command, cli: Cli): void {
@@ -145,6 +169,15 @@ function addNetworkCommands(program: Command, cli: Cli): void {
     .description("show each node's subnet, and the addresses in use")
     .option('--name <name>', 'of that network alone')
     .action(async (options) => (await load()).status(cli, options));
+  withFormats(network.command('ip').description('ask about their addresses').command('ls').alias('list'))
+    .description('list the addresses in use')
+    .option('--name <name>', 'of that network alone')
+    .action(async (options) => (await load()).addresses(cli, options));
+  network
+    .command('setup')
+    .description('wait until the daemons have set them up, which they do by themselves')
+    .addOption(timeoutOption())
+    .action(async (options) => (await load()).awaitSetup(cli, options));
 }
 
 function addOfflineCommands(program: Command, cli: Cli): void {

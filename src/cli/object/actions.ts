@@ -196,6 +196,11 @@ async function actOnNodes(cli: Cli, name: ActionName, options: ActionOptions): P
   await order(cli, name, nodes, options);
 }
 
+function warnOfUnion({ rid, tags, subsets }: ActionOptions): void {
+  if (rid && (tags || subsets))
+    tell('warning: this runs each task that either option chooses; OpenSVC 2.1 runs only those that both do');
+}
+
 export async function act(cli: Cli, name: ActionName, options: ActionOptions): Promise<void> {
   const isFreezing = ['node', 'cluster'].includes(options.word) && (name === 'freeze' || name === 'unfreeze');
   if (isFreezing || name === 'drain' || name === 'confirm-down') return actOnNodes(cli, name, options);
@@ -206,6 +211,7 @@ export async function act(cli: Cli, name: ActionName, options: ActionOptions): P
     name,
   );
   if (objects.length === 0) return;
+  if (name === 'run') warnOfUnion(options);
   if (name === 'purge' || name === 'unprovision') await assertConfirmed(name, objects, options);
   if (name === 'purge' && isFiltering(options))
     throw new UsageError('purge is for whole objects; for resources use unprovision and delete');

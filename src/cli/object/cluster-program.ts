@@ -1,12 +1,25 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import type { Cli } from '../context.js';
+import { withEventStream } from '../grammar/daemon.js';
 import { addRenewCommand } from '../grammar/recovery.js';
-import { durationArgument, withFormats } from '../options.js';
+import { countArgument, durationArgument, withFormats } from '../options.js';
 
 // The grammar of the commands that form a cluster.
 
 /** The actions of an object that mean something for the cluster. */
-export const CLUSTER_ACTIONS = ['set', 'unset', 'get', 'eval', 'config', 'edit', 'ls', 'freeze', 'unfreeze'];
+export const CLUSTER_ACTIONS = [
+  'set',
+  'unset',
+  'get',
+  'eval',
+  'config',
+  'edit',
+  'validate',
+  'doc',
+  'ls',
+  'freeze',
+  'unfreeze',
+];
 
 function portArgument(text: string): number {
   if (!/^\d{1,5}$/.test(text) || Number(text) === 0)
@@ -51,6 +64,11 @@ export function addClusterCommands(program: Command, cli: Cli): void {
     .option('--force', 'even if a service has no other node')
     .action(async (node, options) => (await load()).leave(cli, node, options));
   program
+    .command('readdress')
+    .description('give this node another address, when its host has lost the one that the cluster knows')
+    .requiredOption('--address <ip>', 'the address of this host at which the other nodes now reach it')
+    .action(async (options) => (await load()).readdress(cli, options));
+  program
     .command('recover')
     .description(
       'go on with this node alone when the quorum is lost, on your word that the silent nodes are off',
@@ -65,7 +83,29 @@ export function addClusterCommands(program: Command, cli: Cli): void {
 export function addNodeCommands(program: Command, cli: Cli): void {
   program
     .command('fence')
+    .alias('stonith')
     .description('power another node off through its stonith device')
     .argument('[node]', 'the same as --node')
     .action(async (node, options) => (await import('../commands/node/cluster.js')).fence(cli, node, options));
+  withFormats(program.command('power-status'))
+    .description("try this node's stonith devices, by asking whether the other nodes are on")
+    .argument('[node]', 'the same as --node')
+    .action(async (node, options) =>
+      (await import('../commands/node/cluster.js')).powerStatus(cli, node, options),
+    );
+  program
+    .command('logs')
+    .description("print this node's daemon log")
+    .option('-f, --follow', 'then print what is added')
+    .option('-n, --lines <count>', 'only the last lines', countArgument)
+    .action(async (options) => (await import('../commands/node/facts.js')).daemonLogs(cli, options));
+  withEventStream(program.command('events'), cli);
+  program
+    .command('drivers')
+    .description('list the drivers, as `kedge explain` does')
+    .action(async () => (await import('../commands/explain.js')).explain(cli, undefined));
+  program
+    .command('version')
+    .description('print the version of Kedge that the node runs')
+    .action(async (options) => (await import('./status.js')).nodeVersion(cli, { ...options, word: 'node' }));
 }

@@ -1,8 +1,9 @@
+import { existsSync } from 'node:fs';
 import { findKind } from '../../../crds/index.js';
 import { API_VERSION, type Manifest } from '../../../crds/meta.js';
 import { runnableKind } from '../../../crds/volume.js';
-import { applyEdits } from '../../config/edits.js';
-import { type ObjectPath, pathOf } from '../../config/language/object-path.js';
+import { applyEdits, describeEmptyGroup } from '../../config/edits.js';
+import { formatPath, type ObjectPath, pathOf } from '../../config/language/object-path.js';
 import { parseSelector, solePath } from '../../config/selector/parse.js';
 import { invalid, messageOf } from '../../errors.js';
 import { type Decoded, type SourceDocument, SyntaxFault } from '../../manifest/document.js';
@@ -41,14 +42,33 @@ async function download(url: string, iniPath: ObjectPath): Promise<Decoded> {
   }
 }
 
-async function template(source: string | undefined, path: ObjectPath): Promise<Decoded> {
-  if (source !== undefined)
-    return /^https?:\/\//.test(source) ? download(source, path) : readSources([source], { iniPath: path });
+/** The spec of the object that `source` names, unless that is a file. */
+async function specToCopy(
+  cli: Cli,
+  source: string,
+  { namespace }: CreateOptions,
+): Promise<object | undefined> {
+  if (existsSync(source) || !/^\w[\w./-]*$/.test(source)) return undefined;
+  const [original] = await (await cli.client()).select({ selectors: [source], namespace }).catch(() => []);
+  if (original?.kind === 'Secret')
+    throw invalid(`${source} is a Secret, whose values are copied only with decode and add`);
+  return original?.spec;
+}
+
+async function template(
+  cli: Cli,
+  source: string | undefined,
+  path: ObjectPath,
+  options: CreateOptions,
+): Promise<Decoded> {
+  if (source !== undefined && /^https?:\/\//.test(source)) return download(source, path);
+  const spec = source === undefined ? {} : await specToCopy(cli, source, options);
+  if (source !== undefined && !spec) return readSources([source], { iniPath: path });
   const value = {
     apiVersion: API_VERSION,
     kind: findKind(path.kind)?.name ?? path.kind,
     metadata: {},
-    spec: {},
+    spec,
   };
   const nameOf = (field: readonly string[]): string =>
     field.slice(field[1] === 'resources' ? 2 : 1).join('.');
@@ -73,13 +93,10 @@ function instantiate(
     throw invalid(`${document.file} holds a ${manifest.kind}, and the path is that of a ${path.kind}`);
   // A template's id belongs to the object that it was copied from.
   const fresh = restore ? [] : [{ key: 'id', operator: 'unset' } as const];
-  return {
-    ...document,
-    value: applyEdits(manifest, [
-      ...fresh,
-      ...parseAssignments([...kw, ...env.map((text) => `env.${text}`)]),
-    ]),
-  };
+  const edits = [...fresh, ...parseAssignments([...kw, ...env.map((text) => `env.${text}`)])];
+  const miss = describeEmptyGroup(manifest, edits);
+  if (miss) throw invalid(`${formatPath(path)} ${miss}`);
+  return { ...document, value: applyEdits(manifest, edits) };
 }
 
 export async function create(cli: Cli, options: CreateOptions): Promise<void> {
@@ -87,7 +104,7 @@ export async function create(cli: Cli, options: CreateOptions): Promise<void> {
   if (!path || ['cluster', 'node'].includes(options.word))
     throw new UsageError('create takes the path of one new object, such as web or demo/cfg/site');
   const source = options.config ?? options.from;
-  const { documents, diagnostics } = await template(source, path);
+  const { documents, diagnostics } = await template(cli, source, path, options);
   if (documents.length > 1)
     throw invalid(`${source} holds ${documents.length} objects, and create takes one; use apply`);
   const loaded = await checkDecoded(cli, {

@@ -71,16 +71,39 @@ async function valuesOf(options: KeyOptions): Promise<{ key: string; value: Buff
 export async function writeKeys(
   cli: Cli,
   options: KeyOptions,
-  action: 'add' | 'change' | 'remove',
+  action: 'add' | 'change' | 'append' | 'remove',
 ): Promise<void> {
   const given = action === 'remove' ? [{ key: requiredKey(options) }] : await valuesOf(options);
   const writes = given.map((write) => ({ ...write, onlyIfAbsent: action === 'add' }));
   const client = await cli.client();
   const objects = await selectedOfKinds(cli, options, KINDS, action);
   if (action !== 'add') await assertConfirmed(action, objects, options);
-  (
-    await forEachObject(objects, (object) => client.config.writeKeys({ ref: refOf(object), writes }))
-  ).finish();
+  const { finish } = await forEachObject(objects, async (object) => {
+    const ref = refOf(object);
+    const appended = async ({ key, value }: { key: string; value?: Buffer }) => {
+      const { value: onlyIfValue } = await client.config.readKey({ ref, key });
+      return { key, onlyIfValue, value: Buffer.concat([onlyIfValue, value ?? Buffer.alloc(0)]) };
+    };
+    await client.config.writeKeys({
+      ref,
+      writes: action === 'append' ? await Promise.all(given.map(appended)) : writes,
+    });
+  });
+  finish();
+}
+
+export async function rename(cli: Cli, options: KeyOptions & { to: string }): Promise<void> {
+  const key = requiredKey(options);
+  const ref = refOf(theOnly(await selectedOfKinds(cli, options, KINDS, 'rename'), 'rename'));
+  const { config } = await cli.client();
+  const { value } = await config.readKey({ ref, key });
+  await config.writeKeys({
+    ref,
+    writes: [
+      { key: options.to, value, onlyIfAbsent: true },
+      { key, onlyIfValue: value },
+    ],
+  });
 }
 
 export async function keys(cli: Cli, options: KeyOptions): Promise<void> {

@@ -1,22 +1,41 @@
 import type { KedgeObject } from '../../../crds/meta.js';
 import { refOf } from '../../client/client.js';
-import { applyEdits, type Edit, parseAssignment } from '../../config/edits.js';
+import { driverIdOf, groupOf } from '../../config/catalog.js';
+import {
+  applyEdits,
+  describeEmptyGroup,
+  type Edit,
+  parseAssignment,
+  sectionsNamed,
+} from '../../config/edits.js';
 import { pathOf } from '../../config/language/object-path.js';
-import { layoutOf } from '../../config/language/sections.js';
+import { layoutOf, sectionsOf, splitKeyName } from '../../config/language/sections.js';
 import { isFiltering, type ResourceFilter } from '../../config/selector/resources.js';
-import { KedgeError, messageOf, type Problem } from '../../errors.js';
+import { invalid, KedgeError, messageOf, type Problem } from '../../errors.js';
 import { type Cli, Reported, UsageError } from '../context.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { formatTable } from '../output/table.js';
-import { tell } from '../output/terminal.js';
-import { forEachObject, nameOf, type Selection, selectedObjects, selectedOfKinds } from './selection.js';
+import { print, tell } from '../output/terminal.js';
+import {
+  forEachObject,
+  nameOf,
+  type Selection,
+  selectedObjects,
+  selectedOfKinds,
+  theOnly,
+} from './selection.js';
 
 export interface KeywordOptions extends Selection, ResourceFilter, RenderOptions {
   kw?: string[];
   /** OpenSVC 2's spelling: `--param KEY --value TEXT`. */
   param?: string;
   value?: string;
+  /** OpenSVC 3's `config update`. */
+  set?: string[];
+  unset?: string[];
+  delete?: string[];
   section?: string[];
+  driver?: string;
   eval?: boolean;
   impersonate?: string;
 }
@@ -62,27 +81,76 @@ export async function editAll(
   finish();
 }
 
+function removals(keys: readonly string[], sections: readonly string[]): Edit[] {
+  if (keys.some((key) => key.includes('='))) throw new UsageError('unset takes a keyword without a value');
+  if (sections.includes('')) throw new UsageError("a section's name is empty");
+  return [
+    ...keys.map((key): Edit => ({ key, operator: 'unset' })),
+    ...sections.map((key): Edit => ({ key, operator: 'drop' })),
+  ];
+}
+
 export async function set(cli: Cli, options: KeywordOptions): Promise<void> {
-  const { kw = [], param, value } = options;
-  const edits = parseAssignments([
-    ...kw,
-    ...(param !== undefined && value !== undefined ? [`${param}=${value}`] : []),
-  ]);
+  const { kw = [], set: more = [], param, value } = options;
+  const edits = [
+    ...removals(options.unset ?? [], options.delete ?? []),
+    ...parseAssignments([
+      ...kw,
+      ...more,
+      ...(param !== undefined && value !== undefined ? [`${param}=${value}`] : []),
+    ]),
+  ];
   if (edits.length === 0) throw new UsageError('say what to set with --kw [section.]keyword=value');
-  await editAll(cli, await selectedObjects(cli, options), edits, options);
+  const objects = await selectedObjects(cli, options);
+  const misses = objects.flatMap((object) => {
+    const miss = describeEmptyGroup(object, edits);
+    return miss ? `${nameOf(object)} ${miss}` : [];
+  });
+  if (misses.length > 0 && misses.length === objects.length)
+    throw invalid(`${misses[0]}; nothing was changed`);
+  for (const miss of misses) tell(`warning: ${miss}`);
+  await editAll(cli, objects, edits, options);
 }
 
 export async function unset(cli: Cli, options: KeywordOptions): Promise<void> {
   const { kw = [], param, section = [] } = options;
-  const keys = [...kw, ...(param === undefined ? [] : [param])];
-  if (keys.some((key) => key.includes('='))) throw new UsageError('unset takes a keyword without a value');
-  const edits = [
-    ...keys.map((key): Edit => ({ key, operator: 'unset' })),
-    ...section.map((key): Edit => ({ key, operator: 'drop' })),
-  ];
+  const edits = removals([...kw, ...(param === undefined ? [] : [param])], section);
   if (edits.length === 0)
     throw new UsageError('say what to remove with --kw [section.]keyword or --section NAME');
   await editAll(cli, await selectedObjects(cli, options), edits, options);
+}
+
+/** What was valid when it was stored may not be now, as after a node has left or a Secret has gone. */
+export async function validate(cli: Cli, options: KeywordOptions): Promise<void> {
+  const client = await cli.client();
+  const { finish } = await forEachObject(await selectedObjects(cli, options), async (object) => {
+    const manifest = {
+      ...object,
+      status: undefined,
+      metadata: { ...object.metadata, resourceVersion: undefined },
+    };
+    try {
+      const { warnings } = await client.apply([{ manifest, lenient: true }], { dryRun: true });
+      tellProblems(object, 'warning', warnings);
+      print(`${nameOf(object)} is valid${warnings.length > 0 ? ', with warnings' : ''}`);
+    } catch (error) {
+      if (!(error instanceof KedgeError) || error.problems.length === 0) throw error;
+      tellProblems(object, 'error', error.problems);
+      throw new Reported();
+    }
+  });
+  finish();
+}
+
+export async function doc(cli: Cli, options: Selection & { kw?: string; driver?: string }): Promise<void> {
+  const { section, key } = splitKeyName(options.kw ?? '');
+  let topic = options.driver ?? (section ? groupOf(section) : undefined);
+  if (!options.driver && section?.includes('#') && !['node', 'cluster'].includes(options.word)) {
+    const { spec } = theOnly(await selectedObjects(cli, options), 'doc');
+    topic = driverIdOf(section, sectionsOf(spec).get(section)?.get('type'));
+  }
+  topic ??= ['node', 'cluster'].includes(options.word) ? options.word : 'service';
+  await (await import('../commands/explain.js')).explain(cli, [topic, key].filter(Boolean).join('.'));
 }
 
 export async function setDisabled(cli: Cli, options: KeywordOptions, isDisabled: boolean): Promise<void> {
@@ -133,17 +201,25 @@ export async function printConfig(cli: Cli, options: KeywordOptions): Promise<vo
   ]);
   const client = await cli.client();
   const objects = await selectedObjects(cli, options);
+  const wanted = options.section?.flatMap((text) => text.split(','));
   const shown = await Promise.all(
     objects.map(async (object) => {
-      if (!options.eval) return object;
+      if (!options.eval && !wanted) return object;
       const { keywords } = await client.config.readKeywords({
         ref: refOf(object),
-        evaluate: true,
+        evaluate: options.eval,
         node: options.impersonate,
       });
+      const sections = wanted?.flatMap((name) => sectionsNamed(object, name));
+      const isWanted = (key: string): boolean =>
+        sectionsNamed(object, splitKeyName(key).section).some(
+          (section) => sections?.includes(section) ?? true,
+        );
       const edits = keywords.flatMap(({ key, text }): Edit[] =>
-        text === undefined ? [] : [{ key, operator: '=', value: text }],
+        text === undefined || !isWanted(key) ? [] : [{ key, operator: '=', value: text }],
       );
+      if (wanted && edits.length === 0)
+        throw new KedgeError('not-found', `${nameOf(object)} has nothing in ${wanted.join(', ')}`);
       return applyEdits({ ...object, spec: {} }, edits);
     }),
   );

@@ -1,7 +1,15 @@
 import { Argument, Command, Option } from 'commander';
-import type { Cli } from '../context.js';
+import { type Cli, UsageError } from '../context.js';
 import { addObjectExamples } from '../grammar/examples.js';
-import { collect, countArgument, durationArgument, nonEmptyArgument, withFormats } from '../options.js';
+import { adviceOnOptions } from '../opensvc-advice.js';
+import {
+  collect,
+  countArgument,
+  durationArgument,
+  nonEmptyArgument,
+  sessionNamespace,
+  withFormats,
+} from '../options.js';
 import { addClusterCommands, addNodeCommands, CLUSTER_ACTIONS } from './cluster-program.js';
 
 // The grammar of `kedge SELECTOR ACTION`. Each action is loaded only when it runs.
@@ -87,7 +95,12 @@ function addOperating(add: Add, cli: Cli): void {
     withWaiting(add('delete', 'stop and remove, keeping the data; with --rid, remove those resources')),
   )
     .option('--unprovision', 'destroy the data too')
-    .action(async (options) => (await load()).deleteSelected(cli, options));
+    .addOption(hidden('--key <key>'))
+    .action(async (options) =>
+      options.key === undefined
+        ? (await load()).deleteSelected(cli, options)
+        : (await import('./keys.js')).writeKeys(cli, options, 'remove'),
+    );
 }
 
 function addLooking(add: Add, cli: Cli): void {
@@ -119,13 +132,34 @@ function addLooking(add: Add, cli: Cli): void {
     .action(async (command, options) => (await import('./enter.js')).enter(cli, command, options));
 }
 
+function addListing(add: Add, cli: Cli): void {
+  const descriptions = {
+    instances: 'list the instances (also: instance ls)',
+    resources: 'list the resources (also: resource ls)',
+    devices: 'list the block devices that running resources expose (also: print devs)',
+  } as const;
+  for (const name of Object.keys(descriptions) as (keyof typeof descriptions)[]) {
+    const command = withFormats(add(name, descriptions[name])).option(
+      '--node <name>',
+      'only those of this node',
+      nonEmptyArgument,
+    );
+    if (name !== 'instances') withResources(command);
+    if (name === 'resources') command.addOption(hidden('--only-status'));
+    command.action(async (options) => (await import('./parts.js'))[name](cli, options));
+  }
+  add('frozen', 'say whether it is frozen, and exit with 1 if not').action(async (options) =>
+    (await import('./status.js')).frozen(cli, options),
+  );
+}
+
 function addCreating(add: Add, cli: Cli): void {
   for (const [name, description] of Object.entries({
     create: 'store a new object, and start nothing',
     deploy: 'create, provision and start',
   })) {
     withWaiting(add(name, description))
-      .option('--config <source>', 'a template: a file, a URL, or - for stdin')
+      .option('--config <source>', 'a template: a file, a URL, an object, or - for stdin')
       .addOption(keywordOption('set [section.]keyword=value'))
       .option('--env <key=value>', 'set a key of [env]; may be repeated', collect)
       .option('--restore', "keep the template's id")
@@ -145,8 +179,12 @@ function addConfiguring(add: Add, cli: Cli): void {
           .hideHelp(isEvaluated),
       )
       .option('--impersonate <node>', 'as that node would see it');
-  withResources(add('set', 'change keywords, in one checked commit'))
+  withResources(add('set', 'change keywords, in one checked commit (also: config update)'))
     .addOption(keywordOption('[section.]keyword[@node]=value, or with += |= -= ^= [n]='))
+    .option('--set <text>', 'the same as --kw', collect)
+    .option('--unset <key>', 'first remove this keyword; may be repeated', collect)
+    .option('--delete <section>', 'first remove this section; may be repeated', collect)
+    .addOption(hidden('--local'))
     .addOption(hidden('--param <key>'))
     .addOption(hidden('--value <text>'))
     .action(async (options) => (await load()).set(cli, options));
@@ -164,9 +202,16 @@ function addConfiguring(add: Add, cli: Cli): void {
       .addOption(hidden('--param <key>'))
       .action(async (options) => (await load()).get(cli, options));
   }
-  withEvaluation(add('config', 'print the configuration as INI (also: print config)')).action(
-    async (options) => (await load()).printConfig(cli, options),
+  withEvaluation(add('config', 'print the configuration as INI (also: print config)'))
+    .option('--section <name>', 'only this section or group; may be repeated', collect)
+    .action(async (options) => (await load()).printConfig(cli, options));
+  add('validate', 'check the stored configuration again (also: config validate)').action(async (options) =>
+    (await load()).validate(cli, options),
   );
+  add('doc', 'describe a keyword or a driver (also: config doc)')
+    .option('--kw <key>', '[section.]keyword')
+    .option('--driver <name>', 'such as app.simple')
+    .action(async (options) => (await load()).doc(cli, options));
   add('edit', 'change the configuration, or one key, in $EDITOR')
     .option('--key <key>', 'a key of a cfg or sec')
     .action(async (options) => (await import('./edit.js')).edit(cli, options));
@@ -185,8 +230,13 @@ function addKeys(add: Add, cli: Cli): void {
       .option('--key <key>', 'the key')
       .option('-y, --yes', 'ask nothing')
       .addOption(hidden('--name <key>'));
-  for (const name of ['add', 'change'] as const) {
-    withKey(add(name, name === 'add' ? 'add a key to a cfg or sec' : 'set a key, whether or not it exists'))
+  const descriptions = {
+    add: 'add a key to a cfg or sec',
+    change: 'set a key, whether or not it exists',
+    append: "add to the end of a key's value",
+  } as const;
+  for (const name of Object.keys(descriptions) as (keyof typeof descriptions)[]) {
+    withKey(add(name, descriptions[name]))
       .option('--value <text>', 'the value; other users can see it while this command runs')
       .option('--from <source>', 'a file, a folder of files, or - for stdin')
       .action(async (options) => (await load()).writeKeys(cli, options, name));
@@ -194,6 +244,9 @@ function addKeys(add: Add, cli: Cli): void {
   withKey(add('remove', 'remove a key')).action(async (options) =>
     (await load()).writeKeys(cli, options, 'remove'),
   );
+  withKey(add('rename', 'give a key another name'))
+    .requiredOption('--to <key>', 'the new name', nonEmptyArgument)
+    .action(async (options) => (await load()).rename(cli, options));
   withKey(add('decode', "print a key's value")).action(async (options) =>
     (await load()).decode(cli, options),
   );
@@ -202,10 +255,35 @@ function addKeys(add: Add, cli: Cli): void {
     .action(async (options) => (await load()).keys(cli, options));
 }
 
+/** What OpenSVC needs to be told, and Kedge does anyway: no colour, pager or lock, and all objects at once. */
+const NEEDLESS_OPTIONS = [
+  '--color <when>',
+  '--no-pager',
+  '--waitlock <time>',
+  '--nolock',
+  '--no-lock',
+  '-p, --parallel',
+];
+
+function withOpenSvcOptions(command: Command, cli: Cli): void {
+  for (const flags of NEEDLESS_OPTIONS) command.addOption(hidden(flags));
+  command.addOption(hidden('--debug')).on('option:debug', () => Object.assign(cli.env, { KEDGE_DEBUG: '1' }));
+  for (const [option, message] of adviceOnOptions()) {
+    command.addOption(hidden(option)).on(`option:${option.slice(2)}`, () => {
+      throw new UsageError(message);
+    });
+  }
+}
+
+function isForWord(action: string, word: string): boolean {
+  if (word === 'cluster') return CLUSTER_ACTIONS.includes(action);
+  return word !== 'node' || action !== 'logs';
+}
+
 export function buildObjectProgram(cli: Cli, word: string): Command {
   const program = new Command(`kedge ${word}`).exitOverride();
   const add: Add = (name, description) =>
-    (word === 'cluster' && !CLUSTER_ACTIONS.includes(name) ? new Command(name) : program.command(name))
+    (isForWord(name, word) ? program.command(name) : new Command(name))
       .description(description)
       .setOptionValue('word', word)
       .option(
@@ -213,11 +291,18 @@ export function buildObjectProgram(cli: Cli, word: string): Command {
         'after a kind, as in `kedge svc ls`: which of them',
         nonEmptyArgument,
       )
-      .option('--namespace <name>', 'where bare names are looked for (default: root)', nonEmptyArgument)
+      .setOptionValue('namespace', sessionNamespace())
+      .option(
+        '--namespace <name>',
+        'where to look (default: $OSVC_NAMESPACE, or root for a bare name)',
+        nonEmptyArgument,
+      )
       .option('--status <statuses>', 'only objects that are up, down, warn or n/a', nonEmptyArgument);
-  for (const addGroup of [addLooking, addOperating, addCreating, addConfiguring, addKeys]) addGroup(add, cli);
+  for (const addGroup of [addLooking, addListing, addOperating, addCreating, addConfiguring, addKeys])
+    addGroup(add, cli);
   if (word === 'cluster') addClusterCommands(program, cli);
   if (word === 'node') addNodeCommands(program, cli);
+  for (const command of program.commands) withOpenSvcOptions(command, cli);
   for (const command of word === 'node' ? program.commands : []) {
     if (!command.options.some(({ long }) => long === '--node'))
       command.option('--node <name>', 'that node, and not this one', nonEmptyArgument);

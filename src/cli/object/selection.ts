@@ -54,6 +54,21 @@ async function selectorsOf({ word, selector }: Selection): Promise<string[]> {
   return [word === 'all' ? '**' : `*/${word}/*`];
 }
 
+/** With a namespace chosen, a wildcard or a keyword reaches no other one, unless a selector spells that out. */
+export function within(
+  namespace: string | undefined,
+  selectors: readonly string[],
+  objects: KedgeObject[],
+): KedgeObject[] {
+  if (!namespace) return objects;
+  const terms = selectors
+    .flatMap((selector) => selector.split(/[,+]/))
+    .map((term) => term.trim().toLowerCase());
+  const named = terms.flatMap((term) => /^([\w.-]+)\/(?:.*\/|\*\*)/.exec(term)?.[1] ?? []);
+  const reached = new Set([namespace.toLowerCase(), ...named]);
+  return objects.filter(({ metadata }) => reached.has(metadata.namespace ?? ''));
+}
+
 export async function selectedObjects(cli: Cli, selection: Selection): Promise<KedgeObject[]> {
   const client = await cli.client();
   const settings = SETTINGS.get(selection.word);
@@ -63,7 +78,8 @@ export async function selectedObjects(cli: Cli, selection: Selection): Promise<K
     ];
   const { word, namespace, status } = selection;
   const statuses = status?.split(',').map((text) => text.trim());
-  const objects = await client.select({ selectors: await selectorsOf(selection), namespace, statuses });
+  const selectors = await selectorsOf(selection);
+  const objects = within(namespace, selectors, await client.select({ selectors, namespace, statuses }));
   return PATH_KINDS.includes(word) ? objects.filter((object) => pathOf(object).kind === word) : objects;
 }
 

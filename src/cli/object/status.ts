@@ -1,14 +1,25 @@
 import type { ResourceStatus } from '../../../crds/instance.js';
 import type { KedgeObject } from '../../../crds/meta.js';
+import { type Node, nodeKind } from '../../../crds/node.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { refOf } from '../../client/client.js';
+import { ordersOn } from '../../config/orders.js';
 import { fromWire } from '../../wire/objects.js';
 import type { Cli } from '../context.js';
+import { Reported } from '../context.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { objectSummary, statusDocument } from '../output/status-document.js';
 import { formatTable, Table } from '../output/table.js';
-import { forEachObject, nameOf, type Selection, selectedObjects, selectedOfKinds } from './selection.js';
+import { print } from '../output/terminal.js';
+import {
+  forEachObject,
+  nameOf,
+  type Selection,
+  selectedObjects,
+  selectedOfKinds,
+  theOnly,
+} from './selection.js';
 
 type Options = Selection & RenderOptions;
 
@@ -16,9 +27,27 @@ const REFRESH_WAIT_MS = 3_600_000;
 
 export async function ls(cli: Cli, options: Options): Promise<void> {
   const render = rendererFor(options);
-  const objects = await selectedObjects(cli, options);
+  const isEveryNode = options.word === 'node' && !options.node;
+  const objects = await (isEveryNode
+    ? (await cli.client()).list({ kind: nodeKind.name })
+    : selectedObjects(cli, options));
   const items = objects.map((object) => ({ meta: { object: nameOf(object) }, data: objectSummary(object) }));
   render(items, () => objects.map(nameOf).join('\n'));
+}
+
+export async function frozen(cli: Cli, options: Selection): Promise<void> {
+  const object = theOnly(await selectedOfKinds(cli, options, ['svc', 'vol', 'node'], 'frozen'), 'frozen');
+  const { node } = await (await cli.client()).daemon.status({});
+  const isFrozen = runnableKind(object.kind)
+    ? ordersOn((object as Service).orders, node).frozen
+    : (object as Node).orders?.frozen;
+  print(isFrozen ? 'frozen' : 'unfrozen');
+  if (!isFrozen) throw new Reported();
+}
+
+export async function nodeVersion(cli: Cli, options: Selection): Promise<void> {
+  const { status } = theOnly(await selectedObjects(cli, options), 'version') as Node;
+  print(status?.version ?? 'unknown');
 }
 
 /** Running, monitored, disabled, optional, encap, not provisioned, standby: a letter each, or a dot. */
@@ -98,23 +127,33 @@ function localTime(timestamp: string | undefined): string {
 
 export async function printSchedule(cli: Cli, options: Options): Promise<void> {
   const render = rendererFor(options);
-  const services = (await selectedOfKinds(cli, options, ['svc', 'vol'], 'print schedule')) as Service[];
+  // A node has no schedule of its own, so that of all the services on it is shown.
+  const [only] = options.word === 'node' ? await selectedObjects(cli, options) : [];
+  const services = (await (only
+    ? selectedObjects(cli, { word: 'all' })
+    : selectedOfKinds(cli, options, ['svc', 'vol'], 'print schedule'))) as Service[];
   const entries = services.flatMap((service) =>
-    Object.entries(service.status?.instances ?? {}).flatMap(([node, { resources }]) =>
-      Object.entries(resources).flatMap(([rid, { runs }]) => {
-        const times = { last_run_at: runs?.lastAt, last_result: runs?.lastResult, next_run_at: runs?.nextAt };
-        return runs
-          ? {
-              object: nameOf(service),
-              node,
-              action: 'run',
-              key: `${rid}.schedule`,
-              schedule: runs.schedule ?? '',
-              ...times,
-            }
-          : [];
-      }),
-    ),
+    Object.entries(service.status?.instances ?? {})
+      .filter(([node]) => !only || only.metadata.name === node)
+      .flatMap(([node, { resources }]) =>
+        Object.entries(resources).flatMap(([rid, { runs }]) => {
+          const times = {
+            last_run_at: runs?.lastAt,
+            last_result: runs?.lastResult,
+            next_run_at: runs?.nextAt,
+          };
+          return runs
+            ? {
+                object: nameOf(service),
+                node,
+                action: 'run',
+                key: `${rid}.schedule`,
+                schedule: runs.schedule ?? '',
+                ...times,
+              }
+            : [];
+        }),
+      ),
   );
   const rows = entries.map((entry) => [
     entry.object,

@@ -1,5 +1,8 @@
+import { stringify } from 'yaml';
 import { UsageError } from '../context.js';
+import { FORMATS } from '../options.js';
 import { compileTemplate } from '../template/render.js';
+import { compileColumns } from './columns.js';
 import { flatJson } from './flat-json.js';
 import { print, printJson, write } from './terminal.js';
 
@@ -22,9 +25,16 @@ export function rendererFor({ output, format }: RenderOptions): Renderer {
 
 function dataPrinter(format: string): (data: unknown) => void {
   if (format === 'json') return printJson;
+  if (format === 'jsonline') return (data) => print(JSON.stringify(data));
+  if (format === 'yaml')
+    return (data) =>
+      print(stringify(JSON.parse(JSON.stringify(data)), { version: '1.1', lineWidth: 0 }).trimEnd());
+  if (format.startsWith('tab=')) {
+    const columns = compileColumns(format.slice('tab='.length));
+    return (data) => print(columns(data));
+  }
   if (format === 'flat_json' || format === 'flat') return (data) => print(flatJson(data));
-  if (!format.startsWith('template='))
-    throw new UsageError(`there is no format "${format}"; use table, json, flat_json or template=TEXT`);
+  if (!format.startsWith('template=')) throw new UsageError(`there is no format "${format}"; use ${FORMATS}`);
   const template = compileTemplate(format.slice('template='.length));
   return (data) => write(template(JSON.parse(JSON.stringify(data))));
 }

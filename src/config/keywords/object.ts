@@ -60,8 +60,8 @@ export const objectKeywords = {
   orchestrate: {
     type: oneOf('no', 'start', 'ha'),
     default: 'no',
-    scopable: false,
-    text: 'How far the service may be moved without an order. `no`: not at all. `start`: to its best node, if the one that runs it is lost. `ha`: to any, after a loss, a drain or a failed start. It is kept running where it is, whatever the value.',
+    scopable: 'nodes',
+    text: 'How far the service may be moved without an order. `no`: not at all. `start`: to its best node, if the one that runs it is lost. `ha`: to any, after a loss, a drain or a failed start. It is kept running where it is, whatever the value. Of the scopes it takes `@nodes`, and `@drpnodes = no`.',
   },
   placement: {
     type: oneOf('nodes order', 'none', 'last start', 'load avg', 'score', 'spread', 'shift'),

@@ -28,8 +28,8 @@ export interface Keyword<T = unknown> {
   example?: string;
   /** Older spellings, tried after the name. */
   aliases?: readonly string[];
-  /** False if `keyword@node` is refused. */
-  scopable?: false;
+  /** False if `keyword@node` is refused. With `nodes`, `keyword@nodes` is another way to write its one value. */
+  scopable?: false | 'nodes';
   /** A resource's keyword normally falls back to DEFAULT. */
   inherit?: 'never' | 'default-wins';
   /** The name to look for in DEFAULT, where that differs. */

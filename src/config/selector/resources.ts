@@ -17,18 +17,26 @@ export function isFiltering({ rid, tags, subsets }: ResourceFilter): boolean {
   return Boolean(rid || tags || subsets);
 }
 
-/** The resources that any of the three options chooses, or nothing if none is given. */
+/** Whether any of the three options chooses the resource. */
+export function isChosen(
+  { rid, tags = [], subset }: { rid: string; tags?: readonly string[]; subset?: string },
+  filter: ResourceFilter,
+): boolean {
+  return (
+    terms(filter.rid)
+      .map(globMatcher)
+      .some((matches) => matches(rid) || matches(groupOf(rid))) ||
+    terms(filter.tags).some((term) => term.split('+').every((tag) => tags.includes(tag))) ||
+    terms(filter.subsets).some((term) => subset && [subset, `${groupOf(rid)}:${subset}`].includes(term))
+  );
+}
+
+/** The resources that the options choose, or nothing if none is given. */
 export function selectResources(evaluator: Evaluator, filter: ResourceFilter): string[] | undefined {
   if (!isFiltering(filter)) return undefined;
-  const ridMatchers = terms(filter.rid).map(globMatcher);
   return evaluator.resourceIds().filter((rid) => {
     const tags = splitOnSpace(evaluator.value(rid, 'tags')?.text ?? '');
-    const subset = evaluator.value(rid, 'subset')?.text;
-    return (
-      ridMatchers.some((matches) => matches(rid) || matches(groupOf(rid))) ||
-      terms(filter.tags).some((term) => term.split('+').every((tag) => tags.includes(tag))) ||
-      terms(filter.subsets).some((term) => subset && [subset, `${groupOf(rid)}:${subset}`].includes(term))
-    );
+    return isChosen({ rid, tags, subset: evaluator.value(rid, 'subset')?.text }, filter);
   });
 }
 

@@ -11,10 +11,12 @@ export type DiskResource = Resource<typeof diskKeywords, unknown, Claim[]>;
 type Naming = Partial<Pick<DiskResource['values'], 'array' | 'diskgroup' | 'name' | 'disk_id'>>;
 
 export const describeDisk = ({ array, diskgroup, name, disk_id }: Naming): string =>
-  `array://${array}/${disk_id ?? `${diskgroup}/${name}`}`;
+  `array://${array ?? ''}/${disk_id ?? `${diskgroup}/${name}`}`;
 
 export function arrayOf(resource: DiskResource, context: ArrayContext): Promise<StorageArray> {
-  return openArray(resource.values.array, resource.array(resource.values.array), context);
+  const { array } = resource.values;
+  if (!array) throw new Error('it needs an array');
+  return openArray(array, resource.array(array), context);
 }
 
 function claimOf({ provisionMemo, values }: DiskResource): Claim | undefined {
@@ -44,9 +46,9 @@ export async function locate(resource: DiskResource, array: StorageArray): Promi
 
 export async function allocate(resource: DiskResource, array: StorageArray): Promise<ArrayDisk> {
   const { values } = resource;
-  const { name, diskgroup, size } = values;
+  const { array: arrayName, name, diskgroup, size } = values;
   if (values.disk_id) return locate(resource, array);
-  if (!name || !diskgroup) throw new Error('it needs name and diskgroup, or disk_id');
+  if (!arrayName || !name || !diskgroup) throw new Error('it needs array, name and diskgroup, or disk_id');
   const earlier = claimOf(resource);
   const isBegun = earlier !== undefined && (await array.findClaimed(earlier)).length > 0;
   const existing = isBegun ? undefined : await array.find(values);
@@ -56,7 +58,7 @@ export async function allocate(resource: DiskResource, array: StorageArray): Pro
   }
   if (!size) throw new Error(`it needs a size to create ${describeDisk(values)}`);
   const mark = `kedge_${randomBytes(12).toString('hex')}`;
-  const claim = earlier ?? { array: values.array, diskgroup, name, mark };
+  const claim = earlier ?? { array: arrayName, diskgroup, name, mark };
   await note(resource, claim);
   const disk = await array.create({ ...values, size }, claim, (wwn) => note(resource, { ...claim, wwn }));
   resource.log(`created ${describeDisk(values)}`);

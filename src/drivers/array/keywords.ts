@@ -92,7 +92,12 @@ export const zvolKeywords = {
 } as const satisfies Keywords;
 
 export const diskKeywords = {
-  array: arrayKeyword,
+  array: {
+    type: string,
+    inherit: 'never',
+    example: 'nas',
+    text: `${arrayKeyword.text} Without it, the disk \`disk_id\` must be mapped to the node already, and Kedge only finds it.`,
+  },
   name: {
     type: plainName,
     inherit: 'never',

@@ -3,7 +3,7 @@ import { messageOf } from '../../errors.js';
 import type { Creation, HostConfig, Inspection } from '../../host/containers/api.js';
 import { ContainerFiles } from '../../host/containers/container-files.js';
 import { baseEnvironment } from '../../host/process/spawn.js';
-import { declaredEnvironment } from '../process-keywords.js';
+import { declaredEnvironment, olderVariables } from '../process-keywords.js';
 import { folderOf, MAIN_SLOT, ownerLabels, SLOT_LABEL } from './identity.js';
 import { type Contained, isSibling } from './keywords.js';
 import { engineLimits } from './limits.js';
@@ -34,7 +34,12 @@ function environmentOf(resource: Contained, more: Record<string, string>): strin
     // A bare name passes on the daemon's own variable.
     .map((word) => (word.includes('=') ? pair(word) : [word, baseEnvironment()[word]]))
     .filter(([, value]) => value !== undefined);
-  const variables = { ...Object.fromEntries(flagged), ...declaredEnvironment(resource), ...more };
+  const variables = {
+    ...(resource.task && olderVariables(resource.object)),
+    ...Object.fromEntries(flagged),
+    ...declaredEnvironment(resource),
+    ...more,
+  };
   return Object.entries(variables).map(([name, value]) => `${name}=${value}`);
 }
 

@@ -20,6 +20,7 @@ type Disk = Resource<typeof diskKeywords, Attached, Claim[]>;
 
 async function mapHere(disk: Disk, context: ArrayContext): Promise<Mapping> {
   const { values } = disk;
+  if (!values.array && values.disk_id) return { wwn: values.disk_id };
   try {
     const array = await arrayOf(disk, context);
     return await array.map(await locate(disk, array), values);
@@ -56,8 +57,15 @@ export function diskDriverOn(scsi: Scsi): Driver<typeof diskKeywords, Attached, 
     label: describeDisk,
     dataPaths: (values) => [describeDisk(values)],
 
-    validate({ name, diskgroup, disk_id }) {
+    validate({ array, name, diskgroup, disk_id }) {
       if (disk_id) return [];
+      if (!array)
+        return [
+          {
+            keyword: 'array',
+            message: 'needs a value, unless disk_id has one; for a disk from a pool, use a volume resource',
+          },
+        ];
       if (!name) return [{ keyword: 'name', message: 'needs a value, unless disk_id has one' }];
       return diskgroup ? [] : [{ keyword: 'diskgroup', message: 'needs a value, unless disk_id has one' }];
     },
@@ -65,6 +73,7 @@ export function diskDriverOn(scsi: Scsi): Driver<typeof diskKeywords, Attached, 
     status: async ({ memo }) => observe(scsi, memo.get()),
 
     async provision(disk) {
+      if (!disk.values.array && disk.values.disk_id) return;
       const array = await arrayOf(disk, contextOf(disk));
       await array.map(await allocate(disk, array), disk.values);
     },
@@ -87,7 +96,7 @@ export function diskDriverOn(scsi: Scsi): Driver<typeof diskKeywords, Attached, 
       const { size } = disk.values;
       const attached = disk.memo.get();
       const found = attached && scsi.describe(attached.name, attached.wwn);
-      if (!size || !found || found.size >= size) return false;
+      if (!size || !disk.values.array || !found || found.size >= size) return false;
       const array = await arrayOf(disk, contextOf(disk));
       // By WWN, so that it is the disk in use that grows, whatever has that name by now.
       const onArray = await locate({ ...disk, values: { ...disk.values, disk_id: attached.wwn } }, array);

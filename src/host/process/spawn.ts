@@ -23,7 +23,7 @@ export interface Command {
   runAs?: RunAs;
   umask?: number;
   /** Resource limits by their prlimit names, such as `nofile`. */
-  limits?: Readonly<Record<string, number>>;
+  limits?: Readonly<Record<string, number | 'unlimited'>>;
   cgroups?: CgroupsToJoin;
 }
 
@@ -73,7 +73,9 @@ function shielded(stdio: Stdio[]): Stdio[] {
 /** The tools that set the process up. Each replaces itself with the next, so the pid stays the same. */
 function wrappers({ limits = {}, runAs }: Command, mark: string | undefined): string[] {
   const argv: string[] = [];
-  const limitOptions = Object.entries(limits).map(([name, value]) => `--${name}=${BigInt(Math.ceil(value))}`);
+  const limitOptions = Object.entries(limits).map(
+    ([name, value]) => `--${name}=${value === 'unlimited' ? value : BigInt(Math.ceil(value))}`,
+  );
   const prlimit = limitOptions.length > 0 ? requireTool('prlimit') : mark && findTool('prlimit');
   if (prlimit) argv.push(prlimit, ...limitOptions, ...(mark ? [markLimitOption(mark)] : []), '--');
   if (!runAs) return argv;
@@ -103,11 +105,12 @@ let daemonEnvironment: NodeJS.ProcessEnv | undefined;
 
 /** What children inherit. Copied once, since each read of `process.env` is a system call away. */
 export function baseEnvironment(): NodeJS.ProcessEnv {
-  // A trigger that calls `kedge` means this daemon, whatever cluster its user has chosen since.
+  // A trigger that calls `kedge` means this daemon, and the paths that Kedge gives it, whatever its user has chosen.
   daemonEnvironment ??= {
     PATH: SYSTEM_PATH,
     ...process.env,
     KEDGE_CONTEXT: 'local',
+    OSVC_NAMESPACE: undefined,
     [MARK_VARIABLE]: undefined,
   };
   return daemonEnvironment;

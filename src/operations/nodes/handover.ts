@@ -1,6 +1,8 @@
 import { currentCondition } from '../../../crds/conditions.js';
 import { type Instance, instanceKind } from '../../../crds/instance.js';
+import { nodeKind } from '../../../crds/node.js';
 import type { Service } from '../../../crds/service.js';
+import { blockingParentOf } from '../../../crds/service.js';
 import { kindOfRunnable } from '../../../crds/volume.js';
 import type { ClusterNode } from '../../cluster/cluster-node.js';
 import { formatPath, ownerPath } from '../../config/language/object-path.js';
@@ -27,7 +29,7 @@ function isDown(instance: Instance): boolean {
   return reason === 'Drained' || reason === 'ShutDown';
 }
 
-function hasSettledElsewhere(api: ApiContext, instance: Instance, isStranded: boolean): boolean {
+function hasSettled(api: ApiContext, instance: Instance, isStranded: boolean): boolean {
   const service = api.mirror.get(kindOfRunnable(instance.spec.owner), objectKey(ownerPath(instance)));
   const condition = service && currentCondition(service);
   const { observedGeneration: _, conditions: __, ...report } = instance.status ?? {};
@@ -39,7 +41,8 @@ function hasSettledElsewhere(api: ApiContext, instance: Instance, isStranded: bo
     condition !== undefined &&
     (isStranded ||
       condition.phase !== 'reconciling' ||
-      ['NodeAway', 'NoCandidate'].includes(condition.reason))
+      ['NodeAway', 'NoCandidate'].includes(condition.reason) ||
+      blockingParentOf(service as Service) !== undefined)
   );
 }
 
@@ -59,11 +62,29 @@ export function watchHandover(
   const isHandedOver = (instance: Instance): boolean =>
     isDown(instance) &&
     (!placed.has(instance.metadata.uid) ||
-      hasSettledElsewhere(api, instance, strandedUids.has(instance.spec.owner.uid)));
+      hasSettled(api, instance, strandedUids.has(instance.spec.owner.uid)));
   return async (signal) => {
     await catchUp(api, signal);
     while (!instancesOn(api, node).every(isHandedOver)) await sleep(POLL_MS, signal);
   };
+}
+
+/** Resolves once a node's instances have taken in that it is unfrozen, and are at rest. Throws if one has failed. */
+export async function untilResumed(api: ApiContext, node: string, signal: AbortSignal): Promise<void> {
+  const hasResumed = (instance: Instance): boolean => {
+    const { phase, reason } = currentCondition(instance) ?? {};
+    const isBehind = !phase || reason === 'Drained' || (reason === 'Frozen' && !instance.spec.orders?.frozen);
+    const { drained, frozen } = api.mirror.get(nodeKind, objectKey({ name: node }))?.orders ?? {};
+    if (drained || frozen) throw new KedgeError('conflict', 'the node has been frozen again');
+    return !isBehind && hasSettled(api, instance, false);
+  };
+  while (!instancesOn(api, node).every(hasResumed)) await sleep(POLL_MS, signal);
+  const failures = instancesOn(api, node)
+    .filter(
+      (instance) => currentCondition(instance)?.phase === 'stalled' || instance.status?.parentIs === 'failed',
+    )
+    .map((instance) => `${formatPath(ownerPath(instance))}: ${instance.status?.message}`);
+  if (failures.length > 0) throw new KedgeError('precondition', failures.slice(0, 5).join('\n'));
 }
 
 /** Stops this node's instances for good. Throws, and lets them start again, if one will not stop. */

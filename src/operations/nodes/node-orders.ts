@@ -12,7 +12,7 @@ import { retryingConflicts } from '../retry.js';
 import { assertDrainable, assertMoved } from './drain.js';
 import { planDrain } from './drain-plan.js';
 import { confirmDown } from './fence.js';
-import { watchHandover } from './handover.js';
+import { untilResumed, watchHandover } from './handover.js';
 
 const NODE_ORDERS: Partial<Record<Action, (orders: NodeOrders | undefined) => NodeOrders>> = {
   [Action.FREEZE]: (orders) => ({ ...orders, frozen: true }),
@@ -47,7 +47,8 @@ export async function* actOnNode(
   const untilHandedOver = drain && watchHandover(api, name, [...drain.stranded.keys()]);
   yield await orderNode(api, name, action, signal);
   if (!wait) return;
-  if (action === Action.DRAIN && api.cluster && !isWorking(memberOf(api.cluster.membership, name)))
+  const isAway = api.cluster !== undefined && !isWorking(memberOf(api.cluster.membership, name));
+  if (action === Action.DRAIN && isAway)
     throw new KedgeError(
       'precondition',
       `the daemon of ${name} is not running; it is drained when that returns`,
@@ -60,6 +61,7 @@ export async function* actOnNode(
     latest = api.mirror.get(nodeKind, key)
   )
     await api.mirror.nextChange(nodeKind, key, signal);
+  if (action === Action.UNFREEZE && !isAway) await untilResumed(api, name, signal);
   await untilHandedOver?.(signal);
   if (drain) await assertMoved(api, drain.moving, name, signal);
 }

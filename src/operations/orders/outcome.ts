@@ -1,10 +1,12 @@
 import { currentCondition } from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
+import { blockingParentOf } from '../../../crds/service.js';
 import { kindOfRunnable } from '../../../crds/volume.js';
 import { KedgeError } from '../../errors.js';
 import { Action } from '../../gen/kedge/v1/action_service.js';
 import { objectKey } from '../../store/objects.js';
 import { own, sameJson } from '../../util/records.js';
+import { sleep } from '../../util/time.js';
 import { type ApiContext, catchUp } from '../context.js';
 import { instanceOn } from '../instances.js';
 
@@ -28,7 +30,33 @@ export async function untilService(
     await api.mirror.nextChange(kindOfRunnable(service), objectKey(service.metadata), signal);
 }
 
-export function isCarriedOut(ordered: Service, action: Action, latest: Service | undefined): boolean {
+/** A parent's old failure still shows for a moment after an order that was given to both. */
+const PARENT_PATIENCE_MS = 1000;
+
+/** Resolves once an order has been carried out, and throws if it has failed or waits for a parent that has. */
+export async function untilCarriedOut(
+  api: ApiContext,
+  ordered: Service,
+  action: Action,
+  signal: AbortSignal,
+): Promise<void> {
+  const isDone = (latest: Service | undefined): boolean => isCarriedOut(ordered, action, latest);
+  const isBlocked = (latest: Service | undefined): boolean =>
+    latest !== undefined && currentCondition(latest) !== undefined && blockingParentOf(latest) === 'failed';
+  for (;;) {
+    await untilService(api, ordered, (latest) => isDone(latest) || isBlocked(latest), signal);
+    if (isDone(latestOf(api, ordered))) return;
+    await sleep(PARENT_PATIENCE_MS, signal);
+    const latest = latestOf(api, ordered);
+    if (isBlocked(latest))
+      throw new KedgeError(
+        'precondition',
+        `${latest?.status?.message} That parent has failed; the order still stands`,
+      );
+  }
+}
+
+function isCarriedOut(ordered: Service, action: Action, latest: Service | undefined): boolean {
   if (!latest) {
     if (action === Action.PURGE) return true;
     throw new KedgeError('precondition', 'it was deleted meanwhile');
