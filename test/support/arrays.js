@@ -3,6 +3,7 @@ import { createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { onTestFinished } from 'vitest';
+import { makeAuthority } from '../../src/cluster/pki/certificates.js';
 import { parseKeywords } from '../../src/config/language/keyword.js';
 import { diskDriverOn } from '../../src/drivers/disk/disk.js';
 import { Processes } from '../../src/host/process/processes.js';
@@ -17,6 +18,11 @@ export async function trueNas(options) {
   const nas = await new TrueNasSimulator().listen(options);
   onTestFinished(() => nas.close());
   return nas;
+}
+
+export async function selfSigned() {
+  const { key, certificate } = await makeAuthority(undefined, { now: Date.now(), lifetimeMs: 86_400_000 });
+  return { key, cert: certificate };
 }
 
 /** Hands the command to the test's process, which is far quicker than starting Node for each. */

@@ -1,33 +1,49 @@
 import { randomBytes } from 'node:crypto';
 import http from 'node:http';
 import https from 'node:https';
+import { allowOnly, insist, Refusal, validate } from './truenas-refusal.js';
+import { RpcSimulator } from './truenas-rpc-simulator.js';
 
-// The part of TrueNAS's REST API v2.0 that concerns zvols and iSCSI. The shapes and the rules are the
-// middleware's; the wording of the errors is not.
+// The part of TrueNAS that concerns zvols and iSCSI, behind the APIs of a chosen release. The shapes and the
+// rules are the middleware's; the wording of most errors is not.
 
 export const HOST_IQN = 'iqn.2000-01.test:n1';
 export const BASENAME = 'iqn.2005-10.org.freenas.ctl';
 export const PASSWORD = 'correct-horse-battery';
+export const API_KEY = `1-${'k3Y'.repeat(21)}x`;
 const CAPACITY = 10 * 2 ** 30;
 
-class Refusal extends Error {
-  constructor(status, body) {
-    super();
-    Object.assign(this, { status, body });
-  }
-}
+/** `versions` are those of JSON-RPC. */
+const RELEASES = {
+  '24.10': { hasRest: true },
+  25.04: { hasRest: true, versions: ['v25.04.0'] },
+  26: { versions: ['v25.04.0', 'v25.10.0', 'v26.0.0'], hasCommentsInUserProperties: true },
+};
 
-function validate(isValid, field, message) {
-  if (!isValid) throw new Refusal(422, { [field]: [{ message, errno: 22 }] });
-}
+const ZVOL_FIELDS = {
+  name: 'string',
+  type: 'string',
+  volsize: 'number',
+  volblocksize: 'string',
+  sparse: 'boolean',
+  compression: 'string',
+  deduplication: 'string',
+  comments: 'string',
+};
+const EXTENT_FIELDS = {
+  name: 'string',
+  type: 'string',
+  disk: 'string',
+  blocksize: 'number',
+  insecure_tpc: 'boolean',
+  comment: 'string',
+};
 
-function insist(isMet, message) {
-  if (!isMet) throw new Refusal(422, { message, errno: 14 });
-}
-
-function allowOnly(schema, body, fields) {
-  for (const key of Object.keys(body))
-    validate(fields.split(' ').includes(key), `${schema}.${key}`, 'No such field');
+/** A status and a body. */
+function restAnswerOf({ field, errname, errno, message }) {
+  if (errname === 'ENOENT') return [404, { message }];
+  if (field) return [422, { [field]: [{ message, errno }] }];
+  return [errno ? 422 : 500, { message, errno }];
 }
 
 const property = (value) => ({ value: String(value), rawvalue: String(value), source: 'LOCAL' });
@@ -44,13 +60,19 @@ export class TrueNasSimulator {
     { id: 1, name: 'other', groups: [{ portal: 1, initiator: 1 }] },
     { id: 2, name: 'n1', groups: [{ portal: 1, initiator: 2 }] },
   ];
-  /** Such as `POST /pool/dataset`. */
+  global = { id: 1, basename: BASENAME, listen_port: 3260 };
+  secrets = { password: PASSWORD, api_key: API_KEY };
+  release = '24.10';
+  rpc = new RpcSimulator(this);
+  /** A proxy may not. */
+  passesWebSockets = true;
+  /** Such as `POST /pool/dataset` or `pool.dataset.create`. */
   requests = [];
-  /** The most items that a page holds, whatever the limit. */
+  /** The most items that a page of REST holds, whatever the limit. */
   pageSize = 50;
   /** The number of changes after which the connection is cut in place of an answer. */
   cutAfter = Number.POSITIVE_INFINITY;
-  /** Answers in the API's place, as a proxy may. */
+  /** Answers plain HTTP in the array's place, as a proxy may. */
   intercept;
   #lastId = 0;
 
@@ -59,9 +81,15 @@ export class TrueNasSimulator {
     this.backing = backing;
   }
 
-  async listen({ port = 0, tls } = {}) {
+  async listen({ port = 0, tls, release = this.release } = {}) {
+    this.release = release;
     const handle = (request, response) => void this.#handle(request, response);
     this.server = tls ? https.createServer(tls, handle) : http.createServer(handle);
+    this.server.on('upgrade', (request, socket, head) => {
+      const isOffered = RELEASES[this.release].versions && request.url === '/api/current';
+      if (isOffered && this.passesWebSockets) this.rpc.upgrade(request, socket, head);
+      else socket.on('error', () => {}).end('HTTP/1.1 400 Bad Request\r\n\r\n');
+    });
     await new Promise((resolve) => this.server.listen(port, '127.0.0.1', resolve));
     const api = `${tls ? 'https' : 'http'}://127.0.0.1:${this.server.address().port}`;
     this.keywords = { type: 'truenas', api, username: 'root', password: PASSWORD };
@@ -69,6 +97,7 @@ export class TrueNasSimulator {
   }
 
   close() {
+    this.rpc.hangUp();
     this.server.closeAllConnections();
     return new Promise((resolve) => this.server.close(resolve));
   }
@@ -77,9 +106,21 @@ export class TrueNasSimulator {
     return { zvols: this.zvols.length, extents: this.extents.length, mappings: this.mappings.length };
   }
 
+  collections() {
+    const datasets = [{ name: 'tank', type: 'FILESYSTEM' }, ...this.zvols];
+    return {
+      'pool.dataset': datasets.map((dataset) => this.#present(dataset)),
+      'iscsi.portal': [{ id: 1, listen: [{ ip: '0.0.0.0' }] }],
+      'iscsi.initiator': this.initiators,
+      'iscsi.target': this.targets,
+      'iscsi.extent': this.extents,
+      'iscsi.targetextent': this.mappings,
+    };
+  }
+
   createZvol(body) {
     const schema = 'pool_dataset_create';
-    allowOnly(schema, body, 'name type volsize volblocksize sparse compression deduplication comments');
+    allowOnly(schema, body, ZVOL_FIELDS);
     validate(/^tank\/[^/]+$/.test(body.name), `${schema}.name`, 'The parent dataset does not exist');
     validate(!this.zvols.some(({ name }) => name === body.name), `${schema}.name`, 'It exists');
     validate(/^(LZ4|ZSTD|GZIP|OFF)$/.test(body.compression ?? 'OFF'), `${schema}.compression`, 'Bad choice');
@@ -92,10 +133,11 @@ export class TrueNasSimulator {
 
   createExtent(body) {
     const schema = 'iscsi_extent_create';
-    allowOnly(schema, body, 'name type disk blocksize insecure_tpc comment');
+    allowOnly(schema, body, EXTENT_FIELDS);
     validate(body.name.length <= 64, `${schema}.name`, 'Longer than 64 characters');
     validate(!this.extents.some(({ name }) => name === body.name), `${schema}.name`, 'Not unique');
     validate(this.#zvolOf(body), `${schema}.disk`, 'No such zvol');
+    validate(!this.extents.some(({ disk }) => disk === body.disk), `${schema}.disk`, 'It has an extent');
     const naa = `0x6589cfc000000${randomBytes(10).toString('hex').slice(1)}`;
     this.extents.push({ ...body, id: ++this.#lastId, naa, enabled: true });
     return this.extents.at(-1);
@@ -103,7 +145,7 @@ export class TrueNasSimulator {
 
   createMapping(body) {
     const schema = 'iscsi_targetextent_create';
-    allowOnly(schema, body, 'target extent lunid');
+    allowOnly(schema, body, { target: 'number', extent: 'number', lunid: 'number' });
     const isFree = !this.mappings.some(({ extent }) => extent === body.extent);
     validate(isFree, `${schema}.extent`, 'The extent belongs to a target already');
     let lunid = 0;
@@ -134,17 +176,21 @@ export class TrueNasSimulator {
 
   #present({ name, volsize, comments, type = 'VOLUME' }) {
     const space = { used: property(volsize ?? this.#used()), available: property(CAPACITY - this.#used()) };
-    const optional = { volsize: volsize && property(volsize), comments: comments && property(comments) };
-    return { id: name, name, type, ...space, ...optional };
+    const comment = { comments: comments && property(comments) };
+    const placed = RELEASES[this.release].hasCommentsInUserProperties
+      ? { user_properties: comment }
+      : comment;
+    return { id: name, name, type, ...space, volsize: volsize && property(volsize), ...placed };
   }
 
   #one(items, key, value) {
     const item = items.find((candidate) => String(candidate[key]) === String(value));
-    if (!item) throw new Refusal(404, { message: '' });
+    insist(item, `${value} does not exist`, 'ENOENT');
     return item;
   }
 
-  #resize(id, body) {
+  resizeZvol(id, body) {
+    allowOnly('pool_dataset_update', body, { volsize: 'number' });
     const zvol = this.#one(this.zvols, 'name', id);
     validate(body.volsize >= zvol.volsize, 'pool_dataset_update.volsize', 'A zvol cannot shrink');
     this.#checkSize('pool_dataset_update', body.volsize, body.volsize - zvol.volsize);
@@ -158,22 +204,25 @@ export class TrueNasSimulator {
     return this.#present(zvol);
   }
 
-  #deleteZvol(id) {
+  deleteZvol(id, options = {}) {
+    allowOnly('options', options, { recursive: 'boolean', force: 'boolean' });
     const zvol = this.#one(this.zvols, 'name', id);
     insist(!this.extents.some((extent) => this.#zvolOf(extent) === zvol), 'An extent uses the zvol');
-    insist(!zvol.hasSnapshots, `cannot destroy ${id}: volume has children`);
+    insist(!zvol.hasSnapshots || options.recursive, `cannot destroy ${id}: volume has children`);
+    // Release 26 answers `true` although ZFS has refused.
+    if (zvol.isBusy) return;
     this.zvols = this.zvols.filter((other) => other !== zvol);
     this.backing?.destroy(zvol);
   }
 
-  #deleteExtent(id, body) {
+  deleteExtent(id, body) {
     const extent = this.#one(this.extents, 'id', id);
     for (const mapping of this.mappings.filter((other) => other.extent === extent.id))
-      this.#deleteMapping(mapping.id, body?.force);
+      this.deleteMapping(mapping.id, body?.force);
     this.extents = this.extents.filter((other) => other !== extent);
   }
 
-  #deleteMapping(id, force) {
+  deleteMapping(id, force) {
     const mapping = this.#one(this.mappings, 'id', id);
     insist(force === true, 'The target has sessions');
     this.mappings = this.mappings.filter((other) => other !== mapping);
@@ -192,25 +241,22 @@ export class TrueNasSimulator {
     // An id is one segment, so the slashes of a dataset's name have to be encoded.
     const [, path, encoded] = /^\/api\/v2\.0(\/\w+\/\w+)(?:\/id\/([^/]+))?\/?$/.exec(url.pathname) ?? [];
     const id = encoded && decodeURIComponent(encoded);
-    const page = (items) => this.#page(items, url.searchParams);
-    const datasets = [{ name: 'tank', type: 'FILESYSTEM' }, ...this.zvols];
+    const lists = Object.entries(this.collections()).map(([name, items]) => [
+      `GET /${name.replace('.', '/')}`,
+      () => this.#page(items, url.searchParams),
+    ]);
     const handler = {
-      'GET /pool/dataset': () => page(datasets.map((dataset) => this.#present(dataset))),
-      'GET /iscsi/global': () => ({ id: 1, basename: BASENAME, listen_port: 3260 }),
-      'GET /iscsi/portal': () => page([{ id: 1, listen: [{ ip: '0.0.0.0' }] }]),
-      'GET /iscsi/initiator': () => page(this.initiators),
-      'GET /iscsi/target': () => page(this.targets),
-      'GET /iscsi/extent': () => page(this.extents),
-      'GET /iscsi/targetextent': () => page(this.mappings),
+      ...Object.fromEntries(lists),
+      'GET /iscsi/global': () => this.global,
       'POST /pool/dataset': () => this.createZvol(body),
       'POST /iscsi/extent': () => this.createExtent(body),
       'POST /iscsi/targetextent': () => this.createMapping(body),
-      'PUT /pool/dataset/id': () => this.#resize(id, body),
-      'DELETE /pool/dataset/id': () => this.#deleteZvol(id),
-      'DELETE /iscsi/extent/id': () => this.#deleteExtent(id, body),
-      'DELETE /iscsi/targetextent/id': () => this.#deleteMapping(id, body),
+      'PUT /pool/dataset/id': () => this.resizeZvol(id, body),
+      'DELETE /pool/dataset/id': () => this.deleteZvol(id, body),
+      'DELETE /iscsi/extent/id': () => this.deleteExtent(id, body),
+      'DELETE /iscsi/targetextent/id': () => this.deleteMapping(id, body),
     }[`${method} ${path}${id ? '/id' : ''}`];
-    if (!handler) throw new Refusal(404, '404: Not Found');
+    if (!handler) throw new Refusal('404: Not Found', { errname: 'ENOENT' });
     return handler() ?? true;
   }
 
@@ -222,14 +268,20 @@ export class TrueNasSimulator {
     if (this.intercept) return this.intercept(request, response);
     const answer = (status, body) =>
       response.writeHead(status).end(typeof body === 'string' ? body : JSON.stringify(body));
-    if (request.headers.authorization !== `Basic ${btoa(`root:${PASSWORD}`)}`)
-      return answer(401, '401: Unauthorized');
+    const { versions, hasRest } = RELEASES[this.release];
+    if (url.pathname === '/api/versions')
+      return versions ? answer(200, versions) : response.writeHead(302, { location: '/ui/' }).end();
+    if (!hasRest) return answer(404, '404: Not Found');
+    const { authorization = '' } = request.headers;
+    const { password, api_key } = this.secrets;
+    if (![`Basic ${btoa(`root:${password}`)}`, `Bearer ${api_key}`].includes(authorization))
+      return answer(401, authorization.startsWith('Bearer') ? 'Invalid API key' : 'Bad username or password');
     try {
       const result = this.#route(request.method, url, text ? JSON.parse(text) : undefined);
       if (request.method !== 'GET' && --this.cutAfter === 0) request.socket.destroy();
       else answer(200, result);
     } catch (error) {
-      answer(error instanceof Refusal ? error.status : 500, error.body ?? { message: error.message });
+      answer(...restAnswerOf(error));
     }
   }
 }

@@ -6,7 +6,7 @@ import { BASENAME, TrueNasSimulator } from './truenas-simulator.js';
 // A program for the guest: the TrueNAS simulator, with tgt serving its zvols from files in a folder.
 
 if (!readFileSync('/proc/cpuinfo', 'utf8').includes('User Mode Linux')) throw new Error('only for the guest');
-const [folder, port] = process.argv.slice(2);
+const [folder, port, release] = process.argv.slice(2);
 
 const tgtadm = (mode, op, tid, ...args) =>
   execFileSync('tgtadm', ['--lld', 'iscsi', '--mode', mode, '--op', op, '--tid', tid, ...args].map(String));
@@ -33,5 +33,5 @@ for (const { id, name, groups } of nas.targets) {
   const [initiator] = nas.initiators.find((group) => group.id === groups[0].initiator).initiators;
   tgtadm('target', 'bind', id, '--initiator-name', initiator);
 }
-await nas.listen({ port: Number(port) });
+await nas.listen({ port: Number(port), release });
 writeFileSync(`${folder}.ready`, '');

@@ -10,7 +10,7 @@ const apiUrl: KeywordType<string> = {
       throw new Error('expected a URL such as https://nas.example.com');
     if (url.username || url.password)
       throw new Error('expected a URL without credentials; they go in username and password');
-    return url.origin + url.pathname.replace(/(\/api(\/v\d\.\d)?)?\/*$/, '');
+    return url.origin + url.pathname.replace(/(\/api(\/v\d\.\d|\/current)?)?\/*$/, '');
   },
 };
 
@@ -29,12 +29,21 @@ export const arrayKeywords = {
     required: true,
     text: 'The kind of array. `freenas` is another name for `truenas`.',
   },
-  api: { type: apiUrl, example: 'https://nas.example.com', text: 'TrueNAS: where its REST API is. Needed.' },
+  api: {
+    type: apiUrl,
+    example: 'https://nas.example.com',
+    text: 'TrueNAS: the address of its web interface. Kedge speaks JSON-RPC or REST, whichever it offers. Needed.',
+  },
   username: { type: string, example: 'root', text: 'TrueNAS: who to log in as. Needed.' },
   password: {
     type: string,
     example: 'system/sec/nas',
     text: 'TrueNAS: the path of a Secret with the key `password`, or the password itself, which is stored encrypted. Needed.',
+  },
+  auth: {
+    type: oneOf('password', 'api_key'),
+    default: 'password',
+    text: "TrueNAS: whether `password` holds the user's password or an API key of that user. A key needs an https address.",
   },
   timeout: { type: timeLimit, default: '2m', text: 'How long one request or one symcli command may take.' },
   insecure: { type: boolean, default: 'false', text: "TrueNAS: do not verify the array's certificate." },

@@ -32,6 +32,14 @@ export async function openArray(
   }
   const { TrueNas } = await import('./truenas.js');
   const login = { api: need('api'), username: need('username'), password: need('password') };
+  if (settings.auth === 'api_key') {
+    if (!login.api.startsWith('https:'))
+      throw new Error(
+        `${label} needs an https address in api, as TrueNAS revokes a key that is sent without TLS`,
+      );
+    // A key from a file ends in a newline.
+    login.password = login.password.trim();
+  }
   return new TrueNas({ ...settings, ...login, label }, context);
 }
 

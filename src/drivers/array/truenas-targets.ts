@@ -40,9 +40,12 @@ export async function targetsOfHost(
     throw new Error(
       'this host has no name in /etc/iscsi/initiatorname.iscsi; install the open-iscsi package',
     );
-  const { basename, listen_port = ISCSI_PORT } = await api.read(globalSchema, 'GET', '/iscsi/global');
-  const initiators = await api.list(initiatorsSchema, '/iscsi/initiator');
-  const portals = await api.list(portalSchema, '/iscsi/portal');
+  const { basename, listen_port = ISCSI_PORT } = await api.read(globalSchema, {
+    verb: 'config',
+    collection: 'iscsi.global',
+  });
+  const initiators = await api.list(initiatorsSchema, 'iscsi.initiator');
+  const portals = await api.list(portalSchema, 'iscsi.portal');
   const namesIn = (id: number | null | undefined): string[] =>
     (initiators.find((group) => group.id === id)?.initiators ?? [])
       .filter((name) => name !== 'ALL')
@@ -53,7 +56,7 @@ export async function targetsOfHost(
       return `${isIPv6(ip) ? `[${ip}]` : ip}:${port}`;
     });
 
-  const targets = (await api.list(targetSchema, '/iscsi/target')).flatMap(({ id, name, groups }) => {
+  const targets = (await api.list(targetSchema, 'iscsi.target')).flatMap(({ id, name, groups }) => {
     const ours = groups.filter(
       ({ initiator }) => namesIn(initiator).length === 0 || namesIn(initiator).includes(host),
     );

@@ -49,7 +49,6 @@ const mappingSchema = z.object({ id: z.number(), target: z.number(), extent: z.n
 type Dataset = z.infer<typeof datasetSchema>;
 type Extent = z.infer<typeof extentSchema>;
 
-const urlOf = ({ id }: ArrayDisk): string => `/pool/dataset/id/${encodeURIComponent(id)}`;
 const extentsOf = (extents: Extent[], id: string): Extent[] =>
   extents.filter(({ disk }) => disk === `zvol/${id}`);
 
@@ -93,7 +92,7 @@ export class TrueNas implements StorageArray {
     const unlessInherited = (value: string): string | undefined =>
       value.toLowerCase() === 'inherit' ? undefined : value.toUpperCase();
     const disk = { id: `${claim.diskgroup}/${claim.name}`, size: roundedUp(request.size) };
-    await this.#api.call('POST', '/pool/dataset', {
+    const fields = {
       name: disk.id,
       type: 'VOLUME',
       volsize: disk.size,
@@ -102,7 +101,8 @@ export class TrueNas implements StorageArray {
       compression: unlessInherited(request.compression),
       deduplication: unlessInherited(request.dedup),
       comments: claim.mark,
-    });
+    };
+    await this.#api.call({ verb: 'create', collection: 'pool.dataset', fields });
     return disk;
   }
 
@@ -114,26 +114,31 @@ export class TrueNas implements StorageArray {
     const mapped = targets.find(({ id }) => mappings.some(({ target }) => target === id));
     const { id, iqn, portals } = mapped ?? targets[0];
     // The array picks the LUN, so that two nodes never pick the same.
-    if (!mapped) await this.#api.call('POST', '/iscsi/targetextent', { target: id, extent: extent.id });
+    const fields = { target: id, extent: extent.id };
+    if (!mapped) await this.#api.call({ verb: 'create', collection: 'iscsi.targetextent', fields });
     return { wwn: extent.naa, iscsi: { target: iqn, portals } };
   }
 
-  async grow(disk: ArrayDisk, size: number): Promise<void> {
-    await this.#api.call('PUT', urlOf(disk), { volsize: roundedUp(size) });
+  async grow({ id }: ArrayDisk, size: number): Promise<void> {
+    const fields = { volsize: roundedUp(size) };
+    await this.#api.call({ verb: 'update', collection: 'pool.dataset', id, fields });
   }
 
   async unmap(disk: ArrayDisk): Promise<void> {
     for (const extent of extentsOf(await this.#extents(), disk.id)) {
-      // The body is `force`. Without it, a session that serves the target's other disks is an obstacle.
+      // Without `force`, a session that serves the target's other disks is an obstacle.
       for (const { id } of await this.#mappingsOf(extent))
-        await this.#api.call('DELETE', `/iscsi/targetextent/id/${id}`, true);
-      await this.#api.call('DELETE', `/iscsi/extent/id/${extent.id}`);
+        await this.#api.call({ verb: 'delete', collection: 'iscsi.targetextent', id, force: true });
+      await this.#api.call({ verb: 'delete', collection: 'iscsi.extent', id: extent.id });
     }
   }
 
   /** Not recursive, so the array refuses a zvol that has snapshots. */
-  async destroy(disk: ArrayDisk): Promise<void> {
-    await this.#api.call('DELETE', urlOf(disk));
+  async destroy({ id }: ArrayDisk): Promise<void> {
+    await this.#api.call({ verb: 'delete', collection: 'pool.dataset', id });
+    // Release 26 reports success even if ZFS has refused.
+    if (await this.#dataset(id))
+      throw new Error(`${this.#place.label} still has ${id} after deleting it; it may be busy on the array`);
   }
 
   async #export({ id }: ArrayDisk, { blocksize, insecure_tpc, disk_id }: DiskRequest): Promise<Extent> {
@@ -143,17 +148,17 @@ export class TrueNas implements StorageArray {
     // Extents share one namespace, whatever their datasets.
     const plain = fittedName(posix.basename(id));
     const name = extents.some((extent) => extent.name === plain) ? hashedName(plain, id) : plain;
-    const extent = { name, type: 'DISK', disk: `zvol/${id}`, blocksize, insecure_tpc, comment: 'kedge' };
-    return this.#api.read(extentSchema, 'POST', '/iscsi/extent', extent);
+    const fields = { name, type: 'DISK', disk: `zvol/${id}`, blocksize, insecure_tpc, comment: 'kedge' };
+    return this.#api.read(extentSchema, { verb: 'create', collection: 'iscsi.extent', fields });
   }
 
   /** By a filter, as a 404 for the id could not be told from one for a wrong address. */
   async #dataset(id: string): Promise<Dataset | undefined> {
-    const found = await this.#api.read(
-      z.array(datasetSchema),
-      'GET',
-      `/pool/dataset?id=${encodeURIComponent(id)}`,
-    );
+    const found = await this.#api.read(z.array(datasetSchema), {
+      verb: 'query',
+      collection: 'pool.dataset',
+      filter: { id },
+    });
     return found.find((dataset) => dataset.id === id);
   }
 
@@ -163,11 +168,11 @@ export class TrueNas implements StorageArray {
   }
 
   #extents(): Promise<Extent[]> {
-    return this.#api.list(extentSchema, '/iscsi/extent');
+    return this.#api.list(extentSchema, 'iscsi.extent');
   }
 
   async #mappingsOf({ id }: Extent): Promise<z.infer<typeof mappingSchema>[]> {
-    const mappings = await this.#api.list(mappingSchema, '/iscsi/targetextent', { extent: String(id) });
+    const mappings = await this.#api.list(mappingSchema, 'iscsi.targetextent', { extent: id });
     return mappings.filter(({ extent }) => extent === id);
   }
 }
