@@ -63,6 +63,7 @@ export type Reason =
   | 'Pruning'
   | 'Suspended'
   | 'FetchFailed'
+  | 'AmbiguousRef'
   | 'InvalidRevision'
   | 'MassDeletion'
   | 'Conflict'

@@ -1,13 +1,16 @@
 import { type ActiveCondition, currentCondition } from '../../crds/conditions.js';
 import { findKind } from '../../crds/index.js';
-import { type InventoryEntry, SOURCE_KINDS, shortRevision } from '../../crds/source.js';
+import { type InventoryEntry, SOURCE_KINDS, type Source, shortRevision } from '../../crds/source.js';
+import { messageOf } from '../../src/errors.js';
 import { type Diagnostic, formatDiagnostic } from '../../src/manifest/document.js';
-import { plural } from '../../src/util/text.js';
+import { AmbiguousRef } from '../../src/sources/git-refs.js';
+import { BadRevision, DamagedCopy } from '../../src/sources/snapshot.js';
+import { capitalize, plural } from '../../src/util/text.js';
 import { idOf, isFrozen, type Lookup } from './inventory.js';
 
 /** Why the latest look at a source did not end in an applied revision. */
 export interface Failure {
-  reason: 'FetchFailed' | 'InvalidRevision' | 'MassDeletion' | 'Conflict' | 'ApplyFailed';
+  reason: 'FetchFailed' | 'AmbiguousRef' | 'InvalidRevision' | 'MassDeletion' | 'Conflict' | 'ApplyFailed';
   message: string;
   problems?: string[];
 }
@@ -35,14 +38,27 @@ export function invalidRevision(revision: string, diagnostics: readonly Diagnost
   return { ...refusedRevision(revision, `${problems[0]}${more}`), problems };
 }
 
+/** Why a source's files could not be had. */
+export function unreadable({ spec }: Source, error: unknown): Failure {
+  if (error instanceof BadRevision) return refusedRevision(error.revision, error.message);
+  if (error instanceof AmbiguousRef) return { reason: 'AmbiguousRef', message: error.message };
+  if (error instanceof DamagedCopy) return { reason: 'FetchFailed', message: capitalize(error.message) };
+  const origin = 'url' in spec ? spec.url : spec.path;
+  return { reason: 'FetchFailed', message: `Cannot read ${origin}: ${messageOf(error)}` };
+}
+
 export function conditionOfFailure(
   { reason, message }: Failure,
   { appliedRevision, lastSuccessTime }: { appliedRevision?: string; lastSuccessTime?: string },
+  recallFailure: string | undefined,
 ): ActiveCondition {
   const stays = appliedRevision
     ? `${shortRevision(appliedRevision)} stays applied; the last success was at ${lastSuccessTime}`
     : 'Nothing is applied';
-  return { phase: 'stalled', reason, message: `${message.replace(/(?<![.?])$/, '.')} ${stays}.` };
+  const unguarded = recallFailure
+    ? ` That revision cannot be read (${recallFailure}), so changes by hand are not put back.`
+    : '';
+  return { phase: 'stalled', reason, message: `${message.replace(/(?<![.?])$/, '.')} ${stays}.${unguarded}` };
 }
 
 function conditionOfEntry(entry: InventoryEntry, lookup: Lookup): ActiveCondition | undefined {

@@ -98,7 +98,7 @@ export class SourceController implements Controller {
     const isNewFailure = failure && status?.conditions[0]?.reason !== failure.reason;
     const lastSuccessTime = (isNewFailure && memory.lastSuccessTime) || status?.lastSuccessTime;
     const condition = failure
-      ? conditionOfFailure(failure, { ...status, lastSuccessTime })
+      ? conditionOfFailure(failure, { ...status, lastSuccessTime }, memory.recallFailure)
       : conditionOfInventory(applier.inventory, status?.appliedRevision, applier.lookup);
     const id = source.orders?.request?.id;
     const request =

@@ -20,6 +20,8 @@ export class SourceMemory {
   failure: Failure | undefined;
   /** Why a revert or a prune has failed. */
   upkeepFailure: Failure | undefined;
+  /** Why the applied revision could not be read back. That is tried again after each look. */
+  recallFailure: string | undefined;
   warnings: string[] = [];
   lastSuccessTime: string | undefined;
   /** The applied revision's documents by object, which drift is reverted to. */

@@ -42,11 +42,11 @@ export function gitOrigins(host: Host): OriginMaker {
           const path = spec.secret === undefined ? undefined : secretPathOf(spec.secret);
           const secret = path ? readSecret(path) : {};
           if (!secret) throw new Error(`${path && formatPath(path)} does not exist`);
-          const commit = await repository.fetch(spec, secret, limited);
-          return commit === known?.revision ? known : repository.snapshot(commit, spec, limited);
+          const applied = source.status?.appliedRevision;
+          return repository.look({ spec, secret, known, applied, signal: limited });
         });
       },
-      recall: (source, revision, signal) => repository.snapshot(revision, source.spec as GitSpec, signal),
+      recall: (source, revision, signal) => repository.recall(revision, source.spec as GitSpec, signal),
       close({ isDeleted }) {
         if (isDeleted) repository.remove();
       },

@@ -5,11 +5,11 @@ import { describeObject } from '../../src/config/language/object-path.js';
 import { hasCode, Interrupted, KedgeError, messageOf } from '../../src/errors.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { locateProblems } from '../../src/manifest/load.js';
-import { BadRevision, coverOf, type Snapshot } from '../../src/sources/snapshot.js';
+import { BadRevision, coverOf, DamagedCopy, type Snapshot } from '../../src/sources/snapshot.js';
 import { sameJson } from '../../src/util/records.js';
 import { monotonicNow, settlesWithin } from '../../src/util/time.js';
 import type { SourceApplier } from './applier.js';
-import { type Failure, firstProblems, invalidRevision, Refused, refusedRevision } from './condition.js';
+import { type Failure, firstProblems, invalidRevision, Refused, unreadable } from './condition.js';
 import { afterApplying, idOf, type Pruning, planPruning } from './inventory.js';
 import type { SourceMemory } from './memory.js';
 import type { Looking } from './origins.js';
@@ -45,6 +45,20 @@ export class Sync {
 
   /** Looks at the origin if that is due, and applies what it finds if that is new. */
   async advance(): Promise<void> {
+    try {
+      await this.#advance();
+    } catch (error) {
+      if (!(error instanceof DamagedCopy)) throw error;
+      // Files are read after the look, and another look replaces the copy that failed.
+      this.memory.lookAt = 0;
+      await this.#advance().catch((again: unknown) => {
+        if (!(again instanceof DamagedCopy)) throw again;
+        this.#noteUnreadable(again);
+      });
+    }
+  }
+
+  async #advance(): Promise<void> {
     const { memory, source } = this;
     const { generation } = source.metadata;
     const isAsked = generation !== memory.generation;
@@ -55,12 +69,7 @@ export class Sync {
     const { snapshot } = memory;
     const isApplied =
       memory.applied?.revision === snapshot?.revision && memory.applied?.settings === this.#settings;
-    if (
-      snapshot &&
-      memory.failure?.reason !== 'FetchFailed' &&
-      !isApplied &&
-      (isAsked || snapshot !== before || monotonicNow() >= memory.retryAt)
-    ) {
+    if (snapshot && !isApplied && (isAsked || snapshot !== before || monotonicNow() >= memory.retryAt)) {
       await this.#attempt(snapshot);
     }
     memory.generation = generation;
@@ -80,9 +89,9 @@ export class Sync {
 
   async #look(): Promise<void> {
     const { memory, source } = this;
-    const intervalMs = memory.origin.intervalMs(source);
     // Set first, so that a change that is reported during the look is not forgotten.
-    memory.lookAt = monotonicNow() + intervalMs;
+    memory.lookAt = monotonicNow() + memory.origin.intervalMs(source);
+    memory.recallFailure = undefined;
     try {
       const looked = memory.origin.look(source, { ...this.looking, known: memory.snapshot });
       // `upkeep` meets the same errors again, and reports them.
@@ -101,18 +110,21 @@ export class Sync {
     } catch (error) {
       if (error instanceof Interrupted) memory.lookAt = 0;
       if (error instanceof Interrupted) throw error;
-      memory.snapshot = undefined;
-      if (error instanceof BadRevision) {
-        memory.attemptedRevision = error.revision;
-        memory.failure = refusedRevision(error.revision, error.message);
-        return;
-      }
-      memory.failure = {
-        reason: 'FetchFailed',
-        message: `Cannot read ${'url' in source.spec ? source.spec.url : source.spec.path}: ${messageOf(error)}`,
-      };
-      memory.lookAt = monotonicNow() + Math.min(intervalMs, REFETCH_MS);
+      this.#noteUnreadable(error);
     }
+  }
+
+  #noteUnreadable(error: unknown): void {
+    const { memory, source } = this;
+    memory.snapshot = undefined;
+    memory.failure = unreadable(source, error);
+    if (error instanceof BadRevision) memory.attemptedRevision = error.revision;
+    else this.#lookAgainSoon();
+  }
+
+  #lookAgainSoon(): void {
+    const { memory, source } = this;
+    memory.lookAt = monotonicNow() + Math.min(memory.origin.intervalMs(source), REFETCH_MS);
   }
 
   async #attempt(snapshot: Snapshot): Promise<void> {
@@ -165,9 +177,11 @@ export class Sync {
       for (const { object } of applied) memory.verified.set(describeObject(object), object.metadata);
       Object.assign(memory, {
         failure: undefined,
+        recallFailure: undefined,
         warnings: firstProblems(locateProblems(warnings, documents, 'warning')),
       });
     } catch (error) {
+      if (error instanceof DamagedCopy) throw error;
       memory.failure = this.#failureOf(error, revision, documents);
     }
     const isPassing = memory.failure?.reason === 'Conflict' || memory.failure?.reason === 'ApplyFailed';
@@ -200,12 +214,18 @@ export class Sync {
     const { memory, source } = this;
     const { appliedRevision: revision, appliedWith } = source.status ?? {};
     if (memory.applied || !revision || appliedWith !== this.#settings || !memory.origin.recall) return;
-    memory.applied = { revision, settings: '', documents: new Map() };
-    const documents = await this.#documentsOf(
-      await memory.origin.recall(source, revision, this.looking.signal),
-    );
-    const idOfDocument = ({ value }: SourceDocument): string => describeObject(value as KedgeObject);
-    memory.applied.documents = new Map(documents.map((document) => [idOfDocument(document), document]));
+    if (memory.recallFailure) return;
+    try {
+      const snapshot = await memory.origin.recall(source, revision, this.looking.signal);
+      const documents = (await this.#documentsOf(snapshot)).map(
+        (document) => [describeObject(document.value as KedgeObject), document] as const,
+      );
+      memory.applied = { revision, settings: '', documents: new Map(documents) };
+    } catch (error) {
+      if (error instanceof Interrupted) throw error;
+      memory.recallFailure = messageOf(error);
+      if (error instanceof DamagedCopy) this.#lookAgainSoon();
+    }
   }
 
   async #revert(): Promise<void> {

@@ -8,6 +8,7 @@ import { valueOfKey } from '../config/language/data.js';
 
 /** Only OpenSSH's key has to be a file. It exists for the length of a fetch, in the source's private folder. */
 const IDENTITY_FILE = 'identity';
+const CONFIG_FILE = 'access.config';
 const CREDENTIAL_HELPER = `!f() { test "$1" = get && printf 'username=%s\\npassword=%s\\n' "$KEDGE_GIT_USERNAME" "$KEDGE_GIT_PASSWORD"; }; f`;
 
 function configText(entries: [section: string, key: string, value: string][]): string {
@@ -16,11 +17,10 @@ function configText(entries: [section: string, key: string, value: string][]): s
     .join('');
 }
 
-/** For every Git command. It keeps the daemon user's own Git settings and repository out. */
+/** For every Git command. It keeps the daemon user's own Git settings out. */
 export function baseGitEnvironment(folder: string): Record<string, string> {
   return {
-    GIT_DIR: folder,
-    GIT_CONFIG_GLOBAL: join(folder, 'access.config'),
+    GIT_CONFIG_GLOBAL: join(folder, CONFIG_FILE),
     GIT_ALLOW_PROTOCOL: 'file:http:https:ssh',
     GIT_TERMINAL_PROMPT: '0',
     GIT_ASKPASS: '/bin/false',
@@ -50,7 +50,7 @@ export function prepareAccess(folder: string, spec: GitSpec, secret: DataSpec): 
   // Root named this repository, so it need not be owned by the daemon's user.
   if (local.startsWith('/'))
     config.push(['safe', 'directory', local], ['safe', 'directory', `${local}/.git`]);
-  write('access.config', configText(config));
+  write(CONFIG_FILE, configText(config));
 
   const ssh = ['ssh -F /dev/null -o BatchMode=yes -o StrictHostKeyChecking=yes -o UpdateHostKeys=no'];
   if (knownHosts) ssh.push('-o UserKnownHostsFile=known_hosts -o GlobalKnownHostsFile=/dev/null');
@@ -73,5 +73,5 @@ export function prepareAccess(folder: string, spec: GitSpec, secret: DataSpec): 
 }
 
 export function removeAccess(folder: string): void {
-  rmSync(join(folder, IDENTITY_FILE), { force: true });
+  for (const name of [IDENTITY_FILE, CONFIG_FILE]) rmSync(join(folder, name), { force: true });
 }

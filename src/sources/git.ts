@@ -1,191 +1,191 @@
-import { existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { DataSpec } from '../../crds/data.js';
-import { type GitSpec, shortRevision } from '../../crds/source.js';
-import { messageOf } from '../errors.js';
+import type { GitSpec } from '../../crds/source.js';
 import type { Processes } from '../host/process/processes.js';
-import { requireTool } from '../host/system/tools.js';
-import { LIMITS } from '../limits.js';
-import { oneLine, shorten } from '../util/text.js';
-import { baseGitEnvironment, prepareAccess, removeAccess } from './git-access.js';
-import { GitTree, parseTree } from './git-tree.js';
-import { BadRevision, exclusionMatcher, type Snapshot, sortListed } from './snapshot.js';
+import { prepareAccess, removeAccess } from './git-access.js';
+import { GitCopy } from './git-copy.js';
+import { moveFirstReleaseCopy, removeAll } from './git-layout.js';
+import {
+  formatOf,
+  fullNamesOf,
+  mayBeCommit,
+  type ObjectFormat,
+  parseRefs,
+  type Ref,
+  soleCommit,
+} from './git-refs.js';
+import { GitRunner, type RunOptions } from './git-runner.js';
+import { assertSigned } from './git-signatures.js';
+import { GitTree } from './git-tree.js';
+import { BadRevision, DamagedCopy, exclusionMatcher, type Snapshot, sortListed } from './snapshot.js';
 
-const TARGET_REF = 'refs/kedge/target';
 const LONGEST_LINK = 4096;
+/** A commit may be on any branch or tag. */
+const EVERYTHING = ['heads', 'tags'];
 
-class GitFailed extends Error {}
+/** Where the copy keeps each of the remote's refs that the spec's may mean. */
+const targetRef = (index: number): string => `refs/kedge/target${index === 0 ? '' : `-${index}`}`;
 
-/** One source's bare copy of its repository, worked with the system's `git`. */
+export interface GitLook {
+  spec: GitSpec;
+  secret: DataSpec;
+  /** It is given back if the ref still stands for it. */
+  known: Snapshot | undefined;
+  /** The revision that must stay readable. */
+  applied: string | undefined;
+  signal: AbortSignal;
+}
+
+/** One source's view of its repository. A Git repository has one object format, so there is a copy for each. */
 export class GitRepository {
-  #isPrepared = false;
+  readonly #runner: GitRunner;
+  readonly #copies: Record<ObjectFormat, GitCopy>;
+  #isOpen = false;
 
   constructor(
     private readonly folder: string,
-    private readonly processes: Processes,
-  ) {}
+    processes: Processes,
+  ) {
+    this.#runner = new GitRunner(folder, processes);
+    const copy = (format: ObjectFormat): GitCopy => new GitCopy(join(folder, format), format, this.#runner);
+    this.#copies = { sha1: copy('sha1'), sha256: copy('sha256') };
+  }
 
-  /** Gives the commit that the spec's ref now stands for. */
-  async fetch(spec: GitSpec, secret: DataSpec, signal: AbortSignal): Promise<string> {
-    await this.#prepare(signal);
-    const ref = String(spec.ref ?? 'HEAD');
-    const mayBeCommit = /^[0-9a-f]{7,64}$/.test(ref);
-    // A commit never changes, so one that is here needs no fetch.
-    const known = mayBeCommit ? await this.#commitOf([ref], signal) : undefined;
-    if (known) return known;
-    const refspecs = mayBeCommit
-      ? ['+refs/heads/*:refs/kedge/heads/*', '+refs/tags/*:refs/kedge/tags/*']
-      : [`+${ref}:${TARGET_REF}`];
-    try {
-      const env = prepareAccess(this.folder, spec, secret);
-      await this.#git(
-        [
-          'fetch',
-          '--quiet',
-          '--no-tags',
-          '--no-recurse-submodules',
-          '--no-write-fetch-head',
-          '--',
-          spec.url,
-          ...refspecs,
-        ],
-        { signal, env },
-      );
-    } catch (error) {
-      // A fetch that was killed may have left locks.
-      this.#isPrepared = false;
+  /** The revision that the spec's ref now stands for. Throws AmbiguousRef or BadRevision. */
+  async look(look: GitLook): Promise<Snapshot> {
+    const { applied, signal } = look;
+    await this.#open(signal);
+    if (applied) await this.#copies[formatOf(applied)].retain(applied, signal);
+    return this.#latest(look).catch((error: unknown) => {
+      if (error instanceof DamagedCopy) return this.#latest(look);
       throw error;
+    });
+  }
+
+  /** A revision that was fetched before. */
+  async recall(commit: string, spec: GitSpec, signal: AbortSignal): Promise<Snapshot> {
+    await this.#open(signal);
+    const copy = this.#copies[formatOf(commit)];
+    if (copy.exists && (await copy.idsOf([commit], signal))[0]) return this.#snapshot(commit, spec, signal);
+    if (copy.exists) await copy.assertWholeHistory(signal);
+    throw new Error('this node has no copy of it');
+  }
+
+  remove(): void {
+    removeAll(this.folder);
+  }
+
+  async #open(signal: AbortSignal): Promise<void> {
+    if (!this.#isOpen) await this.#runner.endLeftovers(signal);
+    this.#isOpen = true;
+    mkdirSync(this.folder, { recursive: true, mode: 0o700 });
+    removeAccess(this.folder);
+    moveFirstReleaseCopy(this.folder, this.#copies.sha1.folder);
+  }
+
+  async #latest(look: GitLook): Promise<Snapshot> {
+    const { spec, known, applied, signal } = look;
+    const ref = String(spec.ref ?? 'HEAD');
+    const commit = (await this.#pinnedHere(ref, signal)) ?? (await this.#fetch(ref, look));
+    // The copy in a format that the remote has left is kept for as long as the applied revision is in it.
+    for (const copy of Object.values(this.#copies))
+      if (copy.format !== formatOf(commit) && copy.format !== formatOf(applied ?? commit)) copy.remove();
+    return commit === known?.revision ? known : this.#snapshot(commit, spec, signal);
+  }
+
+  /** A commit never changes, so one that is here needs no fetch, unless the name has had another meaning. */
+  async #pinnedHere(ref: string, signal: AbortSignal): Promise<string | undefined> {
+    if (!mayBeCommit(ref)) return undefined;
+    for (const copy of Object.values(this.#copies).filter(({ exists, isDamaged }) => exists && !isDamaged)) {
+      const [commit, ...others] = await copy.commitsStartingWith(ref, signal);
+      if (!commit) continue;
+      const namesakes = EVERYTHING.map((type) => ({ name: ref, id: `refs/kedge/${type}/${ref}` }));
+      if (commit.id !== ref) others.push(...(await copy.commitsOf(namesakes, signal)));
+      if (others.every(({ id }) => id === commit.id)) return commit.id;
+    }
+    return undefined;
+  }
+
+  async #fetch(ref: string, look: GitLook): Promise<string> {
+    const { spec, secret, applied, signal } = look;
+    const types = mayBeCommit(ref) ? EVERYTHING : [];
+    const names = fullNamesOf(ref);
+    const missing = new Error(
+      types.length > 0
+        ? `no branch or tag of the repository holds a commit ${ref}`
+        : `the repository has no commit under the ref ${ref}`,
+    );
+    try {
+      const options = { signal, env: prepareAccess(this.folder, spec, secret) };
+      const listed = await this.#list(
+        spec.url,
+        [...names, ...types.map((type) => `refs/${type}/*`)],
+        options,
+      );
+      const named = listed.filter(({ name }) => names.includes(name));
+      const [first] = types.length > 0 ? listed : named;
+      if (!first) throw missing;
+      const copy = this.#copies[formatOf(first.id)];
+      // Each meaning of an ambiguous ref is fetched: they may agree, and the applied revision is behind one.
+      const targets = named.map(({ name }, index) => ({ name, id: targetRef(index) }));
+      const refspecs = [
+        ...types.map((type) => `+refs/${type}/*:refs/kedge/${type}/*`),
+        ...targets.map(({ name, id }) => `+${name}:${id}`),
+      ];
+      if (types.length > 0 || !(await hasFetched(copy, named, signal)))
+        await copy.update({ url: spec.url, refspecs, ...options }, applied);
+      const meanings = await copy.commitsOf(targets, signal);
+      if (types.length > 0) meanings.push(...(await copy.commitsStartingWith(ref, signal)));
+      const commit = soleCommit(ref, meanings);
+      if (commit) return commit;
+      await copy.assertWholeHistory(signal);
+      throw missing;
     } finally {
       removeAccess(this.folder);
     }
-    const commit = await this.#commitOf(
-      mayBeCommit ? [ref, `refs/kedge/heads/${ref}`, `refs/kedge/tags/${ref}`] : [TARGET_REF],
-      signal,
-    );
-    if (!commit) throw new Error(`no branch or tag of the repository holds a commit ${ref}`);
-    return commit;
+  }
+
+  /** Outside any repository, so that a failure cannot be a copy's. */
+  async #list(url: string, patterns: readonly string[], options: RunOptions): Promise<Ref[]> {
+    const nowhere = join(this.folder, 'nowhere');
+    return parseRefs(String(await this.#runner.git(nowhere, ['ls-remote', '--', url, ...patterns], options)));
   }
 
   /** Throws BadRevision if the commit is not signed as the spec requires, or lacks its path. */
-  async snapshot(commit: string, spec: GitSpec, signal: AbortSignal): Promise<Snapshot> {
-    if (spec.signers) await this.#verify(commit, spec.signers, signal);
-    const entries = parseTree(
-      (await this.#git(['ls-tree', '-r', '-t', '-l', '-z', commit], { signal })).toString(),
-    );
+  async #snapshot(commit: string, spec: GitSpec, signal: AbortSignal): Promise<Snapshot> {
+    const copy = this.#copies[formatOf(commit)];
+    // Read first, so that a damaged commit is not taken for an unsigned one.
+    const entries = await copy.tree(commit, signal);
+    if (spec.signers)
+      await assertSigned(this.#runner, { repository: copy.folder, commit }, spec.signers, signal);
     const links = entries
       .filter(({ type, size }) => type === 'link' && size <= LONGEST_LINK)
       .map(({ id }) => id);
-    const targets = await this.#blobs(links, signal);
+    const targets = await copy.blobs(links, signal);
     const tree = new GitTree(entries, new Map(links.map((id, index) => [id, String(targets[index])])));
     const base = spec.path ?? '.';
     const folder = tree.resolve(base);
     if (folder === 'outside') throw new BadRevision(commit, `the path ${base} leads out of the repository`);
     if (folder?.type !== 'folder') throw new BadRevision(commit, `it has no folder ${base}`);
-    const listed = tree.manifestsIn(folder, exclusionMatcher(spec.exclude));
     return {
       revision: commit,
       base,
-      ...sortListed(listed),
+      ...sortListed(tree.manifestsIn(folder, exclusionMatcher(spec.exclude))),
       read: (wanted, reading) =>
-        this.#blobs(
+        copy.blobs(
           wanted.map(({ version }) => version),
           reading,
         ),
     };
   }
+}
 
-  remove(): void {
-    rmSync(this.folder, { recursive: true, force: true });
-  }
-
-  async #prepare(signal: AbortSignal): Promise<void> {
-    if (this.#isPrepared) return;
-    // What a daemon that was killed has left.
-    await this.processes.family(this.folder).terminate(0, signal);
-    mkdirSync(this.folder, { recursive: true, mode: 0o700 });
-    const names = existsSync(join(this.folder, 'refs'))
-      ? readdirSync(this.folder, { recursive: true, encoding: 'utf8' })
-      : [];
-    for (const name of names)
-      if (/\.lock$|\/tmp_pack_/.test(name)) rmSync(join(this.folder, name), { force: true });
-    await this.#git(['init', '--quiet', '--bare', '--template='], { signal });
-    this.#isPrepared = true;
-  }
-
-  async #commitOf(names: readonly string[], signal: AbortSignal): Promise<string | undefined> {
-    const input = names.map((name) => `${name}^{commit}\n`).join('');
-    return /^([0-9a-f]+) commit /m.exec(
-      (await this.#git(['cat-file', '--batch-check'], { signal, input })).toString(),
-    )?.[1];
-  }
-
-  async #blobs(ids: readonly string[], signal: AbortSignal): Promise<Buffer[]> {
-    if (ids.length === 0) return [];
-    const output = await this.#git(['cat-file', '--batch'], { signal, input: `${ids.join('\n')}\n` });
-    let at = 0;
-    return ids.map((id) => {
-      const start = output.indexOf('\n', at) + 1;
-      const size = Number(output.toString('latin1', at, start - 1).split(' ')[2]);
-      if (Number.isNaN(size)) throw new GitFailed(`the object ${id} is missing from ${this.folder}`);
-      at = start + size + 1;
-      return output.subarray(start, start + size);
-    });
-  }
-
-  /** Against the spec's keys alone: the keyring and the list of signers are made anew each time. */
-  async #verify(commit: string, signers: readonly string[], signal: AbortSignal): Promise<void> {
-    const home = join(this.folder, 'signers');
-    rmSync(home, { recursive: true, force: true });
-    mkdirSync(home, { mode: 0o700 });
-    const armoured = signers.filter((key) => key.includes('BEGIN PGP'));
-    const sshKeys = signers.filter((key) => !armoured.includes(key));
-    writeFileSync(join(home, 'gpg.conf'), 'no-autostart\n');
-    writeFileSync(join(home, 'ssh'), sshKeys.map((key) => `* ${oneLine(key)}\n`).join(''));
-    const env = { GNUPGHOME: home };
-    if (sshKeys.length > 0) requireTool('ssh-keygen');
-    if (armoured.length > 0)
-      await this.#run([requireTool('gpg'), '--batch', '--quiet', '--import'], {
-        signal,
-        env,
-        input: armoured.join('\n'),
-      });
-    try {
-      await this.#git(['-c', `gpg.ssh.allowedSignersFile=${join(home, 'ssh')}`, 'verify-commit', commit], {
-        signal,
-        env,
-      });
-    } catch (error) {
-      if (!(error instanceof GitFailed)) throw error;
-      throw new BadRevision(
-        commit,
-        `${shortRevision(commit)} is not signed by any of the signers${error.message ? ` (${messageOf(error)})` : ''}`,
-      );
-    }
-  }
-
-  #git(
-    args: readonly string[],
-    options: { signal: AbortSignal; env?: Record<string, string>; input?: string },
-  ): Promise<Buffer> {
-    return this.#run([requireTool('git'), ...args], options);
-  }
-
-  async #run(
-    argv: string[],
-    { signal, env, input }: { signal: AbortSignal; env?: Record<string, string>; input?: string },
-  ): Promise<Buffer> {
-    const command = { argv, input, cwd: this.folder, env: { ...baseGitEnvironment(this.folder), ...env } };
-    const { code, stdout, stderr } = await this.processes.exchange(
-      command,
-      { family: this.folder, mostBytes: LIMITS.revisionBytes },
-      signal,
-    );
-    if (code === 0) return stdout;
-    throw new GitFailed(
-      shorten(
-        oneLine(stderr.replace(/^(fatal|error): |^@+.*|Please make sure[\s\S]*/gm, '')).replace(/\.$/, ''),
-        400,
-      ),
-    );
-  }
+async function hasFetched(copy: GitCopy, refs: readonly Ref[], signal: AbortSignal): Promise<boolean> {
+  if (!copy.exists || copy.isDamaged) return false;
+  const here = await copy.idsOf(
+    refs.map((_, index) => targetRef(index)),
+    signal,
+  );
+  return refs.every(({ id }, index) => id === here[index]);
 }

@@ -46,6 +46,13 @@ export class BadRevision extends Error {
   }
 }
 
+/** What has been fetched cannot be read back. The origin's next look fetches it anew. */
+export class DamagedCopy extends Error {
+  constructor(folder: string, detail: string) {
+    super(`the local copy in ${folder} is damaged: ${detail}`);
+  }
+}
+
 /** A pattern without a slash is tried on each name in the path. One that matches a folder covers all below it. */
 export function exclusionMatcher(patterns: readonly string[] = []): (path: string) => boolean {
   const matchers = patterns.map((pattern) => {

@@ -17,9 +17,9 @@ const sync = (box) => box.run('sync', 'prod', '--wait');
 const commandLines = (box) =>
   box.processes().map((pid) => readFileSync(`/proc/${pid}/cmdline`, 'utf8').replaceAll('\0', ' '));
 
-async function withRepository() {
+async function withRepository(format) {
   const box = await daemon();
-  const repo = new Repository(box);
+  const repo = new Repository(box, 'repo', format);
   return { box, repo, first: await repo.commit(filesOf(flag('a'))) };
 }
 
@@ -117,22 +117,30 @@ async function sshSigner(repo, name) {
   return { key: key.public, options: ['-c', 'gpg.format=ssh', '-c', `user.signingKey=${key.path}`] };
 }
 
-for (const [tool, signer] of Object.entries({ 'ssh-keygen': sshSigner, gpg: gpgSigner })) {
-  testNeeding('git', tool)(`only a commit that a listed key of ${tool} has signed is applied`, async () => {
-    const { box, repo } = await withRepository();
-    const [trusted, other] = [await signer(repo, 'trusted'), await signer(repo, 'other')];
-    const signedBy = ({ options }) => repo.commit({}, '-c', 'commit.gpgSign=true', ...options);
-    await box.apply(gitSource('prod', repo.path, { signers: [trusted.key] }));
-    expect((await sync(box)).stderr).toContain('is not signed by any of the signers');
-    await signedBy(other);
-    expect((await sync(box)).stderr).toContain('is not signed by any of the signers');
-    expect(await box.client.list({ kind: 'svc' })).toEqual([]);
-    const commit = await signedBy(trusted);
-    expect((await sync(box)).code).toBe(0);
-    expect((await sourceReaches(box, 'prod', 'ready')).appliedRevision).toBe(commit);
-    await box.apply(gitSource('prod', repo.path, { signers: [other.key] }));
-    await sourceReaches(box, 'prod', 'InvalidRevision');
-  });
+for (const [tool, signer, format] of [
+  ['ssh-keygen', sshSigner, 'sha1'],
+  ['ssh-keygen', sshSigner, 'sha256'],
+  ['gpg', gpgSigner, 'sha1'],
+  ['gpg', gpgSigner, 'sha256'],
+]) {
+  testNeeding('git', tool)(
+    `only a ${format} commit that a listed key of ${tool} has signed is applied`,
+    async () => {
+      const { box, repo } = await withRepository(format);
+      const [trusted, other] = [await signer(repo, 'trusted'), await signer(repo, 'other')];
+      const signedBy = ({ options }) => repo.commit({}, '-c', 'commit.gpgSign=true', ...options);
+      await box.apply(gitSource('prod', repo.path, { signers: [trusted.key] }));
+      expect((await sync(box)).stderr).toContain('is not signed by any of the signers');
+      await signedBy(other);
+      expect((await sync(box)).stderr).toContain('is not signed by any of the signers');
+      expect(await box.client.list({ kind: 'svc' })).toEqual([]);
+      const commit = await signedBy(trusted);
+      expect((await sync(box)).code).toBe(0);
+      expect((await sourceReaches(box, 'prod', 'ready')).appliedRevision).toBe(commit);
+      await box.apply(gitSource('prod', repo.path, { signers: [other.key] }));
+      await sourceReaches(box, 'prod', 'InvalidRevision');
+    },
+  );
 }
 
 testNeeding('git')('a fetch that hangs holds up no revert, and gives way to a deletion', async () => {
@@ -147,4 +155,11 @@ testNeeding('git')('a fetch that hangs holds up no revert, and gives way to a de
   await until(async () => (await box.get('a')).spec.comment === undefined);
   await box.ok('delete', 'gitsource', 'prod', '--wait');
   expect(commandLines(box).join()).not.toContain(server.url);
+});
+
+testNeeding('git')('a SHA-256 repository is fetched over HTTP', async () => {
+  const { box, first } = await withRepository('sha256');
+  await box.apply(gitSource('prod', `${(await serveHttp(box)).url}/repo`));
+  expect(await sync(box)).toMatchObject({ code: 0 });
+  expect((await sourceReaches(box, 'prod', 'ready')).appliedRevision).toBe(first);
 });

@@ -35,9 +35,10 @@ export async function sourceReaches(box, name, wanted, kind = 'GitSource') {
 
 /** A real repository in a sandbox. */
 export class Repository {
-  constructor(box, name = 'repo') {
+  constructor(box, name = 'repo', format = 'sha1') {
     Object.assign(this, { box, name, path: box.path(name) });
     this.env = { ...box.env, GIT_CONFIG_GLOBAL: '/dev/null', GNUPGHOME: box.path('gnupg') };
+    this.env.GIT_DEFAULT_HASH = format;
   }
 
   git(...args) {
