@@ -97,7 +97,7 @@ const inventoryEntrySchema = z.object({
   /** Where it was last declared. It only tells a broken manifest from a file that never was one. */
   file: z.string(),
   adopted: z.optional(z.boolean()),
-  /** It has been removed from the source, and is to be deleted. */
+  /** It has been removed from the source, and is to be deleted unless another source takes it over. */
   leaving: z.optional(z.boolean()),
 });
 export type InventoryEntry = z.infer<typeof inventoryEntrySchema>;
@@ -113,6 +113,12 @@ const statusSchema = z.object({
   /** The first errors and warnings of the attempted revision, by file and line. */
   problems: z.optional(z.array(z.string())),
   request: z.optional(requestResultSchema),
+  /** Names the latest removal from the inventory. Other sources answer it before anything is deleted. */
+  offer: z.optional(z.string()),
+  /** The offers of other sources that `wants` is up to date with. */
+  answered: z.optional(z.array(z.string())),
+  /** The objects of other sources that this one declares, and which they therefore do not delete. */
+  wants: z.optional(z.array(z.string())),
   /** What this source has applied. Nothing else is ever pruned. */
   inventory: z.array(inventoryEntrySchema),
 });

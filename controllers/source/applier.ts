@@ -1,16 +1,14 @@
 import { type ActiveCondition, conditionsFor } from '../../crds/conditions.js';
 import { findKind } from '../../crds/index.js';
 import type { Kind } from '../../crds/kind.js';
-import { type KedgeObject, ROOT_NAMESPACE } from '../../crds/meta.js';
+import type { KedgeObject } from '../../crds/meta.js';
 import {
   type InventoryEntry,
-  PRUNE_ANNOTATION,
   SOURCE_KINDS,
   type Source,
   type SourceStatus,
   shortRevision,
 } from '../../crds/source.js';
-import { Caller } from '../../src/access/caller.js';
 import { describeObject } from '../../src/config/language/object-path.js';
 import { hasCode, type IndexedProblem } from '../../src/errors.js';
 import { ApplyMode } from '../../src/gen/kedge/v1/object_service.js';
@@ -20,17 +18,13 @@ import { type Applied, applyAll } from '../../src/operations/objects/apply.js';
 import { beginDeletion } from '../../src/operations/objects/delete.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { objectKey } from '../../src/store/objects.js';
+import { monotonicNow } from '../../src/util/time.js';
+import { callerOf } from './caller.js';
 import { Refused } from './condition.js';
+import { type Fate, fatesOf, offerFor, ownersAmong } from './handover.js';
 import { idOf, isFrozen, isPrunable, type Lookup, withEntries } from './inventory.js';
-
-function callerOf(source: Source): Caller {
-  const { role = 'admin', namespaces } = source.spec;
-  const grants =
-    role === 'root' && !namespaces
-      ? ['root']
-      : (namespaces ?? [ROOT_NAMESPACE]).map((namespace) => `${role}:${namespace}`);
-  return new Caller(describeObject(source), grants);
-}
+import type { SourceMemory } from './memory.js';
+import { type Progress, progressOf } from './progress.js';
 
 /** One pass's writes for a source. Objects pass the same gate as an API call's, with the source's role. */
 export class SourceApplier {
@@ -40,6 +34,7 @@ export class SourceApplier {
     private readonly source: Source,
     private readonly kind: Kind<Source>,
     private readonly pass: Pass,
+    private readonly memory: SourceMemory,
     services: WriteServices,
   ) {
     this.#api = { ...services, caller: callerOf(source), role: 'admin', homeNode: source.metadata.homeNode };
@@ -52,6 +47,20 @@ export class SourceApplier {
 
   get inventory(): InventoryEntry[] {
     return this.latest.status?.inventory ?? [];
+  }
+
+  get others(): Source[] {
+    return SOURCE_KINDS.flatMap((kind) => this.pass.list(kind)).filter(
+      ({ metadata }) => metadata.uid !== this.source.metadata.uid,
+    );
+  }
+
+  /** Of the stored status, with any news that is about to be published. */
+  progress(news: Partial<SourceStatus> = {}): Progress {
+    const { latest } = this;
+    const status = latest.status && { ...latest.status, ...news };
+    const fateOf = this.#fates({ ...latest, status });
+    return progressOf(status?.inventory ?? [], status?.appliedRevision, { lookup: this.lookup, fateOf });
   }
 
   stored({ kind, namespace, name }: InventoryEntry): KedgeObject | undefined {
@@ -98,7 +107,9 @@ export class SourceApplier {
         return { kind, namespace, name, uid, file: documents[index]?.file ?? '', adopted: previous && true };
       });
       const declared = new Set(entries.map(idOf));
-      this.#assertUnclaimed(declared);
+      const conflict = this.#conflictOver(declared);
+      if (conflict && !isRevert) await this.#yieldWanted(declared);
+      if (conflict) throw conflict;
       guard?.(declared);
       // On record before it exists, so that no crash leaves an object that nobody knows to prune.
       await this.publish({ inventory: withEntries(this.inventory, entries) });
@@ -122,7 +133,7 @@ export class SourceApplier {
     return result;
   }
 
-  /** Begins to delete what is leaving, and drops from the inventory what has gone. */
+  /** Begins to delete what is leaving and unwanted, and drops from the inventory what has gone or been taken. */
   async prune(): Promise<void> {
     const leaving = this.inventory.filter((entry) => entry.leaving);
     if (leaving.length === 0) return;
@@ -135,15 +146,32 @@ export class SourceApplier {
       Boolean(spec.prune || orders?.cascade) &&
       isPrunable(entry, spec, this.lookup) &&
       this.#api.caller.has('admin', entry.namespace);
-    const released = new Set(waiting.filter((entry) => !isDue(entry)).map(idOf));
-    const due = waiting.filter((entry) => isDue(entry) && (orders?.cascade || !isFrozen(this.lookup(entry))));
+    const fateOf = this.#fates(this.latest);
+    const released = new Set(
+      waiting.filter((entry) => !isDue(entry) || fateOf(entry).type === 'taken').map(idOf),
+    );
+    const due = waiting.filter(
+      (entry) =>
+        isDue(entry) &&
+        fateOf(entry).type === 'unwanted' &&
+        (orders?.cascade || !isFrozen(this.lookup(entry))),
+    );
     await Promise.all(due.map((entry) => this.#delete(entry)));
     await catchUp(this.#api, this.pass.signal);
-    await this.publish({
-      inventory: this.inventory.filter(
-        (entry) => !entry.leaving || (this.lookup(entry) && !released.has(idOf(entry))),
-      ),
-    });
+    const inventory = this.inventory.filter(
+      (entry) => !entry.leaving || (this.lookup(entry) && !released.has(idOf(entry))),
+    );
+    await this.publish({ inventory, offer: offerFor(inventory, this.latest.status?.offer) });
+  }
+
+  #fates(source: Source): (entry: InventoryEntry) => Fate {
+    let fates: ReturnType<typeof fatesOf> | undefined;
+    // Most passes have nothing that is leaving, and need not index the other inventories.
+    return (entry) => {
+      const now = monotonicNow();
+      fates ??= fatesOf(source, this.others, now >= this.memory.overdueAt(source, now));
+      return fates(entry);
+    };
   }
 
   async #delete({ kind, namespace = '', name, uid }: InventoryEntry): Promise<void> {
@@ -155,17 +183,26 @@ export class SourceApplier {
   }
 
   /** Two sources would revert each other for ever, so the one that came second waits. */
-  #assertUnclaimed(declared: ReadonlySet<string>): void {
-    const others = SOURCE_KINDS.flatMap((kind) => this.#api.mirror.list(kind)).filter(
-      ({ metadata }) => metadata.uid !== this.source.metadata.uid,
-    );
-    for (const other of others) {
-      const claimed = other.status?.inventory.find((entry) => declared.has(idOf(entry)));
-      if (!claimed) continue;
-      throw new Refused({
+  #conflictOver(declared: ReadonlySet<string>): Refused | undefined {
+    for (const [id, owner] of ownersAmong(this.others)) {
+      if (!declared.has(id)) continue;
+      return new Refused({
         reason: 'Conflict',
-        message: `${idOf(claimed)} belongs to ${describeObject(other)}; to move it as it runs, annotate it there with ${PRUNE_ANNOTATION}: "false" and then remove it, or delete that source`,
+        message: `${id} belongs to ${describeObject(owner)}; it moves here as it runs once that source has synced without it, or is deleted`,
       });
     }
+    return undefined;
+  }
+
+  /** Two sources that exchange objects would each wait for the other. So one that waits lets go, deleting nothing. */
+  async #yieldWanted(declared: ReadonlySet<string>): Promise<void> {
+    const wanted = new Set(this.others.flatMap(({ status }) => status?.wants ?? []));
+    const inventory = this.inventory.filter(
+      (entry) => entry.leaving || declared.has(idOf(entry)) || !wanted.has(idOf(entry)),
+    );
+    if (inventory.length === this.inventory.length) return;
+    // If the applied revision becomes the newest again, it must take them back.
+    if (this.memory.applied) this.memory.applied.settings = '';
+    await this.publish({ inventory });
   }
 }

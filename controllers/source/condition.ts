@@ -1,12 +1,10 @@
-import { type ActiveCondition, currentCondition } from '../../crds/conditions.js';
-import { findKind } from '../../crds/index.js';
-import { type InventoryEntry, SOURCE_KINDS, type Source, shortRevision } from '../../crds/source.js';
+import type { ActiveCondition } from '../../crds/conditions.js';
+import { type Source, shortRevision } from '../../crds/source.js';
 import { messageOf } from '../../src/errors.js';
 import { type Diagnostic, formatDiagnostic } from '../../src/manifest/document.js';
 import { AmbiguousRef } from '../../src/sources/git-refs.js';
 import { BadRevision, DamagedCopy } from '../../src/sources/snapshot.js';
-import { capitalize, plural } from '../../src/util/text.js';
-import { idOf, isFrozen, type Lookup } from './inventory.js';
+import { capitalize } from '../../src/util/text.js';
 
 /** Why the latest look at a source did not end in an applied revision. */
 export interface Failure {
@@ -59,48 +57,4 @@ export function conditionOfFailure(
     ? ` That revision cannot be read (${recallFailure}), so changes by hand are not put back.`
     : '';
   return { phase: 'stalled', reason, message: `${message.replace(/(?<![.?])$/, '.')} ${stays}.${unguarded}` };
-}
-
-function conditionOfEntry(entry: InventoryEntry, lookup: Lookup): ActiveCondition | undefined {
-  const object = lookup(entry);
-  const condition = object && currentCondition(object);
-  if (condition?.phase === 'stalled') return condition;
-  if (entry.leaving && isFrozen(object))
-    return {
-      phase: 'stalled',
-      reason: 'Frozen',
-      message: 'It has been removed, and is pruned once it is unfrozen.',
-    };
-  if (entry.leaving) return { phase: 'reconciling', reason: 'Pruning', message: 'Being deleted.' };
-  const reports = findKind(entry.kind)?.hasStatus;
-  if (object && (!reports || condition?.phase === 'ready' || condition?.phase === 'held')) return undefined;
-  return condition ?? { phase: 'reconciling', reason: 'Pending', message: '' };
-}
-
-/** A source is Ready when what it applied is. What an operator has stopped or frozen counts as that. */
-export function conditionOfInventory(
-  inventory: readonly InventoryEntry[],
-  revision: string | undefined,
-  lookup: Lookup,
-): ActiveCondition {
-  const applied = `Applied ${shortRevision(revision)}`;
-  // A source may declare itself, and cannot wait for its own readiness.
-  const isSource = ({ kind }: InventoryEntry): boolean => SOURCE_KINDS.some(({ name }) => name === kind);
-  const open = inventory
-    .filter((entry) => !isSource(entry) || entry.leaving)
-    .flatMap((entry) => {
-      const condition = conditionOfEntry(entry, lookup);
-      return condition ? { entry, condition } : [];
-    });
-  const stalled = open.find(({ condition }) => condition.phase === 'stalled');
-  if (stalled)
-    return {
-      phase: 'stalled',
-      reason: 'ObjectStalled',
-      message: `${applied}, but ${idOf(stalled.entry)} is stalled: ${stalled.condition.message}`,
-    };
-  // No count, which would cost a write for each object that gets there.
-  if (open.length > 0)
-    return { phase: 'reconciling', reason: 'Progressing', message: `${applied}; waiting for its objects.` };
-  return { phase: 'ready', reason: 'Applied', message: `${applied}: ${plural(inventory.length, 'object')}.` };
 }

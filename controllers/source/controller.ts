@@ -8,14 +8,33 @@ import { again, type Controller, done, type Outcome, type Pass } from '../../src
 import { readData } from '../../src/secrets/data-reader.js';
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
+import type { Answer } from './answers.js';
 import { SourceApplier } from './applier.js';
-import { conditionOfFailure, conditionOfInventory } from './condition.js';
+import { conditionOfFailure } from './condition.js';
 import { idOf, isPrunable } from './inventory.js';
 import { SourceMemory } from './memory.js';
 import type { OriginMaker } from './origins.js';
 import { Sync } from './sync.js';
 
 const UPKEEP_RETRY_MS = 5000;
+const SUSPENDED = {
+  phase: 'held',
+  reason: 'Suspended',
+  message: 'Suspended: nothing is applied or reverted.',
+} as const;
+
+/** When the first of the source's timers ends, for a pass whose upkeep began at `since`. */
+function nextPassAt(source: Source, memory: SourceMemory, since: number): number {
+  const overdueAt = memory.overdueAt(source, since);
+  return Math.min(
+    memory.lookAt,
+    memory.answers.dueAt,
+    memory.pacer.dueAt,
+    ...(memory.snapshot && memory.failure ? [memory.retryAt] : []),
+    ...(memory.upkeepFailure ? [monotonicNow() + UPKEEP_RETRY_MS] : []),
+    ...(overdueAt > since ? [overdueAt] : []),
+  );
+}
 
 /** Keeps the sources of one kind applied. It writes their objects as an API caller would, and not by a claim. */
 export class SourceController implements Controller {
@@ -54,16 +73,9 @@ export class SourceController implements Controller {
     const source = pass.get(this.kind, key);
     if (!source || !this.#isOurs(source, pass)) return done;
     const memory = this.#memoryOf(key, source);
-    const applier = new SourceApplier(source, this.kind, pass, this.services);
+    const applier = new SourceApplier(source, this.kind, pass, memory, this.services);
     if (source.metadata.deletionTimestamp) return this.#finalize(key, source, applier, pass);
     memory.isSuspended = source.spec.suspend ?? false;
-    if (memory.isSuspended) {
-      await applier.publish(
-        {},
-        { phase: 'held', reason: 'Suspended', message: 'Suspended: nothing is applied or reverted.' },
-      );
-      return done;
-    }
 
     // A fetch that hangs gives way to a correction of the spec, to a new order and to a deletion.
     const outdated = new AbortController();
@@ -77,37 +89,49 @@ export class SourceController implements Controller {
       readSecret: (path) => readData(pass, this.services.vault, path),
     });
     try {
+      if (memory.isSuspended) {
+        await applier.publish({}, memory.pacer.pace(SUSPENDED, monotonicNow()));
+        await applier.publish(await sync.answer());
+        return Number.isFinite(memory.answers.dueAt) ? again(memory.answers.dueAt - monotonicNow()) : done;
+      }
       await sync.advance();
+      const answer = await sync.answer();
+      const upkeepAt = monotonicNow();
       await sync.upkeep();
+      await this.#report(source, memory, applier, pass, answer);
+      return again(nextPassAt(applier.latest, memory, upkeepAt) - monotonicNow());
     } catch (error) {
       if (error instanceof Interrupted && !(error instanceof ShuttingDown)) return again(0);
       throw error;
     }
-    await this.#report(source, memory, applier, pass);
-    const now = monotonicNow();
-    const retryAt = memory.snapshot && memory.failure ? memory.retryAt : Number.POSITIVE_INFINITY;
-    return again(
-      Math.min(memory.lookAt, retryAt, memory.upkeepFailure ? now + UPKEEP_RETRY_MS : retryAt) - now,
-    );
   }
 
-  async #report(source: Source, memory: SourceMemory, applier: SourceApplier, pass: Pass): Promise<void> {
+  async #report(
+    source: Source,
+    memory: SourceMemory,
+    applier: SourceApplier,
+    pass: Pass,
+    answer: Answer,
+  ): Promise<void> {
     const { status } = applier.latest;
     const failure = memory.failure ?? memory.upkeepFailure;
     // While all is well, the time of each uneventful look is not worth a write.
     const isNewFailure = failure && status?.conditions[0]?.reason !== failure.reason;
     const lastSuccessTime = (isNewFailure && memory.lastSuccessTime) || status?.lastSuccessTime;
-    const condition = failure
-      ? conditionOfFailure(failure, { ...status, lastSuccessTime }, memory.recallFailure)
-      : conditionOfInventory(applier.inventory, status?.appliedRevision, applier.lookup);
+    const condition = memory.pacer.pace(
+      failure
+        ? conditionOfFailure(failure, { ...status, lastSuccessTime }, memory.recallFailure)
+        : applier.progress(),
+      monotonicNow(),
+    );
     const id = source.orders?.request?.id;
     const request =
       id === undefined || status?.request?.id === id
         ? status?.request
         : { id, error: memory.failure && condition.message };
-    const problems = failure?.problems ?? (memory.warnings.length > 0 ? memory.warnings : undefined);
+    const problems = failure?.problems ?? memory.problems;
     const attemptedRevision = memory.attemptedRevision ?? status?.attemptedRevision;
-    await applier.publish({ attemptedRevision, lastSuccessTime, problems, request }, condition);
+    await applier.publish({ attemptedRevision, lastSuccessTime, problems, request, ...answer }, condition);
     if (failure && (isNewFailure || attemptedRevision !== status?.attemptedRevision)) {
       pass.record(source, { type: 'Warning', reason: failure.reason, message: condition.message });
     }
@@ -123,11 +147,7 @@ export class SourceController implements Controller {
       await applier.prune();
       const [first] = applier.inventory;
       if (first) {
-        const condition = conditionOfInventory(
-          applier.inventory,
-          source.status?.appliedRevision,
-          applier.lookup,
-        );
+        const condition = applier.progress();
         await applier.publish(
           {},
           condition.phase === 'stalled'

@@ -3,12 +3,17 @@ import type { Source } from '../../crds/source.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { RevisionReader } from '../../src/sources/revision-reader.js';
 import type { Snapshot } from '../../src/sources/snapshot.js';
+import { Answers } from './answers.js';
 import type { Failure } from './condition.js';
+import { PATIENCE_MS } from './handover.js';
 import type { Origin } from './origins.js';
+import { ProgressPacer } from './progress.js';
 
 /** What the controller keeps of one source from pass to pass. A new daemon does without. */
 export class SourceMemory {
   readonly reader = new RevisionReader();
+  readonly answers = new Answers();
+  readonly pacer = new ProgressPacer();
   /** The generation and the digest of the spec that were last looked with. */
   generation = 0;
   settings = '';
@@ -35,6 +40,7 @@ export class SourceMemory {
   readonly uid: string;
   isSuspended = false;
   readonly #syncedBefore: string | undefined;
+  #offer: { id: string; overdueAt: number } | undefined;
 
   constructor(
     { metadata, status }: Source,
@@ -42,6 +48,18 @@ export class SourceMemory {
   ) {
     this.uid = metadata.uid;
     this.#syncedBefore = status?.lastSuccessTime ?? metadata.creationTimestamp;
+  }
+
+  /** The applied revision's warnings, as the status holds them. */
+  get problems(): string[] | undefined {
+    return this.warnings.length > 0 ? this.warnings : undefined;
+  }
+
+  /** When the source's offer has stood long enough, counted from when this daemon first saw it. */
+  overdueAt({ status }: Source, now: number): number {
+    if (status?.offer === undefined) return Number.POSITIVE_INFINITY;
+    if (this.#offer?.id !== status.offer) this.#offer = { id: status.offer, overdueAt: now + PATIENCE_MS };
+    return this.#offer.overdueAt;
   }
 
   /** One that has never been read counts from its creation. */

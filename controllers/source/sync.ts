@@ -1,6 +1,6 @@
-import { createHash } from 'node:crypto';
+import { createHash, randomUUID } from 'node:crypto';
 import type { KedgeObject } from '../../crds/meta.js';
-import { type Source, shortRevision } from '../../crds/source.js';
+import type { InventoryEntry, Source } from '../../crds/source.js';
 import { describeObject } from '../../src/config/language/object-path.js';
 import { hasCode, Interrupted, KedgeError, messageOf } from '../../src/errors.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
@@ -8,8 +8,10 @@ import { locateProblems } from '../../src/manifest/load.js';
 import { BadRevision, coverOf, DamagedCopy, type Snapshot } from '../../src/sources/snapshot.js';
 import { sameJson } from '../../src/util/records.js';
 import { monotonicNow, settlesWithin } from '../../src/util/time.js';
+import type { Answer } from './answers.js';
 import type { SourceApplier } from './applier.js';
 import { type Failure, firstProblems, invalidRevision, Refused, unreadable } from './condition.js';
+import { offerFor } from './handover.js';
 import { afterApplying, idOf, type Pruning, planPruning } from './inventory.js';
 import type { SourceMemory } from './memory.js';
 import type { Looking } from './origins.js';
@@ -87,22 +89,36 @@ export class Sync {
     }
   }
 
+  /** Tells the other sources what this one takes over from them. A suspended source does that too. */
+  answer(): Promise<Answer> {
+    const { memory, applier, looking } = this;
+    return memory.answers.update(
+      applier.latest,
+      applier.others,
+      () => this.#fetch(undefined),
+      looking.signal,
+    );
+  }
+
+  async #fetch(known: Snapshot | undefined): Promise<Snapshot> {
+    const looked = this.memory.origin.look(
+      { ...this.source, status: this.applier.latest.status },
+      { ...this.looking, known },
+    );
+    const ended = looked.catch(() => {});
+    // `upkeep` meets the same errors again, and reports them.
+    while (!this.source.spec.suspend && !(await settlesWithin(ended, SLOW_FETCH_MS)))
+      await this.#revert().catch(() => {});
+    return looked;
+  }
+
   async #look(): Promise<void> {
     const { memory, source } = this;
     // Set first, so that a change that is reported during the look is not forgotten.
     memory.lookAt = monotonicNow() + memory.origin.intervalMs(source);
     memory.recallFailure = undefined;
     try {
-      const looked = memory.origin.look(source, { ...this.looking, known: memory.snapshot });
-      // `upkeep` meets the same errors again, and reports them.
-      while (
-        !(await settlesWithin(
-          looked.catch(() => {}),
-          SLOW_FETCH_MS,
-        ))
-      )
-        await this.#revert().catch(() => {});
-      const snapshot = await looked;
+      const snapshot = await this.#fetch(memory.snapshot);
       // A revision that was refused is checked again, as what it ran into may have changed.
       if (memory.failure) memory.retryAt = 0;
       Object.assign(memory, { snapshot, attemptedRevision: snapshot.revision, failure: undefined });
@@ -112,6 +128,7 @@ export class Sync {
       if (error instanceof Interrupted) throw error;
       this.#noteUnreadable(error);
     }
+    memory.answers.noteLook(memory.snapshot, memory.reader);
   }
 
   #noteUnreadable(error: unknown): void {
@@ -148,24 +165,12 @@ export class Sync {
       const { applied, warnings } = await applier.apply(documents, { revision, guard });
       if (redirection) memory.redirections.add(redirection);
       else memory.redirections.clear();
-      const inventory = afterApplying(applier.inventory, declared, doomed);
-      memory.lastSuccessTime = new Date().toISOString();
-      const condition = {
-        phase: 'reconciling',
-        reason: 'Progressing',
-        message: `Applied ${shortRevision(revision)}; waiting for its objects.`,
-      } as const;
-      const revisions = {
-        attemptedRevision: revision,
-        appliedRevision: revision,
-        appliedWith: this.#settings,
-      };
-      if (!sameJson({ ...applier.latest.status, ...revisions, inventory }, applier.latest.status)) {
-        await applier.publish(
-          { ...revisions, inventory, lastSuccessTime: memory.lastSuccessTime },
-          condition,
-        );
-      }
+      memory.warnings = firstProblems(locateProblems(warnings, documents, 'warning'));
+      await this.#publishApplied(
+        revision,
+        afterApplying(applier.inventory, declared, doomed),
+        doomed.length > 0,
+      );
       memory.applied = {
         revision,
         settings: this.#settings,
@@ -175,17 +180,31 @@ export class Sync {
       };
       memory.verified.clear();
       for (const { object } of applied) memory.verified.set(describeObject(object), object.metadata);
-      Object.assign(memory, {
-        failure: undefined,
-        recallFailure: undefined,
-        warnings: firstProblems(locateProblems(warnings, documents, 'warning')),
-      });
+      Object.assign(memory, { failure: undefined, recallFailure: undefined });
     } catch (error) {
       if (error instanceof DamagedCopy) throw error;
       memory.failure = this.#failureOf(error, revision, documents);
     }
     const isPassing = memory.failure?.reason === 'Conflict' || memory.failure?.reason === 'ApplyFailed';
     memory.retryAt = isPassing ? monotonicNow() + RETRY_MS : Number.POSITIVE_INFINITY;
+  }
+
+  async #publishApplied(revision: string, inventory: InventoryEntry[], isRemoving: boolean): Promise<void> {
+    const { memory, applier } = this;
+    const { status } = applier.latest;
+    memory.lastSuccessTime = new Date().toISOString();
+    const news = {
+      attemptedRevision: revision,
+      appliedRevision: revision,
+      appliedWith: this.#settings,
+      inventory,
+      offer: offerFor(inventory, isRemoving ? randomUUID() : status?.offer),
+    };
+    if (sameJson({ ...status, ...news }, status)) return;
+    await applier.publish(
+      { ...news, lastSuccessTime: memory.lastSuccessTime, problems: memory.problems },
+      memory.pacer.pace(applier.progress(news), monotonicNow()),
+    );
   }
 
   async #documentsOf(snapshot: Snapshot): Promise<SourceDocument[]> {

@@ -18,7 +18,14 @@ import {
 import { GitRunner, type RunOptions } from './git-runner.js';
 import { assertSigned } from './git-signatures.js';
 import { GitTree } from './git-tree.js';
-import { BadRevision, DamagedCopy, exclusionMatcher, type Snapshot, sortListed } from './snapshot.js';
+import {
+  BadRevision,
+  DamagedCopy,
+  exclusionMatcher,
+  MissingFolder,
+  type Snapshot,
+  sortListed,
+} from './snapshot.js';
 
 const LONGEST_LINK = 4096;
 /** A commit may be on any branch or tag. */
@@ -167,7 +174,7 @@ export class GitRepository {
     const base = spec.path ?? '.';
     const folder = tree.resolve(base);
     if (folder === 'outside') throw new BadRevision(commit, `the path ${base} leads out of the repository`);
-    if (folder?.type !== 'folder') throw new BadRevision(commit, `it has no folder ${base}`);
+    if (folder?.type !== 'folder') throw new MissingFolder(commit, `it has no folder ${base}`);
     return {
       revision: commit,
       base,

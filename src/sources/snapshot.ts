@@ -46,6 +46,9 @@ export class BadRevision extends Error {
   }
 }
 
+/** Such a revision is refused, but is known to declare nothing. */
+export class MissingFolder extends BadRevision {}
+
 /** What has been fetched cannot be read back. The origin's next look fetches it anew. */
 export class DamagedCopy extends Error {
   constructor(folder: string, detail: string) {

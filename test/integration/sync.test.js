@@ -366,3 +366,18 @@ test.each([
   );
   expect([code, stderr]).toEqual([1, expect.stringContaining(why)]);
 });
+
+test('a source that waits names the objects, and what they wait for', async () => {
+  const { box, repo } = await synced(filesOf(flag('a')));
+  const start = `until test -e ${box.path('go')}; do sleep 0.1; done`;
+  const slow = service('slow', { 'app#1': { type: 'forking', start, stop: 'true' } });
+  await repo.commit(filesOf(slow, flag('quick')));
+  await box.ok('sync', 'prod');
+  await until(async () => {
+    const { message } = (await box.get('slow')).status;
+    const ending = `; waiting for svc/slow (${message.replace(/\.$/, '')}).`;
+    return message.includes('app#1') && (await statusOf(box)).message.endsWith(ending);
+  });
+  box.write('go', '');
+  await sourceReaches(box, 'prod', 'ready');
+});
