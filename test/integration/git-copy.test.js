@@ -165,6 +165,17 @@ test('a copy that is fetched anew keeps an applied revision that the remote has 
   await expectRevertTo(box, 'first');
 });
 
+test('a remote that lists its refs but cannot be fetched costs nothing of the copy', async () => {
+  const { box, repo } = await synced();
+  await repo.commit(version('second'));
+  const blob = (await repo.git('rev-parse', 'HEAD:a.yaml')).trim();
+  rmSync(join(repo.path, '.git/objects', blob.slice(0, 2), blob.slice(2)));
+  expect((await sync(box)).stderr).toContain(`Cannot read ${repo.path}`);
+  expect(readdirSync(box.path('root/var/git/prod'))).toEqual(['sha1']);
+  await restart(box);
+  await expectRevertTo(box, 'first');
+});
+
 test("the first release's copy serves without the remote", async () => {
   const box = sandbox();
   const repo = new Repository(box);
