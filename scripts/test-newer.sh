@@ -4,12 +4,12 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-suite=${KEDGE_TEST_SUITE:-forky}
+suite=${KEDGE_TEST_SUITE:-trixie}
 root=${KEDGE_TEST_ROOT:-${XDG_CACHE_HOME:-$HOME/.cache}/kedge/$suite}
-packages=(nodejs tini procps psmisc iproute2 nftables iptables iputils-ping iputils-arping busybox-static perl)
+packages=(tini libstdc++6 procps psmisc iproute2 nftables iptables iputils-ping iputils-arping busybox-static perl)
 packages+=(etcd-server etcd-client git gnupg openssh-client openssh-server rsync e2fsprogs libfaketime socat jq)
 packages+=(docker.io docker-cli podman crun catatonit docker-registry apache2-utils containernetworking-plugins)
-packages+=(pdns-server pdns-backend-remote pdns-recursor bind9-dnsutils resource-agents-extra zsh fish)
+packages+=(pdns-server pdns-backend-remote pdns-recursor bind9-dnsutils)
 
 if [[ ! -e $root/bootstrapped ]]; then
   bash scripts/test-setup.sh debootstrap
@@ -37,8 +37,10 @@ isolation=()
 cp /etc/resolv.conf /etc/hosts "$root/etc/"
 inside apt-get update -qq
 inside apt-get install -y -qq --no-install-recommends "${packages[@]}"
-inside dpkg-query -W nodejs etcd-server docker.io podman pdns-server pdns-recursor git util-linux iproute2
+inside dpkg-query -W etcd-server docker.io podman pdns-server pdns-recursor git util-linux iproute2
 
 node scripts/prepare.mjs
+# Node is this host's, so that only the packages differ.
+install "$(node -p process.execPath)" "$root/usr/bin/node"
 isolation=(--net)
 inside tini -- sh -ec 'ip link set lo up; exec node node_modules/vitest/vitest.mjs run "$@"' sh "$@"
