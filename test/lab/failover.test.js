@@ -159,6 +159,16 @@ for (const [part, name] of [
   });
 }
 
+test('an owner that is cut off is fenced in time though each new guard dies at once', async () => {
+  const { lab, nodes, holders, starts } = await failoverLab();
+  const [n1] = nodes;
+  await n1.sh(`mount --bind /bin/false ${process.execPath}`);
+  await lab.cutOff(n1);
+  await signal(n1, 'guard', 'KILL');
+  await until(() => starts().length > 1);
+  expect([starts(), await holders()]).toEqual([['n1', 'n2'], ['n2']]);
+});
+
 test('a start that is under way when the node is cut off is taken down with the rest', async () => {
   const {
     lab,
