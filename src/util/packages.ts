@@ -60,12 +60,12 @@ export const PACKAGES = {
   tail: 'coreutils',
   tee: 'coreutils',
   umount: 'mount',
-  vgs: 'lvm2',
   wdctl: 'util-linux',
   wipefs: 'util-linux',
   xfs_growfs: 'xfsprogs',
   xfs_io: 'xfsprogs',
   zfs: 'zfsutils-linux (or zfs-fuse)',
+  zpool: 'zfsutils-linux (or zfs-fuse)',
 };
 
 export type Tool = keyof typeof PACKAGES;

@@ -3,6 +3,7 @@ import { expected, shellWords, size } from '../../config/language/converters.js'
 import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 import { attributeFile, isClaimed, sizeOf } from '../../host/storage/block-devices.js';
 import { activeVolume, hasTag, report } from '../../host/storage/lvm.js';
+import { revealGroup } from '../../host/storage/lvm-devices.js';
 import { awaitEarlierTools, change } from '../../host/storage/tools.js';
 import { requireTool } from '../../host/system/tools.js';
 import type { Driver, Resource } from '../driver.js';
@@ -108,12 +109,14 @@ async function create(volume: Volume, tag: string): Promise<void> {
 }
 
 async function extend(volume: Volume, bytes: number): Promise<void> {
+  await revealGroup(volume, volume.values.vg);
   await change(volume, ['lvm', 'lvextend', '--size', `${Math.ceil(bytes / 1024)}k`, fullName(volume)]);
   volume.log(`grew ${fullName(volume)} to ${inMebibytes(bytes)}`);
 }
 
 /** What is free is counted as if the volume were not there, as it was when it was created. */
 async function followShare(volume: Volume, share: string, present: number): Promise<void> {
+  await revealGroup(volume, volume.values.vg);
   const row = await find(volume);
   if (!row) throw new Error(`${fullName(volume)} does not exist`);
   const [percent, of = ''] = share.split('%');
@@ -150,6 +153,7 @@ export const diskLv: Driver<typeof keywords, Active, Made> = {
     const { values, provisionMemo } = volume;
     const share = typeof values.size === 'string' ? values.size : undefined;
     await awaitEarlierTools(volume);
+    await revealGroup(volume, values.vg);
     await removeDraft(volume);
     if (await find(volume)) return provisionMemo.set({ share, ...provisionMemo.get() });
     if (values.size === undefined && !values.create_options?.length)
@@ -163,11 +167,12 @@ export const diskLv: Driver<typeof keywords, Active, Made> = {
     const { vg, name } = volume.values;
     if (!vg || !name) return;
     await awaitEarlierTools(volume);
+    const tag = volume.provisionMemo.get()?.tag;
+    if (tag) await revealGroup(volume, vg, { tagged: { of: 'lv', tag } });
     await removeDraft(volume);
     const row = await find(volume);
     if (!row) return volume.log(`${fullName(volume)} is not visible on this node, so nothing was removed`);
-    if (!hasTag(row.lv_tags, volume.provisionMemo.get()?.tag))
-      return volume.log(`kept ${fullName(volume)}, which Kedge did not create`);
+    if (!hasTag(row.lv_tags, tag)) return volume.log(`kept ${fullName(volume)}, which Kedge did not create`);
     const mapped = [vg, name].map((part) => part.replaceAll('-', '--')).join('-');
     assertNoOtherUser(volume, [`/dev/${vg}/${name}`, `/dev/mapper/${mapped}`]);
     // lvremove would take these along.
@@ -185,6 +190,7 @@ export const diskLv: Driver<typeof keywords, Active, Made> = {
 
   async start(volume) {
     await awaitEarlierTools(volume);
+    await revealGroup(volume, volume.values.vg);
     const row = await find(volume);
     if (!row) throw new Error(`${fullName(volume)} does not exist`);
     volume.memo.set({ extent: Number(row.vg_extent_size) });
@@ -199,6 +205,7 @@ export const diskLv: Driver<typeof keywords, Active, Made> = {
     if (!device) return;
     if (await isClaimed(device))
       throw new Error(`${device.path} is still mounted, or held by another device`);
+    await revealGroup(volume, volume.values.vg);
     await change(volume, ['lvm', 'lvchange', '--activate', 'n', fullName(volume)]);
     if (deviceOf(volume)) throw new Error(`${device.path} is still active`);
   },

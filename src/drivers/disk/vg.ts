@@ -9,8 +9,9 @@ import {
   isPresent,
   signaturesOf,
 } from '../../host/storage/block-devices.js';
-import { requireDevice } from '../../host/storage/loops.js';
+import { deviceFor, requireDevice } from '../../host/storage/loops.js';
 import { activeVolumes, hasTag, report } from '../../host/storage/lvm.js';
+import { beyondDevicesFile, revealGroup } from '../../host/storage/lvm-devices.js';
 import { attempt, awaitEarlierTools, change } from '../../host/storage/tools.js';
 import { requireTool } from '../../host/system/tools.js';
 import type { Driver, Resource } from '../driver.js';
@@ -55,6 +56,12 @@ async function find(group: Group): Promise<Record<'vg_tags' | 'lv_count', string
   return rows[0];
 }
 
+function reveal(group: Group): Promise<void> {
+  const { name, pvs } = group.values;
+  const devices = pvs?.length ? pvs.flatMap((path) => deviceFor(group.host.paths, path) ?? []) : undefined;
+  return revealGroup(group, name, { devices });
+}
+
 /** Whether it has yet to be made a physical volume. Throws unless it is blank, or one that no group has. */
 async function isBlank(group: Group, device: BlockDevice): Promise<boolean> {
   const signatures = await signaturesOf(group, device);
@@ -62,7 +69,13 @@ async function isBlank(group: Group, device: BlockDevice): Promise<boolean> {
   const [{ type, uuid } = { type: '', uuid: '' }] = signatures;
   const [pv] =
     signatures.length === 1 && type === 'LVM2_member'
-      ? await report(group, 'pv', ['vg_name', 'pv_in_use'], `pv_uuid="${uuid}"`)
+      ? await report(
+          group,
+          'pv',
+          ['vg_name', 'pv_in_use'],
+          `pv_uuid="${uuid}"`,
+          await beyondDevicesFile(group),
+        )
       : [];
   if (pv && !pv.vg_name && !pv.pv_in_use) return false;
   const held = pv?.vg_name ? `part of the volume group ${pv.vg_name}` : describeSignatures(signatures);
@@ -72,6 +85,7 @@ async function isBlank(group: Group, device: BlockDevice): Promise<boolean> {
 async function provision(group: Group): Promise<void> {
   const { values, provisionMemo, host } = group;
   await awaitEarlierTools(group);
+  await reveal(group);
   if (await find(group)) return;
   const devices = (values.pvs ?? []).map((path) => requireDevice(host.paths, path));
   if (devices.length === 0)
@@ -93,6 +107,7 @@ async function unprovision(group: Group): Promise<void> {
   const [{ name }, made] = [group.values, group.provisionMemo.get()];
   if (!name) return;
   await awaitEarlierTools(group);
+  if (made) await revealGroup(group, name, { tagged: { of: 'vg', tag: made.tag } });
   const row = await find(group);
   if (row && !hasTag(row.vg_tags, made?.tag)) return group.log(`kept ${name}, which Kedge did not create`);
   if (!row && made?.hadVolumes)
@@ -149,6 +164,7 @@ export const diskVg: Driver<typeof keywords, Started, Made> = {
   async start(group) {
     const { name } = group.values;
     await awaitEarlierTools(group);
+    await reveal(group);
     if (!(await find(group))) throw new Error(`the volume group ${name} does not exist`);
     const pvs = await report(group, 'pv', ['pv_name'], `vg_name="${name}"`);
     const wasActive = activeVolumes(name).length > 0;
@@ -165,6 +181,7 @@ export const diskVg: Driver<typeof keywords, Started, Made> = {
   async stop(group) {
     const { name } = group.values;
     await awaitEarlierTools(group);
+    if (activeVolumes(name).length > 0) await reveal(group);
     // A thin pool is active without a device in /dev.
     if (activeVolumes(name).length > 0 || (await find(group)))
       await change(group, ['lvm', ...activation(group, 'n')]);

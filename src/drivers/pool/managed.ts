@@ -1,6 +1,8 @@
 import { string } from '../../config/language/converters.js';
 import type { Keywords } from '../../config/language/keyword.js';
 import { describeExit } from '../../host/process/spawn.js';
+import { report } from '../../host/storage/lvm.js';
+import { beyondDevicesFile } from '../../host/storage/lvm-devices.js';
 import { requireTool } from '../../host/system/tools.js';
 import { oneLine } from '../../util/text.js';
 import type { PoolDriver, PoolView } from '../pool-driver.js';
@@ -31,17 +33,14 @@ export const vgPool: PoolDriver<typeof vgKeywords> = {
   capabilities: () => [...ALL_ACCESS, 'blk', 'snap'],
   head: ({ name }) => name,
   async usage(pool) {
-    const query = [
-      '--noheadings',
-      '--nosuffix',
-      '--units',
-      'b',
-      '-o',
-      'vg_size,vg_free',
-      '--',
-      pool.values.name,
-    ];
-    const [size = 0, free = 0] = await numbersFrom(pool, [requireTool('vgs'), ...query]);
+    const { name } = pool.values;
+    const measure = (options?: string[]) =>
+      report(pool, 'vg', ['vg_size', 'vg_free'], `vg_name="${name}"`, options);
+    const listed = await measure();
+    const [group, other] = listed.length > 0 ? listed : await measure(await beyondDevicesFile(pool));
+    if (!group) throw new Error(`the volume group ${name} does not exist`);
+    if (other) throw new Error(`several volume groups are named ${name}`);
+    const [size, free] = [Number(group.vg_size), Number(group.vg_free)];
     return { size, used: size - free, free };
   },
   layout(written, request) {

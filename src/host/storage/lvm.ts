@@ -9,8 +9,9 @@ export async function report<const Field extends string>(
   of: 'lv' | 'vg' | 'pv',
   fields: readonly Field[],
   selection: string,
+  options: readonly string[] = [],
 ): Promise<Record<Field, string>[]> {
-  const format = ['--reportformat', 'json', '--units', 'b', '--nosuffix'];
+  const format = ['--reportformat', 'json', '--units', 'b', '--nosuffix', ...options];
   const text = await ask(asker, ['lvm', `${of}s`, ...format, '-o', fields.join(','), '--select', selection]);
   return JSON.parse(text).report[0][of];
 }
