@@ -75,7 +75,15 @@ function describeReach(
   return { info, reach: { synced, unsynced } };
 }
 
-function syncStatus(values: SyncValues, src: string, state: SyncState | undefined): Observation {
+/** What is wrong with a target's copy, apart from its age. `name` is what to call the target. */
+type Warnings<Memo> = (memo: Memo | undefined, target: string, name: string) => string[];
+
+function syncStatus<Memo>(
+  values: SyncValues,
+  src: string,
+  state: SyncState | undefined,
+  warnings: Warnings<Memo> = () => [],
+): Observation {
   const { record, targets = [] } = state ?? {};
   const copies = record?.source === src ? record.copies : {};
   const log: NonNullable<Observation['log']> = [];
@@ -88,6 +96,8 @@ function syncStatus(values: SyncValues, src: string, state: SyncState | undefine
       const message = `the copy on ${name} is of ${new Date(at).toISOString()}, older than ${limit}`;
       log.push({ level: 'warn', message });
     }
+    const flaws = warnings(record?.memo as Memo | undefined, target, name);
+    log.push(...flaws.map((message) => ({ level: 'warn' as const, message })));
     if (fault) log.push({ level: 'info', message: `the last sync to ${name} failed: ${fault}` });
   }
   const status = log.some(({ level }) => level === 'warn') ? 'warn' : 'up';
@@ -99,10 +109,10 @@ function syncStatus(values: SyncValues, src: string, state: SyncState | undefine
 type Particulars<K extends Keywords, Memo> = Pick<
   Driver<K>,
   'id' | 'tools' | 'summary' | 'keywords' | 'label' | 'validate' | 'unprovision'
-> & { replication: Replication<K, Memo> };
+> & { replication: Replication<K, Memo>; warnings?: Warnings<Memo> };
 
 /** Starting a sync only puts its schedule into effect, and its status comes from the record of its runs. */
-export function syncDriver<K extends Keywords, Memo>(own: Particulars<K, Memo>): Driver<K> {
+export function syncDriver<K extends Keywords, Memo>({ warnings, ...own }: Particulars<K, Memo>): Driver<K> {
   return {
     ...own,
     isFoundation: false,
@@ -116,7 +126,7 @@ export function syncDriver<K extends Keywords, Memo>(own: Particulars<K, Memo>):
     async status({ values, sync }) {
       // The copies that it has made must stay known, as a failover goes by them.
       const source = sync?.isUnresolved ? (sync.record?.source ?? '') : own.replication.source(values);
-      return syncStatus(values as unknown as SyncValues, source, sync);
+      return syncStatus(values as unknown as SyncValues, source, sync, warnings);
     },
     pollMs: (values) => Math.min(((values as unknown as SyncValues).max_delay ?? 0) / 4, 60_000),
     async start() {},

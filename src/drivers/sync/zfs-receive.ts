@@ -1,14 +1,23 @@
 import { dirname } from 'node:path/posix';
+import { Writable } from 'node:stream';
 import { messageOf } from '../../errors.js';
-import { sleep } from '../../util/time.js';
-import { isWithin, type Receiving, stampOf } from '../replication.js';
+import { isWithin, type Receiving } from '../replication.js';
 import { isBlank } from '../zfs/blank.js';
-import { BLANK, type Dataset, MADE, OWNER, PROBE, type Snapshot, Zfs } from '../zfs/zfs.js';
-import { CARRIED_PROPERTIES, isSyncMark, type Offered, offerSchema, streamsSchema } from './zfs-protocol.js';
-
-/** A dataset stays busy for a moment after it has been unmounted. */
-const BUSY_TRIES = 50;
-const BUSY_PAUSE_MS = 100;
+import { canUnlock, keyOf, unlock } from '../zfs/encryption.js';
+import { ASIDE, BLANK, type Dataset, EXACT, MADE, OWNER, PROBE, type Snapshot, Zfs } from '../zfs/zfs.js';
+import { incrementForm, keyLocationFor, type Landing, lastSynced, wholeForm } from './zfs-form.js';
+import { ZfsPlaces } from './zfs-places.js';
+import {
+  CARRIED_PROPERTIES,
+  type Flaw,
+  type Form,
+  isSyncMark,
+  type Offered,
+  offerSchema,
+  type Receipt,
+  streamsSchema,
+  type Wish,
+} from './zfs-protocol.js';
 
 export interface Destination {
   dataset: string;
@@ -19,53 +28,83 @@ export interface Destination {
 
 const isScratch = ({ mark }: Snapshot): boolean => isSyncMark(mark) || mark === PROBE || mark === BLANK;
 
+/** How OpenZFS refuses an increment without large blocks for a dataset that has them. */
+const lacksLargeBlocks = (error: unknown): boolean => /requires -L/.test(messageOf(error));
+
 /** The receiving half of sync.zfs. It never passes `-F`, so ZFS itself refuses to overwrite what was written. */
 export class ZfsReceiver {
   readonly #zfs: Zfs;
   /** For the steps that must not be left half done when the sender goes away. */
   readonly #steady: Zfs;
-  readonly #staging: string;
+  readonly #places: ZfsPlaces;
+  /** By dataset, how it has arrived in this transfer. */
+  readonly #forms = new Map<string, Form>();
 
   constructor(
     private readonly to: Destination,
     private readonly run: Receiving<unknown>,
-    private readonly shutdown: AbortSignal,
+    shutdown: AbortSignal,
   ) {
     this.#zfs = new Zfs(run.link.signal);
     this.#steady = new Zfs(shutdown);
-    this.#staging = `${to.dataset}.kedge-new`;
+    this.#places = new ZfsPlaces(to.dataset, shutdown);
   }
 
   async receive(): Promise<void> {
-    const { isFull, datasets } = offerSchema.parse(await this.run.link.hear());
+    const { link } = this.run;
+    const { isFull, datasets } = offerSchema.parse(await link.hear());
     if (!this.to.recursive && datasets.some(({ suffix }) => suffix))
       throw new Error('recursive is false on this node, so it takes no descendants');
     for (const offered of datasets) {
       const name = this.to.dataset + offered.suffix;
-      const [present] = await this.#zfs.tree(name);
-      const base = present?.snapshots.findLast(({ guid }) =>
-        offered.snapshots.some((one) => one.guid === guid),
-      );
-      if (present && base && !isFull) await this.#update(present, base);
-      else await this.#receiveWhole(name, offered, present, base);
-      await this.#tidy(name, offered);
+      const form =
+        (isFull ? undefined : await this.#update(name, offered)) ?? (await this.#receiveWhole(name, offered));
+      this.#forms.set(name, form);
+      await this.#tidy(name, offered, form);
+      if (offered.traits)
+        await link.say({ isTaken: true, flaw: await this.#flawOf(name, offered) } satisfies Receipt);
     }
     if (this.to.recursive) await this.#setAsideRemoved(datasets);
   }
 
-  async #take(name: string, base?: Snapshot): Promise<void> {
+  /** What is there, and the newest snapshot that both nodes have. */
+  async #survey(name: string, { snapshots }: Offered): Promise<{ present?: Dataset; base?: Snapshot }> {
+    const [present] = await this.#zfs.tree(name);
+    return {
+      present,
+      base: present?.snapshots.findLast(({ guid }) => snapshots.some((one) => one.guid === guid)),
+    };
+  }
+
+  /** `creating` are options for the first stream, which ZFS refuses for an increment. */
+  async #take(
+    { traits }: Offered,
+    { base, form }: Wish,
+    name: string,
+    creating: string[] = [],
+  ): Promise<void> {
     const { link } = this.run;
-    await link.say({ base: base?.guid });
+    await link.say({ base, form: traits && form } satisfies Wish);
     const { count } = streamsSchema.parse(await link.hear());
     for (let index = 0; index < count; index++) {
-      await this.#zfs.piped(['receive', '-u', name], async ({ stdin, ended }) => {
-        // A tool that has given up explains more than the broken pipe does.
-        await link.drain(stdin).catch(async (error: unknown) => {
-          if (stdin.destroyed) await ended;
-          throw error;
-        });
-        await ended;
-      });
+      await this.#zfs.piped(
+        ['receive', '-u', ...(index === 0 ? creating : []), name],
+        async ({ stdin, ended }) => {
+          await link.drain(stdin).catch(async (error: unknown) => {
+            if (!stdin.destroyed) throw error;
+            // A tool that has given up explains more than the broken pipe does.
+            const cause = await ended.then(
+              () => error,
+              (refusal: unknown) => refusal,
+            );
+            // The link goes on after this refusal, so the rest of the stream must be taken off it.
+            if (traits && lacksLargeBlocks(cause))
+              await link.drain(new Writable({ write: (_, __, done) => done() }));
+            throw cause;
+          });
+          await ended;
+        },
+      );
     }
   }
 
@@ -75,105 +114,103 @@ export class ZfsReceiver {
     return this.#zfs.hasChangedSince(name, base.name);
   }
 
-  async #update(present: Dataset, base: Snapshot): Promise<void> {
-    const { name, snapshots } = present;
-    if (await this.#hasDiverged(present, base)) {
-      // A clone shares its blocks, so keeping costs only what differs, and the sync stays incremental.
-      await this.#clearStaging();
-      await this.#steady.run('clone', '-o', 'mountpoint=none', `${name}@${base.name}`, this.#staging);
-      const kept = await this.#swap(name);
-      await this.run.kept(kept);
-      await this.#whenFree('promote', name);
-    } else {
-      await this.#zfs.prune(name, snapshots.slice(snapshots.indexOf(base) + 1));
+  /** Nothing if no increment can do it. */
+  async #update(name: string, offered: Offered): Promise<Form | undefined> {
+    const { present, base } = await this.#survey(name, offered);
+    if (!present || !base) return undefined;
+    const form = incrementForm(offered, present, base);
+    if (await this.#hasDiverged(present, base))
+      await this.#places.rewind(present, base, (kept) => this.run.kept(kept));
+    else await this.#zfs.prune(name, present.snapshots.slice(present.snapshots.indexOf(base) + 1));
+    if (form !== 'raw') await unlock(this.#zfs, name);
+    // Even a transfer that breaks off may leave split blocks.
+    const synced = lastSynced(present, base);
+    if (form === 'plain' && synced?.isExact) await this.#zfs.run('inherit', EXACT, `${name}@${synced.name}`);
+    try {
+      await this.#take(offered, { base: base.guid, form }, name);
+      return form;
+    } catch (cause) {
+      if (!lacksLargeBlocks(cause)) throw cause;
+      const refusal = `${name} has large blocks, which this increment lacks`;
+      if (!offered.traits) throw new Error(`${refusal}; upgrade Kedge on the sender`, { cause });
+      if (form !== 'raw' && wholeForm(offered, await this.#landingOf(name)) === 'raw')
+        throw new Error(`${refusal}, and a whole copy would need the sender's key; run sync full for one`, {
+          cause,
+        });
+      await this.run.link.say({ isTaken: false } satisfies Receipt);
+      return undefined;
     }
-    await this.#take(name, base);
+  }
+
+  async #landingOf(name: string): Promise<Landing> {
+    const zfs = this.#zfs;
+    return {
+      name,
+      features: {
+        largeBlocks: await zfs.hasFeature(name, 'large_blocks'),
+        encryption: await zfs.hasFeature(name, 'encryption'),
+      },
+      key: await keyOf(zfs, name),
+      parentKey: await keyOf(zfs, dirname(name)),
+      isParentRaw: this.#forms.get(dirname(name)) === 'raw',
+    };
   }
 
   /** Beside the destination, which stays usable until all has arrived. */
-  async #receiveWhole(name: string, offered: Offered, present?: Dataset, base?: Snapshot): Promise<void> {
+  async #receiveWhole(name: string, offered: Offered): Promise<Form> {
     const zfs = this.#steady;
-    await this.#clearStaging();
     if ((await zfs.get(dirname(name), 'type')).length === 0) await zfs.run('create', '-p', dirname(name));
-    await this.#take(this.#staging);
+    const landing = await this.#landingOf(name);
+    const form = wholeForm(offered, landing);
+    const staging = await this.#places.stagingFor(name);
+    const staysPlain = form !== 'raw' && landing.isParentRaw;
+    if (form !== 'raw' && !staysPlain) await unlock(this.#zfs, dirname(name));
+    await this.#take(offered, { form }, staging, staysPlain ? ['-o', 'encryption=off'] : []);
+    const [staged] = await zfs.tree(staging);
+    if (!staged) throw new Error(`nothing has arrived for ${name}`);
     const carried = Object.entries(offered.properties).filter(([key]) => CARRIED_PROPERTIES.includes(key));
-    await zfs.set(this.#staging, { canmount: 'noauto', atime: 'off', ...Object.fromEntries(carried) });
+    const keylocation = form === 'raw' ? keyLocationFor(offered, landing) : undefined;
+    await zfs.set(staging, {
+      ...(!staged.isVolume && { canmount: 'noauto', atime: 'off' }),
+      ...Object.fromEntries(carried),
+      ...(keylocation && { keylocation }),
+    });
+    await this.#install(name, offered, staged);
+    return form;
+  }
+
+  async #install(name: string, offered: Offered, staged: Dataset): Promise<void> {
+    const zfs = this.#steady;
+    const { present, base } = await this.#survey(name, offered);
     if (!present) {
-      await zfs.set(this.#staging, { [OWNER]: this.to.owner });
-      return this.#whenFree('rename', this.#staging, name);
+      await zfs.set(staged.name, { [OWNER]: this.to.owner });
+      return this.#places.rename(staged.name, name);
     }
-    const arrived = (await zfs.tree(this.#staging))[0]?.snapshots ?? [];
     const isCovered = present.snapshots.every(
-      (one) => isScratch(one) || arrived.some(({ guid }) => guid === one.guid),
+      (one) => isScratch(one) || staged.snapshots.some(({ guid }) => guid === one.guid),
     );
     await zfs.unmountAll(name);
     const isSpent =
       present.owner !== undefined &&
       isCovered &&
       (base ? !(await this.#hasDiverged(present, base)) : await isBlank(zfs, present));
-    const kept = await this.#swap(name);
-    const isGone =
-      isSpent &&
-      (await this.#whenFree('destroy', '-r', kept).then(
-        () => true,
-        () => false,
-      ));
-    if (!isGone) await this.run.kept(kept);
-  }
-
-  /** Its name is Kedge's own. Whatever is there was left by a transfer that did not finish. */
-  async #clearStaging(): Promise<void> {
-    const tree = await this.#steady.tree(this.#staging);
-    if (tree.length === 0) return;
-    if (tree.length > 1)
-      throw new Error(`${this.#staging} has descendants, and Kedge needs that name; rename it`);
-    await this.#whenFree('destroy', '-r', this.#staging);
-  }
-
-  /** Puts the staged dataset in the place of another, with its properties and children. Gives that one's new name. */
-  async #swap(name: string): Promise<string> {
-    const zfs = this.#steady;
-    await zfs.unmountAll(name);
-    const local = (await zfs.get(name, 'all', '-s', 'local')).map(({ property, value }) => [
-      property,
-      /quota|reservation/.test(property) && value === '0' ? 'none' : value,
-    ]);
-    const { mountpoint, refquota, quota, ...others } = Object.fromEntries(local);
-    const children = (await zfs.tree(name)).map((one) => one.name).filter((one) => dirname(one) === name);
-    await zfs.set(this.#staging, { ...others, canmount: 'noauto' });
-    if (mountpoint) await zfs.set(this.#staging, { mountpoint });
-    else await zfs.run('inherit', 'mountpoint', this.#staging);
-    const kept = await this.#moveAside(name);
-    await this.#whenFree('rename', this.#staging, name);
-    for (const child of children) await this.#whenFree('rename', kept + child.slice(name.length), child);
-    await this.#disown(kept);
-    // A copy that has outgrown this node's limit is still the copy; the next start names the limit.
-    for (const [property, value] of Object.entries({ refquota, quota }))
-      if (value) await zfs.set(name, { [property]: value }).catch(() => {});
-    return kept;
-  }
-
-  async #moveAside(name: string): Promise<string> {
-    const kept = `${this.to.dataset}.kedge-kept-${stampOf()}${name.slice(this.to.dataset.length).replaceAll('/', '.')}`;
-    await this.#steady.set(name, { canmount: 'noauto' });
-    await this.#whenFree('rename', name, kept);
-    return kept;
-  }
-
-  /** From here on it is the user's. */
-  async #disown(kept: string): Promise<void> {
-    for (const property of ['mountpoint', OWNER]) await this.#steady.run('inherit', property, kept);
+    const kept = await this.#places.swap(present, staged);
+    if (!isSpent || !(await this.#places.discard(kept))) await this.run.kept(kept);
   }
 
   /** Marks what Kedge took on the sender as Kedge's here too, and prunes what it has pruned there. */
-  async #tidy(name: string, offered: Offered): Promise<void> {
+  async #tidy(name: string, offered: Offered, form: Form): Promise<void> {
     const snapshots = (await this.#zfs.tree(name))[0]?.snapshots ?? [];
     const theirs = new Map(offered.snapshots.map((one) => [one.guid, one]));
     if (!snapshots.some(({ guid }) => guid === offered.snapshots.at(-1)?.guid))
       throw new Error(`${name} did not get the newest snapshot`);
     for (const { name: snapshot, guid, mark } of snapshots) {
-      const wanted = theirs.get(guid)?.mark;
-      if (wanted && !mark) await this.#zfs.set(`${name}@${snapshot}`, { [MADE]: wanted });
+      const { mark: wanted, isExact } = theirs.get(guid) ?? {};
+      if (wanted && !mark)
+        await this.#zfs.set(`${name}@${snapshot}`, {
+          ...(isExact && form !== 'plain' && { [EXACT]: 'yes' }),
+          [MADE]: wanted,
+        });
     }
     await this.#zfs.prune(
       name,
@@ -181,34 +218,27 @@ export class ZfsReceiver {
     );
   }
 
+  async #flawOf(name: string, { traits }: Offered): Promise<Flaw | undefined> {
+    const key = await keyOf(this.#zfs, name);
+    if (!key) return traits?.key && 'plaintext';
+    return (await canUnlock(this.#zfs, key)) ? undefined : 'locked';
+  }
+
   /** A descendant that the source no longer has must not come back with a takeover. */
   async #setAsideRemoved(datasets: readonly Offered[]): Promise<void> {
     const moved: string[] = [];
-    for (const { name, snapshots } of await this.#zfs.tree(this.to.dataset)) {
-      const isOffered = datasets.some(({ suffix }) => this.to.dataset + suffix === name);
+    for (const dataset of await this.#zfs.tree(this.to.dataset)) {
+      const { name, snapshots } = dataset;
+      const suffix = name.slice(this.to.dataset.length);
       if (
-        isOffered ||
+        datasets.some((offered) => offered.suffix === suffix) ||
+        ASIDE.test(suffix) ||
         !snapshots.some(({ mark }) => isSyncMark(mark)) ||
         moved.some((one) => isWithin(name, one))
       )
         continue;
       moved.push(name);
-      await this.#steady.unmountAll(name);
-      const kept = await this.#moveAside(name);
-      await this.#disown(kept);
-      await this.run.kept(kept);
-    }
-  }
-
-  async #whenFree(...args: string[]): Promise<void> {
-    for (let tries = 1; ; tries++) {
-      try {
-        await this.#steady.run(...args);
-        return;
-      } catch (error) {
-        if (tries === BUSY_TRIES || !/is busy/.test(messageOf(error))) throw error;
-        await sleep(BUSY_PAUSE_MS, this.shutdown);
-      }
+      await this.run.kept(await this.#places.setAside(dataset));
     }
   }
 }

@@ -5,6 +5,7 @@ import { findTool } from '../../host/system/tools.js';
 import type { Resource } from '../driver.js';
 import { datasetName, Zfs } from '../zfs/zfs.js';
 import { syncDriver, syncKeywords, targetKeyword } from './common.js';
+import { warningsOf } from './zfs-flaws.js';
 import { ZfsReceiver } from './zfs-receive.js';
 import { type Needs, sendDatasets } from './zfs-send.js';
 
@@ -48,6 +49,7 @@ export const syncZfs = syncDriver<typeof keywords, Needs>({
   summary: 'Copies a ZFS dataset to other nodes: all of it once, and then what has changed.',
   keywords,
   label: ({ src, target }) => `${src} to ${target.join(', ')}`,
+  warnings: warningsOf,
 
   replication: {
     source: ({ src }) => src,

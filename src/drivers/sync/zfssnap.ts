@@ -48,7 +48,7 @@ export const syncZfssnap = syncDriver<typeof keywords, never>({
         // Names go by the second.
         while ((await zfs.get(`${root}@${nameNow()}`, 'type')).length > 0) await sleep(200, signal);
         const snapshot = `${root}@${nameNow()}`;
-        await zfs.snapshot(snapshot, mark, values.recursive);
+        await zfs.snapshot(snapshot, mark, { isRecursive: values.recursive });
         log(`took ${snapshot}`);
         for (const { name, snapshots } of await zfs.tree(root))
           await zfs.prune(name, snapshots.filter((one) => one.mark === mark).slice(0, -values.keep));

@@ -13,7 +13,8 @@ import { assertNoOtherUser } from '../disk/common.js';
 import type { Driver, Resource } from '../driver.js';
 import { isWithin } from '../replication.js';
 import { filesIn, isBlank, renewBlank } from './blank.js';
-import { BLANK, datasetName, mountsBelow, OWNER, Zfs } from './zfs.js';
+import { unlock } from './encryption.js';
+import { ASIDE, BLANK, datasetName, mountsBelow, OWNER, Zfs } from './zfs.js';
 
 const POLL_MS = 2000;
 
@@ -127,7 +128,12 @@ async function childrenOf(zfs: Zfs, dataset: string): Promise<string[]> {
   return rows
     .filter(({ property, source }) => property === 'mountpoint' && source === `inherited from ${dataset}`)
     .map(({ name }) => name)
-    .filter((name) => !name.includes('@') && !off.some((row) => row.name === name))
+    .filter(
+      (name) =>
+        !name.includes('@') &&
+        !ASIDE.test(name.slice(dataset.length)) &&
+        !off.some((row) => row.name === name),
+    )
     .sort();
 }
 
@@ -144,8 +150,11 @@ async function mount(fs: Filesystem, zfs: Zfs): Promise<void> {
   await settle(zfs, dev, { ...(!wasMounted && { mountpoint: resolve(mnt) }), ...limits });
   const children = await childrenOf(zfs, dev);
   fs.memo.set({ limits, children });
-  for (const name of [dev, ...children])
-    if (!(await isMounted(name))) await zfs.run('mount', ...(mnt_opt ? ['-o', mnt_opt] : []), name);
+  for (const name of [dev, ...children]) {
+    if (await isMounted(name)) continue;
+    await unlock(zfs, name);
+    await zfs.run('mount', ...(mnt_opt ? ['-o', mnt_opt] : []), name);
+  }
   if (!(await isMounted(dev, mnt)))
     throw new Error(`${dev} is not mounted on ${mnt}, which may be a symbolic link`);
   await furnish(fs, mnt, 'start');

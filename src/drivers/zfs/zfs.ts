@@ -6,17 +6,22 @@ import { readMounts } from '../../host/system/mounts.js';
 import { requireTool } from '../../host/system/tools.js';
 import { isWithin, stampOf } from '../replication.js';
 
-// Only commands and flags that OpenZFS and zfs-fuse both have.
+// What zfs-fuse lacks is used only after `isOpenZfs`.
 
 /** On a dataset that Kedge created: the path of the object that it is for. */
 export const OWNER = 'kedge:owner';
 /** On a snapshot that Kedge took: what for. No other snapshot is ever destroyed. */
 export const MADE = 'kedge:made';
+/** On a sync's snapshot whose blocks are as on the node that took it. A stream without -L splits large ones. */
+export const EXACT = 'kedge:exact';
 /** The snapshot, and its mark, of a dataset that holds only what provisioning put there. */
 export const BLANK = 'kedge-blank';
 export const PROBE = 'kedge-probe';
 /** A stream with no changes is a begin record and an end record. */
 const EMPTY_STREAM_BYTES = 624;
+
+/** Kedge's own datasets beside a copy, which are never mounted or sent on. */
+export const ASIDE = /\.kedge-(new|kept)/;
 
 export const NAME_PART = /^(?!\.\.?$)[\w.: -]+$/;
 
@@ -35,11 +40,15 @@ export interface Snapshot {
   /** The same on every copy. */
   guid: string;
   mark?: string;
+  isExact?: boolean;
+  /** Of an encrypted one. It is the same on every copy that was received raw. */
+  ivset?: string;
 }
 
 export interface Dataset {
   name: string;
   owner?: string;
+  isVolume: boolean;
   /** Oldest first. */
   snapshots: Snapshot[];
 }
@@ -51,7 +60,23 @@ export interface Property {
   source: string;
 }
 
-const zfsTool = (): string => requireTool('zfs');
+async function outputOf({ stdout, ended }: Piped): Promise<string> {
+  let text = '';
+  for await (const chunk of stdout.setEncoding('utf8')) text += chunk;
+  await ended;
+  return text;
+}
+
+function snapshotOf(name: string, values: Record<string, string>): Snapshot {
+  const { guid = '', ivsetguid = '' } = values;
+  return {
+    name,
+    guid,
+    mark: values[MADE],
+    ...(values[EXACT] && { isExact: true }),
+    ...(/^[1-9]/.test(ivsetguid) && { ivset: ivsetguid }),
+  };
+}
 
 /** The mounts of a dataset and of its descendants, in the order of mounting. */
 export async function mountsBelow(dataset: string): Promise<{ source: string; point: string }[]> {
@@ -61,19 +86,43 @@ export async function mountsBelow(dataset: string): Promise<{ source: string; po
 }
 
 export class Zfs {
+  #isOpenZfs: boolean | undefined;
+
   constructor(private readonly signal: AbortSignal) {}
 
   piped<T>(args: string[], work: (tool: Piped) => Promise<T>): Promise<T> {
-    return withPiped({ name: `zfs ${args[0]}`, argv: [zfsTool(), ...args] }, this.signal, work);
+    return withPiped({ name: `zfs ${args[0]}`, argv: [requireTool('zfs'), ...args] }, this.signal, work);
   }
 
   run(...args: string[]): Promise<string> {
-    return this.piped(args, async ({ stdout, ended }) => {
-      let text = '';
-      for await (const chunk of stdout.setEncoding('utf8')) text += chunk;
-      await ended;
-      return text;
-    });
+    return this.piped(args, outputOf);
+  }
+
+  /** Told by a property that zfs-fuse does not know. The dataset need not exist. */
+  async isOpenZfs(dataset: string): Promise<boolean> {
+    this.#isOpenZfs ??= await this.get(dataset, 'keystatus').then(
+      () => true,
+      (error: unknown) => {
+        if (/invalid property/.test(messageOf(error))) return false;
+        throw error;
+      },
+    );
+    return this.#isOpenZfs;
+  }
+
+  /** Whether the pool of a dataset can use a feature. */
+  async hasFeature(dataset: string, feature: 'large_blocks' | 'encryption'): Promise<boolean> {
+    if (!(await this.isOpenZfs(dataset))) return false;
+    const argv = [
+      requireTool('zpool'),
+      'get',
+      '-H',
+      '-o',
+      'value',
+      `feature@${feature}`,
+      dataset.replace(/\/.*/, ''),
+    ];
+    return /^(enabled|active)$/m.test(await withPiped({ name: 'zpool get', argv }, this.signal, outputOf));
   }
 
   /** Nothing if the dataset does not exist. */
@@ -100,29 +149,34 @@ export class Zfs {
   /** A dataset and its descendants, parents first. Nothing if it does not exist. */
   async tree(root: string): Promise<Dataset[]> {
     const found = new Map<string, Record<string, string>>();
-    for (const { name, property, value, source } of await this.get(
-      root,
-      `guid,createtxg,${OWNER},${MADE}`,
-      '-r',
-    )) {
+    const properties = `type,guid,createtxg,${OWNER},${MADE}${(await this.isOpenZfs(root)) ? `,${EXACT},ivsetguid` : ''}`;
+    for (const { name, property, value, source } of await this.get(root, properties, '-r')) {
       // What is inherited says nothing of who made this one.
       if (!property.includes(':') || source === 'local')
         found.set(name, { ...found.get(name), [property]: value });
     }
     const datasets = new Map<string, Dataset>();
-    for (const name of [...found.keys()].filter((one) => !/[@#%]/.test(one)).sort())
-      datasets.set(name, { name, owner: found.get(name)?.[OWNER], snapshots: [] });
+    for (const name of [...found.keys()].filter((one) => !/[@#%]/.test(one)).sort()) {
+      const values = found.get(name);
+      datasets.set(name, {
+        name,
+        owner: values?.[OWNER],
+        isVolume: values?.type === 'volume',
+        snapshots: [],
+      });
+    }
     for (const [full, values] of [...found].sort(
       ([, a], [, b]) => Number(a.createtxg) - Number(b.createtxg),
     )) {
       const [dataset = '', name] = full.split('@');
-      if (name) datasets.get(dataset)?.snapshots.push({ name, guid: values.guid ?? '', mark: values[MADE] });
+      if (name) datasets.get(dataset)?.snapshots.push(snapshotOf(name, values));
     }
     return [...datasets.values()];
   }
 
-  async snapshot(name: string, mark: string, isRecursive = false): Promise<void> {
-    await this.run('snapshot', ...(isRecursive ? ['-r'] : []), '-o', `${MADE}=${mark}`, name);
+  async snapshot(name: string, mark: string, { isRecursive = false, isExact = false } = {}): Promise<void> {
+    const options = [...(isRecursive ? ['-r'] : []), ...(isExact ? ['-o', `${EXACT}=yes`] : [])];
+    await this.run('snapshot', ...options, '-o', `${MADE}=${mark}`, name);
   }
 
   /** One that is held or has a clone stays. */
@@ -136,15 +190,22 @@ export class Zfs {
     const probe = `${dataset}@${PROBE}-${stampOf()}`;
     await this.snapshot(probe, PROBE);
     try {
-      return await this.piped(['send', '-i', `${dataset}@${snapshot}`, probe], async ({ stdout, ended }) => {
-        let bytes = 0;
-        for await (const chunk of stdout) {
-          bytes += chunk.length;
-          if (bytes > EMPTY_STREAM_BYTES) return true;
-        }
-        await ended;
-        return false;
-      });
+      const isOpenZfs = await this.isOpenZfs(dataset);
+      // Without the key there is only a raw stream, which is never empty.
+      if (isOpenZfs && (await this.get(dataset, 'keystatus'))[0]?.value === 'unavailable')
+        return (await this.get(probe, `written@${snapshot}`))[0]?.value !== '0';
+      return await this.piped(
+        ['send', ...(isOpenZfs ? ['-L'] : []), '-i', `${dataset}@${snapshot}`, probe],
+        async ({ stdout, ended }) => {
+          let bytes = 0;
+          for await (const chunk of stdout) {
+            bytes += chunk.length;
+            if (bytes > EMPTY_STREAM_BYTES) return true;
+          }
+          await ended;
+          return false;
+        },
+      );
     } finally {
       await this.run('destroy', '-d', probe);
     }
