@@ -1,6 +1,7 @@
 import { dirname } from 'node:path/posix';
 import { PassThrough } from 'node:stream';
 import { text as readAll } from 'node:stream/consumers';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 
 // A stand-in for the `zfs` and `zpool` of OpenZFS, with the rules of its dmu_send.c, dmu_recv.c, dsl_crypt.c and
@@ -39,6 +40,7 @@ export class OpenZfs {
   /** What each stream that was received was like. */
   received = [];
   #count = 0;
+  #isStreamEmpty = true;
 
   addPool(name, settings) {
     this.pools[name] = { keys: {}, disabled: [], ...settings };
@@ -72,6 +74,7 @@ export class OpenZfs {
         if (tool === 'zpool') stdout.write(this.#feature(args));
         else
           stdout.write(this.#run(args, args[0] === 'receive' ? await this.#header(stdin, args) : '') ?? '');
+        if (args[0] === 'send') await this.#trickle(stdout);
       } catch (error) {
         stdin.destroy();
         throw new Error(`${name} exited with code 1: ${error.message}`);
@@ -81,6 +84,12 @@ export class OpenZfs {
     })();
     ended.catch(() => {});
     return work({ stdin, stdout, ended });
+  }
+
+  /** A stream that holds something is still under way when its receiver refuses it. */
+  async #trickle(stdout) {
+    for (let left = this.#isStreamEmpty ? 0 : 5; left > 0; left--)
+      stdout.write(await nextTurn(' '.repeat(1024)));
   }
 
   /** A stream is judged by its beginning, and the rest of one that is refused is never read. */
@@ -308,9 +317,8 @@ export class OpenZfs {
       return step;
     });
     // Only a stream that is not raw and holds no change is as short as two records.
-    return JSON.stringify(steps).padEnd(
-      steps.some(({ raw, changed }) => raw || changed.length > 0) ? 4096 : 624,
-    );
+    this.#isStreamEmpty = !steps.some(({ raw, changed }) => raw || changed.length > 0);
+    return JSON.stringify(steps).padEnd(624);
   }
 
   #checkIncrement(dataset, { from, raw, isLarge }) {
