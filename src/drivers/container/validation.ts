@@ -21,12 +21,22 @@ function contradictions(
     interactive: config.OpenStdin,
     rm,
   };
+  const opposes = (keyword: string, isOn: boolean | undefined): boolean => {
+    const text = texts[keyword];
+    return isOn !== undefined && text !== undefined && parseBoolean(text) === !isOn;
+  };
   const messages = Object.entries(switches)
-    .filter(([name, isOn]) => isOn !== undefined && parseBoolean(texts[name] ?? '') === !isOn)
+    .filter(([name, isOn]) => opposes(name, isOn))
     .map(([name]) => `--${name} contradicts the keyword ${name}; remove one of them`);
   if (detach !== undefined && detach !== isDetached)
     messages.push('--detach contradicts how this resource runs; remove it');
-  return messages.map((message) => ({ keyword: 'run_args', message }));
+  const problems: Problem[] = messages.map((message) => ({ keyword: 'run_args', message }));
+  // No error, as released manifests may have both.
+  if (opposes('read_only', host.ReadonlyRootfs)) {
+    const message = '--read-only contradicts the keyword read_only, which wins; remove one of them';
+    problems.push({ keyword: 'run_args', message, isWarning: true });
+  }
+  return problems;
 }
 
 /** What is wrong between the keywords of a container. */
