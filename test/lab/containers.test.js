@@ -98,6 +98,26 @@ describe.each(ENGINES)('$type', ({ type, needs, open }) => {
     },
   );
 
+  testNeeding(
+    ...needs,
+    'iptables',
+    '/usr/lib/cni/bridge',
+  )('the switches of run_args need no keyword, and a MAC address arrives', async () => {
+    const { node, engine } = await host();
+    // The lab's Docker has no default network.
+    if (type === 'docker') await engine('network', 'create', 'back');
+    const mac = '02:00:00:00:00:2a';
+    for (const network of type === 'docker' ? ['--network back'] : ['--network bridge', '-p 8080:80']) {
+      const run_args = `--rm -i -t --init --mac-address ${mac} ${network}`;
+      await node.applyReady(service('web', { 'container#0': { type, image: IMAGE, run_args } }));
+      const format = '{{.Config.OpenStdin}} {{.Config.Tty}} {{.HostConfig.Init}}';
+      expect(await engine('inspect', '-f', format, 'web.container.0')).toBe('true true true');
+      expect(await engine('exec', 'web.container.0', 'cat', '/sys/class/net/eth0/address')).toBe(mac);
+      await node.ok('delete', 'svc', 'web', '--wait');
+      expect(await engine('ps', '-aq')).toBe('');
+    }
+  });
+
   testNeeding(...needs)(
     'a pod gets what it declares, is repaired, adopted, changed and removed',
     async () => {

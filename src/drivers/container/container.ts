@@ -195,7 +195,7 @@ export class Container {
       },
       signal,
     );
-    for (const warning of Warnings ?? []) this.resource.log(`warning: ${warning}`);
+    for (const warning of Warnings) this.resource.log(`warning: ${warning}`);
     return Id;
   }
 

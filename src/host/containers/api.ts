@@ -103,6 +103,7 @@ export interface ContainerConfig {
 
 export interface Endpoint {
   Aliases?: string[];
+  MacAddress?: string;
   IPAMConfig?: { IPv4Address?: string; IPv6Address?: string };
 }
 

@@ -5,6 +5,7 @@ import { isRecord } from '../../util/records.js';
 import { oneLine, shorten } from '../../util/text.js';
 import { formatDuration, TimedOut, withDeadline } from '../../util/time.js';
 import type { EngineAddress } from './api.js';
+import { type ApiVersion, NEWEST_KNOWN, parseVersion } from './versions.js';
 
 // HTTP to an engine's socket. `dockerode` needs the native modules of an SSH client, which cannot be bundled.
 
@@ -13,12 +14,22 @@ const ANSWER_MS = 5000;
 
 export interface Call {
   method?: 'POST' | 'DELETE';
-  /** With no version, as no one version suits both the oldest engines and the newest. */
+  /** What comes before the path, in place of the version that was agreed on. */
+  api?: string;
   path: string;
   query?: Record<string, string>;
   headers?: Record<string, string>;
-  body?: object;
+  body?(version: ApiVersion): object;
 }
+
+interface Agreement {
+  version: ApiVersion;
+  /** The engine's newest version at the time, which each of its answers repeats. */
+  offered: ApiVersion;
+}
+
+const offeredIn = (response: IncomingMessage): ApiVersion | undefined =>
+  parseVersion(response.headers['api-version']);
 
 /** The engine cannot be reached, or is silent. Nothing is known of its containers. */
 export class EngineDown extends Error {}
@@ -48,6 +59,8 @@ function reasonIn(body: string): string {
 }
 
 export class Connection {
+  #agreement: Agreement | undefined;
+
   /** `revive` starts an engine that is Kedge's own, and says whether that is worth another try. */
   constructor(
     readonly address: EngineAddress,
@@ -62,9 +75,9 @@ export class Connection {
     read: (response: IncomingMessage) => Promise<T>,
   ): Promise<T> {
     try {
-      const response = await this.#send(call, signal).catch(async (error: unknown) => {
+      const response = await this.#sendAgreed(call, signal).catch(async (error: unknown) => {
         if (!hasCode(error, 'ENOENT', 'ECONNREFUSED') || !(await this.revive())) throw error;
-        return this.#send(call, signal);
+        return this.#sendAgreed(call, signal);
       });
       const status = response.statusCode ?? 0;
       if (status < 400) return await read(response);
@@ -94,7 +107,44 @@ export class Connection {
     return new EngineDown(`${this.address.kind} at ${this.address.socket} ${why}`);
   }
 
-  #send({ method, path, query, headers, body }: Call, signal?: AbortSignal): Promise<IncomingMessage> {
+  /** The newest version that both sides know, or else the engine's oldest. No one version suits all engines. */
+  async #negotiate(signal?: AbortSignal): Promise<Agreement> {
+    const pong = await this.#send({ path: '/_ping' }, signal);
+    await text(pong);
+    const offered = offeredIn(pong);
+    if (offered === undefined) throw this.#down("does not speak Docker's API (it names no version)");
+    if (offered <= NEWEST_KNOWN) return { version: offered, offered };
+    const about: unknown = JSON.parse(await text(await this.#send({ path: '/version' }, signal)));
+    const oldest = isRecord(about) ? parseVersion(about.MinAPIVersion) : undefined;
+    return { version: Math.max(NEWEST_KNOWN, oldest ?? 0), offered };
+  }
+
+  /** The engine may have been upgraded or downgraded since the last call. */
+  async #sendAgreed(call: Call, signal?: AbortSignal): Promise<IncomingMessage> {
+    const send = ({ version }: Agreement) =>
+      this.#send(
+        { ...call, path: `${call.api ?? `/v1.${version}`}${call.path}` },
+        signal,
+        call.body?.(version),
+      );
+    const agreement = this.#agreement ?? (await this.#negotiate(signal));
+    this.#agreement = agreement;
+    const response = await send(agreement);
+    if ((offeredIn(response) ?? agreement.offered) !== agreement.offered) this.#agreement = undefined;
+    if (response.statusCode !== 400) return response;
+    // That is how a version is refused, before anything is done, so the call can be repeated.
+    const renewed = await this.#negotiate(signal).catch(() => agreement);
+    if (renewed.version === agreement.version) return response;
+    this.#agreement = renewed;
+    response.destroy();
+    return send(renewed);
+  }
+
+  #send(
+    { method, path, query, headers }: Call,
+    signal?: AbortSignal,
+    body?: object,
+  ): Promise<IncomingMessage> {
     return new Promise((resolve, reject) => {
       const options = {
         socketPath: this.address.socket,

@@ -6,6 +6,7 @@ import { type Connection, EngineRefusal, undefinedIfMissing } from './connection
 import { EngineEvents } from './events.js';
 import { copyOutput } from './output.js';
 import { type Pull, pullImage } from './pull.js';
+import { type ApiVersion, creationFor, warningsFor } from './versions.js';
 
 /** For calls whose only deadline is the caller's. */
 const UNLIMITED = Number.POSITIVE_INFINITY;
@@ -47,9 +48,19 @@ export class Engine {
     );
   }
 
-  create(name: string, body: Creation, signal: AbortSignal) {
+  async create(name: string, wanted: Creation, signal: AbortSignal) {
+    let ours: string[] = [];
+    const body = (version: ApiVersion): Creation => {
+      ours = warningsFor(version, wanted);
+      return creationFor(this.connection.address.kind, version, wanted);
+    };
     const call = { method: 'POST', path: '/containers/create', query: { name }, body } as const;
-    return this.connection.ask<{ Id: string; Warnings: string[] | null }>(call, signal, UNLIMITED);
+    const made = await this.connection.ask<{ Id: string; Warnings: string[] | null }>(
+      call,
+      signal,
+      UNLIMITED,
+    );
+    return { Id: made.Id, Warnings: [...ours, ...(made.Warnings ?? [])] };
   }
 
   start(id: string, signal: AbortSignal): Promise<void> {
@@ -67,7 +78,6 @@ export class Engine {
     return this.connection.ask(call, signal);
   }
 
-  /** With its anonymous volumes, as `docker run --rm` does. */
   /** `withVolumes` destroys its anonymous volumes too. */
   async remove(id: string, signal: AbortSignal, withVolumes = false): Promise<void> {
     const call = {
@@ -80,17 +90,20 @@ export class Engine {
 
   async update(id: string, limits: Resources, signal: AbortSignal): Promise<void> {
     const path = `/containers/${id}/update`;
-    await this.connection.ask({ method: 'POST', path, body: limits }, signal).catch((error: unknown) => {
-      if (!(error instanceof EngineRefusal) || error.status !== 404) throw error;
-      // Podman before 5.1 has this only in its own API, and in the terms of the OCI.
-      const { Memory, MemorySwap, CpuShares, CpuQuota, CpuPeriod, CpusetCpus, CpusetMems } = limits;
-      const body = {
-        memory: Memory && { limit: Memory, swap: MemorySwap },
-        cpu: { shares: CpuShares, quota: CpuQuota, period: CpuPeriod, cpus: CpusetCpus, mems: CpusetMems },
-        blockIO: limits.BlkioWeight && { weight: limits.BlkioWeight },
-      };
-      return this.connection.stream({ method: 'POST', path: `/v4.3.0/libpod${path}`, body }, signal, text);
-    });
+    await this.connection
+      .ask({ method: 'POST', path, body: () => limits }, signal)
+      .catch((error: unknown) => {
+        if (!(error instanceof EngineRefusal) || error.status !== 404) throw error;
+        // Podman before 5.1 has this only in its own API, and in the terms of the OCI.
+        const { Memory, MemorySwap, CpuShares, CpuQuota, CpuPeriod, CpusetCpus, CpusetMems } = limits;
+        const body = {
+          memory: Memory && { limit: Memory, swap: MemorySwap },
+          cpu: { shares: CpuShares, quota: CpuQuota, period: CpuPeriod, cpus: CpusetCpus, mems: CpusetMems },
+          blockIO: limits.BlkioWeight && { weight: limits.BlkioWeight },
+        };
+        const call = { method: 'POST', api: '/v4.3.0/libpod', path, body: () => body } as const;
+        return this.connection.stream(call, signal, text);
+      });
   }
 
   /** Copies a container's output until it ends, unless that is being done. */

@@ -8,7 +8,9 @@ const REPORT_MS = 2000;
 interface Progress {
   id?: string;
   status?: string;
+  /** Deprecated since API 1.48, in favour of the next. */
   error?: string;
+  errorDetail?: { message?: string };
   progressDetail?: { current?: number; total?: number };
 }
 
@@ -29,8 +31,8 @@ async function reportProgress(messages: AsyncIterable<Progress>, report: Pull['r
   const sum = (part: 'current' | 'total'): string =>
     formatSize([...layers.values()].reduce((bytes, layer) => bytes + layer[part], 0));
   let reportedAt = monotonicNow();
-  for await (const { id = '', status, error, progressDetail } of messages) {
-    if (error) throw new Error(error);
+  for await (const { id = '', status, error, errorDetail, progressDetail } of messages) {
+    if (error || errorDetail) throw new Error(errorDetail?.message || error || 'the engine gave no reason');
     const { current = 0, total = 0 } = progressDetail ?? {};
     if (status === 'Downloading') layers.set(id, { current, total: Math.max(current, total) });
     if (status === 'Download complete') {
