@@ -12,7 +12,7 @@ packages+=(dbus libpam-systemd)
 packages+=(perl libfaketime)
 packages+=(openipmi ipmitool fence-agents)
 packages+=(pdns-server pdns-backend-remote pdns-recursor bind9-dnsutils dnsperf socat jq)
-packages+=(containernetworking-plugins iptables)
+packages+=(containernetworking-plugins iptables firewalld ufw)
 packages+=(docker.io podman crun catatonit docker-registry apache2-utils)
 packages+=(python3-grpcio python3-grpc-tools python3-protobuf libprotobuf-dev)
 # grpc_tools imports this, and its package does not depend on it.
@@ -35,3 +35,5 @@ if [[ ! -e /usr/sbin/policy-rc.d ]]; then
 fi
 apt-get update -qq
 DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+# Left enabled, it would close this machine's ports at the next boot. ufw stays off until `ufw enable`.
+if [[ " ${missing[*]} " == *' firewalld '* ]]; then systemctl --quiet disable firewalld; fi

@@ -6,6 +6,7 @@ import type { Catalog } from '../../src/config/catalog.js';
 import { segmentOf } from '../../src/drivers/network-segment.js';
 import { messageOf } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
+import type { Peers } from '../../src/host/net/bridge-firewall.js';
 import { keepRoutes, type Route } from '../../src/host/net/routes.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
@@ -14,12 +15,22 @@ import { isEmpty, sameJson } from '../../src/util/records.js';
 import { valuesOf } from './declared.js';
 
 const KEY = 'networks';
-/** Nothing tells of a route that is removed by hand, and looking starts no process. */
-const ROUTE_LOOK_MS = 5000;
+/** Nothing tells of a route that is removed by hand, or of a firewalld that starts. */
+const LOOK_MS = 5000;
 const IN_USE_LOOK_MS = 500;
-const FAULT_RETRY_MS = 10_000;
 
-/** This node's side of the networks: its routes to the other nodes, and the end of its bridges. */
+/** `address` is the other node's in the cluster, which its packets may come from even if it is reached at another. */
+type PeerRoute = Route & { address: string };
+
+function peersOf(networks: readonly Network[], routes: readonly PeerRoute[]): Peers {
+  const addressesIn = (name: string): string[] =>
+    routes.flatMap(({ network, via, address }) => (network === name ? [via, address] : []));
+  return Object.fromEntries(
+    networks.map(({ metadata: { name } }) => [name, [...new Set(addressesIn(name))]]),
+  );
+}
+
+/** This node's side of the networks: its routes to the other nodes, its firewall, and the end of its bridges. */
 export class LocalNetworkController implements Controller {
   readonly name = 'local-network';
   readonly kind = networkKind;
@@ -28,6 +39,7 @@ export class LocalNetworkController implements Controller {
   readonly passTimeoutMs = 60_000;
   #wake: (key: string) => void = () => {};
   #unwatch: (() => void) | undefined;
+  #unwatchBridges: (() => void) | undefined;
 
   constructor(
     private readonly host: Host,
@@ -37,10 +49,16 @@ export class LocalNetworkController implements Controller {
 
   start(wake: (key: string) => void): void {
     this.#wake = wake;
+    this.#unwatchBridges = this.host.bridges.changes.add(() => wake(KEY));
     wake(KEY);
   }
 
   stop(): void {
+    this.#unwatchBridges?.();
+    this.#unwatchLinks();
+  }
+
+  #unwatchLinks(): void {
     this.#unwatch?.();
     this.#unwatch = undefined;
   }
@@ -57,18 +75,21 @@ export class LocalNetworkController implements Controller {
     for (const [{ network }, why] of await keepRoutes(this.host, routes, pass.signal))
       faults.set(network, why);
     // A link that goes down takes its routes along.
-    if (routes.length === 0) this.stop();
+    if (routes.length === 0) this.#unwatchLinks();
     else {
       this.#unwatch ??= this.host.network.watch(() => this.#wake(KEY));
       await this.host.network.links();
     }
+    const { bridges } = this.host;
+    for (const [network, why] of await bridges.keepOpen(peersOf(networks, routes), pass.signal))
+      faults.set(network, why);
     for (const network of networks) {
       const { name } = network.metadata;
       await this.#report(network, { fault: faults.get(name), isInUse: lingering.includes(name) }, pass);
     }
-    if (faults.size > 0) return again(FAULT_RETRY_MS);
+    if (faults.size > 0) return again(LOOK_MS);
     if (lingering.length > 0) return again(IN_USE_LOOK_MS);
-    return routes.length > 0 ? again(ROUTE_LOOK_MS) : done;
+    return routes.length > 0 || bridges.networksInUse().length > 0 ? again(LOOK_MS) : done;
   }
 
   /** Removes those that no network calls for any more. Returns the networks whose bridge has to stay. */
@@ -90,7 +111,7 @@ export class LocalNetworkController implements Controller {
     );
   }
 
-  #routesOf(network: Network, faults: Map<string, string>, pass: Pass): Route[] {
+  #routesOf(network: Network, faults: Map<string, string>, pass: Pass): PeerRoute[] {
     const { name } = network.metadata;
     if (network.status?.layout?.type !== 'routed_bridge') return [];
     const membership = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
@@ -105,7 +126,7 @@ export class LocalNetworkController implements Controller {
       } catch {
         // The leader reports that, and the subnets stay in force.
       }
-      if (isV6(via) === isV6(subnet)) return { network: name, subnet, via };
+      if (isV6(via) === isV6(subnet)) return { network: name, subnet, via, address: member.address };
       faults.set(name, `${subnet} cannot be routed through ${via}, of the other family; set addr@${node}`);
       return [];
     });

@@ -6,6 +6,8 @@ export interface Observation {
   log?: { level: 'info' | 'warn' | 'error'; message: string }[];
   /** Of a started `volume`: its storage is not there, so nothing may start on it and the instance is not Ready. */
   outage?: 'passing' | 'failed';
+  /** Why a resource that is up cannot do its work, where no restart would help. The instance is not Ready. */
+  hindrance?: string;
   /** Of a `volume`: its Volume's own upkeep fails. */
   hasUpkeepFault?: boolean;
   /** Of a sync: the nodes that have a copy, and the targets that have none. */

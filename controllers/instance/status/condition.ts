@@ -140,6 +140,11 @@ function atRest({ local, resources }: StatusInput): ActiveCondition {
       reason: 'StatusUnknown',
       message: `The status of ${unknown.rid} is not known: ${why}.`,
     };
+  for (const { rid, running, isOptional } of resources) {
+    const { hindrance } = local.observations.of(rid);
+    if (running && !isOptional && hindrance)
+      return { phase: 'stalled', reason: 'Blocked', message: `${rid} is up, but ${hindrance}.` };
+  }
   const started = resources
     .filter(({ rid, running }) => running?.phase === 'started' && !local.running(rid)?.driver?.run)
     .map(({ rid }) => rid);

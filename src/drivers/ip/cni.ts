@@ -4,7 +4,7 @@ import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 import { formatPath } from '../../config/language/object-path.js';
 import { messageOf } from '../../errors.js';
 import type { Segment } from '../../host/net/bridges.js';
-import { callPlugin, deletionStep, type PluginCall, pluginPath } from '../../host/net/cni.js';
+import { CNI_VERSION, callPlugin, deletionStep, type PluginCall, pluginPath } from '../../host/net/cni.js';
 import { claimPorts, type PortClaim, type PortMapping, releasePorts } from '../../host/net/host-ports.js';
 import { isPinned, unpinNamespace } from '../../host/net/netns.js';
 import { isV6 } from '../../util/ip/address.js';
@@ -60,7 +60,8 @@ interface Lease {
   segment: Segment;
   ports: PortMapping[];
 }
-type Memo = Attachment & Lease;
+/** `rulesId` is that of the network's rules when the ports were mapped. */
+type Memo = Attachment & Lease & { rulesId?: string };
 type Cni = Resource<typeof keywords, Memo>;
 
 function claimOf({ object, rid }: Cni, { segment, ports }: Lease): PortClaim {
@@ -98,6 +99,7 @@ async function attach(resource: Cni): Promise<void> {
   if (!sameJson(resource.network(values.network), { segment }))
     throw new Error(`the network ${values.network} changed during the start`);
   await host.bridges.enter(segment, attachmentId(resource), signal);
+  const rulesId = host.bridges.rulesIdOf(segment.network);
 
   const [bridgeCall, portmapCall] = callsOf(resource, own, pinOf(resource)) as [PluginCall, PluginCall?];
   const result = await callPlugin(resource, 'ADD', bridgeCall).catch((error: unknown) => {
@@ -117,8 +119,36 @@ async function attach(resource: Cni): Promise<void> {
   const port = result.interfaces?.find(({ name, sandbox }) => !sandbox && name !== bridge)?.name;
   if (!address || !port) throw new Error('the CNI plugin bridge reported no address or no device');
   await host.network.reread();
-  memo.set({ ...own, address, prefix: Number(prefix), port: { name: port, bridge } });
+  memo.set({ ...own, address, prefix: Number(prefix), port: { name: port, bridge }, rulesId });
   resource.log(`has ${address}/${prefix} of the network ${segment.network} on ${own.nsdev}`);
+}
+
+const hasLostPorts = ({ host }: Cni, { segment, ports, rulesId }: Memo): boolean =>
+  ports.length > 0 && rulesId !== host.bridges.rulesIdOf(segment.network);
+
+async function mapPortsAgain(resource: Cni): Promise<boolean> {
+  const own = resource.memo.get();
+  if (!own?.address || !hasLostPorts(resource, own)) return false;
+  const rulesId = resource.host.bridges.rulesIdOf(own.segment.network);
+  const [, call] = callsOf(resource, own, pinOf(resource)) as [PluginCall, PluginCall];
+  const prevResult = {
+    cniVersion: CNI_VERSION,
+    ips: [{ version: isV6(own.address) ? '6' : '4', address: `${own.address}/${own.prefix}` }],
+  };
+  await callPlugin(resource, 'DEL', call);
+  await callPlugin(resource, 'ADD', { ...call, config: { ...call.config, prevResult } });
+  resource.memo.set({ ...own, rulesId });
+  resource.log('mapped its ports again, as iptables had been emptied');
+  return true;
+}
+
+async function hindranceOf(resource: Cni, own: Memo): Promise<string | undefined> {
+  const { host, signal } = resource;
+  const fault = await abortable(host.bridges.faultOf(own.segment.network, signal), signal);
+  return (
+    fault ??
+    (hasLostPorts(resource, own) ? 'its ports are not mapped, as iptables has been emptied' : undefined)
+  );
 }
 
 async function detach(resource: Cni): Promise<void> {
@@ -142,6 +172,7 @@ export const ipCni: Driver<typeof keywords, Memo> = {
   label: ({ network, netns }) => `${network} in ${netns}`,
   start: (resource) => attachAfresh(resource, attach, detach),
   stop: detach,
+  upkeep: mapPortsAgain,
   whyReachesHost: (keyword, text) =>
     keyword === 'expose' && /[:{]/.test(text) ? 'it could take over a port of the host' : undefined,
 
@@ -153,7 +184,8 @@ export const ipCni: Driver<typeof keywords, Memo> = {
     return twice ? [{ keyword: 'expose', message: `maps the host's port ${twice} twice` }] : [];
   },
 
-  async status({ host, values, memo, signal }) {
+  async status(resource) {
+    const { host, values, memo, signal } = resource;
     const own = memo.get();
     const info = infoFrom({
       ipaddr: own?.address,
@@ -165,12 +197,21 @@ export const ipCni: Driver<typeof keywords, Memo> = {
     });
     if (!own) return { status: 'down', info };
     const message = attachmentFault(own, values.netns, await abortable(host.network.links(), signal));
-    return message ? { status: 'down', info, log: [{ level: 'error', message }] } : { status: 'up', info };
+    if (message) return { status: 'down', info, log: [{ level: 'error', message }] };
+    const hindrance = await hindranceOf(resource, own);
+    if (!hindrance) return { status: 'up', info };
+    return { status: 'up', info, hindrance, log: [{ level: 'warn', message: hindrance }] };
   },
 
   watch(resource, onChange) {
     const own = resource.memo.get();
-    return watchLinks(resource, (links) => own && portFault(own, links), onChange);
+    const stops = [
+      watchLinks(resource, (links) => own && portFault(own, links), onChange),
+      resource.host.bridges.changes.add((network) => network === own?.segment.network && onChange()),
+    ];
+    return () => {
+      for (const stop of stops) stop();
+    };
   },
 
   fence(resource) {

@@ -8,16 +8,26 @@ import { type Caller, runTool, tryTool } from './tools.js';
 export interface Guarded {
   bridge: string;
   range: string;
+  subnet: string;
   isRouted: boolean;
 }
 
 type Rule = [table: string, how: '-A' | '-I', words: string];
 
-function rulesOf({ bridge, range, isRouted }: Guarded): Rule[] {
+/** The plugin's own ipMasq would hide containers of different nodes from each other. */
+const masquerade = ({ bridge, range }: Guarded): Rule => [
+  'nat',
+  '-A',
+  `POSTROUTING -s ${range} ! -d ${range} ! -o ${bridge} -j MASQUERADE`,
+];
+
+function rulesOf(guarded: Guarded): Rule[] {
+  const { bridge, range, subnet, isRouted } = guarded;
   const invited = '--ctstate RELATED,ESTABLISHED,DNAT';
   const rules: Rule[] = [
-    // The plugin's own ipMasq would hide containers of different nodes from each other.
-    ['nat', '-A', `POSTROUTING -s ${range} ! -d ${range} ! -o ${bridge} -j MASQUERADE`],
+    masquerade(guarded),
+    // firewalld's policy can go only by the address, which a neighbour of the host could take too.
+    ['filter', '-I', `FORWARD -s ${subnet} ! -i ${bridge} -m conntrack --ctstate NEW -j DROP`],
     ['filter', '-A', `FORWARD -i ${bridge} -j ACCEPT`],
     ['filter', '-A', `FORWARD -o ${bridge}${isRouted ? '' : ` -m conntrack ${invited}`} -j ACCEPT`],
   ];
@@ -29,6 +39,11 @@ function rulesOf({ bridge, range, isRouted }: Guarded): Rule[] {
 function commandFor({ range }: Guarded, [table, , words]: Rule, verb: string): { argv: string[] } {
   const tool = requireTool(isV6(range) ? 'ip6tables' : 'iptables');
   return { argv: [tool, '-w', '-t', table, verb, ...words.split(' ')] };
+}
+
+/** Looks for one of them, which tells whether iptables has been emptied. */
+export async function hasRules(caller: Caller, guarded: Guarded): Promise<boolean> {
+  return (await tryTool(caller, commandFor(guarded, masquerade(guarded), '-C'))).code === 0;
 }
 
 export async function addRules(caller: Caller, guarded: Guarded): Promise<void> {

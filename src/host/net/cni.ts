@@ -5,8 +5,9 @@ import { baseEnvironment, describeExit } from '../process/spawn.js';
 import { findProgram, requireTool, SYSTEM_PATH } from '../system/tools.js';
 import { type Caller, tryTool } from './tools.js';
 
-// The runtime's side of the CNI specification, version 0.4.0.
+// The runtime's side of the CNI specification.
 
+export const CNI_VERSION = '0.4.0';
 const PLUGIN_FOLDERS = '/usr/lib/cni:/usr/libexec/cni:/opt/cni/bin';
 
 export interface PluginCall {
@@ -45,7 +46,7 @@ function invocation(verb: 'ADD' | 'DEL', { config, id, ifname, netns }: PluginCa
     // The plugins look for iptables themselves.
     PATH: `${SYSTEM_PATH}:${baseEnvironment().PATH}`,
   };
-  return { argv: [plugin], env, input: JSON.stringify({ cniVersion: '0.4.0', ...config }) };
+  return { argv: [plugin], env, input: JSON.stringify({ cniVersion: CNI_VERSION, ...config }) };
 }
 
 function complaintIn(stdout: string): string | undefined {
