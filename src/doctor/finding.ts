@@ -4,6 +4,7 @@ export type Topic =
   | 'cgroups'
   | 'disk'
   | 'ports'
+  | 'firewall'
   | 'nodes'
   | 'voters'
   | 'fencing'

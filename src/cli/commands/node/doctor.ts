@@ -1,5 +1,6 @@
 import { checkCluster } from '../../../doctor/cluster.js';
 import { error, type Finding, ok, warning } from '../../../doctor/finding.js';
+import { checkFirewall } from '../../../doctor/firewall.js';
 import { checkCgroups, checkDisk, checkUnit } from '../../../doctor/host.js';
 import { checkCertificates, checkObjects } from '../../../doctor/objects.js';
 import { checkPorts } from '../../../doctor/ports.js';
@@ -44,6 +45,7 @@ async function examine(cli: Cli): Promise<Finding[]> {
       ...(await checkCgroups()),
       ...checkDisk(cli.paths),
       ...(await checkPorts(survey?.cluster)),
+      ...(await checkFirewall(survey?.cluster)),
     );
   } else tell("a host's tools, cgroups, disk and ports are checked only by `kedge doctor` on that host");
   if (survey)
