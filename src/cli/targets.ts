@@ -1,5 +1,6 @@
 import { findKind, KINDS } from '../../crds/index.js';
 import type { Kind } from '../../crds/kind.js';
+import type { KedgeObject } from '../../crds/meta.js';
 import { ROOT_NAMESPACE } from '../../crds/meta.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
@@ -47,4 +48,19 @@ export function parseNamedTarget(
   const { name, ...target } = parseTarget(first, second, namespace);
   if (!name) throw new UsageError(`the name of the ${target.kind.name.toLowerCase()} is missing`);
   return { ...target, name };
+}
+
+/** With a namespace chosen, a wildcard or a keyword reaches no other one, unless a selector spells that out. */
+export function within(
+  namespace: string | undefined,
+  selectors: readonly string[],
+  objects: KedgeObject[],
+): KedgeObject[] {
+  if (!namespace) return objects;
+  const terms = selectors
+    .flatMap((selector) => selector.split(/[,+]/))
+    .map((term) => term.trim().toLowerCase());
+  const named = terms.flatMap((term) => /^([\w.-]+)\/(?:.*\/|\*\*)/.exec(term)?.[1] ?? []);
+  const reached = new Set([namespace.toLowerCase(), ...named]);
+  return objects.filter(({ metadata }) => reached.has(metadata.namespace ?? ''));
 }

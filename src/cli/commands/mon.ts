@@ -11,12 +11,12 @@ import { Notifier } from '../../util/notifier.js';
 import { own } from '../../util/records.js';
 import { settlesWithin, sleep } from '../../util/time.js';
 import type { Cli } from '../context.js';
-import { within } from '../object/selection.js';
 import { instanceMarkers, serviceMarkers } from '../output/markers.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { statusDocument, topologyOf } from '../output/status-document.js';
 import { formatTable } from '../output/table.js';
 import { redraw, tell } from '../output/terminal.js';
+import { within } from '../targets.js';
 
 export interface MonOptions extends RenderOptions {
   watch?: boolean;

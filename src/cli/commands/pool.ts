@@ -1,3 +1,4 @@
+import { API_VERSION } from '../../../crds/meta.js';
 import { poolKind } from '../../../crds/pool.js';
 import { type Volume, volumeKind } from '../../../crds/volume.js';
 import { formatPath, pathOf } from '../../config/language/object-path.js';
@@ -7,7 +8,8 @@ import type { Cli } from '../context.js';
 import { sessionNamespace } from '../options.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { formatTable } from '../output/table.js';
-import { tell } from '../output/terminal.js';
+import { print, tell } from '../output/terminal.js';
+import { describeApplied } from './manifests/apply.js';
 
 type Options = RenderOptions & { name?: string };
 
@@ -49,10 +51,12 @@ export async function volumes(cli: Cli, options: Options): Promise<void> {
 
 export async function createVolume(
   cli: Cli,
-  { name, namespace = sessionNamespace(), ...keywords }: { name: string; namespace?: string },
+  { name, namespace = sessionNamespace(), ...spec }: { name: string; namespace?: string },
 ): Promise<void> {
-  const kw = Object.entries(keywords).map(([key, value]) => `${key}=${value}`);
-  await (await import('../object/create.js')).create(cli, { word: `vol/${name}`, namespace, kw });
+  const manifest = { apiVersion: API_VERSION, kind: volumeKind.name, metadata: { name, namespace }, spec };
+  const { applied, warnings } = await (await cli.client()).apply([{ manifest }], { mode: 'create' });
+  for (const { message } of warnings) tell(`warning: ${message}`);
+  print(applied.map(describeApplied).join('\n'));
 }
 
 export async function status(cli: Cli, options: Options & { node?: string }): Promise<void> {

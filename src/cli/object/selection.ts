@@ -8,6 +8,7 @@ import { indent } from '../../util/text.js';
 import { type Cli, Reported, UsageError } from '../context.js';
 import { confirm } from '../output/prompt.js';
 import { tell } from '../output/terminal.js';
+import { within } from '../targets.js';
 
 /** The first word of `kedge SELECTOR ACTION`, and the options that narrow it. */
 export interface Selection {
@@ -52,21 +53,6 @@ async function selectorsOf({ word, selector }: Selection): Promise<string[]> {
       word === 'all' || !/^[\w.*?-]+$/.test(selector) || selector === '*' ? selector : `${word}/${selector}`,
     ];
   return [word === 'all' ? '**' : `*/${word}/*`];
-}
-
-/** With a namespace chosen, a wildcard or a keyword reaches no other one, unless a selector spells that out. */
-export function within(
-  namespace: string | undefined,
-  selectors: readonly string[],
-  objects: KedgeObject[],
-): KedgeObject[] {
-  if (!namespace) return objects;
-  const terms = selectors
-    .flatMap((selector) => selector.split(/[,+]/))
-    .map((term) => term.trim().toLowerCase());
-  const named = terms.flatMap((term) => /^([\w.-]+)\/(?:.*\/|\*\*)/.exec(term)?.[1] ?? []);
-  const reached = new Set([namespace.toLowerCase(), ...named]);
-  return objects.filter(({ metadata }) => reached.has(metadata.namespace ?? ''));
 }
 
 export async function selectedObjects(cli: Cli, selection: Selection): Promise<KedgeObject[]> {
