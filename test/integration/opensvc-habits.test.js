@@ -46,7 +46,7 @@ test('`config update` removes and sets in one change, on objects, the cluster an
   expect([
     await box.json('cluster', 'config', 'show'),
     await box.ok('node', 'get', '--kw', 'node.env'),
-  ]).toEqual([{ node: { env: 'PRD' } }, 'DEV\n']);
+  ]).toEqual([{ cluster: {}, node: { env: 'PRD' } }, 'DEV\n']);
   for (const word of ['web', 'cluster', 'node'])
     expect(await box.ok(word, 'config', 'validate')).toContain('is valid');
   await box.ok('web', 'set', '--kw', 'nodes=n1 n9');

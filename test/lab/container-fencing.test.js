@@ -82,7 +82,11 @@ testNeeding(...DOCKER_NEEDS, 'etcd')(
     await signalContainerd('CONT');
     await docker.signal('CONT');
     const refusal = () => docker('inspect', '-f', '{{.State.Error}}', 'starting.container.1');
-    expect(await until(async () => (await refusal()).trim())).toContain('main.permit');
+    // Later engines give a start up as soon as its caller, the daemon that the guard has killed, is gone.
+    const isOld = Number.parseInt(await docker('version', '-f', '{{.Server.Version}}'), 10) <= 20;
+    expect(await until(async () => (await refusal()).trim())).toMatch(
+      isOld ? /main.permit/ : /main.permit|context canceled/,
+    );
     await hosts.heal(n1);
     await untilWhole(hosts.nodes);
     await until(async () => (await docker('ps', '-q')) === '');

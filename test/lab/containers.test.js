@@ -343,7 +343,9 @@ describe.each(ENGINES)('$type', ({ type, needs, open }) => {
     expect((await run('late')).stderr).toMatch(
       /lies on volume#1, which is down|refers to something that is not there/,
     );
-    await expect(engine('start', 'jobs.container.1')).rejects.toThrow('main.permit');
+    // podman 5 can lose what its runtime said.
+    await expect(engine('start', 'jobs.container.1')).rejects.toThrow(/main.permit|no logs from conmon/);
+    expect((await engine('inspect', '-f', '{{.State.Running}}', 'jobs.container.1')).trim()).toBe('false');
     await node.ok('jobs', 'start', '--wait');
     await until(async () => (await logs('container#1')).includes('run 2'));
     expect(await logs('container#1')).toBe('run 1\r\nrun 2\r\n');

@@ -210,6 +210,8 @@ test('a new daemon finds a rollback though the revision has been moved on, and a
   await until(() => signedAt() > Number(object.metadata.resourceVersion));
   await n1.close();
   await etcd.restoreSnapshot();
+  // The restored etcd listens before it has elected itself.
+  await until(() => raw.revision());
   while ((await raw.revision()) <= signedAt() + 10) await put('/other', '');
   await n1.start();
   await until(async () =>
