@@ -7,6 +7,8 @@ import { MEMBERSHIP_KEY } from '../../src/cluster/membership/store.js';
 import { formatPath, ownerPath } from '../../src/config/language/object-path.js';
 import { type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 
+const MOST_NAMED = 10;
+
 function conditionOf({
   absence,
   votes,
@@ -34,14 +36,21 @@ function conditionOf({
 function keptOut(node: string, pass: Pass): ActiveCondition | undefined {
   const stuck = pass
     .list(instanceKind)
-    .find((instance) => instance.spec.node === node && currentCondition(instance)?.reason === 'FenceFailed');
-  return (
-    stuck && {
-      phase: 'stalled',
-      reason: 'KeptOut',
-      message: `${formatPath(ownerPath(stuck))}: ${stuck.status?.message}`,
-    }
-  );
+    .filter(
+      (instance) => instance.spec.node === node && currentCondition(instance)?.reason === 'FenceFailed',
+    );
+  const [first, ...others] = stuck;
+  if (!first) return undefined;
+  const named = others.slice(0, MOST_NAMED).map((other) => formatPath(ownerPath(other)));
+  const rest =
+    others.length > 0
+      ? ` Also not fenced: ${named.join(', ')}${others.length > MOST_NAMED ? ' and more' : ''}.`
+      : '';
+  return {
+    phase: 'stalled',
+    reason: 'KeptOut',
+    message: `${formatPath(ownerPath(first))}: ${first.status?.message}${rest}`,
+  };
 }
 
 /** Writes the status of the nodes that cannot do so themselves. */

@@ -177,6 +177,7 @@ export class KeywordCheck {
       const keyword = keywords?.find(name)?.keyword;
       if (keywords && !keyword) return this.#reportUnknown(path, name, keywords);
       if (scope !== undefined) checkScope(section, { name, scope, text }, keyword);
+      this.#warnIfOverridden(section, key, keyword);
       const evaluator = this.#evaluatorFor(scope);
       // Through the keyword first, so that a cycle is reported starting from it.
       evaluator.value(section, name);
@@ -193,6 +194,13 @@ export class KeywordCheck {
       if (name.endsWith('_requires') && keyword)
         this.#checkRequirements(parseKeyword(keyword, value.text) as Requirement[]);
     });
+  }
+
+  #warnIfOverridden(section: string, key: string, keyword: Keyword | undefined): void {
+    const keys = this.evaluator.object.sections.get(section);
+    const winner = keyword?.scopable === 'nodes' ? keys?.get(`${key}@nodes`) : undefined;
+    if (winner !== undefined && winner !== keys?.get(key))
+      this.findings.warn(this.#path(section, key), `has no effect beside ${key}@nodes = ${winner}`);
   }
 
   #reportUnknown(path: string[], name: string, keywords: KeywordSet): void {

@@ -1,7 +1,10 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { nameSchema } from '../../crds/meta.js';
 import { parseAddress } from '../config/language/address.js';
 import { parseDuration } from '../config/language/converters.js';
 import { messageOf } from '../errors.js';
+import { quoted } from '../util/text.js';
+import { UsageError } from './context.js';
 
 // Options that several commands share.
 
@@ -48,7 +51,13 @@ export const iniNameOption = (): Option =>
     "the object that an INI file holds, where the file's path does not say (web, demo/svc/web)",
   );
 /** What a session has chosen in place of the root namespace, as in OpenSVC. */
-export const sessionNamespace = (): string | undefined => process.env.OSVC_NAMESPACE?.trim() || undefined;
+export function sessionNamespace(): string | undefined {
+  const name = process.env.OSVC_NAMESPACE?.trim().toLowerCase();
+  if (name && !nameSchema.safeParse(name).success)
+    throw new UsageError(`OSVC_NAMESPACE is ${quoted(name)}, which is not the name of a namespace`);
+  return name || undefined;
+}
+
 export const namespaceOption = (): Option =>
   new Option('-n, --namespace <name>', 'the namespace (default: $OSVC_NAMESPACE, or root)').argParser(
     nonEmptyArgument,

@@ -1,3 +1,4 @@
+import { currentCondition } from '../../crds/conditions.js';
 import { hasSharedDisk } from '../../crds/first-release.js';
 import type { Instance } from '../../crds/instance.js';
 import { describeKnownEtcd, isKnownEtcd } from '../cluster/etcd/etcd-program.js';
@@ -44,7 +45,17 @@ function checkMember(
 
 function checkNodes({ cluster, nodes }: Survey): Finding[] {
   const self = cluster.members.find(({ name }) => name === cluster.node);
-  const findings = cluster.members.flatMap((member) => checkMember(member, self));
+  const isKeptOut = ({ name }: ClusterMember): boolean =>
+    nodes.some((node) => node.metadata.name === name && currentCondition(node)?.reason === 'KeptOut');
+  const findings = cluster.members.flatMap((member) =>
+    isKeptOut(member)
+      ? error(
+          'nodes',
+          `${member.name} is kept out, as it could not fence all that it ran.`,
+          `See \`kedge describe node ${member.name}\`.`,
+        )
+      : checkMember(member, self),
+  );
   const versions = new Set(nodes.flatMap(({ status }) => status?.version ?? []));
   if (versions.size > 1) {
     const remedy = 'Finish the upgrade, and run `kedge daemon restart` on each node.';

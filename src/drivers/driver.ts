@@ -80,6 +80,8 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
     commands(resource: Resource<K, Memo, ProvisionMemo>): Promise<FenceCommands | undefined>;
     /** Whether its start has left no process that Kedge knows it by. */
     mayHaveEscaped(resource: Resource<K, Memo, ProvisionMemo>): boolean;
+    /** Whether its start has worked and left no process, so that only its `stop` can end it. */
+    isDetached?(resource: Resource<K, Memo, ProvisionMemo>): boolean;
   };
   /** Tells the network again that a started resource is here, after others may have heard otherwise. */
   announce?(resource: Resource<K, Memo, ProvisionMemo>): void;

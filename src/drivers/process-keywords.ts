@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { initFolder } from '../config/language/builtins.js';
 import {
   absolutePath,
@@ -90,6 +91,8 @@ export const processKeywords = {
 
 type ProcessResource = Resource<typeof processKeywords>;
 
+const mostOpenFiles = (): number => Number(readFileSync('/proc/sys/fs/nr_open', 'latin1'));
+
 function limitsOf({ values }: ProcessResource): Command['limits'] {
   const addressSpace = [values.limit_as, values.limit_vmem].filter((value) => value !== undefined);
   const limits = {
@@ -99,7 +102,8 @@ function limitsOf({ values }: ProcessResource): Command['limits'] {
     data: values.limit_data,
     fsize: values.limit_fsize,
     memlock: values.limit_memlock,
-    nofile: values.limit_nofile,
+    // Linux refuses this one without a limit.
+    nofile: values.limit_nofile === Number.POSITIVE_INFINITY ? mostOpenFiles() : values.limit_nofile,
     nproc: values.limit_nproc,
     rss: values.limit_rss,
     stack: values.limit_stack,

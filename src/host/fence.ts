@@ -27,7 +27,8 @@ export type FenceStep =
 export interface FenceCommands {
   stop?: Command;
   stopTimeoutMs?: number;
-  check?: { command: Command; timeoutMs?: number } & ({ upCodes: number[] } | { downCodes: number[] });
+  /** Without `upCodes`, all other codes mean up. With them, the others mean neither. */
+  check?: { command: Command; timeoutMs?: number; downCodes: number[]; upCodes?: number[] };
   /** How long `check` may go on saying up after the stop. */
   patienceMs: number;
 }

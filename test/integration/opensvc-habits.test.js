@@ -19,12 +19,18 @@ test('OSVC_NAMESPACE keeps bare names and wildcards out of every other namespace
   ]);
   for (const word of ['svc', 'all', '**', '*', 'app:'])
     expect(await box.ok(word, 'ls')).toBe('test/svc/web\n');
-  expect(await box.ok('other/**,root/svc/web', 'ls')).toBe('other/svc/web\nweb\n');
+  expect(await box.ok('other/**,root/svc/web', 'ls')).toBe('other/svc/web\nroot/svc/web\n');
   expect(await box.ok('web', 'ls', '--namespace', 'other')).toBe('other/svc/web\n');
   expect(Object.keys((await box.json('monitor')).objects)).toEqual(['test/svc/web']);
   expect((await box.json('get', 'svc', '-A')).items).toHaveLength(3);
   expect(await box.ok('delete', 'svc', 'web')).toContain('test/svc/web');
 
+  const file = box.write('web.json', service('web', {}));
+  expect((await box.run('delete', '-f', file)).stderr).toContain('unset it to delete that');
+  box.env.OSVC_NAMESPACE = '*';
+  expect((await box.run('svc', 'ls')).stderr).toContain('not the name of a namespace');
+
+  box.env.OSVC_NAMESPACE = '';
   box.env.OSVC_CONTEXT = 'prod';
   expect((await box.run('root/svc/web', 'stop')).stderr).toContain('prod');
 });
@@ -49,8 +55,8 @@ test('`config update` removes and sets in one change, on objects, the cluster an
   ]).toEqual([{ cluster: {}, node: { env: 'PRD' } }, 'DEV\n']);
   for (const word of ['web', 'cluster', 'node'])
     expect(await box.ok(word, 'config', 'validate')).toContain('is valid');
-  await box.ok('web', 'set', '--kw', 'nodes=n1 n9');
-  expect((await box.run('web', 'validate', 'config')).stderr).toContain('n9');
+  await box.ok('web', 'set', '--kw', 'orchestrate@nodes=ha', '--kw', 'orchestrate=no');
+  expect((await box.run('web', 'validate', 'config')).stderr).toContain('no effect beside orchestrate@nodes');
 
   const { code, stderr } = await box.run('web', 'set', '--kw', 'app.user=x');
   expect([code, stderr]).toEqual([1, expect.stringContaining('web has no app resource for app.user')]);

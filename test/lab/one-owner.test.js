@@ -316,3 +316,40 @@ test('a failed start that may have handed its app to another program is stopped 
   expect(lab.lines('trace').slice(-3)).toEqual(['start n1', 'stop n1', 'start n2']);
   await n2.reaches('db', 'ready');
 });
+
+test('a failed stop of an escaped app holds a move up and keeps a fenced node out, unless check says down', async () => {
+  const lab = await labCluster(3);
+  const [n1, n2] = lab.nodes;
+  const stuck = lab.write('stuck', '');
+  const escaped = (name, check, failing = 'false') => {
+    const up = lab.path(`${name}-{nodename}`);
+    const stop = `if test -e ${stuck}; then ${failing}; else rm -f ${up}; fi`;
+    const app = { start: `touch ${up}`, stop, stop_timeout: '1s', check: check?.replaceAll('UP', up) };
+    return service(name, { 'app#1': app }, HA);
+  };
+  const vague = `test -e UP || exit 1; test ! -e ${lab.path('vague')} || exit 2`;
+  const names = ['blind', 'vague', 'slow'];
+  await n1.applyReady(escaped('blind'), escaped('vague', vague), escaped('slow', 'test -e UP', 'sleep 1003'));
+  lab.write('vague', '');
+  for (const name of ['blind', 'vague']) {
+    await n1.ok(name, 'switch', '--node', 'n2');
+    await until(async () => (await n2.get(name)).status.instances.n1.state === 'stop failed');
+    expect(lab.exists(`${name}-n2`)).toBe(false);
+  }
+
+  await lab.cutOff(n1);
+  await until(() => lab.exists('blind-n2'));
+  await lab.heal(n1);
+  for (const name of names) await n2.reaches(name, 'FenceFailed');
+  // Also while a stop is being tried again.
+  await until(() => n1.processes('sleep 1003').length === 0);
+  await until(() => n1.processes('sleep 1003').length === 1);
+  expect((await n2.get('slow')).status.conditions[0]).toMatchObject({
+    status: 'False',
+    reason: 'FenceFailed',
+  });
+  expect((await n2.run('cluster', 'status')).stderr).toMatch(/Also not fenced: \w+, \w+\./);
+  for (const file of [stuck, lab.path('vague')]) rmSync(file);
+  await untilWhole(lab.nodes);
+  expect(names.filter((name) => lab.exists(`${name}-n1`))).toEqual([]);
+});

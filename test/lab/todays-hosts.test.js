@@ -3,7 +3,7 @@ import { copyFile } from 'node:fs/promises';
 import { expect } from 'vitest';
 import { findTool } from '../../src/host/system/tools.js';
 import { form, labCluster, loopbackNodes, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
-import { FAILOVER_NEEDS, webService } from '../support/failover-lab.js';
+import { FAILOVER_NEEDS, SERVICE_ADDRESS, webService } from '../support/failover-lab.js';
 import { lab as openLab, service, simple, until } from '../support/fixtures.js';
 import { addressOf } from '../support/lab.js';
 import { testNeeding } from '../support/needs.js';
@@ -107,9 +107,11 @@ test('a node that boots with another address is named as such, and one command m
   const lab = await labCluster(3);
   const [n1, n2, n3] = lab.nodes;
   await n1.applyReady(webService(lab));
-  expect((await n3.run('cluster', 'readdress', '--address', addressOf(3, 1))).stderr).toContain(
-    'this host still has 10.77.0.3',
-  );
+  for (const [address, why] of [
+    ['127.0.0.1', 'cannot reach'],
+    [SERVICE_ADDRESS, 'belongs to web'],
+  ])
+    expect((await n1.run('cluster', 'readdress', '--address', address)).stderr).toContain(why);
   await bootWith(n3, addressOf(13));
   await until(async () => (await viewOf(n1)).members[2].hasLostAddress);
   for (const node of [n1, n3]) {
@@ -143,6 +145,11 @@ for (const count of [1, 2])
     await untilWhole(lab.nodes);
     await untilAllVote(n1);
     await settlesOn(last, 'web', 'n1');
+    // A wrong address that the host keeps can be corrected, and the command can be repeated.
+    await last.sh(`ip addr add ${addressOf(14)}/24 dev eth0`);
+    for (const _ of [1, 2]) await last.ok('cluster', 'readdress', '--address', addressOf(14));
+    await untilWhole(lab.nodes);
+    await untilAllVote(n1);
   });
 
 testNeeding(

@@ -33,6 +33,7 @@ export class AppFencing {
       ...this.owner.names.of(view.rid),
       startId: String(record.since),
       mayHaveEscaped: record.phase === 'starting' || driver.fenceByCommands.mayHaveEscaped(view),
+      isDetached: driver.fenceByCommands.isDetached?.(view),
       hasAddress: this.#hasAddress(view.rid),
       log: view.output.path,
     };

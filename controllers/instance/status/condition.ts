@@ -53,10 +53,14 @@ function afterFailure(rid: string, { kind, count, retryAt, delayMs, failure }: B
   };
 }
 
-function afterFailedFence(rid: string, { failure }: Backoff): InstanceCondition {
+/** Whatever stays up keeps a fenced node out, also while its stop is being tried again. */
+function duringFailedFence({ local, resources }: StatusInput): InstanceCondition | undefined {
+  const stuck = resources.find(({ desired, backoff }) => desired === 'stopped' && backoff?.kind === 'stop');
+  const { rid, backoff: { failure } = {} } = stuck ?? {};
+  if (local.desired.state !== 'fenced' || !failure) return undefined;
   const remedy =
     'The node stays out of the cluster until it is down: see to that by hand, or mend the `stop` or `check`.';
-  const message = `${rid} could not be fenced: ${failure?.message}. ${remedy}`;
+  const message = `${rid} could not be fenced: ${failure.message}. ${remedy}`;
   return { phase: 'stalled', reason: 'FenceFailed', message, state: 'stop failed', failure };
 }
 
@@ -188,7 +192,8 @@ function duringOutage({ local, resources }: StatusInput): InstanceCondition | un
 
 export function conditionOf(input: StatusInput): InstanceCondition {
   const { activity, obstacle, waiting, resources, local } = input;
-  const isFenced = local.desired.state === 'fenced';
+  const unfenced = duringFailedFence(input);
+  if (unfenced) return unfenced;
   if (activity) {
     const state = DOING[activity.action];
     const { driver, config } = local.declared?.resources.get(activity.rids[0] ?? '') ?? {};
@@ -205,11 +210,9 @@ export function conditionOf(input: StatusInput): InstanceCondition {
   if (waiting) return { phase: 'reconciling', reason: 'Waiting', ...waiting };
   const troubled = resources.filter(({ desired, backoff, isOptional }) => {
     const matters = desired === 'started' || (desired === 'stopped' && backoff?.kind === 'stop');
-    // Whatever stays up keeps a fenced node out.
-    return matters && backoff?.failure && (!isOptional || isFenced);
+    return matters && backoff?.failure && !isOptional;
   });
   const worst = troubled.find(({ backoff }) => backoff?.kind === 'stop') ?? troubled[0];
-  if (worst?.backoff?.kind === 'stop' && isFenced) return afterFailedFence(worst.rid, worst.backoff);
   return (
     afterFailedRequest(local) ??
     (worst?.backoff?.kind === 'stop' ? undefined : duringOutage(input)) ??

@@ -1,8 +1,11 @@
+import { findKind } from '../../../crds/index.js';
+import { ROOT_NAMESPACE } from '../../../crds/meta.js';
 import { type Ref, refOf } from '../../client/client.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { hasCode, messageOf } from '../../errors.js';
 import { type Cli, Reported, UsageError } from '../context.js';
 import type { FileOptions } from '../options.js';
+import { sessionNamespace } from '../options.js';
 import { print, tell } from '../output/terminal.js';
 import { parseNamedTarget } from '../targets.js';
 import { judgeDeletion, tellLeftovers, waitFor } from '../waiting.js';
@@ -20,9 +23,17 @@ interface DeleteOptions extends Partial<FileOptions> {
 async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: DeleteOptions): Promise<Ref[]> {
   if (options.file && kind === undefined) {
     const { loadFiles } = await import('../files.js');
-    return (await loadFiles(cli, { ...options, file: options.file }, '; nothing was deleted')).manifests.map(
-      refOf,
+    const { manifests } = await loadFiles(cli, { ...options, file: options.file }, '; nothing was deleted');
+    const namespace = sessionNamespace() ?? ROOT_NAMESPACE;
+    const stray = manifests.find(
+      ({ kind, metadata }) =>
+        findKind(kind)?.namespaced && (metadata.namespace ?? ROOT_NAMESPACE) === ROOT_NAMESPACE,
     );
+    if (stray && namespace !== ROOT_NAMESPACE)
+      throw new UsageError(
+        `${describeObject(stray)} is in the root namespace, and OSVC_NAMESPACE is ${namespace}; unset it to delete that`,
+      );
+    return manifests.map(refOf);
   }
   if (options.file || kind === undefined)
     throw new UsageError('name what to delete with either KIND NAME or -f');

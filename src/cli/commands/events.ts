@@ -1,11 +1,13 @@
 import { type Event, eventKind } from '../../../crds/event.js';
 import { compareText } from '../../util/text.js';
 import type { Cli } from '../context.js';
+import { sessionNamespace } from '../options.js';
 import { type Format, Listing } from '../output/listing.js';
 import { parseTarget, type Target } from '../targets.js';
 
 interface EventsOptions {
   namespace?: string;
+  allNamespaces?: boolean;
   output: Format;
   watch?: boolean;
 }
@@ -24,7 +26,8 @@ export async function events(
   options: EventsOptions,
 ): Promise<void> {
   const target = kind === undefined ? undefined : parseTarget(kind, name, options.namespace);
-  const filter = { kind: eventKind.name, namespace: target?.name ? target.namespace : options.namespace };
+  const namespace = options.namespace ?? (options.allNamespaces ? undefined : sessionNamespace());
+  const filter = { kind: eventKind.name, namespace: target?.name ? target.namespace : namespace };
   const listing = new Listing(eventKind, options.output, filter.namespace === undefined);
   const client = await cli.client();
   if (options.watch) return listing.follow(client.watch<Event>(filter), (all) => eventsAbout(target, all));

@@ -23,7 +23,7 @@ export function withEventStream(command: Command, cli: Cli): void {
     .action(async (options) => {
       const { events } = await import('../commands/events.js');
       await settlesWithin(
-        events(cli, undefined, undefined, { ...options, watch: true }),
+        events(cli, undefined, undefined, { ...options, watch: true, allNamespaces: true }),
         options.duration ?? Number.POSITIVE_INFINITY,
       );
     });

@@ -65,7 +65,7 @@ export function addClusterCommands(program: Command, cli: Cli): void {
     .action(async (node, options) => (await load()).leave(cli, node, options));
   program
     .command('readdress')
-    .description('give this node another address, when its host has lost the one that the cluster knows')
+    .description('give this node another address; no service restarts')
     .requiredOption('--address <ip>', 'the address of this host at which the other nodes now reach it')
     .action(async (options) => (await load()).readdress(cli, options));
   program

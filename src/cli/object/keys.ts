@@ -94,7 +94,11 @@ export async function writeKeys(
 
 export async function rename(cli: Cli, options: KeyOptions & { to: string }): Promise<void> {
   const key = requiredKey(options);
-  const ref = refOf(theOnly(await selectedOfKinds(cli, options, KINDS, 'rename'), 'rename'));
+  if (!options.to) throw new UsageError('the new name is empty');
+  const object = theOnly(await selectedOfKinds(cli, options, KINDS, 'rename'), 'rename') as DataObject;
+  if (dataKeys(object.spec).includes(options.to))
+    throw invalid(`${nameOf(object)} has the key "${options.to}" already; remove that first`);
+  const ref = refOf(object);
   const { config } = await cli.client();
   const { value } = await config.readKey({ ref, key });
   await config.writeKeys({

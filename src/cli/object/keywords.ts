@@ -100,7 +100,10 @@ export async function set(cli: Cli, options: KeywordOptions): Promise<void> {
       ...(param !== undefined && value !== undefined ? [`${param}=${value}`] : []),
     ]),
   ];
-  if (edits.length === 0) throw new UsageError('say what to set with --kw [section.]keyword=value');
+  if (edits.length === 0)
+    throw new UsageError(
+      'say what to set with --kw [section.]keyword=value, or use --set, --unset or --delete',
+    );
   const objects = await selectedObjects(cli, options);
   const misses = objects.flatMap((object) => {
     const miss = describeEmptyGroup(object, edits);
@@ -120,7 +123,7 @@ export async function unset(cli: Cli, options: KeywordOptions): Promise<void> {
   await editAll(cli, await selectedObjects(cli, options), edits, options);
 }
 
-/** What was valid when it was stored may not be now, as after a node has left or a Secret has gone. */
+/** What was valid when it was stored may not be now, as after an upgrade or a change to the cluster. */
 export async function validate(cli: Cli, options: KeywordOptions): Promise<void> {
   const client = await cli.client();
   const { finish } = await forEachObject(await selectedObjects(cli, options), async (object) => {

@@ -245,7 +245,7 @@ function addKeys(add: Add, cli: Cli): void {
     (await load()).writeKeys(cli, options, 'remove'),
   );
   withKey(add('rename', 'give a key another name'))
-    .requiredOption('--to <key>', 'the new name', nonEmptyArgument)
+    .requiredOption('--to <key>', 'the new name')
     .action(async (options) => (await load()).rename(cli, options));
   withKey(add('decode', "print a key's value")).action(async (options) =>
     (await load()).decode(cli, options),

@@ -1,11 +1,13 @@
 import { CLUSTER_OBJECT } from '../../../crds/cluster.js';
 import type { KedgeObject } from '../../../crds/meta.js';
+import { ROOT_NAMESPACE } from '../../../crds/meta.js';
 import { LOCAL_NODE } from '../../../crds/node.js';
 import type { Ref } from '../../client/client.js';
 import { formatPath, PATH_KINDS, pathOf } from '../../config/language/object-path.js';
 import { invalid, KedgeError, messageOf } from '../../errors.js';
 import { indent } from '../../util/text.js';
 import { type Cli, Reported, UsageError } from '../context.js';
+import { sessionNamespace } from '../options.js';
 import { confirm } from '../output/prompt.js';
 import { tell } from '../output/terminal.js';
 import { within } from '../targets.js';
@@ -26,7 +28,13 @@ const SETTINGS = new Map<string, Ref>([
   ['node', { kind: 'Node', name: LOCAL_NODE }],
 ]);
 
-export const nameOf = (object: KedgeObject): string => formatPath(pathOf(object));
+/** While a session has a namespace, a bare name would be read back as an object of that one. */
+export function nameOf(object: KedgeObject): string {
+  const path = pathOf(object);
+  const isAmbiguous =
+    object.metadata.namespace === ROOT_NAMESPACE && (sessionNamespace() ?? ROOT_NAMESPACE) !== ROOT_NAMESPACE;
+  return isAmbiguous ? `${ROOT_NAMESPACE}/${path.kind}/${path.name}` : formatPath(path);
+}
 
 async function selectorsFromStdin(): Promise<string[]> {
   const [{ readBounded }, { decodeText }] = await Promise.all([

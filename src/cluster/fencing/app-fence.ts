@@ -5,7 +5,7 @@ import type { FenceCommands } from '../../host/fence.js';
 import { LogFile } from '../../host/logs/log-file.js';
 import type { ProcessFamily } from '../../host/process/family.js';
 import type { Processes } from '../../host/process/processes.js';
-import { hasRunToEnd } from '../../host/process/spawn.js';
+import { describeExit, type Exit, hasRunToEnd } from '../../host/process/spawn.js';
 import { makePrivateFolder, replaceFile } from '../../host/system/files.js';
 import { bootFolder, type Paths } from '../../host/system/paths.js';
 import {
@@ -33,6 +33,8 @@ export interface FencedApp {
   startId: string;
   /** Its start has left no process that Kedge can see, or has not ended. */
   mayHaveEscaped: boolean;
+  /** Its start has worked and left no process, so only its `stop` can end it. */
+  isDetached?: boolean;
   /** The instance has an address, which moves to the next owner. */
   hasAddress: boolean;
   /** Where its commands write. */
@@ -46,10 +48,13 @@ interface Attempt {
   by?: ProcessIdentity;
   /** A digest of the last `stop` that was run. */
   stoppedWith?: string;
+  /** That `stop` exited with 0. */
+  hasStopWorked?: boolean;
   isDown?: boolean;
 }
 
-type CheckResult = 'up' | 'down' | 'unknown';
+/** `unclear` is an exit code that means neither up nor down. */
+type CheckResult = 'up' | 'down' | 'unclear' | 'unknown';
 
 const POLL_MS = 20;
 /** More than any attempt takes, so that each is written over the last. */
@@ -107,7 +112,7 @@ export class AppFence {
     note({ by: self });
     try {
       const runner = new CommandRunner(app, commands, this.processes, signal);
-      if (attempt.stoppedWith) await runner.again(attempt.stoppedWith, note);
+      if (attempt.stoppedWith) await runner.again(attempt, note);
       else await runner.first(marginMs, note);
       attempt.isDown = true;
     } finally {
@@ -174,46 +179,54 @@ class CommandRunner {
   async first(marginMs: number, note: Note): Promise<void> {
     // An app that has escaped gets its `stop` at once, as `check` also says down of one that hangs.
     const seen = this.app.mayHaveEscaped ? 'up' : await this.#check(marginMs / 4);
-    if (seen === 'down') return;
+    if (seen === 'down' || seen === 'unclear') return;
     if (seen === 'up') return this.#stopAndVerify(note);
     // Its processes are gone and nothing shows more of it, so `stop` is a precaution that must end in time.
     await this.#stop(Math.min(marginMs / 2, this.commands.stopTimeoutMs ?? marginMs), note).catch(() => {});
   }
 
   /** By now the address may be another node's, so only a `stop` that an operator has changed since is run there. */
-  async again(stoppedWith: string, note: Note): Promise<void> {
+  async again({ stoppedWith, hasStopWorked = false }: Attempt, note: Note): Promise<void> {
     await this.#family.terminate(0, this.signal);
-    if ((await this.#check()) === 'down') return;
+    if (this.#showsDown(await this.#check(), hasStopWorked)) return;
     if (!this.app.hasAddress || stoppedWith !== this.#stopDigest) return this.#stopAndVerify(note);
     const why = this.commands.check
       ? 'check does not say down after the stop'
-      : 'the stop command did not end';
+      : 'the stop command did not work';
     throw new Error(`${why}, which is not run again, as it might reach the service's next owner`);
   }
 
   async #stopAndVerify(note: Note): Promise<void> {
     const { check, stopTimeoutMs, patienceMs } = this.commands;
-    const failure = await this.#stop(stopTimeoutMs, note).catch((error: unknown) => error as Error);
-    if (!check && failure) throw failure;
+    const exit = await this.#stop(stopTimeoutMs, note).catch((error: unknown) => error as Error);
+    if (!check && exit instanceof Error) throw exit;
+    const hasWorked = !(exit instanceof Error) && (exit?.code ?? 0) === 0 && !exit?.signal;
+    if (!check && !hasWorked && this.app.isDetached)
+      throw new Error(`the stop command ${describeExit(exit as Exit)}`);
+    note({ hasStopWorked: hasWorked });
     const patienceEnds = monotonicNow() + patienceMs;
     for (let pause = POLL_MS; check; pause = Math.min(pause * 2, 500)) {
       const result = await this.#check();
-      if (result === 'down') return;
+      if (this.#showsDown(result, hasWorked)) return;
       if (monotonicNow() > patienceEnds)
-        throw new Error(`check ${result === 'up' ? 'still says up' : 'gives no answer'} after the stop`);
+        throw new Error(`check ${result === 'up' ? 'still says up' : 'does not say down'} after the stop`);
       await sleep(pause, this.signal);
     }
   }
 
-  /** Its exit code says nothing, as many a `stop` fails when there is nothing to stop. */
-  async #stop(limitMs: number | undefined, note: Note): Promise<void> {
+  /** Many a `stop` fails when there is nothing to stop, so that counts only where nothing else could end the app. */
+  #showsDown(result: CheckResult, hasStopWorked: boolean): boolean {
+    return result === 'down' || (result === 'unclear' && (hasStopWorked || !this.app.isDetached));
+  }
+
+  async #stop(limitMs: number | undefined, note: Note): Promise<Exit | undefined> {
     const { stop } = this.commands;
     await this.processes.turn();
-    note({ stoppedWith: this.#stopDigest });
-    if (!stop) return;
+    note({ stoppedWith: this.#stopDigest, hasStopWorked: false });
+    if (!stop) return undefined;
     try {
       const { exited } = await this.#family.launch(stop, new LogFile(this.app.log));
-      await withDeadline(limitMs ?? Number.POSITIVE_INFINITY, this.signal, (limited) =>
+      return await withDeadline(limitMs ?? Number.POSITIVE_INFINITY, this.signal, (limited) =>
         abortable(exited, limited),
       );
     } catch (error) {
@@ -233,9 +246,8 @@ class CommandRunner {
       );
       if (!hasRunToEnd(exit)) return 'unknown';
       const code = exit.code as number;
-      return ('upCodes' in check ? check.upCodes.includes(code) : !check.downCodes.includes(code))
-        ? 'up'
-        : 'down';
+      if (check.downCodes.includes(code)) return 'down';
+      return (check.upCodes?.includes(code) ?? true) ? 'up' : 'unclear';
     } catch {
       this.signal.throwIfAborted();
       return 'unknown';

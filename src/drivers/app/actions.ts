@@ -73,8 +73,18 @@ export function mayHaveEscaped(app: App): boolean {
   return isDetached || !actionArgv(app.values, 'start');
 }
 
-/** The status according to the user's `check` command, and whether that ran to an end of its own. */
-async function runCheck(app: App): Promise<Observation & { hasAnswered?: boolean }> {
+/** LSB's code for a program that is not running, which needs no `retcodes` to be believed. */
+const NOT_RUNNING = 3;
+
+const codesFor = ({ values }: App, wanted: Observation['status']): number[] =>
+  Object.entries(values.retcodes).flatMap(([code, status]) => (status === wanted ? Number(code) : []));
+const downCodesOf = (app: App): number[] => [
+  ...codesFor(app, 'down'),
+  ...(app.values.retcodes[NOT_RUNNING] ? [] : [NOT_RUNNING]),
+];
+
+/** The status according to the user's `check` command, and its exit code if it ran to an end of its own. */
+async function runCheck(app: App): Promise<Observation & { code?: number }> {
   const { values } = app;
   const argv = actionArgv(values, 'check');
   if (!argv) return { status: 'n/a' };
@@ -89,7 +99,11 @@ async function runCheck(app: App): Promise<Observation & { hasAnswered?: boolean
       ? [...outputLog('info', result.stdout), ...outputLog('warn', result.stderr)]
       : [];
     if (!status) log.push({ level: 'warn', message: `check ${describeExit(result)}` });
-    return { status: status ?? 'warn', log, hasAnswered: status !== undefined || hasRunToEnd(result) };
+    return {
+      status: status ?? 'warn',
+      log,
+      code: status || hasRunToEnd(result) ? (result.code ?? undefined) : undefined,
+    };
   } catch (error) {
     if (app.signal.aborted && !(error instanceof TimedOut)) throw error;
     // A check that hangs says something about the app; one that cannot run says nothing.
@@ -166,15 +180,18 @@ export async function runStopCommand(app: App): Promise<{ failure?: string; isCu
   }
 }
 
-async function assertCheckSaysDown(app: App, needsAnswer: boolean): Promise<void> {
+/** `isProof` says whether a `check` that does not say up, and that ended so, shows the app to be down. */
+async function assertCheckSaysDown(app: App, isProof: (code: number | undefined) => boolean): Promise<void> {
   // The action's own deadline may have been spent on the stop command.
   const unhurried = { ...app, signal: app.shutdown };
   const patienceEnds = monotonicNow() + patienceAfterStopMs(app);
   for (let pause = 20; ; pause *= 2) {
-    const { status, log, hasAnswered } = await runCheck(unhurried);
-    if (status !== 'up' && (hasAnswered || !needsAnswer)) return;
+    const { status, log, code } = await runCheck(unhurried);
+    if (status !== 'up' && isProof(code)) return;
     if (monotonicNow() > patienceEnds)
-      throw new Error(`${status === 'up' ? 'check still says up' : log?.at(-1)?.message} after the stop`);
+      throw new Error(
+        `${status === 'up' ? 'check still says up' : (log?.at(-1)?.message ?? `check says ${status}`)} after the stop`,
+      );
     await sleep(Math.min(pause, 500), app.shutdown);
   }
 }
@@ -184,7 +201,7 @@ async function assertCheckSaysDown(app: App, needsAnswer: boolean): Promise<void
  * then seen down. `trustsCheck` is for an app that may live outside the processes that Kedge sees.
  */
 export async function stopApp(app: App, trustsCheck: boolean): Promise<void> {
-  const { main, starter } = app.memo.get() ?? {};
+  const { main, starter, isDetached } = app.memo.get() ?? {};
   const hasStop = actionArgv(app.values, 'stop') !== undefined;
   // Another node may start it next, and a command that hangs or that a fence has killed shows nothing.
   const needsProof = trustsCheck && app.isExclusive && mayHaveEscaped(app);
@@ -198,8 +215,12 @@ export async function stopApp(app: App, trustsCheck: boolean): Promise<void> {
   const graceMs = graceOf(app);
   const { forced } = await app.processes.terminate(graceMs, app.shutdown);
   if (forced) app.log(`killed what was still running ${formatDuration(graceMs)} after SIGTERM`);
-  if (trustsCheck && hasStop && hasCheck(app)) await assertCheckSaysDown(app, needsProof);
-  else if (needsProof && isCutShort) throw new Error(failure);
+  // Nothing but its `stop` could have ended such an app, so only a plain "down" makes up for a failure of that.
+  const isInDoubt = needsProof && isDetached === true && failure !== undefined;
+  const isProof = (code: number | undefined): boolean =>
+    !needsProof || (code !== undefined && (!isInDoubt || downCodesOf(app).includes(code)));
+  if (trustsCheck && hasStop && hasCheck(app)) await assertCheckSaysDown(app, isProof);
+  else if (isInDoubt || (needsProof && isCutShort)) throw new Error(failure);
   if (failure && app.isSelected) throw new Error(failure);
 }
 
@@ -208,13 +229,11 @@ export async function fenceCommandsOf(app: App): Promise<FenceCommands | undefin
   const [stop, probe] = [actionArgv(values, 'stop'), actionArgv(values, 'check')];
   if (!stop && !probe) return undefined;
   const base = await commandFor(app, []);
-  const upCodes = Object.entries(values.retcodes).flatMap(([code, status]) =>
-    status === 'up' ? Number(code) : [],
-  );
+  const codes = { upCodes: codesFor(app, 'up'), downCodes: downCodesOf(app) };
   return {
     stop: stop && { ...base, argv: stop },
     stopTimeoutMs: ifFinite(values.stop_timeout ?? values.timeout),
-    check: probe && { command: { ...base, argv: probe }, timeoutMs: ifFinite(checkLimitMs(app)), upCodes },
+    check: probe && { command: { ...base, argv: probe }, timeoutMs: ifFinite(checkLimitMs(app)), ...codes },
     patienceMs: patienceAfterStopMs(app),
   };
 }

@@ -84,7 +84,11 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
 
   stop: (app) => stopApp(app, true),
 
-  fenceByCommands: { commands: fenceCommandsOf, mayHaveEscaped },
+  fenceByCommands: {
+    commands: fenceCommandsOf,
+    mayHaveEscaped,
+    isDetached: (app) => app.memo.get()?.isDetached === true,
+  },
 
   // The exit of the oldest process is a reason to run `check` now, not at its next turn.
   watch(app, onChange) {

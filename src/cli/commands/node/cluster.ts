@@ -9,6 +9,7 @@ import { hasCode, invalid, KedgeError, messageOf } from '../../../errors.js';
 import type { ClusterMember, DescribeResponse } from '../../../gen/kedge/v1/cluster_service.js';
 import { readBounded } from '../../../manifest/sources.js';
 import { decodeText } from '../../../manifest/text.js';
+import { canonicalAddress } from '../../../util/ip/address.js';
 import { groupBy } from '../../../util/records.js';
 import { formatDuration, monotonicNow, sleep } from '../../../util/time.js';
 import { type Cli, Reported, UsageError } from '../../context.js';
@@ -146,7 +147,7 @@ export async function readdress(cli: Cli, { address }: { address: string }): Pro
   const client = await runningClient(cli);
   await client.cluster.readdress({ address });
   const view = await untilSettled(client, (latest) =>
-    selfIn(latest)?.hasLostAddress
+    parseAddress(selfIn(latest)?.address ?? '')?.host !== canonicalAddress(address)
       ? 'this node has its new address, and will tell the others once the cluster has a quorum'
       : undefined,
   );
