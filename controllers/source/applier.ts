@@ -134,7 +134,7 @@ export class SourceApplier {
   }
 
   /** Begins to delete what is leaving and unwanted, and drops from the inventory what has gone or been taken. */
-  async prune(): Promise<void> {
+  async prune(isSure = async (): Promise<boolean> => true): Promise<void> {
     const leaving = this.inventory.filter((entry) => entry.leaving);
     if (leaving.length === 0) return;
     const { spec, orders } = this.source;
@@ -156,6 +156,7 @@ export class SourceApplier {
         fateOf(entry).type === 'unwanted' &&
         (orders?.cascade || !isFrozen(this.lookup(entry))),
     );
+    if (due.length > 0 && !(await isSure())) return;
     await Promise.all(due.map((entry) => this.#delete(entry)));
     await catchUp(this.#api, this.pass.signal);
     const inventory = this.inventory.filter(

@@ -141,3 +141,6 @@ export function wantsOf(source: Source, others: readonly Source[], { ids, isWhol
   const own = ownersAmong([source]);
   return [...new Set(wanted)].filter((id) => !own.has(id)).sort();
 }
+
+export const isAnyLeaving = (ids: readonly string[], sources: readonly Source[]): boolean =>
+  ids.length > 0 && sources.flatMap(entriesOf).some((entry) => entry.leaving && ids.includes(idOf(entry)));

@@ -29,6 +29,8 @@ export class SourceMemory {
   recallFailure: string | undefined;
   warnings: string[] = [];
   lastSuccessTime: string | undefined;
+  /** The origin's `changeMark` from before the others could answer the present offer. */
+  markAtOffer: string | undefined;
   /** The applied revision's documents by object, which drift is reverted to. */
   applied: { revision: string; settings: string; documents: Map<string, SourceDocument> } | undefined;
   /** Each object as it was when it was last found to match its document. */

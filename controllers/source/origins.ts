@@ -1,4 +1,5 @@
-import { join } from 'node:path';
+import { statSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
 import type { DataSpec } from '../../crds/data.js';
 import type { FolderSpec, GitSpec, Source } from '../../crds/source.js';
 import { secretPathOf } from '../../src/admission/source-check.js';
@@ -22,6 +23,8 @@ export interface Looking {
 export interface Origin {
   intervalMs(source: Source): number;
   look(source: Source, looking: Looking): Promise<Snapshot>;
+  /** Of an origin that keeps no history: changes whenever a file comes to, or leaves, the places of the source's objects. */
+  changeMark?(source: Source): string;
   /** An earlier revision, where the origin keeps those. */
   recall?(source: Source, revision: string, signal: AbortSignal): Promise<Snapshot>;
   close(options: { isDeleted: boolean }): void;
@@ -65,6 +68,17 @@ export const folderOrigins: OriginMaker = (_, wake) => {
         folderSnapshot(spec, known?.revision, limited),
       );
       return snapshot.revision === known?.revision ? known : snapshot;
+    },
+    changeMark({ spec, status }) {
+      const folders = new Set(['.', ...(status?.inventory ?? []).map(({ file }) => dirname(file))]);
+      const timeOf = (folder: string): number | undefined => {
+        try {
+          return statSync(resolve((spec as FolderSpec).path, folder)).ctimeMs;
+        } catch {
+          return undefined;
+        }
+      };
+      return [...folders].sort().map(timeOf).join();
     },
     close: () => watch.close(),
   };

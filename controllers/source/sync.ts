@@ -82,7 +82,7 @@ export class Sync {
     try {
       await this.#recall();
       await this.#revert();
-      await this.applier.prune();
+      await this.applier.prune(() => this.#isRemovalSure());
       this.memory.upkeepFailure = undefined;
     } catch (error) {
       this.memory.upkeepFailure = { ...this.#failureOf(error, '', []), reason: 'ApplyFailed' };
@@ -98,6 +98,23 @@ export class Sync {
       () => this.#fetch(undefined),
       looking.signal,
     );
+  }
+
+  /** A manifest that came back while the others were reading would be seen by nobody, so they are then asked again. */
+  async #isRemovalSure(): Promise<boolean> {
+    const { memory, applier } = this;
+    if (applier.others.length === 0 || memory.origin.changeMark?.(applier.latest) === memory.markAtOffer)
+      return true;
+    this.#markOffer(applier.latest);
+    await applier.publish({ offer: randomUUID() });
+    return false;
+  }
+
+  #markOffer(source: Source): void {
+    const { memory } = this;
+    memory.markAtOffer = memory.origin.changeMark?.(source);
+    // What has changed between the last look and the mark is found by another.
+    if (memory.markAtOffer !== undefined) memory.lookAt = 0;
   }
 
   async #fetch(known: Snapshot | undefined): Promise<Snapshot> {
@@ -201,6 +218,7 @@ export class Sync {
       offer: offerFor(inventory, isRemoving ? randomUUID() : status?.offer),
     };
     if (sameJson({ ...status, ...news }, status)) return;
+    if (isRemoving) this.#markOffer({ ...applier.latest, status: status && { ...status, inventory } });
     await applier.publish(
       { ...news, lastSuccessTime: memory.lastSuccessTime, problems: memory.problems },
       memory.pacer.pace(applier.progress(news), monotonicNow()),

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { own } from '../util/records.js';
-import { didYouMean } from '../util/suggest.js';
+import { didYouMean, typosIn } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import { type Cli, UsageError } from './context.js';
 import { buildProgram } from './grammar/program.js';
@@ -100,7 +100,10 @@ export async function route(cli: Cli, given: string[]): Promise<[Command, string
   const actions = namesOf(objectProgram);
   const isKnown = actions.includes(words[0] ?? '') || rest.includes('--help');
   // After a mistyped command, what follows an option is its value and not a mistyped action.
-  const action = didYouMean(first, commands) && !didYouMean(words[0] ?? '', actions) ? rest[0] : words[0];
+  const action =
+    didYouMean(first, commands) && typosIn(first, commands) < typosIn(words[0] ?? '', actions)
+      ? rest[0]
+      : words[0];
   const mistake = !isKnown && mistakeIn(first, action, commands, actions);
   if (mistake) throw new UsageError(mistake);
   return [objectProgram, words];

@@ -48,6 +48,10 @@ function ownerOf({ tool, table, entry }: Filter, trail: readonly string[], first
   const zone = trail
     .map((chain) => /^(?:filter_)?IN_(?!policy_|allow-host-ipv6)(.+)/.exec(chain)?.[1])
     .find(Boolean);
+  if (isFirewalld && zone && /_(deny|pre)$/.test(trail.at(-1) ?? '')) {
+    const remedy = `Remove it: \`firewall-cmd --zone=${zone} --list-rich-rules\` shows it, and --remove-rich-rule takes that text.`;
+    return { owner: `A rich rule in firewalld's zone ${zone}`, remedy };
+  }
   if (isFirewalld) {
     const words = `${zone ? `--zone=${zone} ` : ''}--add-port=${first}-${last}/tcp`;
     const remedy = `Run \`firewall-cmd ${words}\` and \`firewall-cmd --permanent ${words}\`.`;

@@ -1,4 +1,4 @@
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { DataSpec } from '../../crds/data.js';
 import type { GitSpec } from '../../crds/source.js';
@@ -86,6 +86,7 @@ export class GitRepository {
   async #open(signal: AbortSignal): Promise<void> {
     if (!this.#isOpen) await this.#runner.endLeftovers(signal);
     this.#isOpen = true;
+    if (statSync(this.folder, { throwIfNoEntry: false })?.isFile()) removeAll(this.folder);
     mkdirSync(this.folder, { recursive: true, mode: 0o700 });
     removeAccess(this.folder);
     moveFirstReleaseCopy(this.folder, this.#copies.sha1.folder);
@@ -93,7 +94,7 @@ export class GitRepository {
 
   async #latest(look: GitLook): Promise<Snapshot> {
     const { spec, known, applied, signal } = look;
-    const ref = String(spec.ref ?? 'HEAD');
+    const ref = String(spec.ref ?? 'HEAD').replace(/^([\da-f]{40}|[\da-f]{64})$/i, (id) => id.toLowerCase());
     const commit = (await this.#pinnedHere(ref, signal)) ?? (await this.#fetch(ref, look));
     // The copy in a format that the remote has left is kept for as long as the applied revision is in it.
     for (const copy of Object.values(this.#copies))

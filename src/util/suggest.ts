@@ -15,3 +15,7 @@ export function didYouMean(word: string, candidates: Iterable<string>): string {
   const isNear = distance(wanted, nearest) <= Math.max(2, word.length / 3);
   return isNear ? `; did you mean "${all[folded.indexOf(nearest)]}"?` : '';
 }
+
+/** How far a word is from the nearest of a few candidates. */
+export const typosIn = (word: string, candidates: string[]): number =>
+  distance(word, closest(word, candidates));

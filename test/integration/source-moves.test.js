@@ -1,4 +1,5 @@
-import { renameSync } from 'node:fs';
+import { renameSync, rmSync } from 'node:fs';
+import { setTimeout as pause } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { daemon, service, simple, until } from '../support/fixtures.js';
 import { flag, gitSource, Repository, sourceReaches } from '../support/git.js';
@@ -137,4 +138,50 @@ test('confirming a mass deletion deletes nothing that has only moved', async () 
   await box.ok('sync', 'a', '--wait', '--confirm', commit);
   expect(await sync(box, 'b')).toMatchObject({ code: 0 });
   expect([await inventoryOf(box, 'b'), await identity(box)]).toEqual([['a', 'b', 'web'], before]);
+});
+
+/** The folder sources `one` and `two`. `one` has the service `web`. */
+async function twoFolders() {
+  const box = await daemon();
+  box.write('one/web.json', web);
+  const folder = (name, more) => ({
+    apiVersion: 'kedge/v1',
+    kind: 'FolderSource',
+    metadata: { name },
+    spec: { path: box.path(name), prune: true, role: 'root', ...more },
+  });
+  for (const name of ['one', 'two']) {
+    box.write(`${name}/${name}.json`, flag(name));
+    await box.apply(folder(name));
+  }
+  await until(async () => (await names(box)).length === 3);
+  await box.reaches('web', 'ready');
+  return {
+    box,
+    folder,
+    move: (from, to) => renameSync(box.path(`${from}/web.json`), box.path(`${to}/web.json`)),
+  };
+}
+
+test('a manifest that goes back and forth between two folders is never pruned', async () => {
+  const { box, move } = await twoFolders();
+  const before = await identity(box);
+  // The pauses only spread the moves over the steps of a handover.
+  for (let round = 0; round < 40; round++) {
+    move('one', 'two');
+    await pause(90 + round * 2);
+    move('two', 'one');
+    await pause(100);
+  }
+  await until(async () => (await inventoryOf(box, 'one', 'FolderSource')).includes('web'));
+  expect(await identity(box)).toEqual(before);
+});
+
+test('a manifest that is removed on its way to a suspended source is pruned', async () => {
+  const { box, folder, move } = await twoFolders();
+  await box.apply(folder('two', { suspend: true }));
+  move('one', 'two');
+  await until(async () => (await statusOf(box, 'one', 'FolderSource')).message.includes('is moving'));
+  rmSync(box.path('two/web.json'));
+  await until(async () => !(await names(box)).includes('web'));
 });

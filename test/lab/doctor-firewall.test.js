@@ -74,4 +74,14 @@ test("in a cluster, doctor goes by this node's own ports and by who must reach t
   await allow(n2.address, '1300-1303');
   await allow('10.77.0.9', '1304');
   await mends(n1, 'error', /^firewalld's zone public closes TCP port 1304 of this host to n2\.$/);
+  await firewall(
+    '--add-rich-rule',
+    `rule family=ipv4 source address=${n2.address} port port=1304 protocol=tcp reject`,
+  );
+  expect(await findingsOn(n1)).toMatchObject([
+    {
+      message: expect.stringMatching(/^A rich rule in .* port 1304 /),
+      remedy: expect.stringContaining('--list-rich-rules'),
+    },
+  ]);
 });
