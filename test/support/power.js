@@ -1,4 +1,5 @@
 import { mkdirSync, rmSync } from 'node:fs';
+import { onTestFinished } from 'vitest';
 import { sshKey } from './git-servers.js';
 import { addressOf } from './lab.js';
 import { launch } from './sandbox.js';
@@ -137,6 +138,8 @@ ${moreSettings}
   mkdirSync(lab.path('run/sshd'), { recursive: true, mode: 0o755 });
   const command = `mount --bind ${lab.path('run')} /run && exec /usr/sbin/sshd -D -e -f ${settings}`;
   const sshd = launch([...lab.enter, 'unshare', '--mount', 'sh', '-c', command], { env: lab.env });
+  // sshd writes over its environment, by which a sandbox finds all else that it has started.
+  onTestFinished(() => void sshd.child.kill());
   await until(() => sshd.stderr.includes('Server listening'));
   return { address, key: user };
 }

@@ -38,7 +38,12 @@ test.each([
   [
     'mixed versions',
     [{}, {}, {}],
-    { nodes: ['1', '2'].map((version) => ({ status: { version } })) },
+    {
+      nodes: ['1', '2'].map((version) => ({
+        metadata: { name: `n${version}` },
+        status: { version, conditions: [] },
+      })),
+    },
     ['warning nodes'],
   ],
 ])('%s', (_, members, more, faults) => {
