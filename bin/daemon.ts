@@ -41,14 +41,22 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
   return startDaemon(options, {
     catalog,
 
-    nodeControllers({ host, evalContexts, writes, zone, cluster, stonith }) {
+    nodeControllers({ host, evalContexts, writes, zone, endpoints, cluster, stonith }) {
       const { nodename } = evalContexts.local;
       const peers = syncPeersOf(writes.mirror, cluster);
       const member = cluster && {
         lease: cluster.guard,
         appFence: new AppFence(host.paths, writes.vault, host.processes),
       };
-      const agent = new InstanceController(host, catalog, evalContexts, writes.vault, peers, zone, member);
+      const agent = new InstanceController(
+        host,
+        catalog,
+        evalContexts,
+        writes.vault,
+        peers,
+        { zone, endpoints },
+        member,
+      );
       const controllers = [
         new NodeController(evalContexts, cluster?.identity),
         agent,

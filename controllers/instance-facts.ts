@@ -10,5 +10,7 @@ export function instanceKey({ namespace, kind, name }: ObjectPath, node: string)
 /** An instance whose drivers cannot tell counts as up once it has been started. */
 export function isUp(instance: Instance): boolean {
   const avail = instance.status?.avail;
-  return avail === 'up' || (avail === 'n/a' && currentCondition(instance)?.reason === 'Started');
+  const isStarted =
+    currentCondition(instance)?.reason === 'Started' || instance.status?.serving?.state === 'ready';
+  return avail === 'up' || (avail === 'n/a' && isStarted);
 }

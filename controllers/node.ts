@@ -1,5 +1,6 @@
 import { release } from 'node:os';
 import { type ActiveCondition, conditionsFor } from '../crds/conditions.js';
+import { FEATURES } from '../crds/features.js';
 import { membershipKind } from '../crds/membership.js';
 import { type Node, nodeKind } from '../crds/node.js';
 import type { Identity } from '../src/cluster/membership/identity.js';
@@ -91,6 +92,7 @@ export class NodeController implements Controller {
       conditions: conditionsFor(condition, node.status?.conditions, new Date()),
       message: condition.message,
       version: VERSION,
+      features: [...FEATURES],
       kernel: release(),
       bootId: bootId(),
       dnsAddresses: held.length > 0 ? held : undefined,

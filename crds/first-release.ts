@@ -1,4 +1,4 @@
-import type { Instance, ResourceStatus } from './instance.js';
+import type { Instance, InstanceStatus, ResourceStatus, Serving } from './instance.js';
 import type { ServiceStatus } from './service.js';
 
 // During an upgrade, nodes of the first release write statuses that lack some fields. These read both forms.
@@ -28,3 +28,11 @@ export function reachOf({ reach, info }: ResourceStatus): NonNullable<ResourceSt
 
 export const isPlacedThere = ({ isPlaced, placement }: ServiceStatus['instances'][string]): boolean =>
   isPlaced ?? !placement?.startsWith('Not');
+
+/** Its instances serve whenever they are up. */
+export function servingOf(status: InstanceStatus | undefined): Serving | undefined {
+  if (!status || status.serving) return status?.serving;
+  const isUp =
+    status.avail === 'up' || (status.avail === 'n/a' && status.conditions[0]?.reason === 'Started');
+  return isUp ? { state: 'ready' } : undefined;
+}

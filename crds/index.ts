@@ -9,6 +9,7 @@ import { networkKind } from './network.js';
 import { nodeKind } from './node.js';
 import { poolKind } from './pool.js';
 import { retainedVolumeKind } from './retained-volume.js';
+import { revisionKind } from './revision.js';
 import { serviceKind } from './service.js';
 import { SOURCE_KINDS } from './source.js';
 import { credentialKind, userKind } from './user.js';
@@ -30,6 +31,7 @@ export const KINDS: readonly Kind[] = [
   userKind,
   credentialKind,
   instanceKind,
+  revisionKind,
   eventKind,
 ];
 

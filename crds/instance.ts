@@ -19,6 +19,14 @@ const resourceStatusSchema = z.object({
   info: z.optional(z.record(z.string(), z.union([z.string(), z.number()]))),
   /** What has failed, of which `log` tells people. */
   fault: z.optional(z.enum(['start', 'stop', 'upkeep'])),
+  /** Whether its `ready` probe passes. Absent if it has none, or is not started. */
+  ready: z.optional(z.boolean()),
+  /** The Configs and Secrets that have changed since it read them, such as `sec/db`. */
+  outdated: z.optional(z.array(z.string())),
+  /** Of a started balancer: the services to whose endpoints it sends traffic. */
+  follows: z.optional(z.array(z.string())),
+  /** The tickets of the leaving endpoints that it has finished with. */
+  drained: z.optional(z.array(z.string())),
   /** Of a sync: the nodes that have a copy from this one, and the targets that have none. */
   reach: z.optional(z.object({ synced: z.array(z.string()), unsynced: z.array(z.string()) })),
   optional: z.optional(z.boolean()),
@@ -70,11 +78,32 @@ export type InstanceState =
   | 'unprovisioning'
   | 'running'
   | 'syncing'
-  | `wait ${'peers' | 'voters' | 'leader' | 'parents' | 'children' | 'priors'}`
+  | `wait ${'peers' | 'voters' | 'leader' | 'parents' | 'children' | 'priors' | 'balancers'}`
   | `${string} failed`;
 
 /** The schema stays open, as a later release may have more states. */
 const stateSchema = z.string() as z.ZodMiniType as z.ZodMiniType<InstanceState>;
+
+const servingSchema = z.object({
+  /** One that is `leaving` is about to stop, and waits for the balancers to finish its connections. */
+  state: z.enum(['ready', 'unready', 'leaving']),
+  /** Tells this departure from earlier ones. Balancers report it back. */
+  ticket: z.optional(z.string()),
+  /** From `endpoint_address` and `endpoint_port`. */
+  address: z.optional(z.string()),
+  port: z.optional(z.number()),
+});
+export type Serving = z.infer<typeof servingSchema>;
+
+const trialSchema = z.object({
+  id: z.string(),
+  /** Absent while it goes on. One that is `overdue` may still pass. */
+  outcome: z.optional(z.enum(['passed', 'overdue', 'went bad'])),
+  /** What went bad. */
+  cause: z.optional(z.string()),
+});
+/** The time in which an instance shows that a change is good. */
+export type TrialReport = z.infer<typeof trialSchema>;
 
 /** What is known of one object on one node. A Service's status repeats it for each node. */
 export const instanceReportShape = {
@@ -84,6 +113,9 @@ export const instanceReportShape = {
   message: z.string(),
   resources: z.record(z.string(), resourceStatusSchema),
   failure: z.optional(failureSchema),
+  /** Whether it takes traffic. Absent if nothing of it runs. */
+  serving: z.optional(servingSchema),
+  trial: z.optional(trialSchema),
   frozen: z.optional(z.boolean()),
   provisioned: z.optional(z.enum(['true', 'false', 'mixed', 'n/a'])),
   /** Until this time, a task has asked that trouble raise no alarm. */
@@ -155,6 +187,8 @@ const specSchema = z.object({
   followed: z.optional(z.array(z.string())),
   /** When tasks last ran on any node, in RFC 3339, as of the claim. */
   lastRuns: z.optional(z.record(z.string(), z.string())),
+  /** The id of the trial that it must pass with this config. */
+  trial: z.optional(z.string()),
   /** The owner's spec. A copy, so that instances can take a change one at a time. */
   config: z.record(z.string(), z.unknown()),
 });

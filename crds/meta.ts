@@ -39,6 +39,7 @@ export function metadataSchema(name: z.ZodMiniType<string> = nameSchema) {
     scalerUid: z.optional(z.string()),
     consumers: z.optional(z.array(z.string())),
     isMadeByConsumer: z.optional(z.boolean()),
+    revisions: z.optional(z.array(z.number())),
   });
 }
 
@@ -66,6 +67,8 @@ export interface Metadata extends ManifestMetadata {
   /** Of a Volume: the paths of the objects that have provisioned with it, and whether one of them made it. */
   consumers?: string[];
   isMadeByConsumer?: boolean;
+  /** Of a Service: the numbers of its Revisions. The last is that of its spec. */
+  revisions?: number[];
 }
 
 /** An object as declared in a file. */

@@ -7,6 +7,8 @@ import { type KedgeObject, statusShape } from './meta.js';
 const statusSchema = z.object({
   ...statusShape,
   version: z.string(),
+  /** See `FEATURES`. The first release lists none. */
+  features: z.optional(z.array(z.string())),
   kernel: z.string(),
   bootId: z.string(),
   /** The addresses of `cluster.dns` that it holds, if any. */

@@ -55,6 +55,26 @@ const standingSchema = z.object({
 
 export type InstanceOrders = z.infer<typeof standingSchema>;
 
+const pinSchema = z.object({
+  revision: z.number(),
+  /** That revision's spec. A copy, so that the order means the same in a backup, and when the Revision has gone. */
+  config: z.record(z.string(), z.unknown()),
+  /** Why the rollout failed. Absent if an operator has ordered the rollback. */
+  cause: z.optional(z.string()),
+});
+
+const rolloutOrdersSchema = z.object({
+  /** No instance takes a change. */
+  paused: z.optional(z.boolean()),
+  /** The target that is to go on past its canaries, and past the last instance that is ready. */
+  promoted: z.optional(z.string()),
+  /** A new value gives the instances that have failed their trial another. */
+  retry: z.optional(z.string()),
+  /** A rollback: this runs in place of the spec, until the spec next changes. */
+  pin: z.optional(pinSchema),
+});
+export type RolloutOrders = z.infer<typeof rolloutOrdersSchema>;
+
 export const ordersSchema = z.object({
   /** Nothing is started or stopped until the next order: the service was only created, or an order was aborted. */
   hold: z.optional(z.enum(['created', 'aborted'])),
@@ -63,6 +83,8 @@ export const ordersSchema = z.object({
   nodes: z.optional(z.record(z.string(), standingSchema)),
   /** The latest request. The status says how it went. */
   request: z.optional(requestSchema),
+  /** These are for the leader, and do not reach the instances. */
+  rollout: z.optional(rolloutOrdersSchema),
   /** The deletion does not wait for resources that fail to stop. */
   forceDelete: z.optional(z.boolean()),
 });

@@ -19,6 +19,25 @@ const specSchema = z.catchall(
 
 export const lastUseSchema = z.object({ node: z.string(), turn: z.number(), origin: z.optional(z.string()) });
 
+const rolloutSchema = z.object({
+  /** The revision in force. A slice has none. */
+  revision: z.optional(z.number()),
+  /** A digest of what the instances are to run: that revision, and the data of `restart_on_change`. */
+  target: z.string(),
+  state: z.enum(['rolling', 'paused', 'halted', 'complete']),
+  /** What it takes `rollout resume` to get past. */
+  awaits: z.optional(z.enum(['canary', 'another ready instance'])),
+  /** The nodes, or the slices, that do not have the target yet. */
+  outdated: z.optional(z.array(z.string())),
+  /** The last target that every instance has run well. */
+  provenTarget: z.optional(z.string()),
+  /** The revisions that every instance has run well, the latest last. */
+  proven: z.optional(z.array(z.number())),
+  /** By path, the `resourceVersion` of each Config and Secret of `restart_on_change` that the target takes in. */
+  data: z.optional(z.record(z.string(), z.number())),
+});
+export type RolloutStatus = z.infer<typeof rolloutSchema>;
+
 const statusSchema = z.object({
   ...statusShape,
   avail: availabilitySchema,
@@ -40,6 +59,9 @@ const statusSchema = z.object({
       placement: z.optional(z.string()),
     }),
   ),
+  /** How many instances are ready and how many should be, and the nodes that run any. A scaler counts its slices'. */
+  replicas: z.optional(z.object({ ready: z.number(), wanted: z.number(), nodes: z.array(z.string()) })),
+  rollout: z.optional(rolloutSchema),
   /** For each shared resource, the node that has provisioned it. */
   sharedBy: z.optional(z.record(z.string(), z.string())),
   /** Of a Volume: the objects that have provisioned with it. */
@@ -82,6 +104,12 @@ export const serviceKind: Kind<Service> = {
     { header: 'AVAIL', cell: ({ status }) => status?.avail ?? 'undef' },
     { header: 'NODES', cell: ({ status }) => Object.keys(status?.instances ?? {}).join(',') || '-' },
     ageColumn,
+    // Scripts count on the places of the columns above, and on the message being last.
+    {
+      header: 'INSTANCES',
+      cell: ({ status }) => (status?.replicas ? `${status.replicas.ready}/${status.replicas.wanted}` : '-'),
+    },
+    { header: 'RUNS-ON', cell: ({ status }) => status?.replicas?.nodes.join(',') || '-' },
     { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
   ],
 };
@@ -89,3 +117,23 @@ export const serviceKind: Kind<Service> = {
 /** Why the parent that the service waits for is not on its way up, if that is so. */
 export const blockingParentOf = ({ status }: Service): 'failed' | 'stopped' | undefined =>
   Object.values(status?.instances ?? {}).find(({ parentIs }) => parentIs)?.parentIs;
+
+/** What its instances are to run, which a rollback makes an earlier spec. */
+export const specInForce = ({ spec, orders }: Service): KeywordSpec =>
+  (orders?.rollout?.pin?.config as KeywordSpec | undefined) ?? spec;
+
+/** The number of its spec. One that an earlier release has stored is the first. */
+export const declaredRevisionOf = ({ metadata }: Service): number => metadata.revisions?.at(-1) ?? 1;
+
+export const revisionInForce = (service: Service): number =>
+  service.orders?.rollout?.pin?.revision ?? declaredRevisionOf(service);
+
+/** Whether the status is from before the latest change to a Config or Secret that restarts the service. */
+export function isBehindOnData(
+  { status }: Service,
+  versionOf: (path: string) => string | undefined,
+): boolean {
+  return Object.entries(status?.rollout?.data ?? {}).some(
+    ([path, seen]) => seen < Number(versionOf(path) ?? 0),
+  );
+}

@@ -40,6 +40,10 @@ export const LIMITS = {
   sourceObjects: 5000,
   /** Of the objects that have left a node, those whose logs it keeps. */
   departedObjects: 100,
+  /** Of each service, beside the last one that ran well. */
+  revisions: 10,
+  /** Of a larger spec, a Revision keeps only who made it and what changed. */
+  revisionSpecBytes: MiB / 8,
   /** The most that `scale` may be. */
   slices: 1000,
   /** Of a heartbeat message's type, fields and data together (docs/heartbeat.md). */

@@ -17,6 +17,7 @@ import { formatPath, type ObjectPath, ownerPath } from '../../src/config/languag
 import type { LiveZone } from '../../src/dns/live-zone.js';
 import type { Driver } from '../../src/drivers/driver.js';
 import type { Link } from '../../src/drivers/sync-link.js';
+import type { EndpointIndex } from '../../src/endpoints/endpoint-index.js';
 import { KedgeError, messageOf, ShuttingDown } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import type { DrainScope, NodeAgent, ProcessUsage, SyncRequest } from '../../src/operations/node-agent.js';
@@ -120,7 +121,7 @@ export class InstanceController implements Controller, NodeAgent {
     private readonly evalContexts: EvalContextReader,
     private readonly vault: Vault,
     peers: SyncPeers,
-    private readonly zone: LiveZone,
+    private readonly indexes: { zone: LiveZone; endpoints: EndpointIndex },
     cluster?: NodeServices['cluster'],
   ) {
     this.lease = cluster?.lease;
@@ -128,6 +129,7 @@ export class InstanceController implements Controller, NodeAgent {
       host,
       catalog,
       peers,
+      endpoints: indexes.endpoints,
       cluster,
       planFence,
       shutdown: this.#stopping.signal,
@@ -200,7 +202,11 @@ export class InstanceController implements Controller, NodeAgent {
     const waitsForChildren = !node.isShuttingDown || this.#drainScope === 'all';
     // A takeover that was called off may have left the neighbours in doubt.
     if (local.spec?.claim?.isRevoked && instance.spec.target === 'started') announce(local);
-    const { vault, evalContexts, zone } = this;
+    const {
+      vault,
+      evalContexts,
+      indexes: { zone },
+    } = this;
     local.update(
       instance,
       evalContext,

@@ -7,6 +7,7 @@ import { again, done, type Outcome, retry } from '../../src/runtime/controller.j
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
 import { ActionFailed } from './actions/action.js';
+import { drainBefore } from './actions/drain.js';
 import { noteDrift } from './actions/drift.js';
 import { type Activity, Executor } from './actions/executor.js';
 import { ForcedStop } from './actions/forced-stop.js';
@@ -27,8 +28,10 @@ import { isEnding, isHeadedDown, type NodeFacts } from './model/desired.js';
 import { isEmptyPlan, mootStopFailures, type Plan, planFor } from './model/plan.js';
 import { syncBeforeStop } from './replication/last-sync.js';
 import type { SyncReceiver } from './replication/receiver.js';
-import type { StatusInput } from './status/condition.js';
+import { type InstanceCondition, retriedTrouble, type StatusInput } from './status/condition.js';
+import { healthDueAt } from './status/health-condition.js';
 import { StatusPublisher } from './status/publisher.js';
+import { judgeTrial } from './status/trial.js';
 
 /** How soon to look again when the store or the ledger could not be written. */
 const RECHECK_MS = 1000;
@@ -56,6 +59,7 @@ export class InstancePass {
   readonly #forcedStop: ForcedStop;
   #activity: Activity | undefined;
   #waiting: Waiting | undefined;
+  #retried: InstanceCondition | undefined;
   #isOutdated = false;
   #isReleased = false;
   #plannedAt = 0;
@@ -113,9 +117,7 @@ export class InstancePass {
     if (request) await this.#serve(request);
     const plan = this.#pendingRequest() ? undefined : this.#plan();
     if (plan && !isEmptyPlan(plan)) {
-      const isRepair =
-        plan.stop.length === 0 && plan.start.every((rid) => local.ledger.backoffs[rid]?.isRepair);
-      await this.#execute((executor) => executor.run(plan), { isRepair });
+      await this.#carryOut(plan);
       // Only an instance with nothing left to do at once is reported as at rest.
       if (!isEmptyPlan(this.#plan())) return again(0);
     }
@@ -125,6 +127,8 @@ export class InstancePass {
     if (state === 'deleted' && (await this.#mayBeReleased())) return this.#release();
     local.scheduler.reschedule();
 
+    const lookedAt = monotonicNow();
+    this.#judgeTrial();
     const input = this.#statusInput();
     const monitored = failedMonitor(local, input.resources);
     const isWritten = (await this.#publish(input)) && !local.ledger.isUnsaved;
@@ -138,11 +142,23 @@ export class InstancePass {
     return again(
       Math.min(
         local.observations.nextDueAt(),
+        local.departure.dueAt,
+        healthDueAt(local, lookedAt),
         ...(plan ? retries : []),
         ...(isWritten ? [] : [now + RECHECK_MS]),
         ...(local.observations.upkeepFaults.size > 0 ? [now + UPKEEP_RETRY_MS] : []),
       ) - now,
     );
+  }
+
+  async #carryOut(plan: Plan): Promise<void> {
+    const local = this.#local;
+    const isRepair =
+      plan.stop.length === 0 && plan.start.every((rid) => local.ledger.backoffs[rid]?.isRepair);
+    // What restarts for a changed file must find the new one.
+    if (local.resources().some((resource) => local.dataVersions.mustRestart(resource)))
+      await keepUp(local, this.#signals);
+    await this.#execute((executor) => executor.run(plan), { isRepair });
   }
 
   /** A command that an earlier daemon left belongs to no step of this one, which could call it off. */
@@ -175,7 +191,8 @@ export class InstancePass {
     const plans = new RequestPlans(request, local);
     this.#waiting =
       (plans.needsLease && !local.spec?.isSpare ? this.#waitingForLease() : undefined) ??
-      (plans.waitsFor && waitingFor(plans.waitsFor, local.declared, this.context.pass));
+      (plans.waitsFor && waitingFor(plans.waitsFor, local.declared, this.context.pass)) ??
+      drainBefore(request.force ? [] : plans.stops, local, this.context.instance);
     if (this.#waiting) return;
     local.log(
       undefined,
@@ -208,7 +225,7 @@ export class InstancePass {
     return waitingForLease(this.#local.spec, this.#local.node.cluster?.lease);
   }
 
-  /** What to do now, less what must wait for the lease, a parent or a child. */
+  /** What to do now, less what must wait for the lease, a parent, a child or the balancers. */
   #plan(): Plan {
     let resources = snapshotOf(this.#local);
     const moot = mootStopFailures(resources);
@@ -217,14 +234,21 @@ export class InstancePass {
     this.#plannedAt = monotonicNow();
     const whole = planFor(resources, this.#plannedAt);
     const { plan, waiting } = withoutWaits(whole, resources, this.context);
-    this.#waiting = waiting;
-    return plan;
+    const draining = drainBefore(plan.stop, this.#local, this.context.instance);
+    this.#waiting = draining ?? waiting;
+    return draining ? { stop: [], start: [] } : plan;
   }
 
   async #observe(): Promise<void> {
     await this.#local.limiter.settle();
     await probeStale(this.#local, this.#signals);
     await noteDrift(this.#local);
+    this.#local.dataVersions.settle();
+    this.#judgeTrial();
+  }
+
+  #judgeTrial(): void {
+    judgeTrial(this.#local, this.#pendingRequest() !== undefined);
   }
 
   /** Returns the failure that ended the work early, if one did. */
@@ -235,6 +259,7 @@ export class InstancePass {
     const local = this.#local;
     const { spec } = this.context.instance;
     const release = isRepair || local.desired.state === 'fenced' ? undefined : await this.#takeSlot();
+    this.#retried = request ? undefined : retriedTrouble(this.#statusInput());
     const { shutdown } = this.#signals;
     // Were it interrupted at its end, it would be done again, to whatever had been written since.
     const isRunToEnd = request !== undefined && destroysData(request.action);
@@ -295,7 +320,12 @@ export class InstancePass {
   }
 
   #statusInput(): StatusInput {
-    return { local: this.#local, waiting: this.#waiting, resources: snapshotOf(this.#local) };
+    return {
+      local: this.#local,
+      waiting: this.#waiting,
+      retried: this.#retried,
+      resources: snapshotOf(this.#local),
+    };
   }
 
   /** Returns whether it worked. A store that cannot be written must not delay the next repair. */

@@ -5,6 +5,7 @@ import { membershipKind } from '../../crds/membership.js';
 import { nodeKind } from '../../crds/node.js';
 import { poolKind } from '../../crds/pool.js';
 import { retainedVolumeKind } from '../../crds/retained-volume.js';
+import { revisionKind } from '../../crds/revision.js';
 import { SERVICE_FINALIZER, type Service, type ServiceStatus, serviceKind } from '../../crds/service.js';
 import { RUNNABLE_KINDS, volumeKind } from '../../crds/volume.js';
 import { memberOf } from '../../src/cluster/membership/members.js';
@@ -15,6 +16,7 @@ import type { EvalContext } from '../../src/config/language/eval-context.js';
 import { pathOf } from '../../src/config/language/object-path.js';
 import { messageOf } from '../../src/errors.js';
 import type { HostLoad } from '../../src/host/system/load.js';
+import { revisionsOf } from '../../src/operations/objects/revisions.js';
 import {
   again,
   type Controller,
@@ -25,10 +27,13 @@ import {
   stalled,
 } from '../../src/runtime/controller.js';
 import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
+import { DATA_KINDS } from '../../src/secrets/data-reader.js';
 import { markedForDeletion, objectKey, preconditionOn, withoutFinalizer } from '../../src/store/objects.js';
 import type { Precondition } from '../../src/store/store.js';
 import { sameJson } from '../../src/util/records.js';
 import { instanceKey } from '../instance-facts.js';
+import { rollBackIfFailed, rolloutNews } from './rollout/outcome.js';
+import { targetOf } from './rollout/target.js';
 import { Scaler } from './scaler.js';
 import { readAffinities } from './scheduling/affinity.js';
 import {
@@ -57,7 +62,8 @@ function workersOf(evalContext: EvalContext, pass: Reader): string[] {
 
 async function finalize(service: Service, pass: Pass): Promise<Outcome> {
   const retention = service.kind === volumeKind.name ? retentionOf(service, pass) : [];
-  await pass.write(...retention, withoutFinalizer(service, SERVICE_FINALIZER));
+  const history = revisionsOf(service, pass).map(markedForDeletion);
+  await pass.write(...history, ...retention, withoutFinalizer(service, SERVICE_FINALIZER));
   pass.record(service, { type: 'Normal', reason: 'Deleted', message: 'Deleted.' });
   return done;
 }
@@ -70,6 +76,8 @@ export class ServiceController implements Controller {
     membershipKind,
     poolKind,
     retainedVolumeKind,
+    revisionKind,
+    ...DATA_KINDS,
     ...RUNNABLE_KINDS,
     ...EVAL_CONTEXT_KINDS,
   ];
@@ -89,6 +97,7 @@ export class ServiceController implements Controller {
       { kind: instanceKind, part: 'object', among: kind.name },
       { kind, part: 'status' },
       { kind: retainedVolumeKind, part: 'object', among: kind.name },
+      { kind: revisionKind, part: 'object', among: kind.name },
     ] as const;
     this.#evaluations = evaluations;
   }
@@ -135,6 +144,7 @@ export class ServiceController implements Controller {
       const problem: ActiveCondition = { phase: 'stalled', reason: 'NoPool', message: schedule };
       return this.#report(service, candidatesNow(), { problem }, pass);
     }
+    if (await rollBackIfFailed(service, schedule.rollout, pass)) return again(0);
     const outcome = await this.#report(service, schedule.candidates, { schedule }, pass);
     // Once the Volume's own status says where the data is, the record would only go out of date.
     const retained = this.kind === volumeKind ? retainedOf(service, pass) : undefined;
@@ -204,8 +214,9 @@ export class ServiceController implements Controller {
     } catch (error) {
       return `It cannot be laid out, as ${messageOf(error)}.`;
     }
+    const target = targetOf(service, { ...evaluationOf(service), values }, reader);
     return {
-      schedule: new Schedule(service, constraints, candidates, affinities, new Date()),
+      schedule: new Schedule(service, constraints, candidates, affinities, target, new Date()),
       preconditions,
     };
   }
@@ -268,10 +279,14 @@ export class ServiceController implements Controller {
 
   /** Returns nothing once a service that is no longer a scaler has no slice left. */
   async #scale(service: Service, values: ObjectValues | undefined, pass: Pass): Promise<Outcome | undefined> {
-    const scaler = new Scaler(service, values, pass);
+    const evaluation = values && { ...this.#evaluations.of(service, this.evalContexts.read(pass)), values };
+    const scaling = evaluation && { values: evaluation.values, target: targetOf(service, evaluation, pass) };
+    const scaler = new Scaler(service, scaling, pass);
     if (!values && !scaler.hasSlices) return undefined;
     if (scaler.isOnRecord) await pass.write(...scaler.changes());
-    await this.#conclude(service, new Scaler(service, values, pass).status(new Date()), pass);
+    const after = new Scaler(service, scaling, pass);
+    if (after.rollout && (await rollBackIfFailed(service, after.rollout, pass))) return again(0);
+    await this.#conclude(service, after.status(new Date()), pass);
     return scaler.isOnRecord ? done : again(0);
   }
 
@@ -301,5 +316,7 @@ export class ServiceController implements Controller {
     if (isPurged && !service.metadata.deletionTimestamp)
       await pass.write(markedForDeletion({ ...service, status }));
     else await pass.writeStatus(service, status);
+    const news = rolloutNews(service, status);
+    if (news) pass.record(service, news);
   }
 }

@@ -1,7 +1,7 @@
 import { destroysData, type Request } from '../../crds/orders.js';
 import type { Service } from '../../crds/service.js';
 import type { Catalog } from '../../src/config/catalog.js';
-import { configured, Evaluator } from '../../src/config/evaluator.js';
+import { configuredInForce, Evaluator } from '../../src/config/evaluator.js';
 import type { EvalContext } from '../../src/config/language/eval-context.js';
 import type { Driver } from '../../src/drivers/driver.js';
 import { own } from '../../src/util/records.js';
@@ -37,7 +37,10 @@ export function objectionOfInstances(
   return nodes
     .map((node) => {
       try {
-        const declared = declare(new Evaluator(configured(service), evalContext.as(node), catalog), catalog);
+        const declared = declare(
+          new Evaluator(configuredInForce(service), evalContext.as(node), catalog),
+          catalog,
+        );
         return objectionOn(declared, service, request, node);
       } catch {
         // Its status says that it is not valid, and nothing is done to it meanwhile.

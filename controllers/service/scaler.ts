@@ -1,14 +1,18 @@
+import type { Reason } from '../../crds/conditions.js';
 import { type ActiveCondition, conditionsFor, currentCondition } from '../../crds/conditions.js';
 import { nameSchema } from '../../crds/meta.js';
 import type { Orders, RequestResult } from '../../crds/orders.js';
-import { type Service, type ServiceStatus, serviceKind } from '../../crds/service.js';
+import { type Service, type ServiceStatus, serviceKind, specInForce } from '../../crds/service.js';
 import type { ObjectValues } from '../../src/config/keywords/object.js';
+import { withRolloutOrders } from '../../src/config/orders.js';
 import type { Reader } from '../../src/runtime/controller.js';
 import { markedForDeletion, newObject, objectKey, revised } from '../../src/store/objects.js';
-import { sameJson } from '../../src/util/records.js';
+import { isEmpty, sameJson } from '../../src/util/records.js';
 import { plural } from '../../src/util/text.js';
 import { foldInstances, foldProvisioned } from '../availability.js';
-import { describeRollout, type Rollout, rollOut } from './rollout.js';
+import { duringRollout, underRolloutOrders } from './rollout/condition.js';
+import { Rollout, type Unit } from './rollout/rollout.js';
+import type { Target } from './rollout/target.js';
 import { worstOf } from './status/condition.js';
 import { foldFrozen } from './status/status.js';
 
@@ -34,20 +38,48 @@ function ordersForSlices(orders: Orders | undefined): Orders | undefined {
     : orders;
 }
 
+/** Less those of the rollout, a change to which must not replace what a slice was ordered by itself. */
+function ownOrders(orders: Orders | undefined): Orders | undefined {
+  if (!orders) return undefined;
+  const { rollout: _, ...others } = orders;
+  return isEmpty(others) ? undefined : others;
+}
+
+/** These say nothing about the change that a slice has. */
+const NODE_TROUBLES: (Reason | undefined)[] = ['NodeLost', 'NodeAway', 'TakeoverBlocked'];
+
+function unitOf({ name, spec, found }: Slice, { settings }: Target): Unit {
+  const condition = found && currentCondition(found);
+  const isOutdated = !sameJson(found?.spec, spec);
+  return {
+    name,
+    condition,
+    isOutdated,
+    isSkipped: settings !== undefined && NODE_TROUBLES.includes(condition?.reason),
+    isOnTrial:
+      settings !== undefined && !isOutdated && (!condition || found?.status?.rollout?.state !== 'complete'),
+    isServing: (found?.status?.replicas?.ready ?? 0) > 0,
+  };
+}
+
 /** A service with `scale`, and the copies of it that run in its place. */
 export class Scaler {
+  readonly rollout: Rollout | undefined;
   readonly #slices: Slice[];
-  readonly #rollout: Rollout;
+  readonly #wanted: number;
 
-  /** Without `values` every slice is to go. */
+  /** Without `scaling` every slice is to go. */
   constructor(
     private readonly service: Service,
-    values: ObjectValues | undefined,
+    scaling: { values: ObjectValues; target: Target } | undefined,
     reader: Reader,
   ) {
+    const { values, target } = scaling ?? {};
     const { namespace, name } = service.metadata;
     const shared = Object.fromEntries(
-      Object.entries(service.spec).filter(([key]) => !SCALER_KEYWORDS.test(key)),
+      Object.entries({ ...specInForce(service), ...target?.stamp }).filter(
+        ([key]) => !SCALER_KEYWORDS.test(key),
+      ),
     );
     const specs = (values ? widthsOf(values) : []).map((width) => ({
       ...shared,
@@ -63,11 +95,10 @@ export class Scaler {
       spec: specs[index],
       found: reader.get(serviceKind, objectKey({ namespace, name: slice })),
     }));
-    this.#rollout = rollOut(
-      this.#own().flatMap(({ name, spec, found }) =>
-        spec ? { name, object: found, isOutdated: !sameJson(found?.spec, spec), isSkipped: false } : [],
-      ),
-    );
+    const units = this.#own().flatMap((slice) => (slice.spec && target ? unitOf(slice, target) : []));
+    // A flex slice lets that many of its own instances change at once.
+    this.rollout = target && new Rollout(units, target, values?.topology === 'flex' ? 1 : undefined);
+    this.#wanted = values?.scale ?? 0;
   }
 
   get hasSlices(): boolean {
@@ -93,7 +124,11 @@ export class Scaler {
         wanted.length,
         wanted.length,
       );
-    const condition = this.#problem() ?? describeRollout(this.#rollout) ?? this.#condition();
+    const condition = underRolloutOrders(
+      this.service,
+      this.rollout,
+      this.#problem() ?? (this.rollout && duringRollout(this.service, this.rollout)) ?? this.#condition(),
+    );
     const names = this.#slices
       .filter((slice) => slice.spec || this.#own().includes(slice))
       .map(({ name }) => name);
@@ -107,7 +142,19 @@ export class Scaler {
       provisioned: foldProvisioned(statuses.map(({ provisioned }) => provisioned)),
       request: this.#result() ?? status?.request,
       instances: {},
-      slices: { names, orders: this.changes().length === 0 ? orders : status?.slices?.orders },
+      replicas: this.#replicas(statuses),
+      rollout: this.rollout?.status() ?? status?.rollout,
+      slices: { names, orders: this.changes().length === 0 ? ownOrders(orders) : status?.slices?.orders },
+    };
+  }
+
+  #replicas(statuses: readonly ServiceStatus[]): ServiceStatus['replicas'] {
+    const counts = statuses.flatMap(({ replicas }) => replicas ?? []);
+    const isStopped = counts.length > 0 && counts.every(({ wanted }) => wanted === 0);
+    return {
+      ready: counts.reduce((sum, { ready }) => sum + ready, 0),
+      wanted: isStopped ? 0 : this.#wanted,
+      nodes: [...new Set(counts.flatMap(({ nodes }) => nodes))].sort(),
     };
   }
 
@@ -129,20 +176,27 @@ export class Scaler {
   }
 
   #changeOf({ name, spec, found }: Slice): Service | undefined {
-    const { metadata, orders, status } = this.service;
+    const { metadata, status } = this.service;
+    const orders = ownOrders(this.service.orders);
     const { namespace, labels, uid, homeNode } = metadata;
     if (!found) {
       const slice = spec && newObject(serviceKind, { namespace, name, labels }, spec);
       const isPending = orders?.request?.id !== status?.request?.id;
       const given = orders && ordersForSlices(isPending ? orders : { ...orders, request: undefined });
-      return slice && { ...slice, orders: given, metadata: { ...slice.metadata, homeNode, scalerUid: uid } };
+      return (
+        slice && {
+          ...slice,
+          orders: this.#withRolloutOrders(given),
+          metadata: { ...slice.metadata, homeNode, scalerUid: uid },
+        }
+      );
     }
     if (found.metadata.scalerUid !== uid) return undefined;
     // A slice may be given orders of its own, which stand until the scaler gets new ones.
-    const hasNewOrders = !sameJson(orders, status?.slices?.orders);
+    const hasNewOrders = !sameJson(orders, ownOrders(status?.slices?.orders));
     const next = {
-      spec: spec && !this.#rollout.heldBack.includes(name) ? spec : found.spec,
-      orders: hasNewOrders ? ordersForSlices(orders) : found.orders,
+      spec: spec && !this.rollout?.heldBack.includes(name) ? spec : found.spec,
+      orders: this.#withRolloutOrders(hasNewOrders ? ordersForSlices(orders) : found.orders),
     };
     const changed = sameJson(next, { spec: found.spec, orders: found.orders }) ? found : revised(found, next);
     const labelled = sameJson(labels, found.metadata.labels)
@@ -150,6 +204,11 @@ export class Scaler {
       : { ...changed, metadata: { ...changed.metadata, labels } };
     const result = spec ? labelled : markedForDeletion(labelled);
     return result === found ? undefined : result;
+  }
+
+  #withRolloutOrders(orders: Orders | undefined): Orders | undefined {
+    const { paused, retry } = this.service.orders?.rollout ?? {};
+    return paused || retry || orders?.rollout ? withRolloutOrders(orders, { paused, retry }) : orders;
   }
 
   #condition(): ActiveCondition {

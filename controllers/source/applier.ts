@@ -60,10 +60,22 @@ export class SourceApplier {
     const { latest } = this;
     const status = latest.status && { ...latest.status, ...news };
     const fateOf = this.#fates({ ...latest, status });
-    return progressOf(status?.inventory ?? [], status?.appliedRevision, { lookup: this.lookup, fateOf });
+    const versionOf = (namespace: string | undefined, path: string): string | undefined => {
+      const [kind = '', name = ''] = path.split('/');
+      return this.stored({ kind, namespace, name })?.metadata.resourceVersion;
+    };
+    return progressOf(status?.inventory ?? [], status?.appliedRevision, {
+      lookup: this.lookup,
+      fateOf,
+      versionOf,
+    });
   }
 
-  stored({ kind, namespace, name }: InventoryEntry): KedgeObject | undefined {
+  stored({
+    kind,
+    namespace,
+    name,
+  }: Pick<InventoryEntry, 'kind' | 'namespace' | 'name'>): KedgeObject | undefined {
     const known = findKind(kind);
     return known && this.pass.get(known, objectKey({ namespace, name }));
   }

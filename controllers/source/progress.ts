@@ -1,5 +1,6 @@
 import { type ActiveCondition, currentCondition } from '../../crds/conditions.js';
 import { findKind } from '../../crds/index.js';
+import { isBehindOnData, type Service } from '../../crds/service.js';
 import { type InventoryEntry, SOURCE_KINDS, shortRevision } from '../../crds/source.js';
 import { oneLine, plural, shorten } from '../../src/util/text.js';
 import type { Fate } from './handover.js';
@@ -20,6 +21,8 @@ export interface Progress extends ActiveCondition {
 
 export interface Holdings {
   lookup: Lookup;
+  /** The `resourceVersion` of a Config or Secret such as `sec/db`, whoever has applied it. */
+  versionOf(namespace: string | undefined, path: string): string | undefined;
   fateOf(entry: InventoryEntry): Fate;
 }
 
@@ -33,9 +36,13 @@ function conditionOfOffer({ to, isOverdue }: Extract<Fate, { type: 'offered' }>)
     : { phase: 'reconciling', reason: 'Pruning', message: `Removed, unless ${to} takes it over.` };
 }
 
-function conditionOfEntry(entry: InventoryEntry, { lookup, fateOf }: Holdings): ActiveCondition | undefined {
+function conditionOfEntry(
+  entry: InventoryEntry,
+  { lookup, fateOf, versionOf }: Holdings,
+): ActiveCondition | undefined {
   const object = lookup(entry);
-  const condition = object && currentCondition(object);
+  const isCurrent = object && !isBehindOnData(object as Service, (path) => versionOf(entry.namespace, path));
+  const condition = isCurrent ? currentCondition(object) : undefined;
   if (condition?.phase === 'stalled') return condition;
   const fate = entry.leaving ? fateOf(entry) : undefined;
   if (fate?.type === 'offered') return conditionOfOffer(fate);

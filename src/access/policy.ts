@@ -19,6 +19,11 @@ const LEAST_ROLES = new Map<string, Role | 'user'>([
   // For a Config. A Secret's values need admin.
   ['kedge.v1.ConfigService/ReadKey', 'guest'],
   ['kedge.v1.LogService/ReadLogs', 'guest'],
+  ['kedge.v1.RolloutService/History', 'guest'],
+  ['kedge.v1.RolloutService/Pause', 'operator'],
+  ['kedge.v1.RolloutService/Resume', 'operator'],
+  // It changes what runs, as an apply does.
+  ['kedge.v1.RolloutService/Undo', 'admin'],
   ['kedge.v1.ActionService/Refresh', 'operator'],
   // Provisioning and destroying need admin.
   ['kedge.v1.ActionService/Act', 'operator'],

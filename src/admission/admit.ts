@@ -16,6 +16,7 @@ import { LIMITS, mebibytes } from '../limits.js';
 import { isEmpty, isRecord } from '../util/records.js';
 import { didYouMean } from '../util/suggest.js';
 import { checkDnsBackend } from './dns-check.js';
+import type { FeatureGate } from './features.js';
 import { Findings } from './findings.js';
 import { KeywordCheck } from './keyword-check.js';
 import { findRelationCycles } from './relation-cycles.js';
@@ -35,6 +36,8 @@ export interface AdmissionContext {
   evalContext: EvalContext;
   /** A service that is stored already, for checks that span objects. */
   storedService?(path: ObjectPath): Manifest | undefined;
+  /** Absent where there is no cluster to ask. */
+  whyUnavailable?: FeatureGate;
 }
 
 export interface Admission {
@@ -163,7 +166,7 @@ function checkData({ spec }: Manifest, findings: Findings): void {
 
 function checkKeywords(
   manifest: Manifest<KeywordSpec>,
-  { catalog, evalContext }: AdmissionContext,
+  { catalog, evalContext, whyUnavailable }: AdmissionContext,
   findings: Findings,
 ): void {
   const spec = findings.errors.length > 0 ? structuredClone(manifest.spec) : manifest.spec;
@@ -175,7 +178,7 @@ function checkKeywords(
   }
   const object = configured({ ...manifest, spec });
   const misshapen = findings.errors.map(({ path }) => path.join('\n'));
-  new KeywordCheck(new Evaluator(object, evalContext, catalog), findings).run();
+  new KeywordCheck(new Evaluator(object, evalContext, catalog), findings, whyUnavailable).run();
   // A field that was removed for its shape has been reported once already.
   const fresh = findings.errors.splice(misshapen.length);
   findings.errors.push(...fresh.filter(({ path }) => !misshapen.includes(path.join('\n'))));

@@ -1,3 +1,4 @@
+import type { Feature } from '../../crds/features.js';
 import { runnableKind } from '../../crds/volume.js';
 import {
   CONFIG_SYNC_SECTION,
@@ -10,6 +11,7 @@ import { type Evaluator, GROUP_SCOPES } from '../config/evaluator.js';
 import { networkKeywords, networkLayoutOf } from '../config/keywords/network.js';
 import { objectKeywords } from '../config/keywords/object.js';
 import type { Requirement } from '../config/keywords/resource.js';
+import { faultOfRolloutSettings, rolloutKeywords } from '../config/keywords/rollout.js';
 import { isStonithSection, stonithTypeOf } from '../config/keywords/stonith.js';
 import { digestOf, type Keyword, parseKeyword, parseKeywords } from '../config/language/keyword.js';
 import {
@@ -25,6 +27,7 @@ import { splitOnSpace } from '../config/language/words.js';
 import { mayReadSafe, SAFE_RULE } from '../config/late.js';
 import { LimitPassed, messageOf } from '../errors.js';
 import { didYouMean } from '../util/suggest.js';
+import type { FeatureGate } from './features.js';
 import type { Findings } from './findings.js';
 import { straySpaceIn } from './stray-spaces.js';
 import { takeoverRisksOf } from './takeover-check.js';
@@ -43,6 +46,7 @@ export class KeywordCheck {
   constructor(
     private readonly evaluator: Evaluator,
     private readonly findings: Findings,
+    private readonly whyUnavailable?: FeatureGate,
   ) {}
 
   run(): void {
@@ -150,6 +154,7 @@ export class KeywordCheck {
   #checkDriverExists(rid: string): boolean {
     const { catalog, object } = this.evaluator;
     const id = this.evaluator.driverId(rid);
+    this.#assertAvailable(catalog.driver(id)?.feature, id);
     if (catalog.driver(id)) return true;
     const group = groupOf(rid);
     const types = catalog.drivers.flatMap((driver) =>
@@ -177,6 +182,7 @@ export class KeywordCheck {
       const keyword = keywords?.find(name)?.keyword;
       if (keywords && !keyword) return this.#reportUnknown(path, name, keywords);
       if (scope !== undefined) checkScope(section, { name, scope, text }, keyword);
+      this.#assertUsable(keyword, scope);
       this.#warnIfOverridden(section, key, keyword);
       const evaluator = this.#evaluatorFor(scope);
       // Through the keyword first, so that a cycle is reported starting from it.
@@ -194,6 +200,18 @@ export class KeywordCheck {
       if (name.endsWith('_requires') && keyword)
         this.#checkRequirements(parseKeyword(keyword, value.text) as Requirement[]);
     });
+  }
+
+  #assertUsable(keyword: Keyword | undefined, scope: string | undefined): void {
+    const { isForServices, scopable, feature } = keyword ?? {};
+    if (isForServices && this.evaluator.object.path.kind !== 'svc')
+      throw new Error('this keyword is for services only');
+    this.#assertAvailable(scopable === 'nodes' && scope ? 'host-support' : feature, 'this keyword');
+  }
+
+  #assertAvailable(feature: Feature | undefined, what: string): void {
+    const why = feature && this.whyUnavailable?.(feature);
+    if (why) throw new Error(`${what} cannot be used yet, as ${why}`);
   }
 
   #warnIfOverridden(section: string, key: string, keyword: Keyword | undefined): void {
@@ -220,6 +238,7 @@ export class KeywordCheck {
       return;
     }
     parseKeyword(keyword, text);
+    this.#assertAvailable(keyword.type.featureOf?.(text), 'this value');
     const unsupported = keyword.type.unsupported?.(text);
     if (unsupported) this.findings.unknown(path, `the value "${unsupported}" is not supported`);
     const caution = keyword.type.caution?.(text);
@@ -284,6 +303,13 @@ export class KeywordCheck {
     if (isResourceSection(section)) this.#checkWithDriver(section);
     else if (isStonithSection(section)) this.#checkStonith(section);
     else if (this.evaluator.object.path.kind === 'network') this.#checkNetwork();
+    else if (section === DEFAULT && this.evaluator.object.path.kind === 'svc') this.#checkRollout();
+  }
+
+  #checkRollout(): void {
+    const values = parseKeywords(rolloutKeywords, this.evaluator.texts(DEFAULT, rolloutKeywords).texts);
+    const fault = faultOfRolloutSettings(values);
+    if (fault) this.findings.error(this.#path(DEFAULT, fault.keyword), fault.message);
   }
 
   #checkStonith(section: string): void {

@@ -3,11 +3,12 @@ import { findKind } from '../../crds/index.js';
 import { leftoversOf } from '../../crds/instance.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import type { Service, ServiceStatus } from '../../crds/service.js';
-import { blockingParentOf } from '../../crds/service.js';
+import { blockingParentOf, isBehindOnData, serviceKind } from '../../crds/service.js';
 import type { SourceStatus } from '../../crds/source.js';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { refOf } from '../client/client.js';
-import { describeObject } from '../config/language/object-path.js';
+import { holdsData } from '../config/language/data.js';
+import { describeObject, pathOf } from '../config/language/object-path.js';
 import { groupBy } from '../util/records.js';
 import { indent } from '../util/text.js';
 import { TimedOut, withDeadline } from '../util/time.js';
@@ -159,6 +160,40 @@ export const judgeDeletion: Judge = (latest) => {
     : 'pending';
 };
 
+const isTryingAgain = ({ status }: Service): boolean =>
+  Object.values(status?.instances ?? {}).some(({ state }) =>
+    ['starting', 'provisioning', 'stopping'].includes(state),
+  );
+
+/** By `NAMESPACE/KIND/NAME`, the versions of the Configs and Secrets that an apply has changed. */
+function dataVersionsIn(applied: readonly AppliedObject[]): Map<string, string> {
+  const entries = applied.flatMap(({ outcome, object }): [string, string][] => {
+    const { namespace, kind, name } = pathOf(object);
+    return holdsData(kind) && outcome !== 'unchanged'
+      ? [[`${namespace}/${kind}/${name}`, object.metadata.resourceVersion]]
+      : [];
+  });
+  return new Map(entries);
+}
+
+/** What an apply is waited for with: its objects, and the other services that its data restarts. */
+export async function affectedBy(
+  client: KedgeClient,
+  applied: readonly AppliedObject[],
+): Promise<KedgeObject[]> {
+  const objects = applied.map(({ object }) => object);
+  const paths = [...dataVersionsIn(applied).keys()];
+  const namespaces = new Set(paths.map((path) => path.split('/')[0]));
+  const lists = [...namespaces].map((namespace) =>
+    client.list<Service>({ kind: serviceKind.name, namespace }),
+  );
+  const uids = new Set(objects.map(({ metadata }) => metadata.uid));
+  const isRestarted = ({ metadata, status }: Service): boolean =>
+    !uids.has(metadata.uid) &&
+    Object.keys(status?.rollout?.data ?? {}).some((path) => paths.includes(`${metadata.namespace}/${path}`));
+  return [...objects, ...(await Promise.all(lists)).flat().filter(isRestarted)];
+}
+
 /** Waits for what was applied to settle, and fails at its first failure. */
 export function judgeApplied(applied: readonly AppliedObject[]): Judge {
   // A failure from before an apply that changed nothing is old news: the retry that is due may work.
@@ -166,16 +201,21 @@ export function judgeApplied(applied: readonly AppliedObject[]): Judge {
   const oldVersions = new Map(
     unchanged.map(({ object }) => [object.metadata.uid, object.metadata.resourceVersion]),
   );
+  const versions = dataVersionsIn(applied);
   return (latest) => {
     if (!latest) return 'failed';
     if (!findKind(latest.kind)?.hasStatus) return 'reached';
+    if (isBehindOnData(latest as Service, (path) => versions.get(`${latest.metadata.namespace}/${path}`)))
+      return 'pending';
     const condition = currentCondition(latest);
     if (condition?.phase === 'reconciling' && blockingParentOf(latest as Service)) return 'blocked';
     if (!condition || condition.phase === 'reconciling' || condition.reason === 'ShutDown') return 'pending';
     if (condition.phase !== 'stalled') return 'reached';
     const isOldNews =
       condition.reason === 'StartFailed' &&
-      oldVersions.get(latest.metadata.uid) === latest.metadata.resourceVersion;
+      oldVersions.has(latest.metadata.uid) &&
+      (oldVersions.get(latest.metadata.uid) === latest.metadata.resourceVersion ||
+        isTryingAgain(latest as Service));
     return isOldNews ? 'pending' : 'failed';
   };
 }

@@ -16,6 +16,7 @@ import {
   type RestoreOptions,
   type RestoreResponse,
 } from '../gen/kedge/v1/recovery_service.js';
+import { RolloutServiceDefinition } from '../gen/kedge/v1/rollout_service.js';
 import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
 import { resolvePaths } from '../host/system/paths.js';
 import { inPieces, joinPieces, unwrap } from '../wire/backup-envelope.js';
@@ -53,6 +54,7 @@ export class KedgeClient {
   readonly actions: Stubs<ActionServiceDefinition>;
   readonly logs: Stubs<LogServiceDefinition>;
   readonly daemon: Stubs<DaemonServiceDefinition>;
+  readonly rollouts: Stubs<RolloutServiceDefinition>;
   readonly sources: Stubs<SourceServiceDefinition>;
   readonly access: Stubs<AccessServiceDefinition>;
   readonly cluster: Stubs<ClusterServiceDefinition>;
@@ -76,6 +78,7 @@ export class KedgeClient {
     this.cluster = stubsFor(ClusterServiceDefinition, transport);
     this.pools = stubsFor(PoolServiceDefinition, transport);
     this.recovery = stubsFor(RecoveryServiceDefinition, transport);
+    this.rollouts = stubsFor(RolloutServiceDefinition, transport);
     this.sources = stubsFor(SourceServiceDefinition, transport);
     this.access = stubsFor(AccessServiceDefinition, transport);
     this.objects = stubsFor(ObjectServiceDefinition, transport);

@@ -1,3 +1,4 @@
+import type { Feature } from '../../crds/features.js';
 import type { Tool } from '../util/packages.js';
 import { own } from '../util/records.js';
 import { networkKeywords } from './keywords/network.js';
@@ -32,6 +33,8 @@ export interface DriverDeclaration {
   id: string;
   summary: string;
   keywords: Keywords;
+  /** What every node must have before the driver may be used. */
+  feature?: Feature;
   /**
    * Whether the node itself writes the resource's blocks. If such a resource is shared, a takeover waits for
    * proof that the lost node is off, as one more write from it would corrupt the device.

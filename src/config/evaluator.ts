@@ -1,6 +1,6 @@
 import type { KeywordSpec } from '../../crds/keywords.js';
-import type { Manifest } from '../../crds/meta.js';
-import type { Service } from '../../crds/service.js';
+import type { KedgeObject, Manifest } from '../../crds/meta.js';
+import { type Service, specInForce } from '../../crds/service.js';
 import { invalid, LimitPassed, messageOf } from '../errors.js';
 import { LIMITS, mebibytes } from '../limits.js';
 import { hasGlob } from '../util/glob.js';
@@ -42,6 +42,10 @@ export interface ConfiguredObject {
 
 /** Resolves `{safe://id}`, `{disk#1.exposed_devs}` and the like. Without one they stay in the text. */
 export type LateLookup = (name: string) => string | undefined;
+
+/** As it is to run, which after a rollback is not as it is declared. */
+export const configuredInForce = (object: KedgeObject): ConfiguredObject =>
+  configured({ ...object, spec: specInForce(object as Service) });
 
 export function configured(
   object: Manifest & { metadata: { uid?: string; homeNode?: string; consumers?: string[] } },

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { RolloutOrders } from '../../crds/orders.js';
 import { type InstanceOrders, type Orders, type Request, startsSomething } from '../../crds/orders.js';
 import { isEmpty, mapValues, own } from '../util/records.js';
 
@@ -90,7 +91,10 @@ function tidy<T extends object>(fields: T): T {
 }
 
 /** All that stands for one node. */
-export function ordersOn({ nodes, ...shared }: Orders = {}, node: string): Orders & InstanceOrders {
+export function ordersOn(
+  { nodes, rollout: _, ...shared }: Orders = {},
+  node: string,
+): Orders & InstanceOrders {
   const local = own(nodes, node);
   return local
     ? tidy({ ...shared, ...local, resources: { ...shared.resources, ...local.resources } })
@@ -140,7 +144,12 @@ export function ordersAfter(
       : nextEverywhere(orders ?? {}, { ...command, node: undefined }, circumstances);
   return tidy({
     ...after,
+    rollout: orders?.rollout,
     request: after.request && tidy(after.request),
     nodes: tidy(mapValues(after.nodes ?? {}, tidy)),
   });
+}
+
+export function withRolloutOrders(orders: Orders | undefined, change: RolloutOrders): Orders {
+  return tidy({ ...orders, rollout: tidy({ ...orders?.rollout, ...change }) });
 }

@@ -13,6 +13,7 @@ import { renewIfDue } from '../cluster/pki/renewal.js';
 import { QuorumRecovery } from '../cluster/quorum/recovery.js';
 import type { Catalog } from '../config/catalog.js';
 import { LiveZone } from '../dns/live-zone.js';
+import { EndpointIndex } from '../endpoints/endpoint-index.js';
 import { StoreUnavailable } from '../errors.js';
 import { type DaemonFlags, flagWords } from '../host/daemon-flags.js';
 import type { Host } from '../host/host.js';
@@ -71,6 +72,7 @@ export interface ControllerSetting {
   evalContexts: EvalContextReader;
   writes: WriteServices;
   zone: LiveZone;
+  endpoints: EndpointIndex;
   /** Absent on a lone node. */
   cluster: ClusterNode | undefined;
   stonith: Stonith | undefined;
@@ -253,12 +255,13 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
       evalContext: () => evalContexts.read(mirror),
     };
     const zone = new LiveZone(mirror, evalContexts, log);
+    const endpoints = new EndpointIndex(mirror);
     const stonith =
       cluster && new Stonith({ ...writes, host, evalContexts, membership: () => cluster.membership });
     const evalContext = () => (mirror.revision > 0 ? writes.evalContext() : undefined);
     const fencing = stonith &&
       cluster && { stonith, quorumRecovery: new QuorumRecovery({ cluster, stonith, evalContext, log }) };
-    const setting = { host, evalContexts, writes, zone, cluster, stonith, serial };
+    const setting = { host, evalContexts, writes, zone, endpoints, cluster, stonith, serial };
     const { controllers, agent } = foundation.nodeControllers(setting);
 
     const ending = new AbortController();
@@ -291,6 +294,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
           host,
           evalContexts,
           zone,
+          endpoints,
           logs: host.logs,
           cluster,
           fencing,

@@ -1,9 +1,9 @@
 import type { Instance, InstanceStatus, ResourceStatus } from '../../crds/instance.js';
 import type { MembershipSpec } from '../../crds/membership.js';
-import { isCurrentClaim, memberOf } from '../cluster/membership/members.js';
 import { ownerPath } from '../config/language/object-path.js';
 import { splitSectionId } from '../config/language/sections.js';
 import { splitOnSpace } from '../config/language/words.js';
+import { isBelieved } from '../endpoints/endpoints.js';
 import { canonicalAddress, isV6 } from '../util/ip/address.js';
 import { own } from '../util/records.js';
 import { isValidName, reverseName } from './names.js';
@@ -57,14 +57,6 @@ export function nsRecords(zone: string, { apex, servers }: ZoneSettings): DnsRec
 
 export function serverRecords({ apex, servers }: ZoneSettings): DnsRecord[] {
   return servers.map((address, index) => addressRecord(`ns${index + 1}.${apex}`, address));
-}
-
-/** A node that is out cannot correct its last report, and one that is just back has yet to. */
-function isBelieved({ spec }: Instance, membership: MembershipSpec | undefined): boolean {
-  if (!membership) return true;
-  const member = memberOf(membership, spec.node);
-  if (spec.claim) return isCurrentClaim(member, spec.claim.epoch);
-  return member !== undefined && !member.absence && !spec.isExclusive;
 }
 
 function isPublished(resource: ResourceStatus, { avail, state, conditions }: InstanceStatus): boolean {

@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { type DataSpec, dataKeys } from '../../crds/data.js';
 import { expected, listOf, shellWords } from '../config/language/converters.js';
 import { valueOfKey } from '../config/language/data.js';
+import type { DataUse } from '../config/language/keyword.js';
 import { globMatcher, hasGlob } from '../util/glob.js';
 
 // `configs_environment` and `secrets_environment`.
@@ -48,3 +49,8 @@ export function dataEnvironment(
   });
   return Object.fromEntries(variables);
 }
+
+export const usesOf =
+  (kind: DataUse['kind']) =>
+  (references: readonly { object: string; key: string }[]): DataUse[] =>
+    references.map(({ object, key }) => ({ kind, name: object, key }));

@@ -10,6 +10,12 @@ export interface Observation {
   hindrance?: string;
   /** Of a `volume`: its Volume's own upkeep fails. */
   hasUpkeepFault?: boolean;
+  /**
+   * Of a resource that sends traffic to endpoints: the services that it follows, by name. Their instances wait
+   * with a stop until it gives their tickets in `drained`.
+   */
+  follows?: string[];
+  drained?: string[];
   /** Of a sync: the nodes that have a copy, and the targets that have none. */
   reach?: { synced: string[]; unsynced: string[] };
   /**

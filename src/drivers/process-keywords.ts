@@ -15,7 +15,7 @@ import { formatPath } from '../config/language/object-path.js';
 import { baseEnvironment, type Command } from '../host/process/spawn.js';
 import { oneLine, shorten } from '../util/text.js';
 import { ifFinite } from '../util/time.js';
-import { dataEnvironment, dataReferences } from './data-environment.js';
+import { dataEnvironment, dataReferences, usesOf } from './data-environment.js';
 import type { Observation, Resource } from './driver.js';
 
 // What all drivers that run the user's programs have in common.
@@ -51,9 +51,10 @@ export const returnCodes: KeywordType<Record<number, Observation['status']>> = {
 };
 
 function limit(what: string, type = size): Keyword<number> {
-  const parse = (text: string): number =>
-    /^(unlimited|infinity)$/i.test(text) ? Number.POSITIVE_INFINITY : type.parse(text);
-  return { type: { ...type, parse }, text: `The limit on ${what}, or \`unlimited\`.` };
+  const isUnlimited = (text: string): boolean => /^(unlimited|infinity)$/i.test(text);
+  const parse = (text: string): number => (isUnlimited(text) ? Number.POSITIVE_INFINITY : type.parse(text));
+  const featureOf = (text: string) => (isUnlimited(text) ? 'host-support' : undefined);
+  return { type: { ...type, parse, featureOf }, text: `The limit on ${what}, or \`unlimited\`.` };
 }
 
 export const processKeywords = {
@@ -68,11 +69,13 @@ export const processKeywords = {
   },
   configs_environment: {
     type: dataReferences,
+    dataUses: usesOf('cfg'),
     example: 'PORT=site/port site/APP_*',
     text: "Variables from the namespace's Configs, read at each start: `VAR=name/key`, or `name/glob` for each key that matches.",
   },
   secrets_environment: {
     type: dataReferences,
+    dataUses: usesOf('sec'),
     example: 'PASSWORD=db/password',
     text: 'Like `configs_environment`, from Secrets.',
   },

@@ -5,6 +5,8 @@ import type { WriteContext } from './context.js';
 
 export interface AuditedChange extends Partial<EventNote> {
   object: KedgeObject;
+  /** Other objects that are written in the same transaction. */
+  with?: readonly KedgeObject[];
   reason: string;
   message: string;
 }
@@ -14,7 +16,10 @@ export async function writeAudited(api: WriteContext, changes: readonly AuditedC
   const events = changes.map(({ object, type = 'Normal', reason, message }) =>
     api.events.build(object, { type, reason, message }, api.caller.name),
   );
-  const revision = await writeObjects(api.store, [...changes.map(({ object }) => object), ...events]);
+  const revision = await writeObjects(api.store, [
+    ...changes.flatMap((change) => [change.object, ...(change.with ?? [])]),
+    ...events,
+  ]);
   for (const event of events) api.events.log(event);
   return revision;
 }

@@ -7,6 +7,7 @@ import type { Fencing } from '../cluster/quorum/recovery.js';
 import type { Catalog } from '../config/catalog.js';
 import type { ClusterEvalContext } from '../config/cluster-eval-context.js';
 import type { LiveZone } from '../dns/live-zone.js';
+import type { EndpointIndex } from '../endpoints/endpoint-index.js';
 import { KedgeError } from '../errors.js';
 import type { HeartbeatHub } from '../heartbeat/hub.js';
 import type { Host } from '../host/host.js';
@@ -51,6 +52,7 @@ export interface ApiServices extends WriteServices {
   host: Host;
   evalContexts: EvalContextReader;
   zone: LiveZone;
+  endpoints: EndpointIndex;
   /** Absent on a lone node. */
   cluster: ClusterNode | undefined;
   fencing: Fencing | undefined;

@@ -2,7 +2,7 @@ import { KINDS } from '../../crds/index.js';
 import { availabilitySchema } from '../../crds/instance.js';
 import { type KedgeObject, ROOT_NAMESPACE } from '../../crds/meta.js';
 import type { Service } from '../../crds/service.js';
-import { configured, Evaluator } from '../config/evaluator.js';
+import { configured, configuredInForce, Evaluator } from '../config/evaluator.js';
 import { formatPath, pathOf } from '../config/language/object-path.js';
 import { type Candidate, select } from '../config/selector/match.js';
 import { parseSelector, solePath } from '../config/selector/parse.js';
@@ -17,7 +17,7 @@ import type { ApiContext } from './context.js';
 const SELECTABLE = KINDS.filter(({ declarable, namespaced }) => declarable && namespaced);
 
 export function evaluatorOf(api: ApiContext, object: KedgeObject): Evaluator {
-  return new Evaluator(configured(object), api.evalContext(), api.catalog);
+  return new Evaluator(configuredInForce(object), api.evalContext(), api.catalog);
 }
 
 function allCandidates(api: ApiContext): (Candidate & { object: KedgeObject })[] {

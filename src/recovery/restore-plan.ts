@@ -4,12 +4,14 @@ import type { KedgeObject } from '../../crds/meta.js';
 import { DEFAULT_NETWORK, networkKind } from '../../crds/network.js';
 import { nodeKind } from '../../crds/node.js';
 import { DEFAULT_POOL, poolKind } from '../../crds/pool.js';
+import type { Service } from '../../crds/service.js';
 import { serviceKind } from '../../crds/service.js';
 import { SOURCE_KINDS } from '../../crds/source.js';
 import { type Credential, credentialKind, userKind } from '../../crds/user.js';
 import { volumeKind } from '../../crds/volume.js';
 import { describeObject } from '../config/language/object-path.js';
 import { sameSpec } from '../config/language/sections.js';
+import { withRolloutOrders } from '../config/orders.js';
 import { KedgeError } from '../errors.js';
 import { RestoreOutcome } from '../gen/kedge/v1/recovery_service.js';
 import { markedForDeletion, revised } from '../store/objects.js';
@@ -137,7 +139,7 @@ class Planner {
     const keepsSpec = saved.kind === credentialKind.name || sameSpec(found.spec, saved.spec);
     // The Cluster's uid is the cluster's id.
     const uid = this.#isFresh && saved.kind === clusterKind.name ? saved.metadata.uid : found.metadata.uid;
-    const next = keepsSpec ? found : revised(found, { spec: saved.spec });
+    const next = keepsSpec ? found : revised(withRollbackOf(saved, found), { spec: saved.spec });
     const object = { ...next, metadata: { ...next.metadata, uid, labels, annotations } };
     if (sameJson(object, found)) return { outcome: RestoreOutcome.UNCHANGED, object };
     const note = followerNote(found) ?? this.setting.objection(saved, found);
@@ -154,6 +156,12 @@ class Planner {
       ? [{ outcome: RestoreOutcome.DELETED, object: markedForDeletion(object), note }]
       : [{ outcome: RestoreOutcome.KEPT, object, note }];
   }
+}
+
+/** A rollback belongs to the spec that it stands in for, so it comes and goes with that. */
+function withRollbackOf(saved: KedgeObject, found: KedgeObject): KedgeObject {
+  const [pin, present] = [saved, found].map((one) => (one as Service).orders?.rollout?.pin);
+  return pin || present ? { ...found, orders: withRolloutOrders(found.orders, { pin }) } : found;
 }
 
 /** Kedge writes these from another object. A volume's spec also says where its data is now. */

@@ -1,5 +1,6 @@
 import { waitingForLease } from '../../controllers/instance/model/action-rules.js';
 import { desiredOfInstance, isHeadedDown } from '../../controllers/instance/model/desired.js';
+import { targetOf } from '../../controllers/service/rollout/target.js';
 import { candidatesOf, nodeStateOf } from '../../controllers/service/scheduling/candidates.js';
 import { Schedule } from '../../controllers/service/scheduling/schedule.js';
 import { serviceStatus } from '../../controllers/service/status/status.js';
@@ -77,6 +78,7 @@ export class PlacementWorld {
         { values, config: this.service.spec, exclusions: this.exclusions },
         this.#candidates(values),
         this.affinities,
+        targetOf(this.service, { values, specDigest: JSON.stringify(this.service.spec) }),
         this.now,
       );
     for (let round = 0, isChanged = true; isChanged; round++) {

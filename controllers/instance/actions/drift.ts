@@ -1,3 +1,4 @@
+import { CRASHES_IN_A_LOOP } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import type { Observations } from '../local/observations.js';
 import { restartLimit } from '../model/backoff.js';
@@ -25,6 +26,8 @@ async function noteDeath(local: LocalInstance, resource: BoundResource): Promise
   if (wasKnown) return;
   local.log(rid, `is down: ${message}`, 'warning');
   local.record({ type: 'Warning', reason: 'ResourceDown', message: `${rid} is down: ${message}.` });
+  if (local.ledger.crashes[rid]?.count === CRASHES_IN_A_LOOP)
+    local.record({ type: 'Warning', reason: 'CrashLoop', message: `${rid} is in a crash loop: ${message}.` });
 }
 
 /** Brings the ledger in line with what was observed of the resources that were started. */

@@ -21,8 +21,9 @@ const WAITS: Record<RelationKeyword, (avail: string, name: string) => Waiting | 
     },
 };
 
-/** It looks up only because a resource that has yet to start cannot tell its status. */
+/** It looks up although its `ready` probe fails, or because a resource that has yet to start cannot tell its status. */
 function isOnlySeeminglyUp({ state, resources }: InstanceReport): boolean {
+  if (Object.values(resources).some(({ ready, optional }) => ready === false && !optional)) return true;
   const isUntold = ({ status, optional, disable, runs }: ResourceStatus): boolean =>
     status === 'n/a' && !optional && !disable && !runs;
   return (
@@ -35,14 +36,14 @@ function isOnlySeeminglyUp({ state, resources }: InstanceReport): boolean {
 function availabilityOf(service: Service, node: string | undefined): string {
   const report = node ? own(service.status?.instances, node) : undefined;
   const { avail = 'down' } = (node ? report : service.status) ?? {};
-  const upOnes = (report ? [report] : Object.values(service.status?.instances ?? {})).filter(
-    (one) => one.avail === 'up',
-  );
+  const reports = report ? [report] : Object.values(service.status?.instances ?? {});
+  const upOnes = reports.filter((one) => one.avail === 'up');
   if (avail === 'up' && upOnes.length > 0 && upOnes.every(isOnlySeeminglyUp)) return 'warn';
   if (avail !== 'n/a') return avail;
   if (report?.placement && !report.holding) return 'down';
   const reason = currentCondition(service)?.reason;
-  if (reason === 'Started' || reason === 'Frozen') return 'up';
+  const serves = reason !== undefined && reports.some(({ serving }) => serving?.state === 'ready');
+  if (reason === 'Started' || reason === 'Frozen' || serves) return 'up';
   return reason === undefined || reason === 'Pending' || reason === 'Stopping' || reason === 'StopFailed'
     ? 'warn'
     : 'down';

@@ -47,9 +47,17 @@ export class RequestPlans {
     return startsSomething(this.request) && this.#named().some(isExclusive);
   }
 
+  /** What it would stop. */
+  get stops(): string[] {
+    const { action } = this.request;
+    const mayStop = action === 'stop' || action === 'restart' || destroysData(action);
+    const isSkipped = this.local.declared?.object.disable || this.local.ledger.hasStoppedFor(this.request);
+    return mayStop && !isSkipped ? this.#stopPlan().stop : [];
+  }
+
   async carryOut(executor: Executor): Promise<void> {
     const { action, local, keepStarted } = this.request;
-    if (action === 'clear') return;
+    if (action === 'clear') return this.local.ledger.forgetCrashes();
     if (this.local.declared?.object.disable) return this.#skip();
     // Before a restart has stopped anything that it could not start again.
     const obstacle = action === 'stop' ? undefined : obstacleToStarting(this.local);

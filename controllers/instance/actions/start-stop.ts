@@ -80,7 +80,7 @@ async function startDriver(
   if (driver?.fenceByCommands && local.isExclusive(resource)) await local.appFencing?.prepare(resource, view);
   try {
     // In this order: a guard that fences now either sees the record, or has ended the lease before this.
-    local.ledger.beginStart(config);
+    local.ledger.beginStart(config, local.dataVersions.recordFor(resource));
     assertLease();
     await driver?.start(view);
   } catch (error) {

@@ -12,6 +12,7 @@ import { sectionsOf } from '../../../src/config/language/sections.js';
 import { splitOnSpace } from '../../../src/config/language/words.js';
 import { lateLookupFor, SAFE } from '../../../src/config/late.js';
 import type { Driver } from '../../../src/drivers/driver.js';
+import type { EndpointIndex } from '../../../src/endpoints/endpoint-index.js';
 import { Interrupted, messageOf } from '../../../src/errors.js';
 import type { Host } from '../../../src/host/host.js';
 import { ACTION_LOG } from '../../../src/host/logs/log-directory.js';
@@ -34,10 +35,14 @@ import {
 import { type Desired, desiredOfInstance, type NodeFacts } from '../model/desired.js';
 import { FamilyNames, isWorkload } from '../model/family-names.js';
 import type { Job, SyncPeers } from '../model/jobs.js';
+import { advance, type Trial, type TrialFacts, trialOf } from '../model/trial.js';
 import { DataLedger } from '../state/data-ledger.js';
 import { Ledger } from '../state/ledger.js';
 import { AppFencing } from './app-fencing.js';
 import { Commands } from './commands.js';
+import { DataVersions } from './data-versions.js';
+import { Departure } from './departure.js';
+import { Health } from './health.js';
 import { JobRuns } from './job-runs.js';
 import { JobScheduler } from './job-scheduler.js';
 import { Limiter } from './limiter.js';
@@ -51,6 +56,7 @@ export interface NodeServices {
   /** Aborted when the daemon ends. */
   shutdown: AbortSignal;
   peers: SyncPeers;
+  endpoints: EndpointIndex;
   /** Absent on a lone node. */
   cluster: { lease: Lease; appFence: AppFence } | undefined;
   /** All the instances on this node. */
@@ -66,6 +72,9 @@ export class LocalInstance {
   readonly ledger: Ledger;
   readonly dataLedger: DataLedger;
   readonly observations: Observations;
+  readonly health: Health;
+  readonly dataVersions: DataVersions;
+  readonly departure: Departure;
   readonly commands: Commands;
   readonly limiter: Limiter;
   readonly jobs: JobRuns;
@@ -76,6 +85,7 @@ export class LocalInstance {
   readonly isAdopted: boolean;
   #spec: InstanceSpec | undefined;
   #link: StoreLink | undefined;
+  #trial: Trial | undefined;
   #desired: Desired = { state: 'paused' };
   #evaluation:
     | { generation: string; evalContext: EvalContext; declared?: Declared; error?: string }
@@ -99,6 +109,11 @@ export class LocalInstance {
     );
     this.dataLedger = new DataLedger(host.paths, path);
     this.observations = new Observations(wake);
+    this.health = new Health();
+    this.dataVersions = new DataVersions(this);
+    this.departure = new Departure(node.endpoints, wake, (message) =>
+      this.log(undefined, message, 'warning'),
+    );
     this.commands = new Commands(this, host.processes);
     this.limiter = new Limiter(this, host.cgroups);
     this.jobs = new JobRuns(node.shutdown, (rid) => this.observations.markStale(rid));
@@ -129,6 +144,14 @@ export class LocalInstance {
     return this.#evaluation?.error;
   }
 
+  get trial(): Readonly<Trial> | undefined {
+    return this.#trial;
+  }
+
+  advanceTrial(facts: TrialFacts): void {
+    if (this.#trial && this.declared) this.#trial = advance(this.#trial, facts, this.declared.object);
+  }
+
   /** Each pass begins with this. */
   update(instance: Instance, evalContext: EvalContext, node: NodeFacts, link: StoreLink): void {
     this.#link = link;
@@ -140,6 +163,7 @@ export class LocalInstance {
       } catch (error) {
         this.#evaluation = { generation, evalContext, error: messageOf(error) };
       }
+      this.#trial = trialOf(instance, this.#trial);
       this.takeLiveChanges();
       this.ledger.enterGeneration(generation, instance.spec.isExclusive ?? false);
       this.dataLedger.adoptLastRuns(instance.spec.lastRuns);
@@ -286,6 +310,7 @@ export class LocalInstance {
 
   close(): void {
     this.observations.close();
+    this.departure.end();
     this.scheduler.close();
   }
 }

@@ -67,7 +67,9 @@ export function snapshotOf(local: LocalInstance, desired = local.desired): Resou
       const { rid, rank } = resource.config;
       const [facts, declared] = [factsOf(local, rid), local.declared?.resources.get(rid)];
       const phase = started[rid]?.phase;
-      const isChanged = declared !== undefined && declared !== resource && needsRestart(resource, declared);
+      const isChanged =
+        (declared !== undefined && declared !== resource && needsRestart(resource, declared)) ||
+        local.dataVersions.mustRestart(resource);
       // A task's status is that of its last run, and says nothing of what is running.
       const isUp = resource.driver?.run
         ? isEnding(desired.state) && facts.hasRuns

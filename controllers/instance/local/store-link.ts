@@ -1,5 +1,5 @@
 import type { DataSpec } from '../../../crds/data.js';
-import type { KeywordTexts } from '../../../src/config/language/keyword.js';
+import type { DataUse, KeywordTexts } from '../../../src/config/language/keyword.js';
 import type { ObjectPath } from '../../../src/config/language/object-path.js';
 import type { Resource } from '../../../src/drivers/driver.js';
 import type { Observation } from '../../../src/drivers/observation.js';
@@ -9,6 +9,8 @@ import type { EventNote } from '../../../src/runtime/controller.js';
 /** The little that an instance needs of the store. */
 export interface StoreLink {
   readData(path: ObjectPath): DataSpec | undefined;
+  /** By path, a digest of the keys that are used of each Config and Secret. */
+  digestsOf(uses: readonly DataUse[]): Record<string, string>;
   readArray(name: string): KeywordTexts;
   volumesFor(rid: string): VolumeAccess;
   resolver: Resource['resolver'];

@@ -13,6 +13,22 @@ export interface StartRecord {
   /** When the start completed, on the monotonic clock. */
   since?: number;
   memo?: unknown;
+  /** Absent unless it reads Configs or Secrets at its start. */
+  data?: DataRecord;
+}
+
+export interface DataRecord {
+  /** By path, of what the resource was started with. */
+  digests: Record<string, string>;
+  /** The instance's `data_digest` when the resource last had no need to restart. Another one is its turn to. */
+  turn?: string;
+}
+
+/** The deaths of a resource in a row, each of which came soon after its start. */
+export interface CrashRecord {
+  count: number;
+  /** How it last ended. */
+  message: string;
 }
 
 export interface ProvisionRecord {

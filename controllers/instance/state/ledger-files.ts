@@ -12,7 +12,7 @@ import { bootFolder, type Paths } from '../../../src/host/system/paths.js';
 import { readState, serializeState } from '../../../src/host/system/state-file.js';
 import { isEmpty } from '../../../src/util/records.js';
 import type { Backoff } from '../model/backoff.js';
-import type { CommandRecord, ProvisionRecord, StartRecord } from '../model/records.js';
+import type { CommandRecord, CrashRecord, ProvisionRecord, StartRecord } from '../model/records.js';
 
 // The two files of a ledger. Their keys are a released format, and never change.
 
@@ -27,6 +27,7 @@ export interface RunState {
   started: Record<string, StartRecord>;
   setbacks: Record<string, Backoff>;
   restarts: Record<string, number>;
+  crashes?: Record<string, CrashRecord>;
   /** The runs of tasks that are under way, by an id of their own. */
   runs: Record<string, { rid: string; since: number }>;
   commands?: CommandRecord[];

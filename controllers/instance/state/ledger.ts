@@ -15,7 +15,7 @@ import {
   type Occasion,
 } from '../model/backoff.js';
 import type { BoundResource, ResourceConfig } from '../model/declared.js';
-import type { CommandRecord, StartRecord } from '../model/records.js';
+import type { CommandRecord, CrashRecord, DataRecord, StartRecord } from '../model/records.js';
 import { RunFile, type RunState } from './ledger-files.js';
 
 type Table<T> = Readonly<Record<string, Readonly<T>>>;
@@ -57,6 +57,10 @@ export class Ledger {
 
   get restarts(): Table<number> {
     return this.#state.restarts;
+  }
+
+  get crashes(): Table<CrashRecord> {
+    return this.#state.crashes ?? {};
   }
 
   get taskRuns(): Table<RunState['runs'][string]> {
@@ -117,9 +121,10 @@ export class Ledger {
   }
 
   /** Call before the driver's start. Throws if the guard, or the next daemon, would not know of the resource. */
-  beginStart(config: ResourceConfig): void {
+  beginStart(config: ResourceConfig, data?: DataRecord): void {
     const { rid } = config;
-    this.#state.started[rid] = { ...this.started[rid], config, phase: 'starting' };
+    // A start that is taken up again may adopt what the first attempt launched, with the data of that time.
+    this.#state.started[rid] = { data, ...this.started[rid], config, phase: 'starting' };
     try {
       this.assertSaved();
     } catch (error) {
@@ -143,13 +148,15 @@ export class Ledger {
   }
 
   noteDeath({ values }: BoundResource, failure: ResourceFailure): void {
-    const since = this.started[failure.rid]?.since;
-    this.#amendRecord(failure.rid, { phase: 'broken' });
-    this.#backOff(
-      (occasion) => afterDeath(occasion, occasion.now - (since ?? occasion.now)),
-      failure,
-      values,
-    );
+    const { rid, message } = failure;
+    const { since, phase } = this.started[rid] ?? {};
+    const uptimeMs = since === undefined ? 0 : monotonicNow() - since;
+    if (phase === 'started') {
+      const count = uptimeMs < values.crash_loop_window ? (this.crashes[rid]?.count ?? 0) + 1 : 0;
+      this.#state.crashes = { ...this.crashes, [rid]: { count, message } };
+    }
+    this.#amendRecord(rid, { phase: 'broken' });
+    this.#backOff((occasion) => afterDeath(occasion, uptimeMs), failure, values);
   }
 
   /** What was left of a broken resource has gone. The file keeps its record, for a repair on a full disk. */
@@ -185,8 +192,19 @@ export class Ledger {
   }
 
   resetRestarts(rid: string): void {
-    if (!this.restarts[rid]) return;
+    if (!this.restarts[rid] && !this.crashes[rid]) return;
     delete this.#state.restarts[rid];
+    delete this.#state.crashes?.[rid];
+    this.#save();
+  }
+
+  forgetCrashes(): void {
+    if (this.#state.crashes) this.#change({ crashes: undefined });
+  }
+
+  noteData(rid: string, data: DataRecord): void {
+    if (sameJson(this.started[rid]?.data, data)) return;
+    this.#amendRecord(rid, { data });
     this.#save();
   }
 

@@ -10,6 +10,7 @@ import type { Waiting } from '../model/action-rules.js';
 import type { Backoff } from '../model/backoff.js';
 import { type Desired, type DesiredState, isEnding } from '../model/desired.js';
 import type { ResourceState } from '../model/plan.js';
+import { duringCrashLoop, whileNotReady, withTrial } from './health-condition.js';
 
 // The condition of an instance, with its reason and one sentence.
 
@@ -19,11 +20,13 @@ export interface StatusInput {
   resources: readonly ResourceState[];
   activity?: Activity;
   waiting?: Waiting;
+  /** The trouble that the activity tries to mend. It stands until that has worked, so an alarm does not flap. */
+  retried?: InstanceCondition;
   /** Why the plan could not be carried out, if not because of a resource. */
   obstacle?: string;
 }
 
-type InstanceCondition = ActiveCondition & Pick<InstanceReport, 'state' | 'failure' | 'parentIs'>;
+export type InstanceCondition = ActiveCondition & Pick<InstanceReport, 'state' | 'failure' | 'parentIs'>;
 
 const DOING = {
   start: 'starting',
@@ -113,9 +116,32 @@ const FIXED_CONDITIONS: Partial<Record<DesiredState, ActiveCondition>> = {
   },
 };
 
+/** No order makes these less of a fault. */
+function unwell(local: LocalInstance, resources: readonly ResourceState[]): ActiveCondition | undefined {
+  const { state, orders } = local.desired;
+  if (state === 'stopped' || orders?.stopped) return undefined;
+  const dead = resources.find(({ running, isOptional }) => running?.phase === 'broken' && !isOptional);
+  if (dead && state === 'frozen') {
+    const how = dead.backoff?.failure ? `: ${dead.backoff.failure.message}` : '';
+    const remedy = orders?.frozen ? 'unfreeze' : 'node unfreeze';
+    const message = `${dead.rid} is down${how}. It is frozen, so nothing is repaired until \`${remedy}\`.`;
+    return { phase: 'stalled', reason: 'DownWhileFrozen', message };
+  }
+  return duringCrashLoop(local) ?? whileNotReady(local);
+}
+
+function outdatedNote(local: LocalInstance): string {
+  const behind = local.resources().flatMap((resource) => {
+    const paths = local.dataVersions.outdated(resource);
+    return paths.length > 0 ? `${resource.config.rid} has an outdated ${paths.join(' and ')}` : [];
+  });
+  return behind.length > 0 ? ` Until it restarts, ${behind.join(', and ')}.` : '';
+}
+
 function atRest({ local, resources }: StatusInput): ActiveCondition {
   const { state } = local.desired;
-  const ordered = FIXED_CONDITIONS[state] ?? underOrders(local.desired, resources);
+  const ordered =
+    FIXED_CONDITIONS[state] ?? unwell(local, resources) ?? underOrders(local.desired, resources);
   if (ordered) return ordered;
   if (state === 'stopped') {
     const stillUp = resources.find(
@@ -158,7 +184,7 @@ function atRest({ local, resources }: StatusInput): ActiveCondition {
       phase: 'ready',
       reason: 'Started',
       message: list
-        ? `Running ${list}.`
+        ? `Running ${list}.${outdatedNote(local)}`
         : resources.length > 0
           ? 'Started, with nothing that keeps running.'
           : 'There is nothing to run.',
@@ -190,21 +216,36 @@ function duringOutage({ local, resources }: StatusInput): InstanceCondition | un
   };
 }
 
-export function conditionOf(input: StatusInput): InstanceCondition {
+function duringActivity(activity: Activity, { local, retried }: StatusInput): InstanceCondition {
+  const state = DOING[activity.action];
+  if (retried) return { ...retried, state };
+  const { driver, config } = local.declared?.resources.get(activity.rids[0] ?? '') ?? {};
+  const hint = activity.action === 'start' && !config?.texts.type && driver?.hintAsDefault;
+  return {
+    phase: 'reconciling',
+    reason: capitalize(state) as Capitalize<typeof state>,
+    message: `${capitalize(state)} ${activity.rids.join(', ')}.${hint ? ` ${hint}` : ''}`,
+    state,
+  };
+}
+
+export const conditionOf = (input: StatusInput): InstanceCondition =>
+  withTrial(input.local, ownCondition(input));
+
+const RETRIED: Reason[] = ['StartFailed', 'StopFailed', 'CrashLoop'];
+
+/** The trouble that work which begins now would be another attempt at, if any. */
+export function retriedTrouble(input: StatusInput): InstanceCondition | undefined {
+  const condition = ownCondition(input);
+  return RETRIED.includes(condition.reason) ? condition : undefined;
+}
+
+/** Apart from any trial. */
+export function ownCondition(input: StatusInput): InstanceCondition {
   const { activity, obstacle, waiting, resources, local } = input;
   const unfenced = duringFailedFence(input);
   if (unfenced) return unfenced;
-  if (activity) {
-    const state = DOING[activity.action];
-    const { driver, config } = local.declared?.resources.get(activity.rids[0] ?? '') ?? {};
-    const hint = activity.action === 'start' && !config?.texts.type && driver?.hintAsDefault;
-    return {
-      phase: 'reconciling',
-      reason: capitalize(state) as Capitalize<typeof state>,
-      message: `${capitalize(state)} ${activity.rids.join(', ')}.${hint ? ` ${hint}` : ''}`,
-      state,
-    };
-  }
+  if (activity) return duringActivity(activity, input);
   if (obstacle)
     return { phase: 'stalled', reason: 'Blocked', message: `${capitalize(obstacle)}.`, state: 'idle' };
   if (waiting) return { phase: 'reconciling', reason: 'Waiting', ...waiting };
@@ -213,9 +254,12 @@ export function conditionOf(input: StatusInput): InstanceCondition {
     return matters && backoff?.failure && !isOptional;
   });
   const worst = troubled.find(({ backoff }) => backoff?.kind === 'stop') ?? troubled[0];
+  const { kind, retryAt, failure } = worst?.backoff ?? {};
+  const loop = kind === 'died' && retryAt !== undefined ? duringCrashLoop(local) : undefined;
   return (
     afterFailedRequest(local) ??
     (worst?.backoff?.kind === 'stop' ? undefined : duringOutage(input)) ??
+    (loop && { ...loop, state: 'idle', failure }) ??
     (worst?.backoff ? afterFailure(worst.rid, worst.backoff) : { ...atRest(input), state: 'idle' })
   );
 }

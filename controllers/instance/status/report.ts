@@ -1,9 +1,9 @@
 import type { ActiveCondition } from '../../../crds/conditions.js';
 import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
-import { groupOf } from '../../../src/config/catalog.js';
 import { isEmpty } from '../../../src/util/records.js';
 import { foldProvisioned, foldResources } from '../../availability.js';
 import { dnsWaitOf } from '../actions/dns-wait.js';
+import { crashLoopOf, isEssential, isFitToServe } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { type BoundResource, hasProvisioning, isOptional, takesActions } from '../model/declared.js';
 import { isJob } from '../model/jobs.js';
@@ -13,17 +13,23 @@ import { reasonToYield, reportedHolding } from './ownership.js';
 
 // An instance's status.
 
-const ACCESSORY_GROUPS = ['sync', 'task'];
 const OUT_OF_REACH =
   'Kedge sees no process of it and it has no stop command, so a fence would leave it running; add a stop command';
 const timestamp = (ms: number | undefined): string | undefined =>
   ms === undefined ? undefined : new Date(ms).toISOString();
 
-function logOf(rid: string, local: LocalInstance): ResourceStatus['log'] {
+function logOf(resource: BoundResource, local: LocalInstance): ResourceStatus['log'] {
+  const { rid } = resource.config;
   const { kind, failure } = local.ledger.backoffs[rid] ?? {};
   const log = [...local.limiter.warnings(rid), ...(local.observations.of(rid).log ?? [])];
   const upkeepFault = local.observations.upkeepFaults.get(rid);
   if (upkeepFault) log.push({ level: 'warn', message: `cannot be kept current: ${upkeepFault}` });
+  const [loop, readiness] = [crashLoopOf(local, resource), local.health.readinessOf(rid)];
+  if (loop) log.push({ level: 'warn', message: `in a crash loop: it has died ${loop.count} times in a row` });
+  if (readiness?.failure && !readiness.isReady)
+    log.push({ level: 'warn', message: `not ready: ${readiness.failure}` });
+  for (const path of local.dataVersions.outdated(resource))
+    log.push({ level: 'warn', message: `${path} has changed since it was started` });
   if (local.appFencing?.isOutOfReach(rid)) log.push({ level: 'warn', message: OUT_OF_REACH });
   if (failure && kind !== 'died')
     log.push({ level: 'error', message: `${failure.action} failed: ${failure.message}` });
@@ -61,14 +67,19 @@ function runsOf({ config: { rid, texts } }: BoundResource, local: LocalInstance)
 
 function resourceStatus(resource: BoundResource, local: LocalInstance): ResourceStatus {
   const { config, driver, values } = resource;
-  const { info, reach } = local.observations.of(config.rid);
+  const { info, reach, follows, drained } = local.observations.of(config.rid);
+  const outdated = local.dataVersions.outdated(resource);
   return {
     type: config.driver,
     label: labelOf(resource),
     status: local.observations.availability(resource),
     provisioned: isProvisioned(resource, local),
     restarts: local.ledger.restarts[config.rid],
-    log: logOf(config.rid, local),
+    ready: local.health.readinessOf(config.rid)?.isReady,
+    outdated: outdated.length > 0 ? outdated : undefined,
+    follows,
+    drained,
+    log: logOf(resource, local),
     fault: faultOf(config.rid, local),
     reach,
     info: isEmpty(info) ? undefined : info,
@@ -87,23 +98,35 @@ function resourceStatus(resource: BoundResource, local: LocalInstance): Resource
   };
 }
 
+function servingOf(local: LocalInstance): InstanceReport['serving'] {
+  const isFit = local.path.kind === 'svc' ? isFitToServe(local) : undefined;
+  if (isFit === undefined) return undefined;
+  const { ticket } = local.departure;
+  const { endpoint_address: address, endpoint_port: port } = local.declared?.object ?? {};
+  return { state: ticket ? 'leaving' : isFit ? 'ready' : 'unready', ticket, address, port };
+}
+
 export function reportOf(input: StatusInput): { report: InstanceReport; condition: ActiveCondition } {
   const { local } = input;
-  const entries = local
-    .resources()
-    .map((resource) => [resource.config.rid, resourceStatus(resource, local)] as const);
-  const essential = entries.filter(
-    ([rid, { optional }]) => !optional && !ACCESSORY_GROUPS.includes(groupOf(rid)),
+  const resources = local.resources();
+  const entries = resources.map(
+    (resource) => [resource.config.rid, resourceStatus(resource, local)] as const,
   );
+  const essential = resources
+    .filter(isEssential)
+    .map((resource) => local.observations.availability(resource));
   const hasWarning = entries.some(([, { log }]) => log?.some(({ level }) => level !== 'info'));
   const { state, failure, parentIs, ...condition } = conditionOf(input);
   const { lastRequest: request, snoozedUntil, consumers } = local.ledger;
+  const { trial } = local;
   const { turn, origin, copies } = local.dataLedger.state;
   const report: InstanceReport = {
-    avail: foldResources(essential.map(([, { status }]) => status)),
+    avail: foldResources(essential),
     overall: hasWarning ? 'warn' : foldResources(entries.map(([, { status }]) => status)),
     state,
     message: condition.message,
+    serving: servingOf(local),
+    trial: trial && { id: trial.id, outcome: trial.outcome, cause: trial.cause },
     frozen: local.desired.orders?.frozen,
     provisioned: foldProvisioned(
       entries.map(([, { provisioned }]) => (provisioned === undefined ? 'n/a' : (`${provisioned}` as const))),

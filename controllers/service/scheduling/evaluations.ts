@@ -1,10 +1,13 @@
 import type { ActiveCondition } from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
+import { specInForce } from '../../../crds/service.js';
 import { type Catalog, groupOf } from '../../../src/config/catalog.js';
-import { configured, Evaluator } from '../../../src/config/evaluator.js';
+import { shortDigest, watchedDataOf } from '../../../src/config/data-uses.js';
+import { configuredInForce, Evaluator } from '../../../src/config/evaluator.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { boolean } from '../../../src/config/language/converters.js';
 import type { EvalContext } from '../../../src/config/language/eval-context.js';
+import type { DataUse } from '../../../src/config/language/keyword.js';
 import { DEFAULT } from '../../../src/config/language/sections.js';
 import { messageOf } from '../../../src/errors.js';
 import { objectKey } from '../../../src/store/objects.js';
@@ -20,6 +23,10 @@ export interface Evaluation {
   disabledOn?: string[];
   /** The Volumes that it uses. */
   volumes?: { name: string; allowsEmpty: boolean }[];
+  /** Of the spec in force. */
+  specDigest?: string;
+  /** The data whose change restarts something, on any of its nodes. */
+  watchedData?: DataUse[];
   /** Of a Volume. */
   isShared?: boolean;
 }
@@ -44,12 +51,16 @@ export class Evaluations {
     // As its home node, so that the result is the same whichever node leads.
     const on = (node: string): Evaluator =>
       new Evaluator(
-        configured(service),
+        configuredInForce(service),
         node === evalContext.nodename ? evalContext : evalContext.as(node),
         this.catalog,
       );
     const evaluation = decide(on(homeNode));
-    if (evaluation.values && Object.keys(service.spec).some((keyword) => /^disable(@|$)/.test(keyword))) {
+    const spec = specInForce(service);
+    evaluation.specDigest = shortDigest(spec);
+    if (evaluation.values && JSON.stringify(spec).includes('restart_on_change'))
+      evaluation.watchedData = watchedDataOn(evaluation.values, on);
+    if (evaluation.values && Object.keys(spec).some((keyword) => /^disable(@|$)/.test(keyword))) {
       const { nodes, drpnodes } = evaluation.values;
       const disabled = [...nodes, ...drpnodes].filter((node) => decide(on(node)).values?.disable);
       if (!nodes.every((node) => disabled.includes(node))) evaluation.disabledOn = disabled;
@@ -61,6 +72,17 @@ export class Evaluations {
   forget(kind: string, key: string): void {
     this.#known.delete(`${kind} ${key}`);
   }
+}
+
+function watchedDataOn({ nodes, drpnodes }: ObjectValues, on: (node: string) => Evaluator): DataUse[] {
+  return [...nodes, ...drpnodes].flatMap((node) => {
+    try {
+      return watchedDataOf(on(node));
+    } catch {
+      // That node's instance says that its configuration is not valid.
+      return [];
+    }
+  });
 }
 
 function decide(evaluator: Evaluator): Evaluation {

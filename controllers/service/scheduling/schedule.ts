@@ -8,10 +8,12 @@ import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { isStonithSection } from '../../../src/config/keywords/stonith.js';
 import { pathOf } from '../../../src/config/language/object-path.js';
 import { isEmpty, sameJson } from '../../../src/util/records.js';
-import { type Rollout, rollOut } from '../rollout.js';
+import type { Rollout } from '../rollout/rollout.js';
+import type { Target } from '../rollout/target.js';
 import type { Affinity } from './affinity.js';
-import { type Candidate, isFrozen, isGone, isWorking, wasPlaced } from './candidates.js';
+import { type Candidate, isGone, wasPlaced } from './candidates.js';
 import { type Grant, grantFor } from './claims.js';
+import { InstanceRollout } from './instance-rollout.js';
 import { instanceFor, removal } from './instances.js';
 import { describeChoice, type Placement, place } from './placement.js';
 import { leadOf, provisioningOf, sharersOf } from './provisioning.js';
@@ -54,6 +56,7 @@ export class Schedule {
   readonly handout: Handout | undefined;
   readonly #members: Candidate[];
   readonly #placed: Candidate[];
+  readonly #instanceRollout: InstanceRollout;
   readonly #failures: Map<string, Failure>;
 
   constructor(
@@ -61,6 +64,7 @@ export class Schedule {
     readonly constraints: Constraints,
     readonly candidates: Candidate[],
     affinities: Affinity[],
+    target: Target,
     private readonly now: Date,
   ) {
     const { orders, status } = service;
@@ -68,6 +72,7 @@ export class Schedule {
     const request = status?.request?.id === orders?.request?.id ? undefined : orders?.request;
     this.#members = candidates.filter(({ role }) => role !== 'former');
     this.#failures = this.#rememberedFailures();
+    this.#instanceRollout = new InstanceRollout(target, constraints.config, values, this.#members);
     const choose = (): Placement =>
       place({
         path: pathOf(service),
@@ -79,9 +84,7 @@ export class Schedule {
         newRequest:
           request && !candidates.some((candidate) => carries(candidate, request)) ? request : undefined,
         failures: new Map([...this.#failures].map(([node, { message }]) => [node, message])),
-        isRolling: this.#members.some(
-          (candidate) => this.#runsOldSpec(candidate) && isWorking(candidate) && !isFrozen(candidate),
-        ),
+        isRolling: this.#instanceRollout.holdsPlacement,
       });
     this.placement = choose();
     // With its node lost or without its data, a service is better off trying where it once failed than staying down.
@@ -103,15 +106,7 @@ export class Schedule {
         ? handOut(request, this.#members, this.#placed, Object.values(this.sharedBy ?? {}))
         : undefined;
     this.result = (request && this.#resultOf(request)) ?? status?.request;
-    this.rollout = rollOut(
-      this.#placed.map((candidate) => ({
-        name: candidate.node,
-        object: candidate.instance,
-        isOutdated:
-          this.#runsOldSpec(candidate) && !(request?.node === candidate.node && request.action !== 'clear'),
-        isSkipped: !isWorking(candidate) || isFrozen(candidate),
-      })),
-    );
+    this.rollout = this.#instanceRollout.among(this.#placed, request);
   }
 
   get isExclusive(): boolean {
@@ -119,7 +114,7 @@ export class Schedule {
   }
 
   get #needsStonith(): boolean {
-    const hasDevice = Object.keys(this.service.spec.resources ?? {}).some(isStonithSection);
+    const hasDevice = Object.keys(this.constraints.config.resources ?? {}).some(isStonithSection);
     return this.isExclusive && (this.constraints.values.stonith || hasDevice);
   }
 
@@ -150,8 +145,7 @@ export class Schedule {
     const { kind, metadata } = this.service;
     const before = candidate.instance?.spec;
     const isPlaced = this.#placed.includes(candidate);
-    const config =
-      (this.rollout.heldBack.includes(candidate.node) && before?.config) || this.constraints.config;
+    const { config, trial } = this.#instanceRollout.specOf(candidate, isPlaced, this.rollout);
     const { claim, wait } = this.grantOf(candidate);
     const hasChoice = this.#members.length > 1;
     const provisioning = provisioningOf(candidate, {
@@ -167,6 +161,7 @@ export class Schedule {
       owner: { kind, name: metadata.name, uid: metadata.uid },
       target: isPlaced && this.constraints.values.state === 'started' ? 'started' : 'stopped',
       config,
+      trial,
       orders: this.service.orders && orders,
       isSpare: !isPlaced || undefined,
       placedAt:
@@ -190,18 +185,6 @@ export class Schedule {
     const isUnclaimed = this.service.kind === volumeKind.name && !this.isExclusive;
     const exclusion = isUnclaimed && this.constraints.exclusions.get(node);
     return exclusion ? { state: 'wait peers', message: `It waits, as ${exclusion}.` } : undefined;
-  }
-
-  /** Only the running instances of a flex service take a change one at a time. */
-  #runsOldSpec(candidate: Candidate): boolean {
-    const { values, config } = this.constraints;
-    const isRunning =
-      wasPlaced(candidate) &&
-      candidate.instance?.spec.target === 'started' &&
-      !candidate.orders.stopped &&
-      !candidate.orders.hold;
-    const rolls = values.topology === 'flex' && values.state === 'started' && this.#members.length > 1;
-    return rolls && isRunning && !sameJson(candidate.instance?.spec.config, config);
   }
 
   /** An instance that is created, or returns, after a request has ended must not carry it out. */

@@ -1,7 +1,7 @@
 import { type ActiveCondition, currentCondition, type Reason } from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
 import { formatPath, pathOf } from '../../../src/config/language/object-path.js';
-import { describeRollout } from '../rollout.js';
+import { duringRollout } from '../rollout/condition.js';
 import {
   absenceOf,
   type Candidate,
@@ -212,7 +212,7 @@ export function serviceCondition(
       schedule.constraints.divergence ??
       blockedTakeover(schedule) ??
       blockedByStorage(schedule) ??
-      describeRollout(schedule.rollout) ??
+      duringRollout(service, schedule.rollout) ??
       shortfall(service, schedule) ??
       strandedByDrain(schedule));
   if (special) return special;

@@ -1,10 +1,14 @@
 import { type ActiveCondition, conditionsFor } from '../../../crds/conditions.js';
+import { servingOf } from '../../../crds/first-release.js';
 import type { InstanceReport } from '../../../crds/instance.js';
 import type { RequestResult } from '../../../crds/orders.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
+import { serviceKind } from '../../../crds/service.js';
 import { mapValues } from '../../../src/util/records.js';
 import { foldInstances, foldProvisioned } from '../../availability.js';
+import { underRolloutOrders } from '../rollout/condition.js';
 import { absenceOf, type Candidate, isGone, mayBeUp } from '../scheduling/candidates.js';
+import { isServing } from '../scheduling/instance-rollout.js';
 import { describeChoice } from '../scheduling/placement.js';
 import { carries, resultOf } from '../scheduling/requests.js';
 import type { Schedule } from '../scheduling/schedule.js';
@@ -60,6 +64,25 @@ function keptOf(status: ServiceStatus | undefined): Partial<ServiceStatus> {
   return { consumers, lastUse, dataOn, olderOn, divergedOn, layout };
 }
 
+function replicasOf(
+  service: Service,
+  candidates: readonly Candidate[],
+  schedule: Schedule | undefined,
+): ServiceStatus['replicas'] {
+  const running = candidates.filter(
+    (candidate) => !isGone(candidate) && servingOf(candidate.instance?.status),
+  );
+  const isMeantToRun =
+    schedule?.constraints.values.state === 'started' &&
+    candidates.some(({ orders }) => !orders.stopped && orders.hold !== 'created');
+  const wanted = isMeantToRun ? Math.max(schedule.placement.wanted, schedule.placement.placed.length) : 0;
+  return {
+    ready: running.filter(isServing).length,
+    wanted: schedule ? wanted : (service.status?.replicas?.wanted ?? 0),
+    nodes: running.map(({ node }) => node),
+  };
+}
+
 /** Folds a service's instances into its status. `problem` is what keeps it from being placed. */
 export function serviceStatus(
   service: Service,
@@ -68,7 +91,11 @@ export function serviceStatus(
   now: Date,
 ): ServiceStatus {
   const candidates = allCandidates.filter(({ instance }) => instance);
-  const condition = problem ?? serviceCondition(service, candidates, schedule);
+  const condition = underRolloutOrders(
+    service,
+    schedule?.rollout,
+    problem ?? serviceCondition(service, candidates, schedule),
+  );
   const placement = schedule?.placement;
   const isWorthExplaining = candidates.length > 1 || placement?.placed.length === 0;
   const reports = candidates.map((candidate) => {
@@ -96,6 +123,10 @@ export function serviceStatus(
     provisioned: foldProvisioned(heard.map(([, report]) => report.provisioned ?? 'n/a')),
     request: schedule ? schedule.result : unplacedResult(service, candidates, problem),
     instances: Object.fromEntries(reports),
+    ...(service.kind === serviceKind.name && {
+      replicas: replicasOf(service, candidates, schedule),
+      rollout: schedule?.rollout.status() ?? service.status?.rollout,
+    }),
     ...(schedule?.constraints.status ?? keptOf(service.status)),
     sharedBy: schedule ? schedule.sharedBy : service.status?.sharedBy,
   };

@@ -1,7 +1,7 @@
 import { currentCondition } from '../../../crds/conditions.js';
 import type { KeywordSpec } from '../../../crds/keywords.js';
 import { DEFAULT_POOL } from '../../../crds/pool.js';
-import { type Service, type ServiceStatus, serviceKind } from '../../../crds/service.js';
+import { type Service, type ServiceStatus, serviceKind, specInForce } from '../../../crds/service.js';
 import { type Volume, volumeKind } from '../../../crds/volume.js';
 import { groupOf } from '../../../src/config/catalog.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
@@ -182,7 +182,7 @@ export function constraintsOf(
   if (object.kind !== volumeKind.name)
     return {
       values: evaluation.values,
-      config: object.spec,
+      config: specInForce(object),
       ...consumerConstraints(object, evaluation, evaluation.values, candidates, reader),
     };
 

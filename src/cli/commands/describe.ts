@@ -36,6 +36,8 @@ function summary({ kind, metadata }: KedgeObject, status: Partial<ServiceStatus>
     ],
     ['Deleting since:', metadata.deletionTimestamp],
     ['Avail:', status.avail && `${status.avail} (overall ${status.overall})`],
+    ['Ready:', status.replicas && `${status.replicas.ready}/${status.replicas.wanted}`],
+    ['Revision:', status.rollout?.revision && `${status.rollout.revision} (${status.rollout.state})`],
     ['Consumers:', status.consumers?.join(', ')],
     ['Data on:', status.dataOn?.join(', ')],
     ['Status:', status.message],

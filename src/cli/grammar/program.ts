@@ -20,6 +20,7 @@ import { addDashboardCommand } from './dashboard.js';
 import { addExamples } from './examples.js';
 import { addRecoveryCommands } from './recovery.js';
 import { addAccessCommands, addContextCommands, addSourceCommands } from './remote.js';
+import { addRolloutCommands } from './rollout.js';
 
 // The grammar of the commands. Each is loaded only when it runs.
 
@@ -215,6 +216,7 @@ export function buildProgram(cli: Cli): Command {
   for (const add of [
     addFileCommands,
     addReadCommands,
+    addRolloutCommands,
     addDashboardCommand,
     addPoolCommands,
     addNetworkCommands,

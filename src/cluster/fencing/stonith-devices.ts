@@ -2,7 +2,7 @@ import type { MembershipSpec } from '../../../crds/membership.js';
 import { serviceKind } from '../../../crds/service.js';
 import type { Catalog } from '../../config/catalog.js';
 import type { ClusterEvalContext } from '../../config/cluster-eval-context.js';
-import { configured, Evaluator, GROUP_SCOPES } from '../../config/evaluator.js';
+import { configuredInForce, Evaluator, GROUP_SCOPES } from '../../config/evaluator.js';
 import { isStonithSection, namesDevice, stonithKeywords } from '../../config/keywords/stonith.js';
 import type { KeywordTexts } from '../../config/language/keyword.js';
 import { formatPath } from '../../config/language/object-path.js';
@@ -67,7 +67,7 @@ function ofServices({ reader, catalog, evalContext }: Declarations, victim: stri
     .list(serviceKind)
     .filter(({ spec }) => Object.keys(spec.resources ?? {}).some(isStonithSection))
     .flatMap((service) => {
-      const evaluator = new Evaluator(configured(service), evalContext, catalog);
+      const evaluator = new Evaluator(configuredInForce(service), evalContext, catalog);
       try {
         const { nodes, drpnodes } = evaluator.objectValues();
         return devicesIn(evaluator, [...nodes, ...drpnodes], victim).map((device) => ({

@@ -5,6 +5,7 @@ import { nodeTerms } from '../language/node-selector.js';
 import { parsePath } from '../language/object-path.js';
 import { schedule } from '../schedule/parse.js';
 import { pgObjectKeywords } from './pg.js';
+import { rolloutKeywords, trafficKeywords } from './rollout.js';
 import { volumeKeywords } from './volume.js';
 
 const relations = listOf('paths', (word) => {
@@ -197,6 +198,8 @@ export const objectKeywords = {
     aliases: ['service_type'],
     text: 'The environment, such as PRD or TST. YAML and JSON spell it `service_type`.',
   },
+  ...rolloutKeywords,
+  ...trafficKeywords,
   ...volumeKeywords,
   ...pgObjectKeywords,
   comment: { type: string, scopable: false, text: 'A note for readers.' },

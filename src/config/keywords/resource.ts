@@ -133,6 +133,19 @@ export const resourceKeywords = allLive({
     type: duration,
     text: 'The pause after a restart that failed. Unset, it is 500ms under a `restart` limit, and otherwise doubles up to 30s.',
   },
+  crash_loop_window: {
+    type: duration,
+    default: '30s',
+    feature: 'probes',
+    text: 'A resource that dies three times in a row, each time sooner than this after its start, is in a crash loop. It is not Ready again until it has stayed up this long.',
+  },
+  restart_on_change: {
+    type: boolean,
+    default: 'false',
+    feature: 'rollouts',
+    isForServices: true,
+    text: "Restart an app or a container, by a rollout, when a Config or Secret changes from which it takes variables or the service's storage installs files.",
+  },
   monitor: {
     type: boolean,
     default: 'false',

@@ -1,3 +1,4 @@
+import type { Feature } from '../../../crds/features.js';
 import { getOrAdd, own } from '../../util/records.js';
 
 /** Turns a keyword's evaluated text into a value. `parse` throws a message that says what is expected. */
@@ -16,6 +17,16 @@ export interface KeywordType<T> {
   unsupported?(text: string): string | undefined;
   /** A warning about text that parses but probably does not mean what its author thinks. */
   caution?(text: string): string | undefined;
+  /** What every node must have before this text may be stored, if an earlier release would misread it. */
+  featureOf?(text: string): Feature | undefined;
+}
+
+/** Keys of a Config or Secret in the object's namespace. */
+export interface DataUse {
+  kind: 'cfg' | 'sec';
+  name: string;
+  /** A key, or a glob of them. */
+  key: string;
 }
 
 /** The one declaration behind a keyword's type, default, validation, `explain` text, schema and reference. */
@@ -36,6 +47,12 @@ export interface Keyword<T = unknown> {
   inheritsFrom?: string;
   /** A change takes effect without a restart. */
   live?: true;
+  /** What every node must have before the keyword may be written. */
+  feature?: Feature;
+  /** It is refused in a Volume. */
+  isForServices?: true;
+  /** The data that the value refers to. A `live` keyword's is kept current, and any other's is read at each start. */
+  dataUses?(value: T): DataUse[];
 }
 
 export type Keywords = Readonly<Record<string, Keyword>>;

@@ -213,6 +213,7 @@ async function status(app: UnitApp): Promise<Observation> {
 
 export const appSystemd: Driver<typeof systemdKeywords, UnitMemo> = {
   id: 'app.systemd',
+  feature: 'host-support',
   summary: "A service unit of the host's systemd. It is up while the unit is active and has a process.",
   keywords: systemdKeywords,
   tools: ['systemctl'],

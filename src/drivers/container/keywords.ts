@@ -68,6 +68,7 @@ export const containerKeywords = {
   },
   registry_creds: {
     type: string,
+    dataUses: (name: string) => [{ kind: 'sec' as const, name, key: 'config.json' }],
     live: true,
     text: "A Secret of the namespace whose key `config.json` has the registry's login. Unset, the daemon's own `~/.docker/config.json` is used.",
   },

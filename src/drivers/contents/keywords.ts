@@ -2,6 +2,7 @@ import { constants } from 'node:os';
 import { expected, fileMode, listOf, shellWords, string } from '../../config/language/converters.js';
 import { allLive, type Keywords, type KeywordType, type Values } from '../../config/language/keyword.js';
 import { splitShellWords } from '../../config/language/words.js';
+import { usesOf } from '../data-environment.js';
 
 // The keywords with which a directory, a filesystem or a volume is given what it holds.
 
@@ -79,12 +80,19 @@ const signals: KeywordType<{ signal: NodeJS.Signals; rids: string[] }[]> = listO
 export const installKeywords = allLive({
   configs: {
     type: installations,
+    dataUses: (all: Installation[]) => usesOf('cfg')(all),
     example: 'site/nginx.conf:/etc/ site/*.html:/www/',
     text: 'Keys of Configs to keep as files. The paths are inside this resource.',
   },
-  secrets: { type: installations, example: 'tls/pem:/certs/site.pem', text: 'Like `configs`, for Secrets.' },
+  secrets: {
+    type: installations,
+    dataUses: (all: Installation[]) => usesOf('sec')(all),
+    example: 'tls/pem:/certs/site.pem',
+    text: 'Like `configs`, for Secrets.',
+  },
   install: {
     type: { name: 'installations', parse: parseInstall, listable: true },
+    dataUses: (all: Installation[]) => all.flatMap((one) => usesOf(one.kind ?? 'cfg')([one])),
     example: '/etc/db.pw from sec/db key pw mode 0400 user 999',
     text: 'Like `configs` and `secrets`, with an owner and a mode for each.',
   },

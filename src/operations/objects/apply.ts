@@ -1,14 +1,18 @@
+import type { DataObject } from '../../../crds/data.js';
 import { KINDS_WITH_A_HOME } from '../../../crds/index.js';
 import { membershipKind } from '../../../crds/membership.js';
 import type { KedgeObject, Manifest } from '../../../crds/meta.js';
 import { LOCAL_NODE, nodeKind } from '../../../crds/node.js';
-import { type Service, serviceKind } from '../../../crds/service.js';
+import { declaredRevisionOf, type Service, serviceKind } from '../../../crds/service.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { type AdmissionContext, admitAll, type Submission } from '../../admission/admit.js';
+import { featureGate } from '../../admission/features.js';
 import { shrinkProblems } from '../../admission/shrinking.js';
 import { MEMBERSHIP_KEY } from '../../cluster/membership/store.js';
-import { describeObject, type ObjectPath } from '../../config/language/object-path.js';
-import { sameSpec } from '../../config/language/sections.js';
+import { holdsData } from '../../config/language/data.js';
+import { describeObject, type ObjectPath, pathOf } from '../../config/language/object-path.js';
+import { layoutOf, sameSpec } from '../../config/language/sections.js';
+import { changedKeywords, describeChanges } from '../../config/spec-changes.js';
 import { type IndexedProblem, KedgeError } from '../../errors.js';
 import { ApplyMode, ApplyOutcome } from '../../gen/kedge/v1/object_service.js';
 import type { EventNote } from '../../runtime/controller.js';
@@ -21,7 +25,7 @@ import {
   revised,
   storedSize,
 } from '../../store/objects.js';
-import { sameJson } from '../../util/records.js';
+import { own, sameJson } from '../../util/records.js';
 import { monotonicNow, sleep } from '../../util/time.js';
 import { kindNamed } from '../addressing.js';
 import { type AuditedChange, writeAudited } from '../audit.js';
@@ -29,6 +33,7 @@ import { catchUp, type WriteContext } from '../context.js';
 import { refusal } from '../refusal.js';
 import { retryingConflicts, STALE_VERSION } from '../retry.js';
 import { decryptInput } from './encrypted-input.js';
+import { withRevision } from './revisions.js';
 import { outOfBounds, roleCheck } from './write-access.js';
 
 /** How long an apply waits for a deletion of the same name, so that `delete` then `apply` works. */
@@ -38,6 +43,8 @@ export interface Applied {
   outcome: ApplyOutcome;
   object: KedgeObject;
   previous: KedgeObject | undefined;
+  /** The Revisions that are written and deleted with it. */
+  revisions?: KedgeObject[];
 }
 
 export interface ApplyOptions {
@@ -97,6 +104,14 @@ function withHome(applied: Applied, api: WriteContext): Applied {
   };
 }
 
+function withHistory(applied: Applied, api: WriteContext, commit: string | undefined): Applied {
+  const [object, previous] = [applied.object as Service, applied.previous as Service | undefined];
+  if (object.kind !== serviceKind.name || object.metadata.scalerUid || object.spec === previous?.spec)
+    return applied;
+  const { service, revisions } = withRevision(object, previous, { by: api.caller.name, commit }, api.mirror);
+  return { ...applied, object: service, revisions };
+}
+
 /** What storing the manifest makes of the object. Orders and status are not the manifest's to change. */
 function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
   const { labels, annotations, resourceVersion } = manifest.metadata;
@@ -127,8 +142,7 @@ function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
 async function plan(
   api: WriteContext,
   manifests: readonly Manifest[],
-  mode: ApplyMode,
-  signal: AbortSignal,
+  { mode, signal, origin }: ApplyOptions,
 ): Promise<Applied[]> {
   const giveUpAt = monotonicNow() + DELETION_WAIT_MS;
   const read = (manifest: Manifest) => api.mirror.get(kindNamed(manifest.kind), objectKey(manifest.metadata));
@@ -159,28 +173,49 @@ async function plan(
     shrinks.push(
       ...shrinkProblems(next, previous, admissionContext(api)).map((problem) => ({ ...problem, index })),
     );
-    planned.push(withHome(withHold(merge(next, previous), mode), api));
+    planned.push(withHistory(withHome(withHold(merge(next, previous), mode), api), api, origin));
   }
   if (denials.length > 0) throw refusal(denials, 'denied');
   if (shrinks.length > 0) throw refusal(shrinks);
   return planned;
 }
 
-function auditOf({ object, previous }: Applied, { note, origin }: ApplyOptions): AuditedChange {
+/** Names only: the values may be secret. */
+function changesOf(object: KedgeObject, previous: KedgeObject): string[] {
+  const { kind } = pathOf(object);
+  const keywords = kindNamed(object.kind).hasKeywords
+    ? changedKeywords(previous.spec, object.spec, layoutOf(kind))
+    : [];
+  const [before = {}, after = {}] = [previous, object].map(({ spec }: DataObject) =>
+    holdsData(kind) ? { ...spec.data, ...spec.binaryData } : {},
+  );
+  const keys = Object.keys({ ...before, ...after }).filter((key) => own(before, key) !== own(after, key));
+  return [...keywords, ...keys.map((key) => `data.${key}`)];
+}
+
+function auditOf({ object, previous, revisions }: Applied, { note, origin }: ApplyOptions): AuditedChange {
   const from = origin ? ` from ${origin}` : '';
-  if (note) return { object, ...note };
-  if (!previous) return { object, reason: 'Created', message: `Created${from}.` };
+  if (note) return { object, with: revisions, ...note };
+  if (!previous) return { object, with: revisions, reason: 'Created', message: `Created${from}.` };
+  const changes = changesOf(object, previous);
+  const revision = revisions ? `Revision ${declaredRevisionOf(object as Service)}` : 'It';
+  const what = changes.length > 0 ? ` ${revision} changes ${describeChanges(changes)}.` : '';
+  const ends = revisions && (previous as Service).orders?.rollout?.pin ? ' That ends the rollback.' : '';
   return {
     object,
+    with: revisions,
     reason: 'Configured',
-    message: `Changed${from}; now at generation ${object.metadata.generation}.`,
+    message: `Changed${from}; now at generation ${object.metadata.generation}.${what}${ends}`,
   };
 }
 
 async function commit(api: WriteContext, planned: Applied[], options: ApplyOptions): Promise<void> {
   const changed = planned.filter(({ outcome }) => outcome !== ApplyOutcome.UNCHANGED);
-  // Each change takes its audit event along.
-  for (const batch of inTransactions(api.store, changed, ({ object }) => storedSize(object), 2)) {
+  const sizeOf = ({ object, revisions = [] }: Applied): number =>
+    [object, ...revisions].reduce((sum, one) => sum + storedSize(one), 0);
+  // Each change takes its audit event and its revisions along.
+  const weight = changed.reduce((most, { revisions = [] }) => Math.max(most, 2 + revisions.length), 2);
+  for (const batch of inTransactions(api.store, changed, sizeOf, weight)) {
     const revision = await writeAudited(
       api,
       batch.map((applied) => auditOf(applied, options)),
@@ -194,7 +229,12 @@ export function admissionContext(api: WriteContext): AdmissionContext {
     path.kind === serviceKind.short && api.caller.has('guest', path.namespace)
       ? api.mirror.get(serviceKind, objectKey(path))
       : undefined;
-  return { catalog: api.catalog, evalContext: api.evalContext(), storedService };
+  return {
+    catalog: api.catalog,
+    evalContext: api.evalContext(),
+    storedService,
+    whyUnavailable: featureGate(api.mirror.list(nodeKind)),
+  };
 }
 
 export async function applyAll(
@@ -202,7 +242,7 @@ export async function applyAll(
   submissions: readonly Submission[],
   options: ApplyOptions,
 ): Promise<{ applied: Applied[]; warnings: IndexedProblem[] }> {
-  const { dryRun, mode, signal, beforeCommit } = options;
+  const { dryRun, signal, beforeCommit } = options;
   const trespasses = outOfBounds(api, submissions);
   if (trespasses.length > 0) throw refusal(trespasses, 'denied');
   await catchUp(api, signal);
@@ -218,7 +258,7 @@ export async function applyAll(
   let attempts = 0;
   const applied = await retryingConflicts(signal, async () => {
     if (++attempts > 1) await catchUp(api, signal);
-    const planned = await plan(api, manifests, mode, signal);
+    const planned = await plan(api, manifests, options);
     await beforeCommit?.(planned);
     if (!dryRun) await commit(api, planned, options);
     return planned;

@@ -4,7 +4,7 @@ import type { Cli } from '../../context.js';
 import { loadFiles, submit } from '../../files.js';
 import type { FileOptions } from '../../options.js';
 import { print } from '../../output/terminal.js';
-import { judgeApplied, waitFor } from '../../waiting.js';
+import { affectedBy, judgeApplied, waitFor } from '../../waiting.js';
 
 interface ApplyOptions extends FileOptions {
   wait?: boolean;
@@ -22,6 +22,5 @@ export async function apply(cli: Cli, options: ApplyOptions): Promise<void> {
   const applied = await submit(client, loaded, options);
   print(applied.map((result) => describeApplied(result) + (options.dryRun ? ' (dry run)' : '')).join('\n'));
   if (!options.wait || options.dryRun) return;
-  const objects = applied.map(({ object }) => object);
-  await waitFor(client, objects, judgeApplied(applied), options.timeout);
+  await waitFor(client, await affectedBy(client, applied), judgeApplied(applied), options.timeout);
 }

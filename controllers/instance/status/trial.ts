@@ -1,0 +1,30 @@
+import { monotonicNow } from '../../../src/util/time.js';
+import { fitSince } from '../local/fitness.js';
+import type { LocalInstance } from '../local/local-instance.js';
+import { snapshotOf } from '../local/snapshot.js';
+import { isOver } from '../model/trial.js';
+import { ownCondition } from './condition.js';
+
+/** Call after each observation, as what has died is repaired at once. */
+export function judgeTrial(local: LocalInstance, hasOrder: boolean): void {
+  if (!local.trial || isOver(local.trial)) return;
+  const resources = snapshotOf(local);
+  const { state, orders } = local.desired;
+  const cause = (): string => {
+    const dead = resources.find(({ backoff, isOptional }) => backoff?.failure && !isOptional);
+    if (dead) return `${dead.rid} is down: ${dead.backoff?.failure?.message}.`;
+    const { phase, message } = ownCondition({ local, resources });
+    if (phase !== 'ready') return message;
+    const odd = resources.find(({ rid }) => ['warn', 'undef'].includes(local.observations.of(rid).status));
+    return odd
+      ? `${odd.rid}: ${local.observations.of(odd.rid).log?.at(-1)?.message}.`
+      : 'it was not ready for a moment.';
+  };
+  const isBehind = resources.some(({ running }) => running?.isChanged);
+  local.advanceTrial({
+    isMeantToRun: state === 'started' && !hasOrder && !orders?.resources,
+    readySince: isBehind ? undefined : fitSince(local),
+    cause,
+    now: monotonicNow(),
+  });
+}
