@@ -31,7 +31,7 @@ import type { SyncReceiver } from './replication/receiver.js';
 import { type InstanceCondition, retriedTrouble, type StatusInput } from './status/condition.js';
 import { healthDueAt } from './status/health-condition.js';
 import { StatusPublisher } from './status/publisher.js';
-import { judgeTrial } from './status/trial.js';
+import { isTrialDue, judgeTrial } from './status/trial.js';
 
 /** How soon to look again when the store or the ledger could not be written. */
 const RECHECK_MS = 1000;
@@ -63,6 +63,7 @@ export class InstancePass {
   #isOutdated = false;
   #isReleased = false;
   #plannedAt = 0;
+  #observedAt = 0;
 
   constructor(private readonly context: PassContext) {
     const { local, pass, instance } = context;
@@ -240,6 +241,9 @@ export class InstancePass {
   }
 
   async #observe(): Promise<void> {
+    this.#observedAt = monotonicNow();
+    // The daemon may have been held up, with news of a death still unread.
+    if (isTrialDue(this.#local, this.#observedAt)) this.#local.observations.invalidate();
     await this.#local.limiter.settle();
     await probeStale(this.#local, this.#signals);
     await noteDrift(this.#local);
@@ -248,7 +252,7 @@ export class InstancePass {
   }
 
   #judgeTrial(): void {
-    judgeTrial(this.#local, this.#pendingRequest() !== undefined);
+    judgeTrial(this.#local, this.#observedAt, this.#pendingRequest() !== undefined);
   }
 
   /** Returns the failure that ended the work early, if one did. */

@@ -8,12 +8,22 @@ import { DISK_NEEDS } from '../support/node-disk.js';
 import { until } from '../support/until.js';
 import { check } from './checker/check.js';
 import { CONVERGENCE_MS, convergenceOf } from './checker/convergence.js';
+import { spansOf } from './checker/records.js';
 import { Clients } from './clients.js';
 import { FAULTS } from './faults.js';
 import { Journal } from './journal.js';
 import { Machine } from './machine.js';
 import { scheduleOf } from './schedule.js';
-import { ADDRESSES, KEEPERS, manifestOf, SERVICES, sharePool, WORKLOAD_NEEDS } from './workloads.js';
+import {
+  ADDRESSES,
+  KEEPERS,
+  manifestOf,
+  ROLLING,
+  rollingManifestOf,
+  SERVICES,
+  sharePool,
+  WORKLOAD_NEEDS,
+} from './workloads.js';
 
 export const CHAOS_NEEDS = [...LAB_NEEDS, ...DISK_NEEDS, ...WORKLOAD_NEEDS, 'etcd', 'flock'];
 /** etcd alone sets 128 MiB aside for its log. */
@@ -97,6 +107,7 @@ class Campaign {
       const order = names.map((_, step) => names[(index + step) % names.length]);
       await until(() => this.clients.write(nodes[0], manifestOf(lab, service, this.nextVersion(), order)));
     }
+    await until(() => this.clients.write(nodes[0], rollingManifestOf(lab, this.nextVersion())));
     const [addressed, { watchers }] = [Object.keys(ADDRESSES), this.clients];
     return journal.add('setup', {
       seed,
@@ -104,6 +115,7 @@ class Campaign {
       services,
       addressed,
       keepers: KEEPERS,
+      rolling: ROLLING,
       watchers,
       clock: new Date(),
     });
@@ -146,6 +158,7 @@ class Campaign {
     const machines = order.map((name) => this.#machines.find((machine) => machine.name === name));
     const known = {
       owner: this.ownerOf(service),
+      'last changed': spansOf(this.journal.read(), 'serving').at(-1)?.node,
       'last hit': this.journal.read().findLast(({ type }) => type === 'fault')?.on[0],
     };
     const wanted = role.endsWith('leader') ? await leaderOf(machines, role) : known[role];

@@ -79,6 +79,7 @@ export class Clients {
         name: object.metadata.name,
         version: versionOf(object).value,
         isReady: currentCondition(object)?.phase === 'ready',
+        reason: currentCondition(object)?.reason,
         message: object.status?.message,
         upOn: Object.entries(object.status?.instances ?? {}).flatMap(([host, { avail }]) =>
           avail === 'up' ? host : [],

@@ -2,7 +2,7 @@ import { Action } from '../../src/gen/kedge/v1/action_service.js';
 import { signalProcess } from '../../src/host/system/procfs.js';
 import { between } from '../support/lab.js';
 import { until } from '../support/until.js';
-import { manifestOf, REAPPLIED } from './workloads.js';
+import { manifestOf, REAPPLIED, ROLLING, rollingManifestOf } from './workloads.js';
 
 // Each kind takes the fault and the machines, the most wanted first. It gives those that it hit and the way to
 // end the fault, or nothing if it can be done to none of them just now.
@@ -100,6 +100,13 @@ function giveApply({ service, order, isInbound }, node, campaign) {
   return campaign.clients.write(node, manifestOf(campaign.lab, service, campaign.nextVersion(), nodes));
 }
 
+/** `prefix` is the start of the new version's name. */
+const rollingOut = (prefix) => (fault, machines, campaign) => {
+  const manifest = rollingManifestOf(campaign.lab, prefix + campaign.nextVersion());
+  const give = (_, node) => campaign.clients.write(node, manifest);
+  return ordering(give)({ ...fault, service: ROLLING }, machines, campaign);
+};
+
 /** Forced, as one service can never leave its node. */
 async function drain(_, machines, { journal }) {
   const [machine] = free(machines, 'drain');
@@ -152,6 +159,8 @@ export const FAULTS = {
   switch: ordering(giveSwitch),
   restart: ordering(giveRestart),
   apply: ordering(giveApply),
+  rollout: rollingOut(''),
+  'bad rollout': rollingOut('bad-'),
   drain,
   reapply,
 };

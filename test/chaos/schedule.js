@@ -10,7 +10,7 @@ const LASTS_MS = [1000, 11_000];
 const LONG_FREEZE_MS = 18_000;
 
 /** These set something going that takes time, and the next fault comes in the middle of it. */
-const OPENINGS = ['switch', 'restart', 'apply', 'drain', 'reapply', 'etcd outage'];
+const OPENINGS = ['switch', 'restart', 'apply', 'drain', 'reapply', 'etcd outage', 'rollout', 'bad rollout'];
 const IN_THE_MIDDLE_MS = [100, 2500];
 
 /** One deck of these is dealt before the next, so that a short run too has many kinds. */
@@ -74,7 +74,7 @@ export function scheduleOf({ seed, nodes, services, faults }) {
     const followUp = OPENINGS.includes(kind) && {
       afterMs: within(IN_THE_MIDDLE_MS),
       service: target,
-      role: 'owner',
+      role: kind.endsWith('rollout') ? pick(['last changed', 'leader']) : 'owner',
     };
     all.push({ ...draw(), ...followUp, ...(all.length === 1 && { afterMs: 8000 }) });
   }

@@ -143,6 +143,16 @@ export function manifestOf(lab, name, version, nodes) {
   return service(name, resources, { nodes: nodes.join(' '), orchestrate: 'ha', env: { version } });
 }
 
+/** It runs on every node, and takes each version by a rollout. */
+export const ROLLING = 'front';
+
+export function rollingManifestOf(lab, version) {
+  const start = new Parts(lab, ROLLING).perl('replica.pl', '{env.version}');
+  const rollout = { rollout_min_ready: '2500ms', rollout_on_failure: 'rollback' };
+  const spec = { nodes: '*', topology: 'flex', flex_target: lab.nodes.length, ...rollout, env: { version } };
+  return service(ROLLING, { 'app#1': { type: 'simple', start, min_uptime: '200ms' } }, spec);
+}
+
 /** They last until the node loses power. */
 export function startWitnesses(node) {
   const pairs = Object.entries(ADDRESSES).map((pair) => pair.join('='));

@@ -298,3 +298,49 @@ test('a seed gives one schedule, of that many faults, which overlap and are of e
     faults.slice(1).filter(({ afterMs }, index) => afterMs < faults[index].lastsMs).length,
   ).toBeGreaterThan(5);
 });
+
+/** The good run, with a rolling service that ends at v1 on both nodes. */
+function withRolling(told, ...badRuns) {
+  const serving = (version, ...span) =>
+    ticks('serving', ...span).map((tick) => ({ ...tick, service: 'front', version }));
+  const amend = (record) => {
+    if (record.type === 'setup') return { ...record, rolling: 'front' };
+    return record.services?.[0].name
+      ? { ...record, services: [...record.services, { name: 'front', ...told }] }
+      : record;
+  };
+  const records = [
+    ...goodRun().map(amend),
+    ...badRuns.flatMap(([node, from]) => serving('bad-v2', node, from, from + 200)),
+    ...NODES.flatMap((node) => serving('v1', node, 9000, END)),
+  ];
+  return check(records.sort((a, b) => a.at - b.at)).violations.map(({ rule }) => rule);
+}
+
+const ROLLED_BACK = { version: 'bad-v2', reason: 'RolledBack' };
+
+test.each([
+  ['stays on one node', ROLLED_BACK, [['n2', 100]], []],
+  [
+    'goes on from a node that has lost power',
+    ROLLED_BACK,
+    [
+      ['n1', 100],
+      ['n2', 5000],
+    ],
+    [],
+  ],
+  [
+    'goes on from a sound node',
+    ROLLED_BACK,
+    [
+      ['n1', 100],
+      ['n2', 600],
+    ],
+    ['bad builds stay put'],
+  ],
+  ['is rolled back, and called Ready', { version: 'bad-v2', isReady: true }, [['n2', 100]], ['convergence']],
+  ['still runs at the end', ROLLED_BACK, [['n2', END - 300]], ['convergence']],
+])('a bad version that %s', (_, told, badRuns, rules) => {
+  expect(withRolling(told, ...badRuns)).toEqual(rules);
+});

@@ -1,12 +1,14 @@
-import { monotonicNow } from '../../../src/util/time.js';
 import { fitSince } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { snapshotOf } from '../local/snapshot.js';
-import { isOver } from '../model/trial.js';
+import { dueAt, isOver } from '../model/trial.js';
 import { ownCondition } from './condition.js';
 
+export const isTrialDue = ({ trial, declared }: LocalInstance, now: number): boolean =>
+  trial !== undefined && declared !== undefined && dueAt(trial, declared.object) <= now;
+
 /** Call after each observation, as what has died is repaired at once. */
-export function judgeTrial(local: LocalInstance, hasOrder: boolean): void {
+export function judgeTrial(local: LocalInstance, observedAt: number, hasOrder: boolean): void {
   if (!local.trial || isOver(local.trial)) return;
   const resources = snapshotOf(local);
   const { state, orders } = local.desired;
@@ -25,6 +27,6 @@ export function judgeTrial(local: LocalInstance, hasOrder: boolean): void {
     isMeantToRun: state === 'started' && !hasOrder && !orders?.resources,
     readySince: isBehind ? undefined : fitSince(local),
     cause,
-    now: monotonicNow(),
+    now: observedAt,
   });
 }

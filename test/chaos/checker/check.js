@@ -1,16 +1,17 @@
 // The checker imports nothing of Kedge's, and reads only these records. Times are milliseconds on one clock.
 //
 //   from workloads   alive, address, command {service, node, run, at}; contended, if another process had the lock;
-//                    kept {service, item}; inventory {service, askedAt, items}
+//                    serving {service, node, run, version}; kept {service, item}; inventory {service, askedAt, items}
 //   from clients     ack {askedAt, ...version}; read {askedAt, kind, objects}; event {watcher, ...version};
 //                    look {node, mayRun, members, services}; answer {service}
 //                    where a version is {key, generation, revision, value}
-//   from the run     setup {nodes, services, addressed, keepers, watchers}; order {service or drains};
+//   from the run     setup {nodes, services, addressed, keepers, watchers, rolling}; order {service or drains};
 //                    fault {kind, on, cuts, beganAt}; mended {since}; calm {from, until}; crash
 
 import { CONVERGENCE_MS, convergenceOf } from './convergence.js';
 import { ownerChanges, twoOwners } from './owners.js';
 import { ofType, seconds, spansOf } from './records.js';
+import { spreadOfBadVersions } from './rollouts.js';
 import { needlessStops } from './stops.js';
 import { lostItems } from './volumes.js';
 import { brokenWatches, lostWrites } from './writes.js';
@@ -75,6 +76,7 @@ export function check(records, withinMs = CONVERGENCE_MS) {
   const found = {
     'one owner': twoOwners(records),
     'no needless stop': needlessStops(records, setup),
+    'bad builds stay put': spreadOfBadVersions(records, setup),
     'no lost file': lostItems(records, setup?.keepers ?? [], calms.at(-1)?.from),
     'no lost write': lostWrites(records),
     'whole watches': brokenWatches(records, setup?.watchers ?? [], calms.at(-1)?.from),

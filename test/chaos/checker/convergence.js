@@ -1,4 +1,5 @@
 import { ofType, spansOf } from './records.js';
+import { rolledOutSince } from './rollouts.js';
 
 /** The promise: this long after the last fault has ended, all is well. */
 export const CONVERGENCE_MS = 30_000;
@@ -54,7 +55,8 @@ function statusSince(records, node, nodes, owners) {
  * Whether, in a period without faults, each service came to run on one node at its declared version and with its
  * address, every node said so and took writes, and every watch caught up. Gives `tookMs`, or the `obstacles`.
  */
-export function convergenceOf(all, { nodes, services, addressed, keepers, watchers }, { from, until }) {
+export function convergenceOf(all, setup, { from, until }) {
+  const { nodes, services, addressed, keepers, watchers, rolling } = setup;
   const records = all.filter(({ at, askedAt = at }) => askedAt >= from && at <= until);
   const owners = new Map(services.map((service) => [service, ownerOf(records, service, until)]));
   const acks = ofType(records, 'ack');
@@ -64,6 +66,7 @@ export function convergenceOf(all, { nodes, services, addressed, keepers, watche
     ...[...owners.values()].map(({ since }) => since),
     ...addressed.map((service) => addressSince(records, service, owners.get(service), until)),
     ...nodes.map((node) => statusSince(records, node, nodes, owners)),
+    rolling ? rolledOutSince(records, setup, until) : from,
     ...keepers.map((name) => (hasInventory(name) ? from : `${name} has taken no inventory`)),
     ...nodes.map((node) => acks.find((ack) => ack.node === node)?.at ?? `${node} takes no write`),
     ...watchers.map(

@@ -39,6 +39,13 @@ function hasQuorum(faults, nodes, node, at) {
   return acking.includes(node) && acking.length >= Math.ceil(nodes.length / 2);
 }
 
+/** Whether, at some time in a period, the node was drained, or could have been evicted. */
+export function mayHaveLeft(records, { nodes }, node, from, until) {
+  const faults = periodsOf(records);
+  for (let at = from; at <= until; at += 100) if (!hasQuorum(faults, nodes, node, at)) return true;
+  return ofType(records, 'order').some(({ drains, at }) => drains === node && from < at && at < until);
+}
+
 /** An order holds until the cluster is next calm, as faults may keep it from being carried out until then. */
 function isOrdered(records, { service, node, until }) {
   const lastCalm = ofType(records, 'calm').findLast(({ at }) => at < until)?.at ?? 0;
