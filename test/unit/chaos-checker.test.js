@@ -288,9 +288,9 @@ for (const [rule, cases] of Object.entries(CASES)) {
 
 test('a seed gives one schedule, of that many faults, which overlap and are of every kind', () => {
   const faultsOf = (seed) =>
-    scheduleOf({ seed, nodes: ['n1', 'n2', 'n3'], services: ['web'], faults: 21 }).flat();
+    scheduleOf({ seed, nodes: ['n1', 'n2', 'n3'], services: ['web'], faults: 23 }).flat();
   const faults = faultsOf(1);
-  expect(faults).toHaveLength(21);
+  expect(faults).toHaveLength(23);
   expect(faultsOf(1)).toEqual(faults);
   expect(faultsOf(2)).not.toEqual(faults);
   expect(new Set(faults.map(({ kind }) => kind))).toEqual(new Set(Object.keys(FAULTS)));
