@@ -2,7 +2,15 @@ import { linkSync, mkdirSync, symlinkSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { expect } from 'vitest';
 import { findTool } from '../../src/host/system/tools.js';
-import { form, labCluster, loopbackNodes, settlesOn, untilWhole, viewOf } from '../support/cluster.js';
+import {
+  form,
+  labCluster,
+  loopbackNodes,
+  memberSeenBy,
+  settlesOn,
+  untilWhole,
+  viewOf,
+} from '../support/cluster.js';
 import { FAILOVER_NEEDS, SERVICE_ADDRESS, webService } from '../support/failover-lab.js';
 import { lab as openLab, service, simple, until } from '../support/fixtures.js';
 import { addressOf } from '../support/lab.js';
@@ -113,7 +121,7 @@ test('a node that boots with another address is named as such, and one command m
   ])
     expect((await n1.run('cluster', 'readdress', '--address', address)).stderr).toContain(why);
   await bootWith(n3, addressOf(13));
-  await until(async () => (await viewOf(n1)).members[2].hasLostAddress);
+  await until(async () => (await memberSeenBy(n1, 'n3')).hasLostAddress);
   for (const node of [n1, n3]) {
     const { stdout } = await node.run('doctor');
     expect(stdout).toMatch(/n3 no longer has 10.77.0.3, .*\n.*kedge cluster readdress --address IP/);

@@ -24,6 +24,10 @@ export async function form(nodes, { witnesses = [], init = [] } = {}) {
 
 export const viewOf = (node) => node.client.cluster.describe({ isBrief: true });
 
+/** Members are listed in the order in which they joined, and `form` lets all but the first race for that. */
+export const memberSeenBy = async (node, name) =>
+  (await viewOf(node)).members.find((member) => member.name === name);
+
 /** Until every one of these nodes sees all of them up and in reach, with no vote against any. */
 export async function untilWhole(nodes) {
   const isWell = ({ state, votes, links, name }, { node }) =>
