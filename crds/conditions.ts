@@ -26,6 +26,7 @@ export type Reason =
   | 'Disabled'
   | 'ShutDown'
   | 'Drained'
+  | 'Fencing'
   | 'Fenced'
   | 'FenceFailed'
   | 'StartFailed'
@@ -48,7 +49,6 @@ export type Reason =
   | 'NoPool'
   | 'NodeAway'
   | 'NodeLost'
-  | 'Fencing'
   | 'TakeoverBlocked'
   | 'UpTwice'
   | 'VolumeBlocked'
@@ -123,7 +123,11 @@ export function conditionsFor(
 /** The condition of the object's status, or nothing while that status describes an older generation. */
 export function currentCondition(object: KedgeObject): ActiveCondition | undefined {
   const status = object.status as CommonStatus | undefined;
-  if (status?.observedGeneration !== object.metadata.generation) return undefined;
+  return status?.observedGeneration === object.metadata.generation ? conditionIn(status) : undefined;
+}
+
+/** Of whichever generation the status describes. */
+export function conditionIn(status: CommonStatus): ActiveCondition {
   const held = status.conditions.find((condition) => condition.status === 'True');
   return {
     phase: held ? PHASES[held.type] : 'held',

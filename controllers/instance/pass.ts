@@ -378,6 +378,9 @@ export class InstancePass {
   /** A new generation ends the plan after the present step, and at once if that step is now pointless. */
   #onInputChange(): void {
     const { pass, instance, evalContext, node } = this.context;
+    const activity = this.#activity;
+    // What a fence has reported so far is lost if the node was cut off, and news shows that it is back.
+    if (activity && node.isFenced) this.#publisher.progress(() => ({ ...this.#statusInput(), activity }));
     const latest = pass.get(instanceKind, objectKey(instance.metadata));
     if (!latest || latest.metadata.generation === instance.metadata.generation) return;
     this.#isOutdated = true;

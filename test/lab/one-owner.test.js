@@ -353,3 +353,36 @@ test('a failed stop of an escaped app holds a move up and keeps a fenced node ou
   await untilWhole(lab.nodes);
   expect(names.filter((name) => lab.exists(`${name}-n1`))).toEqual([]);
 });
+
+test('a service is not Ready while its stop still runs on a node that is back, and one fenced in time stays Ready', async () => {
+  const lab = await labCluster(3);
+  const [n1, n2] = lab.nodes;
+  const stuck = lab.write('stuck', '');
+  const escaped = (name, delay) => {
+    const up = lab.path(`${name}-{nodename}`);
+    const app = { start: `touch ${up}`, stop: `${delay}; rm -f ${up}`, check: `test -e ${up}` };
+    return service(name, { 'app#1': { ...app, stop_timeout: '10m' } }, HA);
+  };
+  await n1.applyReady(
+    escaped('slow', `while test -e ${stuck}; do sleep 0.1; done`),
+    escaped('quick', 'true'),
+  );
+  await lab.cutOff(n1);
+  await settlesOn(n2, 'slow', 'n2');
+  const { status: before } = await settlesOn(n2, 'quick', 'n2');
+
+  await lab.heal(n1);
+  const { status } = await n2.reaches('slow', 'Fencing');
+  expect(status.conditions[0]).toMatchObject({ type: 'Ready', status: 'False' });
+  expect(status.message).toMatch(/^n1: app#1 may still be up/);
+  expect([lab.exists('slow-n1'), await isEvicted(n2, 'n1')]).toEqual([true, true]);
+  const isFencedOnN1 = ({ spec, status }) =>
+    spec.owner.name === 'quick' && spec.node === 'n1' && status.conditions[0].reason === 'Fenced';
+  await until(async () => (await n2.client.list({ kind: 'instance' })).some(isFencedOnN1));
+  expect((await n2.get('quick')).status.conditions[0]).toEqual(before.conditions[0]);
+
+  rmSync(stuck);
+  await untilWhole(lab.nodes);
+  await settlesOn(n2, 'slow', 'n2');
+  expect(lab.exists('slow-n1')).toBe(false);
+});

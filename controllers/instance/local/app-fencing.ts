@@ -63,6 +63,10 @@ export class AppFencing {
     return fencePlan?.apps?.some((app) => app.name === name && app.mayHaveEscaped) ?? false;
   }
 
+  isStopPending(rid: string): boolean {
+    return this.fence.isStopPending(this.owner.names.of(rid).name);
+  }
+
   untilIdle(rid: string, signal: AbortSignal): Promise<void> {
     return this.fence.untilIdle(this.owner.names.of(rid).name, signal);
   }

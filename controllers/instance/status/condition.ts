@@ -67,6 +67,15 @@ function duringFailedFence({ local, resources }: StatusInput): InstanceCondition
   return { phase: 'stalled', reason: 'FenceFailed', message, state: 'stop failed', failure };
 }
 
+/** A fence that ends in time has ended before the eviction, and so never shows as this. */
+function duringLateFence({ local, resources }: StatusInput): InstanceCondition | undefined {
+  if (local.desired.state !== 'fenced' || !local.node.cluster?.lease.isEvicted) return undefined;
+  const late = resources.find(({ rid, running }) => running && local.appFencing?.isStopPending(rid));
+  if (!late) return undefined;
+  const message = `${late.rid} may still be up, as its stop has not ended. The node stays out of the cluster until it is down.`;
+  return { phase: 'reconciling', reason: 'Fencing', message, state: 'stopping' };
+}
+
 function butForRunning(resources: readonly ResourceState[]): string {
   const running = resources.filter((state) => state.running).map(({ rid }) => rid);
   return running.length > 0 ? `, but for ${running.join(', ')}` : '';
@@ -243,7 +252,7 @@ export function retriedTrouble(input: StatusInput): InstanceCondition | undefine
 /** Apart from any trial. */
 export function ownCondition(input: StatusInput): InstanceCondition {
   const { activity, obstacle, waiting, resources, local } = input;
-  const unfenced = duringFailedFence(input);
+  const unfenced = duringFailedFence(input) ?? duringLateFence(input);
   if (unfenced) return unfenced;
   if (activity) return duringActivity(activity, input);
   if (obstacle)

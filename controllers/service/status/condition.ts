@@ -1,4 +1,9 @@
-import { type ActiveCondition, currentCondition, type Reason } from '../../../crds/conditions.js';
+import {
+  type ActiveCondition,
+  conditionIn,
+  currentCondition,
+  type Reason,
+} from '../../../crds/conditions.js';
 import type { Service } from '../../../crds/service.js';
 import { formatPath, pathOf } from '../../../src/config/language/object-path.js';
 import { duringRollout } from '../rollout/condition.js';
@@ -179,6 +184,13 @@ function ofDeletion(service: Service, candidates: readonly Candidate[]): ActiveC
   return stalled('NodeAway', `The deletion waits, as ${absenceOf(away)}; ${advice}.`);
 }
 
+/** A node takes up no new spec while a `stop` runs, so its word on a fence counts whatever the generation. */
+function unfinishedFence({ instance, host }: Candidate): ActiveCondition | undefined {
+  if (!instance?.status || host.state !== 'out' || host.member?.isConfirmedDown) return undefined;
+  const condition = conditionIn(instance.status);
+  return ['Fencing', 'FenceFailed'].includes(condition.reason) ? condition : undefined;
+}
+
 /** What makes a failover service's promise doubtful comes before all else. */
 function doubt({ candidates, constraints }: Schedule): ActiveCondition | undefined {
   for (const candidate of candidates) {
@@ -186,6 +198,8 @@ function doubt({ candidates, constraints }: Schedule): ActiveCondition | undefin
     // Either keeps the node out, though its daemon runs.
     if (condition && ['FenceFailed', 'UnreadableLedger'].includes(condition.reason))
       return { ...condition, message: `${candidate.node}: ${condition.message}` };
+    const fence = unfinishedFence(candidate);
+    if (fence) return { ...fence, message: `${candidate.node}: ${fence.message}` };
   }
   const up =
     constraints.values.topology === 'failover'

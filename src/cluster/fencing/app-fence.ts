@@ -88,6 +88,12 @@ export class AppFence {
     return existsSync(this.#file(name, 'commands'));
   }
 
+  /** Whether a fence has had to run the app's `stop`, and has yet to see it down. */
+  isStopPending(name: string): boolean {
+    const attempt = this.#attemptOn(name);
+    return attempt?.stoppedWith !== undefined && !attempt.isDown;
+  }
+
   forget(name: string): void {
     for (const part of ['commands', 'attempt'] as const) rmSync(this.#file(name, part), { force: true });
   }

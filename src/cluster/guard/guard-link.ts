@@ -108,6 +108,10 @@ export class GuardLink implements Lease {
     return this.isInDoubt && this.#unheardMs > 2 * TICK_MS;
   }
 
+  get isEvicted(): boolean {
+    return this.setting.state().member?.absence === 'evicted';
+  }
+
   get marginMs(): number {
     return marginMs(this.setting.state().membership.terms);
   }

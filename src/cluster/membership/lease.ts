@@ -4,6 +4,8 @@ import type { Listeners } from '../../util/listeners.js';
 export interface Lease {
   /** Everything exclusive is to be down. */
   readonly isFenced: boolean;
+  /** The node has learned that the others have gone on without it. */
+  readonly isEvicted: boolean;
   /** The last lease that was heard of has run out. Within moments, the guard renews it or the node is fenced. */
   readonly isInDoubt: boolean;
   /** The time from the end of the lease until another node may start what this one runs. */
