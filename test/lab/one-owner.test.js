@@ -379,10 +379,11 @@ test('a service is not Ready while its stop still runs on a node that is back, a
   const isFencedOnN1 = ({ spec, status }) =>
     spec.owner.name === 'quick' && spec.node === 'n1' && status.conditions[0].reason === 'Fenced';
   await until(async () => (await n2.client.list({ kind: 'instance' })).some(isFencedOnN1));
-  expect((await n2.get('quick')).status.conditions[0]).toEqual(before.conditions[0]);
 
   rmSync(stuck);
   await untilWhole(lab.nodes);
   await settlesOn(n2, 'slow', 'n2');
   expect(lab.exists('slow-n1')).toBe(false);
+  // Its time of transition would show even the shortest lapse.
+  expect((await n2.get('quick')).status.conditions[0]).toEqual(before.conditions[0]);
 });

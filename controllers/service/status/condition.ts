@@ -57,7 +57,9 @@ function ofInstances(
     return stuck ? { ...condition, message: `${condition.message} It stays there: ${stuck}.` } : condition;
   };
   const ofSpares = heard.filter((candidate) => !wasPlaced(candidate)).map(conditionOf);
-  const isAtRest = ({ phase }: ActiveCondition): boolean => phase === 'ready' || phase === 'held';
+  // A node that has just come back in still says that it is fenced, and so is down as a spare should be.
+  const isAtRest = ({ phase, reason }: ActiveCondition): boolean =>
+    phase === 'ready' || phase === 'held' || reason === 'Fenced';
   return worstOf([
     ...placed.map(conditionOf),
     ...ofSpares.filter((condition) => placed.length === 0 || !isAtRest(condition)),
