@@ -47,7 +47,7 @@ test('a frozen service is neither repaired nor changed until it is thawed', asyn
   await box.ok('web', 'freeze', '--wait');
   process.kill(await box.pid('web'), 'SIGKILL');
   await box.ok('web', 'set', '--kw', 'app#1.start=sleep 2000');
-  await until(async () => (await box.reaches('web', 'Frozen')).status.avail === 'down');
+  await until(async () => (await box.reaches('web', 'DownWhileFrozen')).status.avail === 'down');
   expect(await box.ok('mon')).toMatch(/web +down +failover +\| +X\*\^/);
   expect(box.processes('sleep 2000')).toEqual([]);
   await box.ok('web', 'thaw', '--wait');

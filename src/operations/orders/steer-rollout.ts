@@ -1,3 +1,4 @@
+import { currentCondition } from '../../../crds/conditions.js';
 import { randomUUID } from 'node:crypto';
 import { nodeKind } from '../../../crds/node.js';
 import type { RolloutOrders } from '../../../crds/orders.js';
@@ -86,12 +87,11 @@ function resumption(service: Service): Steering {
   const { paused, pin } = service.orders?.rollout ?? {};
   const { target, awaits, state } = service.status?.rollout ?? {};
   const message = 'The rollout was ordered to go on.';
-  if (service.status?.observedGeneration !== service.metadata.generation && !paused)
-    throw refused(service, 'has only just been changed; see `kedge rollout status`, and try again');
   if (paused) return { change: { paused: undefined }, message };
+  if (!currentCondition(service)) throw refused(service, 'has only just been changed; try again once `rollout status` shows that');
   if (awaits) return { change: { promoted: target }, message };
   if (state === 'halted') return { change: { retry: randomUUID().slice(0, 8) }, message };
-  if (!pin) return { change: {}, message };
+  if (!pin) throw refused(service, 'is neither paused nor halted, so there is nothing to resume');
   throw refused(
     service,
     `is rolled back, not paused; change its spec, or try that again with \`rollout undo --to ${declaredRevisionOf(service)}\``,
