@@ -4,6 +4,7 @@ import type { PgLimits } from '../config/keywords/pg.js';
 import type { ResourceValues } from '../config/keywords/resource.js';
 import type { Keywords, KeywordTexts, Values } from '../config/language/keyword.js';
 import type { ObjectPath } from '../config/language/object-path.js';
+import type { Endpoint } from '../endpoints/endpoints.js';
 import type { FenceCommands, FenceStep } from '../host/fence.js';
 import type { Host } from '../host/host.js';
 import type { LogFile } from '../host/logs/log-file.js';
@@ -167,6 +168,13 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   volumes: VolumeAccess;
   /** This node's part of a Network, as of this moment. */
   network(name: string): SegmentOffer;
+  /** Where the services of the object's namespace take traffic. */
+  endpoints: {
+    /** Nothing while the store has yet to be read. */
+    of(service: string): Endpoint[] | undefined;
+    /** Calls back after each change, and returns the way to stop. */
+    watch(service: string, onChange: () => void): () => void;
+  };
   siblingIds(): string[];
   /** What was last seen of another resource of the instance. */
   sibling(rid: string): Observation | undefined;

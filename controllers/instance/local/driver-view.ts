@@ -3,6 +3,7 @@ import { formatPath } from '../../../src/config/language/object-path.js';
 import type { DataPath, Resource } from '../../../src/drivers/driver.js';
 import type { VolumeAccess } from '../../../src/drivers/volume-access.js';
 import { signalProcess } from '../../../src/host/system/procfs.js';
+import { objectKey } from '../../../src/store/objects.js';
 import { dataPathsOf } from '../model/data-layout.js';
 import type { BoundResource } from '../model/declared.js';
 import { isSync, targetsOf } from '../model/jobs.js';
@@ -72,6 +73,11 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     volumes: local.link?.volumesFor(rid) as VolumeAccess,
     network: (name) => local.link?.network(name) ?? { refusal: 'the store is not read yet', isPassing: true },
     array: (name) => local.link?.readArray(name) ?? {},
+    endpoints: {
+      of: (name) => local.node.endpoints.endpointsOf(objectKey({ namespace: path.namespace, name })),
+      watch: (name, onChange) =>
+        local.node.endpoints.watchEndpoints(objectKey({ namespace: path.namespace, name }), onChange),
+    },
     siblingIds: () => local.resources().map((other) => other.config.rid),
     sibling: (sibling) => local.observations.find(sibling),
     resolver: () => local.link?.resolver() ?? { servers: [], search: [] },
