@@ -39,6 +39,7 @@ export type Reason =
   | 'NotReady'
   | 'OnTrial'
   | 'TrialFailed'
+  | 'FilesRejected'
   | 'StillUp'
   | 'StatusUnknown'
   | 'UnsupportedDriver'

@@ -21,6 +21,8 @@ const resourceStatusSchema = z.object({
   fault: z.optional(z.enum(['start', 'stop', 'upkeep'])),
   /** Whether its `ready` probe passes. Absent if it has none, or is not started. */
   ready: z.optional(z.boolean()),
+  /** It has died again and again, and has yet to stay up. */
+  crashLoop: z.optional(z.boolean()),
   /** The Configs and Secrets that have changed since it read them, such as `sec/db`. */
   outdated: z.optional(z.array(z.string())),
   /** Of a started balancer: the services to whose endpoints it sends traffic. */
@@ -116,6 +118,8 @@ export const instanceReportShape = {
   /** Whether it takes traffic. Absent if nothing of it runs. */
   serving: z.optional(servingSchema),
   trial: z.optional(trialSchema),
+  /** By path, the versions of the Configs and Secrets whose files `validate` has passed or refused. */
+  validated: z.optional(z.record(z.string(), z.number())),
   frozen: z.optional(z.boolean()),
   provisioned: z.optional(z.enum(['true', 'false', 'mixed', 'n/a'])),
   /** Until this time, a task has asked that trouble raise no alarm. */

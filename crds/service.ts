@@ -62,6 +62,8 @@ const statusSchema = z.object({
   /** How many instances are ready and how many should be, and the nodes that run any. A scaler counts its slices'. */
   replicas: z.optional(z.object({ ready: z.number(), wanted: z.number(), nodes: z.array(z.string()) })),
   rollout: z.optional(rolloutSchema),
+  /** By path, the version of each Config and Secret that every running instance has put through `validate`. */
+  validated: z.optional(z.record(z.string(), z.number())),
   /** For each shared resource, the node that has provisioned it. */
   sharedBy: z.optional(z.record(z.string(), z.string())),
   /** Of a Volume: the objects that have provisioned with it. */
@@ -128,12 +130,21 @@ export const declaredRevisionOf = ({ metadata }: Service): number => metadata.re
 export const revisionInForce = (service: Service): number =>
   service.orders?.rollout?.pin?.revision ?? declaredRevisionOf(service);
 
-/** Whether the status is from before the latest change to a Config or Secret that restarts the service. */
-export function isBehindOnData(
-  { status }: Service,
-  versionOf: (path: string) => string | undefined,
-): boolean {
-  return Object.entries(status?.rollout?.data ?? {}).some(
-    ([path, seen]) => seen < Number(versionOf(path) ?? 0),
-  );
+type Versions = Record<string, number>;
+
+/** By path, the lowest of the versions. Nothing if there are none. */
+export function oldestVersions(all: readonly (Versions | undefined)[]): Versions | undefined {
+  const oldest = new Map<string, number>();
+  for (const [path, version] of all.flatMap((versions) => Object.entries(versions ?? {})))
+    oldest.set(path, Math.min(version, oldest.get(path) ?? version));
+  return oldest.size > 0 ? Object.fromEntries(oldest) : undefined;
+}
+
+/** The Configs and Secrets that restart the service or that it validates, as its status has taken them in. */
+export const dataSeenBy = ({ status }: Service): Versions =>
+  oldestVersions([status?.rollout?.data, status?.validated]) ?? {};
+
+/** Whether the status is from before the latest change to one of those. */
+export function isBehindOnData(service: Service, versionOf: (path: string) => string | undefined): boolean {
+  return Object.entries(dataSeenBy(service)).some(([path, seen]) => seen < Number(versionOf(path) ?? 0));
 }

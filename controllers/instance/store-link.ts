@@ -75,6 +75,11 @@ export function storeLink(
       digestsOf(uses, (use) =>
         pass.get(kindOfUse(use), objectKey({ namespace: local.path.namespace, name: use.name })),
       ),
+    versionOf: (use) =>
+      Number(
+        pass.get(kindOfUse(use), objectKey({ namespace: local.path.namespace, name: use.name }))?.metadata
+          .resourceVersion ?? 0,
+      ),
     record: (note) => pass.record({ kind: instance.spec.owner.kind, metadata: local.path }, note),
   };
 }

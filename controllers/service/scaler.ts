@@ -2,7 +2,13 @@ import type { Reason } from '../../crds/conditions.js';
 import { type ActiveCondition, conditionsFor, currentCondition } from '../../crds/conditions.js';
 import { nameSchema } from '../../crds/meta.js';
 import type { Orders, RequestResult } from '../../crds/orders.js';
-import { type Service, type ServiceStatus, serviceKind, specInForce } from '../../crds/service.js';
+import {
+  oldestVersions,
+  type Service,
+  type ServiceStatus,
+  serviceKind,
+  specInForce,
+} from '../../crds/service.js';
 import type { ObjectValues } from '../../src/config/keywords/object.js';
 import { withRolloutOrders } from '../../src/config/orders.js';
 import type { Reader } from '../../src/runtime/controller.js';
@@ -142,6 +148,7 @@ export class Scaler {
       provisioned: foldProvisioned(statuses.map(({ provisioned }) => provisioned)),
       request: this.#result() ?? status?.request,
       instances: {},
+      validated: oldestVersions(statuses.map(({ validated }) => validated)),
       replicas: this.#replicas(statuses),
       rollout: this.rollout?.status() ?? status?.rollout,
       slices: { names, orders: this.changes().length === 0 ? ownOrders(orders) : status?.slices?.orders },

@@ -19,6 +19,8 @@ const LEAST_ROLES = new Map<string, Role | 'user'>([
   // For a Config. A Secret's values need admin.
   ['kedge.v1.ConfigService/ReadKey', 'guest'],
   ['kedge.v1.LogService/ReadLogs', 'guest'],
+  ['kedge.v1.EndpointService/List', 'guest'],
+  ['kedge.v1.EndpointService/Watch', 'guest'],
   ['kedge.v1.RolloutService/History', 'guest'],
   ['kedge.v1.RolloutService/Pause', 'operator'],
   ['kedge.v1.RolloutService/Resume', 'operator'],

@@ -13,6 +13,9 @@ export interface Target {
   name: string | undefined;
 }
 
+/** `get` takes these words in place of a kind. */
+export const namesEndpoints = (word: string): boolean => /^(ep|endpoints?)$/i.test(word);
+
 /** Reads `KIND [NAME]`, where either word may also be a path such as `svc/web` or `demo/svc/web`. */
 export function parseTarget(
   first: string,

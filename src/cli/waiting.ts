@@ -3,7 +3,7 @@ import { findKind } from '../../crds/index.js';
 import { leftoversOf } from '../../crds/instance.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import type { Service, ServiceStatus } from '../../crds/service.js';
-import { blockingParentOf, isBehindOnData, serviceKind } from '../../crds/service.js';
+import { blockingParentOf, dataSeenBy, isBehindOnData, serviceKind } from '../../crds/service.js';
 import type { SourceStatus } from '../../crds/source.js';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { refOf } from '../client/client.js';
@@ -176,7 +176,7 @@ function dataVersionsIn(applied: readonly AppliedObject[]): Map<string, string> 
   return new Map(entries);
 }
 
-/** What an apply is waited for with: its objects, and the other services that its data restarts. */
+/** What an apply is waited for with: its objects, and the other services that its data restarts or that validate it. */
 export async function affectedBy(
   client: KedgeClient,
   applied: readonly AppliedObject[],
@@ -188,10 +188,10 @@ export async function affectedBy(
     client.list<Service>({ kind: serviceKind.name, namespace }),
   );
   const uids = new Set(objects.map(({ metadata }) => metadata.uid));
-  const isRestarted = ({ metadata, status }: Service): boolean =>
-    !uids.has(metadata.uid) &&
-    Object.keys(status?.rollout?.data ?? {}).some((path) => paths.includes(`${metadata.namespace}/${path}`));
-  return [...objects, ...(await Promise.all(lists)).flat().filter(isRestarted)];
+  const isAffected = (service: Service): boolean =>
+    !uids.has(service.metadata.uid) &&
+    Object.keys(dataSeenBy(service)).some((path) => paths.includes(`${service.metadata.namespace}/${path}`));
+  return [...objects, ...(await Promise.all(lists)).flat().filter(isAffected)];
 }
 
 /** Waits for what was applied to settle, and fails at its first failure. */

@@ -6,6 +6,7 @@ import { ActionServiceDefinition } from '../gen/kedge/v1/action_service.js';
 import { ClusterServiceDefinition } from '../gen/kedge/v1/cluster_service.js';
 import { ConfigServiceDefinition, type SelectRequest } from '../gen/kedge/v1/config_service.js';
 import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
+import { EndpointServiceDefinition } from '../gen/kedge/v1/endpoint_service.js';
 import { HeartbeatServiceDefinition } from '../gen/kedge/v1/heartbeat_service.js';
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
 import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
@@ -23,6 +24,7 @@ import { inPieces, joinPieces, unwrap } from '../wire/backup-envelope.js';
 import { fromWire, toWire } from '../wire/objects.js';
 import { type CallOptions, type Stubs, stubsFor, type Transport } from '../wire/stubs.js';
 import { type Endpoint, localEndpoint, type RemoteTarget, remoteEndpoint } from './endpoint.js';
+import { type EndpointsEvent, resumingEndpointWatch } from './endpoint-watch.js';
 import { HeartbeatClient } from './heartbeat.js';
 import { resumingWatch, type WatchEvent } from './watch.js';
 
@@ -55,6 +57,7 @@ export class KedgeClient {
   readonly logs: Stubs<LogServiceDefinition>;
   readonly daemon: Stubs<DaemonServiceDefinition>;
   readonly rollouts: Stubs<RolloutServiceDefinition>;
+  readonly endpoints: Stubs<EndpointServiceDefinition>;
   readonly sources: Stubs<SourceServiceDefinition>;
   readonly access: Stubs<AccessServiceDefinition>;
   readonly cluster: Stubs<ClusterServiceDefinition>;
@@ -79,6 +82,7 @@ export class KedgeClient {
     this.pools = stubsFor(PoolServiceDefinition, transport);
     this.recovery = stubsFor(RecoveryServiceDefinition, transport);
     this.rollouts = stubsFor(RolloutServiceDefinition, transport);
+    this.endpoints = stubsFor(EndpointServiceDefinition, transport);
     this.sources = stubsFor(SourceServiceDefinition, transport);
     this.access = stubsFor(AccessServiceDefinition, transport);
     this.objects = stubsFor(ObjectServiceDefinition, transport);
@@ -158,6 +162,11 @@ export class KedgeClient {
     { signal }: CallOptions = {},
   ): AsyncGenerator<WatchEvent<T>> {
     return resumingWatch<T>(this.objects, filter, { signal, onSilence: () => this.close() });
+  }
+
+  /** A service's endpoints, and then each new list of them. It reconnects by itself, and ends with the signal. */
+  watchEndpoints(service: Omit<Ref, 'kind'>, { signal }: CallOptions = {}): AsyncGenerator<EndpointsEvent> {
+    return resumingEndpointWatch(this.endpoints, service, { signal, onSilence: () => this.close() });
   }
 
   /** The bytes of a backup file, whose checksum has been checked. */

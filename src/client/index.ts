@@ -12,6 +12,7 @@ export type { Source } from '../../crds/source.js';
 export type { User } from '../../crds/user.js';
 export { KedgeError } from '../errors.js';
 export { Action } from '../gen/kedge/v1/action_service.js';
+export { type Endpoint, EndpointState } from '../gen/kedge/v1/endpoint_service.js';
 export {
   type RestoreOptions,
   RestoreOutcome,
@@ -20,6 +21,7 @@ export {
 export type { CallOptions } from '../wire/stubs.js';
 export { type AppliedObject, KedgeClient, type ListFilter, type Ref, refOf } from './client.js';
 export type { RemoteTarget } from './endpoint.js';
+export type { EndpointsEvent } from './endpoint-watch.js';
 export type {
   HeartbeatContent,
   HeartbeatEvent,

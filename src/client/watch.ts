@@ -13,7 +13,7 @@ import type { Stubs } from '../wire/stubs.js';
 
 /** The daemon speaks every five seconds, so this much silence means that the connection is dead. */
 const SILENCE_MS = 12_000;
-const RECONNECT_MS = 200;
+export const RECONNECT_MS = 200;
 
 export type WatchEvent<T> =
   | { type: 'added' | 'modified' | 'deleted'; object: T }
@@ -21,7 +21,7 @@ export type WatchEvent<T> =
   | { type: 'synced' }
   | { type: 'disconnected'; reason: string };
 
-interface WatchOptions {
+export interface WatchOptions {
   signal: AbortSignal | undefined;
   /** The connection has died without closing, so the next stream needs a new one. */
   onSilence(): void;
@@ -55,15 +55,15 @@ class Delivered<T extends KedgeObject> {
   }
 }
 
-/** One stream's messages, joined up so that each ends at a revision from which a watch can resume. */
-async function* wholeRevisions(
-  open: (signal: AbortSignal) => AsyncGenerator<WatchResponse>,
+/** One stream's messages. It fails if the stream ends or goes silent. */
+export async function* untilSilent<T>(
+  open: (signal: AbortSignal) => AsyncGenerator<T>,
   { signal, onSilence }: WatchOptions,
-): AsyncGenerator<WatchResponse> {
+): AsyncGenerator<T> {
   const connection = new AbortController();
   const stream = open(connection.signal);
   try {
-    for (let changes: Change[] = []; ; ) {
+    for (;;) {
       const next = stream.next();
       next.catch(() => {});
       if (!(await settlesWithin(next, SILENCE_MS, signal))) {
@@ -72,11 +72,19 @@ async function* wholeRevisions(
       }
       const { done, value } = await next;
       if (done) throw new KedgeError('unavailable', 'the daemon ended the watch');
-      changes = changes.concat(value.changes);
-      if (value.revision !== '') yield { ...value, changes: changes.splice(0) };
+      yield value;
     }
   } finally {
     connection.abort();
+  }
+}
+
+/** Joins messages up so that each ends at a revision from which a watch can resume. */
+async function* wholeRevisions(messages: AsyncIterable<WatchResponse>): AsyncGenerator<WatchResponse> {
+  let changes: Change[] = [];
+  for await (const message of messages) {
+    changes = changes.concat(message.changes);
+    if (message.revision !== '') yield { ...message, changes: changes.splice(0) };
   }
 }
 
@@ -93,7 +101,7 @@ export async function* resumingWatch<T extends KedgeObject>(
     try {
       const open = (connection: AbortSignal) =>
         objects.watch({ filter, resumeRevision, bodyAsJson: true }, { signal: connection });
-      for await (const { changes, revision, endOfList } of wholeRevisions(open, options)) {
+      for await (const { changes, revision, endOfList } of wholeRevisions(untilSilent(open, options))) {
         yield* delivered.take(changes, endOfList);
         if (state !== 'connected') yield { type: 'synced' };
         [state, resumeRevision] = ['connected', revision];

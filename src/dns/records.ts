@@ -1,9 +1,10 @@
+import { servingOf } from '../../crds/first-release.js';
 import type { Instance, InstanceStatus, ResourceStatus } from '../../crds/instance.js';
 import type { MembershipSpec } from '../../crds/membership.js';
 import { ownerPath } from '../config/language/object-path.js';
 import { splitSectionId } from '../config/language/sections.js';
 import { splitOnSpace } from '../config/language/words.js';
-import { isBelieved } from '../endpoints/endpoints.js';
+import { endpointOf, isBelieved, servicesOf } from '../endpoints/endpoints.js';
 import { canonicalAddress, isV6 } from '../util/ip/address.js';
 import { own } from '../util/records.js';
 import { isValidName, reverseName } from './names.js';
@@ -34,6 +35,9 @@ const NS_TTL = 3600;
 const SOA_TIMERS = '7200 3600 432000 86400';
 const SRV_PRIORITY_AND_WEIGHT = '0 10';
 const HOLDS_ADDRESS = ['up', 'stdby up', 'warn'];
+const LISTENING_TYPES = /^(app|container|share)\./;
+
+const isAddress = ({ type }: ResourceStatus): boolean => type.startsWith('ip.');
 
 const record = (name: string, type: RecordType, content: string): DnsRecord => ({
   name,
@@ -59,11 +63,31 @@ export function serverRecords({ apex, servers }: ZoneSettings): DnsRecord[] {
   return servers.map((address, index) => addressRecord(`ns${index + 1}.${apex}`, address));
 }
 
-function isPublished(resource: ResourceStatus, { avail, state, conditions }: InstanceStatus): boolean {
-  if (!resource.type.startsWith('ip.') || !HOLDS_ADDRESS.includes(resource.status)) return false;
-  if (avail === 'up' || (avail === 'n/a' && conditions[0]?.reason === 'Started')) return true;
+/** It runs, but is about to stop, fails a `ready` probe or is in a crash loop. */
+function shunsTraffic({ serving, resources }: InstanceStatus): boolean {
+  return (
+    serving?.state === 'leaving' ||
+    (serving?.state !== 'ready' &&
+      Object.values(resources).some(
+        ({ ready, crashLoop, optional }) => !optional && (ready === false || crashLoop),
+      ))
+  );
+}
+
+/** Which names an `ip` resource has: all, those of its node alone, or none. */
+function reachOf(resource: ResourceStatus, status: InstanceStatus): 'service' | 'node' | undefined {
+  if (!isAddress(resource) || !HOLDS_ADDRESS.includes(resource.status)) return undefined;
+  const { avail, state, conditions } = status;
   // What starts after such an address waits for its name, so the name cannot wait for that.
-  return resource.waitsForDns === true && (state === 'starting' || state === 'provisioning');
+  if (resource.waitsForDns && (state === 'starting' || state === 'provisioning')) return 'service';
+  if (avail !== 'up' && avail !== 'n/a') return undefined;
+  if (!shunsTraffic(status))
+    return avail === 'up' || servingOf(status)?.state === 'ready' ? 'service' : undefined;
+  // It may need the name to become ready for the first time, too.
+  const isWarmingUp = conditions.some(
+    (one) => one.type === 'Reconciling' && one.status === 'True' && one.reason === 'NotReady',
+  );
+  return resource.waitsForDns && isWarmingUp ? 'service' : 'node';
 }
 
 function serviceRecords(exposed: string, name: string, target: string): DnsRecord[] {
@@ -74,21 +98,57 @@ function serviceRecords(exposed: string, name: string, target: string): DnsRecor
   return labels.flatMap((label) => (label ? record(`_${label}._${protocol}.${name}`, 'SRV', content) : []));
 }
 
-function resourceRecords(rid: string, { info = {} }: ResourceStatus, names: [string, string]): DnsRecord[] {
+function namesOf(instance: Instance, apex: string, service?: string): { name: string; nameOnNode: string } {
+  const { name, namespace, kind } = ownerPath(instance);
+  const stem = `${service ?? name}.${namespace}.${kind}`;
+  return { name: `${stem}.${apex}`, nameOnNode: `${stem}.${instance.spec.node}.node.${apex}` };
+}
+
+function resourceRecords(
+  rid: string,
+  { info = {} }: ResourceStatus,
+  name: string | undefined,
+  nameOnNode: string,
+): DnsRecord[] {
   const address = canonicalAddress(String(info.ipaddr));
   if (!address) return [];
   const [host] = String(info.hostname || splitSectionId(rid).index)
     .toLowerCase()
     .split('.');
-  const hostNames = names.map((name) => `${host}.${name}`);
+  const names = name ? [name, nameOnNode] : [nameOnNode];
+  const hostNames = names.map((each) => `${host}.${each}`);
   const pointedAt = (hostNames.some(isValidName) ? hostNames : names).filter(isValidName);
-  const [name, nameOnNode] = names;
   const exposed = isValidName(nameOnNode) ? splitOnSpace(String(info.expose ?? '')) : [];
   return [
     ...[...names, ...hostNames].map((owner) => addressRecord(owner, address)),
     ...pointedAt.map((target) => record(reverseName(address), 'PTR', target)),
-    ...exposed.flatMap((item) => serviceRecords(item, name, nameOnNode)),
+    ...exposed.flatMap((item) => (name ? serviceRecords(item, name, nameOnNode) : [])),
   ].filter((each) => isValidName(each.name));
+}
+
+/** For a service with no address of its own. The address is not the service's, so no pointer leads back. */
+function endpointRecords(
+  instance: Instance,
+  membership: MembershipSpec | undefined,
+  apex: string,
+): DnsRecord[] {
+  const resources = Object.values(instance.status?.resources ?? {}).filter(({ disable }) => !disable);
+  const listens = resources.some(({ type }) => LISTENING_TYPES.test(type));
+  if (ownerPath(instance).kind !== 'svc' || !listens || resources.some(isAddress)) return [];
+  const endpoint = endpointOf(instance, membership);
+  const address = endpoint?.state === 'ready' && canonicalAddress(endpoint.address);
+  if (!address) return [];
+  const { nameOnNode: target } = namesOf(instance, apex);
+  const content =
+    endpoint.port && isValidName(target) && `${SRV_PRIORITY_AND_WEIGHT} ${endpoint.port} ${target}`;
+  return servicesOf(instance)
+    .map((service) => namesOf(instance, apex, service))
+    .flatMap(({ name, nameOnNode }) => [
+      addressRecord(name, address),
+      addressRecord(nameOnNode, address),
+      ...(content ? [record(`_endpoint._tcp.${name}`, 'SRV', content)] : []),
+    ])
+    .filter((each) => isValidName(each.name));
 }
 
 /** The records of an instance, or of one of its resources. A name that DNS cannot carry is left out. */
@@ -97,13 +157,12 @@ export function instanceRecords(
   { apex, membership }: { apex: string; membership: MembershipSpec | undefined },
   onlyRid?: string,
 ): DnsRecord[] {
-  const { status, spec } = instance;
+  const { status } = instance;
   if (!status || !isBelieved(instance, membership)) return [];
-  const { name, namespace, kind } = ownerPath(instance);
-  const stem = `${name}.${namespace}.${kind}`;
-  return Object.entries(status.resources)
-    .filter(([rid, resource]) => rid === (onlyRid ?? rid) && isPublished(resource, status))
-    .flatMap(([rid, resource]) =>
-      resourceRecords(rid, resource, [`${stem}.${apex}`, `${stem}.${spec.node}.node.${apex}`]),
-    );
+  const { name, nameOnNode } = namesOf(instance, apex);
+  const ofAddresses = Object.entries(status.resources).flatMap(([rid, resource]) => {
+    const reach = rid === (onlyRid ?? rid) && reachOf(resource, status);
+    return reach ? resourceRecords(rid, resource, reach === 'service' ? name : undefined, nameOnNode) : [];
+  });
+  return onlyRid ? ofAddresses : [...ofAddresses, ...endpointRecords(instance, membership, apex)];
 }

@@ -23,7 +23,7 @@ interface Entry {
 function standingIn(membership: MembershipSpec | undefined, node: string): string {
   const member = memberOf(membership, node);
   if (!membership) return 'alone';
-  return member && !member.absence ? `in since ${member.firstEpoch}` : 'out';
+  return member && !member.absence ? `in since ${member.firstEpoch} at ${member.address}` : 'out';
 }
 
 /**

@@ -8,6 +8,8 @@ export interface Observation {
   outage?: 'passing' | 'failed';
   /** Why a resource that is up cannot do its work, where no restart would help. The instance is not Ready. */
   hindrance?: string;
+  /** Why it keeps its old files, as a clause that follows its id. The instance is not Ready, but goes on serving. */
+  rejection?: string;
   /** Of a `volume`: its Volume's own upkeep fails. */
   hasUpkeepFault?: boolean;
   /**

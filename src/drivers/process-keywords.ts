@@ -10,7 +10,7 @@ import {
   string,
   umask,
 } from '../config/language/converters.js';
-import type { Keyword, Keywords, KeywordType } from '../config/language/keyword.js';
+import type { Keyword, Keywords, KeywordType, Values } from '../config/language/keyword.js';
 import { formatPath } from '../config/language/object-path.js';
 import { baseEnvironment, type Command } from '../host/process/spawn.js';
 import { oneLine, shorten } from '../util/text.js';
@@ -92,11 +92,14 @@ export const processKeywords = {
   limit_vmem: limit('the address space, like `limit_as`; the larger of the two counts'),
 } as const satisfies Keywords;
 
-type ProcessResource = Resource<typeof processKeywords>;
+/** The part of a resource that a command is made from. Any of the keywords may be unset. */
+type CommandSource = Pick<Resource, 'rid' | 'object' | 'host' | 'signal' | 'data'> & {
+  values: Partial<Values<typeof processKeywords>>;
+};
 
 const mostOpenFiles = (): number => Number(readFileSync('/proc/sys/fs/nr_open', 'latin1'));
 
-function limitsOf({ values }: ProcessResource): Command['limits'] {
+function limitsOf({ values }: CommandSource): Command['limits'] {
   const addressSpace = [values.limit_as, values.limit_vmem].filter((value) => value !== undefined);
   const limits = {
     as: addressSpace.length > 0 ? Math.max(...addressSpace) : undefined,
@@ -118,15 +121,13 @@ function limitsOf({ values }: ProcessResource): Command['limits'] {
   );
 }
 
-type EnvironmentKeywords = Pick<typeof processKeywords, `${'' | 'configs_' | 'secrets_'}environment`>;
-
 /** OpenSVC 2's names. A service's container does not get them, as a kept one would then be created anew. */
 export const olderVariables = (object: Resource['object']): Record<string, string> => ({
   OPENSVC_SVCPATH: formatPath(object),
   OPENSVC_SVCNAME: object.name,
 });
 
-export function declaredEnvironment(resource: Resource<EnvironmentKeywords>): Record<string, string> {
+export function declaredEnvironment(resource: CommandSource): Record<string, string> {
   const { values, object } = resource;
   return {
     OPENSVC_RID: resource.rid,
@@ -141,7 +142,7 @@ export function declaredEnvironment(resource: Resource<EnvironmentKeywords>): Re
 }
 
 /** The command with the user, directory, limits and environment that the resource declares. */
-export async function commandFor(resource: ProcessResource, argv: readonly string[]): Promise<Command> {
+export async function commandFor(resource: CommandSource, argv: readonly string[]): Promise<Command> {
   const { values, object, host, signal } = resource;
   const account = values.user ? await host.accounts.user(values.user, signal) : undefined;
   const gid = values.group ? await host.accounts.groupId(values.group, signal) : account?.gid;

@@ -61,6 +61,8 @@ const TABLE = [
   ['ConfigService/ReadKey', { ...ref('cfg'), key: 'k' }, 'guest'],
   ['ConfigService/ReadKey', { ...ref('sec'), key: 'k' }, 'admin'],
   ['ConfigService/WriteKeys', { ...ref('sec'), writes: [{ key: 'k', value: Buffer.from('v') }] }, 'admin'],
+  ['EndpointService/List', ref('svc'), 'guest'],
+  ['EndpointService/Watch', ref('svc'), 'guest'],
   ['LogService/ReadLogs', ref('svc'), 'guest'],
   ['RolloutService/History', ref('svc'), 'guest'],
   ['RolloutService/Resume', ref('svc'), 'operator', 'precondition'],
@@ -106,6 +108,8 @@ async function outcomeOf(client, rpc, request) {
     ActionService: 'actions',
     SourceService: 'sources',
     PoolService: 'pools',
+    EndpointService: 'endpoints',
+    RolloutService: 'rollouts',
   }[serviceName];
   const calls = client[stubs ?? serviceName.replace('Service', '').toLowerCase()];
   const reply = (calls.rpc ?? calls)[method[0].toLowerCase() + method.slice(1)](request);

@@ -43,11 +43,19 @@ export async function probe(local: LocalInstance, resource: BoundResource, signa
   const observation = await askDriver(local, resource, signals, wasChecked);
   if (ledger.started[rid]?.memo !== memoBefore) watch(local, resource, signals);
   const before = observations.find(rid);
+  if (observation.rejection) observation.rejection = local.withoutSecrets(observation.rejection);
+  if (observation.rejection !== before?.rejection) tellRejection(local, rid, observation);
   observations.record(rid, observation, { dueAt: monotonicNow() + nextProbeMs(local, resource), wasChecked });
   if (before && !sameJson(before.info, observation.info))
     local.observations.invalidate(referringTo(local, rid));
   if (before && incarnationOf(before) !== incarnationOf(observation))
     noteNewContainer(local, rid, observation);
+}
+
+function tellRejection(local: LocalInstance, rid: string, { rejection }: Observation): void {
+  if (!rejection) return;
+  local.log(rid, rejection, 'warning');
+  local.record({ type: 'Warning', reason: 'FilesRejected', message: `${rid} ${rejection}.` });
 }
 
 /** An app's `check` may go through an address, and where that is not up it would answer for the owner. */

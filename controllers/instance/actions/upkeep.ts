@@ -33,10 +33,13 @@ export async function keepUp(local: LocalInstance, signals: Signals): Promise<vo
   const faults = new Map<string, string>();
   for (const resource of local.resources()) {
     const { rid } = resource.config;
+    const noteUpkeep = local.dataVersions.beginUpkeep(resource);
     try {
       await keepResourceUp(local, resource, signals);
+      noteUpkeep();
     } catch (error) {
       if (error instanceof Interrupted) throw error;
+      noteUpkeep();
       const message = local.withoutSecrets(messageOf(error));
       faults.set(rid, message);
       if (before.get(rid) === message) continue;

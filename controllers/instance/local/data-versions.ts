@@ -1,4 +1,11 @@
-import { MISSING, type ResourceUse, usesIn, usesReadAtStart } from '../../../src/config/data-uses.js';
+import { oldestVersions } from '../../../crds/service.js';
+import {
+  MISSING,
+  pathOfUse,
+  type ResourceUse,
+  usesIn,
+  usesReadAtStart,
+} from '../../../src/config/data-uses.js';
 import { getOrAdd } from '../../../src/util/records.js';
 import type { BoundResource, Declared } from '../model/declared.js';
 import type { DataRecord } from '../model/records.js';
@@ -29,6 +36,9 @@ const usesOf = (resource: BoundResource): ResourceUse[] =>
  * gives one instance after another its turn to restart, by changing its `data_digest`.
  */
 export class DataVersions {
+  /** By resource and then by path, the versions that its last upkeep has seen. */
+  readonly #validated = new Map<string, Record<string, number>>();
+
   constructor(private readonly owner: Owner) {}
 
   /** For a resource that is about to start. */
@@ -61,6 +71,28 @@ export class DataVersions {
         turn: this.mustRestart(resource) ? started.data?.turn : this.#turn,
       });
     }
+  }
+
+  /**
+   * Call before an upkeep, and call the result after it. Whoever waits for a changed Config can then tell a status
+   * from before its validation.
+   */
+  beginUpkeep(resource: BoundResource): () => void {
+    const { link } = this.owner;
+    const checked = link && 'validate' in resource.values ? usesOf(resource) : [];
+    const versions = checked.map((use) => [pathOfUse(use), link?.versionOf(use) ?? 0]);
+    return () => {
+      if (versions.length > 0) this.#validated.set(resource.config.rid, Object.fromEntries(versions));
+      else this.#validated.delete(resource.config.rid);
+    };
+  }
+
+  /** Of the started resources. */
+  get validated(): Record<string, number> | undefined {
+    const started = [...this.#validated].filter(
+      ([rid]) => this.owner.ledger.started[rid]?.phase === 'started',
+    );
+    return oldestVersions(started.map(([, versions]) => versions));
   }
 
   get #turn(): string | undefined {

@@ -11,6 +11,8 @@ export interface StoreLink {
   readData(path: ObjectPath): DataSpec | undefined;
   /** By path, a digest of the keys that are used of each Config and Secret. */
   digestsOf(uses: readonly DataUse[]): Record<string, string>;
+  /** The `resourceVersion` of a Config or Secret, or 0 if there is none. */
+  versionOf(use: DataUse): number;
   readArray(name: string): KeywordTexts;
   volumesFor(rid: string): VolumeAccess;
   resolver: Resource['resolver'];

@@ -147,6 +147,17 @@ function outdatedNote(local: LocalInstance): string {
   return behind.length > 0 ? ` Until it restarts, ${behind.join(', and ')}.` : '';
 }
 
+function whileHindered(local: LocalInstance, resources: readonly ResourceState[]): ActiveCondition | undefined {
+  for (const { rid, running, isOptional } of resources) {
+    const { hindrance, rejection } = local.observations.of(rid);
+    if (running && !isOptional && hindrance)
+      return { phase: 'stalled', reason: 'Blocked', message: `${rid} is up, but ${hindrance}.` };
+    if (running && !isOptional && rejection)
+      return { phase: 'stalled', reason: 'FilesRejected', message: `${rid} ${rejection}.` };
+  }
+  return undefined;
+}
+
 function atRest({ local, resources }: StatusInput): ActiveCondition {
   const { state } = local.desired;
   const ordered =
@@ -179,11 +190,8 @@ function atRest({ local, resources }: StatusInput): ActiveCondition {
       reason: 'StatusUnknown',
       message: `The status of ${unknown.rid} is not known: ${why}.`,
     };
-  for (const { rid, running, isOptional } of resources) {
-    const { hindrance } = local.observations.of(rid);
-    if (running && !isOptional && hindrance)
-      return { phase: 'stalled', reason: 'Blocked', message: `${rid} is up, but ${hindrance}.` };
-  }
+  const hindered = whileHindered(local, resources);
+  if (hindered) return hindered;
   const started = resources
     .filter(({ rid, running }) => running?.phase === 'started' && !local.running(rid)?.driver?.run)
     .map(({ rid }) => rid);

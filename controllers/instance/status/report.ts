@@ -24,6 +24,8 @@ function logOf(resource: BoundResource, local: LocalInstance): ResourceStatus['l
   const log = [...local.limiter.warnings(rid), ...(local.observations.of(rid).log ?? [])];
   const upkeepFault = local.observations.upkeepFaults.get(rid);
   if (upkeepFault) log.push({ level: 'warn', message: `cannot be kept current: ${upkeepFault}` });
+  const { rejection } = local.observations.of(rid);
+  if (rejection) log.push({ level: 'warn', message: rejection });
   const [loop, readiness] = [crashLoopOf(local, resource), local.health.readinessOf(rid)];
   if (loop) log.push({ level: 'warn', message: `in a crash loop: it has died ${loop.count} times in a row` });
   if (readiness?.failure && !readiness.isReady)
@@ -76,6 +78,7 @@ function resourceStatus(resource: BoundResource, local: LocalInstance): Resource
     provisioned: isProvisioned(resource, local),
     restarts: local.ledger.restarts[config.rid],
     ready: local.health.readinessOf(config.rid)?.isReady,
+    crashLoop: crashLoopOf(local, resource) && true,
     outdated: outdated.length > 0 ? outdated : undefined,
     follows,
     drained,
@@ -127,6 +130,7 @@ export function reportOf(input: StatusInput): { report: InstanceReport; conditio
     message: condition.message,
     serving: servingOf(local),
     trial: trial && { id: trial.id, outcome: trial.outcome, cause: trial.cause },
+    validated: local.desired.state === 'disabled' ? undefined : local.dataVersions.validated,
     frozen: local.desired.orders?.frozen,
     provisioned: foldProvisioned(
       entries.map(([, { provisioned }]) => (provisioned === undefined ? 'n/a' : (`${provisioned}` as const))),

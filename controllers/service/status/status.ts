@@ -3,7 +3,7 @@ import { servingOf } from '../../../crds/first-release.js';
 import type { InstanceReport } from '../../../crds/instance.js';
 import type { RequestResult } from '../../../crds/orders.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
-import { serviceKind } from '../../../crds/service.js';
+import { oldestVersions, serviceKind } from '../../../crds/service.js';
 import { mapValues } from '../../../src/util/records.js';
 import { foldInstances, foldProvisioned } from '../../availability.js';
 import { underRolloutOrders } from '../rollout/condition.js';
@@ -123,6 +123,7 @@ export function serviceStatus(
     provisioned: foldProvisioned(heard.map(([, report]) => report.provisioned ?? 'n/a')),
     request: schedule ? schedule.result : unplacedResult(service, candidates, problem),
     instances: Object.fromEntries(reports),
+    validated: oldestVersions(heard.map(([, report]) => report.validated)),
     ...(service.kind === serviceKind.name && {
       replicas: replicasOf(service, candidates, schedule),
       rollout: schedule?.rollout.status() ?? service.status?.rollout,

@@ -1,7 +1,7 @@
 import type { Cli } from '../context.js';
 import { type Format, Listing } from '../output/listing.js';
 import { tell } from '../output/terminal.js';
-import { parseTarget } from '../targets.js';
+import { namesEndpoints, parseTarget } from '../targets.js';
 
 interface GetOptions {
   namespace?: string;
@@ -17,6 +17,7 @@ export async function get(
   nameWord: string | undefined,
   options: GetOptions,
 ): Promise<void> {
+  if (namesEndpoints(kindWord)) return (await import('./endpoints.js')).getEndpoints(cli, nameWord, options);
   const { kind, name, namespace } = parseTarget(kindWord, nameWord, options.namespace);
   const spansNamespaces = kind.namespaced && options.allNamespaces === true;
   const filter = {

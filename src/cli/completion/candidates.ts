@@ -3,6 +3,7 @@ import { FILES } from '../commands/completion.js';
 import type { Cli } from '../context.js';
 import { buildProgram } from '../grammar/program.js';
 import { buildObjectProgram } from '../object/program.js';
+import { namesEndpoints } from '../targets.js';
 import { Names } from './names.js';
 
 // What may come next on a command line, read off the two grammars.
@@ -61,6 +62,8 @@ function operandsOf(
   typed: string,
 ): Words {
   if (argument.argChoices) return argument.argChoices;
+  if (command.name() === 'get' && argument.name() === 'kind') return [...names.kinds(), 'endpoints'];
+  if (command.name() === 'get' && namesEndpoints(kind ?? '')) return names.of('Service');
   if (command.registeredArguments[0]?.name().startsWith('kind')) return kind ? names.of(kind) : names.kinds();
   if (command.parent?.name() === 'context') return command.name() === 'add' ? [] : names.contexts();
   if (command.name() === 'sync')

@@ -7,7 +7,7 @@ const OF_COMMANDS: Record<string, string[]> = {
   apply: ['apply -f web.yaml --wait', 'apply -f manifests/ --dry-run'],
   diff: ['diff -f web.yaml', 'diff -f manifests/ --exit-code'],
   delete: ['delete svc web --wait', 'delete -f web.yaml'],
-  get: ['get svc -A', 'get svc web -o yaml', 'get svc -l tier=front --watch'],
+  get: ['get svc -A', 'get svc web -o yaml', 'get svc -l tier=front --watch', 'get endpoints web'],
   describe: ['describe svc web', 'describe demo/vol/data'],
   wait: ['wait svc web --timeout 1m', 'wait svc web --for delete'],
   mon: ['mon --watch', "mon --stats -s 'demo/**'"],

@@ -75,7 +75,7 @@ function addReadCommands(program: Command, cli: Cli): void {
   program
     .command('get')
     .description('list objects, or print one')
-    .argument('<kind>', 'such as svc, node or instance')
+    .argument('<kind>', 'such as svc, node, instance or endpoints')
     .argument('[name]')
     .addOption(namespaceOption())
     .addOption(allNamespacesOption())

@@ -1,7 +1,8 @@
-import { constants } from 'node:fs';
-import { type FileHandle, lstat, mkdir, open, rename, rm } from 'node:fs/promises';
+import { constants, type Stats } from 'node:fs';
+import { type FileHandle, lstat, mkdir, open, readdir, rename, rm, rmdir, unlink } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { hasCode } from '../../errors.js';
+import { LIMITS } from '../../limits.js';
 
 // Work below a directory that a workload owns. No link is followed, as its owner could point one anywhere.
 
@@ -13,7 +14,12 @@ export interface Ownership {
 }
 
 const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
-const below = (folder: FileHandle, name: string): string => `/proc/self/fd/${folder.fd}/${name}`;
+export const below = (folder: FileHandle, name: string): string => `/proc/self/fd/${folder.fd}/${name}`;
+
+/** For folders that are left as they are found. */
+export const OWN_FOLDER = { ownership: { uid: -1, gid: -1, mode: undefined }, isOurs: false };
+
+export const infoOf = (path: string): Promise<Stats | undefined> => lstat(path).catch(() => undefined);
 
 /** Changes only what differs, so that a read-only filesystem that is right already is no error. */
 export async function own(handle: FileHandle, { uid, gid, mode }: Ownership): Promise<void> {
@@ -32,7 +38,7 @@ export async function inFolder<T>(
   let folder = await open(root, O_DIRECTORY);
   try {
     for (const name of relative.split('/').filter((part) => part !== '' && part !== '.')) {
-      const isNew = !(await lstat(below(folder, name)).catch(() => undefined));
+      const isNew = !(await infoOf(below(folder, name)));
       if (isNew) await mkdir(below(folder, name));
       const parent = folder;
       folder = await open(below(parent, name), O_DIRECTORY | O_NOFOLLOW);
@@ -66,6 +72,40 @@ async function holds(path: string, content: Buffer, ownership: Ownership): Promi
   }
 }
 
+/** Whether a file has this content. If so, it gets the ownership too. */
+export function isInstalled(
+  root: string,
+  relative: string,
+  content: Buffer,
+  ownership: { file: Ownership; folder: Ownership },
+): Promise<boolean> {
+  return inFolder(root, dirname(relative), { ownership: ownership.folder, isOurs: false }, (folder) =>
+    holds(below(folder, basename(relative)), content, ownership.file),
+  );
+}
+
+export function hasFile(root: string, relative: string): Promise<boolean> {
+  return inFolder(root, dirname(relative), OWN_FOLDER, async (folder) =>
+    Boolean((await infoOf(below(folder, basename(relative))))?.isFile()),
+  );
+}
+
+/** Nothing for what Kedge cannot have installed. */
+export function readInstalled(root: string, relative: string): Promise<Buffer | undefined> {
+  return inFolder(root, dirname(relative), OWN_FOLDER, async (folder) => {
+    const path = below(folder, basename(relative));
+    const file = await open(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK).catch(() => undefined);
+    try {
+      const info = await file?.stat();
+      return info?.isFile() && info.nlink === 1 && info.size <= LIMITS.objectBytes
+        ? await file?.readFile()
+        : undefined;
+    } finally {
+      await file?.close();
+    }
+  });
+}
+
 /** Replaces a file in one step, unless it is right already. Returns whether its content has changed. */
 export function installFile(
   root: string,
@@ -93,4 +133,41 @@ export function installFile(
     }
     return true;
   });
+}
+
+// A note is a small file of Kedge's own at the top of the directory.
+
+export const readNote = async (root: string, name: string): Promise<string | undefined> =>
+  (await readInstalled(root, name))?.toString();
+
+export async function writeNote(root: string, name: string, text: string): Promise<void> {
+  const folder = OWN_FOLDER.ownership;
+  await installFile(root, name, Buffer.from(text), { file: folder, folder });
+  await inFolder(root, '', OWN_FOLDER, (top) => top.sync());
+}
+
+export function removeNote(root: string, name: string): Promise<void> {
+  return inFolder(root, '', OWN_FOLDER, async (top) => {
+    if (await removeEntry(top, name)) await top.sync();
+  });
+}
+
+export async function removeTree(root: string, name: string): Promise<void> {
+  await inFolder(root, '', OWN_FOLDER, (top) => removeEntry(top, name));
+}
+
+/** A recursive `rm` goes by paths, and would follow a link that takes a folder's place meanwhile. */
+async function removeEntry(parent: FileHandle, name: string): Promise<boolean> {
+  const path = below(parent, name);
+  const info = await infoOf(path);
+  if (!info) return false;
+  if (!info.isDirectory()) return unlink(path).then(() => true);
+  const folder = await open(path, O_DIRECTORY | O_NOFOLLOW);
+  try {
+    for (const entry of await readdir(below(folder, ''))) await removeEntry(folder, entry);
+  } finally {
+    await folder.close();
+  }
+  await rmdir(path);
+  return true;
 }

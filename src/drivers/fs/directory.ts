@@ -7,6 +7,7 @@ import { hasCode } from '../../errors.js';
 import { readMounts } from '../../host/system/mounts.js';
 import { furnish } from '../contents/furnish.js';
 import { installKeywords, subdirectories } from '../contents/keywords.js';
+import { withContents } from '../contents/with-contents.js';
 import { assertNoOtherUser } from '../disk/common.js';
 import type { Driver, Resource } from '../driver.js';
 
@@ -71,7 +72,7 @@ function furnishDirectory(directory: Directory, occasion: 'start' | 'upkeep'): P
   );
 }
 
-export const fsDirectory: Driver<typeof keywords, never, Created> = {
+export const fsDirectory: Driver<typeof keywords, never, Created> = withContents({
   id: 'fs.directory',
   summary:
     'A directory with its owner and mode. It is down if it is missing and otherwise n/a, as stopping leaves it in place.',
@@ -122,4 +123,4 @@ export const fsDirectory: Driver<typeof keywords, never, Created> = {
   },
 
   watch: ({ host, values }, onChange) => host.pathWatcher.watch(resolve(values.path), onChange),
-};
+});

@@ -14,6 +14,7 @@ import {
 import { formatDuration } from '../../util/time.js';
 import { furnish } from '../contents/furnish.js';
 import { contentKeywords } from '../contents/keywords.js';
+import { withContents } from '../contents/with-contents.js';
 import type { Driver, Observation, Resource } from '../driver.js';
 import type { formatKeywords, remoteKeywords, tmpfsKeywords } from './mount-keywords.js';
 
@@ -214,7 +215,7 @@ function watch({ host, memo }: Filesystem, onChange: () => void): () => void {
 }
 
 export function mountDriver(mounter: Mounter): Driver<AnyKeywords, Mounted, Made> {
-  return {
+  return withContents({
     id: `fs.${mounter.type}`,
     summary: mounter.summary,
     tools: ['mount', 'umount', ...(mounter.tools ?? [])],
@@ -243,5 +244,5 @@ export function mountDriver(mounter: Mounter): Driver<AnyKeywords, Mounted, Made
       const mark = memo.get();
       return mark ? [{ afterwards: mark }] : [];
     },
-  };
+  });
 }

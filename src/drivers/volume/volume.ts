@@ -6,6 +6,7 @@ import { nodeTerms } from '../../config/language/node-selector.js';
 import { Interrupted } from '../../errors.js';
 import { furnish } from '../contents/furnish.js';
 import { contentKeywords } from '../contents/keywords.js';
+import { withContents } from '../contents/with-contents.js';
 import type { Driver, Observation, Resource } from '../driver.js';
 
 const volumeName: KeywordType<string> = {
@@ -74,53 +75,54 @@ async function furnishVolume(resource: VolumeResource, occasion: 'start' | 'upke
   await furnish(resource, String(info.mnt), occasion);
 }
 
-export const volume: Driver<typeof keywords, { isHeld: true }, { name: string; pool: string | undefined }> = {
-  id: 'volume',
-  summary:
-    'Storage from a pool, which is up wherever the service runs. `{volume#1.mnt}` gives its path. Its `type` asks for a type of pool.',
-  keywords,
-  isFoundation: true,
-  isOnBlockDevice: false,
-  label: ({ name }) => name,
+export const volume: Driver<typeof keywords, { isHeld: true }, { name: string; pool: string | undefined }> =
+  withContents({
+    id: 'volume',
+    summary:
+      'Storage from a pool, which is up wherever the service runs. `{volume#1.mnt}` gives its path. Its `type` asks for a type of pool.',
+    keywords,
+    isFoundation: true,
+    isOnBlockDevice: false,
+    label: ({ name }) => name,
 
-  async status({ volumes, values, memo }): Promise<Observation> {
-    const seen = volumes.observe(values.name);
-    const info = { ...seen?.info, volume: values.name };
-    if (!memo.get() || volumes.hasForgotten(values.name)) return { status: 'down', info };
-    if (seen?.status === 'up') return { ...seen, info };
-    // The Volume repairs itself, and letting go of it would take it from under the service.
-    const log = seen?.log?.length
-      ? seen.log
-      : [{ level: 'warn' as const, message: `vol/${values.name} is ${seen?.status ?? 'gone'}` }];
-    return { ...(seen ?? { outage: 'passing' }), status: 'warn', isBeyondRestart: true, log, info };
-  },
+    async status({ volumes, values, memo }): Promise<Observation> {
+      const seen = volumes.observe(values.name);
+      const info = { ...seen?.info, volume: values.name };
+      if (!memo.get() || volumes.hasForgotten(values.name)) return { status: 'down', info };
+      if (seen?.status === 'up') return { ...seen, info };
+      // The Volume repairs itself, and letting go of it would take it from under the service.
+      const log = seen?.log?.length
+        ? seen.log
+        : [{ level: 'warn' as const, message: `vol/${values.name} is ${seen?.status ?? 'gone'}` }];
+      return { ...(seen ?? { outage: 'passing' }), status: 'warn', isBeyondRestart: true, log, info };
+    },
 
-  provision: declare,
+    provision: declare,
 
-  async start(resource) {
-    const { volumes, values, memo, signal, shutdown } = resource;
-    await declare(resource);
-    try {
-      memo.set({ isHeld: true });
-      await volumes.hold(values.name, signal);
-      await furnishVolume(resource, 'start');
-    } catch (error) {
-      if (!(error instanceof Interrupted)) await volumes.letGo(values.name, shutdown).catch(() => {});
-      throw error;
-    }
-  },
+    async start(resource) {
+      const { volumes, values, memo, signal, shutdown } = resource;
+      await declare(resource);
+      try {
+        memo.set({ isHeld: true });
+        await volumes.hold(values.name, signal);
+        await furnishVolume(resource, 'start');
+      } catch (error) {
+        if (!(error instanceof Interrupted)) await volumes.letGo(values.name, shutdown).catch(() => {});
+        throw error;
+      }
+    },
 
-  async upkeep(resource) {
-    await furnishVolume(resource, 'upkeep');
-    await declare(resource);
-  },
+    async upkeep(resource) {
+      await furnishVolume(resource, 'upkeep');
+      await declare(resource);
+    },
 
-  stop: ({ volumes, values, signal }) => volumes.letGo(values.name, signal),
+    stop: ({ volumes, values, signal }) => volumes.letGo(values.name, signal),
 
-  async unprovision({ volumes, values, log }) {
-    await volumes.renounce(values.name);
-    log(`kept vol/${values.name} and its data; purging the volume destroys them`);
-  },
+    async unprovision({ volumes, values, log }) {
+      await volumes.renounce(values.name);
+      log(`kept vol/${values.name} and its data; purging the volume destroys them`);
+    },
 
-  watch: ({ volumes, values }, onChange) => volumes.watch(values.name, onChange),
-};
+    watch: ({ volumes, values }, onChange) => volumes.watch(values.name, onChange),
+  });

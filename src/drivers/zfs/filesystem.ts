@@ -9,6 +9,7 @@ import { findTool } from '../../host/system/tools.js';
 import { sameJson } from '../../util/records.js';
 import { furnish } from '../contents/furnish.js';
 import { contentKeywords } from '../contents/keywords.js';
+import { withContents } from '../contents/with-contents.js';
 import { assertNoOtherUser } from '../disk/common.js';
 import type { Driver, Resource } from '../driver.js';
 import { isWithin } from '../replication.js';
@@ -161,7 +162,7 @@ async function mount(fs: Filesystem, zfs: Zfs): Promise<void> {
   if (wasBlank) fs.memo.set({ limits, children, blankFiles: await filesIn(mnt) });
 }
 
-export const fsZfs: Driver<typeof keywords, Memo> = {
+export const fsZfs: Driver<typeof keywords, Memo> = withContents({
   id: 'fs.zfs',
   tools: ['zfs'],
   summary:
@@ -265,4 +266,4 @@ export const fsZfs: Driver<typeof keywords, Memo> = {
     await zfs.run('destroy', '-r', dev);
     log(`destroyed ${dev}`);
   },
-};
+});
