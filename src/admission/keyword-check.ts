@@ -187,7 +187,7 @@ export class KeywordCheck {
       const evaluator = this.#evaluatorFor(scope);
       // Through the keyword first, so that a cycle is reported starting from it.
       evaluator.value(section, name);
-      const value = evaluator.expand(section, text);
+      const value = evaluator.for(keyword).expand(section, text);
       this.#checkEnvReferences(path, value.text);
       const straySpace = straySpaceIn(
         text,

@@ -99,6 +99,21 @@ export class Evaluator {
     return other;
   }
 
+  /** Who gives a keyword its value. A scaler runs nothing, so for some keywords that is its first slice. */
+  for(keyword: Keyword | undefined): Evaluator {
+    const { path, sections } = this.object;
+    if (!keyword?.isOfSlices || !this.written(DEFAULT, 'scale')) return this;
+    const defaults = new Map([...(sections.get(DEFAULT) ?? [])].filter(([key]) => key !== 'scale'));
+    const slice = {
+      ...this.object,
+      path: { ...path, name: `0.${path.name}` },
+      sections: new Map([...sections, [DEFAULT, defaults]]),
+    };
+    const other = new Evaluator(slice, this.evalContext, this.catalog, this.lateLookup);
+    other.#spent = this.#spent;
+    return other;
+  }
+
   withLate(lookup: LateLookup): Evaluator {
     return new Evaluator(this.object, this.evalContext, this.catalog, lookup);
   }
@@ -220,7 +235,7 @@ export class Evaluator {
     const text = this.#written(section, name, keyword) ?? this.#ownDefault(keyword) ?? keyword?.default;
     if (text === undefined) return undefined;
     this.#read(text.length);
-    const value = this.expand(section, text);
+    const value = this.for(keyword).expand(section, text);
     if (keyword?.type !== nodeTerms || value.late) return value;
     // Agents in containers are not cluster nodes, so their names are taken as they are.
     const terms = nodeTerms.parse(value.text);

@@ -64,11 +64,13 @@ const ipAddress: KeywordType<string> = {
 export const trafficKeywords = {
   endpoint_address: {
     ...ofEndpoints,
+    isOfSlices: true,
     type: ipAddress,
     text: "Where balancers and DNS send an instance's traffic. Unset, it is the address of its first `ip` resource, or else its node's in the cluster, or 127.0.0.1 on a lone node.",
   },
   endpoint_port: {
     ...ofEndpoints,
+    isOfSlices: true,
     type: integer(1, 65_535),
     example: '808{short_name}',
     text: 'The port of an instance, for balancers that name none. Slices that share a node need one each.',

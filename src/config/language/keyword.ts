@@ -51,6 +51,8 @@ export interface Keyword<T = unknown> {
   feature?: Feature;
   /** It is refused in a Volume. */
   isForServices?: true;
+  /** It may be valid only with a slice's name, so a scaled service evaluates it as its first slice does. */
+  isOfSlices?: true;
   /** The data that the value refers to. A `live` keyword's is kept current, and any other's is read at each start. */
   dataUses?(value: T): DataUse[];
 }
