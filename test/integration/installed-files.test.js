@@ -7,7 +7,12 @@ import { EndpointState } from '../../src/client/index.js';
 import { daemon, freePort, service, simple, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 
-const data = (kind, name, values) => ({ apiVersion: 'kedge/v1', kind, metadata: { name }, spec: { data: values } });
+const data = (kind, name, values) => ({
+  apiVersion: 'kedge/v1',
+  kind,
+  metadata: { name },
+  spec: { data: values },
+});
 const applyAndWait = (box, manifest) => box.run('apply', '-f', box.write('applied.json', manifest), '--wait');
 
 test('files that are tried in place change together or not at all, through restarts, hangs and a killed daemon', async () => {
@@ -19,7 +24,10 @@ test('files that are tried in place change together or not at all, through resta
      if grep -q hang a; then touch ../hanging; exec sleep 987; fi
      if grep -q bad *; then echo "no good near $(cat pw)" >&2; exit 3; fi`,
   );
-  const reader = box.write('reader', `trap 'echo hup >> ${box.path('signals')}' HUP; while :; do sleep 0.1; done`);
+  const reader = box.write(
+    'reader',
+    `trap 'echo hup >> ${box.path('signals')}' HUP; while :; do sleep 0.1; done`,
+  );
   const web = (more) =>
     service('web', {
       'fs#1': {
@@ -43,11 +51,14 @@ test('files that are tried in place change together or not at all, through resta
   await box.reaches('web', 'ready');
 
   const refused = await applyAndWait(box, site({ a: '2', b: 'bad', c: 'new' }));
-  const why = 'fs#1 has not installed the new /a, /b, /c, as validate exited with code 3: no good near <redacted>.';
+  const why =
+    'fs#1 has not installed the new /a, /b, /c, as validate exited with code 3: no good near <redacted>.';
   expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining(why) });
   expect(files()).toEqual(good);
   const events = await box.client.list({ kind: 'event' });
-  expect(events.filter(({ spec }) => spec.reason === 'FilesRejected')).toMatchObject([{ spec: { message: why } }]);
+  expect(events.filter(({ spec }) => spec.reason === 'FilesRejected')).toMatchObject([
+    { spec: { message: why } },
+  ]);
   expect((await box.client.endpoints.list({ ref: { name: 'web' } })).endpoints).toMatchObject([
     { state: EndpointState.READY },
   ]);
@@ -96,88 +107,101 @@ async function freePortStem() {
   }
 }
 
-testNeeding('nginx')('nginx follows a scaled service through a change and fails no request, also with a bad Config', async () => {
-  const box = await daemon();
-  const [port, stem] = [await freePort(), await freePortStem()];
-  const conf = (name, http) => `pid ${box.path(`${name}.pid`)}; error_log stderr; events {}
+testNeeding('nginx')(
+  'nginx follows a scaled service through a change and fails no request, also with a bad Config',
+  async () => {
+    const box = await daemon();
+    const [port, stem] = [await freePort(), await freePortStem()];
+    const conf = (name, http) => `pid ${box.path(`${name}.pid`)}; error_log stderr; events {}
     http { access_log off; ${['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((use) => `${use}_temp_path ${box.path('temp')};`).join(' ')} ${http} }`;
-  // It listens by the time that its start returns.
-  const backend = box.write(
-    'backend',
-    `echo "${conf('$1', "server { listen 127.0.0.1:$1; return 200 $2; }")}" > ${box.path('$1.conf')}
+    // It listens by the time that its start returns.
+    const backend = box.write(
+      'backend',
+      `echo "${conf('$1', 'server { listen 127.0.0.1:$1; return 200 $2; }')}" > ${box.path('$1.conf')}
      exec nginx -e stderr -c ${box.path('$1.conf')}`,
-  );
-  const app = (version) =>
-    service(
-      'app',
-      { 'app#1': { type: 'forking', start: `sh ${backend} ${stem}{short_name} ${version}` } },
-      { scale: 2, endpoint_port: `${stem}{short_name}`, rollout_min_ready: '100ms', drain_timeout: '10m' },
     );
-  const site = (more) =>
-    data('Config', 'lb', {
-      'nginx.conf': conf(
-        'lb',
-        `upstream app { include app.servers; } ${more}
+    const app = (version) =>
+      service(
+        'app',
+        { 'app#1': { type: 'forking', start: `sh ${backend} ${stem}{short_name} ${version}` } },
+        { scale: 2, endpoint_port: `${stem}{short_name}`, rollout_min_ready: '100ms', drain_timeout: '10m' },
+      );
+    const site = (more) =>
+      data('Config', 'lb', {
+        'nginx.conf': conf(
+          'lb',
+          `upstream app { include app.servers; } ${more}
          server { listen 127.0.0.1:${port}; location / { proxy_pass http://app; proxy_next_upstream off; } }`,
+        ),
+      });
+    await box.apply(site(''));
+    await box.applyReady(
+      service('lb', {
+        'fs#1': {
+          type: 'directory',
+          path: box.path('lb'),
+          configs: 'lb/nginx.conf:/',
+          install:
+            '/app.servers from endpoints/app line "server {endpoint};" empty "server 127.0.0.1:1 down;"',
+          validate: 'nginx -e stderr -t -c {staged}/nginx.conf',
+          signal: 'hup:app#1',
+        },
+        'app#1': simple(`exec nginx -e stderr -c ${box.path('lb/nginx.conf')} -g "daemon off;"`),
+      }),
+    );
+    await until(async () => (await ask(port)).startsWith('502'));
+    await box.applyReady(app('v1'));
+    await until(async () => box.lines('lb/app.servers').length === 2 && (await ask(port)) === '200 v1');
+    expect(await box.ok('get', 'endpoints', 'app')).toMatch(
+      new RegExp(
+        `^SERVICE +NODE +ADDRESS +PORT +STATE\n0.app +n1 +127.0.0.1 +${stem}0 +ready\n1.app .* ready\n$`,
       ),
+    );
+    expect(await box.ok('daemon', 'dns', 'dump')).toMatch(
+      new RegExp(`^_endpoint._tcp.app.root.svc.default. .* ${stem}1 1.app.root.svc.n1.node.default.$`, 'm'),
+    );
+
+    const watch = box.launch(['get', 'endpoints', 'app', '-w', '-o', 'json']);
+    await until(() => watch.stdout.includes('\n'));
+    const answers = new Set();
+    let isOver = false;
+    onTestFinished(() => {
+      isOver = true;
     });
-  await box.apply(site(''));
-  await box.applyReady(
-    service('lb', {
-      'fs#1': {
-        type: 'directory',
-        path: box.path('lb'),
-        configs: 'lb/nginx.conf:/',
-        install: '/app.servers from endpoints/app line "server {endpoint};" empty "server 127.0.0.1:1 down;"',
-        validate: 'nginx -e stderr -t -c {staged}/nginx.conf',
-        signal: 'hup:app#1',
-      },
-      'app#1': simple(`nginx -e stderr -c ${box.path('lb/nginx.conf')} -g "daemon off;"`),
-    }),
-  );
-  await until(async () => (await ask(port)).startsWith('502'));
-  await box.applyReady(app('v1'));
-  await until(async () => box.lines('lb/app.servers').length === 2 && (await ask(port)) === '200 v1');
-  expect(await box.ok('get', 'endpoints', 'app')).toMatch(
-    new RegExp(`^SERVICE +NODE +ADDRESS +PORT +STATE\n0.app +n1 +127.0.0.1 +${stem}0 +ready\n1.app .* ready\n$`),
-  );
-  expect(await box.ok('daemon', 'dns', 'dump')).toMatch(
-    new RegExp(`^_endpoint._tcp.app.root.svc.default. .* ${stem}1 1.app.root.svc.n1.node.default.$`, 'm'),
-  );
-
-  const watch = box.launch(['get', 'endpoints', 'app', '-w', '-o', 'json']);
-  await until(() => watch.stdout.includes('\n'));
-  const answers = new Set();
-  let isOver = false;
-  onTestFinished(() => {
+    const client = (async () => {
+      while (!isOver) answers.add(await ask(port));
+    })();
+    const refused = await applyAndWait(box, site('nonsense on;'));
+    expect(refused).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('unknown directive "nonsense"'),
+    });
+    expect((await applyAndWait(box, app('v2'))).code).toBe(0);
+    await until(() => box.lines('lb/app.servers').length === 2 && answers.has('200 v2'));
     isOver = true;
-  });
-  const client = (async () => {
-    while (!isOver) answers.add(await ask(port));
-  })();
-  const refused = await applyAndWait(box, site('nonsense on;'));
-  expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('unknown directive "nonsense"') });
-  expect((await applyAndWait(box, app('v2'))).code).toBe(0);
-  await until(() => box.lines('lb/app.servers').length === 2 && answers.has('200 v2'));
-  isOver = true;
-  await client;
-  expect([...answers].sort()).toEqual(['200 v1', '200 v2']);
-  expect([readdirSync(box.path('lb')), box.read('lb/nginx.conf').includes('nonsense')]).toEqual([
-    ['app.servers', 'nginx.conf'],
-    false,
-  ]);
+    await client;
+    expect([...answers].sort()).toEqual(['200 v1', '200 v2']);
+    expect([readdirSync(box.path('lb')), box.read('lb/nginx.conf').includes('nonsense')]).toEqual([
+      ['app.servers', 'nginx.conf'],
+      false,
+    ]);
 
-  const seen = () =>
-    watch.stdout
-      .split('\n')
-      .slice(0, -1)
-      .map((line) => JSON.parse(line).items.map(({ state }) => state).join(' '));
-  await until(() => seen().length > 1 && seen().at(-1) === 'ready ready');
-  expect(seen()).toEqual(expect.arrayContaining(['leaving ready', 'ready leaving']));
-  await box.killDaemon();
-  const count = seen().length;
-  await box.start();
-  await until(() => seen().length > count);
-  expect((await box.json('get', 'ep')).items.map((item) => item.service)).toEqual(['0.app', '1.app', 'lb']);
-  expect((await box.run('get', 'endpoints', 'none')).stderr).toContain('is not found');
-});
+    const seen = () =>
+      watch.stdout
+        .split('\n')
+        .slice(0, -1)
+        .map((line) =>
+          JSON.parse(line)
+            .items.map(({ state }) => state)
+            .join(' '),
+        );
+    await until(() => seen().length > 1 && seen().at(-1) === 'ready ready');
+    expect(seen()).toEqual(expect.arrayContaining(['leaving ready', 'ready leaving']));
+    await box.killDaemon();
+    const count = seen().length;
+    await box.start();
+    await until(() => seen().length > count);
+    expect((await box.json('get', 'ep')).items.map((item) => item.service)).toEqual(['0.app', '1.app', 'lb']);
+    expect((await box.run('get', 'endpoints', 'none')).stderr).toContain('is not found');
+  },
+);

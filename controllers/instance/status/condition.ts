@@ -147,7 +147,10 @@ function outdatedNote(local: LocalInstance): string {
   return behind.length > 0 ? ` Until it restarts, ${behind.join(', and ')}.` : '';
 }
 
-function whileHindered(local: LocalInstance, resources: readonly ResourceState[]): ActiveCondition | undefined {
+function whileHindered(
+  local: LocalInstance,
+  resources: readonly ResourceState[],
+): ActiveCondition | undefined {
   for (const { rid, running, isOptional } of resources) {
     const { hindrance, rejection } = local.observations.of(rid);
     if (running && !isOptional && hindrance)

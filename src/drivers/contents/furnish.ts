@@ -127,8 +127,16 @@ async function differing(root: string, files: readonly OwnedFile[]): Promise<Own
 
 /** Leaves out which endpoints are listed, but not whether any are, as a validator may mind that. */
 function dataDigestOf(job: Job, files: readonly WantedFile[]): string {
-  const outline = (file: WantedFile): WantedFile => ({ ...file, content: Buffer.from(String(file.content.length > 0)) });
-  return digestOf(job, files.map((file) => (isListFile(file) ? outline(file) : file))) + JSON.stringify(listsOf(job.resource));
+  const outline = (file: WantedFile): WantedFile => ({
+    ...file,
+    content: Buffer.from(String(file.content.length > 0)),
+  });
+  return (
+    digestOf(
+      job,
+      files.map((file) => (isListFile(file) ? outline(file) : file)),
+    ) + JSON.stringify(listsOf(job.resource))
+  );
 }
 
 async function putInPlace(job: Job, wanted: readonly WantedFile[]): Promise<void> {
