@@ -97,6 +97,14 @@ const servingSchema = z.object({
 });
 export type Serving = z.infer<typeof servingSchema>;
 
+/** One running instance. Only those that are `ready` may be sent anything new. */
+export interface Endpoint extends Pick<Serving, 'state' | 'ticket' | 'port'> {
+  /** The service, or the slice, that it is an instance of. */
+  service: string;
+  node: string;
+  address: string;
+}
+
 const trialSchema = z.object({
   id: z.string(),
   /** Absent while it goes on. One that is `overdue` may still pass. */

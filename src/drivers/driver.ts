@@ -1,10 +1,10 @@
 import type { DataSpec } from '../../crds/data.js';
+import type { Endpoint } from '../../crds/instance.js';
 import type { DriverDeclaration } from '../config/catalog.js';
 import type { PgLimits } from '../config/keywords/pg.js';
 import type { ResourceValues } from '../config/keywords/resource.js';
 import type { Keywords, KeywordTexts, Values } from '../config/language/keyword.js';
 import type { ObjectPath } from '../config/language/object-path.js';
-import type { Endpoint } from '../endpoints/endpoints.js';
 import type { FenceCommands, FenceStep } from '../host/fence.js';
 import type { Host } from '../host/host.js';
 import type { LogFile } from '../host/logs/log-file.js';

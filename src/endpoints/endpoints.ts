@@ -1,5 +1,5 @@
 import { servingOf } from '../../crds/first-release.js';
-import type { Instance, InstanceStatus, Serving } from '../../crds/instance.js';
+import type { Endpoint, Instance, InstanceStatus } from '../../crds/instance.js';
 import type { MembershipSpec } from '../../crds/membership.js';
 import { isCurrentClaim, memberOf } from '../cluster/membership/members.js';
 import { canonicalAddress } from '../util/ip/address.js';
@@ -7,13 +7,7 @@ import { compareText } from '../util/text.js';
 
 // Where a service takes traffic: the one view that DNS, the API and balancers have. All pure.
 
-/** One running instance. Only those that are `ready` may be sent anything new. */
-export interface Endpoint extends Pick<Serving, 'state' | 'ticket' | 'port'> {
-  /** The service, or the slice, that it is an instance of. */
-  service: string;
-  node: string;
-  address: string;
-}
+export type { Endpoint };
 
 const LONE_NODE_ADDRESS = '127.0.0.1';
 const HOLDS_ADDRESS = ['up', 'stdby up', 'warn'];

@@ -1,5 +1,5 @@
+import type { Endpoint } from '../../../crds/instance.js';
 import { duration, expected, integer } from '../../config/language/converters.js';
-import type { Endpoint } from '../../endpoints/endpoints.js';
 import { isV6 } from '../../util/ip/address.js';
 
 // A file that lists a service's ready endpoints. All pure.
