@@ -181,10 +181,8 @@ testNeeding('nginx')(
     isOver = true;
     await client;
     expect([...answers].sort()).toEqual(['200 v1', '200 v2']);
-    expect([readdirSync(box.path('lb')), box.read('lb/nginx.conf').includes('nonsense')]).toEqual([
-      ['app.servers', 'nginx.conf'],
-      false,
-    ]);
+    expect(box.read('lb/nginx.conf')).not.toContain('nonsense');
+    await until(() => String(readdirSync(box.path('lb'))) === 'app.servers,nginx.conf');
 
     const seen = () =>
       watch.stdout
@@ -205,3 +203,21 @@ testNeeding('nginx')(
     expect((await box.run('get', 'endpoints', 'none')).stderr).toContain('is not found');
   },
 );
+
+test("a sync waits for every slice's validation of a volume's files, and fails with it", async () => {
+  const box = await daemon();
+  const write = (text) => box.write('source/site.json', data('Config', 'site', { 'a.conf': text }));
+  const volume = { configs: 'site/a.conf:/conf/', validate: 'grep -x good {staged}/conf/a.conf' };
+  write('good');
+  box.write('source/web.json', service('web', { 'volume#1': volume }, { scale: 2 }));
+  const spec = { path: box.path('source'), role: 'root' };
+  await box.apply({ apiVersion: 'kedge/v1', kind: 'FolderSource', metadata: { name: 'all' }, spec });
+  await box.ok('sync', 'all', '--wait');
+  write('bad');
+  expect(await box.run('sync', 'all', '--wait')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('has not installed the new /conf/a.conf, as validate exited with code 1'),
+  });
+  write('good');
+  await box.ok('sync', 'all', '--wait');
+});
