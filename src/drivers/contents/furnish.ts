@@ -169,7 +169,7 @@ async function bringUpToDate(job: Job, files: readonly WantedFile[]): Promise<vo
   const { resource, state } = job;
   const digest = digestOf(job, files);
   if (state.digest === digest) return;
-  if (state.work) await abortable(state.work, resource.signal);
+  if (state.work !== undefined) await abortable(state.work, resource.signal);
   const work = putInPlace(job, files);
   state.work = work.catch(() => {});
   try {
