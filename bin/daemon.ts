@@ -3,6 +3,7 @@ import { CredentialController } from '../controllers/credential.js';
 import { DnsController } from '../controllers/dns/controller.js';
 import { ImpliedBackendController } from '../controllers/dns/implied.js';
 import { EventController } from '../controllers/event.js';
+import { Forecast } from '../controllers/forecast/forecast.js';
 import { InstanceController } from '../controllers/instance/controller.js';
 import { syncPeersOf } from '../controllers/instance/replication/peers.js';
 import { AbsenteeController } from '../controllers/membership/absentees.js';
@@ -19,6 +20,7 @@ import { Evaluations } from '../controllers/service/scheduling/evaluations.js';
 import { RetainedVolumeController } from '../controllers/service/volumes/retained.js';
 import { SourceController } from '../controllers/source/controller.js';
 import { folderOrigins, gitOrigins } from '../controllers/source/origins.js';
+import { SourcePreviewer } from '../controllers/source/preview.js';
 import { folderSourceKind, gitSourceKind } from '../crds/source.js';
 import { RUNNABLE_KINDS } from '../crds/volume.js';
 import { AppFence } from '../src/cluster/fencing/app-fence.js';
@@ -76,6 +78,16 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
         .find(({ kind }) => kind.name === ordered.kind)
         ?.refusalOf(ordered, reader) ??
       objectionOfInstances(ordered, setting.evalContexts.readOnce(reader), catalog),
+
+    forecasts({ host, evalContexts, writes, cluster }) {
+      const previewer = new SourcePreviewer(host, writes);
+      const loadOf = (node: string) => cluster?.loadOf(node);
+      return {
+        effectsOf: (objects, reader) =>
+          new Forecast(objects, reader, { catalog, evalContexts, loadOf }).effects(),
+        previewOf: (source, request, signal) => previewer.preview(source, request, signal),
+      };
+    },
 
     leaderControllers: ({ host, evalContexts, writes, cluster }) => [
       new ClusterController(),

@@ -10,6 +10,8 @@ import { requestResultSchema } from './orders.js';
 export const PRUNE_ANNOTATION = 'kedge/prune';
 export const SOURCE_FINALIZER = 'kedge/release-inventory';
 
+export const GIT_REF = /^(?!.*\.\.)\w[\w./+@-]*$/;
+
 const text = z.union([z.string(), z.number()], { error: 'must be text' });
 const matching = (pattern: RegExp, rule: string) => z.string().check(z.regex(pattern, rule));
 
@@ -45,12 +47,7 @@ const urlSchema = z.string().check(
 const gitSpecSchema = z.strictObject({
   url: described(urlSchema, 'The repository.'),
   ref: described(
-    z.optional(
-      z.union([
-        z.number(),
-        matching(/^(?!.*\.\.)\w[\w./+@-]*$/, 'must be the name of a branch or tag, or a commit'),
-      ]),
-    ),
+    z.optional(z.union([z.number(), matching(GIT_REF, 'must be the name of a branch or tag, or a commit')])),
     "A branch, tag or commit. The default is the repository's HEAD.",
   ),
   path: described(

@@ -38,6 +38,8 @@ export const LIMITS = {
   callerWaitMs: 15_000,
   /** So that a source's inventory stays near the size of any other object. */
   sourceObjects: 5000,
+  /** How long a caller waits for a source's preview. The source's own `timeout` bounds the fetch. */
+  previewMs: 3_600_000,
   /** Of the objects that have left a node, those whose logs it keeps. */
   departedObjects: 100,
   /** Of each service, beside the last one that ran well. */

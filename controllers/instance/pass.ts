@@ -123,7 +123,9 @@ export class InstancePass {
       if (!isEmptyPlan(this.#plan())) return again(0);
     }
     await this.#provisionAhead();
-    if (state !== 'disabled' && !isEnding(state)) await keepUp(local, this.#signals);
+    // An instance may be waiting for a balancer of its own.
+    if (state !== 'disabled' && (!isEnding(state) || local.departure.ticket))
+      await keepUp(local, this.#signals);
     local.ledger.retrySave();
     if (state === 'deleted' && (await this.#mayBeReleased())) return this.#release();
     local.scheduler.reschedule();

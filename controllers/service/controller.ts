@@ -53,7 +53,7 @@ import { retainedOf, retentionOf } from './volumes/retained.js';
 const FIRST_STATUS_MS = 5000;
 
 /** The nodes that may run services. */
-function workersOf(evalContext: EvalContext, pass: Reader): string[] {
+export function workersOf(evalContext: EvalContext, pass: Reader): string[] {
   const membership = pass.get(membershipKind, MEMBERSHIP_KEY)?.spec;
   return evalContext.members.filter(
     (node) => !membership || (memberOf(membership, node) && !memberOf(membership, node)?.isWitness),
@@ -159,14 +159,21 @@ export class ServiceController implements Controller {
     const workers = workersOf(evalContext, reader);
     const { values, problem } = amongNodes(this.#evaluations.of(service, evalContext), workers);
     if (!values || problem || values.scale !== undefined) return undefined;
-    const planned = this.#plan(
-      service,
-      values,
-      this.#candidatesOf(service, values, { evalContext, workers }, reader),
-      evalContext,
-      reader,
-    );
-    return typeof planned === 'string' ? undefined : planned.schedule.placement.refusal;
+    const schedule = this.scheduleOf(service, values, evalContext, reader);
+    return typeof schedule === 'string' ? undefined : schedule.placement.refusal;
+  }
+
+  /** For a service that need not be stored. A text is why there is no schedule. */
+  scheduleOf(
+    service: Service,
+    values: ObjectValues,
+    evalContext: EvalContext,
+    reader: Reader,
+  ): Schedule | string {
+    const workers = workersOf(evalContext, reader);
+    const candidates = this.#candidatesOf(service, values, { evalContext, workers }, reader);
+    const planned = this.#plan(service, values, candidates, evalContext, reader);
+    return typeof planned === 'string' ? planned : planned.schedule;
   }
 
   #candidatesOf(

@@ -111,6 +111,11 @@ export class Scaler {
     return this.#own().length > 0;
   }
 
+  /** Its slices that exist, each with the spec that it ends up with. */
+  get slices(): readonly Slice[] {
+    return this.#own();
+  }
+
   /** The names are recorded before the slices are made, so that none is ever lost sight of. */
   get isOnRecord(): boolean {
     return this.#slices.every(({ name }) => this.service.status?.slices?.names.includes(name));

@@ -9,19 +9,20 @@ import {
   type SourceStatus,
   shortRevision,
 } from '../../crds/source.js';
+import { describeUsers } from '../../src/config/in-use.js';
 import { describeObject } from '../../src/config/language/object-path.js';
 import { hasCode, type IndexedProblem } from '../../src/errors.js';
 import { ApplyMode } from '../../src/gen/kedge/v1/object_service.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { catchUp, type WriteContext, type WriteServices } from '../../src/operations/context.js';
 import { type Applied, applyAll } from '../../src/operations/objects/apply.js';
+import { DataUsers, isData, lostKeyWarnings } from '../../src/operations/objects/data-users.js';
 import { beginDeletion } from '../../src/operations/objects/delete.js';
 import type { Pass } from '../../src/runtime/controller.js';
 import { objectKey } from '../../src/store/objects.js';
 import { monotonicNow } from '../../src/util/time.js';
-import { callerOf } from './caller.js';
-import { Refused } from './condition.js';
-import { type Fate, fatesOf, offerFor, ownersAmong } from './handover.js';
+import { writeContextOf } from './caller.js';
+import { conflictOver, type Fate, fatesOf, offerFor } from './handover.js';
 import { idOf, isFrozen, isPrunable, type Lookup, withEntries } from './inventory.js';
 import type { SourceMemory } from './memory.js';
 import { type Progress, progressOf } from './progress.js';
@@ -37,7 +38,7 @@ export class SourceApplier {
     private readonly memory: SourceMemory,
     services: WriteServices,
   ) {
-    this.#api = { ...services, caller: callerOf(source), role: 'admin', homeNode: source.metadata.homeNode };
+    this.#api = writeContextOf(source, services);
   }
 
   get latest(): Source {
@@ -119,7 +120,7 @@ export class SourceApplier {
         return { kind, namespace, name, uid, file: documents[index]?.file ?? '', adopted: previous && true };
       });
       const declared = new Set(entries.map(idOf));
-      const conflict = this.#conflictOver(declared);
+      const conflict = conflictOver(declared, this.others);
       if (conflict && !isRevert) await this.#yieldWanted(declared);
       if (conflict) throw conflict;
       guard?.(declared);
@@ -169,12 +170,33 @@ export class SourceApplier {
         (orders?.cascade || !isFrozen(this.lookup(entry))),
     );
     if (due.length > 0 && !(await isSure())) return;
+    const pruned = due.flatMap((entry) => this.lookup(entry) ?? []);
     await Promise.all(due.map((entry) => this.#delete(entry)));
     await catchUp(this.#api, this.pass.signal);
+    this.#warnOfUsers(pruned);
     const inventory = this.inventory.filter(
       (entry) => !entry.leaving || (this.lookup(entry) && !released.has(idOf(entry))),
     );
     await this.publish({ inventory, offer: offerFor(inventory, this.latest.status?.offer) });
+  }
+
+  /** Of keys that an apply has removed, and that something which is not about to be pruned uses. */
+  lostKeyWarnings(applied: readonly Applied[], doomed: readonly InventoryEntry[]): IndexedProblem[] {
+    return lostKeyWarnings(
+      this.#api,
+      applied,
+      doomed.flatMap((entry) => this.lookup(entry) ?? []),
+    );
+  }
+
+  #warnOfUsers(pruned: readonly KedgeObject[]): void {
+    const users = new DataUsers(this.#api.mirror, this.#api.evalContext(), this.#api.catalog);
+    for (const object of pruned.filter(isData)) {
+      const left = users.of(object);
+      if (left.length === 0) continue;
+      const message = `${describeObject(object)} is pruned, but ${describeUsers(left)}.`;
+      this.pass.record(this.source, { type: 'Warning', reason: 'PrunedInUse', message });
+    }
   }
 
   #fates(source: Source): (entry: InventoryEntry) => Fate {
@@ -193,18 +215,6 @@ export class SourceApplier {
         if (!hasCode(error, 'not-found')) throw error;
       },
     );
-  }
-
-  /** Two sources would revert each other for ever, so the one that came second waits. */
-  #conflictOver(declared: ReadonlySet<string>): Refused | undefined {
-    for (const [id, owner] of ownersAmong(this.others)) {
-      if (!declared.has(id)) continue;
-      return new Refused({
-        reason: 'Conflict',
-        message: `${id} belongs to ${describeObject(owner)}; it moves here as it runs once that source has synced without it, or is deleted`,
-      });
-    }
-    return undefined;
   }
 
   /** Two sources that exchange objects would each wait for the other. So one that waits lets go, deleting nothing. */

@@ -1,7 +1,8 @@
 import type { ActiveCondition } from '../../crds/conditions.js';
 import { type Source, shortRevision } from '../../crds/source.js';
-import { messageOf } from '../../src/errors.js';
-import { type Diagnostic, formatDiagnostic } from '../../src/manifest/document.js';
+import { hasCode, Interrupted, KedgeError, messageOf } from '../../src/errors.js';
+import { type Diagnostic, formatDiagnostic, type SourceDocument } from '../../src/manifest/document.js';
+import { locateProblems } from '../../src/manifest/load.js';
 import { AmbiguousRef } from '../../src/sources/git-refs.js';
 import { BadRevision, DamagedCopy } from '../../src/sources/snapshot.js';
 import { capitalize } from '../../src/util/text.js';
@@ -34,6 +35,16 @@ export function invalidRevision(revision: string, diagnostics: readonly Diagnost
   const problems = firstProblems(diagnostics);
   const more = diagnostics.length > 1 ? ` (and ${diagnostics.length - 1} more)` : '';
   return { ...refusedRevision(revision, `${problems[0]}${more}`), problems };
+}
+
+/** Why a revision was not applied. Throws again what is no fault of the revision's. */
+export function failureOf(error: unknown, revision: string, documents: readonly SourceDocument[]): Failure {
+  if (error instanceof Interrupted || hasCode(error, 'conflict')) throw error;
+  if (error instanceof Refused) return error.failure;
+  if (error instanceof KedgeError && error.problems.length > 0 && documents.length > 0) {
+    return invalidRevision(revision, locateProblems(error.problems, documents, 'error'));
+  }
+  return { reason: 'ApplyFailed', message: `Cannot apply: ${messageOf(error)}` };
 }
 
 /** Why a source's files could not be had. */

@@ -5,6 +5,7 @@ import { describeObject } from '../../src/config/language/object-path.js';
 import type { Decoded } from '../../src/manifest/document.js';
 import { isRecord } from '../../src/util/records.js';
 import { callerOf } from './caller.js';
+import { Refused } from './condition.js';
 import { idOf } from './inventory.js';
 
 // How an object passes from one source to another as it runs. Pure.
@@ -47,7 +48,7 @@ export type Fate =
   | { type: 'unwanted' };
 
 /** One commit can move a manifest between such sources, so one that cannot be read is waited for. */
-function shareCommits({ spec: one }: Source, { spec: other }: Source): boolean {
+export function shareCommits({ spec: one }: Source, { spec: other }: Source): boolean {
   if (!('url' in one && 'url' in other)) return false;
   const bare = (url: string): string => url.replace(/^file:\/\/|\/*(\.git)?\/*$/g, '');
   const refs = [one.ref, other.ref].map((ref) =>
@@ -71,6 +72,18 @@ export function ownersAmong(sources: readonly Source[]): Map<string, Source> {
       entriesOf(source).flatMap((entry) => (entry.leaving ? [] : [[idOf(entry), source] as const])),
     ),
   );
+}
+
+/** Two sources would revert each other for ever, so the one that came second waits. */
+export function conflictOver(declared: ReadonlySet<string>, others: readonly Source[]): Refused | undefined {
+  for (const [id, owner] of ownersAmong(others)) {
+    if (!declared.has(id)) continue;
+    return new Refused({
+      reason: 'Conflict',
+      message: `${id} belongs to ${describeObject(owner)}; it moves here as it runs once that source has synced without it, or is deleted`,
+    });
+  }
+  return undefined;
 }
 
 /** `isOverdue` is whether the source's offer has stood for PATIENCE_MS. */

@@ -34,9 +34,10 @@ export type OriginMaker = (source: Source, wake: () => void) => Origin;
 
 const FOLDER_LIMIT_MS = 60_000;
 
-export function gitOrigins(host: Host): OriginMaker {
+/** Each has its copy in a folder of its name, below `parent`. */
+export function gitOrigins(host: Host, parent = host.paths.sources): OriginMaker {
   return ({ metadata }) => {
-    const repository = new GitRepository(join(host.paths.sources, metadata.name), host.processes);
+    const repository = new GitRepository(join(parent, metadata.name), host.processes);
     return {
       intervalMs: ({ spec }) => parseDuration(String(spec.interval ?? '1m')),
       look(source, { known, readSecret, signal }) {

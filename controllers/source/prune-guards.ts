@@ -1,14 +1,14 @@
-import { type GitSpec, type Source, shortRevision } from '../../crds/source.js';
+import { type GitSpec, type InventoryEntry, type Source, shortRevision } from '../../crds/source.js';
 import { LIMITS } from '../../src/limits.js';
 import type { Diagnostic, SourceDocument } from '../../src/manifest/document.js';
 import type { RevisionReader } from '../../src/sources/revision-reader.js';
-import type { Snapshot } from '../../src/sources/snapshot.js';
+import { coverOf, type Snapshot } from '../../src/sources/snapshot.js';
 import { invalidRevision, MOST_PROBLEMS, Refused, refusedRevision } from './condition.js';
 import { idOf, type Pruning } from './inventory.js';
 
-// The reasons to refuse a revision whose manifests are all valid. Each throws Refused.
+// The reasons to refuse a revision, beside a manifest that is not valid. Each throws Refused.
 
-export function assertWithinLimit(revision: string, documents: readonly SourceDocument[]): void {
+function assertWithinLimit(revision: string, documents: readonly SourceDocument[]): void {
   if (documents.length <= LIMITS.sourceObjects) return;
   throw new Refused(
     refusedRevision(
@@ -17,6 +17,27 @@ export function assertWithinLimit(revision: string, documents: readonly SourceDo
     ),
   );
 }
+
+/** The documents of a revision, all of whose files must be readable. */
+export async function documentsOf(
+  snapshot: Snapshot,
+  reader: RevisionReader,
+  inventory: readonly InventoryEntry[],
+  signal: AbortSignal,
+): Promise<SourceDocument[]> {
+  const { documents, diagnostics } = await reader.read(
+    snapshot,
+    new Set(inventory.map(({ file }) => file)),
+    signal,
+  );
+  if (diagnostics.length > 0) throw new Refused(invalidRevision(snapshot.revision, diagnostics));
+  assertWithinLimit(snapshot.revision, documents);
+  return documents;
+}
+
+/** What is only excluded has not been removed, so it is let go as it runs. */
+export const isExcluded = (snapshot: Snapshot, { file }: InventoryEntry): boolean =>
+  coverOf(snapshot, file)?.why === 'excluded';
 
 export function assertRemovedOnPurpose(
   snapshot: Snapshot,

@@ -2,15 +2,15 @@ import { createHash, randomUUID } from 'node:crypto';
 import type { KedgeObject } from '../../crds/meta.js';
 import type { InventoryEntry, Source } from '../../crds/source.js';
 import { describeObject } from '../../src/config/language/object-path.js';
-import { hasCode, Interrupted, KedgeError, messageOf } from '../../src/errors.js';
+import { Interrupted, messageOf } from '../../src/errors.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { locateProblems } from '../../src/manifest/load.js';
-import { BadRevision, coverOf, DamagedCopy, type Snapshot } from '../../src/sources/snapshot.js';
+import { BadRevision, DamagedCopy, type Snapshot } from '../../src/sources/snapshot.js';
 import { sameJson } from '../../src/util/records.js';
 import { monotonicNow, settlesWithin } from '../../src/util/time.js';
 import type { Answer } from './answers.js';
 import type { SourceApplier } from './applier.js';
-import { type Failure, firstProblems, invalidRevision, Refused, unreadable } from './condition.js';
+import { failureOf, firstProblems, unreadable } from './condition.js';
 import { offerFor } from './handover.js';
 import { afterApplying, idOf, type Pruning, planPruning } from './inventory.js';
 import type { SourceMemory } from './memory.js';
@@ -18,7 +18,8 @@ import type { Looking } from './origins.js';
 import {
   assertNoMassDeletion,
   assertRemovedOnPurpose,
-  assertWithinLimit,
+  documentsOf,
+  isExcluded,
   redirectionBy,
 } from './prune-guards.js';
 
@@ -85,7 +86,7 @@ export class Sync {
       await this.applier.prune(() => this.#isRemovalSure());
       this.memory.upkeepFailure = undefined;
     } catch (error) {
-      this.memory.upkeepFailure = { ...this.#failureOf(error, '', []), reason: 'ApplyFailed' };
+      this.memory.upkeepFailure = { ...failureOf(error, '', []), reason: 'ApplyFailed' };
     }
   }
 
@@ -167,8 +168,7 @@ export class Sync {
     let documents: SourceDocument[] = [];
     let [declared, doomed]: [ReadonlySet<string>, Pruning['doomed']] = [new Set(), []];
     const guard = (ids: ReadonlySet<string>): void => {
-      // What is only excluded has not been removed, so it is let go as it runs.
-      const looked = applier.inventory.filter(({ file }) => coverOf(snapshot, file)?.why !== 'excluded');
+      const looked = applier.inventory.filter((entry) => !isExcluded(snapshot, entry));
       const pruning = planPruning(looked, ids, source.spec, applier.lookup);
       assertRemovedOnPurpose(snapshot, memory.reader, pruning);
       assertNoMassDeletion(source, revision, pruning);
@@ -182,7 +182,8 @@ export class Sync {
       const { applied, warnings } = await applier.apply(documents, { revision, guard });
       if (redirection) memory.redirections.add(redirection);
       else memory.redirections.clear();
-      memory.warnings = firstProblems(locateProblems(warnings, documents, 'warning'));
+      const lostKeys = applier.lostKeyWarnings(applied, doomed);
+      memory.warnings = firstProblems(locateProblems([...lostKeys, ...warnings], documents, 'warning'));
       await this.#publishApplied(
         revision,
         afterApplying(applier.inventory, declared, doomed),
@@ -200,7 +201,7 @@ export class Sync {
       Object.assign(memory, { failure: undefined, recallFailure: undefined });
     } catch (error) {
       if (error instanceof DamagedCopy) throw error;
-      memory.failure = this.#failureOf(error, revision, documents);
+      memory.failure = failureOf(error, revision, documents);
     }
     const isPassing = memory.failure?.reason === 'Conflict' || memory.failure?.reason === 'ApplyFailed';
     memory.retryAt = isPassing ? monotonicNow() + RETRY_MS : Number.POSITIVE_INFINITY;
@@ -225,25 +226,8 @@ export class Sync {
     );
   }
 
-  async #documentsOf(snapshot: Snapshot): Promise<SourceDocument[]> {
-    const manifestFiles = new Set(this.applier.inventory.map(({ file }) => file));
-    const { documents, diagnostics } = await this.memory.reader.read(
-      snapshot,
-      manifestFiles,
-      this.looking.signal,
-    );
-    if (diagnostics.length > 0) throw new Refused(invalidRevision(snapshot.revision, diagnostics));
-    assertWithinLimit(snapshot.revision, documents);
-    return documents;
-  }
-
-  #failureOf(error: unknown, revision: string, documents: readonly SourceDocument[]): Failure {
-    if (error instanceof Interrupted || hasCode(error, 'conflict')) throw error;
-    if (error instanceof Refused) return error.failure;
-    if (error instanceof KedgeError && error.problems.length > 0 && documents.length > 0) {
-      return invalidRevision(revision, locateProblems(error.problems, documents, 'error'));
-    }
-    return { reason: 'ApplyFailed', message: `Cannot apply: ${messageOf(error)}` };
+  #documentsOf(snapshot: Snapshot): Promise<SourceDocument[]> {
+    return documentsOf(snapshot, this.memory.reader, this.applier.inventory, this.looking.signal);
   }
 
   /** A new daemon that finds the newest revision unusable still needs the applied one, to revert to. */

@@ -64,6 +64,7 @@ export function createPeerServer(services: ApiServices, cluster: ClusterNode, lo
   server.add(PoolServiceDefinition, poolService);
   server.add(RecoveryServiceDefinition, recoveryService);
   server.add(RelayServiceDefinition, relayService);
+  server.add(SourceServiceDefinition, sourceService);
   server.add(ActionServiceDefinition, actionService);
   server.add(LogServiceDefinition, logService);
   return server;

@@ -54,20 +54,30 @@ export async function loadFiles(cli: Cli, options: FileOptions, consequence?: st
   return loaded;
 }
 
-/** Applies, and shows what the daemon refuses, or alone can warn of, by file and line. */
+type SubmitOptions = Parameters<KedgeClient['apply']>[1];
+
 export async function submit(
   client: KedgeClient,
-  { manifests, documents, diagnostics }: Loaded,
-  options: { dryRun?: boolean; mode?: 'create' | 'edit' } = {},
+  loaded: Loaded,
+  options: SubmitOptions = {},
 ): Promise<AppliedObject[]> {
+  return (await submitForReply(client, loaded, options)).applied;
+}
+
+/** Applies, and shows what the daemon refuses, or alone can warn of, by file and line. */
+export async function submitForReply(
+  client: KedgeClient,
+  { manifests, documents, diagnostics }: Loaded,
+  options: SubmitOptions,
+): ReturnType<KedgeClient['apply']> {
   try {
     const request = manifests.map((manifest, index) => ({ manifest, lenient: documents[index]?.lenient }));
-    const { applied, warnings } = await client.apply(request, options);
+    const reply = await client.apply(request, options);
     const told = new Set(diagnostics.map(formatDiagnostic));
     tellDiagnostics(
-      locateProblems(warnings, documents, 'warning').filter((one) => !told.has(formatDiagnostic(one))),
+      locateProblems(reply.warnings, documents, 'warning').filter((one) => !told.has(formatDiagnostic(one))),
     );
-    return applied;
+    return reply;
   } catch (error) {
     if (!(error instanceof KedgeError) || error.problems.length === 0) throw error;
     tellDiagnostics(locateProblems(error.problems, documents, 'error'));

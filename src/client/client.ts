@@ -6,6 +6,7 @@ import { ActionServiceDefinition } from '../gen/kedge/v1/action_service.js';
 import { ClusterServiceDefinition } from '../gen/kedge/v1/cluster_service.js';
 import { ConfigServiceDefinition, type SelectRequest } from '../gen/kedge/v1/config_service.js';
 import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
+import type { Effect } from '../gen/kedge/v1/effect.js';
 import { EndpointServiceDefinition } from '../gen/kedge/v1/endpoint_service.js';
 import { HeartbeatServiceDefinition } from '../gen/kedge/v1/heartbeat_service.js';
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
@@ -95,20 +96,21 @@ export class KedgeClient {
 
   async apply(
     documents: readonly { manifest: Manifest; lenient?: boolean }[],
-    options: CallOptions & { dryRun?: boolean; mode?: 'create' | 'edit' } = {},
-  ): Promise<{ applied: AppliedObject[]; warnings: IndexedProblem[] }> {
+    options: CallOptions & { dryRun?: boolean; withEffects?: boolean; mode?: 'create' | 'edit' } = {},
+  ): Promise<{ applied: AppliedObject[]; warnings: IndexedProblem[]; effects: Effect[] }> {
     const request = {
       documents: documents.map(({ manifest, lenient }) => ({ object: toWire(manifest), lenient })),
       dryRun: options.dryRun,
+      withEffects: options.withEffects,
       mode: options.mode && { create: ApplyMode.CREATE, edit: ApplyMode.EDIT }[options.mode],
     };
-    const { results, warnings } = await this.objects.apply(request, options);
+    const { results, warnings, effects } = await this.objects.apply(request, options);
     const applied = results.map(({ outcome, object, previous }) => ({
       outcome: OUTCOMES[outcome] ?? 'unchanged',
       object: fromWire(object),
       previous: previous && fromWire(previous),
     }));
-    return { applied, warnings };
+    return { applied, warnings, effects };
   }
 
   async get<T extends KedgeObject = KedgeObject>(ref: Ref, options?: CallOptions): Promise<T> {

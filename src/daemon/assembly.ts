@@ -19,7 +19,7 @@ import { type DaemonFlags, flagWords } from '../host/daemon-flags.js';
 import type { Host } from '../host/host.js';
 import { shieldOpenDescriptors } from '../host/process/spawn.js';
 import { bootFolder, type Paths } from '../host/system/paths.js';
-import type { OrderCheck, WriteServices } from '../operations/context.js';
+import type { Forecasts, OrderCheck, WriteServices } from '../operations/context.js';
 import type { DaemonControl } from '../operations/daemon-control.js';
 import type { NodeAgent } from '../operations/node-agent.js';
 import {
@@ -84,6 +84,7 @@ export interface DaemonParts {
   catalog: Catalog;
   nodeControllers(setting: ControllerSetting): { controllers: Controller[]; agent: NodeAgent };
   orderCheck(setting: ControllerSetting): OrderCheck;
+  forecasts(setting: ControllerSetting): Forecasts;
   /** Those of which a cluster runs one set. They are made anew for each term. */
   leaderControllers(setting: ControllerSetting): Controller[];
 }
@@ -291,6 +292,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
           ...writes,
           agent,
           objectionTo: foundation.orderCheck(setting),
+          forecasts: foundation.forecasts(setting),
           host,
           evalContexts,
           zone,

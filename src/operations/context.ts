@@ -1,5 +1,7 @@
 import type PQueue from 'p-queue';
+import type { KedgeObject } from '../../crds/meta.js';
 import type { Service } from '../../crds/service.js';
+import type { Source } from '../../crds/source.js';
 import type { Caller, Role } from '../access/caller.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
 import type { ClusterKeys } from '../cluster/pki/cluster-keys.js';
@@ -9,6 +11,9 @@ import type { ClusterEvalContext } from '../config/cluster-eval-context.js';
 import type { LiveZone } from '../dns/live-zone.js';
 import type { EndpointIndex } from '../endpoints/endpoint-index.js';
 import { KedgeError } from '../errors.js';
+import type { Effect } from '../gen/kedge/v1/effect.js';
+import type { ApplyOutcome } from '../gen/kedge/v1/object_service.js';
+import type { PreviewRequest, Refusal, Removal } from '../gen/kedge/v1/source_service.js';
 import type { HeartbeatHub } from '../heartbeat/hub.js';
 import type { Host } from '../host/host.js';
 import type { LogDirectory } from '../host/logs/log-directory.js';
@@ -43,8 +48,26 @@ export interface WriteContext extends WriteServices {
 /** Why the controllers would refuse the request of a service whose orders are not stored yet, if they would. */
 export type OrderCheck = (ordered: Service, reader: Reader) => string | undefined;
 
+/** What a source would do with a revision. */
+export interface SourcePreview {
+  revision: string;
+  changed: { outcome: ApplyOutcome; object: KedgeObject; previous: KedgeObject | undefined }[];
+  removals: (Omit<Removal, 'object'> & { object: KedgeObject })[];
+  /** What would be stored and deleted. Nothing, if no confirmation would let the revision through. */
+  writes: KedgeObject[];
+  warnings: string[];
+  refusal?: Refusal;
+}
+
+/** What the controllers would do, asked without storing anything. */
+export interface Forecasts {
+  effectsOf(writes: readonly KedgeObject[], reader: Reader): Effect[];
+  previewOf(source: Source, request: PreviewRequest, signal: AbortSignal): Promise<SourcePreview>;
+}
+
 export interface ApiServices extends WriteServices {
   objectionTo: OrderCheck;
+  forecasts: Forecasts;
   logs: LogDirectory;
   agent: NodeAgent;
   /** Runs one edit at a time. */

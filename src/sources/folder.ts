@@ -11,8 +11,14 @@ import { exclusionMatcher, type Listed, type Snapshot, type SourceFile, sortList
 /** An editor's save is several steps, and the file may be empty or absent between them. */
 const QUIET_MS = 150;
 
+/** `top` is how far a link may lead. */
+interface Bounds {
+  root: string;
+  top: string;
+}
+
 /** Gives the real path of a folder, and for anything else what to list. */
-function lookAt(root: string, path: string): string | Listed[] {
+function lookAt({ root, top }: Bounds, path: string): string | Listed[] {
   const faulty = (fault: string): SourceFile[] => [{ path, version: fault, fault }];
   const stats = statSync(join(root, path), { throwIfNoEntry: false });
   const isManifest = isManifestName(basename(path));
@@ -20,7 +26,7 @@ function lookAt(root: string, path: string): string | Listed[] {
     return isManifest ? faulty('this link leads nowhere') : [{ path, why: 'a link that cannot be followed' }];
   if (!stats.isDirectory() && !isManifest) return [];
   const real = realpathSync(join(root, path));
-  if (real !== root && !real.startsWith(`${root}/`)) return faulty('this link leads out of the folder');
+  if (real !== top && !real.startsWith(`${top}/`)) return faulty('this link leads out of the folder');
   if (stats.isDirectory()) return real;
   if (stats.size > LIMITS.fileBytes) return faulty(FILE_TOO_LARGE);
   return stats.isFile()
@@ -29,23 +35,27 @@ function lookAt(root: string, path: string): string | Listed[] {
 }
 
 function listFiles(
-  root: string,
+  bounds: Bounds,
   isExcluded: (path: string) => boolean,
   folder = '',
-  visited = new Set([root]),
+  visited = new Set([bounds.root]),
 ): Listed[] {
-  const names = readdirSync(join(root, folder)).sort();
+  const names = readdirSync(join(bounds.root, folder)).sort();
   return names.flatMap((name): Listed[] => {
     const path = join(folder, name);
     if (isExcluded(path)) return [{ path, why: 'excluded' }];
     if (isScriptFolder(name, names)) return [{ path, why: 'the scripts of a .conf file' }];
-    const found = lookAt(root, path);
+    const found = lookAt(bounds, path);
     if (typeof found !== 'string') return found;
-    return visited.has(found) ? [] : listFiles(root, isExcluded, path, visited.add(found));
+    return visited.has(found) ? [] : listFiles(bounds, isExcluded, path, visited.add(found));
   });
 }
 
-export function scanFolder({ path, exclude }: Pick<FolderSpec, 'path' | 'exclude'>): Snapshot {
+/** Links may lead anywhere in `within`, such as the checkout that the folder is part of. */
+export function scanFolder(
+  { path, exclude }: Pick<FolderSpec, 'path' | 'exclude'>,
+  within?: string,
+): Snapshot {
   let root: string;
   try {
     root = realpathSync(path);
@@ -55,7 +65,10 @@ export function scanFolder({ path, exclude }: Pick<FolderSpec, 'path' | 'exclude
   const isFile = statSync(root).isFile();
   const base = isFile ? dirname(root) : root;
   const { files, passedOver } = sortListed(
-    listFiles(base, isFile ? (name) => name !== basename(root) : exclusionMatcher(exclude)),
+    listFiles(
+      { root: base, top: within ? realpathSync(within) : base },
+      isFile ? (name) => name !== basename(root) : exclusionMatcher(exclude),
+    ),
   );
   const revision = createHash('sha256')
     .update(JSON.stringify([files, passedOver.filter(({ why }) => why !== 'excluded')]))

@@ -18,7 +18,9 @@ export function obstacleToStarting({
   declared,
   configError,
   ledger,
-}: LocalInstance): ActiveCondition | undefined {
+}: Pick<LocalInstance, 'declared' | 'configError'> & {
+  ledger: { started: Readonly<Record<string, unknown>> };
+}): ActiveCondition | undefined {
   if (!declared)
     return {
       phase: 'stalled',

@@ -153,15 +153,19 @@ export function declare(evaluator: Evaluator, catalog: Catalog<Driver>): Declare
 export function needsRestart(running: BoundResource, declared: BoundResource): boolean {
   if (running.config.driver !== declared.config.driver) return true;
   if (!sameJson(running.config.foundations, declared.config.foundations)) return true;
+  return keywordsThatRestart(running, declared).length > 0;
+}
+
+export function keywordsThatRestart(running: BoundResource, declared: BoundResource): string[] {
   const [before, now] = [running, declared].map(
     ({ values, config: { late = [], texts } }): Record<string, unknown> => ({
       ...values,
       ...Object.fromEntries(late.map((name) => [name, texts[name]])),
     }),
   );
-  return Object.entries(declared.driver?.keywords ?? {}).some(
-    ([name, keyword]) => !keyword.live && !sameJson(before?.[name], now?.[name]),
-  );
+  return Object.entries(declared.driver?.keywords ?? {})
+    .filter(([name, keyword]) => !keyword.live && !sameJson(before?.[name], now?.[name]))
+    .map(([name]) => name);
 }
 
 /** The running configuration, with the declared values of the keywords that need no restart. */

@@ -57,8 +57,9 @@ export function configService(api: ApiContext): Handlers<ConfigServiceDefinition
 
     readKey: async ({ ref, key }) => ({ value: await readKey(api, ref, key) }),
 
-    writeKeys: async ({ ref, writes }, { signal }) => ({
-      object: present(await writeKeys(api, ref, writes, signal)),
-    }),
+    async writeKeys({ ref, writes }, { signal }) {
+      const { object, warnings } = await writeKeys(api, ref, writes, signal);
+      return { object: present(object), warnings };
+    },
   };
 }

@@ -1,18 +1,19 @@
 import { invalid } from '../../errors.js';
-import { ApplyOutcome, type ObjectServiceDefinition } from '../../gen/kedge/v1/object_service.js';
+import type { ObjectServiceDefinition } from '../../gen/kedge/v1/object_service.js';
 import { objectAt, parseRevision, selectionOf } from '../../operations/addressing.js';
-import type { ApiContext } from '../../operations/context.js';
-import { applyAll } from '../../operations/objects/apply.js';
+import { type ApiContext, catchUp } from '../../operations/context.js';
+import { applyAll, changedBy } from '../../operations/objects/apply.js';
+import { DataUsers, isData, lostKeyWarnings } from '../../operations/objects/data-users.js';
 import { beginDeletion } from '../../operations/objects/delete.js';
 import { revertWarnings } from '../../operations/objects/source-warnings.js';
 import { fromWire } from '../../wire/objects.js';
 import { decodeCursor, encodeCursor, readPage, watchSelection } from '../list-and-watch.js';
-import { present } from '../present.js';
+import { present, presentApplied } from '../present.js';
 import type { Handlers } from '../server.js';
 
 export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition> {
   return {
-    async apply({ documents, dryRun, mode }, { signal }) {
+    async apply({ documents, dryRun, mode, withEffects }, { signal }) {
       const submissions = documents.map(({ object, lenient }) => {
         if (object?.bodyJson) throw invalid("Apply takes an object's spec, and not its body_json");
         return { value: fromWire(object), lenient };
@@ -22,15 +23,12 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
         signal,
         mode,
       });
-      const results = applied.map(({ outcome, object, previous }) => ({
-        outcome,
-        object: present({ ...object, status: undefined }, { comparedWith: dryRun ? previous : undefined }),
-        previous:
-          dryRun && previous && outcome !== ApplyOutcome.UNCHANGED
-            ? present({ ...previous, status: undefined })
-            : undefined,
-      }));
-      return { results, warnings: [...warnings, ...revertWarnings(api, applied)] };
+      const writes = dryRun && withEffects ? changedBy(applied) : [];
+      return {
+        results: applied.map((one) => presentApplied(one, dryRun)),
+        warnings: [...warnings, ...revertWarnings(api, applied), ...lostKeyWarnings(api, applied)],
+        effects: writes.length > 0 ? api.forecasts.effectsOf(writes, api.mirror) : [],
+      };
     },
 
     async get({ ref }) {
@@ -52,7 +50,13 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
     },
 
     async delete(request, { signal }) {
-      return { object: present(await beginDeletion(api, request, signal)) };
+      const object = await beginDeletion(api, request, signal);
+      if (!isData(object)) return { object: present(object) };
+      await catchUp(api, signal);
+      return {
+        object: present(object),
+        users: new DataUsers(api.mirror, api.evalContext(), api.catalog).of(object),
+      };
     },
 
     watch({ filter, resumeRevision, bodyAsJson }, call) {

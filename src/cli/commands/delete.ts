@@ -4,6 +4,7 @@ import { type Ref, refOf } from '../../client/client.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { hasCode, messageOf } from '../../errors.js';
 import { type Cli, Reported, UsageError } from '../context.js';
+import { deleteObject, warnOfUsers } from '../deletion.js';
 import type { FileOptions } from '../options.js';
 import { sessionNamespace } from '../options.js';
 import { print, tell } from '../output/terminal.js';
@@ -46,12 +47,14 @@ async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: Delet
 export async function deleteObjects(cli: Cli, words: string[], options: DeleteOptions): Promise<void> {
   const refs = await refsToDelete(cli, words, options);
   const client = await cli.client();
-  const results = await Promise.allSettled(refs.map((ref) => client.delete(ref, options)));
-  const deleted = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
+  const results = await Promise.allSettled(refs.map((ref) => deleteObject(client, ref, options)));
+  const deletions = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
+  const deleted = deletions.map(({ object }) => object);
   const errors = results
     .flatMap((result) => (result.status === 'rejected' ? [result.reason as unknown] : []))
     .filter((error) => !(options.ignoreNotFound && hasCode(error, 'not-found')));
   for (const message of new Set(errors.map(messageOf))) tell(`error: ${message}`);
+  warnOfUsers(deletions);
 
   if (options.force && !options.dryRun) for (const object of deleted) tellLeftovers(object);
   if (options.wait && !options.dryRun) await waitFor(client, deleted, judgeDeletion, options.timeout);

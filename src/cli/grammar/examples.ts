@@ -5,7 +5,7 @@ import type { Command } from 'commander';
 const OF_COMMANDS: Record<string, string[]> = {
   up: ['up manifests/quickstart', "up . --exclude 'drafts/**'"],
   apply: ['apply -f web.yaml --wait', 'apply -f manifests/ --dry-run'],
-  diff: ['diff -f web.yaml', 'diff -f manifests/ --exit-code'],
+  diff: ['diff -f web.yaml', 'diff -f manifests/ --exit-code', 'diff --source prod --revision next'],
   delete: ['delete svc web --wait', 'delete -f web.yaml'],
   get: ['get svc -A', 'get svc web -o yaml', 'get svc -l tier=front --watch', 'get endpoints web'],
   describe: ['describe svc web', 'describe demo/vol/data'],

@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import { Argument, Command } from 'commander';
+import { Argument, Command, Option } from 'commander';
 import { VERSION } from '../../version.js';
 import { SCRIPTS } from '../commands/completion.js';
 import type { Cli } from '../context.js';
@@ -49,8 +49,15 @@ function addFileCommands(program: Command, cli: Cli): void {
     .addOption(timeoutOption())
     .option('--dry-run', 'check and report, but store nothing')
     .action(async (options) => (await import('../commands/manifests/apply.js')).apply(cli, options));
-  withFiles(program.command('diff'))
-    .description('show what apply would change')
+  program
+    .command('diff')
+    .description('show what apply or a source would change, and what would restart')
+    .addOption(fileOption())
+    .addOption(iniNameOption().conflicts('source'))
+    .option('--source <name>', 'show what this source would apply and prune; -f then names a working folder')
+    .addOption(
+      new Option('--revision <ref>', 'with --source: a branch, tag or commit to fetch').conflicts('file'),
+    )
     .option('--exit-code', 'exit with 1 if there is a difference')
     .action(async (options) => (await import('../commands/manifests/diff.js')).diff(cli, options));
   program

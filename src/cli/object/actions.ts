@@ -7,6 +7,7 @@ import { KedgeError } from '../../errors.js';
 import { Action, type ActRequest } from '../../gen/kedge/v1/action_service.js';
 import { TimedOut, withDeadline } from '../../util/time.js';
 import { type Cli, UsageError } from '../context.js';
+import { deleteObject, warnOfUsers } from '../deletion.js';
 import { DEFAULT_WAIT_MS } from '../options.js';
 import { LogPrinter } from '../output/log-printer.js';
 import { confirm } from '../output/prompt.js';
@@ -177,7 +178,11 @@ async function remove(cli: Cli, objects: readonly KedgeObject[], options: Action
     throw new UsageError(
       `${nameOf(spread)} has several nodes, and a deletion is for them all; to drop one, take it out of \`nodes\``,
     );
-  const { results, finish } = await forEachObject(objects, (object) => client.delete(refOf(object), options));
+  const { results: deletions, finish } = await forEachObject(objects, (object) =>
+    deleteObject(client, refOf(object), options),
+  );
+  warnOfUsers(deletions);
+  const results = deletions.map(({ object }) => object);
   if (options.force) for (const object of results) tellLeftovers(object);
   if (options.wait || options.watch || options.local)
     await waitFor(client, results, judgeDeletion, options.time ?? DEFAULT_WAIT_MS);

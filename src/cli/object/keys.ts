@@ -1,14 +1,15 @@
 import { createReadStream, readdirSync, statSync } from 'node:fs';
 import { basename, join, posix } from 'node:path';
 import { type DataObject, dataKeys } from '../../../crds/data.js';
+import type { KedgeObject } from '../../../crds/meta.js';
 import { refOf } from '../../client/client.js';
-import { hasCode, invalid, messageOf } from '../../errors.js';
+import { hasCode, invalid, messageOf, type Problem } from '../../errors.js';
 import { LIMITS, mebibytes } from '../../limits.js';
 import { readBounded } from '../../manifest/sources.js';
 import { globMatcher } from '../../util/glob.js';
 import { type Cli, UsageError } from '../context.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
-import { write } from '../output/terminal.js';
+import { tell, write } from '../output/terminal.js';
 import {
   assertConfirmed,
   forEachObject,
@@ -68,6 +69,10 @@ async function valuesOf(options: KeyOptions): Promise<{ key: string; value: Buff
   return values;
 }
 
+function tellWarnings(object: KedgeObject, warnings: readonly Problem[]): void {
+  for (const { message } of warnings) tell(`warning: ${nameOf(object)}: ${message}`);
+}
+
 export async function writeKeys(
   cli: Cli,
   options: KeyOptions,
@@ -84,10 +89,11 @@ export async function writeKeys(
       const { value: onlyIfValue } = await client.config.readKey({ ref, key });
       return { key, onlyIfValue, value: Buffer.concat([onlyIfValue, value ?? Buffer.alloc(0)]) };
     };
-    await client.config.writeKeys({
+    const { warnings } = await client.config.writeKeys({
       ref,
       writes: action === 'append' ? await Promise.all(given.map(appended)) : writes,
     });
+    tellWarnings(object, warnings);
   });
   finish();
 }
@@ -101,13 +107,14 @@ export async function rename(cli: Cli, options: KeyOptions & { to: string }): Pr
   const ref = refOf(object);
   const { config } = await cli.client();
   const { value } = await config.readKey({ ref, key });
-  await config.writeKeys({
+  const { warnings } = await config.writeKeys({
     ref,
     writes: [
       { key: options.to, value, onlyIfAbsent: true },
       { key, onlyIfValue: value },
     ],
   });
+  tellWarnings(object, warnings);
 }
 
 export async function keys(cli: Cli, options: KeyOptions): Promise<void> {

@@ -58,6 +58,9 @@ export interface ApplyOptions {
   note?: EventNote;
 }
 
+export const changedBy = (applied: readonly Applied[]): KedgeObject[] =>
+  applied.flatMap(({ outcome, object }) => (outcome === ApplyOutcome.UNCHANGED ? [] : object));
+
 export function staleVersion(object: KedgeObject): KedgeError {
   const message = `${describeObject(object)} has changed since that resourceVersion; read it again, or leave the field out`;
   return new KedgeError('conflict', message, { cause: STALE_VERSION });

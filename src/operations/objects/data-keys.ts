@@ -1,5 +1,4 @@
 import { type DataObject, type DataSpec, dataKeys } from '../../../crds/data.js';
-import type { KedgeObject } from '../../../crds/meta.js';
 import { holdsData, valueOfKey, withKey } from '../../config/language/data.js';
 import { describeObject, pathOf } from '../../config/language/object-path.js';
 import { invalid, KedgeError } from '../../errors.js';
@@ -11,7 +10,7 @@ import { quoted } from '../../util/text.js';
 import { objectAt } from '../addressing.js';
 import type { ApiContext } from '../context.js';
 import { STALE_VERSION } from '../retry.js';
-import { editObject } from './edit.js';
+import { type Edited, editObject } from './edit.js';
 
 // The keys of a Config or Secret.
 
@@ -63,15 +62,15 @@ export async function readKey(api: ApiContext, ref: ObjectRef | undefined, key: 
   return value;
 }
 
-export async function writeKeys(
+export function writeKeys(
   api: ApiContext,
   ref: ObjectRef | undefined,
   writes: readonly KeyWrite[],
   signal: AbortSignal,
-): Promise<KedgeObject> {
+): Promise<Edited> {
   const change = (object: DataObject): DataObject => {
     assertHoldsData(object);
     return { ...object, spec: writes.reduce((spec, write) => written(object, spec, write), object.spec) };
   };
-  return (await editObject(api, ref, change, signal)).object;
+  return editObject(api, ref, change, signal);
 }

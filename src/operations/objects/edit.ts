@@ -10,9 +10,10 @@ import { objectAt } from '../addressing.js';
 import type { ApiContext } from '../context.js';
 import { retryingConflicts } from '../retry.js';
 import { type Applied, admissionContext, applyAll } from './apply.js';
+import { lostKeyWarnings } from './data-users.js';
 import { revertWarnings } from './source-warnings.js';
 
-interface Edited {
+export interface Edited {
   object: KedgeObject;
   warnings: IndexedProblem[];
 }
@@ -45,6 +46,7 @@ export function editObject<T extends KedgeObject>(
       warnings: [
         ...warnings.filter((warning) => !known.some((old) => sameJson(old, warning))),
         ...revertWarnings(api, applied),
+        ...lostKeyWarnings(api, applied),
       ],
     };
   };

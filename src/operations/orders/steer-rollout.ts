@@ -1,5 +1,5 @@
-import { currentCondition } from '../../../crds/conditions.js';
 import { randomUUID } from 'node:crypto';
+import { currentCondition } from '../../../crds/conditions.js';
 import { nodeKind } from '../../../crds/node.js';
 import type { RolloutOrders } from '../../../crds/orders.js';
 import type { Revision } from '../../../crds/revision.js';
@@ -88,7 +88,8 @@ function resumption(service: Service): Steering {
   const { target, awaits, state } = service.status?.rollout ?? {};
   const message = 'The rollout was ordered to go on.';
   if (paused) return { change: { paused: undefined }, message };
-  if (!currentCondition(service)) throw refused(service, 'has only just been changed; try again once `rollout status` shows that');
+  if (!currentCondition(service))
+    throw refused(service, 'has only just been changed; try again once `rollout status` shows that');
   if (awaits) return { change: { promoted: target }, message };
   if (state === 'halted') return { change: { retry: randomUUID().slice(0, 8) }, message };
   if (!pin) throw refused(service, 'is neither paused nor halted, so there is nothing to resume');

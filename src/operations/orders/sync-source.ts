@@ -2,13 +2,15 @@ import { randomUUID } from 'node:crypto';
 import { SOURCE_KINDS, type Source } from '../../../crds/source.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { invalid, KedgeError } from '../../errors.js';
+import type { ObjectRef } from '../../gen/kedge/v1/object.js';
 import type { SyncRequest } from '../../gen/kedge/v1/source_service.js';
 import { atRevision, objectKey, revised } from '../../store/objects.js';
 import { objectAt } from '../addressing.js';
 import { writeAudited } from '../audit.js';
 import type { ApiContext } from '../context.js';
 
-export async function orderSync(api: ApiContext, { ref, confirmRevision }: SyncRequest): Promise<Source> {
+/** Without a kind, whichever source has the name. */
+export async function sourceAt(api: ApiContext, ref: ObjectRef | undefined): Promise<Source> {
   const name = ref?.name ?? '';
   const kind =
     ref?.kind ||
@@ -16,6 +18,11 @@ export async function orderSync(api: ApiContext, { ref, confirmRevision }: SyncR
   const source = await objectAt<Source>(api, { kind: kind ?? '', namespace: '', name });
   if (!SOURCE_KINDS.some((one) => one.name === source.kind))
     throw invalid(`${describeObject(source)} is not a source`);
+  return source;
+}
+
+export async function orderSync(api: ApiContext, { ref, confirmRevision }: SyncRequest): Promise<Source> {
+  const source = await sourceAt(api, ref);
   if (source.spec.suspend)
     throw new KedgeError(
       'precondition',
