@@ -107,7 +107,6 @@ async function outcomeOf(client, rpc, request) {
     ObjectService: 'objects',
     LogService: 'logs',
     ActionService: 'actions',
-    RolloutService: 'rollouts',
     SourceService: 'sources',
     PoolService: 'pools',
     EndpointService: 'endpoints',
