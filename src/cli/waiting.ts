@@ -152,12 +152,12 @@ export function tellLeftovers(object: KedgeObject): void {
   }
 }
 
-/** A deletion is not waited for past a stop that has failed. */
+/** A deletion is not waited for past a stop that has failed, unless it is forced. */
 export const judgeDeletion: Judge = (latest) => {
   if (!latest) return 'reached';
-  return latest.metadata.deletionTimestamp && currentCondition(latest)?.phase === 'stalled'
-    ? 'failed'
-    : 'pending';
+  const { phase, reason } = currentCondition(latest) ?? {};
+  const isOvercome = (latest as Service).orders?.forceDelete && reason === 'StopFailed';
+  return latest.metadata.deletionTimestamp && phase === 'stalled' && !isOvercome ? 'failed' : 'pending';
 };
 
 const isTryingAgain = ({ status }: Service): boolean =>

@@ -13,6 +13,7 @@ import { BLOCK_FILESYSTEMS } from './fs/block.js';
 import { DEVICELESS_FILESYSTEMS } from './fs/deviceless.js';
 import { fsDirectory } from './fs/directory.js';
 import { fsFlag } from './fs/flag.js';
+import { appHaproxy } from './haproxy/haproxy.js';
 import { ipCni } from './ip/cni.js';
 import { ipHost } from './ip/host.js';
 import { ipDocker, ipNetns } from './ip/netns.js';
@@ -28,6 +29,7 @@ export const DRIVERS: readonly Driver[] = [
   // First, as DEFAULT describes a keyword that several drivers have in the words of the last.
   ...CONTAINER_DRIVERS,
   ...CONTAINER_TASKS,
+  appHaproxy,
   appSystemd,
   appForking,
   appOcf,

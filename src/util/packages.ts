@@ -19,6 +19,7 @@ export const PACKAGES = {
   getent: 'libc-bin',
   git: 'git',
   gpg: 'gnupg',
+  haproxy: 'haproxy',
   ip: 'iproute2',
   ip6tables: 'iptables',
   'ip6tables-save': 'iptables',

@@ -20,7 +20,7 @@ import type { LogFile } from '../../../src/host/logs/log-file.js';
 import type { Severity } from '../../../src/host/logs/syslog.js';
 import type { ProcessFamily } from '../../../src/host/process/family.js';
 import type { EventNote } from '../../../src/runtime/controller.js';
-import { isEmpty } from '../../../src/util/records.js';
+import { isEmpty, sameJson } from '../../../src/util/records.js';
 import {
   type BoundResource,
   bind,
@@ -157,6 +157,8 @@ export class LocalInstance {
     this.#link = link;
     const generation = `${instance.metadata.uid}/${instance.metadata.generation}`;
     if (this.#evaluation?.generation !== generation || this.#evaluation.evalContext !== evalContext) {
+      // A change may be the cure, and is judged by itself.
+      if (this.#spec?.owner.uid && !sameJson(this.#spec.config, instance.spec.config)) this.ledger.forgetCrashes();
       this.#spec = instance.spec;
       try {
         this.#evaluation = { generation, evalContext, declared: this.evaluate(instance, evalContext) };

@@ -151,14 +151,15 @@ function whileHindered(
   local: LocalInstance,
   resources: readonly ResourceState[],
 ): ActiveCondition | undefined {
-  for (const { rid, running, isOptional } of resources) {
-    const { hindrance, rejection } = local.observations.of(rid);
-    if (running && !isOptional && hindrance)
-      return { phase: 'stalled', reason: 'Blocked', message: `${rid} is up, but ${hindrance}.` };
-    if (running && !isOptional && rejection)
-      return { phase: 'stalled', reason: 'FilesRejected', message: `${rid} ${rejection}.` };
+  const seen = resources
+    .filter(({ running, isOptional }) => running && !isOptional)
+    .map(({ rid }) => ({ rid, ...local.observations.of(rid) }));
+  for (const { rid, hindrance, rejection } of seen) {
+    if (hindrance) return { phase: 'stalled', reason: 'Blocked', message: `${rid} is up, but ${hindrance}.` };
+    if (rejection) return { phase: 'stalled', reason: 'FilesRejected', message: `${rid} ${rejection}.` };
   }
-  return undefined;
+  const { rid, lack } = seen.find((one) => one.lack) ?? {};
+  return rid ? { phase: 'reconciling', reason: 'Waiting', message: `${rid} is up, but ${lack}.` } : undefined;
 }
 
 function atRest({ local, resources }: StatusInput): ActiveCondition {
