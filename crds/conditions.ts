@@ -40,6 +40,7 @@ export type Reason =
   | 'OnTrial'
   | 'TrialFailed'
   | 'FilesRejected'
+  | 'ChangeRejected'
   | 'StillUp'
   | 'StatusUnknown'
   | 'UnsupportedDriver'

@@ -58,6 +58,8 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
    * every pass, so it must cost nothing when there is nothing to do. Returns true if its status may be new.
    */
   upkeep?(resource: Resource<K, Memo, ProvisionMemo>): Promise<boolean | undefined>;
+  /** Its upkeep checks each change first, and fails to refuse one. The instance is then not Ready, and goes on serving. */
+  vetsChanges?: boolean;
   /** Sends a signal to a started resource. Without this, its oldest process gets it. */
   signal?(resource: Resource<K, Memo, ProvisionMemo>, signal: NodeJS.Signals): Promise<void>;
 

@@ -324,6 +324,7 @@ test('a certificate changes under open connections, and a bad one leaves the old
     await box.apply(secret('www', data));
     await until(async () => (await warningsOf(box)).includes(fault));
     expect((await resourceOf(box)).fault).toBe('upkeep');
+    await box.reaches('lb', 'ChangeRejected');
     expect(await served()).toBe('second');
   }
   const keys = filesOf(box).filter((file) => file.endsWith('.pem'));

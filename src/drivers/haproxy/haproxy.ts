@@ -146,6 +146,7 @@ export const appHaproxy: Driver<typeof haproxyKeywords, HaproxyMemo> = {
   isFoundation: false,
   isOnBlockDevice: false,
   validate: validateHaproxy,
+  vetsChanges: true,
 
   label(values) {
     const listeners = [...values.listen, ...values.tls_listen].map(formatAddress);
