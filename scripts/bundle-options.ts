@@ -20,7 +20,7 @@ export const BUNDLES: BuildOptions[] = [
   { ...COMMON, entryPoints: { kedge: 'bin/kedge.ts' } },
   {
     ...COMMON,
-    entryPoints: { guard: 'bin/guard.ts', client: 'src/client/index.ts' },
+    entryPoints: { guard: 'bin/guard.ts', probe: 'bin/probe.ts', client: 'src/client/index.ts' },
     banner: { js: REQUIRE_FOR_COMMONJS },
   },
   // In the form that src/cli/launcher.ts runs. What is imported dynamically is evaluated only then.

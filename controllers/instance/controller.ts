@@ -41,7 +41,7 @@ import { ActionSlots } from './actions/slots.js';
 import { runOnRequest } from './jobs/run-request.js';
 import { syncOnRequest } from './jobs/sync-request.js';
 import { runTask } from './jobs/tasks.js';
-import { announce } from './local/driver-view.js';
+import { announce, driverView } from './local/driver-view.js';
 import { planFence } from './local/fence-plan.js';
 import { LocalInstance, type NodeServices } from './local/local-instance.js';
 import type { NodeFacts } from './model/desired.js';
@@ -132,6 +132,8 @@ export class InstanceController implements Controller, NodeAgent {
       endpoints: indexes.endpoints,
       cluster,
       planFence,
+      viewForProbe: (local, resource, signal) =>
+        driverView(local, resource, { signal, shutdown: this.#stopping.signal }),
       shutdown: this.#stopping.signal,
       neighbours: () => [...this.#entries.values()].map(({ local }) => local),
       runScheduled: (local, job, plannedAt) =>

@@ -96,7 +96,9 @@ export class InstancePass {
     if (this.#local.desired.orders?.forceDelete && instance.spec.owner.uid) this.#forcedStop.force();
     pass.signal.addEventListener('abort', () => this.interrupt(pass.signal.reason));
     pass.onInputChange(() => this.#onInputChange());
+    const stopListening = this.#local.health.losses.add(() => this.#reportLoss());
     try {
+      this.#reportLoss();
       return await this.#converge();
     } catch (error) {
       if (error instanceof ShuttingDown) throw error;
@@ -105,8 +107,17 @@ export class InstancePass {
       await this.#publish({ ...this.#statusInput(), obstacle: error.message });
       return retry(error.message);
     } finally {
+      stopListening();
       await this.#publisher.finish();
     }
+  }
+
+  /** An instance that is no longer ready leaves the endpoints now, however long this pass takes. */
+  #reportLoss(): void {
+    const local = this.#local;
+    if (!local.health.takeLoss()) return;
+    if (local.resources().every(({ config }) => local.observations.find(config.rid)))
+      this.#publisher.interject({ ...this.#statusInput(), activity: this.#activity });
   }
 
   async #converge(): Promise<Outcome> {
@@ -130,7 +141,6 @@ export class InstancePass {
     if (state === 'deleted' && (await this.#mayBeReleased())) return this.#release();
     local.scheduler.reschedule();
 
-    const lookedAt = monotonicNow();
     this.#judgeTrial();
     const input = this.#statusInput();
     const monitored = failedMonitor(local, input.resources);
@@ -146,7 +156,7 @@ export class InstancePass {
       Math.min(
         local.observations.nextDueAt(),
         local.departure.dueAt,
-        healthDueAt(local, lookedAt),
+        healthDueAt(local, this.#observedAt),
         ...(plan ? retries : []),
         ...(isWritten ? [] : [now + RECHECK_MS]),
         ...(local.observations.upkeepFaults.size > 0 ? [now + UPKEEP_RETRY_MS] : []),
@@ -249,6 +259,7 @@ export class InstancePass {
     await this.#local.limiter.settle();
     await probeStale(this.#local, this.#signals);
     await noteDrift(this.#local);
+    this.#local.health.settle();
     this.#local.dataVersions.settle();
     this.#judgeTrial();
   }

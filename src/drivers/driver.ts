@@ -11,6 +11,7 @@ import type { LogFile } from '../host/logs/log-file.js';
 import type { ProcessFamily } from '../host/process/family.js';
 import type { Captured } from '../host/process/processes.js';
 import type { Command, Exit } from '../host/process/spawn.js';
+import type { Probe, ProbeResult } from '../probes/probe.js';
 import type { SegmentOffer } from './network-segment.js';
 import type { Observation } from './observation.js';
 import type { Receiving, Sending, SyncState } from './replication.js';
@@ -93,6 +94,18 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   watch?(resource: Resource<K, Memo, ProvisionMemo>, onChange: () => void): () => void;
   /** How often to ask for the status of a started resource, where `watch` cannot tell everything. */
   pollMs?(values: Values<K>): number | undefined;
+  /** The probes that the lifecycle runs on timers while the resource is started, and the way to make one. */
+  probing?: {
+    timed(values: Values<K> & ResourceValues): TimedProbes;
+    /** Keeps to the probe's timeout. To throw is to say that the probe could not be made. */
+    run(resource: Resource<K, Memo, ProvisionMemo>, probe: Probe): Promise<ProbeResult>;
+  };
+}
+
+export interface TimedProbes {
+  ready?: Probe;
+  /** While it fails the resource is down, whatever `status` says. While it passes, `n/a` means up. */
+  check?: Probe;
 }
 
 export type { Observation };
@@ -180,6 +193,10 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   siblingIds(): string[];
   /** What was last seen of another resource of the instance. */
   sibling(rid: string): Observation | undefined;
+  /** The same of the resources that live in a container, such as its addresses. */
+  residentsOf(container: string): Observation[];
+  /** Hides the values of `{safe://...}`, and any others that are given. */
+  withoutSecrets(text: string, others?: readonly string[]): string;
   /** The addresses that answer for the cluster's names on port 53, and the domains to search, nearest first. */
   resolver(): { servers: string[]; search: string[] };
   /** Signals another resource of the instance, if that is started. */

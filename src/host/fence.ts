@@ -27,8 +27,13 @@ export type FenceStep =
 export interface FenceCommands {
   stop?: Command;
   stopTimeoutMs?: number;
-  /** Without `upCodes`, all other codes mean up. With them, the others mean neither. */
-  check?: { command: Command; timeoutMs?: number; downCodes: number[]; upCodes?: number[] };
+  /**
+   * Without `upCodes`, all other codes mean up. With them, the others mean neither.
+   * An address says down only by refusing a connection.
+   */
+  check?:
+    | { command: Command; timeoutMs?: number; downCodes: number[]; upCodes?: number[] }
+    | { host: string; port: number; timeoutMs?: number };
   /** How long `check` may go on saying up after the stop. */
   patienceMs: number;
 }

@@ -12,6 +12,7 @@ import { benchmarks as failover } from './failover.js';
 import { benchmarks as floods } from './floods.js';
 import { summarize } from './measure.js';
 import { benchmarks as oneNode } from './one-node.js';
+import { benchmarks as probes } from './probes.js';
 import { benchmarks as replication } from './replication.js';
 import { benchmarks as scale } from './scale.js';
 import { benchmarks as syncAndWatch } from './sync-and-watch.js';
@@ -37,6 +38,7 @@ const chosen = [
   floods,
   replication,
   dns,
+  probes,
 ]
   .flat()
   .filter(({ name }) => words.length === 0 || words.some((word) => name.includes(word)));

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { currentCondition } from '../../crds/conditions.js';
 import { featureGate } from '../../src/admission/features.js';
-import { daemon, isRunning, sandbox, service, simple, until } from '../support/fixtures.js';
+import { daemon, freePort, isRunning, sandbox, service, simple, until } from '../support/fixtures.js';
 import { filesOf, gitSource, Repository } from '../support/git.js';
 
 /** Notes each start in `trace`. The version `dead` exits at once, and `sour` a moment after it is ready. */
@@ -118,6 +118,26 @@ test('slices take a change in turn, and it halts, is replaced, pauses after a ca
   await box.ok('rollout', 'undo', 'web', '--wait');
   expect(await box.json('rollout', 'status', 'web')).toMatchObject({ revision: 3, ready: 3 });
   expect((await box.run('rollout', 'undo', '1.web')).stderr).toContain('is a slice; name its scaler, web');
+});
+
+test('a wrong probe restarts nothing by itself, and still reaches only one slice', async () => {
+  const box = await daemon();
+  const web = (more) =>
+    build(box, 'v1', { scale: 2, rollout_on_failure: 'rollback' }, { ready: '/bin/true', ...more });
+  await deploy(box, web());
+  const untouched = await box.pid('1.web');
+  for (const wrong of [
+    { ready: '/bin/false' },
+    { check: `tcp://127.0.0.1:${await freePort()}`, check_interval: '200ms' },
+  ]) {
+    const { code, stderr } = await deploy(box, web(wrong));
+    expect([code, stderr]).toEqual([
+      1,
+      expect.stringMatching(/Rolled back to revision 1, as revision \d failed at 0.web/),
+    ]);
+    expect(await box.pid('1.web')).toBe(untouched);
+  }
+  expect(await box.ok('events', 'svc', '1.web')).not.toContain('Warning');
 });
 
 test('a scaled service is rolled back as a whole', async () => {

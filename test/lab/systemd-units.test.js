@@ -61,6 +61,30 @@ testNeeding('root', 'unshare')('a host without systemd says so', async () => {
   expect([avail, failure.message]).toEqual(['down', 'this host was not booted with systemd']);
 });
 
+systemdTest('a unit has both probes', async () => {
+  const machine = await machineWith({
+    units: { 'web.service': unit('ExecStart=/bin/sh -c "touch /run/well; exec sleep 10000"') },
+  });
+  const probes = {
+    ready: 'cat /run/ready',
+    ready_timeout: '1m',
+    check: 'test -e /run/well',
+    check_timeout: '1m',
+  };
+  machine.write(
+    'web.json',
+    service('web', { 'app#1': app('web', { ...probes, check_interval: '1s', check_failures: 1 }) }),
+  );
+  await machine.sh('kedge daemon start >/dev/null 2>&1; kedge apply -f /mnt/web.json');
+  const resource = async () => (await machine.resources())['web app#1'];
+  await until(async () => messagesOf(await resource()).includes('`cat /run/ready` exited with code 1'));
+  await machine.sh('touch /run/ready; rm /run/well');
+  await until(async () => {
+    const { restarts, ready } = await resource();
+    return restarts >= 1 && ready;
+  });
+});
+
 systemdTest('a unit is started, repaired, adopted and stopped through systemd', async () => {
   const machine = await machineWith({
     units: {

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { advance, dueAt } from '../../controllers/instance/model/trial.js';
+import { advance, timesDue } from '../../controllers/instance/model/trial.js';
 import { Rollout } from '../../controllers/service/rollout/rollout.js';
 import { changedKeywords } from '../../src/config/spec-changes.js';
 
@@ -116,16 +116,23 @@ test.each([
 ])('an instance that %s', (_, looks, outcome) => {
   const trial = looks.reduce(
     (before, [now, readySince, isMeantToRun = true]) =>
-      advance(before, { now, readySince, isMeantToRun, cause: () => '' }, LIMITS),
+      advance(before, { now, readySince, isMeantToRun, isConfirmed: () => true, cause: () => '' }, LIMITS),
     { id: 't' },
   );
   expect(trial.outcome).toBe(outcome);
 });
 
-test('a trial is looked at again when it would pass, or be overdue', () => {
-  expect(dueAt({ beganAt: 0, heldSince: 5 }, LIMITS)).toBe(15);
-  expect(dueAt({ beganAt: 0 }, LIMITS)).toBe(100);
-  expect(dueAt({ beganAt: 0, outcome: 'overdue' }, LIMITS)).toBe(Number.POSITIVE_INFINITY);
+test('a trial passes only on a probe from its end, and is looked at again when it would pass or be overdue', () => {
+  const probedAt = (at) => ({
+    now: 20,
+    readySince: 5,
+    isMeantToRun: true,
+    isConfirmed: (since) => at >= since,
+  });
+  const open = advance({ id: 't', beganAt: 0 }, probedAt(14), LIMITS);
+  expect([open.outcome, timesDue(open, LIMITS)]).toEqual([undefined, [15, 100]]);
+  expect(advance(open, probedAt(15), LIMITS).outcome).toBe('passed');
+  expect(timesDue({ beganAt: 0, outcome: 'overdue' }, LIMITS)).toEqual([]);
 });
 
 test('changes are named as `set --kw` spells them, and a respelled value is none', () => {

@@ -38,6 +38,7 @@ export async function probe(local: LocalInstance, resource: BoundResource, signa
   const wasChecked = mayBeChecked(local, resource);
   const memoBefore = ledger.started[rid]?.memo;
   observations.beginProbe(rid);
+  local.health.settle();
   // Watching first leaves no gap in which a change could go unseen.
   watch(local, resource, signals);
   const observation = await askDriver(local, resource, signals, wasChecked);
@@ -103,12 +104,13 @@ async function askDriver(
   // What cannot be resolved cannot have been started.
   if (config.late && resolved === resource && !local.running(config.rid)) return { status: 'down' };
   try {
-    return await withDeadline(values.status_timeout + STATUS_MARGIN_MS, signal, (limited) =>
+    const seen = await withDeadline(values.status_timeout + STATUS_MARGIN_MS, signal, (limited) =>
       abortable(
         driver.status(driverView(local, resolved, { signal: limited, shutdown, isFoundationUp })),
         limited,
       ),
     );
+    return isFoundationUp || seen.status === 'up' ? local.health.withCheck(resource, seen) : seen;
   } catch (error) {
     const message = `status: ${local.withoutSecrets(messageOf(error))}`;
     if (!(error instanceof Interrupted)) return { status: 'undef', log: [{ level: 'error', message }] };

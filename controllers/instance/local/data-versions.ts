@@ -79,7 +79,8 @@ export class DataVersions {
    */
   beginUpkeep(resource: BoundResource): () => void {
     const { link } = this.owner;
-    const checked = link && ('validate' in resource.values || resource.driver?.vetsChanges) ? usesOf(resource) : [];
+    const checked =
+      link && ('validate' in resource.values || resource.driver?.vetsChanges) ? usesOf(resource) : [];
     const versions = checked.map((use) => [pathOfUse(use), link?.versionOf(use) ?? 0]);
     return () => {
       if (versions.length > 0) this.#validated.set(resource.config.rid, Object.fromEntries(versions));

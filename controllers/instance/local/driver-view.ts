@@ -5,7 +5,7 @@ import type { VolumeAccess } from '../../../src/drivers/volume-access.js';
 import { signalProcess } from '../../../src/host/system/procfs.js';
 import { objectKey } from '../../../src/store/objects.js';
 import { dataPathsOf } from '../model/data-layout.js';
-import type { BoundResource } from '../model/declared.js';
+import { type BoundResource, containerOf } from '../model/declared.js';
 import { isSync, targetsOf } from '../model/jobs.js';
 import type { LocalInstance } from './local-instance.js';
 
@@ -80,6 +80,13 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     },
     siblingIds: () => local.resources().map((other) => other.config.rid),
     sibling: (sibling) => local.observations.find(sibling),
+    residentsOf: (container) =>
+      local
+        .resources()
+        .flatMap(
+          (other) => (containerOf(other) === container && local.observations.find(other.config.rid)) || [],
+        ),
+    withoutSecrets: (text, others) => local.withoutSecrets(text, others),
     resolver: () => local.link?.resolver() ?? { servers: [], search: [] },
     signalSibling: (sibling, name) => signalResource(local, sibling, name, call),
     object: { ...path, id: config.objectId },

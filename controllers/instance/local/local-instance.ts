@@ -11,7 +11,7 @@ import { formatPath, type ObjectPath } from '../../../src/config/language/object
 import { sectionsOf } from '../../../src/config/language/sections.js';
 import { splitOnSpace } from '../../../src/config/language/words.js';
 import { lateLookupFor, SAFE } from '../../../src/config/late.js';
-import type { Driver } from '../../../src/drivers/driver.js';
+import type { Driver, Resource } from '../../../src/drivers/driver.js';
 import type { EndpointIndex } from '../../../src/endpoints/endpoint-index.js';
 import { Interrupted, messageOf } from '../../../src/errors.js';
 import type { Host } from '../../../src/host/host.js';
@@ -62,6 +62,7 @@ export interface NodeServices {
   /** All the instances on this node. */
   neighbours(): LocalInstance[];
   planFence(local: LocalInstance): FencePlan | undefined;
+  viewForProbe(local: LocalInstance, resource: BoundResource, signal: AbortSignal): Resource;
   runScheduled(local: LocalInstance, job: Job, plannedAt: number): Promise<void>;
 }
 
@@ -109,7 +110,7 @@ export class LocalInstance {
     );
     this.dataLedger = new DataLedger(host.paths, path);
     this.observations = new Observations(wake);
-    this.health = new Health();
+    this.health = new Health(this, (resource, signal) => node.viewForProbe(this, resource, signal));
     this.dataVersions = new DataVersions(this);
     this.departure = new Departure(node.endpoints, wake, (message) =>
       this.log(undefined, message, 'warning'),
@@ -158,7 +159,8 @@ export class LocalInstance {
     const generation = `${instance.metadata.uid}/${instance.metadata.generation}`;
     if (this.#evaluation?.generation !== generation || this.#evaluation.evalContext !== evalContext) {
       // A change may be the cure, and is judged by itself.
-      if (this.#spec?.owner.uid && !sameJson(this.#spec.config, instance.spec.config)) this.ledger.forgetCrashes();
+      if (this.#spec?.owner.uid && !sameJson(this.#spec.config, instance.spec.config))
+        this.ledger.forgetCrashes();
       this.#spec = instance.spec;
       try {
         this.#evaluation = { generation, evalContext, declared: this.evaluate(instance, evalContext) };
@@ -300,10 +302,13 @@ export class LocalInstance {
     return resolve(resource, evaluator.withLate(lateLookupFor(this.path, { safeKey, observationOf })));
   }
 
-  /** Hides the values of `{safe://...}` in a message that may quote a resolved keyword. */
-  withoutSecrets(message: string): string {
+  /** Hides the values of `{safe://...}` in a message that may quote a resolved keyword, and any `others`. */
+  withoutSecrets(message: string, others: readonly string[] = []): string {
     const safe = this.#lastData.get(formatPath(SAFE)) ?? {};
-    const secrets = dataKeys(safe).flatMap((key) => splitOnSpace(valueOfKey(safe, key)?.toString() ?? ''));
+    const secrets = [
+      ...dataKeys(safe).map((key) => valueOfKey(safe, key)?.toString() ?? ''),
+      ...others,
+    ].flatMap((value) => splitOnSpace(value));
     return secrets.reduce(
       (text, secret) => (secret.length > 3 ? text.replaceAll(secret, REDACTED) : text),
       message,
@@ -312,6 +317,7 @@ export class LocalInstance {
 
   close(): void {
     this.observations.close();
+    this.health.close();
     this.departure.end();
     this.scheduler.close();
   }

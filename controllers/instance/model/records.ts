@@ -15,6 +15,17 @@ export interface StartRecord {
   memo?: unknown;
   /** Absent unless it reads Configs or Secrets at its start. */
   data?: DataRecord;
+  /** Absent unless it has a `ready` probe. */
+  readiness?: ReadinessRecord;
+}
+
+/** What a `ready` probe last found, for the next daemon to go by until its own has answered. */
+export interface ReadinessRecord {
+  /** The `since` of the start that this is about. */
+  startedAt: number;
+  isReady: boolean;
+  hasBeenReady: boolean;
+  failure?: string;
 }
 
 export interface DataRecord {

@@ -15,6 +15,8 @@ export interface TrialFacts {
   isMeantToRun: boolean;
   /** Since when it has been ready with its new config, if it is. */
   readySince: number | undefined;
+  /** Whether its probes have passed since that time. An older result would miss a build that has just gone bad. */
+  isConfirmed(since: number): boolean;
   /** Why it is not ready, or why it was last not. */
   cause(): string;
   now: number;
@@ -41,17 +43,16 @@ export function advance(trial: Trial, facts: TrialFacts, limits: Limits): Trial 
   // A later time means that it has failed, and recovered, between two looks.
   if (heldSince !== undefined && (readySince === undefined || readySince > heldSince))
     return { id, outcome: 'went bad', cause: facts.cause() };
-  if (readySince !== undefined && now - readySince >= limits.rollout_min_ready)
-    return { id, outcome: 'passed' };
+  const lastsAt = (readySince ?? Number.POSITIVE_INFINITY) + limits.rollout_min_ready;
+  if (now >= lastsAt && facts.isConfirmed(lastsAt)) return { id, outcome: 'passed' };
   const isOverdue = trial.outcome === 'overdue' || now - beganAt >= limits.rollout_deadline;
   return { id, beganAt, heldSince: readySince, outcome: isOverdue ? 'overdue' : undefined };
 }
 
-/** When its outcome changes if nothing else does. */
-export function dueAt(trial: Trial, limits: Limits): number {
-  const { beganAt, heldSince, outcome } = trial;
-  return Math.min(
-    heldSince === undefined ? Number.POSITIVE_INFINITY : heldSince + limits.rollout_min_ready,
-    beganAt === undefined || outcome ? Number.POSITIVE_INFINITY : beganAt + limits.rollout_deadline,
-  );
+/** When its outcome may change although nothing else does. */
+export function timesDue({ beganAt, heldSince, outcome }: Trial, limits: Limits): number[] {
+  return [
+    ...(heldSince === undefined ? [] : [heldSince + limits.rollout_min_ready]),
+    ...(beganAt === undefined || outcome ? [] : [beganAt + limits.rollout_deadline]),
+  ];
 }

@@ -15,7 +15,13 @@ import {
   type Occasion,
 } from '../model/backoff.js';
 import type { BoundResource, ResourceConfig } from '../model/declared.js';
-import type { CommandRecord, CrashRecord, DataRecord, StartRecord } from '../model/records.js';
+import type {
+  CommandRecord,
+  CrashRecord,
+  DataRecord,
+  ReadinessRecord,
+  StartRecord,
+} from '../model/records.js';
 import { RunFile, type RunState } from './ledger-files.js';
 
 type Table<T> = Readonly<Record<string, Readonly<T>>>;
@@ -205,6 +211,12 @@ export class Ledger {
   noteData(rid: string, data: DataRecord): void {
     if (sameJson(this.started[rid]?.data, data)) return;
     this.#amendRecord(rid, { data });
+    this.#save();
+  }
+
+  noteReadiness(rid: string, readiness: ReadinessRecord | undefined): void {
+    if (sameJson(this.started[rid]?.readiness, readiness)) return;
+    this.#amendRecord(rid, { readiness });
     this.#save();
   }
 

@@ -158,7 +158,8 @@ function whileHindered(
     if (hindrance) return { phase: 'stalled', reason: 'Blocked', message: `${rid} is up, but ${hindrance}.` };
     if (rejection) return { phase: 'stalled', reason: 'FilesRejected', message: `${rid} ${rejection}.` };
     const refusal = local.running(rid)?.driver?.vetsChanges && local.observations.upkeepFaults.get(rid);
-    if (refusal) return { phase: 'stalled', reason: 'ChangeRejected', message: `${rid} goes on as it was: ${refusal}.` };
+    if (refusal)
+      return { phase: 'stalled', reason: 'ChangeRejected', message: `${rid} goes on as it was: ${refusal}.` };
   }
   const { rid, lack } = seen.find((one) => one.lack) ?? {};
   return rid ? { phase: 'reconciling', reason: 'Waiting', message: `${rid} is up, but ${lack}.` } : undefined;

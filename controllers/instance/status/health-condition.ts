@@ -1,8 +1,9 @@
 import type { ActiveCondition } from '../../../crds/conditions.js';
 import { formatDuration, monotonicNow } from '../../../src/util/time.js';
 import { crashLoopOf, essentialResources } from '../local/fitness.js';
+import type { Readiness } from '../local/health.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import { dueAt } from '../model/trial.js';
+import { timesDue } from '../model/trial.js';
 
 // The conditions of an instance that runs, but not well, or not yet for long enough.
 
@@ -20,8 +21,8 @@ export function duringCrashLoop(local: LocalInstance): ActiveCondition | undefin
 }
 
 /** When a resource that has never been ready has taken too long. */
-function lateAt({ ledger, declared }: LocalInstance, rid: string): number {
-  return (ledger.started[rid]?.since ?? NEVER) + (declared?.object.rollout_deadline ?? NEVER);
+function lateAt({ declared }: LocalInstance, { awaitedSince }: Readiness): number {
+  return awaitedSince + (declared?.object.rollout_deadline ?? NEVER);
 }
 
 function unreadyResources(local: LocalInstance) {
@@ -33,9 +34,7 @@ function unreadyResources(local: LocalInstance) {
 
 export function whileNotReady(local: LocalInstance): ActiveCondition | undefined {
   const unready = unreadyResources(local);
-  const failed = unready.find(
-    ({ rid, hasBeenReady }) => hasBeenReady || monotonicNow() >= lateAt(local, rid),
-  );
+  const failed = unready.find((one) => one.hasBeenReady || monotonicNow() >= lateAt(local, one));
   const { rid, failure } = failed ?? unready[0] ?? {};
   if (!rid) return undefined;
   const why = failure ? `: ${failure}` : '';
@@ -77,10 +76,8 @@ export function healthDueAt(local: LocalInstance, lookedAt: number): number {
     ...essentialResources(local).flatMap(({ config: { rid }, values }) =>
       local.ledger.crashes[rid] ? (local.ledger.started[rid]?.since ?? NEVER) + values.crash_loop_window : [],
     ),
-    ...unreadyResources(local).map(({ rid }) => lateAt(local, rid)),
+    ...unreadyResources(local).map((readiness) => lateAt(local, readiness)),
+    ...(trial && declared ? timesDue(trial, declared.object) : []),
   ];
-  return Math.min(
-    ...times.filter((time) => time > lookedAt),
-    trial && declared ? dueAt(trial, declared.object) : NEVER,
-  );
+  return Math.min(...times.filter((time) => time > lookedAt));
 }

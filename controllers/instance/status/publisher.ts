@@ -46,6 +46,12 @@ export class StatusPublisher {
     }, delayMs);
   }
 
+  /** Writes at once. The pass may not have acted on its generation yet, so this does not say that it has. */
+  interject(input: StatusInput): void {
+    const report = reportOf(input);
+    this.#writing = this.#writing.then(() => this.#write(report, { isInterjected: true })).catch(() => {});
+  }
+
   hurry(): void {
     this.#hurry();
   }
@@ -62,15 +68,19 @@ export class StatusPublisher {
     return Promise.race([written.then(() => true), this.#hurried]);
   }
 
-  async #write({ report, condition }: ReturnType<typeof reportOf>): Promise<void> {
+  async #write(
+    { report, condition }: ReturnType<typeof reportOf>,
+    { isInterjected = false } = {},
+  ): Promise<void> {
     const { uid, generation } = this.instance.metadata;
     // The first reading of the store causes another pass.
     if (!this.pass.isStoreRead) return;
     const latest = this.pass.get(instanceKind, objectKey(this.instance.metadata));
     if (latest?.metadata.uid !== uid) return;
+    const observedGeneration = (isInterjected && latest.status?.observedGeneration) || generation;
     const conditions = conditionsFor(condition, latest.status?.conditions, new Date());
     await this.pass
-      .writeStatus(latest, { observedGeneration: generation, conditions, ...report })
+      .writeStatus(latest, { observedGeneration, conditions, ...report })
       .catch((error: unknown) => {
         // Whoever won the race changed the spec, and so has caused another pass.
         if (!hasCode(error, 'conflict')) throw error;

@@ -1,11 +1,13 @@
-import { fitSince } from '../local/fitness.js';
+import { essentialResources, fitSince } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { snapshotOf } from '../local/snapshot.js';
-import { dueAt, isOver } from '../model/trial.js';
+import { isOver, timesDue } from '../model/trial.js';
 import { ownCondition } from './condition.js';
 
 export const isTrialDue = ({ trial, declared }: LocalInstance, now: number): boolean =>
-  trial !== undefined && declared !== undefined && dueAt(trial, declared.object) <= now;
+  trial !== undefined &&
+  declared !== undefined &&
+  timesDue(trial, declared.object).some((time) => time <= now);
 
 /** Call after each observation, as what has died is repaired at once. */
 export function judgeTrial(local: LocalInstance, observedAt: number, hasOrder: boolean): void {
@@ -26,6 +28,10 @@ export function judgeTrial(local: LocalInstance, observedAt: number, hasOrder: b
   local.advanceTrial({
     isMeantToRun: state === 'started' && !hasOrder && !orders?.resources,
     readySince: isBehind ? undefined : fitSince(local),
+    isConfirmed: (since) =>
+      essentialResources(local)
+        .map(({ config }) => local.health.confirm(config.rid, since))
+        .every(Boolean),
     cause,
     now: observedAt,
   });

@@ -24,6 +24,17 @@ function wrapped(text: string, room: number): string[] {
   return lines;
 }
 
+/** Padded cells, on as many lines as they need. Every row breaks at the same cell. */
+function folded(cells: readonly string[], width: number): string {
+  const lines = [''];
+  for (const cell of cells) {
+    const last = lines.pop() ?? '';
+    if (!last || widthOf(last + cell) <= width) lines.push(last + cell);
+    else lines.push(last, `  ${cell}`);
+  }
+  return lines.map((line) => line.trimEnd()).join('\n');
+}
+
 /**
  * Lines up rows. It remembers its widths, so that rows printed later fit under the first ones. On a terminal
  * that is too narrow the last cell is folded; nothing is ever cut, and a pipe gets one line a row.
@@ -53,7 +64,7 @@ export class Table {
     const margin = room >= LEAST_ROOM ? width - room : OWN_LINE_MARGIN;
     const lines = wrapped(last, width - margin).join(`\n${' '.repeat(margin)}`);
     if (room >= LEAST_ROOM) return head + lines;
-    return `${head.trim() && `${head.trimEnd()}\n`}${' '.repeat(margin)}${lines}`;
+    return `${head.trim() && `${folded(row.slice(0, -1).map(padded), width)}\n`}${' '.repeat(margin)}${lines}`;
   }
 }
 

@@ -15,6 +15,7 @@ import {
   type ProcessIdentity,
   readProcess,
 } from '../../host/system/procfs.js';
+import { presenceAt } from '../../probes/tcp.js';
 import type { Vault } from '../../secrets/vault.js';
 import { abortable, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
 
@@ -245,6 +246,7 @@ class CommandRunner {
   async #check(limitMs = Number.POSITIVE_INFINITY): Promise<CheckResult> {
     const { check } = this.commands;
     if (!check) return 'unknown';
+    if ('port' in check) return presenceAt(check, Math.min(limitMs, check.timeoutMs ?? limitMs), this.signal);
     await this.processes.turn();
     try {
       const exit = await withDeadline(Math.min(limitMs, check.timeoutMs ?? limitMs), this.signal, (limited) =>

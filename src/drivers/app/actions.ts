@@ -4,10 +4,13 @@ import type { Launched } from '../../host/process/family.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
 import { describeExit, hasRunToEnd } from '../../host/process/spawn.js';
 import type { ProcessIdentity } from '../../host/system/procfs.js';
+import { isAddress } from '../../probes/probe.js';
+import { presenceAt } from '../../probes/tcp.js';
 import { formatDuration, ifFinite, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
 import type { Observation, Resource } from '../driver.js';
+import { awaitPass, probeFromHost } from '../probing.js';
 import { commandFor, DEFAULT_STOP_GRACE_MS } from '../process-keywords.js';
-import { actionArgv, type appKeywords } from './keywords.js';
+import { actionArgv, addressCheckOf, type appKeywords } from './keywords.js';
 
 // The actions that app.simple and app.forking share.
 
@@ -46,7 +49,7 @@ export async function endLeftovers(app: App): Promise<void> {
 }
 
 export function hasCheck(app: App): boolean {
-  return actionArgv(app.values, 'check') !== undefined;
+  return actionArgv(app.values, 'check') !== undefined || isAddress(app.values.check);
 }
 
 /** The time between SIGTERM and SIGKILL. */
@@ -113,14 +116,36 @@ async function runCheck(app: App): Promise<Observation & { code?: number }> {
   }
 }
 
+/** Of an address it is n/a, as the lifecycle probes that on a timer. */
 export async function check(app: App): Promise<Observation> {
   const { status, log } = await runCheck(app);
   return { status, log };
 }
 
+export async function checkSaysUp(app: App): Promise<boolean> {
+  const probe = addressCheckOf(app.values);
+  return probe ? (await probeFromHost(app, probe)).outcome === 'passed' : (await check(app)).status === 'up';
+}
+
+/** After a stop, an address is asked only whether anything listens there, and a refusal is a plain "down". */
+async function checkAfterStop(app: App): ReturnType<typeof runCheck> {
+  const probe = addressCheckOf(app.values);
+  if (!probe || !isAddress(probe.target)) return runCheck(app);
+  const presence = await presenceAt(probe.target, probe.timeoutMs, app.signal);
+  if (presence === 'down') return { status: 'down', code: downCodesOf(app)[0] };
+  const message = 'the address of check does not refuse connections';
+  return presence === 'up' ? { status: 'up' } : { status: 'warn', log: [{ level: 'warn', message }] };
+}
+
 /** Repeats `check` until it says up: as long as `isComing` holds, and a little longer. */
 export async function awaitCheck(app: App, isComing: () => Promise<boolean>): Promise<void> {
   let patienceEnds = monotonicNow() + CHECK_PATIENCE_MS;
+  const probe = addressCheckOf(app.values);
+  if (probe)
+    return awaitPass(app, probe, probeFromHost, async (failure) => {
+      if (await isComing()) patienceEnds = monotonicNow() + CHECK_PATIENCE_MS;
+      if (monotonicNow() > patienceEnds) throw new Error(failure);
+    });
   for (let pause = 20; ; pause = Math.min(pause * 1.5, 1000)) {
     const { status, log } = await check(app);
     app.signal.throwIfAborted();
@@ -186,7 +211,7 @@ async function assertCheckSaysDown(app: App, isProof: (code: number | undefined)
   const unhurried = { ...app, signal: app.shutdown };
   const patienceEnds = monotonicNow() + patienceAfterStopMs(app);
   for (let pause = 20; ; pause *= 2) {
-    const { status, log, code } = await runCheck(unhurried);
+    const { status, log, code } = await checkAfterStop(unhurried);
     if (status !== 'up' && isProof(code)) return;
     if (monotonicNow() > patienceEnds)
       throw new Error(
@@ -227,13 +252,19 @@ export async function stopApp(app: App, trustsCheck: boolean): Promise<void> {
 export async function fenceCommandsOf(app: App): Promise<FenceCommands | undefined> {
   const { values } = app;
   const [stop, probe] = [actionArgv(values, 'stop'), actionArgv(values, 'check')];
-  if (!stop && !probe) return undefined;
+  const { target, timeoutMs = 0 } = addressCheckOf(values) ?? {};
+  const listener = isAddress(target)
+    ? { host: target.host, port: target.port, timeoutMs: ifFinite(timeoutMs) }
+    : undefined;
+  if (!stop && !probe && !listener) return undefined;
   const base = await commandFor(app, []);
   const codes = { upCodes: codesFor(app, 'up'), downCodes: downCodesOf(app) };
   return {
     stop: stop && { ...base, argv: stop },
     stopTimeoutMs: ifFinite(values.stop_timeout ?? values.timeout),
-    check: probe && { command: { ...base, argv: probe }, timeoutMs: ifFinite(checkLimitMs(app)), ...codes },
+    check: probe
+      ? { command: { ...base, argv: probe }, timeoutMs: ifFinite(checkLimitMs(app)), ...codes }
+      : listener,
     patienceMs: patienceAfterStopMs(app),
   };
 }

@@ -3,11 +3,13 @@ import { describeExit } from '../../host/process/spawn.js';
 import { identityOf, isAlive } from '../../host/system/procfs.js';
 import { abortable, withDeadline } from '../../util/time.js';
 import type { Driver } from '../driver.js';
+import { probeFromHost } from '../probing.js';
 import {
   type App,
   type AppMemo,
   awaitCheck,
   check,
+  checkSaysUp,
   endLeftovers,
   fenceCommandsOf,
   hasCheck,
@@ -18,14 +20,14 @@ import {
   startOrCleanUp,
   stopApp,
 } from './actions.js';
-import { actionArgv, appKeywords, appLabel, startRank, validateApp } from './keywords.js';
+import { actionArgv, appKeywords, appLabel, appProbes, startRank, validateApp } from './keywords.js';
 
 /** Whether the app runs already, started by hand or by a daemon that did not live to record it. */
 async function isAlreadyUp(app: App): Promise<boolean> {
   const starter = app.memo.get()?.starter;
   if (starter) await app.processes.endsWithin(starter, Number.POSITIVE_INFINITY, app.signal);
   if (app.isResumed && (await app.processes.members()).length > 0) return true;
-  return (await check(app)).status === 'up';
+  return checkSaysUp(app);
 }
 
 async function runStartCommand(app: App, argv: string[]): Promise<void> {
@@ -96,5 +98,6 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
     return main && hasCheck(app) ? app.processes.onExit(main, onChange) : () => {};
   },
 
+  probing: { timed: appProbes, run: probeFromHost },
   pollMs: (values) => (actionArgv(values, 'check') ? values.check_interval : undefined),
 };

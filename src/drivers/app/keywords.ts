@@ -10,6 +10,16 @@ import {
   timeLimit,
 } from '../../config/language/converters.js';
 import type { Keywords, KeywordTexts, KeywordType, Values } from '../../config/language/keyword.js';
+import { looksLikeAddress } from '../../probes/address.js';
+import { isAddress, type Probe } from '../../probes/probe.js';
+import type { TimedProbes } from '../driver.js';
+import {
+  orAddress,
+  type ProbeValues,
+  probeKeywords,
+  probesOf,
+  validateCheckInterval,
+} from '../probe-keywords.js';
 import { commandLabel, processKeywords, returnCodes } from '../process-keywords.js';
 
 /** What an action keyword asks for: nothing, a call of `script`, or a command of its own. */
@@ -40,9 +50,9 @@ export const appKeywords = {
     text: 'The command that stops the app; `true` calls `script stop`. Whatever then remains of its processes gets SIGTERM, and later SIGKILL.',
   },
   check: {
-    type: action,
+    type: orAddress(action),
     live: true,
-    text: 'The command whose exit code gives the status; `true` calls `script status`. A start is complete once it says up.',
+    text: 'The command whose exit code gives the status; `true` calls `script status`. It may also be an address, as for `ready`. A start is complete once it says up.',
   },
   info: {
     type: action,
@@ -80,12 +90,17 @@ export const appKeywords = {
   check_timeout: {
     type: timeLimit,
     live: true,
-    text: 'How long `check` may take, in place of `timeout`. `status_timeout` also bounds it.',
+    text: 'How long `check` may take, in place of `timeout`, or of 5s for an address. `status_timeout` also bounds it.',
   },
   info_timeout: { type: timeLimit, live: true, text: 'How long `info` may take, in place of `timeout`.' },
   stop_timeout: {
     ...resourceKeywords.stop_timeout,
     text: 'How long the `stop` command may take, in place of `timeout`. Also the time between SIGTERM and SIGKILL, which is otherwise 5s.',
+  },
+  ...probeKeywords,
+  check_failures: {
+    ...probeKeywords.check_failures,
+    text: 'How many failures in a row mean down, for a `check` that is an address. A command gives the status at once.',
   },
   ...processKeywords,
 } as const satisfies Keywords;
@@ -96,9 +111,16 @@ export type AppActionName = 'start' | 'stop' | 'check' | 'info';
 /** The program and arguments of an action, or nothing if the action does nothing. */
 export function actionArgv(values: AppValues, name: AppActionName): string[] | undefined {
   const value = values[name];
+  if (isAddress(value)) return undefined;
   if (value !== 'script') return value || undefined;
   return values.script?.length ? [...values.script, name === 'check' ? 'status' : name] : undefined;
 }
+
+/** A `check` that is a command is not among them, as `status` runs that. */
+export const appProbes = (values: AppValues & ProbeValues): TimedProbes =>
+  probesOf(values, isAddress(values.check) ? values.check : undefined);
+
+export const addressCheckOf = (values: AppValues & ProbeValues): Probe | undefined => appProbes(values).check;
 
 export function appLabel(values: AppValues): string {
   return values.desc ?? commandLabel(actionArgv(values, 'start'));
@@ -108,7 +130,9 @@ export function startRank(texts: KeywordTexts): string | undefined {
   return START_RANK.test(texts.start ?? '') ? texts.start : undefined;
 }
 
-export const validateApp: NonNullable<DriverDeclaration['validate']> = (texts) =>
+type Validate = NonNullable<DriverDeclaration['validate']>;
+
+const validateScriptCalls: Validate = (texts) =>
   (['start', 'stop', 'check', 'info'] as const)
     .filter(
       (name) => !texts.script && (parseBoolean(texts[name] ?? '') || START_RANK.test(texts[name] ?? '')),
@@ -118,3 +142,11 @@ export const validateApp: NonNullable<DriverDeclaration['validate']> = (texts) =
       isWarning: true,
       message: `"${texts[keyword]}" calls \`script\`, which is not set, so it does nothing; for the program, write /bin/true`,
     }));
+
+const validateCheck: Validate = (texts) => {
+  if (looksLikeAddress(texts.check ?? '')) return validateCheckInterval(texts);
+  const message = 'has no effect, as only a `check` that is an address has a threshold';
+  return texts.check && texts.check_failures ? [{ keyword: 'check_failures', message, isWarning: true }] : [];
+};
+
+export const validateApp: Validate = (texts) => [...validateScriptCalls(texts), ...validateCheck(texts)];

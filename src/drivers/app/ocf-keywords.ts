@@ -7,6 +7,7 @@ import {
   timeLimit,
 } from '../../config/language/converters.js';
 import type { Keywords, KeywordType, Values } from '../../config/language/keyword.js';
+import { addedCheckKeywords, probeKeywords } from '../probe-keywords.js';
 import { processKeywords } from '../process-keywords.js';
 import { appKeywords } from './keywords.js';
 
@@ -57,15 +58,17 @@ export const ocfKeywords = {
     text: 'The folder that holds `resource.d/PROVIDER/AGENT`.',
   },
   desc: { ...appKeywords.desc, text: "What the status shows in place of the agent's name." },
+  ...probeKeywords,
+  check: addedCheckKeywords.check,
   check_interval: {
     type: duration,
     live: true,
-    text: 'How often `monitor` runs while the app is started. Unset, it is what the agent advises, or 10s.',
+    text: 'How often `monitor` runs while the app is started. Unset, it is what the agent advises, or 10s. It is also how often `check` is probed, by default every 10s.',
   },
   check_timeout: {
     type: timeLimit,
     live: true,
-    text: 'How long `monitor` may take, in place of what the agent advises. `status_timeout` also bounds it.',
+    text: 'How long `monitor` may take, in place of what the agent advises. `status_timeout` also bounds it. It is also the time for `check`, by default 5s.',
   },
   ...processKeywords,
 } as const satisfies Keywords;

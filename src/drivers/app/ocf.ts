@@ -4,6 +4,8 @@ import { identityOf, isAlive, signalProcess } from '../../host/system/procfs.js'
 import { didYouMean } from '../../util/suggest.js';
 import { TimedOut } from '../../util/time.js';
 import type { Driver, Observation } from '../driver.js';
+import { checkOf, probesOf, validateCheckInterval } from '../probe-keywords.js';
+import { awaitPass, probeFromHost } from '../probing.js';
 import {
   awaitEarlierStart,
   fenceCommandsOf,
@@ -69,6 +71,10 @@ async function isAlreadyUp(app: OcfApp): Promise<boolean> {
 async function startAndVerify(app: OcfApp): Promise<void> {
   const started = await runStart(app);
   if (started.code !== SUCCESS) throw new Error(describeResult(started));
+  await assertRuns(app);
+}
+
+async function assertRuns(app: OcfApp): Promise<void> {
   const checked = await monitor(app, false);
   if (!isRunning(checked)) throw new Error(`after the start, ${describeResult(checked)}`);
 }
@@ -115,6 +121,8 @@ export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
     try {
       if (await isAlreadyUp(app)) app.log('is up already');
       else await startAndVerify(app);
+      if (app.values.check)
+        await awaitPass(app, checkOf(app.values, app.values.check), probeFromHost, () => assertRuns(app));
     } catch (error) {
       // After an interruption the app is stopped in the ordinary way, or its start is taken up again.
       if (!(error instanceof Interrupted)) await cleanUp(app);
@@ -133,5 +141,7 @@ export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
     return main ? app.processes.onExit(main, onChange) : () => {};
   },
 
+  probing: { timed: (values) => probesOf(values, values.check), run: probeFromHost },
+  validate: validateCheckInterval,
   pollMs: monitorIntervalMs,
 };

@@ -4,6 +4,7 @@ import { describeExit } from '../../host/process/spawn.js';
 import { identityOf, isAlive } from '../../host/system/procfs.js';
 import { monotonicNow } from '../../util/time.js';
 import type { Driver, Observation } from '../driver.js';
+import { probeFromHost } from '../probing.js';
 import {
   type App,
   type AppMemo,
@@ -17,7 +18,7 @@ import {
   startOrCleanUp,
   stopApp,
 } from './actions.js';
-import { actionArgv, appKeywords, appLabel, startRank, validateApp } from './keywords.js';
+import { actionArgv, appKeywords, appLabel, appProbes, startRank, validateApp } from './keywords.js';
 
 const keywords = {
   ...appKeywords,
@@ -81,7 +82,8 @@ export const appSimple: Driver<typeof keywords, AppMemo> = {
     const { main, info } = app.memo.get() ?? {};
     if (ending)
       return { status: 'down', log: main ? [{ level: 'info', message: `the process ${ending}` }] : [] };
-    const checked: Observation = hasCheck(app) && app.isFoundationUp ? await check(app) : { status: 'up' };
+    const checked: Observation =
+      actionArgv(app.values, 'check') && app.isFoundationUp ? await check(app) : { status: 'up' };
     return { ...checked, info: { ...info, ...(main && { pid: main.pid }) } };
   },
 
@@ -112,5 +114,6 @@ export const appSimple: Driver<typeof keywords, AppMemo> = {
     return main ? app.processes.onExit(main, onChange) : () => {};
   },
 
+  probing: { timed: appProbes, run: probeFromHost },
   pollMs: (values) => (actionArgv(values, 'check') ? values.check_interval : undefined),
 };

@@ -1,6 +1,7 @@
 import { duration, expected } from '../../config/language/converters.js';
 import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 import { quoted } from '../../util/text.js';
+import { addedCheckKeywords, probeKeywords } from '../probe-keywords.js';
 import { appKeywords } from './keywords.js';
 
 const OTHER_TYPES = /\.(socket|target|device|mount|automount|swap|timer|path|slice|scope)$/;
@@ -32,9 +33,11 @@ export const systemdKeywords = {
     text: 'The service unit, with or without `.service`.',
   },
   desc: { ...appKeywords.desc, text: "What the status shows in place of the unit's name." },
+  ...probeKeywords,
+  ...addedCheckKeywords,
   check_interval: {
     ...appKeywords.check_interval,
-    text: 'How often systemd is asked about the started unit. The end of its main process is noticed at once.',
+    text: 'How often systemd is asked about the started unit, and `check` is probed. The end of its main process is noticed at once.',
   },
   min_uptime: {
     type: duration,

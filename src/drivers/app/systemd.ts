@@ -17,6 +17,8 @@ import {
 import { isEmpty } from '../../util/records.js';
 import { monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
 import type { Driver, Observation, Resource } from '../driver.js';
+import { checkOf, probesOf, validateCheckInterval } from '../probe-keywords.js';
+import { awaitPass, probeFromHost } from '../probing.js';
 import { systemdKeywords } from './systemd-keywords.js';
 import {
   faultOf,
@@ -184,6 +186,15 @@ async function startAndVerify(app: UnitApp, before: Unit): Promise<Unit> {
   return settled;
 }
 
+async function awaitCheck(app: UnitApp): Promise<void> {
+  if (!app.values.check) return;
+  await awaitPass(app, checkOf(app.values, app.values.check), probeFromHost, async () => {
+    const unit = await systemctlFor(app).show(nameOf(app));
+    const fault = faultOf(unit);
+    if (fault?.status === 'down') throw await startFailure(app, unit, fault.message);
+  });
+}
+
 async function status(app: UnitApp): Promise<Observation> {
   if (!hasSystemd()) return { status: 'down', log: [{ level: 'warn', message: NO_SYSTEMD }] };
   const systemctl = systemctlFor(app);
@@ -238,6 +249,7 @@ export const appSystemd: Driver<typeof systemdKeywords, UnitMemo> = {
       const isUp = !faultOf(unit) && !unit.Job;
       if (isUp) app.log(`${unit.Id} is up already`);
       remember(app, isUp ? unit : await startAndVerify(app, unit));
+      await awaitCheck(app);
     } catch (error) {
       // After an interruption the unit is stopped in the ordinary way, or its start is taken up again.
       if (!(error instanceof Interrupted)) await cleanUp(app);
@@ -266,5 +278,7 @@ export const appSystemd: Driver<typeof systemdKeywords, UnitMemo> = {
     };
   },
 
+  probing: { timed: (values) => probesOf(values, values.check), run: probeFromHost },
+  validate: validateCheckInterval,
   pollMs: ({ check_interval }) => check_interval,
 };

@@ -2,6 +2,7 @@ import { resourceKeywords } from '../../config/keywords/resource.js';
 import { parseBoolean } from '../../config/language/converters.js';
 import { own } from '../../util/records.js';
 import { taskKeywords } from '../task/keywords.js';
+import { containerProbeKeywords, staysInside } from './probe-keywords.js';
 
 // What someone other than root may write of a container. A keyword that is not listed here is root's.
 
@@ -31,4 +32,13 @@ export function whyContainerReaches(keyword: string, text: string): string | und
   if (/^(net|pid|ipc|uts|user)ns$/.test(keyword))
     return OWN_NAMESPACE.test(text) ? undefined : 'it could share a namespace of the host';
   return own(REASONS, keyword) ?? 'it could open the container to the host';
+}
+
+/** A container that is no task also has probes, whose commands run inside it. */
+export function whyServiceContainerReaches(keyword: string, text: string): string | undefined {
+  if (keyword === 'ready' || keyword === 'check')
+    return staysInside(text)
+      ? undefined
+      : 'it could have the daemon call another host; use a command, or localhost with its port written out';
+  return own(containerProbeKeywords, keyword) ? undefined : whyContainerReaches(keyword, text);
 }

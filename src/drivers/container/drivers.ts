@@ -7,15 +7,19 @@ import { isAlive } from '../../host/system/procfs.js';
 import { sameJson } from '../../util/records.js';
 import { TimedOut, withDeadline } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';
+import { checkOf, probesOf } from '../probe-keywords.js';
+import { awaitPass } from '../probing.js';
 import { taskKeywords, taskStatus } from '../task/keywords.js';
-import { whyContainerReaches } from './confinement.js';
+import { whyContainerReaches, whyServiceContainerReaches } from './confinement.js';
 import { Container, type EngineType } from './container.js';
 import { folderOf, nameOf } from './identity.js';
 import type { Image } from './image.js';
 import { type Contained, containerKeywords } from './keywords.js';
 import { engineLimits, fixedAtStart } from './limits.js';
+import { containerProbeKeywords } from './probe-keywords.js';
+import { probeContainer } from './probes.js';
 import { containerStatus, describeEnd } from './status.js';
-import { validate } from './validation.js';
+import { validate, validateProbes } from './validation.js';
 
 const PAUSE_IMAGE = 'ghcr.io/opensvc/pause';
 const { required: _, ...optionalImage } = containerKeywords.image;
@@ -41,6 +45,7 @@ const serviceKeywords = {
     live: true,
     text: 'How long the container must stay up for its start to count.',
   },
+  ...containerProbeKeywords,
 } as const satisfies Keywords;
 
 // Each run reads the keywords afresh, so no change needs a restart.
@@ -103,6 +108,18 @@ async function assertStaysUp(
   throw new Error(`${describeEnd(await container.look(created))} right after it was started`);
 }
 
+async function awaitCheck(service: Service, container: Container, created: CreatedContainer): Promise<void> {
+  const { values } = service;
+  if (!values.check) return;
+  const probe = checkOf(values, values.check);
+  await withDeadline(values.start_timeout ?? values.timeout, service.signal, (signal) =>
+    awaitPass({ ...service, signal }, probe, probeContainer, async () => {
+      if (!isAlive(created.main))
+        throw new Error(`${describeEnd(await container.look(created))} before its check passed`);
+    }),
+  );
+}
+
 async function start(service: Service, type: EngineType): Promise<void> {
   const { values, signal } = service;
   const container = containerOf(service);
@@ -110,7 +127,10 @@ async function start(service: Service, type: EngineType): Promise<void> {
     let created = await adopt(service, container);
     if (!created && container.current) await container.end();
     created ??= await container.launch({ type, name: nameOf(service), isDisposable: isDisposable(service) });
-    if (values.detach) return await assertStaysUp(service, container, created);
+    if (values.detach) {
+      await assertStaysUp(service, container, created);
+      return await awaitCheck(service, container, created);
+    }
     const step = created;
     const limitMs = values.start_timeout ?? values.timeout;
     const code = await withDeadline(limitMs, signal, (limited) => container.wait(step, limited));
@@ -160,7 +180,11 @@ function containerDriver(type: EngineType): Driver<typeof serviceKeywords> {
     tools: TOOLS[type],
     summary: `A container in ${ENGINES[type]}.`,
     keywords: serviceKeywords,
-    validate: (texts) => validate(texts, parseBoolean(texts.detach ?? 'true') !== false),
+    whyReachesHost: whyServiceContainerReaches,
+    validate(texts) {
+      const isDetached = parseBoolean(texts.detach ?? 'true') !== false;
+      return [...validate(texts, isDetached), ...validateProbes(texts, isDetached)];
+    },
 
     status: async (service) =>
       service.values.detach ? containerStatus(containerOf(service), service.signal) : { status: 'n/a' },
@@ -168,6 +192,10 @@ function containerDriver(type: EngineType): Driver<typeof serviceKeywords> {
     stop: (service) => containerOf(service).end(),
     unprovision: removeAll,
     upkeep: keepCurrent,
+    probing: {
+      timed: (values) => (values.detach ? probesOf(values, values.check) : {}),
+      run: probeContainer,
+    },
 
     async signal(service, name) {
       const container = containerOf(service);

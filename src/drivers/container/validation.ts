@@ -52,3 +52,9 @@ export function validate(texts: KeywordTexts, isDetached: boolean): Problem[] {
   }
   return problems;
 }
+
+export function validateProbes(texts: KeywordTexts, isDetached: boolean): Problem[] {
+  const message =
+    'a container with detach = false has ended once it is started, so there is nothing to probe';
+  return ['ready', 'check'].flatMap((keyword) => (texts[keyword] && !isDetached ? { keyword, message } : []));
+}

@@ -4,6 +4,7 @@ import type { LogFile } from '../logs/log-file.js';
 import type { Creation, Inspection, Resources } from './api.js';
 import { type Connection, EngineRefusal, undefinedIfMissing } from './connection.js';
 import { EngineEvents } from './events.js';
+import { type ExecResult, execIn } from './exec.js';
 import { copyOutput } from './output.js';
 import { type Pull, pullImage } from './pull.js';
 import { type ApiVersion, creationFor, warningsFor } from './versions.js';
@@ -71,6 +72,10 @@ export class Engine {
   async wait(id: string, signal: AbortSignal): Promise<number> {
     const call = { method: 'POST', path: `/containers/${id}/wait` } as const;
     return (await this.connection.ask<{ StatusCode: number }>(call, signal, UNLIMITED)).StatusCode;
+  }
+
+  exec(id: string, argv: readonly string[], signal: AbortSignal): Promise<ExecResult> {
+    return execIn(this.connection, id, argv, signal);
   }
 
   kill(id: string, name: string, signal: AbortSignal): Promise<void> {

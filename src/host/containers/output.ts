@@ -17,7 +17,7 @@ interface Cursor {
 }
 
 /** The entries of each chunk: frames with a header that begins with 0, 1 or 2, or else a terminal's lines. */
-async function* entriesOf(chunks: AsyncIterable<Buffer>): AsyncGenerator<string[]> {
+export async function* entriesOf(chunks: AsyncIterable<Buffer>): AsyncGenerator<string[]> {
   let rest: Buffer = Buffer.alloc(0);
   let isFramed: boolean | undefined;
   for await (const chunk of chunks) {
