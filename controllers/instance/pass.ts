@@ -31,7 +31,7 @@ import type { SyncReceiver } from './replication/receiver.js';
 import { type InstanceCondition, retriedTrouble, type StatusInput } from './status/condition.js';
 import { healthDueAt } from './status/health-condition.js';
 import { StatusPublisher } from './status/publisher.js';
-import { isTrialDue, judgeTrial } from './status/trial.js';
+import { isTrialDue, judgeAtDeadline, judgeTrial } from './status/trial.js';
 
 /** How soon to look again when the store or the ledger could not be written. */
 const RECHECK_MS = 1000;
@@ -264,8 +264,8 @@ export class InstancePass {
     this.#judgeTrial();
   }
 
-  #judgeTrial(): void {
-    judgeTrial(this.#local, this.#observedAt, this.#pendingRequest() !== undefined);
+  #judgeTrial(now = this.#observedAt): void {
+    judgeTrial(this.#local, now, this.#pendingRequest() !== undefined);
   }
 
   /** Returns the failure that ended the work early, if one did. */
@@ -281,6 +281,8 @@ export class InstancePass {
     // Were it interrupted at its end, it would be done again, to whatever had been written since.
     const isRunToEnd = request !== undefined && destroysData(request.action);
     const signal = isRunToEnd ? shutdown : this.#signals.signal;
+    const reportProgress = (): void =>
+      this.#publisher.progress(() => ({ ...this.#statusInput(), activity: this.#activity }));
     const executor = new Executor({
       signal,
       shutdown,
@@ -294,8 +296,7 @@ export class InstancePass {
       lackOfLease: () => this.#waitingForLease()?.message,
       rollsBack: (local.declared?.object.rollback ?? true) && !request?.keepStarted,
       isOutdated: () => this.#isOutdated,
-      reportProgress: () =>
-        this.#publisher.progress(() => ({ ...this.#statusInput(), activity: this.#activity })),
+      reportProgress,
       onActivity: (activity) => {
         this.#activity = activity;
         this.#forcedStop.watch(activity.rids);
@@ -307,6 +308,8 @@ export class InstancePass {
     });
     let failure: ActionFailed | undefined;
     let resumeReceiving: (() => void) | undefined;
+    this.#judgeTrial(monotonicNow());
+    const forgetDeadline = judgeAtDeadline(local, reportProgress);
     try {
       const isUrgent = local.spec?.claim !== undefined || isEnding(local.desired.state);
       resumeReceiving = await this.context.receiver.pauseFor(local, isUrgent, this.#signals.signal);
@@ -317,6 +320,7 @@ export class InstancePass {
     } finally {
       this.#activity = undefined;
       this.#forcedStop.watch([]);
+      forgetDeadline();
       release?.();
       resumeReceiving?.();
     }
@@ -401,7 +405,8 @@ export class InstancePass {
     try {
       const next = this.#local.evaluate(latest, evalContext);
       const desired = this.#local.desiredFor(latest, next, node);
-      if (isCalledOff(this.#activity?.rids, this.#local.declared, next, desired)) this.interrupt();
+      const isOnTrial = instance.spec.trial !== latest.spec.trial;
+      if (isCalledOff(this.#activity?.rids, this.#local.declared, next, desired, isOnTrial)) this.interrupt();
     } catch {
       // The next pass reports that the new configuration is not valid.
     }

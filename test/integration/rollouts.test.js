@@ -22,7 +22,8 @@ exec sleep 100000
   return service('web', { 'app#1': app }, { env: { version }, ...spec });
 }
 
-const deploy = (box, manifest) => box.run('apply', '-f', box.write('web.json', manifest), '--wait');
+const deploy = (box, manifest) =>
+  box.run('apply', '-f', box.write('web.json', manifest), '--wait', '--timeout', '1m');
 const secret = (data) => ({
   apiVersion: 'kedge/v1',
   kind: 'Secret',
@@ -138,6 +139,21 @@ test('a wrong probe restarts nothing by itself, and still reaches only one slice
     expect(await box.pid('1.web')).toBe(untouched);
   }
   expect(await box.ok('events', 'svc', '1.web')).not.toContain('Warning');
+});
+
+test('a start that hangs is overdue at the deadline, and is called off by the rollback', async () => {
+  const box = await daemon();
+  const spec = { rollout_on_failure: 'rollback' };
+  await deploy(box, build(box, 'v1', spec));
+  const { code, stderr } = await deploy(
+    box,
+    build(box, 'v2', { ...spec, rollout_deadline: '2s' }, { blocking_pre_start: 'sleep 1000' }),
+  );
+  expect([code, stderr]).toEqual([
+    1,
+    expect.stringMatching(/Rolled back.*not passed within its rollout_deadline of 2s. Starting app#1/),
+  ]);
+  expect([box.lines('trace'), box.processes('sleep 1000')]).toEqual([['web:v1', 'web:v1'], []]);
 });
 
 test('a scaled service is rolled back as a whole', async () => {

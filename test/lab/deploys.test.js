@@ -75,7 +75,7 @@ test('the page on deploys works as written, and only a build that answers 500 fa
 
   const [, ...untouched] = await site.pids();
   for (const [build, why, failures] of [
-    ['dead', /app#1 failed to start: the process exited with code 1/, []],
+    ['dead', /failed at n1: app#1 .* exited with code 1/, []],
     ['hung', /not passed within its rollout_deadline of 15s.*not ready yet/, []],
     ['sour', /went bad within its rollout_min_ready of 4s.*500/, ['500 sour on n1']],
   ]) {

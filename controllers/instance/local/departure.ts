@@ -32,6 +32,10 @@ export class Departure {
     return this.#drain?.ticket;
   }
 
+  get isDraining(): boolean {
+    return this.#drain?.isOver === false;
+  }
+
   get dueAt(): number {
     if (!this.#drain || this.#drain.isOver) return Number.POSITIVE_INFINITY;
     const { since, drain_delay, drain_timeout } = this.#drain;

@@ -1,6 +1,7 @@
 import type { InstanceReport, InstanceSpec, InstanceState } from '../../../crds/instance.js';
 import { destroysData, type Request } from '../../../crds/orders.js';
 import type { Lease } from '../../../src/cluster/membership/lease.js';
+import { sameJson } from '../../../src/util/records.js';
 import { type Declared, needsRestart } from './declared.js';
 import { type Desired, isHeadedDown } from './desired.js';
 
@@ -28,12 +29,16 @@ export function isLeader({ isFollower }: InstanceSpec, request: Request | undefi
   return !isFollower;
 }
 
-/** Whether a new spec makes the step on these resources pointless. A freeze or an abort lets it finish. */
+/**
+ * Whether a new spec makes the step on these resources pointless. A freeze or an abort lets it finish. A start may
+ * hang on a keyword that needs no restart: its `check`, or under a new trial any that a rollback takes back.
+ */
 export function isCalledOff(
   rids: readonly string[] | undefined,
   present: Declared | undefined,
   next: Declared,
   { state, orders }: Desired,
+  hasNewTrial: boolean,
 ): boolean {
   const isStillWanted = (rid: string): boolean => {
     const [before, after] = [present?.resources.get(rid), next.resources.get(rid)];
@@ -41,6 +46,8 @@ export function isCalledOff(
       before !== undefined &&
       after !== undefined &&
       !needsRestart(before, after) &&
+      before.config.texts.check === after.config.texts.check &&
+      (!hasNewTrial || sameJson(before.config.texts, after.config.texts)) &&
       orders?.resources?.[rid] !== 'stopped'
     );
   };

@@ -11,7 +11,7 @@ export interface Trial extends TrialReport {
 }
 
 export interface TrialFacts {
-  /** False while it is stopped, frozen or fenced, or carries out an order. None of that counts against it. */
+  /** False while it is stopped, frozen, fenced or being drained, or carries out an order. None of that counts against it. */
   isMeantToRun: boolean;
   /** Since when it has been ready with its new config, if it is. */
   readySince: number | undefined;
@@ -45,7 +45,7 @@ export function advance(trial: Trial, facts: TrialFacts, limits: Limits): Trial 
     return { id, outcome: 'went bad', cause: facts.cause() };
   const lastsAt = (readySince ?? Number.POSITIVE_INFINITY) + limits.rollout_min_ready;
   if (now >= lastsAt && facts.isConfirmed(lastsAt)) return { id, outcome: 'passed' };
-  const isOverdue = trial.outcome === 'overdue' || now - beganAt >= limits.rollout_deadline;
+  const isOverdue = trial.outcome === 'overdue' || now >= beganAt + limits.rollout_deadline;
   return { id, beganAt, heldSince: readySince, outcome: isOverdue ? 'overdue' : undefined };
 }
 

@@ -56,10 +56,11 @@ export function withTrial<C extends ActiveCondition>(
       `It went bad within its rollout_min_ready of ${formatDuration(minReadyMs)}: ${trial.cause}`,
     );
   if (present.phase === 'stalled' || present.phase === 'held') return present;
-  const message =
-    present.phase === 'ready'
-      ? `Ready, and watched until it has been so for ${formatDuration(minReadyMs)}.`
-      : present.message;
+  const watched =
+    minReadyMs > 0
+      ? `until it has been so for ${formatDuration(minReadyMs)}`
+      : 'until its probes have passed';
+  const message = present.phase === 'ready' ? `Ready, and watched ${watched}.` : present.message;
   if (trial.outcome === 'overdue')
     return failed(
       `It has not passed within its rollout_deadline of ${formatDuration(deadlineMs)}. ${message}`,

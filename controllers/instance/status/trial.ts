@@ -1,3 +1,4 @@
+import { after, monotonicNow } from '../../../src/util/time.js';
 import { essentialResources, fitSince } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { snapshotOf } from '../local/snapshot.js';
@@ -26,7 +27,7 @@ export function judgeTrial(local: LocalInstance, observedAt: number, hasOrder: b
   };
   const isBehind = resources.some(({ running }) => running?.isChanged);
   local.advanceTrial({
-    isMeantToRun: state === 'started' && !hasOrder && !orders?.resources,
+    isMeantToRun: state === 'started' && !hasOrder && !orders?.resources && !local.departure.isDraining,
     readySince: isBehind ? undefined : fitSince(local),
     isConfirmed: (since) =>
       essentialResources(local)
@@ -34,5 +35,16 @@ export function judgeTrial(local: LocalInstance, observedAt: number, hasOrder: b
         .every(Boolean),
     cause,
     now: observedAt,
+  });
+}
+
+/** A start that hangs holds its pass, and must still be overdue on time. Returns the way to stop waiting. */
+export function judgeAtDeadline(local: LocalInstance, onOverdue: () => void): () => void {
+  const { trial, declared } = local;
+  if (trial?.beganAt === undefined || trial.outcome || !declared) return () => {};
+  const dueAt = trial.beganAt + declared.object.rollout_deadline;
+  return after(Math.max(dueAt - monotonicNow(), 0), () => {
+    judgeTrial(local, dueAt, false);
+    onOverdue();
   });
 }
