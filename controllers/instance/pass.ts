@@ -115,9 +115,12 @@ export class InstancePass {
   /** An instance that is no longer ready leaves the endpoints now, however long this pass takes. */
   #reportLoss(): void {
     const local = this.#local;
-    if (!local.health.takeLoss()) return;
-    if (local.resources().every(({ config }) => local.observations.find(config.rid)))
-      this.#publisher.interject({ ...this.#statusInput(), activity: this.#activity });
+    if (!local.health.takeLoss() || local.departure.ticket) return;
+    if (!local.resources().every(({ config }) => local.observations.find(config.rid))) return;
+    // The failure of what is about to be replaced must not pass for one of the change.
+    if (this.#statusInput().resources.some(({ running }) => running?.isChanged)) return;
+    this.#judgeTrial();
+    this.#publisher.interject({ ...this.#statusInput(), activity: this.#activity });
   }
 
   async #converge(): Promise<Outcome> {

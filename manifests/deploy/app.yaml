@@ -8,16 +8,18 @@ metadata: { name: app }
 spec:
   data:
     server.py: |
-      import http.server, os, sys, time
+      import functools, http.server, os, sys, time
 
-      VERSION, BEGAN = sys.argv[1], time.monotonic()
+      VERSION = sys.argv[1]
       if VERSION == "dead":
           sys.exit("no such build")
+
+      first_asked = functools.cache(lambda: time.monotonic())
 
       class Handler(http.server.BaseHTTPRequestHandler):
           def do_GET(self):
               time.sleep(3600 if VERSION == "hung" else 0.02)
-              is_bad = VERSION == "sour" and time.monotonic() > BEGAN + 2
+              is_bad = VERSION == "sour" and time.monotonic() > first_asked() + 2
               self.send_response(500 if is_bad else 200)
               self.end_headers()
               self.wfile.write(f"{VERSION} on {os.uname().nodename}\n".encode())

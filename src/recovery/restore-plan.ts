@@ -4,7 +4,7 @@ import type { KedgeObject } from '../../crds/meta.js';
 import { DEFAULT_NETWORK, networkKind } from '../../crds/network.js';
 import { nodeKind } from '../../crds/node.js';
 import { DEFAULT_POOL, poolKind } from '../../crds/pool.js';
-import type { Service } from '../../crds/service.js';
+import { declaredRevisionOf, type Service } from '../../crds/service.js';
 import { serviceKind } from '../../crds/service.js';
 import { SOURCE_KINDS } from '../../crds/source.js';
 import { type Credential, credentialKind, userKind } from '../../crds/user.js';
@@ -139,7 +139,7 @@ class Planner {
     const keepsSpec = saved.kind === credentialKind.name || sameSpec(found.spec, saved.spec);
     // The Cluster's uid is the cluster's id.
     const uid = this.#isFresh && saved.kind === clusterKind.name ? saved.metadata.uid : found.metadata.uid;
-    const next = keepsSpec ? found : revised(withRollbackOf(saved, found), { spec: saved.spec });
+    const next = keepsSpec ? found : revised(inNextRevision(withRollbackOf(saved, found)), { spec: saved.spec });
     const object = { ...next, metadata: { ...next.metadata, uid, labels, annotations } };
     if (sameJson(object, found)) return { outcome: RestoreOutcome.UNCHANGED, object };
     const note = followerNote(found) ?? this.setting.objection(saved, found);
@@ -156,6 +156,13 @@ class Planner {
       ? [{ outcome: RestoreOutcome.DELETED, object: markedForDeletion(object), note }]
       : [{ outcome: RestoreOutcome.KEPT, object, note }];
   }
+}
+
+/** The Revision itself is written with the next change. */
+function inNextRevision(object: KedgeObject): KedgeObject {
+  const { revisions } = object.metadata;
+  if (!revisions) return object;
+  return { ...object, metadata: { ...object.metadata, revisions: [...revisions, declaredRevisionOf(object as Service) + 1] } };
 }
 
 /** A rollback belongs to the spec that it stands in for, so it comes and goes with that. */

@@ -2,9 +2,11 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { setTimeout as pause } from 'node:timers/promises';
-import { service } from '../support/sandbox.js';
+import { fileURLToPath } from 'node:url';
+import { form } from '../support/cluster.js';
+import { launch, service, simple } from '../support/sandbox.js';
 import { until } from '../support/until.js';
-import { repeat, withSandbox } from './measure.js';
+import { repeat, withLab, withSandbox } from './measure.js';
 
 const [SERVICES, APPS] = [100, 10];
 const INTERVAL_MS = 10_000;
@@ -40,7 +42,41 @@ async function probing(box) {
   }
 }
 
+const program = (file) => [process.execPath, fileURLToPath(new URL(file, import.meta.url))];
+
+/** The balancer is on n1 and the instance that fails on n2, so the news goes through etcd. */
+async function lastRequestAfterFailure(lab) {
+  const [n1, n2] = await form(lab.nodes);
+  const start = program('spoilable-server.js').join(' ');
+  await n1.applyReady(
+    service(
+      'app',
+      { 'app#1': simple(start, { ready: 'http://127.0.0.1:8080/ready', ready_interval: '500ms' }) },
+      { nodes: '*', topology: 'flex', flex_target: 3 },
+    ),
+    service('lb', { 'app#1': { type: 'haproxy', listen: `${n1.address}:80`, service: 'app', port: 8080 } }),
+  );
+  const client = launch([...lab.enter, ...program('../support/steady-client.js'), `http://${n1.address}/`], {
+    env: lab.env,
+  });
+  const tell = (what) => lab.sh(`busybox wget -qO- http://${n2.address}:8080/${what}`);
+  return repeat(21, async () => {
+    client.stdout = '';
+    await until(() => client.stdout.includes('200 n2'));
+    await tell('spoil');
+    // Long enough for a probe, and for a late request to show.
+    await pause(1500);
+    return Math.max(Number(await tell('mend')), 0);
+  });
+}
+
 export const benchmarks = [
+  {
+    name: 'probes: from a failed probe to the last request that the instance gets',
+    targetMs: 200,
+    kedge: () => withLab(lastRequestAfterFailure),
+    beside: [],
+  },
   {
     name: 'probes: the share of a core that 1,000 HTTP probes every 10 s take',
     unit: '%',

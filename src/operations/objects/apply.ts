@@ -111,6 +111,8 @@ function withHistory(applied: Applied, api: WriteContext, commit: string | undef
   const [object, previous] = [applied.object as Service, applied.previous as Service | undefined];
   if (object.kind !== serviceKind.name || object.metadata.scalerUid || object.spec === previous?.spec)
     return applied;
+  // A node of the first release could not edit a service whose metadata lists revisions.
+  if (featureGate(api.mirror.list(nodeKind))('rollouts') && !previous?.metadata.revisions) return applied;
   const { service, revisions } = withRevision(object, previous, { by: api.caller.name, commit }, api.mirror);
   return { ...applied, object: service, revisions };
 }
