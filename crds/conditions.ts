@@ -34,6 +34,7 @@ export type Reason =
   | 'OrderFailed'
   | 'Blocked'
   | 'RestartsExhausted'
+  | 'CheckFailing'
   | 'CrashLoop'
   | 'DownWhileFrozen'
   | 'NotReady'

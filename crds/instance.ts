@@ -126,6 +126,8 @@ export const instanceReportShape = {
   /** Whether it takes traffic. Absent if nothing of it runs. */
   serving: z.optional(servingSchema),
   trial: z.optional(trialSchema),
+  /** Something runs that the spec would have it restart. */
+  runsOldSpec: z.optional(z.boolean()),
   /** By path, the versions of the Configs and Secrets whose files `validate` has passed or refused. */
   validated: z.optional(z.record(z.string(), z.number())),
   frozen: z.optional(z.boolean()),

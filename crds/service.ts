@@ -27,6 +27,10 @@ const rolloutSchema = z.object({
   state: z.enum(['rolling', 'paused', 'halted', 'complete']),
   /** What it takes `rollout resume` to get past. */
   awaits: z.optional(z.enum(['canary', 'another ready instance'])),
+  /** A trial that has failed. It holds the rollout up also once that node or slice is stopped, frozen or gone. */
+  halt: z.optional(z.object({ at: z.string(), message: z.string(), retry: z.optional(z.string()) })),
+  /** The revisions whose rollout has failed. */
+  failed: z.optional(z.array(z.number())),
   /** The nodes, or the slices, that do not have the target yet. */
   outdated: z.optional(z.array(z.string())),
   /** The last target that every instance has run well. */

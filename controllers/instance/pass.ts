@@ -16,7 +16,7 @@ import { probeStale } from './actions/probe.js';
 import { waitingFor } from './actions/relatives.js';
 import { RequestPlans } from './actions/requests.js';
 import type { ActionSlots } from './actions/slots.js';
-import { keepUp, UPKEEP_RETRY_MS } from './actions/upkeep.js';
+import { installBeforeRestart, keepUp, UPKEEP_RETRY_MS } from './actions/upkeep.js';
 import { type WaitContext, withoutWaits } from './actions/waits.js';
 import { adoptTaskRuns } from './jobs/tasks.js';
 import type { Signals } from './local/driver-view.js';
@@ -128,6 +128,7 @@ export class InstancePass {
     const { state } = local.desired;
     await this.#settleAdoptedCommands();
     await this.#observe();
+    await installBeforeRestart(local, this.#signals);
     const request = this.#pendingRequest();
     if (request) await this.#serve(request);
     const plan = this.#pendingRequest() ? undefined : this.#plan();
@@ -171,9 +172,6 @@ export class InstancePass {
     const local = this.#local;
     const isRepair =
       plan.stop.length === 0 && plan.start.every((rid) => local.ledger.backoffs[rid]?.isRepair);
-    // What restarts for a changed file must find the new one.
-    if (local.resources().some((resource) => local.dataVersions.mustRestart(resource)))
-      await keepUp(local, this.#signals);
     await this.#execute((executor) => executor.run(plan), { isRepair });
   }
 
@@ -312,7 +310,10 @@ export class InstancePass {
     let failure: ActionFailed | undefined;
     let resumeReceiving: (() => void) | undefined;
     this.#judgeTrial(monotonicNow());
-    const forgetDeadline = judgeAtDeadline(local, reportProgress);
+    const unwatches = [
+      judgeAtDeadline(local, reportProgress),
+      local.awaitedChecks.changes.add(reportProgress),
+    ];
     try {
       const isUrgent = local.spec?.claim !== undefined || isEnding(local.desired.state);
       resumeReceiving = await this.context.receiver.pauseFor(local, isUrgent, this.#signals.signal);
@@ -323,7 +324,7 @@ export class InstancePass {
     } finally {
       this.#activity = undefined;
       this.#forcedStop.watch([]);
-      forgetDeadline();
+      for (const unwatch of unwatches) unwatch();
       release?.();
       resumeReceiving?.();
     }

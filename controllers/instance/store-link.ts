@@ -3,7 +3,7 @@ import { networkKind } from '../../crds/network.js';
 import { serviceKind } from '../../crds/service.js';
 import { volumeKind } from '../../crds/volume.js';
 import { groupOf } from '../../src/config/catalog.js';
-import { digestsOf, kindOfUse } from '../../src/config/data-uses.js';
+import { digestsOf, kindOfUse, MISSING } from '../../src/config/data-uses.js';
 import { type ObjectPath, parsePath } from '../../src/config/language/object-path.js';
 import { sectionsOf } from '../../src/config/language/sections.js';
 import type { LiveZone } from '../../src/dns/live-zone.js';
@@ -71,10 +71,15 @@ export function storeLink(
     network: (name) => offerOf(name, pass.get(networkKind, objectKey({ name })), instance.spec.node),
     readArray: array,
     readData: (path) => readData(pass, vault, path),
-    digestsOf: (uses) =>
-      digestsOf(uses, (use) =>
+    digestsOf(uses) {
+      const digests = digestsOf(uses, (use) =>
         pass.get(kindOfUse(use), objectKey({ namespace: local.path.namespace, name: use.name })),
-      ),
+      );
+      // Until the store is read, what cannot be found may well exist.
+      return Object.fromEntries(
+        Object.entries(digests).filter(([, digest]) => pass.isStoreRead || digest !== MISSING),
+      );
+    },
     versionOf: (use) =>
       Number(
         pass.get(kindOfUse(use), objectKey({ namespace: local.path.namespace, name: use.name }))?.metadata

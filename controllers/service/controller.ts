@@ -33,6 +33,7 @@ import type { Precondition } from '../../src/store/store.js';
 import { sameJson } from '../../src/util/records.js';
 import { instanceKey } from '../instance-facts.js';
 import { rollBackIfFailed, rolloutNews } from './rollout/outcome.js';
+import type { Rollout } from './rollout/rollout.js';
 import { targetOf } from './rollout/target.js';
 import { Scaler } from './scaler.js';
 import { readAffinities } from './scheduling/affinity.js';
@@ -144,7 +145,7 @@ export class ServiceController implements Controller {
       const problem: ActiveCondition = { phase: 'stalled', reason: 'NoPool', message: schedule };
       return this.#report(service, candidatesNow(), { problem }, pass);
     }
-    if (await rollBackIfFailed(service, schedule.rollout, pass)) return again(0);
+    if (await this.#rollBackIfFailed(service, schedule.rollout, pass)) return again(0);
     const outcome = await this.#report(service, schedule.candidates, { schedule }, pass);
     // Once the Volume's own status says where the data is, the record would only go out of date.
     const retained = this.kind === volumeKind ? retainedOf(service, pass) : undefined;
@@ -257,6 +258,15 @@ export class ServiceController implements Controller {
     }
   }
 
+  #rollBackIfFailed(service: Service, rollout: Rollout, pass: Pass): Promise<boolean> {
+    return rollBackIfFailed(
+      service,
+      rollout,
+      { catalog: this.catalog, evalContext: this.evalContexts.read(pass) },
+      pass,
+    );
+  }
+
   #announce(service: Service, { candidates, placement }: Schedule, pass: Pass): void {
     const [[from, why] = []] = placement.departures;
     const to = candidates
@@ -292,7 +302,7 @@ export class ServiceController implements Controller {
     if (!values && !scaler.hasSlices) return undefined;
     if (scaler.isOnRecord) await pass.write(...scaler.changes());
     const after = new Scaler(service, scaling, pass);
-    if (after.rollout && (await rollBackIfFailed(service, after.rollout, pass))) return again(0);
+    if (after.rollout && (await this.#rollBackIfFailed(service, after.rollout, pass))) return again(0);
     await this.#conclude(service, after.status(new Date()), pass);
     return scaler.isOnRecord ? done : again(0);
   }

@@ -1,7 +1,7 @@
 import type { Reason } from '../../crds/conditions.js';
 import { type ActiveCondition, conditionsFor, currentCondition } from '../../crds/conditions.js';
 import { nameSchema } from '../../crds/meta.js';
-import type { Orders, RequestResult } from '../../crds/orders.js';
+import type { Orders, Request, RequestResult } from '../../crds/orders.js';
 import {
   oldestVersions,
   type Service,
@@ -51,6 +51,16 @@ function ownOrders(orders: Orders | undefined): Orders | undefined {
   return isEmpty(others) ? undefined : others;
 }
 
+/** A restart goes to one slice after another, as it does to the instances of a flex service. */
+function awaitingRestart(request: Request | undefined, slices: readonly Slice[]): Set<string> {
+  if (request?.action !== 'restart') return new Set();
+  const staying = slices.filter(({ spec }) => spec);
+  const open = staying.findIndex(
+    ({ found }) => found?.status?.request?.id !== request.id || found.status.request.error,
+  );
+  return new Set(open < 0 ? [] : staying.slice(open + 1).map(({ name }) => name));
+}
+
 /** These say nothing about the change that a slice has. */
 const NODE_TROUBLES: (Reason | undefined)[] = ['NodeLost', 'NodeAway', 'TakeoverBlocked'];
 
@@ -61,6 +71,7 @@ function unitOf({ name, spec, found }: Slice, { settings }: Target): Unit {
     name,
     condition,
     isOutdated,
+    isBehind: found?.status?.rollout?.state === 'complete' && found.status.rollout.outdated !== undefined,
     isSkipped: settings !== undefined && NODE_TROUBLES.includes(condition?.reason),
     isOnTrial:
       settings !== undefined && !isOutdated && (!condition || found?.status?.rollout?.state !== 'complete'),
@@ -73,6 +84,8 @@ export class Scaler {
   readonly rollout: Rollout | undefined;
   readonly #slices: Slice[];
   readonly #wanted: number;
+  /** The slices whose turn in a restart has yet to come. */
+  readonly #awaitingRestart: ReadonlySet<string>;
 
   /** Without `scaling` every slice is to go. */
   constructor(
@@ -105,6 +118,18 @@ export class Scaler {
     // A flex slice lets that many of its own instances change at once.
     this.rollout = target && new Rollout(units, target, values?.topology === 'flex' ? 1 : undefined);
     this.#wanted = values?.scale ?? 0;
+    this.#awaitingRestart = awaitingRestart(this.#pendingRequest, this.#own());
+  }
+
+  get #pendingRequest(): Request | undefined {
+    const { orders, status } = this.service;
+    return orders?.request?.id === status?.request?.id ? undefined : orders?.request;
+  }
+
+  /** They would start with a change that has yet to pass on the slices that there are. */
+  get #defersNewSlices(): boolean {
+    const { target, isUnproven, state } = this.rollout ?? {};
+    return target?.settings !== undefined && isUnproven === true && state !== 'complete';
   }
 
   get hasSlices(): boolean {
@@ -143,6 +168,11 @@ export class Scaler {
     const names = this.#slices
       .filter((slice) => slice.spec || this.#own().includes(slice))
       .map(({ name }) => name);
+    const request = this.#result() ?? status?.request;
+    // A restart that has failed goes no further.
+    const isHandedOut =
+      this.changes().length === 0 &&
+      (this.#awaitingRestart.size === 0 || request?.id === orders?.request?.id);
     return {
       observedGeneration: metadata.generation,
       conditions: conditionsFor(condition, status?.conditions, now),
@@ -151,12 +181,12 @@ export class Scaler {
       overall: fold('overall'),
       frozen: foldFrozen(statuses.map(({ frozen }) => frozen === 'frozen')),
       provisioned: foldProvisioned(statuses.map(({ provisioned }) => provisioned)),
-      request: this.#result() ?? status?.request,
+      request,
       instances: {},
       validated: oldestVersions(statuses.map(({ validated }) => validated)),
       replicas: this.#replicas(statuses),
       rollout: this.rollout?.status() ?? status?.rollout,
-      slices: { names, orders: this.changes().length === 0 ? ownOrders(orders) : status?.slices?.orders },
+      slices: { names, orders: isHandedOut ? ownOrders(orders) : status?.slices?.orders },
     };
   }
 
@@ -192,9 +222,11 @@ export class Scaler {
     const orders = ownOrders(this.service.orders);
     const { namespace, labels, uid, homeNode } = metadata;
     if (!found) {
-      const slice = spec && newObject(serviceKind, { namespace, name, labels }, spec);
-      const isPending = orders?.request?.id !== status?.request?.id;
-      const given = orders && ordersForSlices(isPending ? orders : { ...orders, request: undefined });
+      const slice =
+        spec && !this.#defersNewSlices
+          ? newObject(serviceKind, { namespace, name, labels }, spec)
+          : undefined;
+      const given = orders && ordersForSlices({ ...orders, request: this.#pendingRequest });
       return (
         slice && {
           ...slice,
@@ -205,10 +237,14 @@ export class Scaler {
     }
     if (found.metadata.scalerUid !== uid) return undefined;
     // A slice may be given orders of its own, which stand until the scaler gets new ones.
-    const hasNewOrders = !sameJson(orders, ownOrders(status?.slices?.orders));
+    const hasNewOrders =
+      !sameJson(orders, ownOrders(status?.slices?.orders)) && !this.#awaitingRestart.has(name);
+    // A request that has ended must not be begun by a slice that it never reached.
+    const isOver = orders?.request && !this.#pendingRequest;
+    const given = isOver ? { ...orders, request: found.orders?.request } : ordersForSlices(orders);
     const next = {
       spec: spec && !this.rollout?.heldBack.includes(name) ? spec : found.spec,
-      orders: this.#withRolloutOrders(hasNewOrders ? ordersForSlices(orders) : found.orders),
+      orders: this.#withRolloutOrders(hasNewOrders ? given : found.orders),
     };
     const changed = sameJson(next, { spec: found.spec, orders: found.orders }) ? found : revised(found, next);
     const labelled = sameJson(labels, found.metadata.labels)
@@ -225,7 +261,7 @@ export class Scaler {
 
   #condition(): ActiveCondition {
     const own = new Set(this.#own());
-    const live = this.#slices.filter((slice) => slice.spec || own.has(slice));
+    const live = this.#slices.filter((slice) => (slice.spec && !this.#defersNewSlices) || own.has(slice));
     const conditions = live.map(({ name, found }): ActiveCondition => {
       const condition = found && currentCondition(found);
       const pending = { phase: 'reconciling', reason: 'Pending', message: 'Being placed.' } as const;
@@ -247,7 +283,10 @@ export class Scaler {
     const problem = this.#problem();
     if (problem) return { id, error: problem.message };
     const answers = this.#slices
-      .filter(({ spec }) => spec)
+      .filter(
+        ({ name, spec, found }) =>
+          spec && (found || !this.#defersNewSlices) && !this.#awaitingRestart.has(name),
+      )
       .map(({ name, found }) => ({ name, ...found?.status?.request }));
     if (answers.some((answer) => answer.id !== id)) return undefined;
     const failed = answers.find(({ error }) => error);

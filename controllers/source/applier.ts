@@ -140,6 +140,7 @@ export class SourceApplier {
       signal: this.pass.signal,
       beforeCommit,
       note,
+      isRevert,
       origin: from,
     });
     await catchUp(this.#api, this.pass.signal);

@@ -99,8 +99,13 @@ export function progressOf(
     return fate && fate.type === 'moving' ? `${idOf(entry)} is moving to ${fate.to}` : [];
   });
   const count = plural(inventory.length - moves.length, 'object');
-  const moving = moves.length > 0 ? `; ${firstOf(moves, String)}` : '';
-  return { phase: 'ready', reason: 'Applied', message: `${applied}: ${count}${moving}.` };
+  const pauses = inventory.flatMap((entry) =>
+    (holdings.lookup(entry) as Service | undefined)?.status?.rollout?.state === 'paused'
+      ? `the rollout of ${idOf(entry)} is paused`
+      : [],
+  );
+  const notes = [moves, pauses].flatMap((all) => (all.length > 0 ? `; ${firstOf(all, String)}` : []));
+  return { phase: 'ready', reason: 'Applied', message: `${applied}: ${count}${notes.join('')}.` };
 }
 
 /**

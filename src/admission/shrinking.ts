@@ -1,5 +1,7 @@
+import type { KeywordSpec, Section } from '../../crds/keywords.js';
 import type { Manifest } from '../../crds/meta.js';
 import type { Service } from '../../crds/service.js';
+import { specInForce } from '../../crds/service.js';
 import { runnableKind, volumeKind } from '../../crds/volume.js';
 import { configured, Evaluator } from '../config/evaluator.js';
 import { size } from '../config/language/converters.js';
@@ -38,12 +40,11 @@ function hasItsSize(
   return !hasFailed && resources.some(([, { provisioned }]) => provisioned);
 }
 
-/** The sizes that `next` would lower. Nothing is ever shrunk, so accepting one would be a lie. */
-export function shrinkProblems(
+function loweredSizes(
   next: Manifest,
   previous: Manifest | undefined,
   context: AdmissionContext,
-): Problem[] {
+): { section: string; old: string; wanted: string }[] {
   const { evalContext, catalog } = context;
   if (!previous || !runnableKind(next.kind) || sameSpec(next.spec, previous.spec)) return [];
   const [before, after] = [previous, next].map(
@@ -56,10 +57,35 @@ export function shrinkProblems(
       const [old, wanted] = [sizeIn(before, section), sizeIn(after, section)];
       if (!old || !wanted || wanted.bytes >= old.bytes || !hasItsSize(previous as Service, section, context))
         return [];
-      return {
-        path: fieldPath(layoutOf('svc'), section, 'size'),
-        message: `it is ${old.text}, and cannot be lowered to ${wanted.text}, as that could cut off data`,
-      };
+      return { section, old: old.text, wanted: wanted.text };
     },
   );
+}
+
+/** The sizes that `next` would lower. Nothing is ever shrunk, so accepting one would be a lie. */
+export function shrinkProblems(
+  next: Manifest,
+  previous: Manifest | undefined,
+  context: AdmissionContext,
+): Problem[] {
+  return loweredSizes(next, previous, context).map(({ section, old, wanted }) => ({
+    path: fieldPath(layoutOf('svc'), section, 'size'),
+    message: `it is ${old}, and cannot be lowered to ${wanted}, as that could cut off data`,
+  }));
+}
+
+/** An earlier spec for a rollback, with the sizes that its storage has grown to since. */
+export function withGrownSizes(
+  earlier: KeywordSpec,
+  service: Service,
+  context: AdmissionContext,
+): KeywordSpec {
+  const resources = { ...(earlier.resources as Record<string, Section>) };
+  const lowered = loweredSizes(
+    { ...service, spec: earlier },
+    { ...service, spec: specInForce(service) },
+    context,
+  );
+  for (const { section, old } of lowered) resources[section] = { ...resources[section], size: old };
+  return lowered.length > 0 ? { ...earlier, resources } : earlier;
 }

@@ -165,13 +165,11 @@ const isTryingAgain = ({ status }: Service): boolean =>
     ['starting', 'provisioning', 'stopping'].includes(state),
   );
 
-/** By `NAMESPACE/KIND/NAME`, the versions of the Configs and Secrets that an apply has changed. */
+/** By `NAMESPACE/KIND/NAME`, the versions of the Configs and Secrets of an apply, changed or not: a repeat must fail as the first did. */
 function dataVersionsIn(applied: readonly AppliedObject[]): Map<string, string> {
-  const entries = applied.flatMap(({ outcome, object }): [string, string][] => {
+  const entries = applied.flatMap(({ object }): [string, string][] => {
     const { namespace, kind, name } = pathOf(object);
-    return holdsData(kind) && outcome !== 'unchanged'
-      ? [[`${namespace}/${kind}/${name}`, object.metadata.resourceVersion]]
-      : [];
+    return holdsData(kind) ? [[`${namespace}/${kind}/${name}`, object.metadata.resourceVersion]] : [];
   });
   return new Map(entries);
 }

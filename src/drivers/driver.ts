@@ -206,6 +206,10 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
    * siblings whose data is kept, each under every name that links and mounts give it.
    */
   pathsOfOthers(): DataPath[];
+  /** Whether it was started with values of a Secret that are no longer known, and so cannot be hidden. */
+  hasFormerSecrets(): boolean;
+  /** Has the status say why its `check` keeps a start from ending. */
+  reportCheck(failure: string): void;
   /** Adds a line to the object's action log. */
   log(message: string): void;
   /** What the driver must remember while the resource runs. It outlives the daemon, but not a reboot. */

@@ -59,7 +59,7 @@ const hostName: KeywordType<string> = {
   },
 };
 
-const ofProbes = { live: true, feature: 'probes' } as const;
+const ofProbes = { live: true, feature: 'probes', isOfSlices: true } as const;
 
 // Leaving the endpoints costs little and is soon undone, while every request to a bad instance fails. So one failed
 // `ready` is enough, and it runs often. A restart costs much, so `check` runs seldom and must fail three times.

@@ -49,6 +49,10 @@ function secretVariables(resource: Resource): string[] {
 /** A probe may print its environment, and more people can read a status than a Secret. */
 export function quoteFailure(resource: Resource, { target }: Probe, failure: ProbeFailure): string {
   const secrets = secretVariables(resource);
+  if (resource.hasFormerSecrets())
+    return describeFailure(target, { ...failure, output: '' }, (text) =>
+      resource.withoutSecrets(text, secrets),
+    );
   return describeFailure(target, failure, (text) => resource.withoutSecrets(text, secrets));
 }
 
@@ -67,6 +71,7 @@ export async function awaitPass<R extends Resource>(
       if (result.outcome === 'passed') return;
       if (!failure) resource.log('waiting for check to say up');
       failure = `check: ${quoteFailure(resource, probe, result)}`;
+      resource.reportCheck(failure);
       await assertRuns(failure);
       if (result.outcome === 'unknown') throw new Error(failure);
       await sleep(Math.min(eagerPauseMs(monotonicNow() - beganAt), LONGEST_START_PAUSE_MS), resource.signal);

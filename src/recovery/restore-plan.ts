@@ -4,8 +4,7 @@ import type { KedgeObject } from '../../crds/meta.js';
 import { DEFAULT_NETWORK, networkKind } from '../../crds/network.js';
 import { nodeKind } from '../../crds/node.js';
 import { DEFAULT_POOL, poolKind } from '../../crds/pool.js';
-import { declaredRevisionOf, type Service } from '../../crds/service.js';
-import { serviceKind } from '../../crds/service.js';
+import { declaredRevisionOf, type Service, serviceKind } from '../../crds/service.js';
 import { SOURCE_KINDS } from '../../crds/source.js';
 import { type Credential, credentialKind, userKind } from '../../crds/user.js';
 import { volumeKind } from '../../crds/volume.js';
@@ -139,7 +138,9 @@ class Planner {
     const keepsSpec = saved.kind === credentialKind.name || sameSpec(found.spec, saved.spec);
     // The Cluster's uid is the cluster's id.
     const uid = this.#isFresh && saved.kind === clusterKind.name ? saved.metadata.uid : found.metadata.uid;
-    const next = keepsSpec ? found : revised(inNextRevision(withRollbackOf(saved, found)), { spec: saved.spec });
+    const next = keepsSpec
+      ? found
+      : revised(inNextRevision(withRollbackOf(saved, found)), { spec: saved.spec });
     const object = { ...next, metadata: { ...next.metadata, uid, labels, annotations } };
     if (sameJson(object, found)) return { outcome: RestoreOutcome.UNCHANGED, object };
     const note = followerNote(found) ?? this.setting.objection(saved, found);
@@ -162,7 +163,10 @@ class Planner {
 function inNextRevision(object: KedgeObject): KedgeObject {
   const { revisions } = object.metadata;
   if (!revisions) return object;
-  return { ...object, metadata: { ...object.metadata, revisions: [...revisions, declaredRevisionOf(object as Service) + 1] } };
+  return {
+    ...object,
+    metadata: { ...object.metadata, revisions: [...revisions, declaredRevisionOf(object as Service) + 1] },
+  };
 }
 
 /** A rollback belongs to the spec that it stands in for, so it comes and goes with that. */

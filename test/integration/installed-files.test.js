@@ -221,3 +221,26 @@ test("a sync waits for every slice's validation of a volume's files, and fails w
   write('good');
   await box.ok('sync', 'all', '--wait');
 });
+
+test('a refused file restarts nothing, and fails each apply until it is mended', async () => {
+  const box = await daemon();
+  const site = (text) => data('Config', 'site', { 'a.conf': text });
+  const files = {
+    type: 'directory',
+    path: box.path('etc'),
+    configs: 'site/a.conf:/',
+    validate: 'grep good {staged}/a.conf',
+  };
+  await box.apply(site('good'));
+  await box.applyReady(
+    service('web', { 'fs#1': files, 'app#1': simple('sleep 1000', { restart_on_change: true }) }),
+  );
+  const pid = await box.pid('web');
+  for (const _ of ['the apply', 'the same again'])
+    expect((await applyAndWait(box, site('bad'))).code).toBe(1);
+  expect((await applyAndWait(box, site('good'))).code).toBe(0);
+  expect(await box.pid('web')).toBe(pid);
+  await applyAndWait(box, site('bad'));
+  expect((await applyAndWait(box, site('good too'))).code).toBe(0);
+  expect(await box.pid('web')).not.toBe(pid);
+});

@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { currentCondition } from '../../crds/conditions.js';
 import { featureGate } from '../../src/admission/features.js';
@@ -69,7 +70,7 @@ test('a build that goes bad is rolled back, and stays so until the spec changes'
   });
   expect(await box.json('rollout', 'history', 'root/svc/web')).toMatchObject([
     { revision: 1, by: 'local', outcome: 'in force', changed: [] },
-    { revision: 2, outcome: '-', changed: ['rollout_min_ready', 'env.version'] },
+    { revision: 2, outcome: 'failed', changed: ['rollout_min_ready', 'env.version'] },
     { revision: 3, outcome: 'rolled back' },
   ]);
   expect((await box.run('rollout', 'undo', 'web')).stderr).toContain('has no earlier revision');
@@ -168,6 +169,83 @@ test('a scaled service is rolled back as a whole', async () => {
   expect(await box.pid('1.web')).toBe(untouched);
 });
 
+test('scaling after a rollback warns, and tries the bad build on one slice only; a restart takes turns', async () => {
+  const box = await daemon();
+  const gate = box.write('open', '');
+  const web = (version) =>
+    build(
+      box,
+      version,
+      { scale: 2, rollout_on_failure: 'rollback' },
+      { ready: `test -e ${gate}`, ready_interval: '1h' },
+    );
+  await deploy(box, web('v1'));
+  await deploy(box, web('dead'));
+  expect((await box.run('web', 'scale', '--to', '4')).stderr).toContain(
+    'ends the rollback to revision 1, so what it took back rolls out again: env.version',
+  );
+  await box.reaches('web', 'RolledBack');
+  expect(startsOf(box, 'dead')).toEqual(['0.web:dead']);
+
+  const second = await box.pid('1.web');
+  rmSync(gate);
+  const restart = box.launch(['web', 'restart', '--wait']);
+  await until(async () => (await box.instance('0.web')).message.includes('not ready yet: '));
+  expect((await box.get('1.web')).orders?.request).toBeUndefined();
+  box.write('open', '');
+  expect((await restart.ended).code).toBe(0);
+  expect(await box.pid('1.web')).not.toBe(second);
+});
+
+test('a backup that was made during a rollback keeps the way back', async () => {
+  const [first, second] = await Promise.all([daemon(), daemon()]);
+  const web = (version, more) => build(first, version, { rollout_on_failure: 'rollback', ...more });
+  await deploy(first, web('v1'));
+  await deploy(first, web('dead'));
+  await first.ok('backup', first.path('saved'));
+  await second.ok('restore', first.path('saved'));
+  await second.reaches('web', 'RolledBack');
+  expect((await deploy(second, web('dead', { comment: 'again' }))).stderr).toContain(
+    'Rolled back to revision 1, as revision 3',
+  );
+});
+
+test('a rollback keeps the size that a volume has grown to', async () => {
+  const box = await daemon();
+  const web = (version, size) => {
+    const manifest = build(box, version, { rollout_on_failure: 'rollback' });
+    manifest.spec.resources['volume#1'] = { size };
+    return manifest;
+  };
+  await deploy(box, web('v1', '10m'));
+  await deploy(box, web('dead', '20m'));
+  expect((await box.get('web')).orders.rollout.pin.config).toMatchObject({
+    env: { version: 'v1' },
+    resources: { 'volume#1': { size: '20m' } },
+  });
+});
+
+test('a repair whose check goes on failing is trouble, and quotes no secret that has since changed', async () => {
+  const box = await daemon();
+  const [well, fine] = [box.write('well', ''), box.write('fine', '')];
+  const probes = {
+    check: `test -e ${well}`,
+    check_interval: '100ms',
+    ready: `test -e ${fine} || ! cat ${box.path('trace')}`,
+    ready_interval: '100ms',
+  };
+  await box.apply(secret({ pw: '-old-pw' }));
+  await box.applyReady(build(box, 'v1', {}, { secrets_environment: 'PW=db/pw', ...probes }));
+  await box.apply(secret({ pw: '-new-pw' }));
+  await until(async () => (await box.instance('web')).resources['app#1'].outdated);
+  rmSync(fine);
+  expect((await box.reaches('web', 'NotReady')).status.message).not.toContain('old-pw');
+  rmSync(well);
+  expect((await box.reaches('web', 'CheckFailing')).status.message).toBe(
+    'app#1 has been restarted, and is still not up: check says down.',
+  );
+});
+
 test('ten revisions are kept, and the last good one, and they go with the service', async () => {
   const box = await daemon();
   await box.applyReady(build(box, 'v1'));
@@ -206,6 +284,11 @@ test('a commit alone rotates a password, one slice at a time, and a rollback out
     expect([code, stderr]).toEqual([1, expect.stringContaining('Rolled back to revision 1')]);
   }
   const history = await box.json('rollout', 'history', 'web');
+  // An edit that the source puts back does not end it either.
+  await box.ok('web', 'set', '--kw', 'comment=by-hand');
+  await until(async () => !(await box.get('web')).spec.comment);
+  expect((await box.get('web')).orders.rollout.pin.cause).toContain('0.web');
+  expect(await box.ok('events', 'svc', 'web')).not.toContain('ends the rollback');
   expect(history[1]).toMatchObject({ by: 'gitsource/prod', changed: ['env.version'] });
   expect(commit.startsWith(history[1].commit)).toBe(true);
   const told = [
@@ -286,6 +369,8 @@ test('a frozen service whose process has died is in trouble', async () => {
   const { status } = await box.reaches('web', 'DownWhileFrozen');
   expect(status.conditions.find(({ type }) => type === 'Stalled').status).toBe('True');
   expect(status.replicas).toMatchObject({ ready: 0, wanted: 1 });
+  await box.ok('web', 'set', '--kw', 'env.version=v2');
+  await until(async () => (await box.json('rollout', 'status', 'web')).outdated.includes('n1'));
   await box.ok('web', 'unfreeze');
   await box.reaches('web', 'ready');
 });

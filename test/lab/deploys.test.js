@@ -128,4 +128,12 @@ test('a rollout outlives the leader, and the node that has the change on trial',
   await survivor.ok('rollout', 'status', 'app', '--wait');
   for (const node of lab.nodes)
     expect(await node.sh('cat /proc/[0-9]*/cmdline || true')).toContain('server.py\0v3');
+
+  // No order spreads a build that has halted.
+  await set('env.version=dead');
+  await survivor.reaches('app', 'RolloutHalted');
+  await survivor.ok('app', 'freeze', '--node', lost.name);
+  for (const action of ['stop', 'start']) await survivor.ok('app', action, '--node', other.name, '--wait');
+  const { status } = await survivor.reaches('app', 'RolloutHalted');
+  expect(status.rollout.outdated).toEqual([survivor.name, other.name]);
 });

@@ -10,12 +10,15 @@ const FAILED = { phase: 'stalled', reason: 'StartFailed' };
 const UNITS = {
   old: { isOutdated: true, condition: READY, isServing: true },
   'old,failed': { isOutdated: true, condition: FAILED },
+  'old,refusing': { isOutdated: true, condition: FAILED, isServing: true },
   'old,lost': { isOutdated: true, condition: READY, isSkipped: true },
   new: { condition: READY, isServing: true },
   'new,busy': { condition: BUSY },
+  'new,looping': { condition: { phase: 'stalled', reason: 'CrashLoop' } },
   'new,failed': { condition: FAILED },
   trial: { condition: BUSY, isOnTrial: true },
   'trial,failed': { condition: FAILED, isOnTrial: true },
+  'new,lost': { condition: READY, isSkipped: true },
   'trial,lost': { condition: BUSY, isOnTrial: true, isSkipped: true },
 };
 
@@ -34,6 +37,11 @@ function rolloutOf(words, { settings, orders = {}, before = { provenTarget: 'v1'
 }
 
 const guarded = { settings: {} };
+const haltedAtA = (orders) => ({
+  ...guarded,
+  orders,
+  before: { provenTarget: 'v1', target: 'v2', halt: { at: 'a' } },
+});
 const canary = { settings: { rollout_canary: 1 } };
 
 test.each([
@@ -43,12 +51,21 @@ test.each([
   ['new,failed old old', {}, '', 'halted'],
   ['new,failed old old,failed', {}, 'c', 'rolling'],
   ['old old,failed old,failed', {}, 'bc', 'rolling'],
+  ['old,refusing old,refusing', {}, 'a', 'rolling'],
   ['old,lost old', {}, 'b', 'rolling'],
   ['old,lost new new', {}, '', 'complete'],
   ['trial old old,failed', guarded, '', 'rolling'],
   ['trial,failed old old,failed', guarded, '', 'halted'],
   ['new,failed old old,failed', guarded, '', 'halted'],
   ['trial,lost old old', guarded, 'b', 'rolling'],
+  ['trial,lost old old', haltedAtA({}), '', 'halted'],
+  ['trial,lost old,lost', haltedAtA({}), '', 'halted'],
+  ['trial old old', haltedAtA({}), '', 'halted'],
+  ['trial,lost old old', haltedAtA({ retry: 'x' }), 'b', 'rolling'],
+  ['new old old', haltedAtA({}), 'b', 'rolling'],
+  ['trial,lost new', haltedAtA({}), '', 'complete'],
+  ['new,lost old old', canary, '', 'paused'],
+  ['old,lost old,lost', { ...canary, before: { target: 'v2', awaits: 'canary' } }, '', 'paused'],
   ['old,lost old', guarded, '', 'paused'],
   ['old,lost old', { ...guarded, orders: { promoted: 'v2' } }, 'b', 'rolling'],
   ['old', guarded, 'a', 'rolling'],
@@ -80,7 +97,7 @@ test('a change in doubt never takes more healthy units than it may, nor the last
       const healthy = [...taking].filter((name) => all['abcde'.indexOf(name)] === 'old').length;
       expect(healthy).toBeLessThanOrEqual(Math.max(most - count('trial', 'new,busy'), 0));
       if (count('trial,failed', 'new,failed') > 0) expect(taking).toBe('');
-      if (healthy > 0 && most < all.length) expect(healthy).toBeLessThan(count('old', 'new'));
+      if (healthy > 0 && most < all.length) expect(healthy).toBeLessThan(count('old', 'new', 'old,refusing'));
     }),
     { numRuns: 2000, seed: 1 },
   );
@@ -90,6 +107,9 @@ test('a revision counts as good only once every unit has been ready with it', ()
   const before = { provenTarget: 'v1', proven: [1] };
   expect(rolloutOf('new trial', { before }).status()).toMatchObject(before);
   expect(rolloutOf('old,lost', { before }).status()).toMatchObject(before);
+  expect(
+    rolloutOf('new,looping', { before: { provenTarget: 'v2', proven: [1, 2] } }).status().proven,
+  ).toEqual([1]);
   expect(rolloutOf('new new', { before }).status()).toMatchObject({ provenTarget: 'v2', proven: [1, 2] });
 });
 

@@ -5,6 +5,14 @@ import { essentialResources, isFitToServe } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import type { Waiting } from '../model/action-rules.js';
 
+/** Its status is what the balancers have gone by, and one whose probe has begun to fail keeps what it had. */
+function mayHaveConnections(local: LocalInstance, { status }: Instance): boolean {
+  const hasBeenReady = essentialResources(local).some(
+    ({ config }) => local.health.readinessOf(config.rid)?.hasBeenReady,
+  );
+  return hasBeenReady || isFitToServe(local) === true || status?.serving?.state === 'ready';
+}
+
 /**
  * Takes the instance out of the endpoints, and gives what the stop of these resources must wait for. A fence and a
  * forced deletion wait for nothing.
@@ -22,12 +30,7 @@ export function drainBefore(
     departure.end();
     return undefined;
   }
-  // Its status is what the balancers have gone by.
-  if (
-    declared &&
-    path.kind === 'svc' &&
-    (isFitToServe(local) || instance.status?.serving?.state === 'ready')
-  ) {
+  if (declared && path.kind === 'svc' && mayHaveConnections(local, instance)) {
     const services = servicesOf(instance).map((name) => objectKey({ namespace: path.namespace, name }));
     departure.begin(services, declared.object);
   }

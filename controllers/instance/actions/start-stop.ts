@@ -64,6 +64,7 @@ export async function start(
     if (ledger.started[rid] && context.rollsBack) await undoStart(context, resource);
     throw error;
   } finally {
+    local.awaitedChecks.forget(rid);
     if (!ledger.started[rid] && !isRepair) await endLeftovers(context, resource);
     await probe(local, resource, context);
   }

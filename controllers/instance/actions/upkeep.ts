@@ -40,6 +40,8 @@ export async function keepUp(local: LocalInstance, signals: Signals): Promise<vo
     } catch (error) {
       if (error instanceof Interrupted) throw error;
       noteUpkeep();
+      // Of an instance that only the ledger tells of, the Configs are not known either.
+      if (!local.spec?.owner.uid) continue;
       const message = local.withoutSecrets(messageOf(error));
       faults.set(rid, message);
       if (before.get(rid) === message) continue;
@@ -52,4 +54,10 @@ export async function keepUp(local: LocalInstance, signals: Signals): Promise<vo
     }
   }
   local.observations.recordUpkeep(faults);
+}
+
+/** What restarts for a changed file must find the new one, or learn that it is refused. */
+export async function installBeforeRestart(local: LocalInstance, signals: Signals): Promise<void> {
+  const isDue = local.resources().some((resource) => local.dataVersions.hasTurn(resource));
+  if (isDue && local.desired.state === 'started') await keepUp(local, signals);
 }

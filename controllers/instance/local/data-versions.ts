@@ -10,6 +10,7 @@ import { getOrAdd } from '../../../src/util/records.js';
 import type { BoundResource, Declared } from '../model/declared.js';
 import type { DataRecord } from '../model/records.js';
 import type { Ledger } from '../state/ledger.js';
+import type { Observations } from './observations.js';
 import type { StoreLink } from './store-link.js';
 
 /** What the versions need of their instance. */
@@ -17,6 +18,7 @@ interface Owner {
   ledger: Ledger;
   declared: Declared | undefined;
   link: StoreLink | undefined;
+  observations: Observations;
   resources(): BoundResource[];
 }
 
@@ -52,7 +54,14 @@ export class DataVersions {
     return this.#changes(resource).map(([path]) => path);
   }
 
+  /** With its new files refused, it would only read the old ones again. */
   mustRestart(resource: BoundResource): boolean {
+    const isRefused = ({ config }: BoundResource): boolean =>
+      this.owner.observations.of(config.rid).rejection !== undefined;
+    return this.hasTurn(resource) && !this.owner.resources().some(isRefused);
+  }
+
+  hasTurn(resource: BoundResource): boolean {
     const record = this.owner.ledger.started[resource.config.rid]?.data;
     return record !== undefined && record.turn !== this.#turn && this.#wantsRestart(resource);
   }
@@ -68,7 +77,7 @@ export class DataVersions {
       if (!current) continue;
       this.owner.ledger.noteData(resource.config.rid, {
         digests: { ...current, ...started.data?.digests },
-        turn: this.mustRestart(resource) ? started.data?.turn : this.#turn,
+        turn: this.hasTurn(resource) ? started.data?.turn : this.#turn,
       });
     }
   }

@@ -25,7 +25,7 @@ export class Departure {
   constructor(
     private readonly endpoints: EndpointIndex,
     private readonly wake: () => void,
-    private readonly log: (message: string) => void,
+    private readonly warn: (message: string) => void,
   ) {}
 
   get ticket(): string | undefined {
@@ -79,7 +79,7 @@ export class Departure {
         state: 'wait balancers',
         message: `Out of the endpoints, and waiting for its drain_delay of ${formatDuration(drain.drain_delay)}.`,
       };
-    if (busy) this.log(`stopping although ${busy} has not finished its connections within drain_timeout`);
+    if (busy) this.warn(`Stopping, although ${busy} has not finished its connections within drain_timeout.`);
     drain.isOver = true;
     return undefined;
   }

@@ -92,6 +92,8 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     object: { ...path, id: config.objectId },
     host: local.host,
     output: local.output(rid),
+    hasFormerSecrets: () => local.dataVersions.outdated(resource).some((used) => used.startsWith('sec/')),
+    reportCheck: (failure) => local.awaitedChecks.note(rid, local.withoutSecrets(failure)),
     log: (message) => local.log(rid, local.withoutSecrets(message)),
     memo: { get: () => ledger.started[rid]?.memo, set: (memo) => ledger.setMemo(rid, memo) },
     provisionMemo: {

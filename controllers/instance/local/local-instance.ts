@@ -39,6 +39,7 @@ import { advance, type Trial, type TrialFacts, trialOf } from '../model/trial.js
 import { DataLedger } from '../state/data-ledger.js';
 import { Ledger } from '../state/ledger.js';
 import { AppFencing } from './app-fencing.js';
+import { AwaitedChecks } from './awaited-checks.js';
 import { Commands } from './commands.js';
 import { DataVersions } from './data-versions.js';
 import { Departure } from './departure.js';
@@ -74,6 +75,7 @@ export class LocalInstance {
   readonly dataLedger: DataLedger;
   readonly observations: Observations;
   readonly health: Health;
+  readonly awaitedChecks = new AwaitedChecks();
   readonly dataVersions: DataVersions;
   readonly departure: Departure;
   readonly commands: Commands;
@@ -113,7 +115,7 @@ export class LocalInstance {
     this.health = new Health(this, (resource, signal) => node.viewForProbe(this, resource, signal));
     this.dataVersions = new DataVersions(this);
     this.departure = new Departure(node.endpoints, wake, (message) =>
-      this.log(undefined, message, 'warning'),
+      this.record({ type: 'Warning', reason: 'DrainTimedOut', message }),
     );
     this.commands = new Commands(this, host.processes);
     this.limiter = new Limiter(this, host.cgroups);

@@ -8,6 +8,7 @@ import type { LocalInstance } from '../local/local-instance.js';
 import { obstacleToStarting, resourceWithOutage } from '../local/snapshot.js';
 import type { Waiting } from '../model/action-rules.js';
 import type { Backoff } from '../model/backoff.js';
+import { isOptional } from '../model/declared.js';
 import { type Desired, type DesiredState, isEnding } from '../model/desired.js';
 import type { ResourceState } from '../model/plan.js';
 import { duringCrashLoop, whileNotReady, withTrial } from './health-condition.js';
@@ -243,8 +244,22 @@ function duringOutage({ local, resources }: StatusInput): InstanceCondition | un
 function duringActivity(activity: Activity, { local, retried }: StatusInput): InstanceCondition {
   const state = DOING[activity.action];
   if (retried) return { ...retried, state };
-  const { driver, config } = local.declared?.resources.get(activity.rids[0] ?? '') ?? {};
-  const hint = activity.action === 'start' && !config?.texts.type && driver?.hintAsDefault;
+  const [rid = ''] = activity.rids.toSorted(
+    (a, b) => Number(!local.awaitedChecks.of(a)) - Number(!local.awaitedChecks.of(b)),
+  );
+  const check = local.awaitedChecks.of(rid);
+  const resource = local.declared?.resources.get(rid);
+  // A first start may be slow. What has been up, and does not come back, is in trouble.
+  if (check?.isLate && local.ledger.backoffs[rid]?.isRepair && resource && !isOptional(resource))
+    return {
+      phase: 'stalled',
+      reason: 'CheckFailing',
+      message: `${rid} has been restarted, and is still not up: ${check.failure}.`,
+      state,
+    };
+  const hint = check
+    ? `It is not up yet: ${check.failure}.`
+    : activity.action === 'start' && !resource?.config.texts.type && resource?.driver?.hintAsDefault;
   return {
     phase: 'reconciling',
     reason: capitalize(state) as Capitalize<typeof state>,

@@ -131,6 +131,7 @@ export function reportOf(input: StatusInput): { report: InstanceReport; conditio
     serving: servingOf(local),
     trial: trial && { id: trial.id, outcome: trial.outcome, cause: trial.cause },
     validated: local.desired.state === 'disabled' ? undefined : local.dataVersions.validated,
+    runsOldSpec: input.resources.some(({ running }) => running?.isChanged) || undefined,
     frozen: local.desired.orders?.frozen,
     provisioned: foldProvisioned(
       entries.map(([, { provisioned }]) => (provisioned === undefined ? 'n/a' : (`${provisioned}` as const))),

@@ -61,7 +61,19 @@ export function underRolloutOrders(
   own: ActiveCondition,
 ): ActiveCondition {
   const isAtRest = own.phase === 'ready' || own.phase === 'held';
-  const present = isAtRest && rollout?.state === 'paused' ? paused(service, rollout) : own;
+  const pause =
+    rollout?.state === 'paused' && rollout.awaits !== 'another ready instance'
+      ? paused(service, rollout)
+      : undefined;
+  const present = pause && (isAtRest ? pause : { ...own, message: `${own.message} ${pause.message}` });
+  return underRollback(service, rollout, present ?? own);
+}
+
+function underRollback(
+  service: Service,
+  rollout: Rollout | undefined,
+  present: ActiveCondition,
+): ActiveCondition {
   const pin = service.orders?.rollout?.pin;
   if (!pin || service.metadata.deletionTimestamp) return present;
   const declared = `revision ${declaredRevisionOf(service)}`;

@@ -1,7 +1,7 @@
 import type { ActiveCondition } from '../../../crds/conditions.js';
 import type { RolloutStatus } from '../../../crds/service.js';
-import { LIMITS } from '../../../src/limits.js';
 import type { Target } from './target.js';
+import { type Outcome, trackRecord } from './track-record.js';
 
 /** One of the running things that a change must reach: an instance, or a slice. */
 export interface Unit {
@@ -9,6 +9,8 @@ export interface Unit {
   /** Absent while its status is about an older spec. */
   condition: ActiveCondition | undefined;
   isOutdated: boolean;
+  /** It has been given the change, and runs something older all the same, as when it is frozen. */
+  isBehind?: boolean;
   /** It cannot take the change now, and the others do not wait for it. */
   isSkipped: boolean;
   /** It has the change, and has yet to show that it is good. */
@@ -19,11 +21,13 @@ export interface Unit {
 const isSettled = ({ condition }: Unit): boolean =>
   condition?.phase === 'ready' || condition?.phase === 'held';
 
+const runsWell = ({ condition, isServing }: Unit): boolean => condition?.phase === 'ready' && isServing;
+
 const hasFailed = ({ condition }: Unit): boolean =>
   condition?.phase === 'stalled' || condition?.reason === 'BackingOff';
 
 /**
- * Which units take a change now. Pure, and it keeps no memory: all that it goes by is in the store, so another
+ * Which units take a change now. Pure: all that it goes by is in the store, so another
  * leader carries on where this one stops.
  */
 export class Rollout {
@@ -36,6 +40,8 @@ export class Rollout {
   readonly awaits: RolloutStatus['awaits'];
   readonly state: RolloutStatus['state'];
   readonly #active: Unit[];
+  /** As the status had it, if that was about this target. */
+  readonly #before: RolloutStatus | undefined;
   readonly #outdated: Unit[];
 
   /** `maxUnavailable` is for a scaler whose slices each roll by the keyword themselves. */
@@ -47,11 +53,14 @@ export class Rollout {
     this.#active = units.filter(({ isSkipped }) => !isSkipped);
     this.#outdated = this.#active.filter(({ isOutdated }) => isOutdated);
     const busy = this.#active.filter((unit) => !unit.isOutdated && !isSettled(unit));
-    const { taking, awaits } = this.#next(busy);
+    this.#before = target.before?.target === target.id ? target.before : undefined;
+    const halt = this.#standingHalt();
+    const { taking, awaits } = halt ? { taking: [] as Unit[], awaits: undefined } : this.#next(busy);
     this.heldBack = units.filter((unit) => unit.isOutdated && !taking.includes(unit)).map(({ name }) => name);
     this.underWay = [...busy, ...taking];
     this.failed =
       busy.find((unit) => hasFailed(unit) && unit.isOnTrial) ??
+      halt ??
       (taking.length > 0 ? undefined : busy.find(hasFailed));
     this.awaits = busy.length === 0 ? awaits : undefined;
     this.state = this.#state(busy);
@@ -69,22 +78,49 @@ export class Rollout {
   }
 
   status(): RolloutStatus {
-    const { id, revision, before, data } = this.target;
-    const isProven =
-      this.state === 'complete' &&
-      this.#active.length > 0 &&
-      this.#active.every(({ condition, isServing }) => condition?.phase === 'ready' && isServing);
-    const earlier = before?.proven?.filter((number) => number !== revision) ?? [];
-    const outdated = this.units.filter(({ isOutdated }) => isOutdated).map(({ name }) => name);
+    const { id, revision, data, orders } = this.target;
+    const { name: at = '', condition, isOnTrial } = this.failed ?? {};
+    const outdated = this.units
+      .filter(({ isOutdated, isBehind }) => isOutdated || isBehind)
+      .map(({ name }) => name);
+    const holds = this.state === 'halted' && isOnTrial && this.isUnproven;
     return {
       revision,
       target: id,
       state: this.state,
       awaits: this.awaits,
+      halt: holds ? { at, message: condition?.message ?? '', retry: orders.retry } : undefined,
       outdated: outdated.length > 0 ? outdated : undefined,
-      provenTarget: isProven ? id : before?.provenTarget,
-      proven: isProven && revision ? [...earlier, revision].slice(-LIMITS.revisions) : before?.proven,
+      ...trackRecord(this.target, this.#outcome),
       data,
+    };
+  }
+
+  get #outcome(): Outcome {
+    // With no trial, a build passes as soon as it is up, and a crash loop shows only later.
+    const loops = this.#active.some((unit) => !unit.isOutdated && unit.condition?.reason === 'CrashLoop');
+    if (loops && !this.target.settings) return 'failed';
+    if (this.state === 'halted') return this.isUnproven ? 'failed' : undefined;
+    return this.state === 'complete' && this.#active.length > 0 && this.#active.every(runsWell)
+      ? 'ran well'
+      : undefined;
+  }
+
+  /** The unit of an earlier failure, until that has passed, or until all that run have the change and are well. */
+  #standingHalt(): Unit | undefined {
+    const halt = this.#before?.halt;
+    if (!halt || halt.retry !== this.target.orders.retry) return undefined;
+    const passed = this.#active.filter((unit) => !unit.isOutdated && !unit.isOnTrial && runsWell(unit));
+    if (passed.some(({ name }) => name === halt.at || passed.length === this.#active.length))
+      return undefined;
+    const condition = { phase: 'stalled', reason: 'TrialFailed', message: halt.message } as const;
+    return {
+      name: halt.at,
+      condition,
+      isOnTrial: true,
+      isOutdated: false,
+      isSkipped: true,
+      isServing: false,
     };
   }
 
@@ -93,14 +129,20 @@ export class Rollout {
     if (orders.paused) return { taking: [] };
     const inDoubt = busy.filter(({ isOnTrial }) => isOnTrial || (settings && this.isUnproven));
     if (inDoubt.some(hasFailed)) return { taking: [] };
-    // What has failed takes the change at once, as it may be the cure, but not while that is in doubt elsewhere.
-    const cured = inDoubt.length > 0 || this.#canariesLeft() === 0 ? [] : this.#outdated.filter(hasFailed);
+    // What has failed, and serves nobody, takes the change at once, as it may be the cure. But not while that is
+    // in doubt elsewhere.
+    const cured =
+      inDoubt.length > 0 || this.#canariesLeft() === 0
+        ? []
+        : this.#outdated.filter((unit) => hasFailed(unit) && !unit.isServing);
     const queue = this.#outdated
       .filter((unit) => !cured.includes(unit))
       .sort((a, b) => Number(isSettled(a)) - Number(isSettled(b)));
     const room = Math.min(this.maxUnavailable - busy.length, this.#canariesLeft()) - cured.length;
     const taking = [...cured, ...queue.slice(0, Math.max(room, 0))];
-    if (this.#outdated.length > 0 && this.#canariesLeft() === 0) return { taking, awaits: 'canary' };
+    const waiting = this.#before?.awaits === 'canary' ? this.units : this.#active;
+    if (this.#canariesLeft() === 0 && waiting.some(({ isOutdated }) => isOutdated))
+      return { taking, awaits: 'canary' };
     const last = settings && this.#lastServing(taking);
     if (!last) return { taking };
     const others = taking.filter((unit) => unit !== last);
@@ -116,7 +158,12 @@ export class Rollout {
   #canariesLeft(): number {
     const canaries = this.target.settings?.rollout_canary;
     if (canaries === undefined || this.#isPromoted) return Number.POSITIVE_INFINITY;
-    return Math.max(canaries - (this.#active.length - this.#outdated.length), 0);
+    // The pause outlasts its canaries, should they be moved or lost.
+    if (this.#before?.awaits === 'canary') return 0;
+    const changed = this.units.filter(
+      ({ isOutdated, isSkipped, isOnTrial }) => !isOutdated && !(isSkipped && isOnTrial),
+    );
+    return Math.max(canaries - changed.length, 0);
   }
 
   /** The unit that would leave a service of several with none that is ready, unless `rollout_max_unavailable` allows that. */
@@ -127,11 +174,13 @@ export class Rollout {
   }
 
   #state(busy: readonly Unit[]): RolloutStatus['state'] {
-    const { before, id, orders } = this.target;
-    const wasComplete = before?.target === id && before.state === 'complete';
+    const { orders } = this.target;
+    const wasComplete = this.#before?.state === 'complete';
+    if (this.failed?.isOnTrial) return 'halted';
+    if (this.awaits) return 'paused';
     const isOver = busy.length === 0 || (wasComplete && !busy.some(({ isOnTrial }) => isOnTrial));
     if (this.#outdated.length === 0 && isOver) return 'complete';
     if (this.failed) return 'halted';
-    return this.awaits || (orders.paused && this.hasQueue) ? 'paused' : 'rolling';
+    return orders.paused && this.hasQueue ? 'paused' : 'rolling';
   }
 }

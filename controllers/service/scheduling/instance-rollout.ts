@@ -46,9 +46,12 @@ export class InstanceRollout {
 
   among(placed: readonly Candidate[], request: Request | undefined): Rollout {
     const unitOf = (candidate: Candidate): Unit => {
+      const { orders, settings } = this.target;
       const isOrdered =
-        request?.node === candidate.node && request.action !== 'clear' && !this.target.orders.paused;
-      const isOutdated = this.#runsOldSpec(candidate) && !isOrdered;
+        request?.node === candidate.node && request.action !== 'clear' && !orders.paused && !settings;
+      // With trials, one that is stopped may be held back too.
+      const isIdle = settings !== undefined && this.#hasOldSpec(candidate) && !this.#runs(candidate);
+      const isOutdated = isIdle || (this.#runsOldSpec(candidate) && !isOrdered);
       const isTried = !isOutdated && isOnTrial(candidate);
       // Without its daemon, a node goes on serving a change that nobody has seen to be good.
       const isAway = isTried ? isGone(candidate) : !isWorking(candidate);
@@ -56,7 +59,8 @@ export class InstanceRollout {
         name: candidate.node,
         condition: candidate.instance && currentCondition(candidate.instance),
         isOutdated,
-        isSkipped: isAway || isFrozen(candidate),
+        isBehind: isFrozen(candidate) && candidate.report?.runsOldSpec,
+        isSkipped: isIdle || isAway || isFrozen(candidate),
         isOnTrial: isTried,
         isServing: isServing(candidate),
       };
@@ -78,20 +82,28 @@ export class InstanceRollout {
   }
 
   #keepsConfig(candidate: Candidate, rollout: Rollout): boolean {
-    if (sameJson(candidate.instance?.spec.config, this.#config)) return false;
+    if (!this.#hasOldSpec(candidate)) return false;
     const { orders, settings } = this.target;
     if (orders.paused) return true;
     if (!this.#takesTurns) return false;
-    // A spare that has to step in starts what is known to be good.
-    if (!wasPlaced(candidate))
+    // A spare that has to step in, or an instance that is started meanwhile, runs what is known to be good.
+    if (!this.#runs(candidate))
       return settings !== undefined && rollout.isUnproven && rollout.state !== 'complete';
     return rollout.heldBack.includes(candidate.node);
   }
 
-  #runsOldSpec(candidate: Candidate): boolean {
+  #hasOldSpec({ instance }: Candidate): boolean {
+    return instance !== undefined && !sameJson(instance.spec.config, this.#config);
+  }
+
+  #runs(candidate: Candidate): boolean {
     const { instance, orders } = candidate;
-    const isRunning =
+    const isStarted =
       wasPlaced(candidate) && instance?.spec.target === 'started' && !orders.stopped && !orders.hold;
-    return this.values.state === 'started' && isRunning && !sameJson(instance.spec.config, this.#config);
+    return isStarted && this.values.state === 'started';
+  }
+
+  #runsOldSpec(candidate: Candidate): boolean {
+    return this.#runs(candidate) && this.#hasOldSpec(candidate);
   }
 }

@@ -1,3 +1,4 @@
+import { currentCondition } from '../../../crds/conditions.js';
 import { destroysData, type Request, type RequestResult } from '../../../crds/orders.js';
 import { type Candidate, isWorking, mayBeUp } from './candidates.js';
 
@@ -13,9 +14,13 @@ export interface Handout {
 export const carries = ({ instance }: Candidate, { id }: Request): boolean =>
   instance?.spec.orders?.request?.id === id;
 
-function answerOf({ instance }: Candidate, { id }: Request): RequestResult | undefined {
+/** A restart lasts until the instance is ready again, as the next one waits for that. */
+function answerOf({ instance }: Candidate, { id, action }: Request): RequestResult | undefined {
   const answer = instance?.status?.request;
-  return answer?.id === id ? answer : undefined;
+  if (!instance || answer?.id !== id) return undefined;
+  const { phase, reason, message } = currentCondition(instance) ?? {};
+  if (action !== 'restart' || answer.error || reason !== 'NotReady') return answer;
+  return phase === 'stalled' ? { id, error: message } : undefined;
 }
 
 /** Groups of candidates, each of which begins once those before it have succeeded. */

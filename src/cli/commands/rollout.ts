@@ -63,7 +63,10 @@ export async function status(cli: Cli, path: string, options: Options): Promise<
   const { revision, declaredRevision, state, rolledBack, paused, ready, wanted, outdated, message } = summary;
   const rows = [
     ['Revision:', `${revision}${rolledBack ? `, rolled back from ${declaredRevision}` : ''}`],
-    ['State:', `${state}${paused && state !== 'paused' ? ', and paused for further changes' : ''}`],
+    [
+      'State:',
+      `${state}${state === 'complete' && outdated.length > 0 ? ' but for what is frozen or away' : ''}${paused && state !== 'paused' ? ', and paused for further changes' : ''}`,
+    ],
     ['Ready:', `${ready}/${wanted}`],
     ...(outdated.length > 0 ? [['Outdated:', outdated.join(', ')]] : []),
     ['Status:', message],
@@ -72,10 +75,11 @@ export async function status(cli: Cli, path: string, options: Options): Promise<
 }
 
 function outcomeOf(service: Service, number: number): string {
-  const { state, proven } = service.status?.rollout ?? {};
+  const { state, proven, failed } = service.status?.rollout ?? {};
   if (number === revisionInForce(service))
     return state === 'complete' || !state ? 'in force' : `in force, ${state}`;
   if (number === declaredRevisionOf(service)) return 'rolled back';
+  if (failed?.includes(number)) return 'failed';
   return proven?.includes(number) ? 'ran well' : '-';
 }
 

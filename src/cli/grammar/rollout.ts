@@ -28,7 +28,7 @@ export function addRolloutCommands(program: Command, cli: Cli): void {
   withFormats(command('history', 'list the revisions: who made each, when, and what it changed')).action(
     async (path, options) => (await load()).history(cli, path, options),
   );
-  waiting(command('undo', 'run an earlier revision, until the spec next changes'))
+  waiting(command('undo', 'run an earlier revision, until the spec next changes; it ends a pause'))
     .option('--to <revision>', 'which one (default: the last that ran well)', revisionNumber)
     .action(async (path, options) => (await load()).undo(cli, path, options));
   command('pause', 'let no further instance take a change').action(async (path, options) =>

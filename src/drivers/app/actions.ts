@@ -151,6 +151,7 @@ export async function awaitCheck(app: App, isComing: () => Promise<boolean>): Pr
     app.signal.throwIfAborted();
     if (status === 'up' || status === 'n/a') return;
     if (pause === 20) app.log('waiting for check to say up');
+    app.reportCheck(log?.at(-1)?.message ?? `check says ${status}`);
     if (await isComing()) patienceEnds = monotonicNow() + CHECK_PATIENCE_MS;
     if (status === 'undef' || monotonicNow() > patienceEnds) {
       throw new Error(log?.at(-1)?.message ?? `check says ${status} after the start`);

@@ -51,6 +51,7 @@ export const appKeywords = {
   },
   check: {
     type: orAddress(action),
+    isOfSlices: true,
     live: true,
     text: 'The command whose exit code gives the status; `true` calls `script status`. It may also be an address, as for `ready`. A start is complete once it says up.',
   },

@@ -34,6 +34,8 @@ import { refusal } from '../refusal.js';
 import { retryingConflicts, STALE_VERSION } from '../retry.js';
 import { decryptInput } from './encrypted-input.js';
 import { withRevision } from './revisions.js';
+import { hasEndedRollback, rollbackWarning, withoutRollback } from './rollback-end.js';
+import { isKeptBySource } from './source-warnings.js';
 import { outOfBounds, roleCheck } from './write-access.js';
 
 /** How long an apply waits for a deletion of the same name, so that `delete` then `apply` works. */
@@ -56,6 +58,8 @@ export interface ApplyOptions {
   /** For the audit events: where the change came from, or all that they should say. */
   origin?: string;
   note?: EventNote;
+  /** A source puts back what it had applied already. */
+  isRevert?: boolean;
 }
 
 export const changedBy = (applied: readonly Applied[]): KedgeObject[] =>
@@ -107,13 +111,25 @@ function withHome(applied: Applied, api: WriteContext): Applied {
   };
 }
 
-function withHistory(applied: Applied, api: WriteContext, commit: string | undefined): Applied {
+function withHistory(
+  applied: Applied,
+  api: WriteContext,
+  { origin: commit, isRevert }: ApplyOptions,
+): Applied {
   const [object, previous] = [applied.object as Service, applied.previous as Service | undefined];
   if (object.kind !== serviceKind.name || object.metadata.scalerUid || object.spec === previous?.spec)
     return applied;
   // A node of the first release could not edit a service whose metadata lists revisions.
   if (featureGate(api.mirror.list(nodeKind))('rollouts') && !previous?.metadata.revisions) return applied;
-  const { service, revisions } = withRevision(object, previous, { by: api.caller.name, commit }, api.mirror);
+  // An edit that a source puts back must not bring back the build that was taken back.
+  const isPassing =
+    isRevert || (!commit && previous?.orders?.rollout?.pin && isKeptBySource(previous, api.mirror));
+  const { service, revisions } = withRevision(
+    isPassing ? object : withoutRollback(object),
+    previous,
+    { by: api.caller.name, commit },
+    api.mirror,
+  );
   return { ...applied, object: service, revisions };
 }
 
@@ -147,8 +163,9 @@ function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
 async function plan(
   api: WriteContext,
   manifests: readonly Manifest[],
-  { mode, signal, origin }: ApplyOptions,
+  options: ApplyOptions,
 ): Promise<Applied[]> {
+  const { mode, signal } = options;
   const giveUpAt = monotonicNow() + DELETION_WAIT_MS;
   const read = (manifest: Manifest) => api.mirror.get(kindNamed(manifest.kind), objectKey(manifest.metadata));
   const planned: Applied[] = [];
@@ -178,7 +195,7 @@ async function plan(
     shrinks.push(
       ...shrinkProblems(next, previous, admissionContext(api)).map((problem) => ({ ...problem, index })),
     );
-    planned.push(withHistory(withHome(withHold(merge(next, previous), mode), api), api, origin));
+    planned.push(withHistory(withHome(withHold(merge(next, previous), mode), api), api, options));
   }
   if (denials.length > 0) throw refusal(denials, 'denied');
   if (shrinks.length > 0) throw refusal(shrinks);
@@ -205,7 +222,7 @@ function auditOf({ object, previous, revisions }: Applied, { note, origin }: App
   const changes = changesOf(object, previous);
   const revision = revisions ? `Revision ${declaredRevisionOf(object as Service)}` : 'It';
   const what = changes.length > 0 ? ` ${revision} changes ${describeChanges(changes)}.` : '';
-  const ends = revisions && (previous as Service).orders?.rollout?.pin ? ' That ends the rollback.' : '';
+  const ends = hasEndedRollback(object, previous) ? ' That ends the rollback.' : '';
   return {
     object,
     with: revisions,
@@ -268,5 +285,9 @@ export async function applyAll(
     if (!dryRun) await commit(api, planned, options);
     return planned;
   });
-  return { applied, warnings };
+  const endings = applied.flatMap(({ object, previous }, index) => {
+    const message = rollbackWarning(object, previous);
+    return message ? { index, path: [], message } : [];
+  });
+  return { applied, warnings: [...warnings, ...endings] };
 }

@@ -1,8 +1,7 @@
 import type { KedgeObject } from '../../../crds/meta.js';
 import { type Revision, revisionKind, revisionName } from '../../../crds/revision.js';
-import { declaredRevisionOf, type Service } from '../../../crds/service.js';
+import { declaredRevisionOf, type Service, specInForce } from '../../../crds/service.js';
 import { sameSpec } from '../../config/language/sections.js';
-import { withRolloutOrders } from '../../config/orders.js';
 import { changedKeywords } from '../../config/spec-changes.js';
 import { LIMITS } from '../../limits.js';
 import type { Reader } from '../../runtime/controller.js';
@@ -53,8 +52,20 @@ function newRevision(
   return { ...revision, metadata: { ...revision.metadata, resourceVersion } };
 }
 
-/** A Revision for a spec that has none, as an earlier release or a restore has stored it. */
-export function unrecordedRevision(service: Service, reader: Reader): Revision | undefined {
+/** The Revisions that are kept, and those of the spec and of a rollback if a restore or an earlier release has left them without. */
+export function historyOf(service: Service, reader: Reader): Revision[] {
+  const recorded = revisionsOf(service, reader);
+  const pin = service.orders?.rollout?.pin;
+  const isPinRecorded = !pin || recorded.some(({ spec }) => spec.number === pin.revision);
+  const pinned = isPinRecorded
+    ? []
+    : newRevision({ ...service, spec: specInForce(service) }, { number: pin.revision, changed: [] }, reader);
+  return [recorded, pinned, unrecordedRevision(service, reader) ?? []]
+    .flat()
+    .sort((a, b) => a.spec.number - b.spec.number);
+}
+
+function unrecordedRevision(service: Service, reader: Reader): Revision | undefined {
   const number = declaredRevisionOf(service);
   const last = revisionOf(service, number, reader)?.spec;
   if (last && (!last.config || sameSpec(last.config, service.spec))) return undefined;
@@ -64,7 +75,7 @@ export function unrecordedRevision(service: Service, reader: Reader): Revision |
 
 /**
  * For a service whose spec is new or has changed: the service as it is to be stored, and the Revisions to write
- * and to delete with it. The change ends a rollback.
+ * and to delete with it.
  */
 export function withRevision(
   next: Service,
@@ -72,20 +83,16 @@ export function withRevision(
   authorship: Authorship,
   reader: Reader,
 ): { service: Service; revisions: KedgeObject[] } {
-  const recorded = previous ? revisionsOf(previous, reader) : [];
-  const unrecorded = previous && unrecordedRevision(previous, reader);
-  const number = ((unrecorded ?? recorded.at(-1))?.spec.number ?? 0) + 1;
+  const earlier = previous ? historyOf(previous, reader) : [];
+  const number = (earlier.at(-1)?.spec.number ?? 0) + 1;
   const changed = previous ? changedKeywords(previous.spec, next.spec) : [];
-  const added = [unrecorded ?? [], newRevision(next, { number, changed, ...authorship }, reader)].flat();
-  const all = [...recorded, ...added];
-  const fallback = previous?.status?.rollout?.proven?.at(-1);
-  const dropped = all.slice(0, -LIMITS.revisions).filter(({ spec }) => spec.number !== fallback);
-  const revisions = all.filter((one) => !dropped.includes(one)).map(({ spec }) => spec.number);
-  const orders = next.orders?.rollout
-    ? withRolloutOrders(next.orders, { pin: undefined, promoted: undefined })
-    : next.orders;
+  const all = [...earlier, newRevision(next, { number, changed, ...authorship }, reader)];
+  const needed = [previous?.status?.rollout?.proven?.at(-1), previous?.orders?.rollout?.pin?.revision];
+  const dropped = all.slice(0, -LIMITS.revisions).filter(({ spec }) => !needed.includes(spec.number));
+  const kept = all.filter((one) => !dropped.includes(one));
+  const isStored = (one: Revision): boolean => storedUnder(next, one.spec.number, reader) === one;
   return {
-    service: { ...next, orders, metadata: { ...next.metadata, revisions } },
-    revisions: [...added, ...dropped.map(markedForDeletion)],
+    service: { ...next, metadata: { ...next.metadata, revisions: kept.map(({ spec }) => spec.number) } },
+    revisions: [...kept.filter((one) => !isStored(one)), ...dropped.filter(isStored).map(markedForDeletion)],
   };
 }

@@ -11,6 +11,7 @@ import {
   specInForce,
 } from '../../../crds/service.js';
 import { featureGate } from '../../admission/features.js';
+import { withGrownSizes } from '../../admission/shrinking.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { sameSpec } from '../../config/language/sections.js';
 import { withRolloutOrders } from '../../config/orders.js';
@@ -21,7 +22,8 @@ import { sameJson } from '../../util/records.js';
 import { objectAt } from '../addressing.js';
 import { writeAudited } from '../audit.js';
 import { type ApiContext, catchUp } from '../context.js';
-import { revisionsOf, unrecordedRevision } from '../objects/revisions.js';
+import { admissionContext } from '../objects/apply.js';
+import { historyOf } from '../objects/revisions.js';
 import { roleCheck } from '../objects/write-access.js';
 import { refusal } from '../refusal.js';
 import { retryingConflicts } from '../retry.js';
@@ -50,14 +52,13 @@ async function serviceWithHistory(
   return service;
 }
 
-export async function historyOf(
+export async function readHistory(
   api: ApiContext,
   ref: ObjectRef | undefined,
   signal: AbortSignal,
 ): Promise<{ service: Service; revisions: Revision[] }> {
   const service = await serviceWithHistory(api, ref, signal);
-  const unrecorded = unrecordedRevision(service, api.mirror);
-  return { service, revisions: [...revisionsOf(service, api.mirror), ...(unrecorded ? [unrecorded] : [])] };
+  return { service, revisions: historyOf(service, api.mirror) };
 }
 
 function steer(
@@ -102,7 +103,7 @@ function resumption(service: Service): Steering {
 export const resume = (api: ApiContext, ref: ObjectRef | undefined, signal: AbortSignal): Promise<Service> =>
   steer(api, ref, resumption, signal);
 
-/** A revision that has failed, or was replaced on its way, is passed over if there is one that has run well. */
+/** A revision that has failed is passed over, and so is one that was replaced on its way if another has run well. */
 function wayBack(service: Service, revisions: readonly Revision[]): Revision | undefined {
   const earlier = revisions.filter(
     ({ spec: { number, config } }) =>
@@ -112,11 +113,13 @@ function wayBack(service: Service, revisions: readonly Revision[]): Revision | u
   const lastGood = proven
     .toReversed()
     .flatMap((number) => earlier.find(({ spec }) => spec.number === number) ?? []);
-  return lastGood[0] ?? earlier.at(-1);
+  return (
+    lastGood[0] ?? earlier.findLast(({ spec }) => !service.status?.rollout?.failed?.includes(spec.number))
+  );
 }
 
 function undoing(api: ApiContext, service: Service, to: number): Steering {
-  const revisions = revisionsOf(service, api.mirror);
+  const revisions = historyOf(service, api.mirror);
   const chosen = to === 0 ? wayBack(service, revisions) : revisions.find(({ spec }) => spec.number === to);
   if (!chosen && to === 0) throw refused(service, 'has no earlier revision to go back to');
   if (!chosen) {
@@ -133,7 +136,9 @@ function undoing(api: ApiContext, service: Service, to: number): Steering {
       denials.map((problem) => ({ ...problem, index: 0 })),
       'denied',
     );
-  const pin = sameSpec(config, service.spec) ? undefined : { revision: number, config };
+  const pin = sameSpec(config, service.spec)
+    ? undefined
+    : { revision: number, config: withGrownSizes(config, service, admissionContext(api)) };
   const message = pin
     ? `A rollback to revision ${number} was ordered.`
     : `A return to revision ${number} was ordered.`;
