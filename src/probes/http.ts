@@ -10,12 +10,21 @@ const MOST_BYTES = 16 * 1024;
 /** The status decides. The body is read so that the server can finish, and to be quoted, but it may never end. */
 const BODY_MS = 50;
 
-function open({ scheme, host, port }: ProbeAddress, hostName = host): Socket {
-  if (scheme === 'http') return connect({ host, port });
+/** Each read is used up at once, so all probes share one buffer. A stream would allocate 64 KiB for each. */
+const readBuffer = Buffer.alloc(MOST_BYTES);
+
+function open({ scheme, host, port }: ProbeAddress, onText: (text: string) => void, hostName = host): Socket {
+  const callback = (bytes: number): boolean => {
+    onText(readBuffer.toString('latin1', 0, bytes));
+    return true;
+  };
+  if (scheme === 'http') return connect({ host, port, onread: { buffer: readBuffer, callback } });
   const name = hostName.replace(/:\d+$/, '');
   // A certificate names the service, and not the one instance that is asked here.
   const servername = isIP(hostName) || isIP(name) || name.startsWith('[') ? undefined : name;
-  return connectTls({ host, port, servername, rejectUnauthorized: false });
+  return connectTls({ host, port, servername, rejectUnauthorized: false })
+    .setEncoding('latin1')
+    .on('data', onText);
 }
 
 function requestFor(address: ProbeAddress, hostName = authorityOf(address)): string {
@@ -57,15 +66,15 @@ function resultOf(answer: string): ProbeResult {
 export const overHttp =
   (address: ProbeAddress, hostName: string | undefined): Exchange =>
   (answer) => {
-    const socket = open(address, hostName);
     let received = '';
     let timer: NodeJS.Timeout | undefined;
     const conclude = (): void => answer(resultOf(finalAnswer(received.slice(0, MOST_BYTES))));
-    socket.on('data', (chunk: Buffer) => {
-      received += chunk.toString('latin1', 0, MOST_BYTES);
+    const onText = (text: string): void => {
+      received += text;
       if (received.length >= MOST_BYTES) conclude();
       else if (!timer && statusOf(finalAnswer(received))) timer = setTimeout(conclude, BODY_MS);
-    });
+    };
+    const socket = open(address, onText, hostName);
     socket.on('end', conclude).on('error', (error) => (timer ? conclude() : answer(failureOf(error))));
     socket.write(requestFor(address, hostName));
     return () => {

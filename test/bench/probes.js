@@ -10,6 +10,7 @@ import { repeat, withLab, withSandbox } from './measure.js';
 
 const [SERVICES, APPS] = [100, 10];
 const INTERVAL_MS = 10_000;
+const WINDOW_MS = 60_000;
 const MS_A_TICK = 10;
 
 function processorMs(pid) {
@@ -30,10 +31,11 @@ async function probing(box) {
     await box.applyReady(...Array.from({ length: SERVICES }, (_, index) => service(`s${index}`, apps)));
     const { pid } = await box.client.daemon.status({});
     await until(() => hits >= 2 * SERVICES * APPS);
-    return await repeat(5, async () => {
+    // Each window has one of the passes over every resource, which come once a minute.
+    return await repeat(3, async () => {
       const before = { ms: processorMs(pid), at: performance.now(), hits };
-      await pause(INTERVAL_MS);
-      if (hits - before.hits < 0.9 * SERVICES * APPS)
+      await pause(WINDOW_MS);
+      if (hits - before.hits < (0.9 * SERVICES * APPS * WINDOW_MS) / INTERVAL_MS)
         throw new Error(`only ${hits - before.hits} probes came`);
       return (100 * (processorMs(pid) - before.ms)) / (performance.now() - before.at);
     });

@@ -60,6 +60,8 @@ interface Watch {
 /** The probes of one start of a resource. */
 interface Watches extends Partial<Record<Role, Watch>> {
   startedAt: number;
+  /** What the timers were last set up for. */
+  basis?: { resource: BoundResource; isUp: boolean };
   /** When a `ready` that was failing was last replaced. */
   replacedAt?: number;
   /** How `ready` stands, or last stood. */
@@ -161,9 +163,19 @@ export class Health {
     if (!isWatched || !resource?.driver?.probing) return undefined;
     const isNew = !this.#watches.has(rid);
     const watches = getOrAdd(this.#watches, rid, () => this.#begin(rid, startedAt));
-    const { ready, check } = this.#probesOf(resource);
-    // A broken resource keeps its `check`, by which it may be seen up again.
     const isUp = phase === 'started';
+    const { basis } = watches;
+    // A late reference may give another probe at any time.
+    if (basis?.resource !== resource || basis.isUp !== isUp || resource.config.late)
+      this.#setUp(watches, resource, isUp, isNew);
+    return watches;
+  }
+
+  /** A broken resource keeps its `check`, by which it may be seen up again. */
+  #setUp(watches: Watches, resource: BoundResource, isUp: boolean, isNew: boolean): void {
+    const [{ rid }, { startedAt }] = [resource.config, watches];
+    watches.basis = { resource, isUp };
+    const { ready, check } = this.#probesOf(resource);
     const isAdopted = isNew && startedAt < this.#createdAt;
     this.#setWatch(rid, watches, 'ready', isUp ? ready : undefined, {
       isPassing: watches.readiness.isReady,
@@ -177,7 +189,6 @@ export class Health {
     // Without a probe it takes traffic, and goes on doing so until one that is added has answered.
     if (!ready && isUp) watches.readiness = { startedAt, isReady: true, hasBeenReady: true };
     if (isUp) this.owner.ledger.noteReadiness(rid, ready && watches.readiness);
-    return watches;
   }
 
   /** What an earlier daemon has found stands until the probe says otherwise. */
@@ -230,7 +241,8 @@ export class Health {
     const watch = watches?.[role];
     if (signal.aborted || !watches || !watch || !resource) return false;
     // Where the instance's address is not up, another node would answer.
-    if (owner.isFenced(resource) || !owner.isFoundationUp) return role === 'ready' && !watch.verdict.isOwn;
+    const lacksFooting = resource.config.foundations.length > 0 && !owner.isFoundationUp;
+    if (owner.isFenced(resource) || lacksFooting) return role === 'ready' && !watch.verdict.isOwn;
     const [result, view] = await this.#run(resource, watch, signal);
     this.#follow(rid);
     if (signal.aborted || owner.isFenced(resource)) return false;
