@@ -1,5 +1,7 @@
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { describe, expect } from 'vitest';
+import { connect, createServer } from 'node:net';
+import { describe, expect, onTestFinished } from 'vitest';
 import { listPids } from '../../src/host/system/procfs.js';
 import {
   DOCKER_NEEDS,
@@ -352,4 +354,37 @@ describe.each(ENGINES)('$type', ({ type, needs, open }) => {
     await node.ok('jobs', 'purge', '--wait');
     expect(await names()).toBe('');
   });
+});
+
+testNeeding(...DOCKER_NEEDS)('a deletion in the middle of a creation leaves no container', async () => {
+  const [node] = (await lab(1)).nodes;
+  await prepareForContainers(node);
+  const docker = await startDocker(node);
+  const socket = node.env.DOCKER_HOST.replace('unix://', '');
+  let answerCreation;
+  const relay = createServer((client) => {
+    const engine = connect(socket);
+    for (const end of [client, engine]) end.on('error', () => {});
+    client.on('data', (request) => {
+      if (!request.includes('/containers/create')) return;
+      engine.unpipe(client);
+      answerCreation = () => engine.pipe(client);
+    });
+    client.pipe(engine).pipe(client);
+  });
+  await once(relay.listen(node.path('relay.sock')), 'listening');
+  onTestFinished(() => relay.close());
+  await node.start();
+  await node.ok('node', 'set', '--kw', `node.docker_socket=${node.path('relay.sock')}`);
+
+  await node.apply(service('web', { 'container#1': { type: 'docker', image: IMAGE, rm: true } }));
+  await until(async () => answerCreation && (await docker('ps', '-aq')));
+  await node.ok('delete', 'svc', 'web');
+  await until(async () => {
+    const { stdout } = await node.run('get', 'instance', '-o', 'json');
+    return stdout.includes('deletionTimestamp') || !stdout.includes('web');
+  });
+  answerCreation();
+  await node.ok('wait', 'svc', 'web', '--for', 'delete');
+  expect(await docker('ps', '-aq')).toBe('');
 });

@@ -13,7 +13,7 @@ import {
 import type { Engine } from '../../host/containers/engine.js';
 import { isAlive, signalProcess } from '../../host/system/procfs.js';
 import { sameJson } from '../../util/records.js';
-import { sleep, TimedOut, withDeadline } from '../../util/time.js';
+import { abortable, settlesWithin, sleep, TimedOut, withDeadline } from '../../util/time.js';
 import { creationOf, withVolumesOf } from './creation.js';
 import { folderOf, MAIN_SLOT, NAME_LABEL, ownerLabels, SLOT_LABEL } from './identity.js';
 import { obtainImage } from './image.js';
@@ -27,6 +27,7 @@ const STOP_GRACE_MS = 10_000;
 /** How long killed processes get to vanish. One that takes longer is stuck in the kernel. */
 const KILL_WAIT_MS = 15_000;
 const LAUNCH_MS = 120_000;
+const CREATION_PATIENCE_MS = 15_000;
 const RETRY_MS = 250;
 
 function signalNamed(text = 'TERM'): NodeJS.Signals {
@@ -34,6 +35,25 @@ function signalNamed(text = 'TERM'): NodeJS.Signals {
     ([name, number]) => name === `SIG${text.replace(/^SIG/, '')}` || number === Number(text),
   );
   return (known?.[0] ?? 'SIGTERM') as NodeJS.Signals;
+}
+
+/** The engine finishes a creation whose caller has gone, and only its answer tells what there is to remove. */
+async function outlasting<T>(
+  signal: AbortSignal,
+  shutdown: AbortSignal,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  signal.throwIfAborted();
+  const givenUp = new AbortController();
+  const working = work(givenUp.signal);
+  try {
+    return await abortable(working, signal);
+  } catch (error) {
+    if (await settlesWithin(working, CREATION_PATIENCE_MS, shutdown)) return working;
+    throw error;
+  } finally {
+    givenUp.abort(signal.reason);
+  }
 }
 
 export interface Launch {
@@ -100,11 +120,14 @@ export class Container {
       .update(JSON.stringify([engine, name, imageId, body]))
       .digest('hex');
     return withDeadline(values.start_timeout ?? LAUNCH_MS, resource.signal, async (signal) => {
-      const id = await this.#create({ engine, name, digest, isDisposable }, body, signal);
+      const id = await outlasting(signal, resource.shutdown, (patient) =>
+        this.#create({ engine, name, digest, isDisposable }, body, patient),
+      );
       const limits = engineLimits(resource.limits);
       const stopGraceMs = values.run_args?.stopGraceMs;
       const created = { engine, id, name, digest, isDisposable, limits, joined, stopGraceMs };
       containerFiles.record(created);
+      signal.throwIfAborted();
       if (!containerFiles.isPermitted) throw new Interrupted('the instance was fenced');
       await host.engines.at(engine).start(id, signal);
       log(`started the container ${name} (${id.slice(0, 12)}) in ${engine.kind}`);
