@@ -65,8 +65,8 @@ export function scheduleOf({ seed, nodes, services, faults }) {
     };
   };
   // Every run opens with the case that the first promise is about, undisturbed, so that it has a takeover.
-  const opening = { kind: 'full partition', role: 'owner', breadth: 1, networks: [0, 1], afterMs: 0 };
-  const all = [{ ...draw(), ...opening, lastsMs: 10_000 }];
+  const opening = { kind: 'full partition', service: services[0], role: 'owner', breadth: 1 };
+  const all = [{ ...draw(), ...opening, networks: [0, 1], afterMs: 0, lastsMs: 10_000 }];
   deck.length = 0;
   while (all.length < faults) {
     const { kind, service } = all.at(-1);

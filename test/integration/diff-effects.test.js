@@ -106,6 +106,7 @@ const CASES = {
     next: [web({ 'app#1': changed })],
     orders: (path) => [['rollout', 'undo', path]],
     to: [web({ 'app#1': changed }, { comment: 'new' })],
+    warns: 'this ends the rollback to revision 1, so what it took back rolls out again: app#1.start',
     says: ['on n1: app#1 restarts for the change to start', 'this ends the rollback'],
   },
   'rollback-stands': {
@@ -148,7 +149,7 @@ const CASES = {
 describe.concurrent('diff foretells what apply then does', () => {
   test.for(Object.entries(CASES))(
     '%s',
-    async ([namespace, { from, next = [], orders, to, says, isDone }], { expect }) => {
+    async ([namespace, { from, next = [], orders, to, warns, says, isDone }], { expect }) => {
       const path = `${namespace}/svc/web`;
       for (const manifests of [from, next].filter(({ length }) => length > 0)) {
         await box.apply(...inNamespace(namespace, manifests));
@@ -158,8 +159,13 @@ describe.concurrent('diff foretells what apply then does', () => {
       const before = await settledPids(box, namespace);
       const manifests = inNamespace(namespace, to);
 
-      const { code, stdout, stderr } = await box.run('diff', '-f', fileOf(namespace, manifests));
-      expect([code, stderr]).toEqual([0, `${path}:\n${says.map((line) => `  ${line}\n`).join('')}`]);
+      const file = fileOf(namespace, manifests);
+      const { code, stdout, stderr } = await box.run('diff', '-f', file);
+      const warning = warns ? `${file}:1: warning: ${warns}\n` : '';
+      expect([code, stderr]).toEqual([
+        0,
+        `${warning}${path}:\n${says.map((line) => `  ${line}\n`).join('')}`,
+      ]);
       expect(stdout).toMatch(/^--- stored\/.*\n\+\+\+ file\/.*\n([-+ @].*\n)+$/);
       expect(stdout + stderr).not.toContain('hunter2');
       const prediction = await predicted(box, manifests);
