@@ -3,6 +3,7 @@ import type { KeywordSpec } from './keywords.js';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { type KedgeObject, statusShape } from './meta.js';
 import { ordersSchema, requestResultSchema } from './orders.js';
+import { type Role, replicationRecordSchema, replicationReportSchema, roleSchema } from './replication.js';
 
 export const availabilitySchema = z.enum(['up', 'down', 'warn', 'n/a', 'undef', 'stdby up', 'stdby down']);
 export type Availability = z.infer<typeof availabilitySchema>;
@@ -34,6 +35,8 @@ const resourceStatusSchema = z.object({
   optional: z.optional(z.boolean()),
   disable: z.optional(z.boolean()),
   standby: z.optional(z.boolean()),
+  /** It runs only where the instance has this role. */
+  role: z.optional(roleSchema),
   monitor: z.optional(z.boolean()),
   encap: z.optional(z.boolean()),
   /** What it provisions is made once, for all nodes. */
@@ -80,6 +83,9 @@ export type InstanceState =
   | 'unprovisioning'
   | 'running'
   | 'syncing'
+  | 'promoting'
+  | 'demoting'
+  | 'following'
   | `wait ${'peers' | 'voters' | 'leader' | 'parents' | 'children' | 'priors' | 'balancers'}`
   | `${string} failed`;
 
@@ -103,6 +109,8 @@ export interface Endpoint extends Pick<Serving, 'state' | 'ticket' | 'port'> {
   service: string;
   node: string;
   address: string;
+  /** Of a replicated service. */
+  role?: Role;
 }
 
 const trialSchema = z.object({
@@ -126,6 +134,9 @@ export const instanceReportShape = {
   /** Whether it takes traffic. Absent if nothing of it runs. */
   serving: z.optional(servingSchema),
   trial: z.optional(trialSchema),
+  /** Of a replicated service, while the instance runs. */
+  role: z.optional(roleSchema),
+  replication: z.optional(replicationReportSchema),
   /** Something runs that the spec would have it restart. */
   runsOldSpec: z.optional(z.boolean()),
   /** By path, the versions of the Configs and Secrets whose files `validate` has passed or refused. */
@@ -184,11 +195,12 @@ const specSchema = z.object({
   turn: z.optional(z.number()),
   /** Of a Volume: the first start that the data in use descends from. */
   origin: z.optional(z.string()),
-  /** Another node could run it instead, so this one needs a claim and its lease. */
+  /** Another node could run it instead, so this one needs a claim and its lease. If it is replicated, only its role does. */
   isExclusive: z.optional(z.boolean()),
   /** Its claim outlasts an eviction, until the node is confirmed to be off. */
   needsStonith: z.optional(z.boolean()),
   claim: z.optional(claimSchema),
+  replication: z.optional(replicationRecordSchema),
   /** Nothing starts but standby resources until this is lifted. */
   wait: z.optional(z.object({ state: stateSchema, message: z.string() })),
   /** Why the service left this node, which is passed over for as long as the service's generation lasts. */

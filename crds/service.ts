@@ -61,11 +61,19 @@ const statusSchema = z.object({
       /** Whether the service is placed here, and why. Absent if it has no other node. */
       isPlaced: z.optional(z.boolean()),
       placement: z.optional(z.string()),
+      /** Of a replica: how much of the log it has yet to apply, if that is known. */
+      lagBytes: z.optional(z.number()),
+      /** Of a replica: the primary waits for it, or for one of its like, before it acknowledges a commit. */
+      isSynchronous: z.optional(z.boolean()),
     }),
   ),
   /** How many instances are ready and how many should be, and the nodes that run any. A scaler counts its slices'. */
   replicas: z.optional(z.object({ ready: z.number(), wanted: z.number(), nodes: z.array(z.string()) })),
   rollout: z.optional(rolloutSchema),
+  /** Of a replicated service: the node that takes writes, if one does. */
+  primary: z.optional(z.string()),
+  /** While no primary can be elected: what `switch --force` would put at stake, as a sentence. */
+  riskOfForcing: z.optional(z.string()),
   /** By path, the version of each Config and Secret that every running instance has put through `validate`. */
   validated: z.optional(z.record(z.string(), z.number())),
   /** For each shared resource, the node that has provisioned it. */

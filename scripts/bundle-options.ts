@@ -10,8 +10,8 @@ const COMMON = {
   target: 'node20.19',
   minifyWhitespace: true,
   lineLimit: 200,
-  // lmdb is native, and the other three read files of their own packages.
-  external: ['lmdb', '@grpc/proto-loader', '@grpc/reflection', 'grpc-health-check'],
+  // lmdb is native, and the next three read files of their own packages. Nothing asks pg for pg-native.
+  external: ['lmdb', '@grpc/proto-loader', '@grpc/reflection', 'grpc-health-check', 'pg-native'],
   logLevel: 'warning',
 } satisfies BuildOptions;
 

@@ -1,5 +1,6 @@
 import type { Instance } from '../../crds/instance.js';
 import { nodeKind } from '../../crds/node.js';
+import { isAssignedPrimary } from '../../crds/replication.js';
 import type { Catalog } from '../../src/config/catalog.js';
 import { dataUsesOf, digestsOf, kindOfUse, type ResourceUse } from '../../src/config/data-uses.js';
 import { Evaluator } from '../../src/config/evaluator.js';
@@ -11,7 +12,13 @@ import type { Reader } from '../../src/runtime/controller.js';
 import { objectKey } from '../../src/store/objects.js';
 import { own } from '../../src/util/records.js';
 import { obstacleToStarting } from '../instance/local/snapshot.js';
-import { type BoundResource, type Declared, declare, takesActions } from '../instance/model/declared.js';
+import {
+  type BoundResource,
+  type Declared,
+  declare,
+  roleOf,
+  takesActions,
+} from '../instance/model/declared.js';
 import { type Desired, desiredOfInstance, desiredOfResource } from '../instance/model/desired.js';
 import { isJob } from '../instance/model/jobs.js';
 import type { DesiredResourceState } from '../instance/model/plan.js';
@@ -74,12 +81,15 @@ export class InstanceView {
   }
 
   desiredGiven(running: Running): (rid: string) => DesiredResourceState {
-    const { isExclusive, claim } = this.instance.spec;
+    const { isExclusive, claim, replication, node } = this.instance.spec;
+    const isPrimary = isAssignedPrimary(replication, node);
     const facts = {
       ...this.desired,
       isDisabled: this.declared?.object.disable ?? false,
       isHandingOver: isExclusive === true && claim?.isRevoked === true,
       cannotStart: this.cannotStart(running),
+      role: isPrimary ? ('primary' as const) : ('replica' as const),
+      isAssignedPrimary: isPrimary,
     };
     return (rid) => {
       const [resource, started] = [this.declared?.resources.get(rid), running.get(rid)];
@@ -89,7 +99,13 @@ export class InstanceView {
         isStandby: resource.values.standby,
       };
       return desiredOfResource(
-        { rid, declared, started: started && { isStandby: started.values.standby }, hasRuns: false },
+        {
+          rid,
+          declared,
+          started: started && { isStandby: started.values.standby },
+          hasRuns: false,
+          role: roleOf(resource),
+        },
         facts,
       );
     };

@@ -15,6 +15,7 @@ import { failedMonitor, fallBackFromMonitor, takeMonitorAction } from './actions
 import { probeStale } from './actions/probe.js';
 import { waitingFor } from './actions/relatives.js';
 import { RequestPlans } from './actions/requests.js';
+import { pendingRoleStep } from './actions/role-steps.js';
 import type { ActionSlots } from './actions/slots.js';
 import { installBeforeRestart, keepUp, UPKEEP_RETRY_MS } from './actions/upkeep.js';
 import { type WaitContext, withoutWaits } from './actions/waits.js';
@@ -22,15 +23,24 @@ import { adoptTaskRuns } from './jobs/tasks.js';
 import type { Signals } from './local/driver-view.js';
 import type { LocalInstance } from './local/local-instance.js';
 import { snapshotOf } from './local/snapshot.js';
-import { isCalledOff, isLeader, syncsLast, type Waiting, waitingForLease } from './model/action-rules.js';
+import {
+  isCalledOff,
+  isLeader,
+  isRoleStepMoot,
+  syncsLast,
+  type Waiting,
+  waitingForLease,
+} from './model/action-rules.js';
 import { isWaiting } from './model/backoff.js';
 import { isEnding, isHeadedDown, type NodeFacts } from './model/desired.js';
 import { isEmptyPlan, mootStopFailures, type Plan, planFor } from './model/plan.js';
+import type { RoleStep } from './model/role.js';
 import { syncBeforeStop } from './replication/last-sync.js';
 import type { SyncReceiver } from './replication/receiver.js';
 import { type InstanceCondition, retriedTrouble, type StatusInput } from './status/condition.js';
 import { healthDueAt } from './status/health-condition.js';
 import { StatusPublisher } from './status/publisher.js';
+import { roleDueAt } from './status/role.js';
 import { isTrialDue, judgeAtDeadline, judgeTrial } from './status/trial.js';
 
 /** How soon to look again when the store or the ledger could not be written. */
@@ -131,12 +141,14 @@ export class InstancePass {
     await installBeforeRestart(local, this.#signals);
     const request = this.#pendingRequest();
     if (request) await this.#serve(request);
+    await this.#advanceRole();
     const plan = this.#pendingRequest() ? undefined : this.#plan();
     if (plan && !isEmptyPlan(plan)) {
       await this.#carryOut(plan);
       // Only an instance with nothing left to do at once is reported as at rest.
       if (!isEmptyPlan(this.#plan())) return again(0);
     }
+    if (this.#dueRoleStep()) return again(0);
     await this.#provisionAhead();
     // An instance may be waiting for a balancer of its own.
     if (state !== 'disabled' && (!isEnding(state) || local.departure.ticket))
@@ -161,11 +173,29 @@ export class InstancePass {
         local.observations.nextDueAt(),
         local.departure.dueAt,
         healthDueAt(local, this.#observedAt),
+        roleDueAt(local, this.#observedAt),
         ...(plan ? retries : []),
         ...(isWritten ? [] : [now + RECHECK_MS]),
         ...(local.observations.upkeepFaults.size > 0 ? [now + UPKEEP_RETRY_MS] : []),
       ) - now,
     );
+  }
+
+  /** A promotion waits for the lease, and a replica that is about to restart need not be cloned first. */
+  #dueRoleStep(): RoleStep | undefined {
+    const pending = pendingRoleStep(this.#local);
+    if (!pending || pending.at > monotonicNow()) return undefined;
+    if (pending.step === 'promote') return this.#waitingForLease() ? undefined : pending.step;
+    const rid = this.#local.replica.resource?.config.rid;
+    const isRestarting = snapshotOf(this.#local).some(
+      (state) => state.rid === rid && state.running?.isChanged && state.desired === 'started',
+    );
+    return pending.step === 'follow' && isRestarting ? undefined : pending.step;
+  }
+
+  async #advanceRole(): Promise<void> {
+    const step = this.#dueRoleStep();
+    if (step) await this.#execute((executor) => executor.takeRoleStep(step), { isRepair: true });
   }
 
   async #carryOut(plan: Plan): Promise<void> {
@@ -260,6 +290,7 @@ export class InstancePass {
     await this.#local.limiter.settle();
     await probeStale(this.#local, this.#signals);
     await noteDrift(this.#local);
+    this.#local.replica.noteObserved();
     this.#local.health.settle();
     this.#local.dataVersions.settle();
     this.#judgeTrial();
@@ -406,6 +437,7 @@ export class InstancePass {
     if (!latest || latest.metadata.generation === instance.metadata.generation) return;
     this.#isOutdated = true;
     if (latest.spec.orders?.forceDelete) this.#forcedStop.force();
+    if (isRoleStepMoot(activity?.action, instance.spec, latest.spec)) this.interrupt();
     try {
       const next = this.#local.evaluate(latest, evalContext);
       const desired = this.#local.desiredFor(latest, next, node);

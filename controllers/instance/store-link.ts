@@ -4,7 +4,7 @@ import { serviceKind } from '../../crds/service.js';
 import { volumeKind } from '../../crds/volume.js';
 import { groupOf } from '../../src/config/catalog.js';
 import { digestsOf, kindOfUse, MISSING } from '../../src/config/data-uses.js';
-import { type ObjectPath, parsePath } from '../../src/config/language/object-path.js';
+import { formatPath, type ObjectPath, parsePath } from '../../src/config/language/object-path.js';
 import { sectionsOf } from '../../src/config/language/sections.js';
 import type { LiveZone } from '../../src/dns/live-zone.js';
 import { resolverAddresses } from '../../src/dns/servers.js';
@@ -53,6 +53,8 @@ export function storeLink(
     watch: (name, onChange) => volumes.watch(pathOf(name), onChange),
   });
   return {
+    isStoreRead: pass.isStoreRead,
+    objectKey: () => vault.keyFor(formatPath(local.path)),
     volumesFor,
     resolver() {
       const evalContext = evalContexts.read(pass);

@@ -47,6 +47,7 @@ import {
 import { amongNodes, type Evaluations } from './scheduling/evaluations.js';
 import { isAbandoned, removal, withOrdersOnly } from './scheduling/instances.js';
 import { type Constraints, Schedule } from './scheduling/schedule.js';
+import { roleNews } from './status/roles.js';
 import { serviceStatus } from './status/status.js';
 import { constraintsOf } from './volumes/constraints.js';
 import { retainedOf, retentionOf } from './volumes/retained.js';
@@ -161,7 +162,7 @@ export class ServiceController implements Controller {
     const { values, problem } = amongNodes(this.#evaluations.of(service, evalContext), workers);
     if (!values || problem || values.scale !== undefined) return undefined;
     const schedule = this.scheduleOf(service, values, evalContext, reader);
-    return typeof schedule === 'string' ? undefined : schedule.placement.refusal;
+    return typeof schedule === 'string' ? undefined : schedule.refusal;
   }
 
   /** For a service that need not be stored. A text is why there is no schedule. */
@@ -248,7 +249,7 @@ export class ServiceController implements Controller {
       const siblings = candidates.map(({ node, instance }) =>
         preconditionOn(instanceKind, instanceKey(pathOf(service), node), instance),
       );
-      const hasRivals = candidates.length > 1 && values.topology === 'failover';
+      const hasRivals = candidates.length > 1 && values.topology !== 'flex';
       const own = preconditionOn(this.kind, objectKey(service.metadata), service);
       await pass.writeIf(
         [...preconditions, ...(hasRivals ? siblings : []), ...(candidates[0]?.host.member ? [own] : [])],
@@ -333,7 +334,7 @@ export class ServiceController implements Controller {
     if (isPurged && !service.metadata.deletionTimestamp)
       await pass.write(markedForDeletion({ ...service, status }));
     else await pass.writeStatus(service, status);
-    const news = rolloutNews(service, status);
-    if (news) pass.record(service, news);
+    for (const news of [rolloutNews(service, status), roleNews(service.status, status)])
+      if (news) pass.record(service, news);
   }
 }

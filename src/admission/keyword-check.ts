@@ -29,6 +29,7 @@ import { LimitPassed, messageOf } from '../errors.js';
 import { didYouMean } from '../util/suggest.js';
 import type { FeatureGate } from './features.js';
 import type { Findings } from './findings.js';
+import { replicationFaultsOf } from './replication-check.js';
 import { straySpaceIn } from './stray-spaces.js';
 import { takeoverRisksOf } from './takeover-check.js';
 
@@ -63,6 +64,19 @@ export class KeywordCheck {
       });
     }
     if (this.findings.errors.length === 0) this.#checkTakeover();
+    if (this.findings.errors.length === 0) this.#checkReplication();
+  }
+
+  #checkReplication(): void {
+    if (!runnableKind(this.evaluator.object.path.kind)) return;
+    try {
+      for (const { section, keyword, message, isWarning } of replicationFaultsOf(this.evaluator)) {
+        if (isWarning) this.findings.warn(this.#path(section, keyword), message);
+        else this.findings.error(this.#path(section, keyword), message);
+      }
+    } catch {
+      // What does not evaluate has been reported with its keyword.
+    }
   }
 
   #checkTakeover(): void {

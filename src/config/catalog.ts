@@ -46,6 +46,15 @@ export interface DriverDeclaration {
   tools?: readonly (Tool | readonly Tool[])[];
   /** Whatever its keywords say, it acts only within its object's namespace. Only root may use any other driver. */
   isConfined?: boolean;
+  /** For a driver whose resources can be a primary and its replicas. */
+  replicates?: {
+    /** Whether a resource with these keywords is the one that replicates, if its service does. */
+    takesPart(texts: KeywordTexts): boolean;
+    /** It works in no other topology. */
+    isOnlyUse?: boolean;
+    /** Its primary can wait for replicas before it acknowledges a commit, and a restart loses none. */
+    canSync?: boolean;
+  };
   /** The container that the resource lives in. It starts right after that, whatever its group. */
   startsAfter?(texts: KeywordTexts): string | undefined;
   /** For a driver that is confined only with some values: why this text, as written, may not be. */

@@ -72,7 +72,7 @@ const PRIMARIES = new Map([
 ]);
 /** The scopes that stand for several nodes, in the order that they are tried. */
 export const GROUP_SCOPES = [...NODE_LISTS, ...PRIMARIES.keys()];
-const LATE_REFERENCE = /^(safe:\/\/|[^#]*#.*\.exposed_devs$|volume#.*\.mnt$)/;
+const LATE_REFERENCE = /^(safe:\/\/|[^#]*#.*\.exposed_devs$|volume#.*\.mnt$|app#.*\.(socket_dir|bin_dir)$)/;
 /** Matching a glob costs about this many times as much as reading it. */
 const GLOB_WEIGHT = 16;
 

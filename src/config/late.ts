@@ -11,6 +11,8 @@ export const SAFE: ObjectPath = { namespace: 'system', kind: 'sec', name: 'safe'
 export const SAFE_RULE =
   "{safe://...} is only for root's objects, which are those in the namespaces root and system";
 
+const PATHS = ['mnt', 'socket_dir', 'bin_dir'];
+
 export function mayReadSafe({ namespace }: ObjectPath): boolean {
   return namespace === ROOT_NAMESPACE || namespace === SAFE.namespace;
 }
@@ -28,6 +30,6 @@ export function lateLookupFor(path: ObjectPath, { safeKey, observationOf }: Late
     const { section = '', key } = splitKeyName(name);
     const { status, info } = observationOf(section) ?? {};
     // A list may be empty. An empty path would turn `{volume#1.mnt}/data` into a place on the root filesystem.
-    return info?.[key]?.toString() ?? (status?.endsWith('up') && key !== 'mnt' ? '' : undefined);
+    return info?.[key]?.toString() ?? (status?.endsWith('up') && !PATHS.includes(key) ? '' : undefined);
   };
 }

@@ -5,12 +5,12 @@ import type { Logger } from 'pino';
 import { type Gate, networkGate } from '../api/authentication.js';
 import type { ApiServer } from '../api/server.js';
 import { createApiServer } from '../api/services.js';
-import type { KeyPair } from '../cluster/pki/certificates.js';
 import { DAY_MS, isDueForRenewal } from '../cluster/pki/cluster-keys.js';
 import { listenerKeywords } from '../config/keywords/settings.js';
 import { parseKeywords } from '../config/language/keyword.js';
 import { KedgeError, messageOf } from '../errors.js';
 import type { ApiServices } from '../operations/context.js';
+import type { KeyPair } from '../secrets/certificates.js';
 
 const SERVER_LIFETIME_MS = 90 * DAY_MS;
 
@@ -99,7 +99,7 @@ export class NetworkListener {
       .authority(now)
       .catch((error: unknown) => (isCurrent ? undefined : Promise.reject(error)));
     if (!ca || (isCurrent && kept.authority === ca.key)) return;
-    const pair = await (await import('../cluster/pki/certificates.js')).makeServerPair(ca, names, {
+    const pair = await (await import('../secrets/certificates.js')).makeServerPair(ca, names, {
       now,
       lifetimeMs: SERVER_LIFETIME_MS,
     });

@@ -1,5 +1,6 @@
 import type { DataSpec } from '../../crds/data.js';
 import type { Endpoint } from '../../crds/instance.js';
+import type { Copy, ReplicationRecord } from '../../crds/replication.js';
 import type { DriverDeclaration } from '../config/catalog.js';
 import type { PgLimits } from '../config/keywords/pg.js';
 import type { ResourceValues } from '../config/keywords/resource.js';
@@ -72,6 +73,9 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   /** Makes the resource a sync. */
   replication?: Replication<K>;
 
+  /** For a driver that declares `replicates`. */
+  roles?: Roles<K, Memo, ProvisionMemo>;
+
   /**
    * What takes the resource down by force, beyond killing its processes, when its node loses its
    * lease. It is plain data, which the guard carries out without the daemon. It is asked for again
@@ -100,6 +104,46 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
     /** Keeps to the probe's timeout. To throw is to say that the probe could not be made. */
     run(resource: Resource<K, Memo, ProvisionMemo>, probe: Probe): Promise<ProbeResult>;
   };
+}
+
+/**
+ * How a resource becomes a primary or a replica. Which of them, and when, is the lifecycle's job. A start must leave
+ * the resource a replica that takes no writes and that no other copy follows. Each step may be repeated.
+ */
+export interface Roles<K extends Keywords = Keywords, Memo = unknown, ProvisionMemo = unknown> {
+  /**
+   * Stops following, and only then tells what this node has. While the service's lineage is not known, a driver
+   * whose copies have one gives just that, and touches nothing.
+   */
+  detach(resource: Resource<K, Memo, ProvisionMemo>): Promise<Copy>;
+  /** Makes it a replica of the primary, whatever that takes. The primary may still be on its way up. */
+  follow(resource: Resource<K, Memo, ProvisionMemo>, joining: Joining): Promise<void>;
+  /** `follow` may copy all the data, so `timeout` does not bound it. It must fail by itself if the primary goes. */
+  clones?: boolean;
+  /** `assertLease` must be called just before the step from which writes are taken. */
+  promote(resource: Resource<K, Memo, ProvisionMemo>, assertLease: () => void): Promise<void>;
+  /** Work that makes a planned demotion quicker, while clients are still served. */
+  prepareDemotion?(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
+  /** Resolves once no write is taken. Without this, the resource is stopped and started again. */
+  demote?(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
+}
+
+export interface Joining {
+  /** False on a frozen instance, which follows only if that needs neither a rewind nor a clone. */
+  mayRebuild: boolean;
+  /** Has the status tell of a rewind or a clone, as a clause such as "cloning n1: 40%". */
+  reportRebuild(progress: string): void;
+}
+
+/** What a resource that replicates knows of its service. */
+export interface ReplicaSet {
+  /** This node. */
+  node: string;
+  record: ReplicationRecord;
+  /** Whether this start of the resource has been promoted, or is being. */
+  isPromoted: boolean;
+  /** The same on every node, and for this service alone. */
+  key(): Buffer;
 }
 
 export interface TimedProbes {
@@ -176,6 +220,8 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   limits: readonly PgLimits[];
   /** For a sync. */
   sync?: SyncState;
+  /** For the resource that replicates, in a replicated service. */
+  replicaSet?: ReplicaSet;
   /** The values of a Config or Secret in the object's namespace. */
   data(kind: 'cfg' | 'sec', name: string): DataSpec | undefined;
   /** The keywords of `[array#NAME]`, with its password in the clear. Throws if there is none. */

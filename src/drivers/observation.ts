@@ -1,3 +1,5 @@
+import type { ReplicationReport, Role } from '../../crds/replication.js';
+
 /** What a driver sees of a resource. */
 export interface Observation {
   status: 'up' | 'down' | 'warn' | 'n/a' | 'undef';
@@ -20,6 +22,12 @@ export interface Observation {
    */
   follows?: string[];
   drained?: string[];
+  /** Of a resource that replicates: whatever its driver can tell. One that is not in its role is restarted. */
+  replication?: Pick<ReplicationReport, 'lineage' | 'lagBytes' | 'followers' | 'settledOrder'> & {
+    role?: Role;
+    /** Why a replica is not getting the primary's changes, as a clause. It is then told again to follow. */
+    disconnection?: string;
+  };
   /** Of a sync: the nodes that have a copy, and the targets that have none. */
   reach?: { synced: string[]; unsynced: string[] };
   /**

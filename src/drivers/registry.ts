@@ -17,6 +17,7 @@ import { appHaproxy } from './haproxy/haproxy.js';
 import { ipCni } from './ip/cni.js';
 import { ipHost } from './ip/host.js';
 import { ipDocker, ipNetns } from './ip/netns.js';
+import { appPostgres } from './postgres/postgres.js';
 import { shareNfs } from './share/nfs.js';
 import { syncRsync } from './sync/rsync.js';
 import { syncZfs } from './sync/zfs.js';
@@ -29,6 +30,7 @@ export const DRIVERS: readonly Driver[] = [
   // First, as DEFAULT describes a keyword that several drivers have in the words of the last.
   ...CONTAINER_DRIVERS,
   ...CONTAINER_TASKS,
+  appPostgres,
   appHaproxy,
   appSystemd,
   appForking,

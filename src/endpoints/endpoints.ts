@@ -1,6 +1,7 @@
 import { servingOf } from '../../crds/first-release.js';
 import type { Endpoint, Instance, InstanceStatus } from '../../crds/instance.js';
 import type { MembershipSpec } from '../../crds/membership.js';
+import { isAssignedPrimary } from '../../crds/replication.js';
 import { isCurrentClaim, memberOf } from '../cluster/membership/members.js';
 import { canonicalAddress } from '../util/ip/address.js';
 import { compareText } from '../util/text.js';
@@ -17,7 +18,7 @@ export function isBelieved({ spec }: Instance, membership: MembershipSpec | unde
   if (!membership) return true;
   const member = memberOf(membership, spec.node);
   if (spec.claim) return isCurrentClaim(member, spec.claim.epoch);
-  return member !== undefined && !member.absence && !spec.isExclusive;
+  return member !== undefined && !member.absence && (!spec.isExclusive || spec.replication !== undefined);
 }
 
 /** The services that count the instance among their endpoints: its own, and a slice's scaler. */
@@ -38,10 +39,12 @@ export function endpointOf(instance: Instance, membership: MembershipSpec | unde
   const { spec, status } = instance;
   const serving = servingOf(status);
   if (!status || !serving || !isBelieved(instance, membership)) return undefined;
+  // A primary that has been replaced may not have said so yet.
+  if (status.role === 'primary' && !isAssignedPrimary(spec.replication, spec.node)) return undefined;
   const address =
     serving.address ?? ownAddressOf(status) ?? memberOf(membership, spec.node)?.address ?? LONE_NODE_ADDRESS;
   const { state, ticket, port } = serving;
-  return { service: spec.owner.name, node: spec.node, address, port, state, ticket };
+  return { service: spec.owner.name, node: spec.node, address, port, state, ticket, role: status.role };
 }
 
 export function endpointsOf(

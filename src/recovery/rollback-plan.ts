@@ -8,7 +8,7 @@ import {
 import type { MembershipSpec } from '../../crds/membership.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { nodeKind } from '../../crds/node.js';
-import type { Service } from '../../crds/service.js';
+import { type Service, specInForce } from '../../crds/service.js';
 import { kindOfRunnable, runnableKind } from '../../crds/volume.js';
 import { acksNeeded, memberOf } from '../cluster/membership/members.js';
 import { formatPath, ownerPath, pathOf } from '../config/language/object-path.js';
@@ -79,6 +79,7 @@ function mendedInstances(
   const factsOn = (node: string): LedgerFacts => own(reports.get(node)?.objects, path) ?? {};
   const fenced = present.filter((node) => factsOn(node).runs === 'fenced');
   const running = fenced.length > 0 ? fenced : present.filter((node) => factsOn(node).runs);
+  const isReplicated = specInForce(service).topology === 'replicated';
   const isExclusive = fenced.length > 0 || stored.some(({ spec }) => spec.isExclusive);
   // Of two that run what only one may, neither can be believed. Both stop, and it is placed anew.
   const owners = isExclusive && running.length > 1 ? [] : running;
@@ -88,6 +89,8 @@ function mendedInstances(
     const { node } = spec;
     const { runs, turn } = factsOn(node);
     const kept = { ...spec, orders: standingOrders(spec.orders), failure: undefined };
+    // An older record may name a synchronous set that no longer holds, so the primary is chosen as a first one is.
+    if (isReplicated) return { ...kept, replication: undefined, claim: undefined };
     if (owners.includes(node)) {
       const claim = {
         epoch: memberOf(membership, node)?.epoch ?? 0,

@@ -36,6 +36,11 @@ export class Vault {
     return this.#key.toString('base64');
   }
 
+  /** A key for one purpose, which every node of the cluster comes to alike. */
+  keyFor(purpose: string): Buffer {
+    return Buffer.from(hkdfSync('sha256', this.#key, '', `kedge key for ${purpose}`, 32));
+  }
+
   seal(text: string, place: string): string {
     const nonce = createHmac('sha256', this.#nonceKey)
       .update(JSON.stringify([place, text]))

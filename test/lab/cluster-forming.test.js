@@ -2,9 +2,9 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { PeerConnection } from '../../src/cluster/peers/peers.js';
-import { newPrivateKey } from '../../src/cluster/pki/certificates.js';
 import { PeerServiceDefinition } from '../../src/gen/kedge/peer/v1/peer_service.js';
 import { LogServiceDefinition } from '../../src/gen/kedge/v1/log_service.js';
+import { newPrivateKey } from '../../src/secrets/certificates.js';
 import {
   form,
   loopbackCluster,

@@ -1,6 +1,6 @@
 import { mkdirSync, readFileSync } from 'node:fs';
 import { expect } from 'vitest';
-import { makeAuthority, makeServerPair } from '../../src/cluster/pki/certificates.js';
+import { makeAuthority, makeServerPair } from '../../src/secrets/certificates.js';
 import { daemon, until } from '../support/fixtures.js';
 import { filesOf, flag, gitSource, Repository, sourceReaches } from '../support/git.js';
 import { serveHttp, serveSsh, sshKey } from '../support/git-servers.js';

@@ -1,7 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { makeAuthority, makeServerPair } from '../../src/cluster/pki/certificates.js';
 import { parseKeywords } from '../../src/config/language/keyword.js';
 import { planServers, readyAddresses } from '../../src/drivers/haproxy/backends.js';
 import { bundleOf, readCertificate } from '../../src/drivers/haproxy/certificates.js';
@@ -9,6 +8,7 @@ import { Folder } from '../../src/drivers/haproxy/folder.js';
 import { haproxyKeywords, validateHaproxy } from '../../src/drivers/haproxy/keywords.js';
 import { reportOf } from '../../src/drivers/haproxy/report.js';
 import { commandOf } from '../../src/host/haproxy/master-cli.js';
+import { makeAuthority, makeServerPair } from '../../src/secrets/certificates.js';
 import { scratchFolder } from '../support/scratch.js';
 
 const parse = (texts) => parseKeywords(haproxyKeywords, texts);

@@ -107,7 +107,7 @@ function resolvedFor({ local, name, resource }: Action): BoundResource {
 function callDriver(action: Action, work: DriverWork, limitMs: number): Promise<void> {
   const { local, resource, name, shutdown, isSelected, runId } = action;
   const isResumed = local.ledger.started[resource.config.rid]?.phase === 'starting';
-  const { isFoundationUp } = local;
+  const isFoundationUp = local.isFoundationUpFor(resource);
   return withDeadline(limitMs, action.signal, (signal) =>
     work(
       driverView(local, resource, {

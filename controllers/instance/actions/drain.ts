@@ -4,6 +4,7 @@ import { objectKey } from '../../../src/store/objects.js';
 import { essentialResources, isFitToServe } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import type { Waiting } from '../model/action-rules.js';
+import { holdsRole } from '../model/role.js';
 
 /** Its status is what the balancers have gone by, and one whose probe has begun to fail keeps what it had. */
 function mayHaveConnections(local: LocalInstance, { status }: Instance): boolean {
@@ -23,7 +24,8 @@ export function drainBefore(
   instance: Instance,
 ): Waiting | undefined {
   const { departure, desired, declared, path } = local;
-  const isUrgent = desired.state === 'fenced' || desired.orders?.forceDelete;
+  // Nothing takes writes until a primary has gone, and its clients tend to keep their connections.
+  const isUrgent = desired.state === 'fenced' || desired.orders?.forceDelete || holdsRole(local.replica.held);
   const interrupts =
     stops.length > 0 && essentialResources(local).some(({ config }) => stops.includes(config.rid));
   if (!interrupts || isUrgent) {

@@ -4,14 +4,16 @@ import { Interrupted } from '../../../src/errors.js';
 import { compareText } from '../../../src/util/text.js';
 import { ownedPaths } from '../local/driver-view.js';
 import { beneathProtected } from '../model/data-layout.js';
-import { type BoundResource, containerOf, isOptional, isStorage } from '../model/declared.js';
+import { type BoundResource, containerOf, isOptional, isStorage, roleOf } from '../model/declared.js';
 import type { Plan } from '../model/plan.js';
+import type { RoleStep } from '../model/role.js';
 import { ActionFailed } from './action.js';
 import { mayUnprovision, provision, unprovision } from './provision.js';
+import { endsReign, performRoleStep, stepDown } from './role-steps.js';
 import { type PlanContext, start, stop, stopBluntly, undoStart } from './start-stop.js';
 
 export interface Activity {
-  action: ResourceAction;
+  action: ResourceAction | RoleStep;
   rids: string[];
 }
 
@@ -54,6 +56,7 @@ export class Executor {
     // A change that could not be recorded must not take the old version down.
     if (plan.stop.length > 0 && plan.start.length > 0) local.ledger.assertSaved();
     const stopping = plan.stop.flatMap((rid) => local.running(rid) ?? this.#declared([rid]));
+    if (endsReign(local, plan.stop)) await stepDown(this.context);
     const mustStop = (resource: BoundResource): boolean => !isOptional(resource) || local.isHandingOver;
     await this.#each('stop', stopping, (resource) => stop(this.context, resource), mustStop);
     // An optional resource that would not stop is still the old one, and must not be started beside itself.
@@ -73,6 +76,16 @@ export class Executor {
       throw error;
     }
     this.#announce('Started', this.#started.splice(0));
+  }
+
+  async takeRoleStep(step: RoleStep): Promise<void> {
+    const { local } = this.context;
+    const { resource } = local.replica;
+    if (!resource) return;
+    const { rid } = resource.config;
+    this.context.onActivity({ action: step, rids: [rid] });
+    const needsStop = await performRoleStep(this.context, resource, step);
+    if (needsStop) await this.run({ stop: [rid], start: [] });
   }
 
   /** A last try, without triggers or requirements. What a resource that still runs stands on is left. */
@@ -102,7 +115,7 @@ export class Executor {
         const { driver, values, config } = resource;
         if (!driver?.isFoundation || local.running(config.rid)) return;
         const container = containerOf(resource);
-        if (container && !local.running(container)) return;
+        if ((container && !local.running(container)) || roleOf(resource)) return;
         const isScaffold = isStorage(config.rid) && !values.shared && groupOf(config.rid) !== 'volume';
         if (isScaffold || (this.context.isLeader && !this.context.lackOfLease()))
           await this.#start(resource, isScaffold);

@@ -62,7 +62,7 @@ function tellRejection(local: LocalInstance, rid: string, { rejection }: Observa
 /** An app's `check` may go through an address, and where that is not up it would answer for the owner. */
 function mayBeChecked(local: LocalInstance, resource: BoundResource): boolean {
   if (isBelowApps(resource)) return true;
-  if (!local.isFoundationUp) return false;
+  if (!local.isFoundationUpFor(resource)) return false;
   if (!local.isExclusive(resource) || local.ledger.started[resource.config.rid]) return true;
   // The guard may have taken the address away since it was last observed.
   const hasAddress = resource.config.foundations?.some((rid) => groupOf(rid) === 'ip');

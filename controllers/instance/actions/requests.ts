@@ -44,7 +44,7 @@ export class RequestPlans {
   /** Whether it would start something that only the node with the claim may. */
   get needsLease(): boolean {
     const isExclusive = (rid: string): boolean => !this.local.declared?.resources.get(rid)?.values.standby;
-    return startsSomething(this.request) && this.#named().some(isExclusive);
+    return startsSomething(this.request) && !this.local.replica.record && this.#named().some(isExclusive);
   }
 
   /** What it would stop. */

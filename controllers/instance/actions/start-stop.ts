@@ -1,7 +1,7 @@
 import type { Resource } from '../../../src/drivers/driver.js';
 import { Interrupted } from '../../../src/errors.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import type { BoundResource } from '../model/declared.js';
+import { type BoundResource, roleOf } from '../model/declared.js';
 import { type ActionContext, ActionFailed, perform, performBare, runningToEnd } from './action.js';
 import { notePlaces } from './data-places.js';
 import { awaitRecords, awaitRecordsForRepair, dnsWaitOf } from './dns-wait.js';
@@ -32,10 +32,14 @@ export async function start(
   const { local } = context;
   const { ledger } = local;
   const { rid } = resource.config;
-  const needsLease = !isScaffold && !resource.values.standby;
+  const needsLease =
+    !isScaffold && local.isOwnersAlone(resource) && resource.config.inReplicaSet !== 'replicates';
   const assertLease = (): void => {
     const lack = needsLease && context.lackOfLease();
     if (lack) throw new Interrupted(lack);
+    // The plan may have restarted what replicates, and so ended the role.
+    const role = isScaffold ? undefined : roleOf(resource);
+    if (role && role !== local.replica.activeRole) throw new Interrupted(`the instance is not a ${role}`);
   };
   assertLease();
   const broken = ledger.started[rid]?.phase === 'broken' ? local.running(rid) : undefined;

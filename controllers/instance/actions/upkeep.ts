@@ -19,7 +19,7 @@ async function keepResourceUp(
   if (!(driver?.upkeep || fencing) || local.ledger.started[config.rid]?.phase !== 'started') return;
   if (local.observations.of(config.rid).status === 'down') return;
   const hasChanged = await withDeadline(values.timeout, signal, async (limited) => {
-    const { isFoundationUp } = local;
+    const isFoundationUp = local.isFoundationUpFor(resource);
     const view = driverView(local, local.resolved(resource), { signal: limited, shutdown, isFoundationUp });
     await fencing?.keepCurrent(resource, view);
     return driver?.upkeep?.(view);

@@ -2,6 +2,7 @@ import type { Pass } from '../../../src/runtime/controller.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { resourceWithOutage } from '../local/snapshot.js';
 import { type Waiting, waitingForLease } from '../model/action-rules.js';
+import { type BoundResource, roleOf } from '../model/declared.js';
 import type { Plan, ResourceState } from '../model/plan.js';
 import { waitingFor } from './relatives.js';
 
@@ -42,9 +43,14 @@ export function withoutWaits(
   if (children) return { plan: { stop: [], start: [] }, waiting: children };
 
   const starting = resources.filter(({ rid }) => plan.start.includes(rid));
-  const exclusive = starting.filter(({ rid }) => !declared?.resources.get(rid)?.values.standby);
-  const lease =
-    exclusive.length > 0 && waitingForLease(context.local.spec, context.local.node.cluster?.lease);
+  const { spec, node } = context.local;
+  // A replica needs no lease, but may have to wait for another node to provision.
+  const mustWait = (resource: BoundResource | undefined): boolean =>
+    resource?.config.inReplicaSet
+      ? spec?.wait !== undefined || roleOf(resource) === 'primary'
+      : !resource?.values.standby;
+  const exclusive = starting.filter(({ rid }) => mustWait(declared?.resources.get(rid)));
+  const lease = exclusive.length > 0 && waitingForLease(spec, node.cluster?.lease);
   if (lease) return { plan: without(exclusive), waiting: lease };
 
   // The instance's condition tells of this wait.

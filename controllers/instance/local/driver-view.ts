@@ -1,12 +1,13 @@
 import type { ResourceAction } from '../../../src/config/keywords/resource.js';
 import { formatPath } from '../../../src/config/language/object-path.js';
-import type { DataPath, Resource } from '../../../src/drivers/driver.js';
+import type { DataPath, ReplicaSet, Resource } from '../../../src/drivers/driver.js';
 import type { VolumeAccess } from '../../../src/drivers/volume-access.js';
 import { signalProcess } from '../../../src/host/system/procfs.js';
 import { objectKey } from '../../../src/store/objects.js';
 import { dataPathsOf } from '../model/data-layout.js';
 import { type BoundResource, containerOf } from '../model/declared.js';
 import { isSync, targetsOf } from '../model/jobs.js';
+import { holdsRole } from '../model/role.js';
 import type { LocalInstance } from './local-instance.js';
 
 // What a driver sees of a resource and of its instance.
@@ -67,6 +68,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
           targets: local.declared && ledger.started[rid] ? targetsOf(local.declared, resource) : [],
         }
       : undefined,
+    replicaSet: config.inReplicaSet === 'replicates' ? replicaSetOf(local, rid) : undefined,
     pathsOfOthers: () =>
       local.node.neighbours().flatMap((other) => (other === local ? [] : pathsInUse(other))),
     data: (kind, name) => local.readData(rid, { namespace: path.namespace, kind, name }),
@@ -101,6 +103,14 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
       set: (memo) => dataLedger.amendProvision(config, { memo }),
     },
   };
+}
+
+function replicaSetOf(
+  { replica: { record }, spec, link, ledger }: LocalInstance,
+  rid: string,
+): ReplicaSet | undefined {
+  if (!record || !spec || !link) return undefined;
+  return { node: spec.node, record, isPromoted: holdsRole(ledger.started[rid]?.role), key: link.objectKey };
 }
 
 /** For a call that does no work of its own. */

@@ -9,7 +9,7 @@ import type { LocalInstance } from './local-instance.js';
 export function exclusiveResources(local: LocalInstance): BoundResource[] {
   return Object.keys(local.ledger.started)
     .flatMap((rid) => local.running(rid) ?? [])
-    .filter(({ values }) => !values.standby);
+    .filter((resource) => local.isOwnersAlone(resource));
 }
 
 const killing = ({ name, cgroup }: { name: string; cgroup: string }): FenceStep => ({ kill: name, cgroup });

@@ -15,7 +15,11 @@ export const isEssential = (resource: BoundResource): boolean =>
   !isOptional(resource) && !ACCESSORY_GROUPS.includes(groupOf(resource.config.rid));
 
 export const essentialResources = (local: LocalInstance): BoundResource[] =>
-  local.resources().filter((resource) => isEssential(resource) && !isSetAside(resource));
+  local
+    .resources()
+    .filter(
+      (resource) => isEssential(resource) && !isSetAside(resource) && !local.replica.isOffDuty(resource),
+    );
 
 export interface CrashLoop extends CrashRecord {
   /** When it will have stayed up for long enough, on the monotonic clock. */
@@ -44,8 +48,24 @@ function isFit(local: LocalInstance, resource: BoundResource): boolean {
     !hindrance &&
     !outage &&
     local.health.readinessOf(rid)?.isReady !== false &&
-    !crashLoopOf(local, resource)
+    !crashLoopOf(local, resource) &&
+    (resource.config.inReplicaSet !== 'replicates' || isFitInRole(local))
   );
+}
+
+/** Readers stay with a replica through a failover, if that takes no longer than this. */
+export const STALE_AFTER_MS = 10_000;
+
+export function isLagging({ replica, declared }: LocalInstance): boolean {
+  return declared !== undefined && (replica.lagBytes ?? 0) > declared.object.max_lag;
+}
+
+function isFitInRole(local: LocalInstance): boolean {
+  const { activeRole, isAssignedPrimary, inTouchAt, rebuilding, held, disconnection } = local.replica;
+  if (isAssignedPrimary) return activeRole === 'primary';
+  const isFollowing = held?.phase === 'following' && !disconnection;
+  const isFresh = isFollowing || (inTouchAt !== undefined && monotonicNow() - inTouchAt < STALE_AFTER_MS);
+  return isFresh && !rebuilding && !isLagging(local);
 }
 
 /** Nothing for an instance that is not running here. */

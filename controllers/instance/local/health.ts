@@ -30,7 +30,7 @@ export interface Readiness {
 interface Owner extends Reporter {
   ledger: Ledger;
   observations: { markStale(rid: string): void };
-  isFoundationUp: boolean;
+  isFoundationUpFor(resource: BoundResource): boolean;
   running(rid: string): BoundResource | undefined;
   resolved(resource: BoundResource): BoundResource;
   isFenced(resource: BoundResource): boolean;
@@ -241,7 +241,7 @@ export class Health {
     const watch = watches?.[role];
     if (signal.aborted || !watches || !watch || !resource) return false;
     // Where the instance's address is not up, another node would answer.
-    const lacksFooting = resource.config.foundations.length > 0 && !owner.isFoundationUp;
+    const lacksFooting = resource.config.foundations.length > 0 && !owner.isFoundationUpFor(resource);
     if (owner.isFenced(resource) || lacksFooting) return role === 'ready' && !watch.verdict.isOwn;
     const [result, view] = await this.#run(resource, watch, signal);
     this.#follow(rid);

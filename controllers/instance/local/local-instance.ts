@@ -30,11 +30,13 @@ import {
   isOptional,
   needsRestart,
   resolve,
+  roleOf,
   withHandlingOf,
 } from '../model/declared.js';
 import { type Desired, desiredOfInstance, type NodeFacts } from '../model/desired.js';
 import { FamilyNames, isWorkload } from '../model/family-names.js';
 import type { Job, SyncPeers } from '../model/jobs.js';
+import { holdsRole } from '../model/role.js';
 import { advance, type Trial, type TrialFacts, trialOf } from '../model/trial.js';
 import { DataLedger } from '../state/data-ledger.js';
 import { Ledger } from '../state/ledger.js';
@@ -48,6 +50,7 @@ import { JobRuns } from './job-runs.js';
 import { JobScheduler } from './job-scheduler.js';
 import { Limiter } from './limiter.js';
 import { Observations } from './observations.js';
+import { Replica } from './replica.js';
 import type { StoreLink } from './store-link.js';
 
 /** What the instances on a node share. */
@@ -78,6 +81,7 @@ export class LocalInstance {
   readonly awaitedChecks = new AwaitedChecks();
   readonly dataVersions: DataVersions;
   readonly departure: Departure;
+  readonly replica = new Replica(this);
   readonly commands: Commands;
   readonly limiter: Limiter;
   readonly jobs: JobRuns;
@@ -161,8 +165,9 @@ export class LocalInstance {
     const generation = `${instance.metadata.uid}/${instance.metadata.generation}`;
     if (this.#evaluation?.generation !== generation || this.#evaluation.evalContext !== evalContext) {
       // A change may be the cure, and is judged by itself.
-      if (this.#spec?.owner.uid && !sameJson(this.#spec.config, instance.spec.config))
-        this.ledger.forgetCrashes();
+      const hasNewConfig = !sameJson(this.#spec?.config, instance.spec.config);
+      if (this.#spec?.owner.uid && hasNewConfig) this.ledger.forgetCrashes();
+      if (hasNewConfig || !sameJson(this.#spec?.orders, instance.spec.orders)) this.replica.retryNow();
       this.#spec = instance.spec;
       try {
         this.#evaluation = { generation, evalContext, declared: this.evaluate(instance, evalContext) };
@@ -175,6 +180,7 @@ export class LocalInstance {
       this.dataLedger.adoptLastRuns(instance.spec.lastRuns);
       this.observations.invalidate();
     }
+    if (link.isStoreRead) this.ledger.noteReplication(instance.spec.replication);
     this.#desired = this.desiredFor(instance, this.declared, node);
   }
 
@@ -236,7 +242,13 @@ export class LocalInstance {
 
   /** Whether only the node with the claim and the lease may run the resource. */
   isExclusive(resource: BoundResource | undefined): boolean {
-    return this.spec?.isExclusive === true && !resource?.values.standby;
+    return this.spec?.isExclusive === true && this.isOwnersAlone(resource);
+  }
+
+  /** Whether the resource would be exclusive if the service had other nodes. */
+  isOwnersAlone(resource: BoundResource | undefined): boolean {
+    if (!resource?.config.inReplicaSet) return !resource?.values.standby;
+    return roleOf(resource) === 'primary' || holdsRole(this.ledger.started[resource.config.rid]?.role);
   }
 
   /** Whether the resource is to be down by force, as this node has lost its lease. */
@@ -253,11 +265,12 @@ export class LocalInstance {
     };
   }
 
-  /** Whether the addresses, disks and filesystems that its apps need are all up, as last observed. */
-  get isFoundationUp(): boolean {
+  /** Whether the addresses, disks and filesystems that an app needs are all up, as last observed. */
+  isFoundationUpFor(app: BoundResource): boolean {
     return this.resources().every(
       (resource) =>
         !isBelowApps(resource) ||
+        (roleOf(resource) ?? roleOf(app)) !== roleOf(app) ||
         isOptional(resource) ||
         this.observations.of(resource.config.rid).status !== 'down',
     );

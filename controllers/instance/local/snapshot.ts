@@ -1,6 +1,6 @@
 import type { ActiveCondition } from '../../../crds/conditions.js';
 import { compareText } from '../../../src/util/text.js';
-import { isOptional, isStorage, needsRestart, takesActions } from '../model/declared.js';
+import { isOptional, isStorage, needsRestart, roleOf, takesActions } from '../model/declared.js';
 import {
   blocksTakeover,
   desiredOfResource,
@@ -51,6 +51,8 @@ function factsOf(local: LocalInstance, rid: string): ResourceFacts {
     },
     started: started && { isStandby: started.values.standby },
     hasRuns: local.jobs.countOf(rid) > 0,
+    role: roleOf(declared ?? started),
+    isSparedByFence: (started ?? declared)?.config.inReplicaSet && !local.isOwnersAlone(started ?? declared),
   };
 }
 
@@ -62,6 +64,8 @@ export function snapshotOf(local: LocalInstance, desired = local.desired): Resou
     isDisabled: local.declared?.object.disable ?? false,
     isHandingOver: local.isHandingOver,
     cannotStart: obstacleToStarting(local) !== undefined,
+    role: local.replica.activeRole,
+    isAssignedPrimary: local.replica.isAssignedPrimary,
   };
   return local
     .resources()

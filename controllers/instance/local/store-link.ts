@@ -8,6 +8,10 @@ import type { EventNote } from '../../../src/runtime/controller.js';
 
 /** The little that an instance needs of the store. */
 export interface StoreLink {
+  /** False while the instance is only what the last daemon kept. */
+  isStoreRead: boolean;
+  /** The same on every node, and for this object alone. */
+  objectKey(): Buffer;
   readData(path: ObjectPath): DataSpec | undefined;
   /** By path, a digest of the keys that are used of each Config and Secret. */
   digestsOf(uses: readonly DataUse[]): Record<string, string>;

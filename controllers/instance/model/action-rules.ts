@@ -54,6 +54,15 @@ export function isCalledOff(
   return isHeadedDown({ state, orders }) || !rids?.every(isStillWanted);
 }
 
+/** Whether the primary that a step is for is no longer the one. An order ends a `follow`, which may take hours. */
+export function isRoleStepMoot(action: string | undefined, before: InstanceSpec, now: InstanceSpec): boolean {
+  if (action !== 'follow' && action !== 'promote') return false;
+  const hasNewOrder =
+    before.orders?.request?.id !== now.orders?.request?.id && now.orders?.request?.action === 'restart';
+  const isOver = before.replication?.term !== now.replication?.term || now.replication?.phase === 'demoting';
+  return isOver || (action === 'follow' && hasNewOrder);
+}
+
 export interface Waiting {
   state: InstanceState;
   message: string;

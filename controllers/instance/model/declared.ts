@@ -1,3 +1,4 @@
+import type { Role } from '../../../crds/replication.js';
 import { type Catalog, GROUPS, groupOf } from '../../../src/config/catalog.js';
 import type { Evaluator } from '../../../src/config/evaluator.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
@@ -31,6 +32,8 @@ export interface ResourceConfig {
   foundations: string[];
   /** Absent if no pg_* keyword applies to the resource. */
   limits?: NestedLimits;
+  /** In a replicated service: whether this is the resource that replicates, or one beside it. */
+  inReplicaSet?: 'replicates' | 'accompanies';
 }
 
 /** A configuration with its driver and its converted values. */
@@ -100,7 +103,11 @@ function configOf(rid: string, evaluator: Evaluator, catalog: Catalog<Driver>): 
   const group = groupOf(rid);
   const subset = texts.subset ? `subset#${group}:${texts.subset}` : `subset#${group}`;
   const isParallel = parseKeyword(subsetKeywords.parallel, evaluator.value(subset, 'parallel')?.text);
+  const isReplicated = evaluator.objectValues().topology === 'replicated';
+  const replicates = catalog.driver(driver)?.replicates?.takesPart(texts) ? 'replicates' : 'accompanies';
   const rank = [
+    // A letter sorts after the number of any group.
+    ...(isReplicated && texts.role ? ['role'] : []),
     // Right above the storage, so that a sync stops, and sends once more, after all that writes.
     group === 'sync' ? `${GROUPS.indexOf('fs')}s` : GROUPS.indexOf(group),
     texts.subset ?? '',
@@ -117,6 +124,7 @@ function configOf(rid: string, evaluator: Evaluator, catalog: Catalog<Driver>): 
     batch: isParallel ? subset : undefined,
     foundations: [],
     limits: declareLimits(rid, subset, evaluator),
+    inReplicaSet: isReplicated ? replicates : undefined,
   };
 }
 
@@ -142,7 +150,13 @@ export function declare(evaluator: Evaluator, catalog: Catalog<Driver>): Declare
   const resources = new Map<string, BoundResource>();
   let foundations: string[] = [];
   for (const config of configs) {
-    const resource = bind({ ...config, foundations }, catalog);
+    // Those with a role come last, and cannot stand on those of the other.
+    const isBeside = (rid: string): boolean =>
+      (roleOf(resources.get(rid)) ?? config.texts.role) === config.texts.role;
+    const resource = bind(
+      { ...config, foundations: config.inReplicaSet ? foundations.filter(isBeside) : foundations },
+      catalog,
+    );
     resources.set(config.rid, resource);
     if (resource.driver?.isFoundation) foundations = [...foundations, config.rid];
   }
@@ -152,6 +166,8 @@ export function declare(evaluator: Evaluator, catalog: Catalog<Driver>): Declare
 /** Compares converted values, so that `60` is `1m`, and so that a keyword added by an upgrade is no change. */
 export function needsRestart(running: BoundResource, declared: BoundResource): boolean {
   if (running.config.driver !== declared.config.driver) return true;
+  if (running.config.inReplicaSet !== declared.config.inReplicaSet || roleOf(running) !== roleOf(declared))
+    return true;
   if (!sameJson(running.config.foundations, declared.config.foundations)) return true;
   return keywordsThatRestart(running, declared).length > 0;
 }
@@ -163,8 +179,14 @@ export function keywordsThatRestart(running: BoundResource, declared: BoundResou
       ...Object.fromEntries(late.map((name) => [name, texts[name]])),
     }),
   );
+  const readAtStart = ({ live, partReadAtStart }: Keyword, value: unknown): unknown => {
+    if (!live) return value;
+    return typeof value === 'object' ? partReadAtStart?.(value) : undefined;
+  };
   return Object.entries(declared.driver?.keywords ?? {})
-    .filter(([name, keyword]) => !keyword.live && !sameJson(before?.[name], now?.[name]))
+    .filter(
+      ([name, keyword]) => !sameJson(readAtStart(keyword, before?.[name]), readAtStart(keyword, now?.[name])),
+    )
     .map(([name]) => name);
 }
 
@@ -185,6 +207,10 @@ export function withHandlingOf(
   ];
   return { ...config, texts: Object.fromEntries(texts), late: late.length > 0 ? late : undefined };
 }
+
+/** The one role in which the resource runs, if it has one. */
+export const roleOf = (resource: BoundResource | undefined): Role | undefined =>
+  resource?.config.inReplicaSet && resource.values.role;
 
 export function isOptional({ values }: BoundResource): boolean {
   return values.optional || values.tags.includes('noaction');

@@ -1,6 +1,7 @@
 import type { Instance } from '../../../crds/instance.js';
 import type { NodeOrders } from '../../../crds/node.js';
 import type { Orders } from '../../../crds/orders.js';
+import type { Role } from '../../../crds/replication.js';
 import { volumeKind } from '../../../crds/volume.js';
 import type { DesiredResourceState } from './plan.js';
 
@@ -58,6 +59,10 @@ export interface InstanceFacts extends Desired {
   isHandingOver: boolean;
   /** Its configuration is not valid, or lacks a driver. */
   cannotStart: boolean;
+  /** In a replicated service: the role whose resources are to be up, if there is one at this moment. */
+  role?: Role;
+  /** The leader has this node be the primary. */
+  isAssignedPrimary?: boolean;
 }
 
 export interface ResourceFacts {
@@ -68,13 +73,17 @@ export interface ResourceFacts {
   started?: { isStandby: boolean };
   /** A run of it is under way, as a task. */
   hasRuns: boolean;
+  /** The one role in which it runs. */
+  role?: Role;
+  /** It belongs to a replicated service, and is nothing that only the primary may run. */
+  isSparedByFence?: boolean;
 }
 
 function desiredWhenEnding(
-  { declared, started, hasRuns }: ResourceFacts,
+  { declared, started, hasRuns, isSparedByFence }: ResourceFacts,
   instance: InstanceFacts,
 ): DesiredResourceState {
-  if (instance.state === 'fenced' && (started ?? declared)?.isStandby) return 'ignored';
+  if (instance.state === 'fenced' && ((started ?? declared)?.isStandby || isSparedByFence)) return 'ignored';
   const isManaged = declared?.takesActions && !instance.isDisabled && instance.orders?.hold !== 'created';
   return isManaged || started || hasRuns ? 'stopped' : 'ignored';
 }
@@ -99,6 +108,15 @@ export function blocksTakeover(
 }
 
 export function desiredOfResource(resource: ResourceFacts, instance: InstanceFacts): DesiredResourceState {
+  const desired = desiredInAnyRole(resource, instance);
+  const { role, started } = resource;
+  if (!role || role === instance.role || instance.state === 'disabled') return desired;
+  // Not even a freeze keeps what belongs to the primary on a node that the role is leaving.
+  const isInTheWay = started !== undefined && (role === 'primary') !== (instance.isAssignedPrimary ?? false);
+  return desired === 'started' || isInTheWay ? 'stopped' : desired;
+}
+
+function desiredInAnyRole(resource: ResourceFacts, instance: InstanceFacts): DesiredResourceState {
   const [{ rid, declared, started }, { state, orders, cannotStart }] = [resource, instance];
   if (isLeftOverFromStop(resource, instance) || blocksTakeover(resource, instance)) return 'stopped';
   if (isEnding(state)) return desiredWhenEnding(resource, instance);

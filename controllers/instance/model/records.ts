@@ -1,3 +1,4 @@
+import type { Copy } from '../../../crds/replication.js';
 import type { ResourceAction } from '../../../src/config/keywords/resource.js';
 import type { ProcessIdentity } from '../../../src/host/system/procfs.js';
 import type { ResourceConfig } from './declared.js';
@@ -17,6 +18,18 @@ export interface StartRecord {
   data?: DataRecord;
   /** Absent unless it has a `ready` probe. */
   readiness?: ReadinessRecord;
+  /** Of the resource that replicates: what this start of it has been made. */
+  role?: RoleRecord;
+}
+
+/** From `promoting` on, and until the record goes, the resource may take writes and is fenced. */
+export interface RoleRecord {
+  term: number;
+  phase: 'detached' | 'following' | 'promoting' | 'primary' | 'demoting';
+  /** When the phase began, on the monotonic clock. */
+  since: number;
+  /** What it had when it was detached. */
+  copy?: Copy;
 }
 
 /** What a `ready` probe last found, for the next daemon to go by until its own has answered. */

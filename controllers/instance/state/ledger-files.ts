@@ -2,6 +2,7 @@ import { appendFileSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { InstanceReport, ResourceFailure } from '../../../crds/instance.js';
 import type { Request, RequestResult } from '../../../crds/orders.js';
+import type { ReplicationRecord } from '../../../crds/replication.js';
 import type { FencePlan } from '../../../src/cluster/fencing/fence-plans.js';
 import type { ObjectPath } from '../../../src/config/language/object-path.js';
 import type { LastRun } from '../../../src/drivers/driver.js';
@@ -45,6 +46,10 @@ export interface RunState {
   heldBy?: string[];
   /** For the guard, while the instance is exclusive and has anything started. */
   holding?: FencePlan;
+  /** The newest record that this node has acted on, for a daemon that starts without the store. */
+  replication?: ReplicationRecord;
+  /** The term in which this node was last promoted, and whether it has since given the role up in good order. */
+  promotion?: { term: number; isGivenUp?: boolean };
   /** On the wall clock. */
   snoozedUntil?: number;
 }

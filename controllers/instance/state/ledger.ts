@@ -1,5 +1,6 @@
 import type { ResourceFailure } from '../../../crds/instance.js';
 import type { Request, RequestResult } from '../../../crds/orders.js';
+import type { Copy } from '../../../crds/replication.js';
 import type { FencePlan } from '../../../src/cluster/fencing/fence-plans.js';
 import type { ResourceValues } from '../../../src/config/keywords/resource.js';
 import { formatPath, type ObjectPath } from '../../../src/config/language/object-path.js';
@@ -94,6 +95,14 @@ export class Ledger {
   /** Of a Volume: the paths of the objects that keep it up here. */
   get consumers(): string[] {
     return [...new Set(this.#state.heldBy?.map((entry) => entry.split(' ')[0] ?? ''))];
+  }
+
+  get replication(): Readonly<RunState['replication']> {
+    return this.#state.replication;
+  }
+
+  get promotion(): Readonly<RunState['promotion']> {
+    return this.#state.promotion;
   }
 
   get monitorStopsFor(): string | undefined {
@@ -225,6 +234,40 @@ export class Ledger {
     const { isRepair, retryAt } = this.backoffs[rid] ?? {};
     if (!isRepair || retryAt === undefined) return;
     this.#amendBackoff(rid, { retryAt: monotonicNow() });
+    this.#save();
+  }
+
+  noteReplication(replication: RunState['replication']): void {
+    if (!sameJson(this.replication, replication)) this.#change({ replication });
+  }
+
+  /** Call before the driver's promotion. Throws if the guard would not know to fence the resource. */
+  beginPromotion(rid: string, term: number): void {
+    const before = this.started[rid]?.role;
+    this.#amendRecord(rid, { role: { term, phase: 'promoting', since: monotonicNow() } });
+    try {
+      this.assertSaved();
+    } catch (error) {
+      this.#amendRecord(rid, { role: before });
+      throw error;
+    }
+  }
+
+  completePromotion(rid: string, term: number): void {
+    this.#amendRecord(rid, { role: { term, phase: 'primary', since: monotonicNow() } });
+    this.#change({ promotion: { term } });
+  }
+
+  /** From now on the role is not taken up again without an election. */
+  beginDemotion(rid: string): void {
+    const { term = 0 } = this.started[rid]?.role ?? {};
+    this.#amendRecord(rid, { role: { term, phase: 'demoting', since: monotonicNow() } });
+    this.#change({ promotion: this.promotion && { ...this.promotion, isGivenUp: true } });
+  }
+
+  /** The resource takes no writes. Without `role`, it neither follows nor stands by a position that it has told. */
+  noteReplica(rid: string, role?: { term: number; phase: 'detached' | 'following'; copy?: Copy }): void {
+    this.#amendRecord(rid, { role: role && { ...role, since: monotonicNow() } });
     this.#save();
   }
 

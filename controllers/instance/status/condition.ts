@@ -11,7 +11,9 @@ import type { Backoff } from '../model/backoff.js';
 import { isOptional } from '../model/declared.js';
 import { type Desired, type DesiredState, isEnding } from '../model/desired.js';
 import type { ResourceState } from '../model/plan.js';
+import { isRoleStep } from '../model/role.js';
 import { duringCrashLoop, whileNotReady, withTrial } from './health-condition.js';
+import { duringRoleStep, roleNote, whileOutOfRole } from './role.js';
 
 // The condition of an instance, with its reason and one sentence.
 
@@ -137,7 +139,7 @@ function unwell(local: LocalInstance, resources: readonly ResourceState[]): Acti
     const message = `${dead.rid} is down${how}. It is frozen, so nothing is repaired until \`${remedy}\`.`;
     return { phase: 'stalled', reason: 'DownWhileFrozen', message };
   }
-  return duringCrashLoop(local) ?? whileNotReady(local);
+  return duringCrashLoop(local) ?? whileOutOfRole(local) ?? whileNotReady(local);
 }
 
 function outdatedNote(local: LocalInstance): string {
@@ -209,7 +211,7 @@ function atRest({ local, resources }: StatusInput): ActiveCondition {
       phase: 'ready',
       reason: 'Started',
       message: list
-        ? `Running ${list}.${outdatedNote(local)}`
+        ? `Running ${list}${roleNote(local)}.${outdatedNote(local)}`
         : resources.length > 0
           ? 'Started, with nothing that keeps running.'
           : 'There is nothing to run.',
@@ -242,6 +244,7 @@ function duringOutage({ local, resources }: StatusInput): InstanceCondition | un
 }
 
 function duringActivity(activity: Activity, { local, retried }: StatusInput): InstanceCondition {
+  if (isRoleStep(activity.action)) return duringRoleStep(activity.action, local);
   const state = DOING[activity.action];
   if (retried) return { ...retried, state };
   const [rid = ''] = activity.rids.toSorted(

@@ -10,7 +10,7 @@ import type { StatusInput } from './condition.js';
 export function reportedHolding(local: LocalInstance): InstanceReport['holding'] {
   const isFoundUp = (resource: BoundResource): boolean =>
     takesActions(resource) &&
-    !resource.values.standby &&
+    local.isOwnersAlone(resource) &&
     !resource.driver?.run &&
     local.observations.of(resource.config.rid).status === 'up';
   if (exclusiveResources(local).length === 0 && !local.ledger.commands.some(({ needsLease }) => needsLease))
@@ -28,5 +28,5 @@ export function reasonToYield({ local, resources }: StatusInput): InstanceReport
     const isStandby = local.declared?.resources.get(rid)?.values.standby;
     return backoff?.kind === 'start' && backoff.failure && !backoff.isRepair && !isOptional && !isStandby;
   });
-  return hasFailed ? 'start failed' : undefined;
+  return hasFailed || local.replica.failure?.step === 'promote' ? 'start failed' : undefined;
 }

@@ -5,11 +5,12 @@ import { foldProvisioned, foldResources } from '../../availability.js';
 import { dnsWaitOf } from '../actions/dns-wait.js';
 import { crashLoopOf, isEssential, isFitToServe } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import { type BoundResource, hasProvisioning, isOptional, takesActions } from '../model/declared.js';
+import { type BoundResource, hasProvisioning, isOptional, roleOf, takesActions } from '../model/declared.js';
 import { isJob } from '../model/jobs.js';
 import { labelOf } from '../model/label.js';
 import { conditionOf, type StatusInput } from './condition.js';
 import { reasonToYield, reportedHolding } from './ownership.js';
+import { replicationReportOf, roleOfInstance } from './role.js';
 
 // An instance's status.
 
@@ -71,10 +72,12 @@ function resourceStatus(resource: BoundResource, local: LocalInstance): Resource
   const { config, driver, values } = resource;
   const { info, reach, follows, drained } = local.observations.of(config.rid);
   const outdated = local.dataVersions.outdated(resource);
+  const status = local.observations.availability(resource);
   return {
     type: config.driver,
     label: labelOf(resource),
-    status: local.observations.availability(resource),
+    status: status === 'down' && local.replica.isOffDuty(resource) ? 'n/a' : status,
+    role: roleOf(resource),
     provisioned: isProvisioned(resource, local),
     restarts: local.ledger.restarts[config.rid],
     ready: local.health.readinessOf(config.rid)?.isReady,
@@ -116,7 +119,7 @@ export function reportOf(input: StatusInput): { report: InstanceReport; conditio
     (resource) => [resource.config.rid, resourceStatus(resource, local)] as const,
   );
   const essential = resources
-    .filter(isEssential)
+    .filter((resource) => isEssential(resource) && !local.replica.isOffDuty(resource))
     .map((resource) => local.observations.availability(resource));
   const hasWarning = entries.some(([, { log }]) => log?.some(({ level }) => level !== 'info'));
   const { state, failure, parentIs, ...condition } = conditionOf(input);
@@ -129,6 +132,8 @@ export function reportOf(input: StatusInput): { report: InstanceReport; conditio
     state,
     message: condition.message,
     serving: servingOf(local),
+    role: roleOfInstance(local),
+    replication: replicationReportOf(local, input.resources),
     trial: trial && { id: trial.id, outcome: trial.outcome, cause: trial.cause },
     validated: local.desired.state === 'disabled' ? undefined : local.dataVersions.validated,
     runsOldSpec: input.resources.some(({ running }) => running?.isChanged) || undefined,

@@ -26,6 +26,12 @@ function halted(rollout: Rollout): ActiveCondition {
 
 function rolling(rollout: Rollout): ActiveCondition {
   const names = rollout.underWay.map(({ name }) => name);
+  if (names.length === 0)
+    return {
+      phase: 'reconciling',
+      reason: 'Rolling',
+      message: `${whoKeeps(rollout)} until a replica can take over.`,
+    };
   const waiting = rollout.underWay.find(({ isOutdated, condition }) => !isOutdated && condition);
   const detail = waiting ? ` ${waiting.name}: ${waiting.condition?.message}` : '';
   return {

@@ -16,6 +16,8 @@ export interface Unit {
   /** It has the change, and has yet to show that it is good. */
   isOnTrial: boolean;
   isServing: boolean;
+  /** Set for the primary of a replicated service, which takes a change last, and once a replica could take over. */
+  primary?: { mayStepDown: boolean };
 }
 
 const isSettled = ({ condition }: Unit): boolean =>
@@ -137,6 +139,10 @@ export class Rollout {
         : this.#outdated.filter((unit) => hasFailed(unit) && !unit.isServing);
     const queue = this.#outdated
       .filter((unit) => !cured.includes(unit))
+      .filter(
+        ({ primary }) =>
+          !primary || (primary.mayStepDown && busy.length === 0 && this.#outdated.length === 1),
+      )
       .sort((a, b) => Number(isSettled(a)) - Number(isSettled(b)));
     const room = Math.min(this.maxUnavailable - busy.length, this.#canariesLeft()) - cured.length;
     const taking = [...cured, ...queue.slice(0, Math.max(room, 0))];

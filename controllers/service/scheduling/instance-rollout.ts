@@ -5,6 +5,7 @@ import type { KeywordSpec } from '../../../crds/keywords.js';
 import type { Request } from '../../../crds/orders.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { sameJson } from '../../../src/util/records.js';
+import type { Roles } from '../roles/roles.js';
 import { Rollout, type Unit } from '../rollout/rollout.js';
 import type { Target } from '../rollout/target.js';
 import { type Candidate, isFrozen, isGone, isWorking, wasPlaced } from './candidates.js';
@@ -29,7 +30,7 @@ export class InstanceRollout {
     private readonly members: readonly Candidate[],
   ) {
     this.#config = target.stamp ? { ...config, ...target.stamp } : config;
-    this.#takesTurns = values.topology === 'flex' && members.length > 1;
+    this.#takesTurns = values.topology !== 'failover' && members.length > 1;
   }
 
   /** A change that is on its way must not be carried to more nodes by failing. */
@@ -44,7 +45,7 @@ export class InstanceRollout {
     );
   }
 
-  among(placed: readonly Candidate[], request: Request | undefined): Rollout {
+  among(placed: readonly Candidate[], request: Request | undefined, roles?: Roles): Rollout {
     const unitOf = (candidate: Candidate): Unit => {
       const { orders, settings } = this.target;
       const isOrdered =
@@ -63,6 +64,7 @@ export class InstanceRollout {
         isSkipped: isIdle || isAway || isFrozen(candidate),
         isOnTrial: isTried,
         isServing: isServing(candidate),
+        primary: roles?.primary === candidate.node ? { mayStepDown: roles.isSettled } : undefined,
       };
     };
     return new Rollout(placed.map(unitOf), this.target);

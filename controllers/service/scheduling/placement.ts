@@ -53,6 +53,8 @@ export const describeChoice = ({ cause, text }: Explanation): string =>
 export interface Placement {
   /** Best first. */
   placed: string[];
+  /** All its nodes, best first. */
+  ranked: string[];
   /** Where a `giveback` would put it. */
   leaders: string[];
   /** The nodes that are ranked best, whatever state they are in. */
@@ -78,6 +80,7 @@ export function boundsOf(
   values: ObjectValues,
   nodeCount: number,
 ): Pick<Placement, 'wanted' | 'least' | 'most'> {
+  if (values.topology === 'replicated') return { wanted: nodeCount, least: 1, most: nodeCount };
   if (values.topology !== 'flex') return { wanted: 1, least: 1, most: 1 };
   const least = clamp(values.flex_min, 0, nodeCount);
   const most = clamp(values.flex_max || nodeCount, least, nodeCount);
@@ -124,6 +127,7 @@ class Chooser {
       ...this.#bounds,
       refusal,
       placed: nodesOf(this.#present.filter((candidate) => placed.includes(candidate))),
+      ranked: nodesOf(this.#ranked),
       leaders: nodesOf(leaders),
       homes: nodesOf(leaders === placed ? placed : this.#ranked.slice(0, this.#bounds.wanted)),
       departures: new Map(
@@ -165,6 +169,8 @@ class Chooser {
       return because('spec', `${node} is a recovery node, which only \`switch --node\` chooses`);
     const impediment = this.#impediment(candidate);
     if (impediment || this.#isSole) return impediment;
+    // Each of its nodes has a copy. What follows bears only on which of them is the primary.
+    if (this.snapshot.values.topology === 'replicated') return undefined;
     const failure = this.snapshot.failures.get(node);
     return (
       because('order', host.isFrozen && `${node} is frozen`) ??
@@ -279,6 +285,7 @@ class Chooser {
     // A `start` of what is down begins afresh, on the best nodes.
     const isFreshStart =
       request &&
+      values.topology !== 'replicated' &&
       !request.node &&
       ['start', 'provision'].includes(request.action) &&
       values.placement !== 'none';

@@ -19,7 +19,8 @@ function answerOf({ instance }: Candidate, { id, action }: Request): RequestResu
   const answer = instance?.status?.request;
   if (!instance || answer?.id !== id) return undefined;
   const { phase, reason, message } = currentCondition(instance) ?? {};
-  if (action !== 'restart' || answer.error || reason !== 'NotReady') return answer;
+  const isOnItsWay = reason === 'NotReady' || (instance.status?.replication && reason === 'Following');
+  if (action !== 'restart' || answer.error || !isOnItsWay) return answer;
   return phase === 'stalled' ? { id, error: message } : undefined;
 }
 

@@ -1,13 +1,15 @@
 import type { ActiveCondition } from '../../../crds/conditions.js';
 import type { Instance, InstanceSpec } from '../../../crds/instance.js';
 import type { KeywordSpec } from '../../../crds/keywords.js';
-import type { Request, RequestResult } from '../../../crds/orders.js';
+import { type Request, type RequestResult, startsSomething } from '../../../crds/orders.js';
+import { isAssignedPrimary } from '../../../crds/replication.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
 import { volumeKind } from '../../../crds/volume.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { isStonithSection } from '../../../src/config/keywords/stonith.js';
 import { pathOf } from '../../../src/config/language/object-path.js';
 import { isEmpty, sameJson } from '../../../src/util/records.js';
+import { isRoleRequest, policyOf, Roles, recordAmong } from '../roles/roles.js';
 import type { Rollout } from '../rollout/rollout.js';
 import type { Target } from '../rollout/target.js';
 import type { Affinity } from './affinity.js';
@@ -18,6 +20,7 @@ import { instanceFor, removal } from './instances.js';
 import { describeChoice, type Placement, place } from './placement.js';
 import { leadOf, provisioningOf, sharersOf } from './provisioning.js';
 import { carries, type Handout, handOut, resultOf } from './requests.js';
+import { peerOf } from './role-peers.js';
 
 /** How long after a failure a healthy service may use that node again. Sooner could be a merry-go-round. */
 export const FAILURE_MEMORY_MS = 10 * 60_000;
@@ -49,6 +52,8 @@ export interface Constraints {
 export class Schedule {
   readonly placement: Placement;
   readonly rollout: Rollout;
+  /** Of a replicated service. */
+  readonly roles: Roles | undefined;
   readonly sharedBy: Record<string, string> | undefined;
   /** Of the latest request. */
   readonly result: RequestResult | undefined;
@@ -70,6 +75,9 @@ export class Schedule {
     const { orders, status } = service;
     const { values, exclusions, demand } = constraints;
     const request = status?.request?.id === orders?.request?.id ? undefined : orders?.request;
+    const isReplicated = values.topology === 'replicated';
+    // That moves the role, and no instance.
+    const forInstances = isReplicated && isRoleRequest(request) ? undefined : request;
     this.#members = candidates.filter(({ role }) => role !== 'former');
     this.#failures = this.#rememberedFailures();
     this.#instanceRollout = new InstanceRollout(target, constraints.config, values, this.#members);
@@ -82,7 +90,9 @@ export class Schedule {
         exclusions,
         demand,
         newRequest:
-          request && !candidates.some((candidate) => carries(candidate, request)) ? request : undefined,
+          forInstances && !candidates.some((candidate) => carries(candidate, forInstances))
+            ? request
+            : undefined,
         failures: new Map([...this.#failures].map(([node, { message }]) => [node, message])),
         isRolling: this.#instanceRollout.holdsPlacement,
       });
@@ -90,7 +100,7 @@ export class Schedule {
     // With its node lost or without its data, a service is better off trying where it once failed than staying down.
     const isHopeless = (candidate: Candidate): boolean =>
       this.placement.stuck.has(candidate.node) && (isGone(candidate) || exclusions.has(candidate.node));
-    if (this.#failures.size > 0 && this.#members.some(isHopeless)) {
+    if (!isReplicated && this.#failures.size > 0 && this.#members.some(isHopeless)) {
       this.#failures.clear();
       this.placement = choose();
     }
@@ -98,19 +108,27 @@ export class Schedule {
       (node) => candidates.find((candidate) => candidate.node === node) ?? [],
     );
     this.#noteNewFailures();
+    this.roles = isReplicated ? this.#rolesFor(request) : undefined;
     this.sharedBy =
       this.#members.length > 1 || status?.sharedBy ? sharersOf(candidates, status?.sharedBy) : undefined;
     const { refusal } = this.placement;
     this.handout =
-      request && !refusal
-        ? handOut(request, this.#members, this.#placed, Object.values(this.sharedBy ?? {}))
+      forInstances && !refusal
+        ? handOut(forInstances, this.#members, this.#inTurn(forInstances), Object.values(this.sharedBy ?? {}))
         : undefined;
     this.result = (request && this.#resultOf(request)) ?? status?.request;
-    this.rollout = this.#instanceRollout.among(this.#placed, request);
+    this.rollout = this.#instanceRollout.among(this.#placed, forInstances, this.roles);
   }
 
   get isExclusive(): boolean {
-    return this.constraints.values.topology === 'failover' && this.#members.length > 1;
+    return this.constraints.values.topology !== 'flex' && this.#members.length > 1;
+  }
+
+  /** Why the pending request cannot be met, if that is known before anything is done. */
+  get refusal(): string | undefined {
+    const isForced = this.service.orders?.request?.force;
+    const isFutile = isRoleRequest(this.service.orders?.request) && !isForced;
+    return this.placement.refusal ?? this.roles?.refusal ?? (isFutile ? this.roles?.blockage : undefined);
   }
 
   get #needsStonith(): boolean {
@@ -125,10 +143,39 @@ export class Schedule {
 
   grantOf(candidate: Candidate): Grant {
     const rules = {
-      isFailover: this.constraints.values.topology === 'failover',
+      isFailover: this.constraints.values.topology !== 'flex',
       isExclusive: this.isExclusive,
     };
-    return grantFor(candidate, this.#placed.includes(candidate), this.candidates, rules);
+    if (!this.roles) return grantFor(candidate, this.#placed.includes(candidate), this.candidates, rules);
+    // Only the role is claimed, and an instance that waits for it runs as a replica meanwhile.
+    const isPrimary = isAssignedPrimary(this.roles.record, candidate.node);
+    return { claim: grantFor(candidate, isPrimary, this.candidates, rules).claim };
+  }
+
+  #rolesFor(request: Request | undefined): Roles {
+    const { values } = this.constraints;
+    const rankOf = ({ node, role }: Candidate): number =>
+      role === 'node' ? this.placement.ranked.indexOf(node) : this.candidates.length;
+    const peers = this.candidates
+      .toSorted((a, b) => rankOf(a) - rankOf(b))
+      .map((one) =>
+        peerOf(one, this.#placed.includes(one) && values.state === 'started', this.#failures.has(one.node)),
+      );
+    const isWiped = this.#members.every(
+      ({ orders, report }) => orders.unprovisioned && report?.provisioned === 'false',
+    );
+    const stored = recordAmong(this.candidates.map(({ instance }) => instance));
+    return new Roles(stored, peers, policyOf(values), { request, isWiped });
+  }
+
+  /** A primary restarts last. Those that have had their turn stay in front, as the role may move meanwhile. */
+  #inTurn(request: Request): Candidate[] {
+    if (request.action !== 'restart' || !this.roles) return this.#placed;
+    const placeOf = (one: Candidate): number =>
+      Number(one.node === this.roles?.record.primary) -
+      2 * Number(one.instance?.status?.request?.id === request.id) -
+      Number(carries(one, request)) * 2;
+    return this.#placed.filter((one) => !isGone(one)).sort((a, b) => placeOf(a) - placeOf(b));
   }
 
   /** The instances to write. Once there are none, the store holds this schedule. */
@@ -173,6 +220,7 @@ export class Schedule {
       isExclusive: this.isExclusive || undefined,
       needsStonith: this.#needsStonith || undefined,
       claim,
+      replication: this.roles?.record,
       ...provisioning,
       wait: wait ?? provisioning.wait ?? this.#waitForData(candidate),
       failure: this.#failures.get(candidate.node),
@@ -200,6 +248,8 @@ export class Schedule {
 
   #resultOf(request: Request): RequestResult | undefined {
     const { id, action } = request;
+    const primary = this.candidates.find(({ node }) => node === this.roles?.primary);
+    if (this.roles && isRoleRequest(request)) return this.roles.resultOf(request, primary?.report);
     if (!this.handout) return { id, error: this.placement.refusal };
     const isUnplaced =
       this.#placed.length === 0 &&
@@ -212,6 +262,11 @@ export class Schedule {
       };
     const missed = request.to?.find((node) => !this.placement.placed.includes(node));
     const result = resultOf(request, this.handout, this.#members);
+    // Started replicas are not yet a service that takes writes.
+    const awaitsPrimary =
+      this.roles && result && !result.error && startsSomething(request) && !request.node && !request.rids;
+    if (awaitsPrimary && this.roles?.blockage) return { id, error: this.roles.blockage };
+    if (awaitsPrimary && primary?.report?.state !== 'idle') return undefined;
     return missed && !result?.error
       ? { id, error: `it could not stay on ${missed}; \`describe\` tells why` }
       : result;
@@ -233,8 +288,9 @@ export class Schedule {
   #noteNewFailures(): void {
     for (const candidate of this.#members) {
       const { yields, failure } = candidate.report ?? {};
-      if (!yields || yields === 'shut down' || !wasPlaced(candidate) || this.#placed.includes(candidate))
-        continue;
+      const isLeft = wasPlaced(candidate) && !this.#placed.includes(candidate);
+      const hasFailedInRole = candidate.instance?.spec.replication && !this.#failures.has(candidate.node);
+      if (!yields || yields === 'shut down' || !(isLeft || hasFailedInRole)) continue;
       const message = failure ? `${failure.rid}: ${failure.message}` : yields;
       this.#failures.set(candidate.node, {
         message,

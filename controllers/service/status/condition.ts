@@ -14,11 +14,13 @@ import {
   isGone,
   isSeenUp,
   isWorking,
+  mayBeUp,
   needsProofOfDeath,
   wasPlaced,
 } from '../scheduling/candidates.js';
 import { canBeGivenUp } from '../scheduling/instances.js';
 import type { Schedule } from '../scheduling/schedule.js';
+import { withoutPrimary, withPrimary } from './roles.js';
 
 // The condition of a service, with its reason and one sentence.
 
@@ -86,16 +88,32 @@ function blockedByAbsentee(blocker: Candidate, consequence: string): ActiveCondi
   );
 }
 
+function blockedBy(blocker: Candidate, consequence: string): ActiveCondition | undefined {
+  if (!isWorking(blocker)) return blockedByAbsentee(blocker, consequence);
+  const condition = blocker.instance && currentCondition(blocker.instance);
+  return condition?.phase === 'stalled'
+    ? stalled('TakeoverBlocked', `${blocker.node}: ${condition.message} ${consequence}`)
+    : undefined;
+}
+
 function blockedTakeover(schedule: Schedule): ActiveCondition | undefined {
-  for (const candidate of schedule.candidates.filter(wasPlaced)) {
-    const { blocker } = schedule.grantOf(candidate);
-    const condition = blocker?.instance && currentCondition(blocker.instance);
-    const consequence = `${candidate.node} does not take over until it is down on ${blocker?.node}.`;
-    if (blocker && !isWorking(blocker)) return blockedByAbsentee(blocker, consequence);
-    if (condition?.phase === 'stalled')
-      return stalled('TakeoverBlocked', `${blocker?.node}: ${condition.message} ${consequence}`);
+  const { candidates, roles } = schedule;
+  if (roles) {
+    const holder = roles.record.phase === 'demoting' ? candidates.find(mayBeUp) : undefined;
+    return (
+      holder && blockedBy(holder, `No replica is promoted until ${holder.node} is no longer the primary.`)
+    );
   }
-  return undefined;
+  return candidates
+    .filter(wasPlaced)
+    .map((candidate) => {
+      const { blocker } = schedule.grantOf(candidate);
+      return (
+        blocker &&
+        blockedBy(blocker, `${candidate.node} does not take over until it is down on ${blocker.node}.`)
+      );
+    })
+    .find(Boolean);
 }
 
 function blockedByStorage({ candidates, constraints }: Schedule): ActiveCondition | undefined {
@@ -228,6 +246,7 @@ export function serviceCondition(
       schedule.constraints.divergence ??
       blockedTakeover(schedule) ??
       blockedByStorage(schedule) ??
+      (schedule.roles && withoutPrimary(schedule.roles, candidates)) ??
       duringRollout(service, schedule.rollout) ??
       shortfall(service, schedule) ??
       strandedByDrain(schedule));
@@ -237,6 +256,7 @@ export function serviceCondition(
   );
   if (unheard)
     return { phase: 'reconciling', reason: 'NodeAway', message: `Waiting, as ${absenceOf(unheard)}.` };
+  if (ofAll && schedule?.roles) return withPrimary(schedule.roles, candidates, ofAll);
   return (
     ofAll ??
     (candidates[0]

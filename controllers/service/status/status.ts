@@ -13,6 +13,7 @@ import { describeChoice } from '../scheduling/placement.js';
 import { carries, resultOf } from '../scheduling/requests.js';
 import type { Schedule } from '../scheduling/schedule.js';
 import { serviceCondition } from './condition.js';
+import { availabilityOf, roleFieldsOf } from './roles.js';
 
 function reportOf(candidate: Candidate): InstanceReport {
   const status = candidate.instance?.status;
@@ -96,7 +97,7 @@ export function serviceStatus(
     schedule?.rollout,
     problem ?? serviceCondition(service, candidates, schedule),
   );
-  const placement = schedule?.placement;
+  const { placement, roles } = schedule ?? {};
   const isWorthExplaining = candidates.length > 1 || placement?.placed.length === 0;
   const reports = candidates.map((candidate) => {
     const leader = placement?.leaders.includes(candidate.node) || undefined;
@@ -104,8 +105,10 @@ export function serviceStatus(
     const standIn =
       (placement?.placed.includes(candidate.node) && !placement.homes.includes(candidate.node)) || undefined;
     const choice = why && { isPlaced: why.cause === 'chosen', placement: describeChoice(why) };
-    return [candidate.node, { ...reportOf(candidate), leader, standIn, ...choice }] as const;
+    const ofRole = roles && roleFieldsOf(roles, candidate);
+    return [candidate.node, { ...reportOf(candidate), leader, standIn, ...choice, ...ofRole }] as const;
   });
+  const instances = Object.fromEntries(reports);
   const fold = (field: 'avail' | 'overall') =>
     foldInstances(
       reports.map(([, report]) => report[field]),
@@ -117,12 +120,14 @@ export function serviceStatus(
     observedGeneration: service.metadata.generation,
     conditions: conditionsFor(condition, service.status?.conditions, now),
     message: condition.message,
-    avail: fold('avail'),
-    overall: fold('overall'),
+    avail: roles ? availabilityOf(roles, instances) : fold('avail'),
+    overall: roles && !roles.isSettled && fold('overall') === 'up' ? 'warn' : fold('overall'),
+    primary: roles?.primary,
+    riskOfForcing: roles?.riskOfForcing,
     frozen: foldFrozen(heard.map(([, report]) => report.frozen === true)),
     provisioned: foldProvisioned(heard.map(([, report]) => report.provisioned ?? 'n/a')),
     request: schedule ? schedule.result : unplacedResult(service, candidates, problem),
-    instances: Object.fromEntries(reports),
+    instances,
     validated: oldestVersions(heard.map(([, report]) => report.validated)),
     ...(service.kind === serviceKind.name && {
       replicas: replicasOf(service, candidates, schedule),

@@ -73,7 +73,7 @@ export function accessService(api: ApiContext): Handlers<AccessServiceDefinition
     async createCertificate({ user: name, publicKey, lifetimeSeconds }, { signal }) {
       const user = await userNamed(api, name);
       const lifetimeMs = lifetimeOf(lifetimeSeconds, 90 * DAY_MS);
-      const { makeClientCertificate } = await import('../../cluster/pki/certificates.js');
+      const { makeClientCertificate } = await import('../../secrets/certificates.js');
       const certificate = await makeClientCertificate(await api.keys.authority(), name, publicKey, {
         now: Date.now(),
         lifetimeMs,

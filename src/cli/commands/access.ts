@@ -42,7 +42,7 @@ export async function createCertificate(
   if (taken) throw new KedgeError('already-exists', `${taken} exists already; choose another --out-dir`);
   mkdirSync(options.outDir, { recursive: true });
   // The private key never leaves this host.
-  const privateKey = (await import('../../cluster/pki/certificates.js')).newPrivateKey();
+  const privateKey = (await import('../../secrets/certificates.js')).newPrivateKey();
   const publicKey = createPublicKey(privateKey).export({ type: 'spki', format: 'pem' }).toString();
   const { certificate, id, expiresAt } = await (await cli.client()).access.createCertificate({
     user,

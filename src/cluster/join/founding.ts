@@ -6,6 +6,7 @@ import { invalid, KedgeError, messageOf, StoreUnavailable } from '../../errors.j
 import type { InitRequest } from '../../gen/kedge/v1/cluster_service.js';
 import type { Host } from '../../host/host.js';
 import { makePrivateFolder } from '../../host/system/files.js';
+import type { KeyPair } from '../../secrets/certificates.js';
 import type { Vault } from '../../secrets/vault.js';
 import { EtcdStore } from '../../store/etcd/etcd-store.js';
 import { newObject, OBJECTS_PREFIX, writeObjects } from '../../store/objects.js';
@@ -16,7 +17,6 @@ import { clearStore, copyStore } from '../etcd/migration.js';
 import { etcdTargetOf, type Identity, writeIdentity } from '../membership/identity.js';
 import { withNewcomer, withNewEpoch } from '../membership/members.js';
 import { checkedEndpoint } from '../peers/ports.js';
-import type { KeyPair } from '../pki/certificates.js';
 import { ClusterKeys, NODE_LIFETIME_MS } from '../pki/cluster-keys.js';
 
 const ETCD_ANSWER_MS = 3000;
@@ -63,7 +63,7 @@ export class Founding {
     await new EtcdProcess(host).stop(0);
     const endpoint = await checkedEndpoint(request.address, request.port);
     const ca: KeyPair = await new ClusterKeys(store, vault).peerAuthority();
-    const { makeNodeCertificate, newPrivateKey } = await import('../pki/certificates.js');
+    const { makeNodeCertificate, newPrivateKey } = await import('../../secrets/certificates.js');
     const key = newPrivateKey();
     const certificate = await makeNodeCertificate(ca, { node, ...endpoint }, key, {
       now: Date.now(),

@@ -86,7 +86,7 @@ export async function askToJoin(
   const endpoint = await checkedEndpoint(request.address, request.port);
   const hasEtcd = findEtcd() !== undefined;
   if (hasEtcd) await requireEtcd(processes);
-  const key = (await import('../pki/certificates.js')).newPrivateKey();
+  const key = (await import('../../secrets/certificates.js')).newPrivateKey();
   const { name: node, labels } = self.metadata;
   const { ca, admission } = await askAnyMember(token, {
     node,
@@ -136,7 +136,7 @@ export async function admit(
   const { node, address, port } = request;
   await assertJoinSecret(store, request.secret);
   if (!nodeNameSchema.safeParse(node).success) throw invalid("that cannot be a node's name");
-  const { makeNodeCertificate } = await import('../pki/certificates.js');
+  const { makeNodeCertificate } = await import('../../secrets/certificates.js');
   const validity = { now: Date.now(), lifetimeMs: NODE_LIFETIME_MS };
   const certificate = await makeNodeCertificate(
     await keys.peerAuthority(),

@@ -1,8 +1,8 @@
 import { X509Certificate } from 'node:crypto';
+import type { KeyPair } from '../../secrets/certificates.js';
 import { newSealKey } from '../../secrets/seal.js';
 import type { Vault } from '../../secrets/vault.js';
 import type { Store } from '../../store/store.js';
-import type { KeyPair } from './certificates.js';
 
 export const CA_KEY = '/kedge/keys/ca';
 export const PEER_CA_KEY = '/kedge/keys/peer-ca';
@@ -28,7 +28,10 @@ export class ClusterKeys {
   authority(now = Date.now()): Promise<KeyPair> {
     return this.#kept<KeyPair>(CA_KEY, async (ca) => {
       if (ca && !isDueForRenewal(ca.certificate, now)) return ca;
-      return (await import('./certificates.js')).makeAuthority(ca, { now, lifetimeMs: CA_LIFETIME_MS });
+      return (await import('../../secrets/certificates.js')).makeAuthority(ca, {
+        now,
+        lifetimeMs: CA_LIFETIME_MS,
+      });
     });
   }
 
@@ -37,7 +40,7 @@ export class ClusterKeys {
     const validity = { now: Date.now(), lifetimeMs: CA_LIFETIME_MS };
     return this.#kept<KeyPair>(
       PEER_CA_KEY,
-      async (ca) => ca ?? (await import('./certificates.js')).makeAuthority(undefined, validity),
+      async (ca) => ca ?? (await import('../../secrets/certificates.js')).makeAuthority(undefined, validity),
     );
   }
 

@@ -5,10 +5,10 @@ import type { Logger } from 'pino';
 import { messageOf, StoreUnavailable } from '../../errors.js';
 import { replaceFile } from '../../host/system/files.js';
 import type { Paths } from '../../host/system/paths.js';
+import type { Validity } from '../../secrets/certificates.js';
 import { sleep } from '../../util/time.js';
 import type { Identity } from '../membership/identity.js';
 import { amendIdentity } from '../membership/identity-changes.js';
-import type { Validity } from './certificates.js';
 import { CA_LIFETIME_MS, type ClusterKeys, NODE_LIFETIME_MS } from './cluster-keys.js';
 
 // A node signs for itself, as every member can read the authority's key. It keeps a copy of that key,
@@ -43,7 +43,7 @@ async function renewWith(
   key: string,
   address = identity.address,
 ): Promise<void> {
-  const { makeAuthority, makeNodeCertificate } = await import('./certificates.js');
+  const { makeAuthority, makeNodeCertificate } = await import('../../secrets/certificates.js');
   let authority = { certificate: identity.ca, key };
   if (Date.now() >= authorityDueAt(identity))
     authority = await makeAuthority(authority, prolonged(identity.ca, CA_LIFETIME_MS));

@@ -5,6 +5,7 @@ import { nodeTerms } from '../language/node-selector.js';
 import { parsePath } from '../language/object-path.js';
 import { schedule } from '../schedule/parse.js';
 import { pgObjectKeywords } from './pg.js';
+import { replicationKeywords } from './replication.js';
 import { rolloutKeywords, trafficKeywords } from './rollout.js';
 import { volumeKeywords } from './volume.js';
 
@@ -52,11 +53,14 @@ export const objectKeywords = {
     text: 'The agents inside containers. Keywords scoped `@encapnodes` apply there.',
   },
   topology: {
-    type: oneOf('failover', 'flex'),
+    type: {
+      ...oneOf('failover', 'flex', 'replicated'),
+      featureOf: (text: string) => (text === 'replicated' ? 'roles' : undefined),
+    },
     default: 'failover',
     aliases: ['cluster_type'],
     scopable: false,
-    text: 'A failover service runs on one node, a flex service on `flex_target` nodes.',
+    text: 'A failover service runs on one node, a flex service on `flex_target` nodes. A replicated service runs on all its nodes, of which one is the primary.',
   },
   orchestrate: {
     type: oneOf('no', 'start', 'ha'),
@@ -198,6 +202,7 @@ export const objectKeywords = {
     aliases: ['service_type'],
     text: 'The environment, such as PRD or TST. YAML and JSON spell it `service_type`.',
   },
+  ...replicationKeywords,
   ...rolloutKeywords,
   ...trafficKeywords,
   ...volumeKeywords,

@@ -6,6 +6,7 @@ import {
   expected,
   integer,
   list,
+  oneOf,
   set,
   string,
   timeLimit,
@@ -91,6 +92,14 @@ export const resourceKeywords = allLive({
     default: 'false',
     aliases: ['always_on'],
     text: 'Keep the resource up even while the instance is stopped. Only a forced stop or a deletion stops it.',
+  },
+  role: {
+    type: oneOf('primary', 'replica'),
+    scopable: false,
+    inherit: 'never',
+    feature: 'roles',
+    isForServices: true,
+    text: 'In a replicated service, run only where the instance has this role. The resource starts after all that have none, and stops before the role ends.',
   },
   shared: {
     type: boolean,

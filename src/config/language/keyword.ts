@@ -47,6 +47,8 @@ export interface Keyword<T = unknown> {
   inheritsFrom?: string;
   /** A change takes effect without a restart. */
   live?: true;
+  /** For a `live` keyword: the part of its value whose change does take a restart. */
+  partReadAtStart?(value: T): unknown;
   /** What every node must have before the keyword may be written. */
   feature?: Feature;
   /** It is refused in a Volume. */

@@ -8,6 +8,7 @@ import { describeObject, type ObjectPath, ownerPath, parsePath } from '../../con
 import { ordersOn } from '../../config/orders.js';
 import { relativesOf } from '../../config/relations.js';
 import { objectKey } from '../../store/objects.js';
+import { own } from '../../util/records.js';
 import type { ApiContext } from '../context.js';
 import { instanceOn, instancesOf } from '../instances.js';
 import { evaluatorOf } from '../selecting.js';
@@ -49,10 +50,14 @@ function whyNotTakenBy(
   if (!isWorking(memberOf(api.cluster?.membership, node))) return `${node} is not up`;
   const nodeOrders = api.mirror.get(nodeKind, objectKey({ name: node }))?.orders;
   if (nodeOrders?.drained) return `${node} is drained`;
+  const { role, isSynchronous } = own(service.status?.instances, node) ?? {};
+  if (spec.replication && role !== 'replica') return `${node} has no replica`;
+  if (spec.replication?.syncSet && !isSynchronous) return `the replica on ${node} is not synchronous`;
   // Another instance of a flex service serves on, whatever would keep a new one from starting.
-  if (!spec.isSpare && !stopped) return undefined;
+  if (!spec.isSpare && !stopped && !spec.replication) return undefined;
   if (nodeOrders?.frozen) return `${node} is frozen`;
   if (frozen || stopped || hold) return `an order keeps it off ${node}`;
+  if (spec.replication) return undefined;
   if (spec.failure) return `it has failed on ${node}`;
   return whyVolumesKeepOff(api, running, node);
 }

@@ -152,6 +152,8 @@ function spreadObjection(
   const { action, node, rids, to = [] } = command;
   if (service.status?.slices && (node !== undefined || action === 'switch'))
     return `is scaled, and runs nothing itself; name a slice, such as 0.${service.metadata.name}`;
+  const isReplicated = instancesOf(api, service).some(({ spec }) => spec.replication);
+  if (to.length > 1 && isReplicated) return 'has one primary, and can be switched to one node only';
   if (to.length > 1 && !isFlex) return 'is a failover service, and can be switched to one node only';
   if (node === undefined || nodes.length < 2) return undefined;
   if (action === 'purge') return 'has several nodes, and a purge is for them all; for one, use unprovision';
@@ -160,7 +162,8 @@ function spreadObjection(
   const holder = instancesOf(api, service).find(
     ({ spec }) => spec.node !== node && own(service.status?.instances, spec.node)?.holding,
   );
-  const startsBeside = holder && !isFlex && startsSomething(command) && !rids?.every(isStandby);
+  const startsBeside =
+    holder && !isFlex && !isReplicated && startsSomething(command) && !rids?.every(isStandby);
   return startsBeside
     ? `is up on ${holder.spec.node}; \`takeover\` or \`switch --node ${node}\` moves it`
     : undefined;

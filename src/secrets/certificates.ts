@@ -1,5 +1,6 @@
 import 'reflect-metadata';
 import {
+  createECDH,
   createPrivateKey,
   createPublicKey,
   generateKeyPairSync,
@@ -9,7 +10,7 @@ import {
 } from 'node:crypto';
 import { isIP } from 'node:net';
 import * as x509 from '@peculiar/x509';
-import { invalid } from '../../errors.js';
+import { invalid } from '../errors.js';
 
 // X.509, in PEM. Loaded only when a certificate is needed.
 
@@ -78,10 +79,31 @@ const issuerOf = (ca: KeyPair) => ({
 });
 
 /** A renewal keeps the key and the name, so clients that hold the old certificate still trust the new. */
-export async function makeAuthority(previous: KeyPair | undefined, validity: Validity): Promise<KeyPair> {
+export function makeAuthority(previous: KeyPair | undefined, validity: Validity): Promise<KeyPair> {
   const self = previous
     ? issuerOf(previous)
     : { subject: `CN=Kedge CA ${randomBytes(4).toString('hex')}`, key: newPrivateKey() };
+  return selfSigned(self, validity);
+}
+
+/** Whoever has the same 32 bytes comes to the same authority, which therefore need not be stored or sent. */
+export function deriveAuthority(seed: Buffer, name: string, validity: Validity): Promise<KeyPair> {
+  // Without its top bit, the number is below the order of the curve.
+  const scalar = Buffer.from([(seed[0] ?? 0) & 0x7f, ...seed.subarray(1, 32)]);
+  const curve = createECDH('prime256v1');
+  curve.setPrivateKey(scalar);
+  const point = curve.getPublicKey();
+  const [d, x, y] = [scalar, point.subarray(1, 33), point.subarray(33)].map((part) =>
+    part.toString('base64url'),
+  );
+  const key = createPrivateKey({ format: 'jwk', key: { kty: 'EC', crv: 'P-256', d, x, y } });
+  return selfSigned(
+    { subject: `CN=${name}`, key: key.export({ type: 'pkcs8', format: 'pem' }).toString() },
+    validity,
+  );
+}
+
+async function selfSigned(self: { subject: string; key: string }, validity: Validity): Promise<KeyPair> {
   const extensions = [
     new x509.BasicConstraintsExtension(true, 0, true),
     new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),
@@ -101,6 +123,7 @@ export async function makeServerPair(
   ca: KeyPair,
   names: readonly string[],
   validity: Validity,
+  name = 'Kedge API',
 ): Promise<KeyPair> {
   const key = newPrivateKey();
   const alternatives = new x509.SubjectAlternativeNameExtension(
@@ -108,7 +131,7 @@ export async function makeServerPair(
   );
   return {
     key,
-    certificate: await sign('CN=Kedge API', key, issuerOf(ca), validity, [
+    certificate: await sign(`CN=${name}`, key, issuerOf(ca), validity, [
       ...leafExtensions(x509.ExtendedKeyUsage.serverAuth),
       alternatives,
     ]),

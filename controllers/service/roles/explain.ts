@@ -1,0 +1,49 @@
+import type { ReplicationRecord } from '../../../crds/replication.js';
+import type { Obstacle } from './election.js';
+
+// Why no primary can be elected, in words.
+
+const FORCE = '`switch --force --node NODE`';
+
+const verb = (nodes: readonly string[], one: string, many: string): string =>
+  `${nodes.join(' and ')} ${nodes.length > 1 ? many : one}`;
+
+export function describeObstacle(
+  obstacle: Obstacle,
+  { primary, lineage, syncSet }: ReplicationRecord,
+): string {
+  switch (obstacle.cause) {
+    case 'unseen':
+      return `${verb(obstacle.nodes, 'has', 'have')} not told what data is there, and a first primary is chosen only once every node has. ${FORCE} goes on without that.`;
+    case 'lineages differ': {
+      const found = Object.entries(obstacle.lineages).map(([node, name]) => `${node} has ${name}`);
+      return `The nodes have different data: ${found.join(', and ')}. Nothing has been touched. Move aside what is not wanted, or choose with ${FORCE}.`;
+    }
+    case 'no quorum':
+      return (syncSet?.acks ?? 0) === 0
+        ? `${primary} was the primary with no synchronous replica, so only it is known to have every commit. Bring it back, or give up its last commits with ${FORCE}.`
+        : `${verb(obstacle.nodes, 'has', 'have')} told no position, and may have commits that the others lack. Bring ${obstacle.nodes.length > 1 ? 'one of them' : 'it'} back, or give those commits up with ${FORCE}.`;
+    case 'no data':
+      return `No node in reach has ${lineage ?? 'any data'}. Bring back one that has, or begin with no data by ${FORCE}.`;
+    case 'excluded':
+      return `The newest data is on ${obstacle.nodes.join(' and ')}, which cannot be promoted while frozen, drained, stopped or away.`;
+    case 'needs an order':
+      return `${primary} was the primary, and without orchestrate = ha only a \`switch\` promotes another node.`;
+  }
+}
+
+export function riskOfForcing(obstacle: Obstacle, { lineage }: ReplicationRecord): string | undefined {
+  const kept = 'A copy that has them is set aside when it returns, and not deleted.';
+  switch (obstacle.cause) {
+    case 'unseen':
+    case 'no quorum':
+    case 'excluded':
+      return `Acknowledged commits that only ${verb(obstacle.nodes, 'has', 'have')} will be missing. ${kept}`;
+    case 'lineages differ':
+      return "The other nodes' data stays as it is, and they take no part until it is moved aside.";
+    case 'no data':
+      return `The service begins with no data, and nothing of ${lineage ?? 'what it had'} comes back.`;
+    case 'needs an order':
+      return undefined;
+  }
+}

@@ -1,0 +1,29 @@
+import { SLOT_PREFIX, slotOf } from './configuration.js';
+import { type Postgres, replicaSetOf, runtimeOf } from './context.js';
+import { literal } from './session.js';
+
+/**
+ * A primary has a slot for each other node, and a replica has none. PostgreSQL gives up a slot that holds more than
+ * `max_slot_wal_keep_size`, and that is made anew for the clone that follows.
+ */
+export async function keepSlots(app: Postgres): Promise<void> {
+  const { node, record, isPromoted } = replicaSetOf(app);
+  const { session } = runtimeOf(app);
+  const wanted = isPromoted ? record.nodes.filter((other) => other !== node).map(slotOf) : [];
+  const present = await session.query<{ name: string; active: boolean; isLost: boolean }>(
+    `select slot_name as name, active, wal_status is not distinct from 'lost' as "isLost"
+      from pg_replication_slots where slot_type = 'physical' and starts_with(slot_name, '${SLOT_PREFIX}')`,
+    app.signal,
+  );
+  const unwanted = present.filter(
+    ({ name, active, isLost }) => !active && (isLost || !wanted.includes(name)),
+  );
+  const missing = wanted.filter(
+    (name) => !present.some((slot) => slot.name === name && !unwanted.includes(slot)),
+  );
+  const statements = [
+    ...unwanted.map(({ name }) => `select pg_drop_replication_slot(${literal(name)})`),
+    ...missing.map((name) => `select pg_create_physical_replication_slot(${literal(name)}, true)`),
+  ];
+  if (statements.length > 0) await session.query(statements.join('; '), app.signal);
+}
