@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../../crds/json/kedge.json
-# PostgreSQL on a shared disk, behind an address that follows it. docs/postgres.md walks through it.
+# PostgreSQL on a shared disk, behind an address that follows it. docs/postgres-shared-disk.md walks through it.
 # Set the values under both `env`s, store the password, and apply:
 #
 #   kedge sec/pg create && kedge sec/pg add --key password --from FILE

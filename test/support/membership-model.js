@@ -1,4 +1,5 @@
 import { isQuorumSettled, marginMs, withNewcomer } from '../../src/cluster/membership/members.js';
+import { randomSource } from './random.js';
 
 // A cluster of the real state machines, in a world of late and lost messages, partitions, pauses, restarts,
 // drifting clocks, a store that loses replies, and changing terms. A seed decides everything.
@@ -6,16 +7,6 @@ import { isQuorumSettled, marginMs, withNewcomer } from '../../src/cluster/membe
 const KEEPALIVE_MS = 250;
 const FAULTY_MS = 25_000;
 const CALM_MS = 20_000;
-
-function randomSource(seed) {
-  let state = seed;
-  return () => {
-    state = (state + 0x9e3779b9) | 0;
-    let mixed = Math.imul(state ^ (state >>> 16), 0x21f0aaad);
-    mixed = Math.imul(mixed ^ (mixed >>> 15), 0x735a2d97);
-    return ((mixed ^ (mixed >>> 15)) >>> 0) / 2 ** 32;
-  };
-}
 
 class ModelNode {
   /** Set while it runs an exclusive instance: the time by which that is down if nothing more is acked. */

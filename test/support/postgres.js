@@ -1,7 +1,7 @@
 import { currentCondition } from '../../crds/conditions.js';
 import { labCluster } from './cluster.js';
 import { service, until } from './fixtures.js';
-import { addressOf, LAB_NEEDS } from './lab.js';
+import { addressOf, between, LAB_NEEDS } from './lab.js';
 import { launch } from './sandbox.js';
 
 export const POSTGRES_NEEDS = [...LAB_NEEDS, 'etcd', 'psql', '/usr/lib/postgresql'];
@@ -118,13 +118,14 @@ export class Database {
     return this.lab.nodes.find(({ name }) => name === primary);
   }
 
-  async signal(node, name, which = '.') {
-    await node.sh(`main=$(head -1 ${this.dataOf(node)}/postmaster.pid)
-      kill -${name} $(pgrep -P $main -f '${which}') ${which === '.' ? '$main' : ''}`);
+  /** Kills the server, or the one of its processes that has this title. */
+  kill(node, title) {
+    return node.sh(`main=$(head -1 ${this.dataOf(node)}/postmaster.pid)
+      kill -KILL ${title ? `$(pgrep -P $main -f '${title}')` : '$main'}`);
   }
 
   setAside(node) {
-    return node.sh(`ls -d ${this.dataOf(node)}.set-aside-* 2>/dev/null; true`);
+    return node.sh(`ls -d ${this.dataOf(node)}.set-aside-* 2>/dev/null || true`);
   }
 }
 
@@ -143,4 +144,13 @@ export async function postgresLab({ count = 3, cluster, ...spec } = {}) {
   );
   await db.whole(lab.nodes[0], 'n1');
   return { lab, nodes: lab.nodes, db };
+}
+
+/** Drops PostgreSQL's own traffic between some nodes and others. Gives the way to end that. */
+export async function dropReplication(lab, some, others = lab.nodes) {
+  const routes = between(some, others).filter(([from, to]) => from !== to);
+  const ends = await Promise.all(
+    ['sport', 'dport'].map((port) => lab.drop(routes, { match: `tcp ${port} 5432` })),
+  );
+  return () => Promise.all(ends.map((end) => end()));
 }

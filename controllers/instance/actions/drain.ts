@@ -25,7 +25,11 @@ export function drainBefore(
 ): Waiting | undefined {
   const { departure, desired, declared, path } = local;
   // Nothing takes writes until a primary has gone, and its clients tend to keep their connections.
-  const isUrgent = desired.state === 'fenced' || desired.orders?.forceDelete || holdsRole(local.replica.held);
+  const isUrgent =
+    desired.state === 'fenced' ||
+    desired.orders?.forceDelete ||
+    holdsRole(local.replica.held) ||
+    local.replica.isAssignedPrimary;
   const interrupts =
     stops.length > 0 && essentialResources(local).some(({ config }) => stops.includes(config.rid));
   if (!interrupts || isUrgent) {

@@ -3,7 +3,7 @@ import { Interrupted, KedgeError } from '../../../src/errors.js';
 import type { NodeAgent } from '../../../src/operations/node-agent.js';
 import { ActionFailed } from '../actions/action.js';
 import type { LocalInstance } from '../local/local-instance.js';
-import { isOptional, takesActions } from '../model/declared.js';
+import { isOptional, roleOf, takesActions } from '../model/declared.js';
 import { isTask } from '../model/jobs.js';
 import { runTask } from './tasks.js';
 
@@ -18,8 +18,18 @@ export async function runOnRequest(
     .filter(isTask)
     .filter(({ config }) => rids?.includes(config.rid) ?? true);
   if (named.length === 0) throw refuse(`${formatPath(local.path)} has no ${rids ? 'such ' : ''}task`);
-  const chosen = local.declared.object.disable ? [] : named.filter(takesActions);
-  for (const task of named)
+  const onDuty = named.filter(
+    (task) => (roleOf(task) ?? local.replica.activeRole) === local.replica.activeRole,
+  );
+  const offDuty = named.find((task) => !onDuty.includes(task));
+  if (offDuty && (rids || onDuty.length === 0)) {
+    const place = roleOf(offDuty) === 'primary' ? 'the primary' : 'a replica';
+    throw refuse(
+      `${offDuty.config.rid} runs only on ${place}, which ${local.spec?.node} is not; name one with --node`,
+    );
+  }
+  const chosen = local.declared.object.disable ? [] : onDuty.filter(takesActions);
+  for (const task of onDuty)
     if (!chosen.includes(task)) local.log(task.config.rid, 'run skipped: it is disabled', 'warning');
   const unconfirmed = isConfirmed ? [] : chosen.filter(({ values }) => values.confirmation);
   if (unconfirmed.length > 0) {

@@ -10,6 +10,12 @@ import { literal, Session } from './session.js';
 /** How long a primary gets to let a replica in, as it may be in the middle of its promotion. */
 const PATIENCE_MS = 5000;
 
+/**
+ * For the primary's end of the connection. A sender that is told to end first sends its reason, and to a replica
+ * that has lost power that blocks. The checkpoint that wants its slot would wait just as long.
+ */
+const givingUpAfter = (ms: number): string => `-c tcp_user_timeout=${ms}`;
+
 /** What the primary says of itself. */
 export interface PrimaryState {
   lineage: string;
@@ -59,7 +65,7 @@ export class Upstream {
 
   /** For pg_basebackup and pg_rewind. Call only while the server follows nobody, which would use the same files. */
   get conninfo(): string {
-    return this.#conninfo({ dbname: 'postgres' });
+    return this.#conninfo({ dbname: 'postgres', options: givingUpAfter(120_000) });
   }
 
   get standing(): Standing {
@@ -67,7 +73,7 @@ export class Upstream {
     return {
       type: 'following',
       term,
-      conninfo: this.#conninfo({ application_name: this.slot }),
+      conninfo: this.#conninfo({ application_name: this.slot, options: givingUpAfter(15_000) }),
       slot: this.slot,
     };
   }

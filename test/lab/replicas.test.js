@@ -1,0 +1,191 @@
+import { expect } from 'vitest';
+import { untilWhole } from '../support/cluster.js';
+import { until } from '../support/fixtures.js';
+import { testNeeding } from '../support/needs.js';
+import { DISK_NEEDS } from '../support/node-disk.js';
+import { boot, dropReplication, POSTGRES_NEEDS, postgresLab } from '../support/postgres.js';
+
+// Faults of a replicated PostgreSQL, each on the real thing.
+
+const test = testNeeding(...POSTGRES_NEEDS, ...DISK_NEEDS);
+const actionsOn = (node) => node.ok('pg', 'logs', '--rid', 'actions');
+
+test('the replica that has the commits is promoted whatever the order, and the old primary never takes a write', async () => {
+  const { lab, nodes, db } = await postgresLab();
+  const [n1, n2, n3] = nodes;
+  const reconnect = await dropReplication(lab, [n2]);
+  await db.insert(50);
+  await n1.powerOff();
+  expect(await db.failsOver(n2, n1)).toBe(n3);
+  expect(await db.count()).toBe(50);
+  await reconnect();
+  await boot(n1);
+  await db.whole(n1, 'n3');
+  expect((await db.attempt('insert into t default values', { on: n1 })).stderr).toContain('read-only');
+
+  // Cut off, it has a row that no replica has, and must not acknowledge it.
+  await lab.cutOff(n3);
+  const unacknowledged = db.attempt('insert into t select from generate_series(1, 1000)', { on: n3 });
+  const successor = await db.failsOver(n1, n3);
+  expect((await unacknowledged).code).not.toBe(0);
+  expect(await n3.hasAddress('10.77.0.100')).toBe(false);
+  await db.insert(5);
+  await lab.heal(n3);
+  await db.whole(n1, successor.name);
+  await until(async () => (await db.count(n3)) === 55);
+  expect(await actionsOn(n3)).toContain('rewinding');
+  expect(await db.setAside(n3)).toBe('');
+});
+
+test('two promotions that choose the same timeline end on one history', async () => {
+  const { lab, nodes, db } = await postgresLab({ min_replicas: 1 });
+  const [n1, n2] = nodes;
+  await db.insert(10);
+  const reconnect = await dropReplication(lab, nodes);
+  await n1.powerOff();
+  const first = await db.failsOver(n2, n1);
+  const timeline = 'select substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8)';
+  const chosen = await db.sql(timeline);
+  await db.reaches(n2, ({ message }) => message.includes('refuses writes'));
+  await until(async () =>
+    (await db.attempt('insert into t default values', { seconds: 5 })).stderr.includes('read-only'),
+  );
+  await boot(n1);
+  await untilWhole(nodes);
+  await first.powerOff();
+  const second = await db.failsOver(n1, first);
+  expect(await db.sql(timeline)).toBe(chosen);
+
+  await reconnect();
+  await db.reaches(n1, ({ reason }) => reason === 'ReplicaLost');
+  await until(() => db.insert(7).then(() => true));
+  await boot(first);
+  await db.whole(n1, second.name);
+  const rows = await db.count();
+  for (const node of nodes) await until(async () => (await db.count(node)) === rows);
+  const histories = nodes.map((node) => node.sh(`cat ${db.dataOf(node)}/pg_wal/${chosen}.history`));
+  expect(new Set(await Promise.all(histories)).size).toBe(1);
+  expect(await db.setAside(first)).not.toBe('');
+});
+
+test('a replica whose log has gone is cloned again, is not healthy meanwhile, and has filled no disk', async () => {
+  const settings = 'max_slot_wal_keep_size=48MB wal_keep_size=0 min_wal_size=32MB max_wal_size=64MB';
+  const { nodes, db } = await postgresLab({ app: { settings } });
+  const [n1, , n3] = nodes;
+  await n3.powerOff();
+  await db.reaches(n1, ({ reason }) => reason === 'ReplicaLost');
+  for (let segment = 0; segment < 16; segment++) {
+    await db.insert();
+    await db.sql('select pg_switch_wal(); checkpoint');
+  }
+  expect(Number(await db.sql('select count(*) from pg_ls_waldir()'))).toBeLessThan(12);
+
+  await boot(n3);
+  const isHealthy = ({ instances }) =>
+    instances.n3.state !== 'lost' && instances.n3.replication.state === 'following';
+  await db.reaches(n1, ({ instances }) => instances.n3.role === 'replica' && !isHealthy({ instances }));
+  await db.reaches(n1, (status) => isHealthy(status) || status.instances.n3.serving?.state === 'ready');
+  expect(await db.count(n3)).toBe(16);
+  await db.whole(n1, 'n1');
+  expect(await actionsOn(n3)).toContain('n1 no longer has the log that it needs');
+  expect(await n1.ok('pg', 'status')).toContain('an earlier copy is kept in');
+});
+
+test('a primary that comes back empty before it is evicted is replaced, and is cloned itself', async () => {
+  const { nodes, db } = await postgresLab();
+  const [n1, n2] = nodes;
+  await db.insert(20);
+  await n1.ok('cluster', 'set', '--kw', 'cluster.deadtime=60s');
+  await until(async () => (await n2.ok('cluster', 'status')).includes('60s'));
+  await untilWhole(nodes);
+  await n1.powerOff();
+  await n2.sh(`rm -r ${db.dataOf(n1)}/*`);
+  await boot(n1);
+  const successor = await db.failsOver(n2, n1);
+  await db.whole(n2, successor.name);
+  expect(await Promise.all(nodes.map((node) => db.count(node)))).toEqual([20, 20, 20]);
+  expect(await n2.ok('events')).not.toContain('Evicted');
+});
+
+test('with two data nodes and a witness, a replica that lacks commits is promoted only by force', async () => {
+  const { lab, nodes, db } = await postgresLab({ cluster: { witnesses: ['n3'] } });
+  const [n1, n2, n3] = nodes;
+  await db.insert(10);
+  await n1.powerOff();
+  await db.failsOver(n3, n1);
+  await db.insert(10);
+  expect((await db.reaches(n3, ({ reason }) => reason === 'Unreplicated')).message).toContain(
+    'none may take its place',
+  );
+
+  // It is back, and gets nothing of what it has missed.
+  const reconnect = await dropReplication(lab, [n1]);
+  await boot(n1);
+  await untilWhole(nodes);
+  expect((await n3.run('pg', 'switch', '--node', 'n1', '--force')).stderr).toContain(
+    'n1 is not following the primary',
+  );
+  await n2.powerOff();
+  const blocked = await db.reaches(n3, ({ reason }) => reason === 'NoPrimary');
+  expect(blocked.message).toContain('n2 was the primary with no synchronous replica');
+  expect(blocked.riskOfForcing).toContain('commits that only n2 has will be missing');
+  expect(await n3.run('pg', 'switch', '--node', 'n1')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('--force'),
+  });
+  expect(await n1.hasAddress('10.77.0.100')).toBe(false);
+
+  await n3.ok('pg', 'switch', '--node', 'n1', '--force', '--wait', '--time', '60s');
+  expect(await db.count()).toBe(10);
+  await reconnect();
+  await boot(n2);
+  await db.whole(n3, 'n1');
+  expect(await db.count(n2)).toBe(10);
+  expect(await db.setAside(n2)).not.toBe('');
+});
+
+test('after all have lost power, the better of two replicas is promoted without the old primary', async () => {
+  const { lab, nodes, db } = await postgresLab({ cluster: { diskBytes: 600 * 2 ** 20 } });
+  const [n1, n2, n3] = nodes;
+  const reconnect = await dropReplication(lab, [n2]);
+  await db.insert(30);
+  await Promise.all(nodes.map((node) => node.powerOff()));
+  await reconnect();
+  await Promise.all([n2, n3].map(boot));
+  expect(await db.failsOver(n2, n1)).toBe(n3);
+  expect(await db.count()).toBe(30);
+  await db.insert();
+  await boot(n1);
+  await db.whole(n2, 'n3');
+});
+
+test('a primary that dies is replaced, or repaired without etcd, and a replica that is promoted by hand is put back', async () => {
+  const { nodes, db } = await postgresLab();
+  const [n1, , n3] = nodes;
+  await db.insert(5);
+  await db.sql('select pg_promote(false)', { on: n3 });
+  await until(async () => (await actionsOn(n3)).includes('promoted, and not by Kedge'));
+  await until(async () => (await actionsOn(n3)).match(/follows n1/g).length > 1);
+  await db.whole(n1, 'n1');
+
+  await db.kill(n1, 'checkpointer');
+  await until(async () => (await actionsOn(n1)).includes('is down'));
+  await db.reaches(n1, ({ instances }) => instances.n1.replication.term > 1);
+  const name = await db.whole(n1);
+  const primary = nodes.find((node) => node.name === name);
+
+  // A new daemon finds the server running.
+  const startedAt = () => until(() => db.sql('select pg_postmaster_start_time()'));
+  const before = await startedAt();
+  await primary.ok('daemon', 'restart');
+  await db.whole(n1, name);
+  expect(await startedAt()).toBe(before);
+
+  await Promise.all(nodes.map((node) => node.sh('pkill -STOP -x etcd')));
+  await db.kill(primary);
+  await until(async () => (await startedAt()) !== before);
+  await db.insert(5);
+  await Promise.all(nodes.map((node) => node.sh('pkill -CONT -x etcd')));
+  await db.whole(n1);
+  expect(await db.count()).toBe(10);
+});
