@@ -4,6 +4,7 @@ import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { type KedgeObject, statusShape } from './meta.js';
 import { ordersSchema, requestResultSchema } from './orders.js';
 import { type Role, replicationRecordSchema, replicationReportSchema, roleSchema } from './replication.js';
+import { lagWordOf, type Standing, standingOf, syncWordOf } from './standing.js';
 
 export const availabilitySchema = z.enum(['up', 'down', 'warn', 'n/a', 'undef', 'stdby up', 'stdby down']);
 export type Availability = z.infer<typeof availabilitySchema>;
@@ -231,6 +232,13 @@ export function instanceName(owner: { name: string; short: string }, node: strin
   return `${owner.name}.${owner.short}@${node}`;
 }
 
+const ofReplica =
+  (wordOf: (standing: Standing) => string) =>
+  ({ spec, status }: Instance): string => {
+    const standing = standingOf(spec, status);
+    return standing.role === 'replica' ? wordOf(standing) : '-';
+  };
+
 export const instanceKind: Kind<Instance> = {
   name: 'Instance',
   short: 'instance',
@@ -249,6 +257,9 @@ export const instanceKind: Kind<Instance> = {
     { header: 'AVAIL', cell: ({ status }) => status?.avail ?? 'undef' },
     { header: 'STATE', cell: ({ status }) => status?.state ?? 'init' },
     ageColumn,
+    { header: 'ROLE', cell: ({ spec, status }) => standingOf(spec, status).role ?? '-' },
+    { header: 'SYNC', cell: ofReplica(syncWordOf) },
+    { header: 'LAG', cell: ofReplica(lagWordOf) },
     { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
   ],
 };

@@ -5,6 +5,7 @@ import { type KeywordSpec, keywordValueSchema, sectionSchema } from './keywords.
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { described, type KedgeObject, statusShape } from './meta.js';
 import { type Orders, ordersSchema, requestResultSchema } from './orders.js';
+import { standingInBrief } from './standing.js';
 
 const specSchema = z.catchall(
   z.object({
@@ -103,6 +104,23 @@ export type Service = KedgeObject<KeywordSpec, ServiceStatus, Orders>;
 
 export const SERVICE_FINALIZER = 'kedge/remove-instances';
 
+/** Whether its instances report on roles. */
+export const isReplicated = ({ status }: Pick<Service, 'status'>): boolean =>
+  Object.values(status?.instances ?? {}).some(({ replication }) => replication !== undefined);
+
+/** How many synchronous replicas it has once that node has left. Nothing if that makes them no fewer. */
+export function synchronousLeftWithout({ status }: Service, node: string): number | undefined {
+  const replicas = Object.entries(status?.instances ?? {}).filter(([, { isSynchronous }]) => isSynchronous);
+  // A primary that leaves turns one of them into its successor.
+  const takesOne = status?.primary === node || replicas.some(([name]) => name === node);
+  return takesOne && replicas.length > 0 ? replicas.length - 1 : undefined;
+}
+
+function replicasCell({ status }: Service): string {
+  const replicas = Object.entries(status?.instances ?? {}).filter(([, { role }]) => role === 'replica');
+  return replicas.map(([node, report]) => `${node}(${standingInBrief(report)})`).join(',') || '-';
+}
+
 export const serviceKind: Kind<Service> = {
   name: 'Service',
   short: 'svc',
@@ -124,6 +142,8 @@ export const serviceKind: Kind<Service> = {
       cell: ({ status }) => (status?.replicas ? `${status.replicas.ready}/${status.replicas.wanted}` : '-'),
     },
     { header: 'RUNS-ON', cell: ({ status }) => status?.replicas?.nodes.join(',') || '-' },
+    { header: 'PRIMARY', cell: ({ status }) => status?.primary ?? '-' },
+    { header: 'REPLICAS', cell: replicasCell },
     { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
   ],
 };

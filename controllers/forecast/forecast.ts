@@ -27,6 +27,7 @@ import { nodeStateOf } from '../service/scheduling/candidates.js';
 import { amongNodes, Evaluations } from '../service/scheduling/evaluations.js';
 import { effectOnInstance } from './instance-effect.js';
 import { InstanceView, type World } from './instance-view.js';
+import { withRoles } from './role-effect.js';
 
 interface Setting {
   catalog: Catalog<Driver>;
@@ -40,6 +41,7 @@ type Part = Partial<Effect>;
 function merged(parts: readonly Part[]): Part {
   return {
     instances: parts.flatMap(({ instances = [] }) => instances),
+    startsOnPrimary: parts.flatMap(({ startsOnPrimary = [] }) => startsOnPrimary),
     isRolling: parts.some(({ isRolling }) => isRolling),
     canaries: parts.find(({ canaries }) => canaries)?.canaries,
     isPaused: parts.some(({ isPaused }) => isPaused),
@@ -152,7 +154,7 @@ export class Forecast {
     );
     const schedule = controller.scheduleOf(service, values, this.#evalContext, this.#after);
     if (typeof schedule === 'string') return { problem: schedule };
-    const { rollout, placement, constraints, candidates } = schedule;
+    const { rollout, placement, constraints, candidates, roles } = schedule;
     const { stamp, orders } = rollout.target;
     const config = { ...constraints.config, ...stamp };
     const changes = new Map(schedule.changes().map((instance) => [instance.spec.node, instance]));
@@ -163,9 +165,12 @@ export class Forecast {
       const isKept = orders.paused || next.metadata.deletionTimestamp;
       return { instance, last: isKept ? next : { ...next, spec: { ...next.spec, config } } };
     });
+    const instances = pairs.flatMap(({ instance, last }) => this.#follow(service, instance, last));
+    const staying = roles && pairs.find(({ last }) => !last.metadata.deletionTimestamp)?.last;
+    const view = staying && new InstanceView(pathOf(service), staying, this.#worlds.after);
     return {
       ...paceOf(rollout),
-      instances: pairs.flatMap(({ instance, last }) => this.#follow(service, instance, last)),
+      ...(view ? withRoles(instances, { roles, view, primary: service.status?.primary }) : { instances }),
       isPaused: orders.paused && pairs.some(({ last }) => !sameJson(last.spec.config, config)),
       isUnplaced:
         constraints.values.state === 'started' && placement.wanted > 0 && placement.placed.length === 0,
@@ -213,6 +218,14 @@ export class Forecast {
     if (!effect) return [];
     const membership = this.before.get(membershipKind, MEMBERSHIP_KEY)?.spec;
     const { state } = nodeStateOf(node, this.before.get(nodeKind, objectKey({ name: node })), membership);
-    return [{ node, slice: '', ...(state === 'working' ? effect : { resources: [], hold: Hold.NODE_AWAY }) }];
+    return [
+      {
+        node,
+        slice: '',
+        isPrimary: false,
+        switchesOver: false,
+        ...(state === 'working' ? effect : { resources: [], hold: Hold.NODE_AWAY }),
+      },
+    ];
   }
 }

@@ -13,6 +13,16 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations: { summary: "Services that should be up and are not: {{ $value }}. See kedge mon." }
+      - alert: KedgeNoPrimary
+        expr: max without (instance) (kedge_primary_missing) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.path }} has no primary, and takes no writes. See kedge mon." }
+      - alert: KedgeNoSynchronousReplica
+        expr: max without (instance) (kedge_sync_replica_missing) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.path }} has no synchronous replica, and cannot fail over." }
       - alert: KedgeObjectStalled
         expr: max without (instance) (kedge_objects{phase="stalled"}) > 0
         for: 10m

@@ -7,7 +7,7 @@ import { ClusterServiceDefinition } from '../gen/kedge/v1/cluster_service.js';
 import { ConfigServiceDefinition, type SelectRequest } from '../gen/kedge/v1/config_service.js';
 import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
 import type { Effect } from '../gen/kedge/v1/effect.js';
-import { EndpointServiceDefinition } from '../gen/kedge/v1/endpoint_service.js';
+import { type EndpointRole, EndpointServiceDefinition } from '../gen/kedge/v1/endpoint_service.js';
 import { HeartbeatServiceDefinition } from '../gen/kedge/v1/heartbeat_service.js';
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
 import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
@@ -167,8 +167,15 @@ export class KedgeClient {
   }
 
   /** A service's endpoints, and then each new list of them. It reconnects by itself, and ends with the signal. */
-  watchEndpoints(service: Omit<Ref, 'kind'>, { signal }: CallOptions = {}): AsyncGenerator<EndpointsEvent> {
-    return resumingEndpointWatch(this.endpoints, service, { signal, onSilence: () => this.close() });
+  watchEndpoints(
+    service: Omit<Ref, 'kind'>,
+    { signal, role }: CallOptions & { role?: EndpointRole } = {},
+  ): AsyncGenerator<EndpointsEvent> {
+    return resumingEndpointWatch(
+      this.endpoints,
+      { ref: service, role },
+      { signal, onSilence: () => this.close() },
+    );
   }
 
   /** The bytes of a backup file, whose checksum has been checked. */

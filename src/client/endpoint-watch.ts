@@ -1,5 +1,5 @@
 import { hasCode, messageOf } from '../errors.js';
-import type { Endpoint, EndpointServiceDefinition } from '../gen/kedge/v1/endpoint_service.js';
+import type { Endpoint, EndpointRole, EndpointServiceDefinition } from '../gen/kedge/v1/endpoint_service.js';
 import type { ObjectRef } from '../gen/kedge/v1/object.js';
 import { sameJson } from '../util/records.js';
 import { sleep } from '../util/time.js';
@@ -12,13 +12,13 @@ export type EndpointsEvent =
 
 export async function* resumingEndpointWatch(
   stubs: Stubs<EndpointServiceDefinition>,
-  ref: Partial<ObjectRef>,
+  request: { ref: Partial<ObjectRef>; role?: EndpointRole },
   options: WatchOptions,
 ): AsyncGenerator<EndpointsEvent> {
   let last: EndpointsEvent | undefined;
   for (;;) {
     try {
-      for await (const { endpoints } of untilSilent((signal) => stubs.watch({ ref }, { signal }), options)) {
+      for await (const { endpoints } of untilSilent((signal) => stubs.watch(request, { signal }), options)) {
         if (last?.type === 'listed' && sameJson(last.endpoints, endpoints)) continue;
         last = { type: 'listed', endpoints };
         yield structuredClone(last);

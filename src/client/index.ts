@@ -12,7 +12,7 @@ export type { Source } from '../../crds/source.js';
 export type { User } from '../../crds/user.js';
 export { KedgeError } from '../errors.js';
 export { Action } from '../gen/kedge/v1/action_service.js';
-export { type Endpoint, EndpointState } from '../gen/kedge/v1/endpoint_service.js';
+export { type Endpoint, EndpointRole, EndpointState } from '../gen/kedge/v1/endpoint_service.js';
 export {
   type RestoreOptions,
   RestoreOutcome,

@@ -1,6 +1,7 @@
 import { servingOf } from '../../crds/first-release.js';
-import type { Instance, InstanceStatus, ResourceStatus } from '../../crds/instance.js';
+import type { Endpoint, Instance, InstanceStatus, ResourceStatus } from '../../crds/instance.js';
 import type { MembershipSpec } from '../../crds/membership.js';
+import { type Role, roleSchema } from '../../crds/replication.js';
 import { ownerPath } from '../config/language/object-path.js';
 import { splitSectionId } from '../config/language/sections.js';
 import { splitOnSpace } from '../config/language/words.js';
@@ -30,6 +31,8 @@ export interface ZoneSettings {
 }
 
 const TTL = 60;
+/** For the records of a replicated service, as a resolver must not go on naming a deposed primary. */
+const ROLE_TTL = 2;
 const NS_TTL = 3600;
 /** Refresh, retry, expire and minimum. A miss is cached for the lesser of that and the TTL. */
 const SOA_TIMERS = '7200 3600 432000 86400';
@@ -104,35 +107,49 @@ function namesOf(instance: Instance, apex: string, service?: string): { name: st
   return { name: `${stem}.${apex}`, nameOnNode: `${stem}.${instance.spec.node}.node.${apex}` };
 }
 
+/** The names that an instance shares with others. A replicated service's own name is its primary's. */
+function sharedNamesOf(name: string, role: Role | undefined): string[] {
+  if (!role) return [name];
+  return role === 'primary' ? [name, `${role}.${name}`] : [`${role}.${name}`];
+}
+
+/** A primary that is starting may need its name to become ready. */
+const servesInRole = (endpoint: Endpoint | undefined, { waitsForDns }: ResourceStatus): boolean =>
+  endpoint?.state === 'ready' || (endpoint?.role === 'primary' && waitsForDns === true);
+
 function resourceRecords(
   rid: string,
   { info = {} }: ResourceStatus,
-  name: string | undefined,
-  nameOnNode: string,
+  { shared, nameOnNode, hasRoles }: { shared: readonly string[]; nameOnNode: string; hasRoles: boolean },
 ): DnsRecord[] {
   const address = canonicalAddress(String(info.ipaddr));
   if (!address) return [];
   const [host] = String(info.hostname || splitSectionId(rid).index)
     .toLowerCase()
     .split('.');
-  const names = name ? [name, nameOnNode] : [nameOnNode];
-  const hostNames = names.map((each) => `${host}.${each}`);
+  const names = [...shared, nameOnNode];
+  // A host that is called like a role would take the role's name.
+  const isShadowed = hasRoles && roleSchema.options.some((role) => role === host);
+  const hostNames = [...(isShadowed ? [] : shared.slice(0, 1)), nameOnNode].map((each) => `${host}.${each}`);
   const pointedAt = (hostNames.some(isValidName) ? hostNames : names).filter(isValidName);
   const exposed = isValidName(nameOnNode) ? splitOnSpace(String(info.expose ?? '')) : [];
   return [
     ...[...names, ...hostNames].map((owner) => addressRecord(owner, address)),
     ...pointedAt.map((target) => record(reverseName(address), 'PTR', target)),
-    ...exposed.flatMap((item) => (name ? serviceRecords(item, name, nameOnNode) : [])),
+    ...exposed.flatMap((item) => shared.flatMap((name) => serviceRecords(item, name, nameOnNode))),
   ].filter((each) => isValidName(each.name));
 }
 
-/** For a service with no address of its own. The address is not the service's, so no pointer leads back. */
+/** For an instance with no address of its own. The address is not the service's, so no pointer leads back. */
 function endpointRecords(
   instance: Instance,
   membership: MembershipSpec | undefined,
   apex: string,
 ): DnsRecord[] {
-  const resources = Object.values(instance.status?.resources ?? {}).filter(({ disable }) => !disable);
+  const { status } = instance;
+  const resources = Object.values(status?.resources ?? {}).filter(
+    ({ disable, role }) => !disable && (!role || role === status?.role),
+  );
   const listens = resources.some(({ type }) => LISTENING_TYPES.test(type));
   if (ownerPath(instance).kind !== 'svc' || !listens || resources.some(isAddress)) return [];
   const endpoint = endpointOf(instance, membership);
@@ -144,9 +161,11 @@ function endpointRecords(
   return servicesOf(instance)
     .map((service) => namesOf(instance, apex, service))
     .flatMap(({ name, nameOnNode }) => [
-      addressRecord(name, address),
+      ...sharedNamesOf(name, endpoint.role).flatMap((shared) => [
+        addressRecord(shared, address),
+        ...(content ? [record(`_endpoint._tcp.${shared}`, 'SRV', content)] : []),
+      ]),
       addressRecord(nameOnNode, address),
-      ...(content ? [record(`_endpoint._tcp.${name}`, 'SRV', content)] : []),
     ])
     .filter((each) => isValidName(each.name));
 }
@@ -160,9 +179,14 @@ export function instanceRecords(
   const { status } = instance;
   if (!status || !isBelieved(instance, membership)) return [];
   const { name, nameOnNode } = namesOf(instance, apex);
+  const hasRoles = instance.spec.replication !== undefined;
+  const endpoint = hasRoles ? endpointOf(instance, membership) : undefined;
   const ofAddresses = Object.entries(status.resources).flatMap(([rid, resource]) => {
     const reach = rid === (onlyRid ?? rid) && reachOf(resource, status);
-    return reach ? resourceRecords(rid, resource, reach === 'service' ? name : undefined, nameOnNode) : [];
+    const isShared = reach === 'service' && (!hasRoles || servesInRole(endpoint, resource));
+    const shared = isShared ? sharedNamesOf(name, endpoint?.role) : [];
+    return reach ? resourceRecords(rid, resource, { shared, nameOnNode, hasRoles }) : [];
   });
-  return onlyRid ? ofAddresses : [...ofAddresses, ...endpointRecords(instance, membership, apex)];
+  const all = onlyRid ? ofAddresses : [...ofAddresses, ...endpointRecords(instance, membership, apex)];
+  return hasRoles ? all.map((each) => ({ ...each, ttl: ROLE_TTL })) : all;
 }

@@ -44,7 +44,9 @@ export function endpointOf(instance: Instance, membership: MembershipSpec | unde
   const address =
     serving.address ?? ownAddressOf(status) ?? memberOf(membership, spec.node)?.address ?? LONE_NODE_ADDRESS;
   const { state, ticket, port } = serving;
-  return { service: spec.owner.name, node: spec.node, address, port, state, ticket, role: status.role };
+  // One whose database is down has no role to report, and must not pass for the primary.
+  const role = spec.replication && (status.role ?? 'replica');
+  return { service: spec.owner.name, node: spec.node, address, port, state, ticket, role };
 }
 
 export function endpointsOf(

@@ -49,7 +49,7 @@ test('a build that goes bad is rolled back, and stays so until the spec changes'
   }
   expect(box.lines('trace').at(-1)).toBe('web:v1');
   expect(await box.ok('get', 'svc')).toMatch(
-    /^NAME +READY +AVAIL +NODES +AGE +INSTANCES +RUNS-ON +MESSAGE\nweb +False +up +n1 +\S+ +1\/1 +n1 +Rolled back/,
+    /^NAME +READY +AVAIL +NODES +AGE +INSTANCES +RUNS-ON +PRIMARY +REPLICAS +MESSAGE\nweb +False +up +n1 +\S+ +1\/1 +n1 +- +- +Rolled back/,
   );
   expect((await box.run('rollout', 'resume', 'web')).stderr).toContain('is rolled back, not paused');
 

@@ -1,8 +1,9 @@
 import { type Event, eventKind } from '../../../crds/event.js';
-import type { InstanceReport } from '../../../crds/instance.js';
+import { type Instance, type InstanceReport, instanceKind } from '../../../crds/instance.js';
 import { age } from '../../../crds/kind.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import type { ServiceStatus } from '../../../crds/service.js';
+import { describeStanding, standingOf } from '../../../crds/standing.js';
 import { toYaml } from '../../manifest/write.js';
 import { isEmpty } from '../../util/records.js';
 import { indent } from '../../util/text.js';
@@ -23,7 +24,12 @@ const pairs = (record: object | undefined): string =>
 const section = (title: string, body: string): string[] =>
   body ? [`${title}:\n${indent(body.trimEnd(), ' '.repeat(MARGIN))}`] : [];
 
-function summary({ kind, metadata }: KedgeObject, status: Partial<ServiceStatus>, now: number): string {
+function roleOf({ spec, status }: Instance): string | undefined {
+  return describeStanding(standingOf(spec, status));
+}
+
+function summary(object: KedgeObject, status: Partial<ServiceStatus>, now: number): string {
+  const { kind, metadata } = object;
   const rows = [
     ['Name:', metadata.name],
     ['Kind:', kind],
@@ -37,10 +43,13 @@ function summary({ kind, metadata }: KedgeObject, status: Partial<ServiceStatus>
     ['Deleting since:', metadata.deletionTimestamp],
     ['Avail:', status.avail && `${status.avail} (overall ${status.overall})`],
     ['Ready:', status.replicas && `${status.replicas.ready}/${status.replicas.wanted}`],
+    ['Primary:', status.primary],
+    ['Role:', kind === instanceKind.name ? roleOf(object as Instance) : undefined],
     ['Revision:', status.rollout?.revision && `${status.rollout.revision} (${status.rollout.state})`],
     ['Consumers:', status.consumers?.join(', ')],
     ['Data on:', status.dataOn?.join(', ')],
     ['Status:', status.message],
+    ['If forced:', status.riskOfForcing],
   ];
   return formatTable(rows.filter((row): row is string[] => Boolean(row[1])));
 }
@@ -50,12 +59,14 @@ function instanceBody({
   failure,
 }: Partial<Pick<InstanceReport, 'resources' | 'failure'>>): string {
   const rows = Object.entries(resources ?? {}).flatMap(
-    ([rid, { status, type, label, info, restarts, log = [] }]) => [
+    ([rid, { status, type, label, info, restarts, role, log = [] }]) => [
       [
         rid,
         status,
         type,
-        [label, pairs({ ...info, ...(restarts && { restarts }) })].filter(Boolean).join('  '),
+        [label, pairs({ ...info, ...(role && { role }), ...(restarts && { restarts }) })]
+          .filter(Boolean)
+          .join('  '),
       ],
       ...log.map(({ level, message }) => ['', '', '', `${level}: ${message}`]),
     ],
@@ -108,7 +119,10 @@ export async function describe(
     ...section('Placement', formatTable(placement, MARGIN)),
     ...section('Resources', status.resources ? instanceBody(status) : ''),
     ...Object.entries(status.instances ?? {}).flatMap(([node, report]) =>
-      section(`Instance on ${node} (${report.avail}, ${report.state})`, instanceBody(report)),
+      section(
+        `Instance on ${node} (${[report.avail, report.state, describeStanding(report)].filter(Boolean).join(', ')})`,
+        instanceBody(report),
+      ),
     ),
     ...section('Spec', isEmpty(object.spec) ? '' : toYaml(object.spec)),
     ...section('Events', formatTable(history, MARGIN)),

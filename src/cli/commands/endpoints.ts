@@ -1,6 +1,7 @@
+import { type Role, roleSchema } from '../../../crds/replication.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import { hasCode } from '../../errors.js';
-import { type Endpoint, EndpointState } from '../../gen/kedge/v1/endpoint_service.js';
+import { type Endpoint, EndpointRole, EndpointState } from '../../gen/kedge/v1/endpoint_service.js';
 import { type Cli, UsageError } from '../context.js';
 import { rendererFor } from '../output/render.js';
 import { formatTable } from '../output/table.js';
@@ -15,16 +16,18 @@ interface Options {
   selector?: string;
   output: string;
   watch?: boolean;
+  role?: Role;
 }
 
 const STATES: Partial<Record<EndpointState, string>> = {
   [EndpointState.READY]: 'ready',
   [EndpointState.LEAVING]: 'leaving',
 };
-const HEADER = ['NAMESPACE', 'SERVICE', 'NODE', 'ADDRESS', 'PORT', 'STATE'];
+const ROLES = { primary: EndpointRole.PRIMARY, replica: EndpointRole.REPLICA };
+const HEADER = ['NAMESPACE', 'SERVICE', 'NODE', 'ADDRESS', 'PORT', 'STATE', 'ROLE'];
 
 function itemsOf(namespace: string | undefined, endpoints: readonly Endpoint[]) {
-  return endpoints.map(({ service, node, address, port, state }) => ({
+  return endpoints.map(({ service, node, address, port, state, role }) => ({
     namespace,
     service,
     node,
@@ -32,26 +35,35 @@ function itemsOf(namespace: string | undefined, endpoints: readonly Endpoint[]) 
     port: port || undefined,
     state: STATES[state] ?? 'unready',
     ready: state === EndpointState.READY,
+    role: roleSchema.options.find((one) => ROLES[one] === role),
   }));
 }
 
 type Item = ReturnType<typeof itemsOf>[number];
 
 function tableOf(items: readonly Item[], showsNamespace: boolean): string {
-  const rows = items.map(({ namespace = '', service, node, address, port, state }) => [
+  const hasRoles = items.some(({ role }) => role);
+  const rows = items.map(({ namespace = '', service, node, address, port, state, role }) => [
     namespace,
     service,
     node,
     address,
     String(port ?? '-'),
     state,
+    role ?? '-',
   ]);
-  return formatTable([HEADER, ...rows].map((row) => row.slice(showsNamespace ? 0 : 1)));
+  return formatTable(
+    [HEADER, ...rows].map((row) => row.slice(showsNamespace ? 0 : 1, hasRoles ? undefined : -1)),
+  );
 }
 
-async function follow(cli: Cli, ref: { namespace: string; name: string }, output: string): Promise<void> {
+async function follow(
+  cli: Cli,
+  ref: { namespace: string; name: string },
+  { output, role }: Options,
+): Promise<void> {
   const render = rendererFor({ output: output === 'json' ? 'jsonline' : output });
-  for await (const event of (await cli.client()).watchEndpoints(ref)) {
+  for await (const event of (await cli.client()).watchEndpoints(ref, { role: role && ROLES[role] })) {
     if (event.type === 'disconnected') {
       tellDisconnected(event.reason);
       continue;
@@ -78,17 +90,22 @@ async function ofAll(cli: Cli, filter: { namespace: string; name?: string; label
 }
 
 export async function getEndpoints(cli: Cli, nameWord: string | undefined, options: Options): Promise<void> {
-  const { output, selector, allNamespaces = false } = options;
+  const { output, selector, role, allNamespaces = false } = options;
   if (output === 'ini') throw new UsageError('endpoints have no ini form; use table, json or yaml');
   const { namespace, name } = parseTarget(serviceKind.short, nameWord, options.namespace);
   const ref = name && !allNamespaces && !selector ? { namespace, name } : undefined;
   if (options.watch) {
     if (!ref) throw new UsageError('--watch follows the endpoints of one service; give its name alone');
-    return follow(cli, ref, output);
+    return follow(cli, ref, options);
   }
-  const items = ref
-    ? itemsOf(namespace, (await (await cli.client()).endpoints.list({ ref })).endpoints)
+  const all = ref
+    ? itemsOf(
+        namespace,
+        (await (await cli.client()).endpoints.list({ ref, role: role && ROLES[role] })).endpoints,
+      )
     : await ofAll(cli, { namespace: allNamespaces ? '' : namespace, name, labelSelector: selector });
-  if (items.length === 0 && output === 'table') return tell('no endpoints found, as no instance is running');
+  const items = all.filter((item) => !role || item.role === role);
+  if (items.length === 0 && output === 'table')
+    return tell(`no endpoints found, as no ${role ?? 'instance'} is running`);
   rendererFor({ output })({ items }, () => tableOf(items, allNamespaces));
 }

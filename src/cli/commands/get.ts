@@ -1,4 +1,5 @@
-import type { Cli } from '../context.js';
+import type { Role } from '../../../crds/replication.js';
+import { type Cli, UsageError } from '../context.js';
 import { type Format, Listing } from '../output/listing.js';
 import { tell } from '../output/terminal.js';
 import { namesEndpoints, parseTarget } from '../targets.js';
@@ -9,6 +10,7 @@ interface GetOptions {
   selector?: string;
   output: Format;
   watch?: boolean;
+  role?: Role;
 }
 
 export async function get(
@@ -18,6 +20,7 @@ export async function get(
   options: GetOptions,
 ): Promise<void> {
   if (namesEndpoints(kindWord)) return (await import('./endpoints.js')).getEndpoints(cli, nameWord, options);
+  if (options.role) throw new UsageError('--role is for `get endpoints`');
   const { kind, name, namespace } = parseTarget(kindWord, nameWord, options.namespace);
   const spansNamespaces = kind.namespaced && options.allNamespaces === true;
   const filter = {

@@ -40,6 +40,7 @@ function judgeRollout(wantsRollback: boolean): Judge {
 function summaryOf(service: Service) {
   const { status, orders } = service;
   const pin = orders?.rollout?.pin;
+  const { primary } = status ?? {};
   return {
     revision: revisionInForce(service),
     declaredRevision: declaredRevisionOf(service),
@@ -48,7 +49,11 @@ function summaryOf(service: Service) {
     paused: orders?.rollout?.paused === true,
     ready: status?.replicas?.ready ?? 0,
     wanted: status?.replicas?.wanted ?? 0,
-    outdated: status?.rollout?.outdated ?? [],
+    primary,
+    // In the order of their turns.
+    outdated: (status?.rollout?.outdated ?? []).toSorted(
+      (a, b) => Number(a === primary) - Number(b === primary),
+    ),
     message: status?.message ?? 'No status yet.',
   };
 }
@@ -61,6 +66,9 @@ export async function status(cli: Cli, path: string, options: Options): Promise<
   if (options.wait) await waitFor(client, [await read()], judgeRollout(false), options.timeout);
   const summary = summaryOf(await read());
   const { revision, declaredRevision, state, rolledBack, paused, ready, wanted, outdated, message } = summary;
+  const waiting = outdated.map((name) =>
+    name === summary.primary ? `${name} (the primary, which goes last)` : name,
+  );
   const rows = [
     ['Revision:', `${revision}${rolledBack ? `, rolled back from ${declaredRevision}` : ''}`],
     [
@@ -68,7 +76,8 @@ export async function status(cli: Cli, path: string, options: Options): Promise<
       `${state}${state === 'complete' && outdated.length > 0 ? ' but for what is frozen or away' : ''}${paused && state !== 'paused' ? ', and paused for further changes' : ''}`,
     ],
     ['Ready:', `${ready}/${wanted}`],
-    ...(outdated.length > 0 ? [['Outdated:', outdated.join(', ')]] : []),
+    ...(summary.primary ? [['Primary:', summary.primary]] : []),
+    ...(outdated.length > 0 ? [['Outdated:', waiting.join(', ')]] : []),
     ['Status:', message],
   ];
   render(summary, () => printable(formatTable(rows)));

@@ -88,6 +88,7 @@ function addReadCommands(program: Command, cli: Cli): void {
     .addOption(allNamespacesOption())
     .option('-l, --selector <labels>', 'only objects with these labels, such as tier=front')
     .addOption(outputOption(['table', 'json', 'yaml', 'ini']))
+    .addOption(new Option('--role <role>', 'only the endpoints in this role').choices(['primary', 'replica']))
     .option('-w, --watch', 'then print each change')
     .action(async (kind, name, options) =>
       (await import('../commands/get.js')).get(cli, kind, name, options),

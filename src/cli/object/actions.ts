@@ -14,6 +14,7 @@ import { confirm } from '../output/prompt.js';
 import { print, tell } from '../output/terminal.js';
 import { explainStatus, judgeDeletion, tellLeftovers, waitFor } from '../waiting.js';
 import { editAll } from './keywords.js';
+import { warnOfDrain, warnOfForcing } from './role-warnings.js';
 import {
   assertConfirmed,
   forEachObject,
@@ -147,6 +148,8 @@ async function order(
     isOneOfMany: services.length > 1,
   };
   const { finish } = await forEachObject(services, async (service) => {
+    if (force && (name === 'switch' || name === 'takeover')) warnOfForcing(service as Service);
+    if (name === 'drain') await warnOfDrain(client, service.metadata.name);
     await send(client, service, request, how).catch(async (error: unknown) => {
       if (!asksForConfirmation(error) || how.isOneOfMany) throw error;
       if (

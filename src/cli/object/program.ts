@@ -58,9 +58,9 @@ function addOperating(add: Add, cli: Cli): void {
     unfreeze: 'lift a freeze (also: thaw)',
     clear: 'forget failures, and try again',
     abort: 'give up what is being tried',
-    switch: 'move to --node, or to the best other node',
-    takeover: 'move to this node',
-    giveback: 'move to the best nodes, lifting every freeze',
+    switch: 'move to --node, or to the best other node; if replicated, make that node the primary',
+    takeover: 'move to this node; if replicated, make it the primary',
+    giveback: 'move to the best nodes, lifting every freeze; if replicated, make the best node the primary',
     drain: 'for a node: freeze it, and stop or move all that runs there',
     'confirm-down': 'for a node that is lost: say that it is off, so that its services can be taken over',
     run: 'run tasks now',
@@ -69,7 +69,13 @@ function addOperating(add: Add, cli: Cli): void {
     const command = withResources(withWaiting(add(name, descriptions[name])));
     const force = command.options.find(({ long }) => long === '--force');
     if (name === 'drain' && force) force.description = 'also stop the services that no other node can take';
-    if (name === 'switch') command.addOption(hidden('--to <name>'));
+    if (name === 'switch')
+      command
+        .addOption(hidden('--to <name>'))
+        .addHelpText(
+          'after',
+          '\nFor a replicated service with no primary, --force --node NAME promotes that node even if it lacks\ncommits. It first prints what may be lost.',
+        );
     if (name === 'run')
       command.option('--env <name=value>', 'a variable for the tasks; may be repeated', collect);
     command.action(async (options) => (await load()).act(cli, name, options));

@@ -2,6 +2,7 @@ import type { ResourceStatus } from '../../../crds/instance.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import { type Node, nodeKind } from '../../../crds/node.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
+import { describeStanding } from '../../../crds/standing.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { refOf } from '../../client/client.js';
 import { ordersOn } from '../../config/orders.js';
@@ -70,7 +71,7 @@ function resourceRows(resources: [string, ResourceStatus][], trunk: string): str
         `${trunk}${isLast ? "'" : '|'}- ${rid}`,
         flagsOf(resource),
         resource.status,
-        `${resource.type} ${resource.label}`,
+        `${resource.type} ${resource.label}${resource.role ? ` (role ${resource.role})` : ''}`,
       ],
       ...notes,
     ];
@@ -82,6 +83,7 @@ function instanceTree(node: string, instance: ServiceStatus['instances'][string]
   const accessory = all.filter(([rid, { optional }]) => optional || /^(task|sync)#/.test(rid));
   const notes = [
     `on ${node}`,
+    describeStanding(instance),
     instance.state,
     instance.frozen && 'frozen',
     instance.snoozedUntil && `snoozed until ${instance.snoozedUntil}`,

@@ -48,9 +48,13 @@ function describeResource({ rid, action, keywords, data, rids, signal }: Resourc
   }
 }
 
-function clausesOf({ resources, hold }: InstanceEffect): string[] {
+function clausesOf({ resources, hold, switchesOver }: InstanceEffect): string[] {
   const held = HOLDS[hold];
-  return [...(held ? [`nothing starts or stops now, as ${held}`] : []), ...resources.map(describeResource)];
+  return [
+    ...(held ? [`nothing starts or stops now, as ${held}`] : []),
+    ...(switchesOver ? ['the primary switches over to a replica'] : []),
+    ...resources.map(describeResource),
+  ];
 }
 
 function describePlaces(instances: readonly InstanceEffect[]): string {
@@ -66,10 +70,14 @@ function remarksOn(effect: Effect): string[] {
     resources.some(({ action }) => DISRUPTIONS.includes(action)),
   );
   const isHeld = isPaused || isUnplaced || problem || instances.some(({ hold }) => HOLDS[hold]);
+  const { startsOnPrimary } = effect;
+  const order =
+    instances.length > 1 && instances.some(({ isPrimary }) => isPrimary) ? ', the replicas first' : '';
   const pause = canaries > 0 ? `, and pauses after ${canaries} until \`kedge rollout resume\`` : '';
   return [
+    startsOnPrimary.length > 0 && `the node that becomes the primary starts ${startsOnPrimary.join(', ')}`,
     !disrupts && !isHeld && 'nothing restarts',
-    isRolling && (disrupts || pause) && `the change reaches its instances in turn${pause}`,
+    isRolling && (disrupts || pause) && `the change reaches its instances in turn${order}${pause}`,
     isPaused && 'its rollout is paused, so what runs does not get the change until `kedge rollout resume`',
     isUnplaced && 'no node can take it yet',
     rollback === RollbackEffect.ENDS && 'this ends the rollback',

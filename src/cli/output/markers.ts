@@ -1,5 +1,7 @@
 import type { Availability } from '../../../crds/instance.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
+import { standingInBrief } from '../../../crds/standing.js';
+import { own } from '../../util/records.js';
 
 // OpenSVC's shorthand for statuses.
 
@@ -13,19 +15,14 @@ const MARKERS: Record<Availability, string> = {
   undef: '/',
 };
 
-export function instanceMarkers({
-  avail,
-  overall,
-  frozen,
-  provisioned,
-  leader,
-  state,
-}: ServiceStatus['instances'][string]): string {
+export function instanceMarkers(report: ServiceStatus['instances'][string]): string {
+  const { avail, overall, frozen, provisioned, leader, state, role } = report;
   const flags = [
     overall === 'warn' && avail !== 'warn' && '!',
     frozen && '*',
     (provisioned === 'false' || provisioned === 'mixed') && 'P',
     leader && '^',
+    role && ` ${standingInBrief(report)}`,
     state !== 'idle' && ` ${state}`,
   ];
   return MARKERS[avail] + flags.filter(Boolean).join('');
@@ -33,6 +30,7 @@ export function instanceMarkers({
 
 export function placementState({ status }: Service): 'optimal' | 'non-optimal' | 'n/a' {
   if (status?.avail !== 'up') return 'n/a';
+  if (status.primary) return own(status.instances, status.primary)?.leader ? 'optimal' : 'non-optimal';
   const isMisplaced = Object.values(status.instances).some(({ avail, leader }) =>
     leader ? avail !== 'up' : avail === 'up' || avail === 'warn',
   );

@@ -34,6 +34,8 @@ export function objectSummary(object: KedgeObject): Record<string, unknown> {
     topology: topologyOf(service),
     orchestrate: service.spec.orchestrate ?? 'no',
     priority: Number(service.spec.priority ?? 50),
+    primary: service.status?.primary,
+    risk_of_forcing: service.status?.riskOfForcing,
     scope: Object.keys(instances),
     up_instances_count: Object.values(instances).filter((instance) => instance.avail === 'up').length,
   };
@@ -85,6 +87,9 @@ function instanceDocument(
       provisioned,
       frozen: frozen ?? false,
       snoozed_until: snoozedUntil,
+      role: instance.role,
+      lag_bytes: instance.lagBytes,
+      is_synchronous: instance.isSynchronous,
       running: Object.keys(resources).filter((rid) => resources[rid]?.runs?.running),
       resources: mapValues(resources, (resource) => ({
         ...resource,

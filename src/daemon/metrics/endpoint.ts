@@ -12,6 +12,7 @@ import { VERSION } from '../../version.js';
 import { ControllerMetrics } from './controller-metrics.js';
 import { addMemberMetrics } from './member-metrics.js';
 import { addObjectMetrics } from './object-metrics.js';
+import { addRoleMetrics } from './role-metrics.js';
 import { sampledGauge } from './sampled-gauge.js';
 
 /** Anyone who reaches the port may connect, and must not be able to use up the daemon's descriptors. */
@@ -61,6 +62,7 @@ export class MetricsEndpoint {
   follow(mirror: Mirror, cluster: ClusterNode | undefined): void {
     this.#ofStore = new Registry();
     addObjectMetrics(this.#ofStore, mirror);
+    addRoleMetrics(this.#ofStore, mirror);
     if (cluster) addMemberMetrics(this.#ofStore, cluster, mirror);
   }
 

@@ -2,7 +2,7 @@ import { Counter, type Registry } from 'prom-client';
 import { type ActiveCondition, currentCondition } from '../../../crds/conditions.js';
 import { type Event, eventKind } from '../../../crds/event.js';
 import { KINDS } from '../../../crds/index.js';
-import { availabilitySchema, instanceKind } from '../../../crds/instance.js';
+import { availabilitySchema, type Instance, instanceKind } from '../../../crds/instance.js';
 import type { Kind } from '../../../crds/kind.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import { RUNNABLE_KINDS } from '../../../crds/volume.js';
@@ -15,7 +15,7 @@ const PHASES: ActiveCondition['phase'][] = ['ready', 'reconciling', 'stalled', '
 const REPORTING_KINDS = KINDS.filter((kind) => kind.hasStatus && kind !== instanceKind);
 
 /** It is meant to run, and does not. */
-function isUnavailable(service: Service): boolean {
+export function isUnavailable(service: Service): boolean {
   const { spec, status, orders, metadata } = service;
   if (spec.state === 'stopped' || orders?.stopped || metadata.deletionTimestamp) return false;
   const condition = currentCondition(service);
@@ -87,7 +87,17 @@ export function addObjectMetrics(registry: Registry, mirror: Mirror): void {
 
 type Tally = [kinds: readonly Kind[], classes: readonly string[], classOf: (object: Service) => string];
 
-/** From Events, so that every node counts a move, even one that the leader did not outlive. */
+/** If this change makes the instance the successor of another primary: whether a failure is behind that. */
+function causeOfPromotion(
+  before: Instance | undefined,
+  after: Instance | undefined,
+): 'Warning' | 'Normal' | undefined {
+  const [last, record] = [before?.spec.replication?.primary, after?.spec.replication];
+  if (!last || !record || record.primary === last || record.primary !== after?.spec.node) return undefined;
+  return record.cause === 'lost' || record.cause === 'failed' ? 'Warning' : 'Normal';
+}
+
+/** From the store, so that every node counts a move, even one that the leader did not outlive. */
 function countMoves(registry: Registry, mirror: Mirror): void {
   const counter = (name: string, help: string): Counter => new Counter({ name, help, registers: [registry] });
   const moves = {
@@ -95,6 +105,10 @@ function countMoves(registry: Registry, mirror: Mirror): void {
     Normal: counter('kedge_switchovers_total', 'Moves of Services by an order, a drain or a shutdown.'),
   };
   mirror.subscribe(({ kind, before, after }) => {
+    const cause =
+      kind === instanceKind.name &&
+      causeOfPromotion(before as Instance | undefined, after as Instance | undefined);
+    if (cause) moves[cause].inc();
     // The first listing is history.
     if (kind !== eventKind.name || before || !after || mirror.revision === 0) return;
     const { reason, type, subject } = (after as Event).spec;

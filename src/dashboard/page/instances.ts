@@ -1,6 +1,6 @@
 import type { InstanceView, ResourceView } from '../protocol.js';
 import { type Child, h } from './dom.js';
-import { mark, sentence } from './parts.js';
+import { chips, mark, sentence } from './parts.js';
 
 function resourceItem({ rid, type, label, state, notes, log }: ResourceView): HTMLElement {
   return h(
@@ -33,7 +33,7 @@ function failureBlock({ failure, message: told }: InstanceView): Child {
 
 /** One node's branch of an object's tree. It does not repeat what the object's message has `told`. */
 export function instanceTree(instance: InstanceView, isOpen: boolean, told: string): HTMLElement {
-  const { node, state, isFrozen, placement, message, resources } = instance;
+  const { node, state, standing, isFrozen, placement, message, resources } = instance;
   return h(
     'details',
     { open: isOpen, 'data-open': isOpen, 'data-instance': node },
@@ -42,6 +42,7 @@ export function instanceTree(instance: InstanceView, isOpen: boolean, told: stri
       {},
       h('strong', {}, `${node} `),
       mark(state),
+      standing && h('span', {}, ' ', ...chips([standing])),
       isFrozen && h('small', {}, ' frozen'),
       placement && h('span', { class: 'muted' }, ' ', ...sentence(placement)),
     ),

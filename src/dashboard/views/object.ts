@@ -1,5 +1,6 @@
 import type { Availability, ResourceStatus } from '../../../crds/instance.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
+import { describeStanding } from '../../../crds/standing.js';
 import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { plural } from '../../util/text.js';
 import type { Fact, InstanceView, ObjectView, ResourceView, State, Tone } from '../protocol.js';
@@ -29,6 +30,7 @@ function resourceView(rid: string, resource: ResourceStatus, { failure }: Report
     notes: [
       ...FLAGS.filter((flag) => resource[flag]),
       ...present(
+        resource.role && `role ${resource.role}`,
         resource.disable && 'disabled',
         resource.stopped && 'stopped by order',
         resource.provisioned === false && 'not provisioned',
@@ -56,6 +58,7 @@ function instanceView([node, report]: [string, Report]): InstanceView {
   return {
     node,
     state,
+    standing: describeStanding(report),
     isFrozen: report.frozen === true,
     isActive: state.tone !== 'idle' || report.failure !== undefined,
     message: report.message,
@@ -76,6 +79,8 @@ function objectState(service: Service): State {
 function factsOf({ status }: Service): Fact[] {
   const facts: [string, string | undefined][] = [
     ['Avail', status && `${status.avail} (overall ${status.overall})`],
+    ['Primary', status?.primary],
+    ['If forced', status?.riskOfForcing],
     ['Consumers', status?.consumers?.join(', ')],
     ['Data on', status?.dataOn?.join(', ')],
     ['Older copy on', status?.olderOn?.join(', ')],

@@ -1,11 +1,11 @@
 import type { Endpoint } from '../../../crds/instance.js';
 import { duration, expected, integer } from '../../config/language/converters.js';
+import { type Audience, asksInVain, isMeant, notReplicated, parseAudience } from '../audience.js';
 import { isV6 } from '../../util/ip/address.js';
 
 // A file that lists a service's ready endpoints. All pure.
 
-export interface EndpointList {
-  service: string;
+export interface EndpointList extends Audience {
   /** What each endpoint gives. */
   line: string;
   /** The line of a file without endpoints. */
@@ -20,10 +20,8 @@ export const LIST_OPTIONS = ['line', 'empty', 'port', 'grace'];
 const FIELD = /\{endpoint(?:\.([^{}]*))?\}/g;
 const FIELDS = ['address', 'port', 'node', 'service'] as const;
 
-export function parseEndpointList(
-  service: string,
-  options: Record<string, string | undefined>,
-): EndpointList {
+/** `source` is `SERVICE` or `SERVICE/ROLE`. */
+export function parseEndpointList(source: string, options: Record<string, string | undefined>): EndpointList {
   const { line = '{endpoint}', empty, port, grace = '2s' } = options;
   const used = [...line.matchAll(FIELD)];
   const unknown = used.find(([, name]) => name !== undefined && !FIELDS.some((field) => field === name));
@@ -32,7 +30,7 @@ export function parseEndpointList(
     throw expected(`a line with {endpoint} or any of ${fields}`, unknown?.[0] ?? line);
   }
   return {
-    service,
+    ...parseAudience(source),
     line,
     empty,
     port: port === undefined ? undefined : integer(1, 65_535).parse(port),
@@ -54,7 +52,10 @@ function lineOf(list: EndpointList, endpoint: Endpoint): string {
 }
 
 export function renderEndpointList(list: EndpointList, endpoints: readonly Endpoint[]): string {
-  const lines = new Set(endpoints.filter(({ state }) => state === 'ready').map((one) => lineOf(list, one)));
+  if (asksInVain(list, endpoints)) throw new Error(notReplicated(list));
+  const lines = new Set(
+    endpoints.filter((one) => one.state === 'ready' && isMeant(one, list)).map((one) => lineOf(list, one)),
+  );
   if (lines.size === 0 && list.empty) lines.add(list.empty);
   return [...lines].map((line) => `${line}\n`).join('');
 }

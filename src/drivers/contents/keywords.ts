@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import type { Feature } from '../../../crds/features.js';
 import {
   command,
   duration,
@@ -55,7 +56,7 @@ const installations = listOf(
 
 const INSTALL_OPTIONS = ['from', 'key', 'mode', 'perm', 'user', 'group'];
 
-const LISTED_SERVICE = /^endpoints\/([a-z0-9][a-z0-9.-]*)$/;
+const LISTED_SERVICE = /^endpoints\/([a-z0-9][a-z0-9.-]*(?:\/[^/]*)?)$/;
 
 function installableOf(path: string, options: Record<string, string | undefined>): Installable {
   const { from = '', user, group, mode = options.perm } = options;
@@ -91,6 +92,12 @@ function parseInstall(text: string): Installable[] {
     all.push(installableOf(path, options));
   }
   return all;
+}
+
+function featureOfInstall(text: string): Feature | undefined {
+  const lists = parseInstall(text).filter(isList);
+  if (lists.some(({ list }) => list.role)) return 'roles';
+  return lists.length > 0 ? 'endpoints' : undefined;
 }
 
 const timeLimit: KeywordType<number> = {
@@ -134,12 +141,12 @@ export const installKeywords = allLive({
       name: 'installations',
       parse: parseInstall,
       listable: true,
-      featureOf: (text: string) => (parseInstall(text).some(isList) ? 'endpoints' : undefined),
+      featureOf: featureOfInstall,
     },
     dataUses: (all: Installable[]) =>
       all.flatMap((one) => (isList(one) ? [] : usesOf(one.kind ?? 'cfg')([one]))),
     example: '/etc/db.pw from sec/db key pw mode 0400 user 999',
-    text: 'Like `configs` and `secrets`, with an owner and a mode for each. `PATH from endpoints/NAME` lists the ready endpoints of a service, and takes `line`, `empty`, `port` and `grace`.',
+    text: 'Like `configs` and `secrets`, with an owner and a mode for each. `PATH from endpoints/NAME` lists the ready endpoints of a service, and takes `line`, `empty`, `port` and `grace`. Of a replicated service it lists the primary, and `endpoints/NAME/replica` lists the replicas.',
   },
   signal: {
     type: signals,

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { dataKeys } from '../../../crds/data.js';
 import { valueOfKey } from '../../config/language/data.js';
+import { isMeant } from '../audience.js';
 import { globMatcher, hasGlob } from '../../util/glob.js';
 import type { Resource } from '../driver.js';
 import { renderEndpointList } from './endpoint-list.js';
@@ -51,8 +52,11 @@ export function listFiles(resource: Furnished): WantedFile[] {
 export function leavingOf(resource: Furnished): Map<string, number> {
   const graces = new Map<string, number>();
   for (const { list } of listsOf(resource)) {
-    for (const { ticket } of resource.endpoints.of(list.service) ?? [])
-      if (ticket) graces.set(ticket, Math.max(graces.get(ticket) ?? 0, list.graceMs));
+    for (const endpoint of resource.endpoints.of(list.service) ?? []) {
+      // One in the other role waits for this resource too, and is let go at once.
+      const [{ ticket }, graceMs] = [endpoint, isMeant(endpoint, list) ? list.graceMs : 0];
+      if (ticket) graces.set(ticket, Math.max(graces.get(ticket) ?? 0, graceMs));
+    }
   }
   return graces;
 }

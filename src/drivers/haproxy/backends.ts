@@ -1,4 +1,5 @@
 import type { Endpoint } from '../../../crds/instance.js';
+import { isMeant } from '../audience.js';
 import type { Server, ServerChange, SocketAddress } from '../../host/haproxy/master-cli.js';
 import { canonicalAddress, isV6 } from '../../util/ip/address.js';
 import type { Target } from './keywords.js';
@@ -24,7 +25,7 @@ function addressesOf(endpoints: readonly Endpoint[], target: Target): Map<string
 
 export const readyAddresses = (endpoints: readonly Endpoint[], target: Target): Map<string, SocketAddress> =>
   addressesOf(
-    endpoints.filter(({ state }) => state === 'ready'),
+    endpoints.filter((endpoint) => endpoint.state === 'ready' && isMeant(endpoint, target)),
     target,
   );
 
@@ -72,4 +73,21 @@ export function isInUse(
   const mayBeOwn = (server: SocketAddress): boolean =>
     server.port === own?.port || !others.has(formatAddress(server));
   return busy.some((server) => server.address === canonicalAddress(leaving.address) && mayBeOwn(server));
+}
+
+/**
+ * The servers of a primary's backend whose connections lead to a node that is no longer the primary. Their clients
+ * would hang on a dead host, or have their writes refused by a replica.
+ */
+export function deposedAmong(
+  servers: readonly Server[],
+  target: Target,
+  endpoints: readonly Endpoint[],
+): Server[] {
+  const isForPrimary = target.role ? target.role === 'primary' : endpoints.some(({ role }) => role);
+  if (!isForPrimary) return [];
+  const primaries = endpoints
+    .filter(({ role }) => role === 'primary')
+    .map(({ address }) => canonicalAddress(address));
+  return servers.filter(({ address, connections }) => connections > 0 && !primaries.includes(address));
 }

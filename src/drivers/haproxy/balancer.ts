@@ -5,7 +5,7 @@ import { Listeners } from '../../util/listeners.js';
 import { sameJson } from '../../util/records.js';
 import { after, formatDuration, monotonicNow, sleep } from '../../util/time.js';
 import type { Observation, Resource } from '../driver.js';
-import { planServers, readyAddresses } from './backends.js';
+import { deposedAmong, formatAddress, planServers, readyAddresses } from './backends.js';
 import { type Settings, targetsOf } from './configuration.js';
 import { Folder } from './folder.js';
 import type { haproxyKeywords } from './keywords.js';
@@ -141,7 +141,13 @@ export class Balancer {
     const declared = targetsOf(settings).map(({ service }) => service);
     this.#subscribe([...this.#subscriptions.keys(), ...declared]);
     if (await this.#steer()) await this.#reload(settings);
-    const report = reportOf(await this.snapshot(), endpoints.of);
+    const snapshot = await this.snapshot();
+    const report = reportOf(snapshot, endpoints.of);
+    if ([snapshot.current, ...snapshot.old].some((servers) => this.#deposed(servers).length > 0)) {
+      await this.#closeDeposed();
+      // The next round sees whether they have gone.
+      report.isDraining = true;
+    }
     this.#subscribe([...declared, ...report.follows]);
     try {
       this.folder.writeConfiguration(settings);
@@ -167,6 +173,26 @@ export class Balancer {
       await this.cli.change(current, changes);
     }
     throw new Error('its servers do not take the changes');
+  }
+
+  #deposed(servers: readonly Server[]): Server[] {
+    return targetsIn(servers).flatMap((target) => {
+      const endpoints = this.app.endpoints.of(target.service);
+      return endpoints ? deposedAmong(serversOf(target, servers), target, endpoints) : [];
+    });
+  }
+
+  async #closeDeposed(): Promise<void> {
+    const { current, old } = await this.cli.workers();
+    for (const worker of current ? [current, ...old] : old) {
+      const deposed = this.#deposed((await this.#serversOfOld(worker)) ?? []);
+      if (deposed.length === 0) continue;
+      if (worker === current) await this.cli.closeConnections(worker, deposed);
+      else await this.cli.closeConnectionsOfOld(worker, deposed);
+      this.app.log(
+        `closed the connections to ${deposed.map(formatAddress).join(' and ')}, which is no longer the primary`,
+      );
+    }
   }
 
   /** Nothing if the worker has ended in the meantime. */

@@ -4,7 +4,7 @@ import type { Values } from '../../config/language/keyword.js';
 import type { SocketAddress } from '../../host/haproxy/master-cli.js';
 import { isV6 } from '../../util/ip/address.js';
 import { readyAddresses } from './backends.js';
-import { formatTarget, type haproxyKeywords, type Route, type Target } from './keywords.js';
+import { backendOf, type haproxyKeywords, type Route, type Target } from './keywords.js';
 
 // Writes haproxy.cfg, for HAProxy 2.4 to 3.2. Its paths are relative to the folder in which HAProxy runs.
 
@@ -25,7 +25,7 @@ export function targetsOf({ routes, fallback }: Pick<Settings, 'routes' | 'fallb
   const targets = [...routes, ...(fallback ? [fallback] : [])];
   return [
     ...new Map(
-      targets.map(({ service, port }) => [formatTarget({ service, port }), { service, port }]),
+      targets.map(({ service, role, port }) => [backendOf({ service, role, port }), { service, role, port }]),
     ).values(),
   ];
 }
@@ -89,7 +89,7 @@ function ruleOf(route: Route): string {
     host && `{ req.fhdr(host),field(1,:),lower -m ${match} }`,
     path && `{ path,concat(/) -m beg ${path}/ }`,
   ];
-  return `use_backend ${formatTarget(route)} if ${conditions.filter(Boolean).join(' ') || 'TRUE'}`;
+  return `use_backend ${backendOf(route)} if ${conditions.filter(Boolean).join(' ') || 'TRUE'}`;
 }
 
 function binds({ listen, tls_listen, certificateFiles, mode }: Settings): string[] {
@@ -107,7 +107,7 @@ function frontends(settings: Settings): string[] {
   const { routes, fallback, account, mode } = settings;
   const routing = [
     ...[...routes].sort(bySpecificity).map(ruleOf),
-    `default_backend ${fallback ? formatTarget(fallback) : '_no_route'}`,
+    `default_backend ${fallback ? backendOf(fallback) : '_no_route'}`,
   ];
   if (mode === 'tcp') return [section('frontend _clients', [...binds(settings), ...routing])];
   return [
@@ -137,7 +137,7 @@ function frontends(settings: Settings): string[] {
 function backend(target: Target, endpoints: readonly Endpoint[], { mode }: Settings): string {
   const ready = [...readyAddresses(endpoints, target).values()];
   const last = 2 * endpoints.length + SPARE_SERVERS;
-  return section(`backend ${formatTarget(target)}`, [
+  return section(`backend ${backendOf(target)}`, [
     // Any other request may have had its effect although no answer came.
     mode === 'http' && 'http-request disable-l7-retry unless { method GET HEAD OPTIONS }',
     'default-server check inter 2s fastinter 500ms downinter 500ms fall 2 rise 1 observe layer4 error-limit 3',

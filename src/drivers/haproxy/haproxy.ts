@@ -1,3 +1,4 @@
+import { parseAudience } from '../audience.js';
 import { Interrupted } from '../../errors.js';
 import { MASTER_SOCKET } from '../../host/haproxy/master-cli.js';
 import { describeExit } from '../../host/process/spawn.js';
@@ -29,7 +30,7 @@ const refusals = new WeakMap<Balancer, { settings: Settings; error: Error }>();
 const balancerOf = (app: Haproxy): Balancer => getOrAdd(balancers, app.processes, () => new Balancer(app));
 
 const fallbackOf = ({ service, port }: Pick<Haproxy['values'], 'service' | 'port'>) =>
-  service ? { service, port } : undefined;
+  service ? { ...parseAudience(service), port } : undefined;
 
 function settingsOf(
   { values }: Haproxy,

@@ -3,14 +3,14 @@ import { resourceKeywords } from '../../config/keywords/resource.js';
 import { parseAddress } from '../../config/language/address.js';
 import { expected, integer, listOf, oneOf, parseDuration } from '../../config/language/converters.js';
 import type { Keywords, KeywordType } from '../../config/language/keyword.js';
+import { type Audience, formatAudience, parseAudience } from '../audience.js';
 import type { SocketAddress } from '../../host/haproxy/master-cli.js';
 import { canonicalAddress } from '../../util/ip/address.js';
 
 // These types let through no character that means anything in HAProxy's configuration or in its commands.
 
 /** Without a port, each endpoint's own counts. */
-export interface Target {
-  service: string;
+export interface Target extends Audience {
   port?: number;
 }
 
@@ -37,12 +37,17 @@ const LONGEST_TIMEOUT_MS = parseDuration('24d');
 
 const port = integer(1, 65_535);
 
+const featureOf = (audiences: readonly Audience[]) =>
+  audiences.some(({ role }) => role) ? 'roles' : undefined;
+
 const serviceName: KeywordType<string> = {
   name: 'service name',
   parse(text) {
-    if (!NAME.test(text)) throw expected('the name of a service in the same namespace', text);
+    if (!NAME.test(parseAudience(text).service))
+      throw expected('the name of a service in the same namespace', text);
     return text;
   },
+  featureOf: (text) => featureOf([parseAudience(text)]),
 };
 
 const listeners = listOf('address:port words', (word): SocketAddress => {
@@ -53,13 +58,21 @@ const listeners = listOf('address:port words', (word): SocketAddress => {
   return { address, port: parsed.port };
 });
 
-/** Reads `SERVICE` or `SERVICE:PORT`. */
+/** Reads `SERVICE/ROLE:PORT`, where the role and the port may be left out. */
 export function parseTarget(text: string): Target {
   const [, name = text, digits] = /^(.*):(.*)$/.exec(text) ?? [];
-  return { service: serviceName.parse(name), port: digits === undefined ? undefined : port.parse(digits) };
+  return {
+    ...parseAudience(serviceName.parse(name)),
+    port: digits === undefined ? undefined : port.parse(digits),
+  };
 }
 
-export const formatTarget = ({ service, port }: Target): string => (port ? `${service}:${port}` : service);
+export const formatTarget = (target: Target): string =>
+  formatAudience(target) + (target.port ? `:${target.port}` : '');
+
+/** A backend is named after its target. HAProxy takes no slash there, and no service's name has an underscore. */
+export const backendOf = (target: Target): string => formatTarget(target).replace('/', '_');
+export const targetOfBackend = (name: string): Target => parseTarget(name.replace('_', '/'));
 
 function parseRoute(word: string): Route {
   const [, host = '', written = '', target] = /^([^/=]*)([^=]*)=(.+)$/.exec(word) ?? [];
@@ -77,6 +90,7 @@ const routeList = listOf('host/path=service:port words', parseRoute);
 
 const routes: KeywordType<Route[]> = {
   ...routeList,
+  featureOf: (text) => featureOf(routeList.parse(text)),
   parse(text) {
     const all = routeList.parse(text);
     const seen = new Set<string>();
@@ -131,7 +145,7 @@ export const haproxyKeywords = {
     ...live,
     type: serviceName,
     example: 'app',
-    text: 'The service of this namespace that gets whatever no route takes.',
+    text: 'The service of this namespace that gets whatever no route takes. A replicated service stands for its primary, and `NAME/replica` for its replicas.',
   },
   port: {
     ...live,
@@ -144,7 +158,7 @@ export const haproxyKeywords = {
     type: routes,
     default: '',
     example: 'shop.example.com=shop:8080 example.com/api=api /static=files:80',
-    text: "Which service gets the requests for a host, a path or both. The most specific route wins. Without a port, each instance's `endpoint_port` counts.",
+    text: "Which service gets the requests for a host, a path or both. The most specific route wins. Without a port, each instance's `endpoint_port` counts. A service may have a role, as in `/reports=app/replica:8080`.",
   },
   certificates: {
     ...live,

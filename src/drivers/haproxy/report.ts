@@ -1,9 +1,10 @@
 import type { Endpoint } from '../../../crds/instance.js';
+import { asksInVain, formatAudience, isMeant, notReplicated } from '../audience.js';
 import type { Server } from '../../host/haproxy/master-cli.js';
 import { canonicalAddress } from '../../util/ip/address.js';
 import type { Observation } from '../observation.js';
 import { addressOf, formatAddress, isInUse } from './backends.js';
-import { formatTarget, parseTarget, type Target } from './keywords.js';
+import { backendOf, type Target, targetOfBackend } from './keywords.js';
 
 // What the status says of a running HAProxy. Pure.
 
@@ -15,16 +16,16 @@ export interface Snapshot {
 
 type EndpointsOf = (service: string) => readonly Endpoint[] | undefined;
 
-/** A backend is named after its target. */
 export const targetsIn = (servers: readonly Server[]): Target[] =>
-  [...new Set(servers.map(({ backend }) => backend))].map(parseTarget);
+  [...new Set(servers.map(({ backend }) => backend))].map(targetOfBackend);
 
 export const serversOf = (target: Target, servers: readonly Server[]): Server[] =>
-  servers.filter(({ backend }) => backend === formatTarget(target));
+  servers.filter(({ backend }) => backend === backendOf(target));
 
 function warningsOf(target: Target, servers: readonly Server[], endpoints: readonly Endpoint[]): string[] {
+  if (asksInVain(target, endpoints)) return [notReplicated(target)];
   const unusable = endpoints
-    .filter((endpoint) => !addressOf(endpoint, target))
+    .filter((endpoint) => isMeant(endpoint, target) && !addressOf(endpoint, target))
     .map(({ service, node, address }) =>
       canonicalAddress(address)
         ? `${service} on ${node} gets no traffic, as it has no port; name one here, or set its endpoint_port`
@@ -32,7 +33,7 @@ function warningsOf(target: Target, servers: readonly Server[], endpoints: reado
     );
   const down = servers
     .filter(({ state }) => state === 'down')
-    .map((server) => `${target.service} takes no connection at ${formatAddress(server)}`);
+    .map((server) => `${formatAudience(target)} takes no connection at ${formatAddress(server)}`);
   return [...unusable, ...down];
 }
 
@@ -43,7 +44,9 @@ function lackOf(
 ): string | undefined {
   if (servers.some(({ state }) => state === 'up')) return undefined;
   const ready = endpoints.filter(({ state }) => state === 'ready');
-  return warningsOf(target, servers, ready)[0] ?? `${target.service} has no ready endpoint`;
+  if (asksInVain(target, endpoints)) return notReplicated(target);
+  const wanted = target.role ?? (endpoints.some(({ role }) => role) ? 'primary' : 'endpoint');
+  return warningsOf(target, servers, ready)[0] ?? `${target.service} has no ready ${wanted}`;
 }
 
 export function reportOf(

@@ -90,7 +90,32 @@ export class MasterCli {
 
   /** HAProxy's answers do not tell success from failure, so read the servers again. */
   async change(worker: number, changes: readonly ServerChange[]): Promise<void> {
-    const commands = changes.map((change) => `@!${worker} ${commandOf(change)}`);
+    await this.#tell(worker, changes.map(commandOf));
+  }
+
+  async closeConnections(worker: number, servers: readonly Server[]): Promise<void> {
+    await this.#tell(
+      worker,
+      servers.map(({ backend, name }) => `shutdown sessions server ${backend}/${name}`),
+    );
+  }
+
+  /** One by one, as an old worker refuses any command that names a server. It gets no new ones to reuse an id. */
+  async closeConnectionsOfOld(worker: number, servers: readonly Server[]): Promise<void> {
+    const streams = [
+      ...(await this.#ask(`@!${worker} show sess`)).matchAll(/^(0x[0-9a-f]+):.* be=(\S+) srv=(\S+)/gm),
+    ];
+    const theirs = streams.filter(([, , backend, name]) =>
+      servers.some((server) => server.backend === backend && server.name === name),
+    );
+    await this.#tell(
+      worker,
+      theirs.map(([, id]) => `shutdown session ${id}`),
+    );
+  }
+
+  async #tell(worker: number, lines: readonly string[]): Promise<void> {
+    const commands = lines.map((line) => `@!${worker} ${line}`);
     while (commands.length > 0) await this.#ask(commands.splice(0, COMMANDS_PER_LINE).join('; '));
   }
 

@@ -1,7 +1,7 @@
 import { currentCondition } from '../../../crds/conditions.js';
 import { type Instance, instanceKind } from '../../../crds/instance.js';
 import { nodeKind } from '../../../crds/node.js';
-import { type Service, serviceKind } from '../../../crds/service.js';
+import { type Service, serviceKind, synchronousLeftWithout } from '../../../crds/service.js';
 import { volumeKind } from '../../../crds/volume.js';
 import { isWorking, memberOf } from '../../cluster/membership/members.js';
 import { describeObject, type ObjectPath, ownerPath, parsePath } from '../../config/language/object-path.js';
@@ -20,6 +20,8 @@ export interface DrainPlan {
   moving: Service[];
   /** Those that should move and have nowhere to go, each with the reason. */
   stranded: Map<Service, string>;
+  /** The replicated services that would be left with fewer synchronous replicas than their `min_replicas`. */
+  starved: Service[];
 }
 
 /** For each service that should move: by other node, why it cannot go there, or nothing if it can. */
@@ -129,6 +131,15 @@ function relationsOf(
   };
 }
 
+function isStarvedWithout(api: ApiContext, service: Service, node: string): boolean {
+  const left = synchronousLeftWithout(service, node);
+  try {
+    return left !== undefined && left < evaluatorOf(api, service).objectValues().min_replicas;
+  } catch {
+    return false;
+  }
+}
+
 export function planDrain(api: ApiContext, node: string): DrainPlan {
   const destinations = destinationsFrom(api, node);
   const checks = [...destinations].map(([service, reasons]) => ({
@@ -146,7 +157,11 @@ export function planDrain(api: ApiContext, node: string): DrainPlan {
       }
     }
   }
-  const plan: DrainPlan = { moving: [], stranded: new Map() };
+  const plan: DrainPlan = {
+    moving: [],
+    stranded: new Map(),
+    starved: api.mirror.list(serviceKind).filter((service) => isStarvedWithout(api, service, node)),
+  };
   for (const [service, byNode] of destinations) {
     const reasons = new Set(byNode.values());
     if (reasons.has(undefined)) plan.moving.push(service);

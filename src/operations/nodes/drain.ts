@@ -20,9 +20,18 @@ const refusal = (lines: string[], advice: string): KedgeError => {
   return new KedgeError('precondition', shown.join('\n'));
 };
 
-/** Unless it is forced, throws if a service has nowhere to go. */
-export function assertDrainable({ stranded }: DrainPlan, node: string, isForced: boolean): void {
-  if (stranded.size === 0 || isForced) return;
+/** Unless it is forced, throws if a service has nowhere to go, or would refuse writes. */
+export function assertDrainable({ stranded, starved }: DrainPlan, node: string, isForced: boolean): void {
+  if (isForced) return;
+  if (starved.length > 0 && stranded.size === 0)
+    throw refusal(
+      starved.map(
+        (service) =>
+          `${describeObject(service)} would refuse writes, with fewer synchronous replicas than its min_replicas`,
+      ),
+      `${node} is not drained; add a replica or lower min_replicas, or add --force`,
+    );
+  if (stranded.size === 0) return;
   const lines = [...stranded].map(
     ([service, why]) => `no other node can take ${describeObject(service)}: ${why}`,
   );
@@ -47,7 +56,9 @@ export async function assertMoved(
         !other.status.failure,
     );
   const isUnderWay = (service: Service): boolean =>
-    instancesOf(api, service).some((other) => isRunning(other) && other.status?.state === 'starting');
+    instancesOf(api, service).some(
+      (other) => isRunning(other) && ['starting', 'promoting'].includes(other.status?.state ?? ''),
+    );
   for (let giveUpAt = monotonicNow() + FOLLOWING_MS; ; await sleep(POLL_MS, signal)) {
     const down = latest().filter(isDown);
     if (down.length === 0) return;
