@@ -3,7 +3,7 @@ import { groupOf } from '../config/catalog.js';
 import type { Evaluator } from '../config/evaluator.js';
 import { isStonithSection } from '../config/keywords/stonith.js';
 import { parseBoolean } from '../config/language/converters.js';
-import { splitScope, splitSectionId } from '../config/language/sections.js';
+import { DEFAULT, splitScope, splitSectionId } from '../config/language/sections.js';
 
 // What is valid, and yet would make a takeover unsafe. An apply warns of these, and so does `doctor`.
 
@@ -20,8 +20,11 @@ function unsharedDevice(evaluator: Evaluator): TakeoverRisk[] {
   const isSet = (rid: string, key: string): boolean =>
     parseBoolean(evaluator.value(rid, key)?.text ?? '') === true;
   const rids = evaluator.resourceIds();
+  // Of a replicated service, only what goes with the role is taken over.
+  const isReplicated = evaluator.value(DEFAULT, 'topology')?.text === 'replicated';
   const devices = rids.filter(
     (rid) =>
+      (!isReplicated || evaluator.value(rid, 'role')?.text === 'primary') &&
       catalog.driver(evaluator.driverId(rid))?.isOnBlockDevice &&
       !isSet(rid, 'disable') &&
       !isSet(rid, 'standby'),
@@ -30,7 +33,7 @@ function unsharedDevice(evaluator: Evaluator): TakeoverRisk[] {
   const isDecided = (rid: string): boolean => evaluator.written(rid, 'shared') !== undefined;
   if (!section || devices.some(isDecided) || rids.some((rid) => groupOf(rid) === 'sync')) return [];
   const { topology, nodes, drpnodes } = evaluator.objectValues();
-  if (topology !== 'failover' || nodes.length + drpnodes.length < 2) return [];
+  if (topology === 'flex' || nodes.length + drpnodes.length < 2) return [];
   return [
     {
       section,

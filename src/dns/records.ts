@@ -160,13 +160,13 @@ function endpointRecords(
     endpoint.port && isValidName(target) && `${SRV_PRIORITY_AND_WEIGHT} ${endpoint.port} ${target}`;
   return servicesOf(instance)
     .map((service) => namesOf(instance, apex, service))
-    .flatMap(({ name, nameOnNode }) => [
-      ...sharedNamesOf(name, endpoint.role).flatMap((shared) => [
-        addressRecord(shared, address),
-        ...(content ? [record(`_endpoint._tcp.${shared}`, 'SRV', content)] : []),
-      ]),
-      addressRecord(nameOnNode, address),
-    ])
+    .flatMap(({ name, nameOnNode }) => {
+      const shared = sharedNamesOf(name, endpoint.role);
+      return [
+        ...[...shared, nameOnNode].map((owner) => addressRecord(owner, address)),
+        ...(content ? shared.map((owner) => record(`_endpoint._tcp.${owner}`, 'SRV', content)) : []),
+      ];
+    })
     .filter((each) => isValidName(each.name));
 }
 

@@ -1,8 +1,8 @@
 import type { Role } from '../../crds/replication.js';
 import { type Service, serviceKind } from '../../crds/service.js';
 import { DEFAULT } from '../config/language/sections.js';
-import type { Endpoint } from '../endpoints/endpoints.js';
 import { notReplicated } from '../drivers/audience.js';
+import type { Endpoint } from '../endpoints/endpoints.js';
 import { invalid } from '../errors.js';
 import type { ObjectRef } from '../gen/kedge/v1/object.js';
 import { type ObjectKey, objectKey } from '../store/objects.js';

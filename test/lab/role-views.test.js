@@ -4,7 +4,14 @@ import { form } from '../support/cluster.js';
 import { digger, dnsBackend } from '../support/dns.js';
 import { lab as openLab, service, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
-import { Database, PASSWORD, PG_ADDRESS, POSTGRES_NEEDS, passwordSecret, postgresService } from '../support/postgres.js';
+import {
+  Database,
+  PASSWORD,
+  PG_ADDRESS,
+  POSTGRES_NEEDS,
+  passwordSecret,
+  postgresService,
+} from '../support/postgres.js';
 import { launch } from '../support/sandbox.js';
 
 const test = testNeeding(...POSTGRES_NEEDS, 'haproxy', 'dig', 'curl');
@@ -13,7 +20,9 @@ const poll = (look) => expect.poll(look, PATIENCE);
 
 async function databaseLab(spec) {
   const lab = await openLab(3);
-  await Promise.all(lab.nodes.map((node) => node.ok('daemon', 'start', '--metrics-listen', '127.0.0.1:9220')));
+  await Promise.all(
+    lab.nodes.map((node) => node.ok('daemon', 'start', '--metrics-listen', '127.0.0.1:9220')),
+  );
   const [n1] = await form(lab.nodes);
   const db = new Database(lab);
   await n1.apply(passwordSecret(), spec);
@@ -31,7 +40,11 @@ test('every view tells the roles, and names, files and a balancer follow a switc
     service(
       'lb',
       {
-        'fs#1': { type: 'directory', path: n3.path('lists'), install: '/primary from endpoints/pg /replicas from endpoints/pg/replica' },
+        'fs#1': {
+          type: 'directory',
+          path: n3.path('lists'),
+          install: '/primary from endpoints/pg /replicas from endpoints/pg/replica',
+        },
         'app#1': { type: 'haproxy', mode: 'tcp', listen: '*:6432', service: 'pg', ...more },
         'app#2': { type: 'haproxy', mode: 'tcp', listen: '*:6433', service: 'pg/replica' },
       },
@@ -41,9 +54,15 @@ test('every view tells the roles, and names, files and a balancer follow a switc
   await n1.applyReady(balancer());
 
   expect(await n1.ok('mon')).toMatch(/pg +up +replicated +\| +O\^ primary +O sync +O sync/);
-  expect(await n1.ok('get', 'svc', 'pg')).toMatch(/PRIMARY +REPLICAS +MESSAGE\n.* n1 +n2\(sync\),n3\(sync\) +n1 is/);
-  expect(await n1.ok('get', 'instance')).toMatch(/pg.svc@n1 .* primary +- +- .*\npg.svc@n2 .* replica +sync +0 /);
-  expect(await n1.ok('describe', 'svc', 'pg')).toMatch(/Primary: +n1\n.*Instance on n2 \(up, idle, sync replica, lag 0\)/s);
+  expect(await n1.ok('get', 'svc', 'pg')).toMatch(
+    /PRIMARY +REPLICAS +MESSAGE\n.* n1 +n2\(sync\),n3\(sync\) +n1 is/,
+  );
+  expect(await n1.ok('get', 'instance')).toMatch(
+    /pg.svc@n1 .* primary +- +- .*\npg.svc@n2 .* replica +sync +0 /,
+  );
+  expect(await n1.ok('describe', 'svc', 'pg')).toMatch(
+    /Primary: +n1\n.*Instance on n2 \(up, idle, sync replica, lag 0\)/s,
+  );
   expect(await n1.ok('pg', 'status')).toMatch(/on n1, primary, idle.*on n2, sync replica, lag 0, idle/s);
   expect(await n1.json('pg', 'status')).toMatchObject({
     primary: 'n1',
@@ -59,12 +78,17 @@ test('every view tells the roles, and names, files and a balancer follow a switc
       'kedge_sync_replica_missing{path="pg"} 0',
     ]),
   );
-  expect(await Promise.all([n1, n2].map(({ client }) => client.heartbeat.resourceState()))).toEqual(['local', 'none']);
-
-  expect(await n1.ok('get', 'endpoints', 'pg', '--role', 'replica')).toMatch(/STATE +ROLE\npg +n2 .* ready +replica\npg +n3 .*\n$/);
-  expect((await n1.client.endpoints.list({ ref: { name: 'pg' }, role: EndpointRole.PRIMARY })).endpoints).toMatchObject([
-    { node: 'n1', role: EndpointRole.PRIMARY },
+  expect(await Promise.all([n1, n2].map(({ client }) => client.heartbeat.resourceState()))).toEqual([
+    'local',
+    'none',
   ]);
+
+  expect(await n1.ok('get', 'endpoints', 'pg', '--role', 'replica')).toMatch(
+    /STATE +ROLE\npg +n2 .* ready +replica\npg +n3 .*\n$/,
+  );
+  expect(
+    (await n1.client.endpoints.list({ ref: { name: 'pg' }, role: EndpointRole.PRIMARY })).endpoints,
+  ).toMatchObject([{ node: 'n1', role: EndpointRole.PRIMARY }]);
   expect(await n1.run('get', 'endpoints', 'lb', '--role', 'primary')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('lb has no primary, as its topology is not replicated'),
@@ -77,10 +101,19 @@ test('every view tells the roles, and names, files and a balancer follow a switc
     }).ended;
   const leadTo = async (primary, ...replicas) => {
     const addresses = replicas.map(({ address }) => address);
-    const answerTo = async (name) => (await dig(`+short ${name}.root.svc.default`)).trim().split('\n').sort();
-    await poll(() => Promise.all(['pg', 'primary.pg', 'replica.pg'].map(answerTo))).toEqual([[primary.address], [primary.address], addresses]);
-    await poll(() => [n3.lines('lists/primary'), n3.lines('lists/replicas')]).toEqual([[`${primary.address}:5432`], addresses.map((address) => `${address}:5432`)]);
-    await poll(async () => (await psql(6432, 'select inet_server_addr()')).stdout.trim()).toBe(primary.address);
+    const answerTo = async (name) => (await dig(`${name}.root.svc.default`)).data.sort();
+    await poll(() => Promise.all(['pg', 'primary.pg', 'replica.pg'].map(answerTo))).toEqual([
+      [primary.address],
+      [primary.address],
+      addresses,
+    ]);
+    await poll(() => [n3.lines('lists/primary'), n3.lines('lists/replicas')]).toEqual([
+      [`${primary.address}:5432`],
+      addresses.map((address) => `${address}:5432`),
+    ]);
+    await poll(async () => (await psql(6432, 'select inet_server_addr()')).stdout.trim()).toBe(
+      primary.address,
+    );
     await poll(async () => (await psql(6433, 'select pg_is_in_recovery()')).stdout.trim()).toBe('t');
   };
   await leadTo(n1, n2, n3);
@@ -93,14 +126,17 @@ test('every view tells the roles, and names, files and a balancer follow a switc
   const sleepers = [];
   const sleep = async () => {
     sleepers.push(psql(6432, 'select pg_sleep(3600)'));
-    await poll(() => db.sql("select count(*) from pg_stat_activity where wait_event = 'PgSleep'", { on: n2 })).toBe(String(sleepers.length));
+    await poll(() =>
+      db.sql("select count(*) from pg_stat_activity where wait_event = 'PgSleep'", { on: n2 }),
+    ).toBe(String(sleepers.length));
   };
   await sleep();
   await n1.apply(balancer({ max_connections: 100 }));
   await poll(() => n3.ok('lb', 'logs')).toContain('reloaded HAProxy');
   await sleep();
   await n2.powerOff();
-  for (const { stderr } of await Promise.all(sleepers)) expect(stderr).toMatch(/connection to server was lost/);
+  for (const { stderr } of await Promise.all(sleepers))
+    expect(stderr).toMatch(/connection to server was lost/);
   const successor = await db.failsOver(n1, n2);
   await leadTo(successor, successor === n1 ? n3 : n1);
   expect(await metricsOn(n3)).toMatch(/^kedge_failovers_total 1\n(.*\n)*kedge_switchovers_total 1$/m);
@@ -111,9 +147,11 @@ test('a diff foretells the switchover, drains keep a primary, and forcing tells 
   const { db, nodes } = await databaseLab(withSettings('work_mem=8MB'));
   const [n1, n2, n3] = nodes;
   const diff = async (manifest) => (await n1.run('diff', '-f', n1.write('pg.json', manifest))).stdout;
-  expect(await n1.ok('pg', 'status')).toContain(`${PG_ADDRESS}/24 eth0 (role primary)`);
+  expect(await n1.ok('pg', 'status')).toContain(`${PG_ADDRESS} eth0 (role primary)`);
 
-  expect(await diff(withSettings('work_mem=16MB'))).toMatch(/on n2, n3, n1: app#1 takes the change to settings without a restart\n +nothing restarts/);
+  expect(await diff(withSettings('work_mem=16MB'))).toMatch(
+    /on n2, n3, n1: app#1 takes the change to settings without a restart\n +nothing restarts/,
+  );
   const restarting = withSettings('work_mem=8MB shared_buffers=32MB');
   expect(await diff(restarting)).toContain(
     [
@@ -126,7 +164,9 @@ test('a diff foretells the switchover, drains keep a primary, and forcing tells 
     ].join('\n  '),
   );
   await n1.apply(restarting);
-  await poll(() => n1.ok('rollout', 'status', 'pg')).toMatch(/Outdated: .*n1 \(the primary, which goes last\)\n/);
+  await poll(() => n1.ok('rollout', 'status', 'pg')).toMatch(
+    /Outdated: .*n1 \(the primary, which goes last\)\n/,
+  );
   expect(await n1.ok('rollout', 'status', 'pg', '--wait', '--timeout', '90s')).toMatch(/Primary: +n[23]\n/);
   await db.whole(n1);
   await n1.ok('pg', 'giveback', '--wait', '--time', '60s');
@@ -140,21 +180,41 @@ test('a diff foretells the switchover, drains keep a primary, and forcing tells 
   const [first, last] = primary === 'n2' ? [n2, n3] : [n3, n2];
   await n1.apply(withSettings('work_mem=8MB shared_buffers=32MB', { min_replicas: 1 }));
   await db.reaches(n1, ({ instances }) => instances[last.name].isSynchronous);
-  expect(await drain(last)).toMatchObject({ code: 1, stderr: expect.stringContaining('svc/pg would refuse writes') });
+  expect(await drain(last)).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('svc/pg would refuse writes'),
+  });
   await n1.apply(restarting);
   await db.reaches(n1, ({ rollout }) => rollout.state === 'complete');
-  expect(await drain(last)).toMatchObject({ code: 0, stderr: expect.stringContaining(`without ${last.name}, pg has no synchronous replica`) });
+  expect(await drain(last)).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining(`without ${last.name}, pg has no synchronous replica`),
+  });
   await db.insert();
   await poll(() => metricsOn(n1)).toContain('kedge_sync_replica_missing{path="pg"} 1');
-  expect(await drain(first)).toMatchObject({ code: 1, stderr: expect.stringContaining('no other node can take svc/pg') });
+  expect(await drain(first)).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('no other node can take svc/pg'),
+  });
 
   await first.powerOff();
   await last.run('node', 'unfreeze');
   await until(async () => (await n1.get('pg')).status.riskOfForcing);
   expect(await metricsOn(n1)).toContain('kedge_primary_missing{path="pg"} 1');
   expect((await n1.run('doctor')).stdout).toContain('svc/pg is stalled: There is no primary.');
-  const { code, stderr } = await n1.run('pg', 'switch', '--force', '--node', last.name, '--wait', '--time', '60s');
-  expect(stderr).toMatch(new RegExp(`^warning: pg has no primary, .*commits that only .*${first.name}.* will be missing`));
+  const { code, stderr } = await n1.run(
+    'pg',
+    'switch',
+    '--force',
+    '--node',
+    last.name,
+    '--wait',
+    '--time',
+    '60s',
+  );
+  expect(stderr).toMatch(
+    new RegExp(`^warning: pg has no primary, .*commits that only .*${first.name}.* will be missing`),
+  );
   expect(code).toBe(0);
   expect(await db.count()).toBe(1);
 });

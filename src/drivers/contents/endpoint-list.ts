@@ -1,7 +1,7 @@
 import type { Endpoint } from '../../../crds/instance.js';
 import { duration, expected, integer } from '../../config/language/converters.js';
-import { type Audience, asksInVain, isMeant, notReplicated, parseAudience } from '../audience.js';
 import { isV6 } from '../../util/ip/address.js';
+import { type Audience, asksInVain, isMeant, notReplicated, parseAudience } from '../audience.js';
 
 // A file that lists a service's ready endpoints. All pure.
 

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { dataKeys } from '../../../crds/data.js';
 import { valueOfKey } from '../../config/language/data.js';
-import { isMeant } from '../audience.js';
 import { globMatcher, hasGlob } from '../../util/glob.js';
+import { isMeant } from '../audience.js';
 import type { Resource } from '../driver.js';
 import { renderEndpointList } from './endpoint-list.js';
 import { type ContentValues, type Installation, insidePath, isList, type Placement } from './keywords.js';

@@ -1,7 +1,7 @@
 import type { Endpoint } from '../../../crds/instance.js';
-import { isMeant } from '../audience.js';
 import type { Server, ServerChange, SocketAddress } from '../../host/haproxy/master-cli.js';
 import { canonicalAddress, isV6 } from '../../util/ip/address.js';
+import { isMeant } from '../audience.js';
 import type { Target } from './keywords.js';
 
 // Decides how the servers of one backend follow its endpoints. All pure.

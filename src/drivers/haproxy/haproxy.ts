@@ -1,4 +1,3 @@
-import { parseAudience } from '../audience.js';
 import { Interrupted } from '../../errors.js';
 import { MASTER_SOCKET } from '../../host/haproxy/master-cli.js';
 import { describeExit } from '../../host/process/spawn.js';
@@ -7,6 +6,7 @@ import { requireTool } from '../../host/system/tools.js';
 import { getOrAdd, sameJson } from '../../util/records.js';
 import { shorten } from '../../util/text.js';
 import { abortable, formatDuration, monotonicNow, TimedOut, withDeadline } from '../../util/time.js';
+import { parseAudience } from '../audience.js';
 import type { Driver } from '../driver.js';
 import { DEFAULT_STOP_GRACE_MS } from '../process-keywords.js';
 import { formatAddress } from './backends.js';

@@ -3,9 +3,9 @@ import { resourceKeywords } from '../../config/keywords/resource.js';
 import { parseAddress } from '../../config/language/address.js';
 import { expected, integer, listOf, oneOf, parseDuration } from '../../config/language/converters.js';
 import type { Keywords, KeywordType } from '../../config/language/keyword.js';
-import { type Audience, formatAudience, parseAudience } from '../audience.js';
 import type { SocketAddress } from '../../host/haproxy/master-cli.js';
 import { canonicalAddress } from '../../util/ip/address.js';
+import { type Audience, formatAudience, parseAudience } from '../audience.js';
 
 // These types let through no character that means anything in HAProxy's configuration or in its commands.
 

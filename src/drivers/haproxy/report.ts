@@ -1,7 +1,7 @@
 import type { Endpoint } from '../../../crds/instance.js';
-import { asksInVain, formatAudience, isMeant, notReplicated } from '../audience.js';
 import type { Server } from '../../host/haproxy/master-cli.js';
 import { canonicalAddress } from '../../util/ip/address.js';
+import { asksInVain, formatAudience, isMeant, notReplicated } from '../audience.js';
 import type { Observation } from '../observation.js';
 import { addressOf, formatAddress, isInUse } from './backends.js';
 import { backendOf, type Target, targetOfBackend } from './keywords.js';
