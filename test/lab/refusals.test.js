@@ -177,4 +177,14 @@ test('an apply and doctor warn of a device that is not marked shared, and of a s
   const { items } = JSON.parse((await n1.run('doctor', '-o', 'json')).stdout);
   const named = items.flatMap(({ message }) => /^svc\/\w+, \S+:/.exec(message)?.[0] ?? []);
   expect(named.sort()).toEqual(['svc/pair, stonith#1:', 'svc/risky, fs#1:']);
+
+  // Of a replicated service, only a device that goes with the role is taken over.
+  const replicated = (name, more) =>
+    file(
+      name,
+      { ...disk(more), 'app#1': { type: 'postgres', data: n1.path(name) } },
+      { ...spec, topology: 'replicated' },
+    );
+  expect(await warningsOf(replicated('moves', { role: 'primary' }))).toMatch(/fs#1.*is not marked shared/);
+  expect(await warningsOf(replicated('stays'))).toBe('');
 });

@@ -2,7 +2,7 @@ import { expect } from 'vitest';
 import { EndpointRole } from '../../src/gen/kedge/v1/endpoint_service.js';
 import { form } from '../support/cluster.js';
 import { digger, dnsBackend } from '../support/dns.js';
-import { lab as openLab, service, until } from '../support/fixtures.js';
+import { daemon, lab as openLab, service, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 import {
   Database,
@@ -133,6 +133,9 @@ test('every view tells the roles, and names, files and a balancer follow a switc
   await sleep();
   await n1.apply(balancer({ max_connections: 100 }));
   await poll(() => n3.ok('lb', 'logs')).toContain('reloaded HAProxy');
+  // A primary whose daemon restarts is not deposed, and keeps its clients.
+  await n2.ok('daemon', 'restart');
+  await db.whole(n1, 'n2');
   await sleep();
   await n2.powerOff();
   for (const { stderr } of await Promise.all(sleepers))
@@ -146,7 +149,7 @@ test('a diff foretells the switchover, drains keep a primary, and forcing tells 
   const withSettings = (settings, more) => postgresService({ nodes: 'n1 n2 n3', app: { settings }, ...more });
   const { db, nodes } = await databaseLab(withSettings('work_mem=8MB'));
   const [n1, n2, n3] = nodes;
-  const diff = async (manifest) => (await n1.run('diff', '-f', n1.write('pg.json', manifest))).stdout;
+  const diff = async (manifest) => (await n1.run('diff', '-f', n1.write('pg.json', manifest))).stderr;
   expect(await n1.ok('pg', 'status')).toContain(`${PG_ADDRESS} eth0 (role primary)`);
 
   expect(await diff(withSettings('work_mem=16MB'))).toMatch(
@@ -217,4 +220,21 @@ test('a diff foretells the switchover, drains keep a primary, and forcing tells 
   );
   expect(code).toBe(0);
   expect(await db.count()).toBe(1);
+});
+
+test('a diff of a new service tells what the primary starts, and doctor names missing programs', async () => {
+  const box = await daemon();
+  const app = { type: 'postgres', data: box.path('data'), bin_dir: box.path('nowhere') };
+  const spec = service(
+    'pg',
+    { 'fs#1': { type: 'flag', role: 'primary' }, 'app#1': app },
+    { topology: 'replicated' },
+  );
+  expect((await box.run('diff', '-f', box.write('pg.json', spec))).stderr).toContain(
+    'on n1: app#1 starts\n  the node that becomes the primary starts fs#1',
+  );
+  await box.apply(spec);
+  await poll(async () => (await box.run('doctor')).stdout).toMatch(
+    /svc\/pg is stalled: .*has no PostgreSQL 14 or later/,
+  );
 });

@@ -14,11 +14,22 @@ import { endpointOf } from '../../src/endpoints/endpoints.js';
 import { resourceStateOf } from '../../src/wire/heartbeat/resource-state.js';
 import { upInstance } from '../support/dns.js';
 
-const RECORD = { phase: 'serving', primary: 'n1', syncSet: { members: ['n2'], acks: 1 }, syncOrder: { members: ['n2'] } };
-const MEMBERSHIP = { members: { n1: { firstEpoch: 1, address: '10.0.0.1' }, n2: { firstEpoch: 1, address: '10.0.0.2' } } };
+const RECORD = {
+  phase: 'serving',
+  primary: 'n1',
+  syncSet: { members: ['n2'], acks: 1 },
+  syncOrder: { members: ['n2'] },
+};
+const MEMBERSHIP = {
+  members: { n1: { firstEpoch: 1, address: '10.0.0.1' }, n2: { firstEpoch: 1, address: '10.0.0.2' } },
+};
 
 function instance(node, role, resources = {}, { state = 'ready', record } = {}) {
-  const status = { role, serving: { state }, resources: { ...resources, 'app#1': { type: 'app.postgres', status: 'up' } } };
+  const status = {
+    role,
+    serving: { state },
+    resources: { ...resources, 'app#1': { type: 'app.postgres', status: 'up' } },
+  };
   return upInstance('pg', node, [], status, { config: {}, replication: { ...RECORD, ...record } });
 }
 
@@ -31,11 +42,26 @@ const ip = (ipaddr, more) => ({ type: 'ip.host', status: 'up', info: { ipaddr },
 
 test.each([
   ['no address', {}, {}, '10.0.0.1', '10.0.0.2'],
-  ["the primary's address", { 'ip#1': ip('10.0.0.9', { role: 'primary' }) }, { 'ip#1': ip('10.0.0.9', { role: 'primary', status: 'n/a' }) }, '10.0.0.9', '10.0.0.2'],
+  [
+    "the primary's address",
+    { 'ip#1': ip('10.0.0.9', { role: 'primary' }) },
+    { 'ip#1': ip('10.0.0.9', { role: 'primary', status: 'n/a' }) },
+    '10.0.0.9',
+    '10.0.0.2',
+  ],
   ['an address each', { 'ip#1': ip('10.1.0.1') }, { 'ip#1': ip('10.1.0.2') }, '10.1.0.1', '10.1.0.2'],
-  ['a host called replica', { 'ip#replica': ip('10.1.0.1') }, { 'ip#replica': ip('10.1.0.2') }, '10.1.0.1', '10.1.0.2'],
+  [
+    'a host called replica',
+    { 'ip#replica': ip('10.1.0.1') },
+    { 'ip#replica': ip('10.1.0.2') },
+    '10.1.0.1',
+    '10.1.0.2',
+  ],
 ])("with %s, the service's name leads to the primary alone", (_, ofPrimary, ofReplica, first, second) => {
-  expect(sharedNamesOf(instance('n1', 'primary', ofPrimary))).toEqual([`pg 2 ${first}`, `primary.pg 2 ${first}`]);
+  expect(sharedNamesOf(instance('n1', 'primary', ofPrimary))).toEqual([
+    `pg 2 ${first}`,
+    `primary.pg 2 ${first}`,
+  ]);
   expect(sharedNamesOf(instance('n2', 'replica', ofReplica))).toEqual([`replica.pg 2 ${second}`]);
   expect(sharedNamesOf(instance('n2', 'replica', ofReplica, { state: 'unready' }))).toEqual([]);
   for (const record of [{ phase: 'demoting' }, { primary: 'n2' }])
@@ -48,7 +74,10 @@ test('an instance that reports no role does not pass for the primary', () => {
 
 test('an instance is shown with its role, and a replica with its lag and whether it is synchronous', () => {
   const shown = (node, role, lagBytes, record) => {
-    const standing = standingOf({ node, replication: { ...RECORD, ...record } }, { role, replication: { lagBytes } });
+    const standing = standingOf(
+      { node, replication: { ...RECORD, ...record } },
+      { role, replication: { lagBytes } },
+    );
     return [describeStanding(standing), standingInBrief(standing)];
   };
   expect(shown('n1', 'primary')).toEqual(['primary', 'primary']);
@@ -64,21 +93,32 @@ function database(type, primary, states = {}) {
     state: states[node] ?? 'idle',
     replication: {},
     resources: { 'ip#1': ip('10.0.0.9', { role: 'primary' }) },
-    ...(node === primary ? { role: 'primary' } : { role: 'replica', lagBytes: 0, isSynchronous: node === 'n2' }),
+    ...(node === primary
+      ? { role: 'primary' }
+      : { role: 'replica', lagBytes: 0, isSynchronous: node === 'n2' }),
   });
   const instances = Object.fromEntries(['n1', 'n2', 'n3'].map((node) => [node, report(node)]));
   return {
     kind: 'Service',
     metadata: { name: 'pg', namespace: 'root', generation: 1 },
     spec: {},
-    status: { observedGeneration: 1, conditions: [{ type, status: 'True', reason: 'Started' }], primary, instances },
+    status: {
+      observedGeneration: 1,
+      conditions: [{ type, status: 'True', reason: 'Started' }],
+      primary,
+      instances,
+    },
   };
 }
 
 test('the dashboard is told the roles of instances and of resources', () => {
   const { facts, instances } = objectView(database('Ready', 'n1'));
   expect(facts).toContainEqual(['Primary', 'n1']);
-  expect(instances.map(({ standing }) => standing)).toEqual(['primary', 'sync replica, lag 0', 'async replica, lag 0']);
+  expect(instances.map(({ standing }) => standing)).toEqual([
+    'primary',
+    'sync replica, lag 0',
+    'async replica, lag 0',
+  ]);
   expect(instances[0].resources[0].notes).toContain('role primary');
 });
 
@@ -91,18 +131,42 @@ test('for the heartbeat API a replicated service runs where its primary is', () 
 });
 
 test('a node that leaves takes a synchronous replica away if it is one, or is the primary', () => {
-  expect(['n1', 'n2', 'n3'].map((node) => synchronousLeftWithout(database('Ready', 'n1'), node))).toEqual([0, 0, undefined]);
+  expect(['n1', 'n2', 'n3'].map((node) => synchronousLeftWithout(database('Ready', 'n1'), node))).toEqual([
+    0,
+    0,
+    undefined,
+  ]);
 });
 
-const endpoint = (n, role, more) => ({ service: 'pg', node: `n${n}`, address: `10.0.0.${n}`, port: 5432, state: 'ready', role, ...more });
+const endpoint = (n, role, more) => ({
+  service: 'pg',
+  node: `n${n}`,
+  address: `10.0.0.${n}`,
+  port: 5432,
+  state: 'ready',
+  role,
+  ...more,
+});
 const ENDPOINTS = [endpoint(1, 'primary'), endpoint(2, 'replica')];
-const server = (n, backend, state = 'up') => ({ backend, name: `s${n}`, address: `10.0.0.${n}`, port: 5432, state, connections: 1 });
+const server = (n, backend, state = 'up') => ({
+  backend,
+  name: `s${n}`,
+  address: `10.0.0.${n}`,
+  port: 5432,
+  state,
+  connections: 1,
+});
 
 test('a balancer takes a role in its service and its routes, which older nodes would misread', () => {
-  const { routes } = parseKeywords(haproxyKeywords, { service: 'pg/primary', routes: '/r=pg/replica:80 /w=pg' });
+  const { routes } = parseKeywords(haproxyKeywords, {
+    service: 'pg/primary',
+    routes: '/r=pg/replica:80 /w=pg',
+  });
   expect(routes.map(backendOf)).toEqual(['pg_replica:80', 'pg']);
   expect(targetOfBackend('pg_replica:80')).toEqual({ service: 'pg', role: 'replica', port: 80 });
-  expect(() => parseKeywords(haproxyKeywords, { service: 'pg/master' })).toThrow('SERVICE/primary or SERVICE/replica');
+  expect(() => parseKeywords(haproxyKeywords, { service: 'pg/master' })).toThrow(
+    'SERVICE/primary or SERVICE/replica',
+  );
   const { service, routes: list } = haproxyKeywords;
   expect(['pg', 'pg/replica'].map(service.type.featureOf)).toEqual([undefined, 'roles']);
   expect(['/a=pg', '/a=pg/replica'].map(list.type.featureOf)).toEqual([undefined, 'roles']);
@@ -110,12 +174,17 @@ test('a balancer takes a role in its service and its routes, which older nodes w
 
 test('a backend has the endpoints of its role, and the primary if it names none', () => {
   const addressesFor = (role) => [...readyAddresses(ENDPOINTS, { service: 'pg', role }).keys()];
-  expect([undefined, 'primary', 'replica'].map(addressesFor)).toEqual([['10.0.0.1:5432'], ['10.0.0.1:5432'], ['10.0.0.2:5432']]);
+  expect([undefined, 'primary', 'replica'].map(addressesFor)).toEqual([
+    ['10.0.0.1:5432'],
+    ['10.0.0.1:5432'],
+    ['10.0.0.2:5432'],
+  ]);
 });
 
 test('only connections to a deposed primary are closed', () => {
   const servers = [server(1, 'pg', 'disabled'), server(2, 'pg', 'disabled')];
-  const closed = (role, endpoints) => deposedAmong(servers, { service: 'pg', role }, endpoints).map(({ name }) => name);
+  const closed = (role, endpoints) =>
+    deposedAmong(servers, { service: 'pg', role }, endpoints).map(({ name }) => name);
   expect(closed(undefined, ENDPOINTS)).toEqual(['s2']);
   expect(closed(undefined, [endpoint(1, 'primary', { state: 'unready' })])).toEqual(['s2']);
   expect(closed('primary', [])).toEqual(['s1', 's2']);
@@ -124,17 +193,26 @@ test('only connections to a deposed primary are closed', () => {
 });
 
 test('a balancer says what a role lacks, and does not hold up a leaving endpoint of the other role', () => {
-  const report = (backend, state, endpoints) => reportOf({ current: [server(1, backend, state)], old: [] }, () => endpoints);
-  expect(report('pg_replica', 'disabled', [endpoint(1, undefined)]).lack).toBe('pg has no replica, as its topology is not replicated; name it without a role');
+  const report = (backend, state, endpoints) =>
+    reportOf({ current: [server(1, backend, state)], old: [] }, () => endpoints);
+  expect(report('pg_replica', 'disabled', [endpoint(1, undefined)]).lack).toBe(
+    'pg has no replica, as its topology is not replicated; name it without a role',
+  );
   expect(report('pg', 'disabled', [endpoint(2, 'replica')]).lack).toBe('pg has no ready primary');
-  expect(report('pg', 'up', [ENDPOINTS[0], endpoint(2, 'replica', { state: 'leaving', ticket: 't' })]).drained).toEqual(['t']);
+  expect(
+    report('pg', 'up', [ENDPOINTS[0], endpoint(2, 'replica', { state: 'leaving', ticket: 't' })]).drained,
+  ).toEqual(['t']);
 });
 
 test('an installed list chooses a role', () => {
   const { parse, featureOf } = installKeywords.install.type;
   const from = (source) => `/list from endpoints/${source}`;
-  const rendered = (source, endpoints = ENDPOINTS) => renderEndpointList(parse(from(source))[0].list, endpoints);
-  expect(['pg', 'pg/replica'].map((source) => rendered(source))).toEqual(['10.0.0.1:5432\n', '10.0.0.2:5432\n']);
+  const rendered = (source, endpoints = ENDPOINTS) =>
+    renderEndpointList(parse(from(source))[0].list, endpoints);
+  expect(['pg', 'pg/replica'].map((source) => rendered(source))).toEqual([
+    '10.0.0.1:5432\n',
+    '10.0.0.2:5432\n',
+  ]);
   expect(['pg', 'pg/replica'].map(from).map(featureOf)).toEqual(['endpoints', 'roles']);
   expect(() => rendered('pg/replica', [endpoint(1, undefined)])).toThrow('its topology is not replicated');
   expect(() => parse(from('pg/standby'))).toThrow('SERVICE/primary or SERVICE/replica');
