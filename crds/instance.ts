@@ -4,7 +4,7 @@ import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { type KedgeObject, statusShape } from './meta.js';
 import { ordersSchema, requestResultSchema } from './orders.js';
 import { type Role, replicationRecordSchema, replicationReportSchema, roleSchema } from './replication.js';
-import { lagWordOf, type Standing, standingOf, syncWordOf } from './standing.js';
+import { lagWordOf, type RoleStatus, roleStatusOf, syncWordOf } from './role-status.js';
 
 export const availabilitySchema = z.enum(['up', 'down', 'warn', 'n/a', 'undef', 'stdby up', 'stdby down']);
 export type Availability = z.infer<typeof availabilitySchema>;
@@ -233,10 +233,10 @@ export function instanceName(owner: { name: string; short: string }, node: strin
 }
 
 const ofReplica =
-  (wordOf: (standing: Standing) => string) =>
+  (wordOf: (roleStatus: RoleStatus) => string) =>
   ({ spec, status }: Instance): string => {
-    const standing = standingOf(spec, status);
-    return standing.role === 'replica' ? wordOf(standing) : '-';
+    const roleStatus = roleStatusOf(spec, status);
+    return roleStatus.role === 'replica' ? wordOf(roleStatus) : '-';
   };
 
 export const instanceKind: Kind<Instance> = {
@@ -257,7 +257,7 @@ export const instanceKind: Kind<Instance> = {
     { header: 'AVAIL', cell: ({ status }) => status?.avail ?? 'undef' },
     { header: 'STATE', cell: ({ status }) => status?.state ?? 'init' },
     ageColumn,
-    { header: 'ROLE', cell: ({ spec, status }) => standingOf(spec, status).role ?? '-' },
+    { header: 'ROLE', cell: ({ spec, status }) => roleStatusOf(spec, status).role ?? '-' },
     { header: 'SYNC', cell: ofReplica(syncWordOf) },
     { header: 'LAG', cell: ofReplica(lagWordOf) },
     { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },

@@ -117,6 +117,12 @@ export type ReplicationReport = z.infer<typeof replicationReportSchema>;
 export const isAssignedPrimary = (record: ReplicationRecord | undefined, node: string | undefined): boolean =>
   (record?.phase === 'promoting' || record?.phase === 'serving') && record.primary === node;
 
+/** Whether a commit waits for this replica or its like, so that it may take over. */
+export const isSynchronous = ({ syncSet, syncOrder }: ReplicationRecord, node: string): boolean =>
+  (syncSet?.acks ?? 0) > 0 &&
+  syncSet?.members.includes(node) === true &&
+  syncOrder?.members.includes(node) === true;
+
 /** Positive if the first is further. */
 export function comparePositions(a: readonly number[], b: readonly number[]): number {
   const index = a.findIndex((part, at) => part !== b[at]);

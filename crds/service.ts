@@ -5,7 +5,7 @@ import { type KeywordSpec, keywordValueSchema, sectionSchema } from './keywords.
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { described, type KedgeObject, statusShape } from './meta.js';
 import { type Orders, ordersSchema, requestResultSchema } from './orders.js';
-import { standingInBrief } from './standing.js';
+import { roleInBrief } from './role-status.js';
 
 const specSchema = z.catchall(
   z.object({
@@ -118,7 +118,7 @@ export function synchronousLeftWithout({ status }: Service, node: string): numbe
 
 function replicasCell({ status }: Service): string {
   const replicas = Object.entries(status?.instances ?? {}).filter(([, { role }]) => role === 'replica');
-  return replicas.map(([node, report]) => `${node}(${standingInBrief(report)})`).join(',') || '-';
+  return replicas.map(([node, report]) => `${node}(${roleInBrief(report)})`).join(',') || '-';
 }
 
 export const serviceKind: Kind<Service> = {

@@ -23,7 +23,7 @@ export interface InstanceView {
   node: string;
   state: State;
   /** In a replicated service: its role, and of a replica whether it is synchronous and how far behind. */
-  standing?: string;
+  roleStatus?: string;
   isFrozen: boolean;
   /** Something runs, happens or is wrong here, unlike on a spare. */
   isActive: boolean;

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
+import { describeRole, roleInBrief, roleStatusOf } from '../../crds/role-status.js';
 import { synchronousLeftWithout } from '../../crds/service.js';
-import { describeStanding, standingInBrief, standingOf } from '../../crds/standing.js';
 import { parseKeywords } from '../../src/config/language/keyword.js';
 import { objectView } from '../../src/dashboard/views/object.js';
 import { instanceRecords } from '../../src/dns/records.js';
@@ -74,11 +74,11 @@ test('an instance that reports no role does not pass for the primary', () => {
 
 test('an instance is shown with its role, and a replica with its lag and whether it is synchronous', () => {
   const shown = (node, role, lagBytes, record) => {
-    const standing = standingOf(
+    const roleStatus = roleStatusOf(
       { node, replication: { ...RECORD, ...record } },
       { role, replication: { lagBytes } },
     );
-    return [describeStanding(standing), standingInBrief(standing)];
+    return [describeRole(roleStatus), roleInBrief(roleStatus)];
   };
   expect(shown('n1', 'primary')).toEqual(['primary', 'primary']);
   expect(shown('n1', 'primary', 0, { primary: 'n2' })).toEqual([undefined, undefined]);
@@ -114,7 +114,7 @@ function database(type, primary, states = {}) {
 test('the dashboard is told the roles of instances and of resources', () => {
   const { facts, instances } = objectView(database('Ready', 'n1'));
   expect(facts).toContainEqual(['Primary', 'n1']);
-  expect(instances.map(({ standing }) => standing)).toEqual([
+  expect(instances.map(({ roleStatus }) => roleStatus)).toEqual([
     'primary',
     'sync replica, lag 0',
     'async replica, lag 0',

@@ -110,12 +110,14 @@ export class Executor {
   async provision(rids: readonly string[]): Promise<void> {
     const { local } = this.context;
     try {
-      await this.#each('provision', this.#declared(rids), async (resource) => {
+      // What has a role is provisioned by its first start.
+      const resources = this.#declared(rids).filter((resource) => !roleOf(resource));
+      await this.#each('provision', resources, async (resource) => {
         await provision(this.context, resource);
         const { driver, values, config } = resource;
         if (!driver?.isFoundation || local.running(config.rid)) return;
         const container = containerOf(resource);
-        if ((container && !local.running(container)) || roleOf(resource)) return;
+        if (container && !local.running(container)) return;
         const isScaffold = isStorage(config.rid) && !values.shared && groupOf(config.rid) !== 'volume';
         if (isScaffold || (this.context.isLeader && !this.context.lackOfLease()))
           await this.#start(resource, isScaffold);

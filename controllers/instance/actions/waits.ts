@@ -44,11 +44,8 @@ export function withoutWaits(
 
   const starting = resources.filter(({ rid }) => plan.start.includes(rid));
   const { spec, node } = context.local;
-  // A replica needs no lease, but may have to wait for another node to provision.
   const mustWait = (resource: BoundResource | undefined): boolean =>
-    resource?.config.inReplicaSet
-      ? spec?.wait !== undefined || roleOf(resource) === 'primary'
-      : !resource?.values.standby;
+    resource?.config.inReplicaSet ? roleOf(resource) === 'primary' : !resource?.values.standby;
   const exclusive = starting.filter(({ rid }) => mustWait(declared?.resources.get(rid)));
   const lease = exclusive.length > 0 && waitingForLease(spec, node.cluster?.lease);
   if (lease) return { plan: without(exclusive), waiting: lease };

@@ -35,7 +35,8 @@ export class StatusPublisher {
    * `otherPasses` is how many more are under way on this node.
    */
   progress(describe: () => StatusInput, otherPasses = 0): void {
-    const delayMs = Math.min(PROGRESS_DELAY_MS + DELAY_FOR_EACH_PASS_MS * otherPasses, LONGEST_DELAY_MS);
+    const usualMs = Math.min(PROGRESS_DELAY_MS + DELAY_FOR_EACH_PASS_MS * otherPasses, LONGEST_DELAY_MS);
+    const delayMs = this.#isAwaited ? 0 : usualMs;
     if (this.#timer && this.#dueAt <= monotonicNow() + delayMs) return;
     clearTimeout(this.#timer);
     this.#dueAt = monotonicNow() + delayMs;
@@ -66,6 +67,14 @@ export class StatusPublisher {
     const written = this.#writing.then(() => input && this.#write(reportOf(input)));
     this.#writing = written.catch(() => {});
     return Promise.race([written.then(() => true), this.#hurried]);
+  }
+
+  /** No node takes writes until the leader has heard that the old primary is down, and the new one up. */
+  get #isAwaited(): boolean {
+    const { replication, node } = this.instance.spec;
+    return (
+      replication?.primary === node && (replication.phase === 'demoting' || replication.phase === 'promoting')
+    );
   }
 
   async #write(

@@ -49,7 +49,10 @@ function isProvisioned(resource: BoundResource, local: LocalInstance): boolean |
   const { rid } = resource.config;
   if (!takesActions(resource) || !resource.values.provision) return undefined;
   if (local.spec?.followed?.includes(rid)) return !local.desired.orders?.unprovisioned;
-  if (hasProvisioning(resource)) return local.dataLedger.state.provisioned[rid]?.isComplete ?? false;
+  const isComplete = local.dataLedger.state.provisioned[rid]?.isComplete;
+  // It is provisioned when this node first has that role, which may be never.
+  if (roleOf(resource)) return isComplete;
+  if (hasProvisioning(resource)) return isComplete ?? false;
   return (
     !local.desired.orders?.unprovisioned ||
     local.running(rid) !== undefined ||

@@ -1,8 +1,8 @@
-import type { ReplicationRecord } from '../../../crds/replication.js';
+import { isSynchronous, type ReplicationRecord } from '../../../crds/replication.js';
 import { own, sameJson } from '../../../src/util/records.js';
 import { elect, type Outcome } from './election.js';
 import { isActive, nodesOf, type Peer, type Policy, stateIn } from './peers.js';
-import { isSynchronous, nextSyncState, syncSetAfterElection } from './sync-set.js';
+import { nextSyncState, syncSetAfterElection } from './sync-set.js';
 
 // The life of the role, as a state machine without effects.
 //

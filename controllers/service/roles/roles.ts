@@ -1,11 +1,11 @@
 import type { Instance, InstanceStatus } from '../../../crds/instance.js';
 import type { Request, RequestResult } from '../../../crds/orders.js';
-import type { ReplicationRecord } from '../../../crds/replication.js';
+import { isSynchronous, type ReplicationRecord } from '../../../crds/replication.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { describeObstacle, riskOfForcing } from './explain.js';
 import { advance, firstRecord, type Situation, type Step, successorsOf, whyNotSuccessor } from './machine.js';
 import { isActive, type Peer, type Policy, stateIn } from './peers.js';
-import { isSynchronous, isSyncSettled } from './sync-set.js';
+import { isSyncSettled } from './sync-set.js';
 
 export const isRoleRequest = (request: Pick<Request, 'action'> | undefined): boolean =>
   request?.action === 'switch' || request?.action === 'giveback';

@@ -70,9 +70,3 @@ export function syncSetAfterElection(
 /** Whether the primary has the set that it was ordered to have, and the store knows it. */
 export const isSyncSettled = ({ syncSet, syncOrder }: ReplicationRecord): boolean =>
   !syncSet || (syncSet.acks === syncOrder?.acks && sameJson(syncSet.members, syncOrder.members));
-
-/** Whether a commit waits for this replica or its like, so that it may take over. */
-export const isSynchronous = ({ syncSet, syncOrder }: ReplicationRecord, node: string): boolean =>
-  (syncSet?.acks ?? 0) > 0 &&
-  syncSet?.members.includes(node) === true &&
-  syncOrder?.members.includes(node) === true;

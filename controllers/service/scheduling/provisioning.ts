@@ -32,17 +32,23 @@ export function leadOf(placed: readonly Candidate[]): Candidate | undefined {
 const isLacking = (provisioned: string | undefined): boolean =>
   provisioned === 'false' || provisioned === 'mixed';
 
+interface ProvisioningFacts {
+  lead: Candidate | undefined;
+  isPlaced: boolean;
+  /** Absent unless the service is replicated. */
+  isPrimary: boolean | undefined;
+  sharedBy: SharedBy | undefined;
+  keepsConfig: boolean;
+}
+
 export function provisioningOf(
   candidate: Candidate,
-  {
-    lead,
-    isPlaced,
-    sharedBy,
-    keepsConfig,
-  }: { lead: Candidate | undefined; isPlaced: boolean; sharedBy: SharedBy | undefined; keepsConfig: boolean },
+  { lead, isPlaced, isPrimary, sharedBy, keepsConfig }: ProvisioningFacts,
 ): Pick<InstanceSpec, 'isFollower' | 'provisions' | 'followed' | 'wait'> {
   const others = Object.entries(sharedBy ?? {}).filter(([, node]) => node !== candidate.node);
   const followed = others.length > 0 ? others.map(([rid]) => rid) : undefined;
+  // Each replica provisions for itself, and only the primary has anything shared.
+  if (isPrimary !== undefined) return { followed, isFollower: !isPrimary || undefined };
   if (!lead || candidate === lead) return { followed };
   const isLeadDone = lead.report !== undefined && !isLacking(lead.report.provisioned);
   if (isPlaced) {

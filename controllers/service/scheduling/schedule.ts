@@ -198,6 +198,7 @@ export class Schedule {
     const provisioning = provisioningOf(candidate, {
       isPlaced,
       lead: leadOf(this.#placed),
+      isPrimary: this.roles && isAssignedPrimary(this.roles.record, candidate.node),
       sharedBy: this.sharedBy,
       keepsConfig: sameJson(before?.config, config),
     });

@@ -5,13 +5,13 @@ import {
   type Reason,
 } from '../../../crds/conditions.js';
 import type { Availability } from '../../../crds/instance.js';
+import { isSynchronous } from '../../../crds/replication.js';
 import type { ServiceStatus } from '../../../crds/service.js';
 import type { EventNote } from '../../../src/runtime/controller.js';
 import { own } from '../../../src/util/records.js';
 import { plural } from '../../../src/util/text.js';
 import { stateIn } from '../roles/peers.js';
 import type { Roles } from '../roles/roles.js';
-import { isSynchronous } from '../roles/sync-set.js';
 import { absenceOf, type Candidate, isGone, isLeftOnPurpose } from '../scheduling/candidates.js';
 
 // What its roles make of a replicated service's status.

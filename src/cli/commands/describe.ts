@@ -2,8 +2,8 @@ import { type Event, eventKind } from '../../../crds/event.js';
 import { type Instance, type InstanceReport, instanceKind } from '../../../crds/instance.js';
 import { age } from '../../../crds/kind.js';
 import type { KedgeObject } from '../../../crds/meta.js';
+import { describeRole, roleStatusOf } from '../../../crds/role-status.js';
 import type { ServiceStatus } from '../../../crds/service.js';
-import { describeStanding, standingOf } from '../../../crds/standing.js';
 import { toYaml } from '../../manifest/write.js';
 import { isEmpty } from '../../util/records.js';
 import { indent } from '../../util/text.js';
@@ -25,7 +25,7 @@ const section = (title: string, body: string): string[] =>
   body ? [`${title}:\n${indent(body.trimEnd(), ' '.repeat(MARGIN))}`] : [];
 
 function roleOf({ spec, status }: Instance): string | undefined {
-  return describeStanding(standingOf(spec, status));
+  return describeRole(roleStatusOf(spec, status));
 }
 
 function summary(object: KedgeObject, status: Partial<ServiceStatus>, now: number): string {
@@ -120,7 +120,7 @@ export async function describe(
     ...section('Resources', status.resources ? instanceBody(status) : ''),
     ...Object.entries(status.instances ?? {}).flatMap(([node, report]) =>
       section(
-        `Instance on ${node} (${[report.avail, report.state, describeStanding(report)].filter(Boolean).join(', ')})`,
+        `Instance on ${node} (${[report.avail, report.state, describeRole(report)].filter(Boolean).join(', ')})`,
         instanceBody(report),
       ),
     ),

@@ -1,8 +1,8 @@
 import type { ResourceStatus } from '../../../crds/instance.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import { type Node, nodeKind } from '../../../crds/node.js';
+import { describeRole } from '../../../crds/role-status.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
-import { describeStanding } from '../../../crds/standing.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { refOf } from '../../client/client.js';
 import { ordersOn } from '../../config/orders.js';
@@ -83,7 +83,7 @@ function instanceTree(node: string, instance: ServiceStatus['instances'][string]
   const accessory = all.filter(([rid, { optional }]) => optional || /^(task|sync)#/.test(rid));
   const notes = [
     `on ${node}`,
-    describeStanding(instance),
+    describeRole(instance),
     instance.state,
     instance.frozen && 'frozen',
     instance.snoozedUntil && `snoozed until ${instance.snoozedUntil}`,

@@ -1,6 +1,6 @@
 import type { Availability } from '../../../crds/instance.js';
+import { roleInBrief } from '../../../crds/role-status.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
-import { standingInBrief } from '../../../crds/standing.js';
 import { own } from '../../util/records.js';
 
 // OpenSVC's shorthand for statuses.
@@ -22,7 +22,7 @@ export function instanceMarkers(report: ServiceStatus['instances'][string]): str
     frozen && '*',
     (provisioned === 'false' || provisioned === 'mixed') && 'P',
     leader && '^',
-    role && ` ${standingInBrief(report)}`,
+    role && ` ${roleInBrief(report)}`,
     state !== 'idle' && ` ${state}`,
   ];
   return MARKERS[avail] + flags.filter(Boolean).join('');

@@ -13,7 +13,7 @@ function cell(instance: InstanceView | undefined): HTMLElement {
     { 'data-on': instance?.node },
     instance && mark(instance.state),
     instance?.isFrozen && h('small', {}, ' frozen'),
-    instance?.standing && h('small', { class: 'standing' }, instance.standing),
+    instance?.roleStatus && h('small', { class: 'role' }, instance.roleStatus),
   );
 }
 

@@ -33,7 +33,7 @@ function failureBlock({ failure, message: told }: InstanceView): Child {
 
 /** One node's branch of an object's tree. It does not repeat what the object's message has `told`. */
 export function instanceTree(instance: InstanceView, isOpen: boolean, told: string): HTMLElement {
-  const { node, state, standing, isFrozen, placement, message, resources } = instance;
+  const { node, state, roleStatus, isFrozen, placement, message, resources } = instance;
   return h(
     'details',
     { open: isOpen, 'data-open': isOpen, 'data-instance': node },
@@ -42,7 +42,7 @@ export function instanceTree(instance: InstanceView, isOpen: boolean, told: stri
       {},
       h('strong', {}, `${node} `),
       mark(state),
-      standing && h('span', {}, ' ', ...chips([standing])),
+      roleStatus && h('span', {}, ' ', ...chips([roleStatus])),
       isFrozen && h('small', {}, ' frozen'),
       placement && h('span', { class: 'muted' }, ' ', ...sentence(placement)),
     ),

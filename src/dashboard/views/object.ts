@@ -1,6 +1,6 @@
 import type { Availability, ResourceStatus } from '../../../crds/instance.js';
+import { describeRole } from '../../../crds/role-status.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
-import { describeStanding } from '../../../crds/standing.js';
 import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { plural } from '../../util/text.js';
 import type { Fact, InstanceView, ObjectView, ResourceView, State, Tone } from '../protocol.js';
@@ -58,7 +58,7 @@ function instanceView([node, report]: [string, Report]): InstanceView {
   return {
     node,
     state,
-    standing: describeStanding(report),
+    roleStatus: describeRole(report),
     isFrozen: report.frozen === true,
     isActive: state.tone !== 'idle' || report.failure !== undefined,
     message: report.message,

@@ -1,5 +1,6 @@
 import {
   isAssignedPrimary,
+  isSynchronous,
   type ReplicationRecord,
   type ReplicationReport,
   type Role,
@@ -7,46 +8,44 @@ import {
 
 // How the instances of a replicated service are shown, alike in every view.
 
-export interface Standing {
+export interface RoleStatus {
   role?: Role;
   lagBytes?: number;
   isSynchronous?: boolean;
 }
 
 /** From an Instance alone, and so with the lag that the replica itself knows of. */
-export function standingOf(
+export function roleStatusOf(
   { node, replication }: { node: string; replication?: ReplicationRecord },
   status: { role?: Role; replication?: ReplicationReport } | undefined,
-): Standing {
+): RoleStatus {
   if (!replication || !status?.role) return {};
   if (status.role === 'primary') return isAssignedPrimary(replication, node) ? { role: 'primary' } : {};
-  const { syncSet, syncOrder, phase } = replication;
-  const isMember = [syncSet, syncOrder].every((set) => set?.members.includes(node));
   return {
     role: 'replica',
     lagBytes: status.replication?.lagBytes,
-    isSynchronous: phase === 'serving' && isMember && (syncSet?.acks ?? 0) > 0,
+    isSynchronous: replication.phase === 'serving' && isSynchronous(replication, node),
   };
 }
 
-export const syncWordOf = ({ isSynchronous }: Standing): string => (isSynchronous ? 'sync' : 'async');
+export const syncWordOf = ({ isSynchronous }: RoleStatus): string => (isSynchronous ? 'sync' : 'async');
 
 /** In the units of `max_lag`. */
-export function lagWordOf({ lagBytes }: Standing): string {
+export function lagWordOf({ lagBytes }: RoleStatus): string {
   if (lagBytes === undefined) return 'unknown';
   const power = Math.min(Math.floor(Math.log2(Math.max(lagBytes, 1)) / 10), 4);
   return `${Number((lagBytes / 1024 ** power).toFixed(1))}${' kmgt'.charAt(power).trim()}`;
 }
 
 /** Such as `primary`, or `sync replica, lag 0`. */
-export function describeStanding(standing: Standing): string | undefined {
-  const { role } = standing;
-  return role === 'replica' ? `${syncWordOf(standing)} replica, lag ${lagWordOf(standing)}` : role;
+export function describeRole(roleStatus: RoleStatus): string | undefined {
+  const { role } = roleStatus;
+  return role === 'replica' ? `${syncWordOf(roleStatus)} replica, lag ${lagWordOf(roleStatus)}` : role;
 }
 
 /** For a narrow place, which says nothing of the lag of a replica that keeps up. */
-export function standingInBrief(standing: Standing): string | undefined {
-  const { role, lagBytes } = standing;
+export function roleInBrief(roleStatus: RoleStatus): string | undefined {
+  const { role, lagBytes } = roleStatus;
   if (role !== 'replica') return role;
-  return syncWordOf(standing) + (lagBytes === 0 ? '' : `,lag=${lagWordOf(standing)}`);
+  return syncWordOf(roleStatus) + (lagBytes === 0 ? '' : `,lag=${lagWordOf(roleStatus)}`);
 }
