@@ -83,6 +83,13 @@ function writeInside(app: Postgres, path: string, text: string, how: 'replace' |
   }
 }
 
+export async function controlOf(app: Postgres, binDir: string): Promise<Identity['control']> {
+  const text = await outputOf(app, [join(binDir, 'pg_controldata'), '-D', dataFolderOf(app)]);
+  return Object.fromEntries(
+    [...text.matchAll(/^([^:\n]+):\s*(.*)$/gm)].map(([, label, value]) => [label, value]),
+  );
+}
+
 /** Nothing if there is no usable data. It changes nothing, and throws for a folder that Kedge must leave alone. */
 export async function identify(app: Postgres): Promise<Identity | undefined> {
   const data = dataFolderOf(app);
@@ -105,12 +112,7 @@ export async function identify(app: Postgres): Promise<Identity | undefined> {
   if (statSync(data).uid !== account.uid)
     throw new Error(`${data} does not belong to the user ${account.name}`);
   const binDir = await binDirFor(app, version);
-  const lines = (await outputOf(app, [join(binDir, 'pg_controldata'), '-D', data])).matchAll(
-    /^([^:\n]+):\s*(.*)$/gm,
-  );
-  const control: Identity['control'] = Object.fromEntries(
-    [...lines].map(([, label, value]) => [label, value]),
-  );
+  const control = await controlOf(app, binDir);
   const lineage = lineageOf(version, control['Database system identifier'] ?? '');
   if (wanted && lineage !== wanted)
     throw new Error(`${data} holds ${lineage}, and the service has ${wanted}. ${untouched}`);

@@ -16,6 +16,7 @@ import {
 } from './context.js';
 import {
   assertNoOtherServer,
+  controlOf,
   dropOverrides,
   type Identity,
   identify,
@@ -150,10 +151,12 @@ export async function launch(
       throw error;
     });
   await attempt({}).catch(async (error: unknown) => {
-    const now =
-      error instanceof Interrupted || asPrimary ? undefined : await identify(app).catch(() => undefined);
+    if (error instanceof Interrupted || asPrimary) throw error;
     const declaredValue = (name: string) => outputOf(app, [...serverArgv(app, identity.binDir), '-C', name]);
-    const raised = now ? await lackingLimits(now, declaredValue).catch(() => ({})) : {};
+    // Read anew, and also of a copy that is being rewound, which has just got the primary's limits.
+    const raised = await controlOf(app, identity.binDir)
+      .then((control) => lackingLimits({ ...identity, control }, declaredValue))
+      .catch(() => ({}));
     if (Object.keys(raised).length === 0) throw error;
     app.log(
       `starting with the primary's ${Object.keys(raised).join(' and ')}, which a replica must have too`,
