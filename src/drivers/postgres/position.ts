@@ -45,7 +45,12 @@ export async function endOnDisk(app: Postgres): Promise<number> {
     let to = from - (from % segmentBytes);
     while (files.includes(segmentFileOf(id, to, segmentBytes))) to += segmentBytes;
     if (to <= from) continue;
-    const range = ['-t', String(id), '-s', formatLsn(from), '-e', formatLsn(to)];
+    // Unless the segments are named, it takes their size from any one, and fails if that is still all zeros.
+    const range = [
+      '-s',
+      formatLsn(from),
+      ...[from, to - 1].map((lsn) => segmentFileOf(id, lsn, segmentBytes)),
+    ];
     const dump = [join(identity.binDir, 'pg_waldump'), '-p', join(dataFolderOf(app), 'pg_wal'), ...range];
     const output = await outputOf(app, ['/bin/sh', '-c', LAST_RECORDS, 'sh', ...dump]);
     if (!/^exit [01]\n$/m.test(output)) throw new Error('pg_waldump was cut short');
