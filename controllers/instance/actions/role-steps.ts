@@ -22,6 +22,9 @@ export function pendingRoleStep(local: LocalInstance): { step: RoleStep; at: num
   const { facts } = replica;
   if (!facts || isHeadedDown(desired) || desired.state === 'disabled') return undefined;
   const step = nextRoleStep(facts);
+  const { kind, retryAt = 0 } = local.ledger.backoffs[replica.resource?.config.rid ?? ''] ?? {};
+  // A demotion may be a stop, which a trigger can refuse.
+  if (step === 'demote' && kind === 'stop') return { step, at: retryAt };
   if (step) return { step, at: replica.retryAtOf(step) };
   const { held, record } = facts;
   const isOpen = record.phase === 'electing' && held?.phase === 'detached' && !held.copy?.position;

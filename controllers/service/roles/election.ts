@@ -53,9 +53,10 @@ class Election {
   }
 
   outcome(): Outcome {
-    const { servedTerm, syncSet } = this.record;
+    const { servedTerm, lineage, syncSet } = this.record;
+    const isUnidentified = lineage === undefined && this.#copies.some(({ copy }) => copy.lineage);
     // A first primary that was lost on its way up may or may not have created the data.
-    if (servedTerm === undefined) return this.#first();
+    if (servedTerm === undefined || isUnidentified) return this.#first();
     return syncSet ? this.#byQuorum(syncSet.members, syncSet.acks) : this.#amongThoseInReach();
   }
 

@@ -76,21 +76,21 @@ function withPrimary(record: ReplicationRecord, { peers, policy, order }: Situat
       : { ...record, target, phase: 'demoting', cause: 'planned' };
   }
   if (record.phase === 'promoting' && stateIn(record.term, primary) === 'primary') {
-    const lineage = primary.report?.lineage ?? record.lineage;
     return {
       ...record,
       phase: 'serving',
       servedTerm: record.term,
       hasServed: true,
       initialises: undefined,
-      lineage,
     };
   }
   const [successor] = primary.yields ? successorsOf(record, peers).filter(({ hasFailed }) => !hasFailed) : [];
   if (successor) return { ...record, phase: 'demoting', cause: 'planned', target: { node: successor.node } };
   // The set of a service that is being stopped stays, so that any quorum can start it again.
   if (!primary.isMeantToRun && record.syncOrder) return record;
-  return { ...record, address: primary.address, ...nextSyncState(record, peers, policy) };
+  const lineage =
+    record.lineage ?? (stateIn(record.term, primary) === 'primary' ? primary.report?.lineage : undefined);
+  return { ...record, lineage, address: primary.address, ...nextSyncState(record, peers, policy) };
 }
 
 function afterElection(record: ReplicationRecord, outcome: Outcome & { type: 'won' }): ReplicationRecord {

@@ -75,7 +75,7 @@ export async function endOfLog(app: Postgres): Promise<number> {
     replayed: string;
   }>('select pg_last_wal_receive_lsn() as received, pg_last_wal_replay_lsn() as replayed', app.signal);
   const isKnown = received !== null && parseLsn(replayed) > (historyOf(app).at(-1)?.startsAt ?? 0);
-  return isKnown ? Math.max(parseLsn(received), parseLsn(replayed)) : endOnDisk(app);
+  return Math.max(parseLsn(replayed), isKnown ? parseLsn(received) : await endOnDisk(app));
 }
 
 export async function detach(app: Postgres): Promise<Copy> {

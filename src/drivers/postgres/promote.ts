@@ -1,27 +1,10 @@
 import { join } from 'node:path';
 import { signalProcess } from '../../host/system/procfs.js';
-import { REPLICATION_ROLE } from './configuration.js';
 import { dataFolderOf, memoOf, type Postgres, replicaSetOf, runtimeOf } from './context.js';
 import { historyOf, identify, markTimeline, replaceData, signalInFolder } from './data-folder.js';
 import { binDirFor, runProgram } from './programs.js';
+import { keepReplicationRole, keepSlots } from './replica-access.js';
 import { availabilityOf, configure, ensureRunning, launch, pause, shutDown } from './server.js';
-import { keepSlots } from './slots.js';
-
-/** What pg_rewind calls on its source, and what a replica asks its primary with. */
-const FUNCTIONS = [
-  'pg_ls_dir(text, boolean, boolean)',
-  'pg_stat_file(text, boolean)',
-  'pg_read_binary_file(text)',
-  'pg_read_binary_file(text, bigint, bigint, boolean)',
-];
-
-const ENSURE_ROLE = `do $$ begin
-  if not exists (select from pg_roles where rolname = '${REPLICATION_ROLE}') then
-    create role ${REPLICATION_ROLE} login replication;
-    grant execute on function ${FUNCTIONS.join(', ')} to ${REPLICATION_ROLE};
-    grant connect on database postgres to ${REPLICATION_ROLE};
-  end if;
-end $$`;
 
 async function initialise(app: Postgres): Promise<void> {
   const { version, superuser, initdb_options } = app.values;
@@ -77,7 +60,7 @@ export async function promote(app: Postgres, assertLease: () => void): Promise<v
   await endRecovery(app, assertLease);
   if (memoOf(app).server?.isRaised) await restartWithOwnLimits(app, assertLease);
   markTimeline(app, record.term);
-  await runtimeOf(app).session.query(ENSURE_ROLE, app.signal);
+  await keepReplicationRole(app);
   await keepSlots(app);
   assertLease();
   configure(app, { type: 'primary', term: record.term, order: record.syncOrder });

@@ -5,10 +5,10 @@ import { sleep } from '../../util/time.js';
 import type { Declared } from './configuration.js';
 import { memoOf, newSession, type Postgres, remember, replicaSetOf, runtimeOf } from './context.js';
 import { outputOf } from './programs.js';
+import { keepReplicationRole, keepSlots } from './replica-access.js';
 import { writeCandidate, writeConfiguration } from './run-folder.js';
 import { availabilityOf, configure, reload, serverArgv } from './server.js';
 import { literal } from './session.js';
-import { keepSlots } from './slots.js';
 import { keepSyncSet } from './sync-set.js';
 
 // Keeps a running server in line with its keywords, its Secret and its replicas.
@@ -104,6 +104,7 @@ export async function keepCurrent(app: Postgres): Promise<undefined> {
   if (runtimeOf(app).isSilent || (await availabilityOf(app)) !== 'open') return;
   if (isPrimary) checkpointOnce(app);
   await keepSlots(app);
+  if (isPrimary) await keepReplicationRole(app);
   if (isPrimary) await keepPassword(app);
   await keepDeclared(app, server.binDir);
 }

@@ -1,6 +1,28 @@
-import { SLOT_PREFIX, slotOf } from './configuration.js';
+import { REPLICATION_ROLE, SLOT_PREFIX, slotOf } from './configuration.js';
 import { type Postgres, replicaSetOf, runtimeOf } from './context.js';
 import { literal } from './session.js';
+
+// What the replicas need on the primary.
+
+/** What pg_rewind calls on its source, and what a replica asks its primary with. */
+const FUNCTIONS = [
+  'pg_ls_dir(text, boolean, boolean)',
+  'pg_stat_file(text, boolean)',
+  'pg_read_binary_file(text)',
+  'pg_read_binary_file(text, bigint, bigint, boolean)',
+];
+
+const ENSURE_ROLE = `do $$ begin
+  if not exists (select from pg_roles where rolname = '${REPLICATION_ROLE}') then
+    create role ${REPLICATION_ROLE} login replication;
+    grant execute on function ${FUNCTIONS.join(', ')} to ${REPLICATION_ROLE};
+    grant connect on database postgres to ${REPLICATION_ROLE};
+  end if;
+end $$`;
+
+export async function keepReplicationRole(app: Postgres): Promise<void> {
+  await runtimeOf(app).session.query(ENSURE_ROLE, app.signal);
+}
 
 /**
  * A primary has a slot for each other node, and a replica has none. PostgreSQL gives up a slot that holds more than
