@@ -34,6 +34,15 @@ const syncOrderSchema = z.object({
 /** The synchronous set that the primary is to have. */
 export type SyncOrder = z.infer<typeof syncOrderSchema>;
 
+const bulletinSchema = z.object({
+  /** Whether each replica may be promoted, where the primary has a say in that. */
+  promotable: z.record(z.string(), z.boolean()),
+  /** What the replicas need in order to follow, in the driver's own terms. */
+  properties: z.record(z.string(), z.string()),
+});
+/** What a primary's driver tells the other nodes. It outlives that primary, until the next one serves. */
+export type Bulletin = z.infer<typeof bulletinSchema>;
+
 export const replicationRecordSchema = z.object({
   /** Grows with each change of the record. */
   serial: z.number(),
@@ -61,6 +70,7 @@ export const replicationRecordSchema = z.object({
   /** Every acknowledged commit is on the primary and on `acks` of these. Absent if replication is asynchronous. */
   syncSet: z.optional(syncSetSchema),
   syncOrder: z.optional(syncOrderSchema),
+  bulletin: z.optional(bulletinSchema),
 });
 /**
  * Who is primary, and who may be next. Each of a service's Instances has the same copy in its spec, so the record
@@ -110,6 +120,10 @@ export const replicationReportSchema = z.object({
   awaitsFollowers: z.optional(z.boolean()),
   /** Of a primary: the serial of the order that is in force, and whose members have all that came before it. */
   settledOrder: z.optional(z.number()),
+  /** Of a primary. */
+  bulletin: z.optional(bulletinSchema),
+  /** Of a driver that scores its nodes. A score breaks ties, and a node with a negative one, or none, is not promoted. */
+  promotion: z.optional(z.object({ score: z.optional(z.number()) })),
 });
 export type ReplicationReport = z.infer<typeof replicationReportSchema>;
 

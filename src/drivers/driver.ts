@@ -120,6 +120,8 @@ export interface Roles<K extends Keywords = Keywords, Memo = unknown, ProvisionM
   follow(resource: Resource<K, Memo, ProvisionMemo>, joining: Joining): Promise<void>;
   /** `follow` may copy all the data, so `timeout` does not bound it. It must fail by itself if the primary goes. */
   clones?: boolean;
+  /** `follow` is called only once the primary has been promoted. */
+  awaitsPromotion?: boolean;
   /** `assertLease` must be called just before the step from which writes are taken. */
   promote(resource: Resource<K, Memo, ProvisionMemo>, assertLease: () => void): Promise<void>;
   /** Work that makes a planned demotion quicker, while clients are still served. */

@@ -23,7 +23,10 @@ export interface Observation {
   follows?: string[];
   drained?: string[];
   /** Of a resource that replicates: whatever its driver can tell. One that is not in its role is restarted. */
-  replication?: Pick<ReplicationReport, 'lineage' | 'lagBytes' | 'followers' | 'settledOrder'> & {
+  replication?: Pick<
+    ReplicationReport,
+    'lineage' | 'lagBytes' | 'followers' | 'settledOrder' | 'bulletin' | 'promotion'
+  > & {
     role?: Role;
     /** Why a replica is not getting the primary's changes, as a clause. It is then told again to follow. */
     disconnection?: string;

@@ -25,6 +25,8 @@ export function pendingRoleStep(local: LocalInstance): { step: RoleStep; at: num
   const { kind, retryAt = 0 } = local.ledger.backoffs[replica.resource?.config.rid ?? ''] ?? {};
   // A demotion may be a stop, which a trigger can refuse.
   if (step === 'demote' && kind === 'stop') return { step, at: retryAt };
+  const isEarly = step === 'follow' && facts.record.phase === 'promoting';
+  if (isEarly && replica.resource?.driver?.roles?.awaitsPromotion) return undefined;
   if (step) return { step, at: replica.retryAtOf(step) };
   const { held, record } = facts;
   const isOpen = record.phase === 'electing' && held?.phase === 'detached' && !held.copy?.position;

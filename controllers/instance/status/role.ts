@@ -55,18 +55,25 @@ export function replicationReportOf(
   const { record, resource, held } = local.replica;
   if (!record) return undefined;
   const state = stateOf(local, resources);
-  const { lineage, lagBytes, followers, settledOrder } =
-    (resource && local.observations.of(resource.config.rid).replication) ?? {};
+  const seen = resource && local.observations.of(resource.config.rid).replication;
+  const { lineage, lagBytes, followers, settledOrder, bulletin } = seen ?? {};
   const { promotion } = local.ledger;
   const isNew = held !== undefined && monotonicNow() - held.since < FOLLOWERS_AWAITED_MS;
   return {
     term: record.term,
     state,
     canSync: resource?.driver?.replicates?.canSync,
+    promotion: seen?.promotion,
     hasSteppedDown: (promotion?.term === record.term && promotion.isGivenUp) || undefined,
     ...(state === 'detached' && { copy: held?.copy }),
     ...(state === 'following' && { lagBytes }),
-    ...(state === 'primary' && { lineage, followers, settledOrder, awaitsFollowers: isNew || undefined }),
+    ...(state === 'primary' && {
+      lineage,
+      followers,
+      settledOrder,
+      bulletin,
+      awaitsFollowers: isNew || undefined,
+    }),
   };
 }
 

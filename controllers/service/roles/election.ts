@@ -1,5 +1,5 @@
 import { type Copy, comparePositions, type ReplicationRecord } from '../../../crds/replication.js';
-import { ballotOf, isActive, isAwaited, nodesOf, type Peer, type Policy } from './peers.js';
+import { ballotOf, isActive, isAwaited, isBarred, nodesOf, type Peer, type Policy } from './peers.js';
 
 // Who is to be the next primary. Pure.
 //
@@ -16,6 +16,8 @@ export type Obstacle =
   | { cause: 'no data' }
   /** The nodes with the newest data, none of which may be promoted. */
   | { cause: 'excluded'; nodes: string[] }
+  /** The same, where it is their promotion scores that forbid it. */
+  | { cause: 'barred'; nodes: string[] }
   | { cause: 'needs an order' };
 
 export type Outcome =
@@ -149,13 +151,20 @@ class Election {
     const { target, cause } = this.record;
     const fit = equals.filter((peer) => peer.isListed && isActive(peer) && !peer.exclusion);
     if (fit.length === 0) return this.#waitingOr({ cause: 'excluded', nodes: nodesOf(equals) });
+    const allowed = fit.filter((peer) => !isBarred(this.record, peer));
+    if (allowed.length === 0) return this.#waitingOr({ cause: 'barred', nodes: nodesOf(fit) });
     const dislike = (peer: Peer): number => {
       if (peer.node === target?.node) return 0;
       if (peer.hasFailed) return 4;
       if (peer !== this.#last) return 2;
       return cause === 'planned' ? 3 : 1;
     };
-    const [winner] = fit.filter((peer) => this.#mayTakeOver(peer)).sort((a, b) => dislike(a) - dislike(b));
+    // A score counts for less than an order or a failure, and for more than having been the primary.
+    const tier = (peer: Peer): number => (dislike(peer) === 1 ? 2 : dislike(peer));
+    const score = (peer: Peer): number => peer.report?.promotion?.score ?? 0;
+    const [winner] = allowed
+      .filter((peer) => this.#mayTakeOver(peer))
+      .sort((a, b) => tier(a) - tier(b) || score(b) - score(a) || dislike(a) - dislike(b));
     return winner ? { type: 'won', winner } : this.#waitingOr({ cause: 'needs an order' });
   }
 

@@ -27,6 +27,8 @@ export function describeObstacle(
       return `No node in reach has ${lineage ?? 'any data'}. Bring back one that has, or begin with no data by ${FORCE}.`;
     case 'excluded':
       return `The newest data is on ${obstacle.nodes.join(' and ')}, which cannot be promoted while frozen, drained, stopped or away.`;
+    case 'barred':
+      return `${verb(obstacle.nodes, 'has', 'have')} the newest data, and a promotion score that is negative or missing. ${FORCE} overrules the agent.`;
     case 'needs an order':
       return `${primary} was the primary, and without orchestrate = ha only a \`switch\` promotes another node.`;
   }
@@ -43,6 +45,8 @@ export function riskOfForcing(obstacle: Obstacle, { lineage }: ReplicationRecord
       return "The other nodes' data stays as it is, and they take no part until it is moved aside.";
     case 'no data':
       return `The service begins with no data, and nothing of ${lineage ?? 'what it had'} comes back.`;
+    case 'barred':
+      return 'The agent does not hold that node fit to be promoted, so its data may be old or incomplete.';
     case 'needs an order':
       return undefined;
   }

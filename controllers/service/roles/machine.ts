@@ -1,7 +1,7 @@
 import { isSynchronous, type ReplicationRecord } from '../../../crds/replication.js';
 import { own, sameJson } from '../../../src/util/records.js';
 import { elect, type Outcome } from './election.js';
-import { isActive, nodesOf, type Peer, type Policy, stateIn } from './peers.js';
+import { isActive, isBarred, nodesOf, type Peer, type Policy, stateIn } from './peers.js';
 import { nextSyncState, syncSetAfterElection } from './sync-set.js';
 
 // The life of the role, as a state machine without effects.
@@ -41,6 +41,7 @@ export function whyNotSuccessor(
   const followers = peers.find((other) => other.node === record.primary)?.report?.followers;
   if (stateIn(record.term, peer) !== 'following' || (followers && !own(followers, node)?.isStreaming))
     return `${node} is not following the primary`;
+  if (isBarred(record, peer)) return `the promotion score of ${node} is negative or missing`;
   return record.syncSet && !isSynchronous(record, node)
     ? `${node} is not a synchronous replica yet`
     : undefined;
@@ -90,7 +91,8 @@ function withPrimary(record: ReplicationRecord, { peers, policy, order }: Situat
   if (!primary.isMeantToRun && record.syncOrder) return record;
   const lineage =
     record.lineage ?? (stateIn(record.term, primary) === 'primary' ? primary.report?.lineage : undefined);
-  return { ...record, lineage, address: primary.address, ...nextSyncState(record, peers, policy) };
+  const bulletin = primary.report?.bulletin ?? record.bulletin;
+  return { ...record, lineage, bulletin, address: primary.address, ...nextSyncState(record, peers, policy) };
 }
 
 function afterElection(record: ReplicationRecord, outcome: Outcome & { type: 'won' }): ReplicationRecord {

@@ -1,4 +1,5 @@
-import type { Copy, ReplicationReport } from '../../../crds/replication.js';
+import type { Copy, ReplicationRecord, ReplicationReport } from '../../../crds/replication.js';
+import { own } from '../../../src/util/records.js';
 
 /** What the choice of a primary goes by, of one node. */
 export interface Peer {
@@ -44,5 +45,12 @@ export const ballotOf = (term: number, peer: Peer): Copy | undefined =>
 /** It has yet to answer, and will. */
 export const isAwaited = (term: number, peer: Peer): boolean =>
   isActive(peer) && !ballotOf(term, peer) && stateIn(term, peer) !== 'failed';
+
+/** Whether its score keeps it from being promoted. The primary's word stands in for a score that it lacks. */
+export function isBarred({ bulletin }: ReplicationRecord, { node, report }: Peer): boolean {
+  if (!report?.promotion) return false;
+  const { score } = report.promotion;
+  return (score ?? 0) < 0 || !(own(bulletin?.promotable, node) ?? score !== undefined);
+}
 
 export const nodesOf = (peers: readonly Peer[]): string[] => peers.map(({ node }) => node);
