@@ -19,6 +19,18 @@ packages+=(python3-grpcio python3-grpc-tools python3-protobuf libprotobuf-dev)
 packages+=(python3-pkg-resources)
 packages+=("$@")
 
+# The package of pgsqlms depends on Pacemaker, which the tests must do without, so it is only unpacked.
+paf=/usr/local/lib/kedge-test/paf
+if [[ ! -d $paf ]]; then
+  apt-get update -qq
+  install -d -m 755 "${paf%/*}"
+  download=$(mktemp -d "$paf.XXXXXX")
+  chown _apt "$download"
+  (cd "$download" && apt-get download -qq resource-agents-paf && dpkg-deb -x ./*.deb files)
+  mv "$download/files" "$paf"
+  rm -r "$download"
+fi
+
 missing=()
 for package in "${packages[@]}"; do
   # busybox-static and busybox replace each other, and either will do.

@@ -40,6 +40,7 @@ test('meta-data gives the required parameters and the advice for a plain monitor
   expect(parseMetadata(xml)).toEqual({
     parameters: ['a', 'b'],
     required: ['a'],
+    actions: ['start', 'stop', 'monitor', 'monitor', 'monitor'],
     timeoutsMs: { start: 120_000, monitor: 30_000 },
     monitorIntervalMs: 45_000,
   });

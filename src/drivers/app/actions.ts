@@ -7,10 +7,11 @@ import type { ProcessIdentity } from '../../host/system/procfs.js';
 import { isAddress } from '../../probes/probe.js';
 import { presenceAt } from '../../probes/tcp.js';
 import { formatDuration, ifFinite, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
-import type { Observation, Resource } from '../driver.js';
+import type { Observation, Resource, Roles } from '../driver.js';
 import { awaitPass, probeFromHost } from '../probing.js';
 import { commandFor, DEFAULT_STOP_GRACE_MS } from '../process-keywords.js';
 import { actionArgv, addressCheckOf, type appKeywords } from './keywords.js';
+import { replicaSetOf, rolesByCommands, runDemote } from './role-commands.js';
 
 // The actions that app.simple and app.forking share.
 
@@ -22,6 +23,8 @@ export interface AppMemo {
   /** The start command ended well and left no process, so only `check` can tell the status. */
   isDetached?: boolean;
   info?: Record<string, string>;
+  /** The last term in which it was to give up the role of primary in good order. */
+  stepsDownIn?: number;
 }
 
 export type App = Resource<typeof appKeywords, AppMemo>;
@@ -227,6 +230,7 @@ async function assertCheckSaysDown(app: App, isProof: (code: number | undefined)
  * then seen down. `trustsCheck` is for an app that may live outside the processes that Kedge sees.
  */
 export async function stopApp(app: App, trustsCheck: boolean): Promise<void> {
+  await demoteBeforeStop(app);
   const { main, starter, isDetached } = app.memo.get() ?? {};
   const hasStop = actionArgv(app.values, 'stop') !== undefined;
   // Another node may start it next, and a command that hangs or that a fence has killed shows nothing.
@@ -248,6 +252,36 @@ export async function stopApp(app: App, trustsCheck: boolean): Promise<void> {
   if (trustsCheck && hasStop && hasCheck(app)) await assertCheckSaysDown(app, isProof);
   else if (isInDoubt || (needsProof && isCutShort)) throw new Error(failure);
   if (failure && app.isSelected) throw new Error(failure);
+}
+
+/** Call at the end of a start, which may have found the app running as a primary. If it may still be one, it is stopped. */
+export async function beginAsReplica(app: App): Promise<void> {
+  if (!app.values.promote) return;
+  try {
+    await runDemote(app);
+  } catch (error) {
+    if (error instanceof Interrupted) throw error;
+    // The start's own deadline may be spent by now.
+    await withDeadline(app.values.stop_timeout ?? app.values.timeout, app.shutdown, (signal) =>
+      stopApp({ ...app, signal }, !app.memo.get()?.main),
+    ).catch((failure: unknown) => app.log(`cleaning up failed: ${messageOf(failure)}`));
+    throw error;
+  }
+}
+
+export const appRoles: Roles<typeof appKeywords, AppMemo> = {
+  ...rolesByCommands,
+  prepareDemotion: async (app) => remember(app, { stepsDownIn: replicaSetOf(app).record.term }),
+};
+
+/** A rollout or a drain stops the primary, and its replicas get the same chance to catch up as in a switch. */
+async function demoteBeforeStop(app: App): Promise<void> {
+  const { isPromoted, record } = app.replicaSet ?? {};
+  if (!isPromoted || app.memo.get()?.stepsDownIn !== record?.term) return;
+  await runDemote(app).catch((error: unknown) => {
+    if (error instanceof Interrupted) throw error;
+    app.log(`${messageOf(error)}; going on with the stop`);
+  });
 }
 
 export async function fenceCommandsOf(app: App): Promise<FenceCommands | undefined> {

@@ -7,7 +7,9 @@ import { probeFromHost } from '../probing.js';
 import {
   type App,
   type AppMemo,
+  appRoles,
   awaitCheck,
+  beginAsReplica,
   check,
   checkSaysUp,
   endLeftovers,
@@ -21,6 +23,7 @@ import {
   stopApp,
 } from './actions.js';
 import { actionArgv, appKeywords, appLabel, appProbes, startRank, validateApp } from './keywords.js';
+import { replicatesByCommands } from './role-commands.js';
 
 /** Whether the app runs already, started by hand or by a daemon that did not live to record it. */
 async function isAlreadyUp(app: App): Promise<boolean> {
@@ -61,6 +64,7 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
   isFoundation: false,
   isOnBlockDevice: false,
   hintAsDefault: 'Its command must return; for one that stays in the foreground, set type: simple.',
+  replicates: replicatesByCommands,
   label: appLabel,
   startRank,
   validate: validateApp,
@@ -74,17 +78,20 @@ export const appForking: Driver<typeof appKeywords, AppMemo> = {
 
   async start(app) {
     const argv = actionArgv(app.values, 'start');
-    if (!argv) return;
+    if (!argv) return beginAsReplica(app);
     await startOrCleanUp(app, async () => {
       if (await isAlreadyUp(app)) app.log('is up already');
       else await runStartCommand(app, argv);
       await awaitCheck(app, async () => (await app.processes.members()).length > 0);
       const [main] = await app.processes.members();
       app.memo.set({ main: main && identityOf(main), isDetached: !main });
+      await beginAsReplica(app);
     }).catch((error: unknown) => callOff(app, error));
   },
 
   stop: (app) => stopApp(app, true),
+
+  roles: appRoles,
 
   fenceByCommands: {
     commands: fenceCommandsOf,

@@ -21,6 +21,7 @@ import {
   validateCheckInterval,
 } from '../probe-keywords.js';
 import { commandLabel, processKeywords, returnCodes } from '../process-keywords.js';
+import { roleKeywords, validateRoleCommands } from './role-commands.js';
 
 /** What an action keyword asks for: nothing, a call of `script`, or a command of its own. */
 type AppAction = false | 'script' | string[];
@@ -98,6 +99,7 @@ export const appKeywords = {
     ...resourceKeywords.stop_timeout,
     text: 'How long the `stop` command may take, in place of `timeout`. Also the time between SIGTERM and SIGKILL, which is otherwise 5s.',
   },
+  ...roleKeywords,
   ...probeKeywords,
   check_failures: {
     ...probeKeywords.check_failures,
@@ -150,4 +152,8 @@ const validateCheck: Validate = (texts) => {
   return texts.check && texts.check_failures ? [{ keyword: 'check_failures', message, isWarning: true }] : [];
 };
 
-export const validateApp: Validate = (texts) => [...validateScriptCalls(texts), ...validateCheck(texts)];
+export const validateApp: Validate = (texts) => [
+  ...validateScriptCalls(texts),
+  ...validateCheck(texts),
+  ...validateRoleCommands(texts),
+];

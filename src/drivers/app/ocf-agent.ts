@@ -2,27 +2,36 @@ import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { resourceKeywords } from '../../config/keywords/resource.js';
 import { parseKeyword } from '../../config/language/keyword.js';
+import { ShuttingDown } from '../../errors.js';
 import type { FenceCommands } from '../../host/fence.js';
 import type { Command, Exit } from '../../host/process/spawn.js';
 import { defaultNodeName } from '../../host/system/paths.js';
-import type { ProcessIdentity } from '../../host/system/procfs.js';
+import { identityOf, isAlive, type ProcessIdentity, signalProcess } from '../../host/system/procfs.js';
 import { abortable, ifFinite, TimedOut, withDeadline } from '../../util/time.js';
 import type { Resource } from '../driver.js';
 import { commandFor } from '../process-keywords.js';
-import { type AgentResult, EXIT_REASON_PREFIX, NOT_RUNNING, UNUSABLE } from './ocf-codes.js';
-import type { OcfValues, ocfKeywords } from './ocf-keywords.js';
+import { type AgentResult, EXIT_REASON_PREFIX, NOT_RUNNING, UNUSABLE, UP_CODES } from './ocf-codes.js';
+import { agentLabel, type OcfValues, type ocfKeywords } from './ocf-keywords.js';
 import { type AgentMetadata, type OcfAction, parseMetadata } from './ocf-metadata.js';
 import { instanceName, stateFolder } from './ocf-state.js';
+import { Attributes } from './pacemaker/attributes.js';
+import { underPacemaker } from './pacemaker/environment.js';
 
 // Calls an agent the way that Pacemaker does.
 
 export interface OcfMemo {
-  /** The agent's start, while it runs. */
+  /** The agent's start, or an action on its role, while it runs. */
   starter?: ProcessIdentity;
   /** The start has succeeded, so a monitor is no longer a probe. */
   isStarted?: boolean;
   /** The oldest process that the start left. */
   main?: ProcessIdentity;
+  /** The server has been among the resource's processes, so it is gone if they are. */
+  hadProcesses?: boolean;
+  /** The cluster's properties as they were when the agent was told to follow. Absent while it follows nobody. */
+  followed?: Record<string, string>;
+  /** The primary that was demoted in good order before the last election. */
+  handedOverBy?: string;
 }
 
 export type OcfApp = Resource<typeof ocfKeywords, OcfMemo>;
@@ -48,6 +57,34 @@ export function whyAgentIsMissing(values: OcfValues): string | undefined {
 export function monitorIntervalMs(values: OcfValues): number {
   const advised = knownMetadata.get(agentPath(values))?.metadata.monitorIntervalMs;
   return values.check_interval ?? advised ?? DEFAULT_INTERVAL_MS;
+}
+
+export function remember(app: OcfApp, change: OcfMemo): void {
+  app.memo.set({ ...app.memo.get(), ...change });
+}
+
+export async function rememberStarted(app: OcfApp): Promise<void> {
+  const [main] = await app.processes.members();
+  const found = main && app.values.promotable && { hadProcesses: true };
+  remember(app, { isStarted: true, starter: undefined, main: main && identityOf(main), ...found });
+}
+
+/** A refusal stands until the agent or its parameters change. */
+const versionOf = (values: OcfValues): string =>
+  JSON.stringify([agentPath(values), knownMetadata.get(agentPath(values))?.changedAt, values.params]);
+
+/** Why a promotable agent cannot be run, if it has asked for more of Pacemaker than Kedge has. */
+export function refusalOf(app: OcfApp): string | undefined {
+  const call = new Attributes(app).refusal(versionOf(app.values));
+  return call && `${agentLabel(app.values)} needs Pacemaker, as Kedge does not answer \`${call}\``;
+}
+
+/** A start is not shown the primary. An agent would wait for it there, where no election could call that off. */
+function primarySeenBy({ replicaSet, memo }: OcfApp): string | undefined {
+  if (replicaSet?.isPromoted) return replicaSet.node;
+  return memo.get()?.followed && replicaSet?.record.phase === 'serving'
+    ? replicaSet.record.primary
+    : undefined;
 }
 
 async function agentCommand(
@@ -77,7 +114,12 @@ async function agentCommand(
     OCF_RESKEY_CRM_meta_interval: String(Math.ceil(intervalMs)),
   };
   await host.processes.turn();
-  return { ...command, env };
+  if (!values.promotable) return { ...command, env };
+  return underPacemaker(
+    app,
+    { ...command, env },
+    { primary: primarySeenBy(app), version: versionOf(values) },
+  );
 }
 
 export async function metadataOf(app: OcfApp): Promise<AgentMetadata> {
@@ -103,10 +145,11 @@ export async function metadataOf(app: OcfApp): Promise<AgentMetadata> {
 }
 
 /** The action's own keyword, then a `timeout` that was changed, then the agent's advice. */
-async function timeoutOf(app: OcfApp, action: OcfAction): Promise<number> {
+export async function timeoutOf(app: OcfApp, action: OcfAction): Promise<number> {
   const { values } = app;
   const advised = (await metadataOf(app)).timeoutsMs[action];
-  const own = action === 'monitor' ? values.check_timeout : values[`${action}_timeout`];
+  const { start_timeout: start, stop_timeout: stop, check_timeout: monitor } = values;
+  const own = { start, stop, monitor, promote: start, demote: stop, notify: undefined }[action];
   const general = values.timeout === DEFAULT_TIMEOUT_MS ? (advised ?? values.timeout) : values.timeout;
   const limit = own ?? general;
   return action === 'monitor' ? Math.min(limit, values.status_timeout) : limit;
@@ -128,11 +171,12 @@ async function runLogged(
   app: OcfApp,
   action: OcfAction,
   run: (command: Command, signal: AbortSignal) => Promise<Exit>,
+  label: string = action,
 ): Promise<AgentResult> {
   const limit = await timeoutOf(app, action);
   const command = await agentCommand(app, action, limit);
   const outputStart = await app.output.end();
-  app.log(`running the agent's ${action}`);
+  app.log(`running the agent's ${label}`);
   const exit = await withDeadline(limit, app.signal, (signal) => run(command, signal));
   return { ...exit, action, output: await app.output.tailSince(outputStart, 200, 16_000) };
 }
@@ -146,6 +190,29 @@ export function runStart(app: OcfApp): Promise<AgentResult> {
   });
 }
 
+/** These may restart the server, so they run among the resource's processes, as a start does. */
+export async function runRoleAction(
+  app: OcfApp,
+  action: 'promote' | 'demote' | 'notify',
+  options: { variables: Record<string, string>; label?: string; beforeLaunch?: () => void },
+): Promise<AgentResult> {
+  const run = async (command: Command, signal: AbortSignal): Promise<Exit> => {
+    signal.throwIfAborted();
+    options.beforeLaunch?.();
+    const env = { ...command.env, ...options.variables };
+    const { identity, exited } = await app.processes.launch({ ...command, env }, app.output);
+    remember(app, { starter: identity });
+    return abortable(exited, signal).catch((error: unknown) => {
+      if (!(error instanceof ShuttingDown)) signalProcess(identity, 'SIGKILL');
+      throw error;
+    });
+  };
+  const result = await runLogged(app, action, run, options.label);
+  const { main } = app.memo.get() ?? {};
+  if (main && !isAlive(main)) await rememberStarted(app);
+  return result;
+}
+
 export function runStop(app: OcfApp): Promise<AgentResult> {
   return runLogged(app, 'stop', (command, signal) => app.commands.run(command, signal));
 }
@@ -153,10 +220,15 @@ export function runStop(app: OcfApp): Promise<AgentResult> {
 export async function fenceCommandsOf(app: OcfApp): Promise<FenceCommands> {
   const [stopMs, monitorMs] = [await timeoutOf(app, 'stop'), await timeoutOf(app, 'monitor')];
   const command = await agentCommand(app, 'monitor', monitorMs);
+  const stop = await agentCommand(app, 'stop', stopMs);
+  const check = { command, timeoutMs: ifFinite(monitorMs), downCodes: [NOT_RUNNING, ...UNUSABLE] };
+  const { promotable } = app.values;
+  // A stop may refuse what is promoted, and a monitor calls a promoted server that was killed failed.
+  const script = '"$0" stop || { "$0" demote; exec "$0" stop; }';
   return {
-    stop: await agentCommand(app, 'stop', stopMs),
+    stop: promotable ? { ...stop, argv: ['/bin/sh', '-c', script, agentPath(app.values)] } : stop,
     stopTimeoutMs: ifFinite(stopMs),
-    check: { command, timeoutMs: ifFinite(monitorMs), downCodes: [NOT_RUNNING, ...UNUSABLE] },
+    check: promotable ? { ...check, upCodes: UP_CODES } : check,
     // An agent's stop returns only once the resource is down.
     patienceMs: 0,
   };

@@ -10,6 +10,9 @@ export const EXIT_REASON_PREFIX = 'ocf-exit-reason:';
 const NOT_INSTALLED = 5;
 const RUNNING = [SUCCESS, 8];
 const DEGRADED = [190, 191];
+const PROMOTED = [8, 191];
+export const FAILED_PROMOTED = 9;
+export const UP_CODES = [...RUNNING, ...DEGRADED];
 /** Faults of the set-up, which a stop would not mend. */
 export const UNUSABLE = [2, 3, 4, NOT_INSTALLED, 6];
 
@@ -32,7 +35,8 @@ export interface AgentResult extends Exit {
   output: string;
 }
 
-export const isRunning = ({ code }: Exit): boolean => [...RUNNING, ...DEGRADED].includes(code ?? -1);
+export const isRunning = ({ code }: Exit): boolean => UP_CODES.includes(code ?? -1);
+export const isPromoted = ({ code }: Exit): boolean => PROMOTED.includes(code ?? -1);
 export const isUnusable = ({ code }: Exit): boolean => UNUSABLE.includes(code ?? -1);
 
 /** The last reason that the agent gave. Older agents give none, and only log an error. */

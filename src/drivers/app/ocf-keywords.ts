@@ -1,5 +1,6 @@
 import {
   absolutePath,
+  boolean,
   duration,
   expected,
   listOf,
@@ -10,6 +11,7 @@ import type { Keywords, KeywordType, Values } from '../../config/language/keywor
 import { addedCheckKeywords, probeKeywords } from '../probe-keywords.js';
 import { processKeywords } from '../process-keywords.js';
 import { appKeywords } from './keywords.js';
+import { roleKeywords } from './role-commands.js';
 
 export interface AgentName {
   provider: string;
@@ -52,6 +54,18 @@ export const ocfKeywords = {
     example: 'configfile=/etc/nginx/web.conf options="-p /srv/web"',
     text: "The agent's parameters, which it gets as `OCF_RESKEY_NAME`.",
   },
+  promotable: {
+    type: boolean,
+    default: 'false',
+    inherit: 'never',
+    feature: 'roles',
+    isForServices: true,
+    text: "Makes this the resource that replicates, through the agent's `promote`, `demote` and `notify`. Its service needs `topology: replicated`.",
+  },
+  position: {
+    ...roleKeywords.position,
+    text: "For a promotable agent whose scores do not tell which copy is newest: a command that prints this copy's position, as for `app.simple`.",
+  },
   ocf_root: {
     type: absolutePath,
     default: '/usr/lib/ocf',
@@ -74,3 +88,6 @@ export const ocfKeywords = {
 } as const satisfies Keywords;
 
 export type OcfValues = Values<typeof ocfKeywords>;
+
+export const agentLabel = ({ agent }: Pick<OcfValues, 'agent'>): string =>
+  `ocf:${agent.provider}:${agent.type}`;

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync, realpathSync, rmSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { formatPath } from '../../config/language/object-path.js';
 import type { RunAs } from '../../host/process/spawn.js';
 import { bootFolder, type Paths } from '../../host/system/paths.js';
@@ -8,9 +8,15 @@ import type { Resource } from '../driver.js';
 
 // Where an agent keeps its state, and under what name.
 
-/** Agents put it in the names of files that the whole host shares, so the hash covers the daemon's root. */
-export function instanceName({ host, object, rid }: Pick<Resource, 'host' | 'object' | 'rid'>): string {
-  const identity = [realpathSync(host.paths.var), formatPath(object), rid].join('\n');
+export type AgentResource = Pick<Resource, 'host' | 'object' | 'rid'> & { values: { promotable: boolean } };
+
+/**
+ * Agents put it in the names of files that the whole host shares, so the hash covers the daemon's root. A promotable
+ * one also names the cluster's properties by it, so there the service's id, which all nodes share, takes that place.
+ */
+export function instanceName({ host, object, rid, values }: AgentResource): string {
+  const owner = values.promotable ? object.id : realpathSync(host.paths.var);
+  const identity = [owner, formatPath(object), rid].join('\n');
   const readable = `${object.name}_${rid}`.replace(/[^A-Za-z0-9]/g, '_').slice(0, 40);
   return `${readable}_${createHash('sha256').update(identity).digest('hex').slice(0, 12)}`;
 }
@@ -19,6 +25,16 @@ function makeOpenFolder(path: string): void {
   mkdirSync(path, { recursive: true });
   chmodSync(path, 0o755);
 }
+
+/** The folders above it stay the daemon's, and all may pass through those that this creates. */
+export function makeFolderFor(path: string, runAs: RunAs | undefined): void {
+  if (!existsSync(dirname(path))) makeFolderFor(dirname(path), undefined);
+  if (!existsSync(path)) makeOpenFolder(path);
+  if (runAs?.uid && process.getuid?.() === 0) chownSync(path, runAs.uid, -1);
+}
+
+/** What is kept under this is gone after a reboot. */
+export const bootStateFolder = (paths: Paths): string => join(paths.var, 'ocf', basename(bootFolder(paths)));
 
 /**
  * HA_RSCTMP. Like the boot folder it is new after a reboot, but it lies outside the private `run`, as

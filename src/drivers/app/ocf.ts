@@ -1,6 +1,8 @@
+import { parseBoolean } from '../../config/language/converters.js';
+import type { KeywordTexts } from '../../config/language/keyword.js';
 import { Interrupted, messageOf } from '../../errors.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
-import { identityOf, isAlive, signalProcess } from '../../host/system/procfs.js';
+import { isAlive, signalProcess } from '../../host/system/procfs.js';
 import { didYouMean } from '../../util/suggest.js';
 import { TimedOut } from '../../util/time.js';
 import type { Driver, Observation } from '../driver.js';
@@ -14,12 +16,21 @@ import {
   monitorIntervalMs,
   type OcfApp,
   type OcfMemo,
+  rememberStarted,
   runStart,
   runStop,
   whyAgentIsMissing,
 } from './ocf-agent.js';
 import { describeResult, isRunning, isUnusable, NOT_RUNNING, observationOf, SUCCESS } from './ocf-codes.js';
-import { ocfKeywords } from './ocf-keywords.js';
+import { agentLabel, ocfKeywords } from './ocf-keywords.js';
+import {
+  assertNotRefused,
+  assertPromotable,
+  beginUnpromoted,
+  observeRole,
+  ocfRoles,
+  prepareStop,
+} from './ocf-roles.js';
 
 /** Between SIGTERM and SIGKILL for what the agent's stop has left behind. */
 const LEFTOVER_GRACE_MS = 5000;
@@ -34,12 +45,12 @@ async function checkParameters(app: OcfApp): Promise<void> {
   if (missing.length > 0) throw new Error(`the agent requires ${missing.join(', ')} in params`);
 }
 
-async function rememberStarted(app: OcfApp): Promise<void> {
-  const [main] = await app.processes.members();
-  app.memo.set({ isStarted: true, main: main && identityOf(main) });
+/** An agent may refuse to stop a primary that has crashed, and that must not keep a replica from taking over. */
+async function hasCrashed(app: OcfApp): Promise<boolean> {
+  return app.memo.get()?.hadProcesses === true && (await app.processes.members()).length === 0;
 }
 
-async function stop(app: OcfApp): Promise<void> {
+async function stop(app: OcfApp, willStart = false): Promise<void> {
   const { main, starter } = app.memo.get() ?? {};
   app.processes.include(main);
   app.processes.include(starter);
@@ -47,10 +58,12 @@ async function stop(app: OcfApp): Promise<void> {
   await app.processes.members();
   // A start that went on beside the stop could undo it.
   if (starter) signalProcess(starter, 'SIGKILL');
+  if (app.values.promotable) await prepareStop(app, willStart);
 
   const result = await runStop(app);
   // Only the agent knows how to stop its server safely, so nothing is killed if it could not.
-  if (result.code !== SUCCESS && result.code !== NOT_RUNNING) throw new Error(describeResult(result));
+  if (result.code !== SUCCESS && result.code !== NOT_RUNNING && !(await hasCrashed(app)))
+    throw new Error(describeResult(result));
   if ((await app.processes.members()).length > 0) app.log('ending the processes that the agent left');
   await app.processes.terminate(LEFTOVER_GRACE_MS, app.shutdown);
   if (isRunning(await monitor(app, true)))
@@ -64,12 +77,13 @@ async function isAlreadyUp(app: OcfApp): Promise<boolean> {
   if (isRunning(probe)) return true;
   const hasFailed = probe.code !== NOT_RUNNING && !isUnusable(probe);
   if (hasFailed) app.log(describeResult(probe));
-  if (hasFailed || (await app.processes.members()).length > 0) await stop(app);
+  if (hasFailed || (await app.processes.members()).length > 0) await stop(app, true);
   return false;
 }
 
 async function startAndVerify(app: OcfApp): Promise<void> {
   const started = await runStart(app);
+  if (app.values.promotable) assertNotRefused(app);
   if (started.code !== SUCCESS) throw new Error(describeResult(started));
   await assertRuns(app);
 }
@@ -92,12 +106,15 @@ async function cleanUp(app: OcfApp): Promise<void> {
 
 async function observe(app: OcfApp, isProbe: boolean): Promise<Observation> {
   try {
-    return observationOf(await monitor(app, isProbe), isProbe);
+    const result = await monitor(app, isProbe);
+    return { ...observationOf(result, isProbe), ...(app.values.promotable && observeRole(app, result)) };
   } catch (error) {
     if (!(error instanceof TimedOut)) throw error;
     return { status: 'warn', log: [{ level: 'warn', message: `the agent's monitor ${error.message}` }] };
   }
 }
+
+const isPromotable = (texts: KeywordTexts): boolean => parseBoolean(texts.promotable ?? '') === true;
 
 export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
   id: 'app.ocf',
@@ -105,7 +122,8 @@ export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
   keywords: ocfKeywords,
   isFoundation: false,
   isOnBlockDevice: false,
-  label: ({ desc, agent }) => desc ?? `ocf:${agent.provider}:${agent.type}`,
+  replicates: { takesPart: isPromotable, isOnlyUse: true },
+  label: (values) => values.desc ?? agentLabel(values),
 
   async status(app) {
     if (!app.isFoundationUp) return { status: 'n/a' };
@@ -118,9 +136,11 @@ export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
 
   async start(app) {
     await checkParameters(app);
+    if (app.values.promotable) await assertPromotable(app);
     try {
       if (await isAlreadyUp(app)) app.log('is up already');
       else await startAndVerify(app);
+      if (app.values.promotable) await beginUnpromoted(app);
       if (app.values.check)
         await awaitPass(app, checkOf(app.values, app.values.check), probeFromHost, () => assertRuns(app));
     } catch (error) {
@@ -131,9 +151,15 @@ export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
     await rememberStarted(app);
   },
 
-  stop,
+  stop: (app) => stop(app),
 
-  fenceByCommands: { commands: fenceCommandsOf, mayHaveEscaped: (app) => !app.memo.get()?.main },
+  roles: ocfRoles,
+
+  fenceByCommands: {
+    commands: fenceCommandsOf,
+    mayHaveEscaped: (app) => !app.memo.get()?.main,
+    isDetached: (app) => (app.values.promotable ? !app.memo.get()?.hadProcesses : false),
+  },
 
   // The exit of the oldest process is a reason to run `monitor` now, not at its next turn.
   watch(app, onChange) {
@@ -142,6 +168,9 @@ export const appOcf: Driver<typeof ocfKeywords, OcfMemo> = {
   },
 
   probing: { timed: (values) => probesOf(values, values.check), run: probeFromHost },
-  validate: validateCheckInterval,
+  validate(texts) {
+    const idle = { keyword: 'position', message: 'has no effect without promotable = true', isWarning: true };
+    return [...validateCheckInterval(texts), ...(texts.position && !isPromotable(texts) ? [idle] : [])];
+  },
   pollMs: monitorIntervalMs,
 };

@@ -8,7 +8,9 @@ import { probeFromHost } from '../probing.js';
 import {
   type App,
   type AppMemo,
+  appRoles,
   awaitCheck,
+  beginAsReplica,
   check,
   endLeftovers,
   fenceCommandsOf,
@@ -19,6 +21,7 @@ import {
   stopApp,
 } from './actions.js';
 import { actionArgv, appKeywords, appLabel, appProbes, startRank, validateApp } from './keywords.js';
+import { replicatesByCommands } from './role-commands.js';
 
 const keywords = {
   ...appKeywords,
@@ -68,6 +71,7 @@ export const appSimple: Driver<typeof keywords, AppMemo> = {
   keywords,
   isFoundation: false,
   isOnBlockDevice: false,
+  replicates: replicatesByCommands,
   label: appLabel,
   startRank,
 
@@ -89,7 +93,7 @@ export const appSimple: Driver<typeof keywords, AppMemo> = {
 
   async start(app) {
     const argv = actionArgv(app.values, 'start');
-    if (!argv) return;
+    if (!argv) return beginAsReplica(app);
     await startOrCleanUp(app, async () => {
       await launchOrAdopt(app, argv);
       const settledAt = monotonicNow() + app.values.min_uptime;
@@ -102,10 +106,13 @@ export const appSimple: Driver<typeof keywords, AppMemo> = {
         return !app.memo.get()?.isDetached;
       });
       await assertRunning(app);
+      await beginAsReplica(app);
     });
   },
 
   stop: (app) => stopApp(app, !app.memo.get()?.main),
+
+  roles: appRoles,
 
   fenceByCommands: { commands: fenceCommandsOf, mayHaveEscaped: (app) => !app.memo.get()?.main },
 
