@@ -171,3 +171,34 @@ test('an existing folder becomes the first primary, and those of other clusters 
   await n1.ok('pg', 'purge', ...WAIT);
   expect(lab.nodes.map((node) => node.exists('root/var/pg/data'))).toEqual([false, true, false]);
 });
+
+test('a change that cuts the replicas off can be taken back, and the port and the nodes can change', async () => {
+  const { lab, nodes, db } = await postgresLab({ count: 2 });
+  const [n1, n2] = nodes;
+  const declare = (app, spec) => postgresService({ nodes: 'n1 n2', app, ...spec });
+  await db.insert(3);
+  expect(await applying(n1, declare({ listen: '127.0.0.1' }))).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('listen has no address'),
+  });
+  expect(await applying(n1, declare())).toMatchObject({ code: 0 });
+  await db.whole(n1, 'n1');
+
+  // This one shows only after the switchover, as the other network is not the cluster's.
+  await applying(n1, declare({ 'listen@n1': '10.77.1.1', 'listen@n2': '10.77.1.2' }));
+  await db.reaches(
+    n1,
+    ({ primary, message }) => primary === 'n2' && message.includes('cannot reach PostgreSQL'),
+  );
+  await n1.apply(declare());
+  await db.whole(n1);
+
+  expect(await applying(n1, declare({ port: 5433 }))).toMatchObject({ code: 0 });
+  lab.env.PGPORT = '5433';
+  await db.insert(3);
+  await n1.ok('pg', 'giveback', ...WAIT);
+  await db.whole(n1, 'n1');
+  await n1.apply(declare({ port: 5433 }, { nodes: 'n2' }));
+  await db.whole(n2, 'n2');
+  expect(await db.count()).toBe(6);
+});

@@ -167,7 +167,8 @@ export class LocalInstance {
       // A change may be the cure, and is judged by itself.
       const hasNewConfig = !sameJson(this.#spec?.config, instance.spec.config);
       if (this.#spec?.owner.uid && hasNewConfig) this.ledger.forgetCrashes();
-      if (hasNewConfig || !sameJson(this.#spec?.orders, instance.spec.orders)) this.replica.retryNow();
+      if (hasNewConfig) this.replica.forgetFailure();
+      else if (!sameJson(this.#spec?.orders, instance.spec.orders)) this.replica.retryNow();
       this.#spec = instance.spec;
       try {
         this.#evaluation = { generation, evalContext, declared: this.evaluate(instance, evalContext) };

@@ -148,7 +148,12 @@ export class Replica {
     if (step !== 'detach' || this.#failure?.step !== 'promote') this.#failure = undefined;
   }
 
-  /** An order or a new spec may be the cure. */
+  /** It says nothing of a new spec. */
+  forgetFailure(): void {
+    this.#failure = undefined;
+  }
+
+  /** An operator may have mended the cause. */
   retryNow(): void {
     if (this.#failure) this.#failure.retryAt = 0;
   }

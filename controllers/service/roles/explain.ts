@@ -10,7 +10,7 @@ const verb = (nodes: readonly string[], one: string, many: string): string =>
 
 export function describeObstacle(
   obstacle: Obstacle,
-  { primary, lineage, syncSet }: ReplicationRecord,
+  { primary, lineage, syncSet, nodes }: ReplicationRecord,
 ): string {
   switch (obstacle.cause) {
     case 'unseen':
@@ -20,6 +20,8 @@ export function describeObstacle(
       return `The nodes have different data: ${found.join(', and ')}. Nothing has been touched. Move aside what is not wanted, or choose with ${FORCE}.`;
     }
     case 'no quorum':
+      if (obstacle.nodes.every((node) => !nodes.includes(node)))
+        return `The newest data may be on ${obstacle.nodes.join(' or ')}, which \`nodes\` no longer lists. List that again until the new nodes are synchronous.`;
       return (syncSet?.acks ?? 0) === 0
         ? `${primary} was the primary with no synchronous replica, so only it is known to have every commit. Bring it back, or give up its last commits with ${FORCE}.`
         : `${verb(obstacle.nodes, 'has', 'have')} told no position, and may have commits that the others lack. Bring ${obstacle.nodes.length > 1 ? 'one of them' : 'it'} back, or give those commits up with ${FORCE}.`;

@@ -49,7 +49,7 @@ export function duringRollout(service: Service, rollout: Rollout): ActiveConditi
     return {
       phase: 'stalled',
       reason: 'RolloutHalted',
-      message: `The change waits, and ${whoKeeps(rollout)}, as no other instance is ready; ${command(service, 'resume')} goes on regardless.`,
+      message: `The change waits, and ${whoKeeps(rollout)}, as no other instance is ready; ${command(service, 'resume')} goes on regardless.${rollout.failed ? ` ${describeFailure(rollout)}` : ''}`,
     };
   return state === 'rolling' && hasQueue ? rolling(rollout) : undefined;
 }

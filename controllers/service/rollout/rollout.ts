@@ -64,7 +64,7 @@ export class Rollout {
       busy.find((unit) => hasFailed(unit) && unit.isOnTrial) ??
       halt ??
       (taking.length > 0 ? undefined : busy.find(hasFailed));
-    this.awaits = busy.length === 0 ? awaits : undefined;
+    this.awaits = busy.length === 0 || this.#unfollowedPrimary() ? awaits : undefined;
     this.state = this.#state(busy);
   }
 
@@ -129,6 +129,9 @@ export class Rollout {
   #next(busy: readonly Unit[]): { taking: Unit[]; awaits?: RolloutStatus['awaits'] } {
     const { orders, settings } = this.target;
     if (orders.paused) return { taking: [] };
+    const unfollowed = this.#unfollowedPrimary();
+    if (unfollowed)
+      return this.#isPromoted ? { taking: [unfollowed] } : { taking: [], awaits: 'another ready instance' };
     const inDoubt = busy.filter(({ isOnTrial }) => isOnTrial || (settings && this.isUnproven));
     if (inDoubt.some(hasFailed)) return { taking: [] };
     // What has failed, and serves nobody, takes the change at once, as it may be the cure. But not while that is
@@ -153,6 +156,15 @@ export class Rollout {
     if (!last) return { taking };
     const others = taking.filter((unit) => unit !== last);
     return { taking: others, awaits: others.length === 0 ? 'another ready instance' : undefined };
+  }
+
+  /** The primary, if it alone lacks the change and no replica can follow it. Its old spec may be the cause. */
+  #unfollowedPrimary(): Unit | undefined {
+    const [last, ...others] = this.#outdated;
+    const replicas = this.#active.filter((unit) => unit !== last);
+    const isAlone =
+      replicas.length > 0 && replicas.every(({ condition }) => condition?.reason === 'RoleFailed');
+    return last?.primary && others.length === 0 && isAlone ? last : undefined;
   }
 
   /** A way back to what has run well is never held up. */

@@ -77,10 +77,11 @@ async function ask(app: Postgres, { server, standing, declared }: PostgresMemo):
   if (!answer.isReplica) {
     const followers = followersIn(answer, app.replicaSet?.record.nodes ?? []);
     const { settledOrder } = runtime;
+    const bulletin = { promotable: {}, properties: { port: String(app.values.port) } };
     return {
       status: 'up',
       rejection,
-      replication: { role: 'primary', lineage: server?.lineage, followers, settledOrder },
+      replication: { role: 'primary', lineage: server?.lineage, bulletin, followers, settledOrder },
     };
   }
   const outgrown = answer.isPaused ? await outgrownLimits(app) : [];

@@ -31,9 +31,20 @@ async function stop(app: Postgres): Promise<void> {
   removeRunFolder(app);
 }
 
+/** As a replica it would work, and the fault would show only once it was the primary. */
+function assertReachable(app: Postgres): void {
+  const { address, nodes } = replicaSetOf(app).record;
+  const isLoopback = (host: string): boolean => /^(localhost$|127\.|::1$)/.test(host);
+  if (nodes.length > 1 && address && !isLoopback(address) && app.values.listen.every(isLoopback))
+    throw new Error(
+      "listen has no address at which other nodes could reach it; add this node's, or leave listen out",
+    );
+}
+
 /** Data that is not known to be the service's is not touched, so until then no server runs. */
 async function start(app: Postgres): Promise<void> {
   const { record } = replicaSetOf(app);
+  assertReachable(app);
   // A start that lost its daemon may have left a server.
   await shutDown(app);
   // A database that nobody can log in to is better not created. One that exists must come up regardless.

@@ -50,12 +50,17 @@ const questionFor = (slot: string): string => `
 export class Upstream {
   readonly node: string;
   readonly slot: string;
+  /** While a change of `port` rolls out, the primary has another than this node, and a new one has yet to tell which. */
+  readonly #ports: number[];
 
   private constructor(
     private readonly app: Postgres,
     private readonly credentials: Awaited<ReturnType<typeof credentialsFor>>,
   ) {
     const { node, record } = replicaSetOf(app);
+    this.#ports = [
+      ...new Set([Number(record.bulletin?.properties.port ?? app.values.port), app.values.port]),
+    ];
     [this.node, this.slot] = [record.primary ?? '', slotOf(node)];
   }
 
@@ -87,12 +92,15 @@ export class Upstream {
       } catch (error) {
         signal.throwIfAborted();
         if (monotonicNow() > giveUpAt)
-          throw new Error(
-            `cannot reach PostgreSQL at ${this.#host} port ${this.app.values.port}: ${messageOf(error)}`,
-          );
+          throw new Error(`cannot reach PostgreSQL at ${this.#host} port ${this.#port}: ${messageOf(error)}`);
       }
+      this.#ports.reverse();
       await sleep(ms, signal);
     }
+  }
+
+  get #port(): number {
+    return this.#ports[0] ?? this.app.values.port;
   }
 
   get #host(): string {
@@ -108,7 +116,7 @@ export class Upstream {
     };
     const place = {
       host: this.#host,
-      port: this.app.values.port,
+      port: this.#port,
       user: REPLICATION_ROLE,
       connect_timeout: 10,
     };
@@ -125,7 +133,7 @@ export class Upstream {
   async #ask(): Promise<PrimaryState> {
     const config = {
       host: this.#host,
-      port: this.app.values.port,
+      port: this.#port,
       user: REPLICATION_ROLE,
       replication: 'database',
       // Its authority signs for this service's nodes alone.
