@@ -58,7 +58,14 @@ export const replicationRecordSchema = z.object({
   /** Why the last primary has given up the role, or is doing so. */
   cause: z.optional(z.enum(['lost', 'failed', 'stopped', 'planned'])),
   /** The node that is to be the next primary, and the request that has asked for it. */
-  target: z.optional(z.object({ node: z.string(), requestId: z.optional(z.string()) })),
+  target: z.optional(
+    z.object({
+      node: z.string(),
+      requestId: z.optional(z.string()),
+      /** The primary stays until that node has reported on this serial, and so has shown that it is well now. */
+      askedAt: z.optional(z.number()),
+    }),
+  ),
   lineage: z.optional(z.string()),
   /** No node has any data, so the primary creates it. */
   initialises: z.optional(z.boolean()),

@@ -189,3 +189,23 @@ test('a primary that dies is replaced, or repaired without etcd, and a replica t
   await db.whole(n1);
   expect(await db.count()).toBe(10);
 });
+
+test('a switch to a replica that hangs costs no write, and a dropped role is made again', async () => {
+  const { nodes, db } = await postgresLab();
+  const [n1, n2] = nodes;
+  const startedAt = await db.sql('select pg_postmaster_start_time()');
+  await n2.sh('pkill -STOP -x postgres');
+  const refused = await n1.run('pg', 'switch', '--node', 'n2', '--wait', '--time', '120s');
+  expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('n2 is not following') });
+  await n2.sh('pkill -CONT -x postgres || true');
+  await db.sql('drop owned by kedge_replication; drop role kedge_replication');
+  await db.sql('select pg_terminate_backend(pid) from pg_stat_replication');
+  await until(
+    async () =>
+      (await db.sql(
+        "select count(*) from pg_stat_replication where state = 'streaming' and usename is not null",
+      )) === '2',
+  );
+  await db.whole(n1, 'n1');
+  expect(await db.sql('select pg_postmaster_start_time()')).toBe(startedAt);
+});

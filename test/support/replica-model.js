@@ -311,6 +311,7 @@ export class ReplicaModel {
         (claim !== undefined && !claim.hasEnded && !isGivenBack) || (!isOut && status?.isHolding === true),
       hasLostClaim: claim?.hasEnded && claim.revokedAt === undefined,
       report: status?.report,
+      reportedOn: status?.serial,
     };
   }
 
@@ -324,7 +325,11 @@ export class ReplicaModel {
     );
     const { record, refusal, blockage, primary } = this.roles;
     this.record = record;
-    if (refusal || blockage || (primary && record.target?.requestId === request?.id))
+    if (
+      refusal ||
+      blockage ||
+      (primary && record.target?.requestId === request?.id && !record.target?.askedAt)
+    )
       this.request = undefined;
     if (record.phase === 'electing') this.claim = undefined;
     else if (record.phase === 'demoting') this.claim.revokedAt ??= record.serial;

@@ -22,6 +22,9 @@ export function pendingRoleStep(local: LocalInstance): { step: RoleStep; at: num
   const { facts } = replica;
   if (!facts || isHeadedDown(desired) || desired.state === 'disabled') return undefined;
   const step = nextRoleStep(facts);
+  // What does not answer is about to be restarted, which a step that hangs on it would put off.
+  if (step === 'follow' && local.observations.of(replica.resource?.config.rid ?? '').status === 'warn')
+    return undefined;
   const { kind, retryAt = 0 } = local.ledger.backoffs[replica.resource?.config.rid ?? ''] ?? {};
   // A demotion may be a stop, which a trigger can refuse.
   if (step === 'demote' && kind === 'stop') return { step, at: retryAt };

@@ -10,12 +10,18 @@ import { nextSyncState, syncSetAfterElection } from './sync-set.js';
 //        ^                       |                            |
 //        +--nobody holds it-- demoting <--a fault, an order---+
 
+/** A `switch` or a `giveback` that has been accepted, and has yet to end. */
+export interface Order {
+  requestId: string;
+  node: string;
+  isForced: boolean;
+}
+
 export interface Situation {
   /** Best first by placement. */
   peers: readonly Peer[];
   policy: Policy;
-  /** A `switch` or a `giveback` that has been accepted, and has yet to end. */
-  order?: { requestId: string; node: string; isForced: boolean };
+  order?: Order;
 }
 
 export interface Step {
@@ -66,16 +72,29 @@ function whyRoleHasEnded(
   return primary.report?.hasSteppedDown ? 'planned' : 'failed';
 }
 
+function underOrder(
+  record: ReplicationRecord,
+  { node, requestId }: Order,
+  peers: readonly Peer[],
+): ReplicationRecord | undefined {
+  if (record.target?.requestId !== requestId)
+    return {
+      ...record,
+      target: { node, requestId, askedAt: node === record.primary ? undefined : record.serial + 1 },
+    };
+  const { askedAt = Number.POSITIVE_INFINITY } = record.target;
+  const hasAnswered = peers.some((peer) => peer.node === node && (peer.reportedOn ?? 0) >= askedAt);
+  return hasAnswered
+    ? { ...record, target: { node, requestId }, phase: 'demoting', cause: 'planned' }
+    : undefined;
+}
+
 function withPrimary(record: ReplicationRecord, { peers, policy, order }: Situation): ReplicationRecord {
   const primary = peers.find(({ node }) => node === record.primary);
   const cause = whyRoleHasEnded(record, primary);
   if (cause || !primary) return { ...record, phase: 'demoting', cause };
-  if (order && record.target?.requestId !== order.requestId) {
-    const target = { node: order.node, requestId: order.requestId };
-    return order.node === primary.node
-      ? { ...record, target }
-      : { ...record, target, phase: 'demoting', cause: 'planned' };
-  }
+  const ordered = order && underOrder(record, order, peers);
+  if (ordered) return ordered;
   if (record.phase === 'promoting' && stateIn(record.term, primary) === 'primary') {
     return {
       ...record,

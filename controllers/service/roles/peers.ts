@@ -24,6 +24,8 @@ export interface Peer {
   /** It was granted a claim, which its node's absence has ended. */
   hasLostClaim?: boolean;
   report?: ReplicationReport;
+  /** The serial of the record, if the report is about that very one. */
+  reportedOn?: number;
 }
 
 /** The keywords that bear on roles. */

@@ -3,7 +3,7 @@ import type { Request, RequestResult } from '../../../crds/orders.js';
 import { isSynchronous, type ReplicationRecord } from '../../../crds/replication.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { describeObstacle, riskOfForcing } from './explain.js';
-import { advance, firstRecord, type Situation, type Step, successorsOf, whyNotSuccessor } from './machine.js';
+import { advance, firstRecord, type Order, type Step, successorsOf, whyNotSuccessor } from './machine.js';
 import { isActive, type Peer, type Policy, stateIn } from './peers.js';
 import { isSyncSettled } from './sync-set.js';
 
@@ -86,7 +86,7 @@ export class Roles {
     const error = this.refusal ?? this.blockage;
     if (error) return { id, error };
     const { target, primary: node } = this.record;
-    if (!report || target?.requestId !== id) return undefined;
+    if (!report || target?.requestId !== id || target.askedAt !== undefined) return undefined;
     if (report.failure) return { id, error: `${node}: ${report.message}` };
     if (report.state !== 'idle' || report.serving?.state !== 'ready') return undefined;
     if (node === target.node) return { id };
@@ -96,14 +96,16 @@ export class Roles {
     };
   }
 
-  #orderFor(record: ReplicationRecord, request: Request): Situation['order'] | string {
+  #orderFor(record: ReplicationRecord, request: Request): Order | string {
     const order = (node: string) => ({ requestId: request.id, node, isForced: request.force === true });
-    if (record.target?.requestId === request.id) return order(record.target.node);
+    const accepted = record.target?.requestId === request.id ? record.target : undefined;
+    if (accepted && accepted.askedAt === undefined) return order(accepted.node);
     const hasPrimary = record.phase === 'serving' || record.phase === 'promoting';
     if (request.force && !request.to && !hasPrimary) return 'name the node to promote, with --node';
     const others = this.peers.filter((peer) => peer.isListed && peer.node !== record.primary);
     const spare = hasPrimary ? successorsOf(record, this.peers)[0] : others.find(isActive);
-    const node = request.action === 'giveback' ? this.preferred : (request.to?.[0] ?? spare?.node);
+    const node =
+      accepted?.node ?? (request.action === 'giveback' ? this.preferred : (request.to?.[0] ?? spare?.node));
     const peer = this.peers.find((one) => one.node === node && one.isListed);
     if (!peer) {
       const reasons = others.flatMap((other) => whyNotSuccessor(record, other, this.peers) ?? []);

@@ -30,5 +30,6 @@ export function peerOf(candidate: Candidate, runsHere: boolean, hasFailed: boole
     hasLostClaim:
       claim && !claim.isRevoked && (!hasLiveClaim(candidate) || (isGone(candidate) && isExclusive)),
     report: replication,
+    reportedOn: report && instance?.spec.replication?.serial,
   };
 }

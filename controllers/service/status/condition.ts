@@ -55,15 +55,20 @@ function ofInstances(
   const conditionOf = (candidate: Candidate): ActiveCondition => {
     const condition = ofInstance(candidate, candidates.length > 1);
     const stuck =
-      candidates.length > 1 && condition.phase === 'stalled' && schedule?.placement.stuck.get(candidate.node);
+      candidates.length > 1 &&
+      !schedule?.roles &&
+      condition.phase === 'stalled' &&
+      schedule?.placement.stuck.get(candidate.node);
     return stuck ? { ...condition, message: `${condition.message} It stays there: ${stuck}.` } : condition;
   };
   const ofSpares = heard.filter((candidate) => !wasPlaced(candidate)).map(conditionOf);
   // A node that has just come back in still says that it is fenced, and so is down as a spare should be.
   const isAtRest = ({ phase, reason }: ActiveCondition): boolean =>
     phase === 'ready' || phase === 'held' || reason === 'Fenced';
+  // Among equals the first speaks, and a primary's trouble is the cause of its replicas'.
+  const isPrimary = ({ node }: Candidate): number => Number(node === schedule?.roles?.primary);
   return worstOf([
-    ...placed.map(conditionOf),
+    ...placed.sort((a, b) => isPrimary(b) - isPrimary(a)).map(conditionOf),
     ...ofSpares.filter((condition) => placed.length === 0 || !isAtRest(condition)),
   ]);
 }

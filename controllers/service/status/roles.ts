@@ -39,6 +39,10 @@ export function withoutPrimary(roles: Roles, candidates: readonly Candidate[]): 
       .find(Boolean);
     return stalled('NoPrimary', `There is no primary.${trouble ?? ''} ${blockage}`);
   }
+  const holder =
+    record.phase === 'serving' && !roles.primary && candidates.find(({ node }) => node === record.primary);
+  const leftDown = holder && ownTroubleOf(holder);
+  if (leftDown) return stalled('NoPrimary', `There is no primary.${leftDown}`);
   const isFirst = record.servedTerm === undefined;
   const failure = candidates.find(
     ({ report }) => report?.yields === 'start failed' && !report.replication?.followers,

@@ -120,12 +120,15 @@ export async function observe(app: Postgres): Promise<Observation> {
   const runtime = runtimeOf(app);
   const seen = await ask(app, memo).catch((error: unknown): Observation => {
     app.signal.throwIfAborted();
-    return hasCode(error, CANNOT_CONNECT_NOW)
-      ? { status: 'up', replication: { disconnection: 'it is recovering' } }
-      : {
-          status: 'warn',
-          log: [{ level: 'warn', message: `PostgreSQL does not answer: ${messageOf(error)}` }],
-        };
+    if (hasCode(error, CANNOT_CONNECT_NOW))
+      return { status: 'up', replication: { disconnection: 'it is recovering' } };
+    const hindrance = `PostgreSQL does not answer: ${messageOf(error)}`;
+    return {
+      status: 'warn',
+      hindrance,
+      log: [{ level: 'warn', message: hindrance }],
+      replication: { disconnection: hindrance },
+    };
   });
   runtime.isSilent = seen.status === 'warn';
   if (!isAlive(server.main)) return howItEnded(app, server);
