@@ -102,20 +102,30 @@ export class Roles {
     if (accepted && accepted.askedAt === undefined) return order(accepted.node);
     const hasPrimary = record.phase === 'serving' || record.phase === 'promoting';
     if (request.force && !request.to && !hasPrimary) return 'name the node to promote, with --node';
-    const others = this.peers.filter((peer) => peer.isListed && peer.node !== record.primary);
-    const spare = hasPrimary ? successorsOf(record, this.peers)[0] : others.find(isActive);
-    const node =
-      accepted?.node ?? (request.action === 'giveback' ? this.preferred : (request.to?.[0] ?? spare?.node));
+    const node = accepted?.node ?? this.#nodeFor(record, request, hasPrimary);
+    if (!node) return `no replica can take over: ${this.#whyNoSuccessor(record)}`;
     const peer = this.peers.find((one) => one.node === node && one.isListed);
-    if (!peer) {
-      const reasons = others.flatMap((other) => whyNotSuccessor(record, other, this.peers) ?? []);
-      return node
-        ? `${node} is not one of the service's nodes`
-        : `no replica can take over: ${reasons.join('; ') || 'it has none'}`;
-    }
+    if (!peer) return `${node} is not one of the service's nodes`;
     if (peer.presence !== 'working') return `${peer.node} is not up`;
     if (hasPrimary && peer.node === record.primary) return order(peer.node);
     // Forcing is for a primary that is gone. One that serves can hand over all that it has.
     return (hasPrimary ? whyNotSuccessor(record, peer, this.peers) : peer.exclusion) ?? order(peer.node);
+  }
+
+  #nodeFor(record: ReplicationRecord, { action, to }: Request, hasPrimary: boolean): string | undefined {
+    if (action === 'giveback') return this.preferred;
+    const others = hasPrimary ? successorsOf(record, this.peers) : this.#replicasOf(record).filter(isActive);
+    return to?.[0] ?? others[0]?.node;
+  }
+
+  #whyNoSuccessor(record: ReplicationRecord): string {
+    const reasons = this.#replicasOf(record).flatMap(
+      (peer) => whyNotSuccessor(record, peer, this.peers) ?? [],
+    );
+    return reasons.join('; ') || 'it has none';
+  }
+
+  #replicasOf({ primary }: ReplicationRecord): Peer[] {
+    return this.peers.filter(({ isListed, node }) => isListed && node !== primary);
   }
 }
