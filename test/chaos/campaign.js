@@ -10,6 +10,13 @@ import { check } from './checker/check.js';
 import { CONVERGENCE_MS, convergenceOf } from './checker/convergence.js';
 import { spansOf } from './checker/records.js';
 import { Clients } from './clients.js';
+import {
+  DATABASE,
+  DATABASE_ADDRESS,
+  databaseManifestOf,
+  passwordSecret,
+  startCommitters,
+} from './database.js';
 import { FAULTS } from './faults.js';
 import { Journal } from './journal.js';
 import { Machine } from './machine.js';
@@ -26,8 +33,10 @@ import {
 } from './workloads.js';
 
 export const CHAOS_NEEDS = [...LAB_NEEDS, ...DISK_NEEDS, ...WORKLOAD_NEEDS, 'etcd', 'flock'];
-/** etcd alone sets 128 MiB aside for its log. */
-const DISK_BYTES = 320 * 1024 * 1024;
+/** What a campaign can run: the failover and flex services, the replicated database, or both. */
+export const WORKLOADS = ['all', 'services', 'database'];
+/** etcd alone sets 128 MiB aside for its log, and a node keeps each copy of the database that it sets aside. */
+const DISK_BYTES = 1024 * 1024 * 1024;
 const LOOK_MS = 500;
 /** A late convergence fails the run too, but waiting on tells it from a cluster that is stuck. */
 const PATIENCE_MS = 4 * CONVERGENCE_MS;
@@ -36,9 +45,14 @@ const PATIENCE_MS = 4 * CONVERGENCE_MS;
 class Campaign {
   #machines = [];
   #versions = 0;
+  #connections = 100;
+  #stopCommitters;
 
-  constructor({ folder, kedge, ...settings }) {
-    Object.assign(this, settings);
+  constructor({ folder, kedge, workloads = 'all', ...settings }) {
+    Object.assign(this, settings, {
+      hasServices: workloads !== 'database',
+      hasDatabase: workloads !== 'services',
+    });
     this.lab = new Lab(folder, { kedge, diskBytes: DISK_BYTES });
     this.journal = new Journal(folder);
   }
@@ -56,7 +70,7 @@ class Campaign {
       this.journal.add('crash', { error: error.stack });
     }
     try {
-      await this.clients?.stop();
+      await Promise.all([this.clients?.stop(), this.#stopCommitters?.()]);
       await Promise.all(this.#machines.map((machine) => machine.retire()));
       for (const machine of this.#machines) machine.keepLogs();
       return check(this.journal.read(), this.withinMs);
@@ -73,11 +87,19 @@ class Campaign {
   }
 
   ownerOf(name) {
-    return this.journal.read().findLast(({ type, service }) => type === 'alive' && service === name)?.node;
+    const isSign = ({ type, service }) =>
+      name === DATABASE ? type === 'commit' : type === 'alive' && service === name;
+    return this.journal.read().findLast(isSign)?.node;
   }
 
   nextVersion() {
     return `v${++this.#versions}`;
+  }
+
+  /** The limit goes both up and down, as a replica may never have less of it than its primary. */
+  nextDatabase(nodes, needsRestart) {
+    if (needsRestart) this.#connections = 80 + ((this.#connections + 23) % 41);
+    return databaseManifestOf({ tag: this.nextVersion(), connections: this.#connections }, nodes);
   }
 
   async #setUp() {
@@ -87,7 +109,10 @@ class Campaign {
     // Servers run as other users.
     chmodSync(lab.folder, 0o755);
     mkdirSync(lab.path('share'));
-    for (const machine of this.#machines) await machine.prepare().then(() => preparePodman(machine.node));
+    for (const machine of this.#machines) {
+      await machine.prepare();
+      if (this.hasServices) await preparePodman(machine.node);
+    }
     await form(nodes);
     await nodes[0].apply(sharePool(lab));
     const { links } = this;
@@ -100,25 +125,43 @@ class Campaign {
       return members.every((member) => member.isVoter && member.links.length === links);
     });
     await untilWhole(nodes);
-    this.clients = new Clients(lab, journal);
+    this.clients = new Clients(lab, journal, {
+      ...(this.hasServices && ADDRESSES),
+      ...(this.hasDatabase && { [DATABASE]: DATABASE_ADDRESS }),
+    });
     await this.clients.start();
-    const [names, services] = [nodes.map(({ name }) => name), Object.keys(SERVICES)];
-    for (const [index, service] of services.entries()) {
-      const order = names.map((_, step) => names[(index + step) % names.length]);
-      await until(() => this.clients.write(nodes[0], manifestOf(lab, service, this.nextVersion(), order)));
-    }
-    await until(() => this.clients.write(nodes[0], rollingManifestOf(lab, this.nextVersion())));
-    const [addressed, { watchers }] = [Object.keys(ADDRESSES), this.clients];
+    const names = nodes.map(({ name }) => name);
     return journal.add('setup', {
       seed,
       nodes: names,
-      services,
-      addressed,
-      keepers: KEEPERS,
-      rolling: ROLLING,
-      watchers,
+      ...(this.hasDatabase && (await this.#deployDatabase(names))),
+      ...(this.hasServices
+        ? await this.#deployServices(names)
+        : { services: [], addressed: [], keepers: [] }),
+      watchers: this.clients.watchers,
       clock: new Date(),
     });
+  }
+
+  #deploy(manifestNow) {
+    return until(() => this.clients.write(this.lab.nodes[0], manifestNow()));
+  }
+
+  async #deployServices(names) {
+    const services = Object.keys(SERVICES);
+    for (const [index, service] of services.entries()) {
+      const order = names.map((_, step) => names[(index + step) % names.length]);
+      await this.#deploy(() => manifestOf(this.lab, service, this.nextVersion(), order));
+    }
+    await this.#deploy(() => rollingManifestOf(this.lab, this.nextVersion()));
+    return { services, addressed: Object.keys(ADDRESSES), keepers: KEEPERS, rolling: ROLLING };
+  }
+
+  async #deployDatabase(names) {
+    await until(() => this.lab.nodes[0].apply(passwordSecret));
+    await this.#deploy(() => this.nextDatabase(names));
+    this.#stopCommitters = startCommitters(this.lab, this.journal);
+    return { database: DATABASE };
   }
 
   async #storm(round) {
@@ -174,8 +217,18 @@ class Campaign {
       const { tookMs, obstacles } = convergenceOf(this.journal.read(), setup, period);
       if (obstacles.length > 0 && period.until - from < PATIENCE_MS) continue;
       this.#note('calm', { ...period, tookMs });
+      if (obstacles.length > 0) await this.#keepObjects();
       return obstacles.length === 0;
     }
+  }
+
+  /** For whoever has to find out why it is stuck. */
+  async #keepObjects() {
+    for (const node of this.lab.nodes)
+      for (const kind of ['svc', 'instance']) {
+        const listing = node.client.list({ kind }, { timeoutMs: 5000 });
+        node.write(`${kind}.json`, await listing.catch(({ message }) => message));
+      }
   }
 
   #note(type, fields) {
@@ -200,7 +253,7 @@ async function leaderOf(machines, role) {
 }
 
 /**
- * Takes `folder`, `seed`, `nodes` and `faults`, and maybe `kedge`, `signal` and `onProgress`. Gives the
+ * Takes `folder`, `seed`, `nodes` and `faults`, and maybe `workloads`, `kedge`, `signal` and `onProgress`. Gives the
  * checker's verdict. The records and the nodes' logs stay in the folder.
  */
 export const runCampaign = (settings) => new Campaign(settings).run();

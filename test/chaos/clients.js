@@ -3,7 +3,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { currentCondition } from '../../crds/conditions.js';
 import { monotonicNow, settlesWithin } from '../../src/util/time.js';
 import { fromWire } from '../../src/wire/objects.js';
-import { ADDRESSES, REAPPLIED } from './workloads.js';
+import { REAPPLIED } from './workloads.js';
 
 const CALL = { timeoutMs: 5000 };
 /** Few, so that the writers on different nodes collide. */
@@ -25,8 +25,9 @@ export class Clients {
   #ending = new AbortController();
   #loops = [];
 
-  constructor(lab, journal) {
-    Object.assign(this, { lab, journal });
+  /** `addresses` has those of the services, by their names. */
+  constructor(lab, journal, addresses) {
+    Object.assign(this, { lab, journal, addresses });
     setMaxListeners(0, this.#ending.signal);
     this.watchers = [...lab.nodes.map(({ name }) => name), 'roamer'];
   }
@@ -63,7 +64,7 @@ export class Clients {
 
   /** What an operator would see on each node, and whether the services' addresses answer. */
   async lookAround() {
-    const pings = Object.entries(ADDRESSES).map(async ([service, address]) => {
+    const pings = Object.entries(this.addresses).map(async ([service, address]) => {
       const askedAt = monotonicNow();
       if (await this.lab.answers(address)) this.journal.add('answer', { service, askedAt });
     });
@@ -81,6 +82,7 @@ export class Clients {
         isReady: currentCondition(object)?.phase === 'ready',
         reason: currentCondition(object)?.reason,
         message: object.status?.message,
+        primary: object.status?.primary,
         upOn: Object.entries(object.status?.instances ?? {}).flatMap(([host, { avail }]) =>
           avail === 'up' ? host : [],
         ),

@@ -2,6 +2,7 @@ import { Action } from '../../src/gen/kedge/v1/action_service.js';
 import { signalProcess } from '../../src/host/system/procfs.js';
 import { between } from '../support/lab.js';
 import { until } from '../support/until.js';
+import { DATABASE, DATABASE_PORT, serverProcesses } from './database.js';
 import { manifestOf, REAPPLIED, ROLLING, rollingManifestOf } from './workloads.js';
 
 // Each kind takes the fault and the machines, the most wanted first. It gives those that it hit and the way to
@@ -135,6 +136,44 @@ async function reapply({ order }, machines, campaign) {
   };
 }
 
+/** The replicas get none of the log, while the beats pass. So they fall behind, and seem well. */
+async function stalledReplication({ breadth }, [first, ...others], { lab }) {
+  const hit = others.slice(0, breadth);
+  const routes = between([first.node], nodesOf(hit));
+  return { hit, end: await lab.drop(routes, { match: `tcp sport ${DATABASE_PORT}` }) };
+}
+
+const HELPERS = [/walsender|walreceiver/, /walsender|walreceiver/, /startup|walwriter/, /checkpointer/];
+const helperAmong = (processes, { percent }) =>
+  processes.filter(({ title }) => HELPERS[percent % HELPERS.length].test(title)).slice(0, 1);
+
+/** `choose` takes the server's processes on a node, with the postmaster first, and the fault. */
+const signallingServer = (choose, signal) => (fault, machines) => {
+  const victims = free(machines, 'server')
+    .map((machine) => [machine, choose(serverProcesses(machine.node), fault)])
+    .filter(([, processes]) => processes.length > 0)
+    .slice(0, fault.breadth);
+  const send = (name) => {
+    for (const victim of victims.flatMap(([, processes]) => processes)) signalProcess(victim, name);
+  };
+  const hit = victims.map(([machine]) => machine);
+  send(signal);
+  if (signal === 'SIGKILL') return { hit };
+  for (const { busy } of hit) busy.add('server');
+  const end = () => {
+    send('SIGCONT');
+    for (const { busy } of hit) busy.delete('server');
+  };
+  return { hit, end };
+};
+
+/** New settings for the database, with its nodes in a new order. */
+const reconfiguring = (needsRestart) => (fault, machines, campaign) => {
+  const manifest = campaign.nextDatabase(fault.order, needsRestart);
+  const give = (_, node) => campaign.clients.write(node, manifest);
+  return ordering(give)({ ...fault, service: DATABASE }, machines, campaign);
+};
+
 const freezeEtcd = signalling('etcd', 'SIGSTOP');
 
 export const FAULTS = {
@@ -163,4 +202,11 @@ export const FAULTS = {
   'bad rollout': rollingOut('bad-'),
   drain,
   reapply,
+  'stalled replication': stalledReplication,
+  'killed postgres': signallingServer((processes) => processes.slice(0, 1), 'SIGKILL'),
+  'frozen postgres': signallingServer((processes) => processes, 'SIGSTOP'),
+  'killed postgres helper': signallingServer(helperAmong, 'SIGKILL'),
+  'frozen postgres helper': signallingServer(helperAmong, 'SIGSTOP'),
+  'reloading apply': reconfiguring(false),
+  'restarting apply': reconfiguring(true),
 };

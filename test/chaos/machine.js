@@ -21,7 +21,7 @@ function commandLineOf(pid) {
 /** A lab node as the faults see it: its power, its disk and Kedge's processes on it. */
 export class Machine {
   isOn = true;
-  /** What faults have hold of, so that no two take the same: `disk`, `etcd` or `supervision`. */
+  /** What faults have hold of, so that no two take the same: `disk`, `etcd`, `server` or `supervision`. */
   busy = new Set();
   #boots = 1;
   #work = Promise.resolve();

@@ -4,6 +4,7 @@ import { IMAGE, PODMAN_NEEDS } from '../support/engines.js';
 import { addressOf } from '../support/lab.js';
 import { launch, service } from '../support/sandbox.js';
 import { pool } from '../support/volumes.js';
+import { DATABASE, DATABASE_ADDRESS } from './database.js';
 
 const AGENT = '/usr/lib/ocf/resource.d/heartbeat/anything';
 const POSTGRES = '/usr/lib/postgresql';
@@ -155,7 +156,7 @@ export function rollingManifestOf(lab, version) {
 
 /** They last until the node loses power. */
 export function startWitnesses(node) {
-  const pairs = Object.entries(ADDRESSES).map((pair) => pair.join('='));
+  const pairs = Object.entries({ ...ADDRESSES, [DATABASE]: DATABASE_ADDRESS }).map((pair) => pair.join('='));
   for (const words of [['address-witness.pl', ...pairs], ['process-witness.pl']])
     launch([...node.enter, 'perl', script(words[0]), node.lab.folder, ...words.slice(1)], { env: node.env });
 }

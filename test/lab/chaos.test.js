@@ -1,6 +1,6 @@
 import { expect, onTestFinished } from 'vitest';
+import { buildPromotingInOrder, buildUnfenced } from '../chaos/broken-builds.js';
 import { CHAOS_NEEDS, runCampaign } from '../chaos/campaign.js';
-import { buildUnfenced } from '../chaos/unfenced-build.js';
 import { testNeeding } from '../support/needs.js';
 import { launch, PROJECT } from '../support/sandbox.js';
 import { scratchFolder } from '../support/scratch.js';
@@ -32,6 +32,7 @@ test('the checker catches a build that does not fence itself', async () => {
     seed: 1,
     nodes: 3,
     faults: 1,
+    workloads: 'services',
     withinMs: 120_000,
   });
   // Once two copies have met, nothing says that they come to rest, and the one that has its quorum may be ended.
@@ -44,4 +45,21 @@ test('the checker catches a build that does not fence itself', async () => {
     /had its lock/,
   ])
     expect(violations.map(({ message }) => message)).toContainEqual(expect.stringMatching(evidence));
+});
+
+test('the checker catches a build that promotes by list order', async () => {
+  const kedge = await buildPromotingInOrder(scratchFolder());
+  // The two faults with which every run of the database opens: n2 falls behind, and then n1 loses power.
+  const { violations } = await runCampaign({
+    folder: scratchFolder(),
+    kedge,
+    seed: 1,
+    nodes: 3,
+    faults: 2,
+    workloads: 'database',
+    withinMs: 120_000,
+  });
+  expect(violations).toEqual([
+    { rule: 'no lost commit', message: expect.stringMatching(/^n2 lacked \d+ rows .* which n1 acknowledged/) },
+  ]);
 });

@@ -5,9 +5,12 @@
 //   from clients     ack {askedAt, ...version}; read {askedAt, kind, objects}; event {watcher, ...version};
 //                    look {node, mayRun, members, services}; answer {service}
 //                    where a version is {key, generation, revision, value}
-//   from the run     setup {nodes, services, addressed, keepers, watchers, rolling}; order {service or drains};
+//   from committers  commit {node, reign, row, isDirect, askedAt};
+//                    rows {node, isPrimary, version, synchronous, ranges, askedAt}
+//   from the run     setup {nodes, services, addressed, keepers, watchers, rolling, database}; order {service or drains};
 //                    fault {kind, on, cuts, beganAt}; mended {since}; calm {from, until}; crash
 
+import { lostCommits, primaryChanges, twoPrimaries } from './commits.js';
 import { CONVERGENCE_MS, convergenceOf } from './convergence.js';
 import { ownerChanges, twoOwners } from './owners.js';
 import { ofType, seconds, spansOf } from './records.js';
@@ -45,12 +48,14 @@ function tallyOf(records, calms) {
     unacknowledged: ofType(records, 'no-ack').length,
     watchEvents: ofType(records, 'event').length,
     ownerChanges: ownerChanges(records),
+    commits: ofType(records, 'commit').length,
+    primaryChanges: primaryChanges(records),
     convergenceMs: calms.flatMap(({ tookMs, obstacles }) => (obstacles.length > 0 ? [] : Math.round(tookMs))),
   };
 }
 
 /** A run that tried nothing would otherwise keep every promise. */
-function omissions(records, calms) {
+function omissions(records, calms, { services = [], database } = {}) {
   const faults = ofType(records, 'fault');
   if (faults.length === 0) return ['no fault was injected'];
   const since = records.filter(({ at }) => at > faults[0].at);
@@ -59,7 +64,11 @@ function omissions(records, calms) {
     !(last?.from >= faults.at(-1).at) && 'nobody watched the cluster after the last fault',
     !ofType(since, 'ack').some(({ at }) => at < (last?.from ?? at + 1)) &&
       'no write was acknowledged among the faults',
-    ownerChanges(records) === 0 && 'no service changed its owner',
+    services.length > 0 && ownerChanges(records) === 0 && 'no service changed its owner',
+    database &&
+      !ofType(since, 'commit').some(({ at }) => at < (last?.from ?? at + 1)) &&
+      'no commit was acknowledged among the faults',
+    services.length === 0 && primaryChanges(records) === 0 && 'the database never changed its primary',
   ].filter(Boolean);
 }
 
@@ -79,9 +88,11 @@ export function check(records, withinMs = CONVERGENCE_MS) {
     'bad builds stay put': spreadOfBadVersions(records, setup),
     'no lost file': lostItems(records, setup?.keepers ?? [], calms.at(-1)?.from),
     'no lost write': lostWrites(records),
+    'no lost commit': lostCommits(records),
+    'one primary': twoPrimaries(records),
     'whole watches': brokenWatches(records, setup?.watchers ?? [], calms.at(-1)?.from),
     convergence: calms.flatMap((calm) => lateness(calm, withinMs)),
-    exercised: [...omissions(records, calms), ...ofType(records, 'crash').map(({ error }) => error)],
+    exercised: [...omissions(records, calms, setup), ...ofType(records, 'crash').map(({ error }) => error)],
   };
   return {
     violations: Object.entries(found).flatMap(([rule, messages]) =>

@@ -1,3 +1,4 @@
+import { replicationOf } from './commits.js';
 import { ofType, spansOf } from './records.js';
 import { rolledOutSince } from './rollouts.js';
 
@@ -51,12 +52,20 @@ function statusSince(records, node, nodes, owners) {
   return firstGood?.at ?? `${node} says: ${complaints.at(-1) ?? 'nothing'}`;
 }
 
+function databaseSince(records, all, setup, until) {
+  const { primary, conditions } = replicationOf(records, all, setup, until);
+  return primary
+    ? [...conditions, addressSince(records, setup.database, { node: primary }, until)]
+    : conditions;
+}
+
 /**
  * Whether, in a period without faults, each service came to run on one node at its declared version and with its
- * address, every node said so and took writes, and every watch caught up. Gives `tookMs`, or the `obstacles`.
+ * address, the database had one primary with every other node as its synchronous replica, every node said so and
+ * took writes, and every watch caught up. Gives `tookMs`, or the `obstacles`.
  */
 export function convergenceOf(all, setup, { from, until }) {
-  const { nodes, services, addressed, keepers, watchers, rolling } = setup;
+  const { nodes, services, addressed, keepers, watchers, rolling, database } = setup;
   const records = all.filter(({ at, askedAt = at }) => askedAt >= from && at <= until);
   const owners = new Map(services.map((service) => [service, ownerOf(records, service, until)]));
   const acks = ofType(records, 'ack');
@@ -67,6 +76,7 @@ export function convergenceOf(all, setup, { from, until }) {
     ...addressed.map((service) => addressSince(records, service, owners.get(service), until)),
     ...nodes.map((node) => statusSince(records, node, nodes, owners)),
     rolling ? rolledOutSince(records, setup, until) : from,
+    ...(database ? databaseSince(records, all, setup, until) : []),
     ...keepers.map((name) => (hasInventory(name) ? from : `${name} has taken no inventory`)),
     ...nodes.map((node) => acks.find((ack) => ack.node === node)?.at ?? `${node} takes no write`),
     ...watchers.map(
