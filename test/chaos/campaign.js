@@ -105,7 +105,7 @@ class Campaign {
   async #setUp() {
     const { lab, journal, seed } = this;
     const { nodes } = await lab.open(this.nodes);
-    this.#machines = nodes.map((node) => new Machine(node));
+    this.#machines = nodes.map((node) => new Machine(node, this.hasServices));
     // Servers run as other users.
     chmodSync(lab.folder, 0o755);
     mkdirSync(lab.path('share'));

@@ -26,18 +26,19 @@ export class Machine {
   #boots = 1;
   #work = Promise.resolve();
 
-  constructor(node) {
-    Object.assign(this, { node, name: node.name });
+  constructor(node, hasServices) {
+    Object.assign(this, { node, hasServices, name: node.name });
   }
 
   /** What it needs after each boot, before Kedge starts. */
   async prepare() {
+    startWitnesses(this.node, this.hasServices);
+    if (!this.hasServices) return;
     await confineEngines(this.node, (cleanUp) => Object.assign(this, { cleanUp }));
     // The OCF agent logs in as root, whose profile is the host's and may write anywhere.
     await this.node.sh(
       'for file in ~root/.profile ~root/.bash_profile ~root/.bash_login; do [ ! -e $file ] || mount --bind /dev/null $file; done',
     );
-    startWitnesses(this.node);
   }
 
   powerOff() {

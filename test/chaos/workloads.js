@@ -155,8 +155,8 @@ export function rollingManifestOf(lab, version) {
 }
 
 /** They last until the node loses power. */
-export function startWitnesses(node) {
+export function startWitnesses(node, hasServices) {
   const pairs = Object.entries({ ...ADDRESSES, [DATABASE]: DATABASE_ADDRESS }).map((pair) => pair.join('='));
-  for (const words of [['address-witness.pl', ...pairs], ['process-witness.pl']])
+  for (const words of [['address-witness.pl', ...pairs], ...(hasServices ? [['process-witness.pl']] : [])])
     launch([...node.enter, 'perl', script(words[0]), node.lab.folder, ...words.slice(1)], { env: node.env });
 }

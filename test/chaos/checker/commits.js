@@ -66,7 +66,9 @@ export function replicationOf(records, all, { nodes, database }, until) {
   if (!(last?.at >= until - FRESH_MS)) return { conditions: [`${database} takes no commit`] };
   const primary = last.node;
   const inventoriesOf = (name) => ofType(records, 'rows').filter(({ node }) => node === name);
-  const [newest, everyCommit] = [inventoriesOf(primary).at(-1), ofType(all, 'commit')];
+  const newest = inventoriesOf(primary).at(-1);
+  // What the primary lacks too is lost, which is another rule's matter.
+  const kept = ofType(all, 'commit').filter(({ row }) => newest && holds(newest, row));
   const told = ofType(records, 'look').map(({ at, node, services }) => ({
     at,
     node,
@@ -79,7 +81,7 @@ export function replicationOf(records, all, { nodes, database }, until) {
     if (isPrimary !== (node === primary)) return `${node} is ${isPrimary ? 'a second' : 'not the'} primary`;
     if (version !== declared) return `${node} has the settings ${version}, and not ${declared}`;
     if (isPrimary) return synchronous < nodes.length - 1 && `${node} has ${synchronous} synchronous replicas`;
-    if (lackedBy(inventory, everyCommit, askedAt - LAG_MS).length > 0) return `${node} lacks rows`;
+    if (lackedBy(inventory, kept, askedAt - LAG_MS).length > 0) return `${node} lacks rows`;
     // A replica may show a row a moment before the primary does.
     const isComparable = at < newest?.askedAt - LAG_MS;
     return (
