@@ -19,7 +19,8 @@ const NODE = `rtrim(pg_read_file('/proc/sys/kernel/hostname'), E'\\n')`;
 /** Each promotion begins a timeline. */
 const REIGN = `left(pg_walfile_name(pg_current_wal_lsn()), 8) || ' ' || pg_postmaster_start_time()`;
 const STANDING = `select ${NODE} as node, not pg_is_in_recovery() as "isPrimary",
-  current_setting('campaign.tag') || '-' || current_setting('max_connections') as version,
+  current_setting('campaign.tag') || '-' || current_setting('cluster_name') as version,
+  current_setting('max_connections')::int - current_setting('cluster_name')::int as "extraConnections",
   (select count(*)::int from pg_stat_replication where state = 'streaming' and sync_state = 'quorum') as synchronous`;
 const RANGES = `select array[min(id), max(id)] as range
   from (select id, id - row_number() over (order by id) as run from entries) as runs group by run order by 1`;

@@ -33,7 +33,12 @@ export function databaseManifestOf({ tag, connections }, nodes) {
       password: `${DATABASE}/password`,
       clients: `${addressOf(0)}/24`,
       initdb_options: '--encoding=UTF8 --locale=C --data-checksums --wal-segsize=1',
-      settings: [...SMALL, `campaign.tag=${tag}`, `max_connections=${connections}`].join(' '),
+      settings: [
+        ...SMALL,
+        `campaign.tag=${tag}`,
+        `max_connections=${connections}`,
+        `cluster_name=${connections}`,
+      ].join(' '),
     },
   };
   const env = { version: `${tag}-${connections}` };

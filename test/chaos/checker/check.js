@@ -6,7 +6,7 @@
 //                    look {node, mayRun, members, services}; answer {service}
 //                    where a version is {key, generation, revision, value}
 //   from committers  commit {node, reign, row, isDirect, askedAt};
-//                    rows {node, isPrimary, version, synchronous, ranges, askedAt}
+//                    rows {node, isPrimary, version, extraConnections, synchronous, ranges, askedAt}
 //   from the run     setup {nodes, services, addressed, keepers, watchers, rolling, database}; order {service or drains};
 //                    fault {kind, on, cuts, beganAt}; mended {since}; calm {from, until}; crash
 

@@ -77,9 +77,12 @@ export function replicationOf(records, all, { nodes, database }, until) {
   const declared = told.findLast(({ version }) => version)?.version;
 
   const ofServer = (inventory) => {
-    const { node, isPrimary, version, synchronous, ranges, askedAt, at } = inventory;
+    const { node, isPrimary, version, extraConnections, synchronous, ranges, askedAt, at } = inventory;
     if (isPrimary !== (node === primary)) return `${node} is ${isPrimary ? 'a second' : 'not the'} primary`;
     if (version !== declared) return `${node} has the settings ${version}, and not ${declared}`;
+    // A replica that had to start with the limit of an earlier primary keeps it until its next start.
+    if (isPrimary ? extraConnections !== 0 : extraConnections < 0)
+      return `${node} has another max_connections than is declared`;
     if (isPrimary) return synchronous < nodes.length - 1 && `${node} has ${synchronous} synchronous replicas`;
     if (lackedBy(inventory, kept, askedAt - LAG_MS).length > 0) return `${node} lacks rows`;
     // A replica may show a row a moment before the primary does.
