@@ -106,6 +106,8 @@ test('a good run passes, and is tallied', () => {
       unacknowledged: 0,
       watchEvents: 8,
       ownerChanges: 1,
+      commits: 0,
+      primaryChanges: 0,
       convergenceMs: [2000],
     },
   });
@@ -288,15 +290,28 @@ for (const [rule, cases] of Object.entries(CASES)) {
 
 test('a seed gives one schedule, of that many faults, which overlap and are of every kind', () => {
   const faultsOf = (seed) =>
-    scheduleOf({ seed, nodes: ['n1', 'n2', 'n3'], services: ['web'], faults: 23 }).flat();
+    scheduleOf({ seed, nodes: ['n1', 'n2', 'n3'], services: ['web'], database: 'shop', faults: 30 }).flat();
   const faults = faultsOf(1);
-  expect(faults).toHaveLength(23);
+  expect(faults).toHaveLength(30);
   expect(faultsOf(1)).toEqual(faults);
   expect(faultsOf(2)).not.toEqual(faults);
   expect(new Set(faults.map(({ kind }) => kind))).toEqual(new Set(Object.keys(FAULTS)));
   expect(
     faults.slice(1).filter(({ afterMs }, index) => afterMs < faults[index].lastsMs).length,
   ).toBeGreaterThan(5);
+});
+
+test('no fault is aimed at a workload that does not run, or that it is not for', () => {
+  const aimsOf = (workloads) =>
+    scheduleOf({ seed: 1, nodes: NODES, faults: 600, ...workloads })
+      .flat()
+      .map(({ kind, service }) => `${kind} of ${service}`);
+  const alone = aimsOf({ services: [], database: 'shop' });
+  expect(alone.filter((aim) => /^(apply|reapply|.*rollout) /.test(aim) || !aim.endsWith('shop'))).toEqual([]);
+  expect(aimsOf({ services: ['web'] }).filter((aim) => /postgres|replication|ing apply/.test(aim))).toEqual([]);
+  const mixed = aimsOf({ services: ['web'], database: 'shop' });
+  expect(mixed).toContain('switch of shop');
+  for (const aim of ['apply of shop', 'killed postgres of web']) expect(mixed).not.toContain(aim);
 });
 
 /** The good run, with a rolling service that ends at v1 on both nodes. */

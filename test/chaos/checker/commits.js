@@ -77,7 +77,7 @@ export function replicationOf(records, all, { nodes, database }, until) {
   const declared = told.findLast(({ version }) => version)?.version;
 
   const ofServer = (inventory) => {
-    const { node, isPrimary, version, extraConnections, synchronous, ranges, askedAt, at } = inventory;
+    const { node, isPrimary, version, extraConnections, synchronous, ranges, askedAt } = inventory;
     if (isPrimary !== (node === primary)) return `${node} is ${isPrimary ? 'a second' : 'not the'} primary`;
     if (version !== declared) return `${node} has the settings ${version}, and not ${declared}`;
     // A replica that had to start with the limit of an earlier primary keeps it until its next start.
@@ -85,21 +85,18 @@ export function replicationOf(records, all, { nodes, database }, until) {
       return `${node} has another max_connections than is declared`;
     if (isPrimary) return synchronous < nodes.length - 1 && `${node} has ${synchronous} synchronous replicas`;
     if (lackedBy(inventory, kept, askedAt - LAG_MS).length > 0) return `${node} lacks rows`;
-    // A replica may show a row a moment before the primary does.
-    const isComparable = at < newest?.askedAt - LAG_MS;
-    return (
-      isComparable &&
-      !ranges.every((range) => holds(newest, ...range)) &&
-      `${node} has rows that ${primary} lacks`
-    );
+    return !ranges.every((range) => holds(newest, ...range)) && `${node} has rows that ${primary} lacks`;
   };
   const ofStatus = (look) =>
     !(look.isReady && look.primary === primary) &&
     `${look.node} says of ${database}, whose primary is ${primary}: ${look.message}`;
   const ofCommit = ({ node, reign }) => (node !== primary || reign !== last.reign) && `${node} takes commits`;
   const serverSince = (node) => {
-    const inventories = inventoriesOf(node).filter((_, __, some) => some.at(-1).at >= until - FRESH_MS);
-    return wellSince(inventories, ofServer, `${database} does not answer on ${node}`);
+    const inventories = inventoriesOf(node);
+    // A replica may show a row a moment before the primary does, so its newest inventories cannot be judged yet.
+    const judged = inventories.filter(({ at }) => node === primary || at < newest?.askedAt - LAG_MS);
+    const silence = `${database} does not answer on ${node}`;
+    return inventories.at(-1)?.at >= until - FRESH_MS ? wellSince(judged, ofServer, silence) : silence;
   };
   const throughAddress = commits.filter(({ isDirect }) => !isDirect);
   return {
