@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { chmodSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Lab } from '../support/lab.js';
@@ -28,6 +28,8 @@ export async function withSandbox(work) {
 
 export async function withLab(work, count = 3) {
   const lab = new Lab(mkdtempSync(join(tmpdir(), 'kedge-bench-')));
+  // Servers run as other users.
+  chmodSync(lab.folder, 0o755);
   try {
     return await work(await lab.open(count));
   } finally {
