@@ -1,6 +1,6 @@
 // npm run demo: a failover on three nodes in namespaces. See docs/examples.md.
 import { spawnSync } from 'node:child_process';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { chmodSync, mkdtempSync, rmSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Lab } from '../support/lab.js';
@@ -16,6 +16,8 @@ const PACKAGES = {
   ip: 'iproute2',
   perl: 'perl-base',
   etcd: 'etcd-server',
+  psql: 'postgresql',
+  '/usr/lib/postgresql': 'postgresql',
 };
 
 function obstacle() {
@@ -43,6 +45,8 @@ const interruption = new Promise((resolve) => {
   process.stdout.on('error', () => resolve({ code: 1 }));
 });
 const lab = new Lab(mkdtempSync(join(tmpdir(), 'kedge-demo-')));
+// PostgreSQL runs as its own user.
+chmodSync(lab.folder, 0o755);
 console.log(`Working in ${lab.folder}. The host's own network is not touched, and Ctrl-C cleans up.`);
 
 let isOver = false;

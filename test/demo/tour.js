@@ -1,11 +1,14 @@
 import { fileURLToPath } from 'node:url';
-import { form, settlesOn, untilWhole, upOn } from '../support/cluster.js';
+import { stringify } from 'yaml';
+import { form, settlesOn, untilWhole } from '../support/cluster.js';
 import { example } from '../support/examples.js';
+import { CREATE_ENTRIES, Inserter } from '../support/inserter.js';
 import { addressOf } from '../support/lab.js';
+import { Database, PG_ADDRESS, passwordSecret } from '../support/postgres.js';
 import { launch } from '../support/sandbox.js';
 import { until } from '../support/until.js';
 
-const ADDRESS = addressOf(100);
+const ADDRESS = addressOf(101);
 const PAGE = `http://${ADDRESS}:8080`;
 const ASK_EVERY_MS = 50;
 
@@ -39,7 +42,9 @@ class Visitor {
   }
 }
 
-/** Shows a failover on a lab that has no nodes yet. `say` takes each line. */
+const inSeconds = (ms) => `${(ms / 1000).toFixed(2)} s`;
+
+/** Shows a failover of a web server and of a replicated database, on a lab that has no nodes yet. `say` takes each line. */
 export async function tour(lab, say) {
   const step = (title) => say(`\n== ${title}`);
   const show = async (node, ...args) => {
@@ -56,26 +61,56 @@ export async function tour(lab, say) {
   step(`Deploying manifests/cluster/web.yaml at ${ADDRESS}`);
   first.write('web.yaml', example('cluster/web.yaml', { '192.0.2.10': ADDRESS }));
   await show(first, 'apply', '--wait', '-f', 'web.yaml');
+
+  step(`Deploying manifests/postgres/replicated.yaml at ${PG_ADDRESS}`);
+  const manifest = example('postgres/replicated.yaml', {
+    '192.0.2.20': PG_ADDRESS,
+    '192.0.2.0': addressOf(0),
+    // The nodes share their files.
+    '/srv/pg/data': '"{var}/pg/data"',
+  });
+  first.write('pg.yaml', `${stringify(passwordSecret())}---\n${manifest}`);
+  say(manifest.replace(/^#.*\n/gm, ''));
+  await show(first, 'apply', '--wait', '-f', 'pg.yaml');
   await show(first, 'mon');
+  const db = new Database(lab);
+  await db.sql(CREATE_ENTRIES);
+  const inserter = new Inserter(lab, [PG_ADDRESS], ASK_EVERY_MS);
   const visitor = new Visitor(lab);
   const before = await visitor.next();
   showAnswer(before);
 
-  const [ownerName] = await upOn(first, 'web');
-  const owner = nodes.find(({ name }) => name === ownerName);
-  const survivor = nodes.find((node) => node !== owner);
-  step(`Cutting the power of ${owner.name}, while the client asks every ${ASK_EVERY_MS} ms`);
-  await owner.powerOff();
+  // Both services prefer the first node.
+  const [, survivor] = nodes;
+  step(
+    `Cutting the power of ${first.name}, while one client asks and another inserts every ${ASK_EVERY_MS} ms`,
+  );
+  const lossGap = await inserter.gapDuring(() => first.powerOff());
   const after = await visitor.firstUnlike(before);
   showAnswer(after);
-  say(`The client had no answer for ${(visitor.gapBefore(after) / 1000).toFixed(2)} s.`);
-  const target = nodes.find(({ name }) => after.text.endsWith(name));
-  await settlesOn(survivor, 'web', target.name);
+  say(`The web client had no answer for ${inSeconds(visitor.gapBefore(after))}.`);
+  say(`The database's client had no commit for ${inSeconds(lossGap)}.`);
+  await settlesOn(survivor, 'web', nodes.find(({ name }) => after.text.endsWith(name)).name);
+  await db.failsOver(survivor, first);
   await show(survivor, 'mon');
 
-  step(`Powering ${owner.name} on again; it rejoins, and nothing moves back until a giveback`);
-  await (await owner.powerOn()).start();
+  step(`Powering ${first.name} on again; it rejoins as a replica, and nothing moves back by itself`);
+  await (await first.powerOn()).start();
   await untilWhole(nodes);
-  await show(owner, 'mon');
+  await db.whole(first);
+  await show(first, 'mon');
   showAnswer(await visitor.next());
+
+  step(`Switching the database back to ${first.name}`);
+  const switchGap = await inserter.gapDuring(() =>
+    show(first, 'pg', 'switch', '--node', first.name, '--wait'),
+  );
+  say(`The database's client had no commit for ${inSeconds(switchGap)}.`);
+  await db.whole(first, first.name);
+  await show(first, 'mon');
+
+  step('Counting the rows');
+  const { acknowledged, present } = await inserter.audit((text) => db.sql(text));
+  say(`${acknowledged} rows were acknowledged, and ${present} of them are present.`);
+  if (present < acknowledged) throw new Error('rows were lost');
 }

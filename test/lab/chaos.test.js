@@ -60,6 +60,9 @@ test('the checker catches a build that promotes by list order', async () => {
     withinMs: 120_000,
   });
   expect(violations).toEqual([
-    { rule: 'no lost commit', message: expect.stringMatching(/^n2 lacked \d+ rows .* which n1 acknowledged/) },
+    {
+      rule: 'no lost commit',
+      message: expect.stringMatching(/^n2 lacked \d+ rows .* which n1 acknowledged/),
+    },
   ]);
 });

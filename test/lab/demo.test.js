@@ -3,13 +3,13 @@ import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { listPids } from '../../src/host/system/procfs.js';
 import { until } from '../support/fixtures.js';
-import { LAB_NEEDS } from '../support/lab.js';
 import { testNeeding } from '../support/needs.js';
+import { POSTGRES_NEEDS } from '../support/postgres.js';
 import { launch, PROJECT } from '../support/sandbox.js';
 import { scratchFolder } from '../support/scratch.js';
 import { contentOf } from '../support/volumes.js';
 
-const test = testNeeding(...LAB_NEEDS, 'etcd');
+const test = testNeeding(...POSTGRES_NEEDS);
 
 /** The script of package.json, less the build, which would replace the program under the other tests. */
 function demo({ before = [], env } = {}) {
@@ -32,14 +32,21 @@ function demo({ before = [], env } = {}) {
   return Object.assign(running, { leftovers });
 }
 
-test('the demo shows a failover with its gap, and leaves nothing', async () => {
+test('the demo shows a failover with its gaps and a switchover, counts the rows, and leaves nothing', async () => {
   const { ended, leftovers } = demo();
   const { code, stdout, stderr } = await ended;
   expect(code, stdout + stderr).toBe(0);
   expect(stdout.match(/(?<=-> Hello from )n\d/g)).toEqual(['n1', 'n2', 'n2']);
-  expect(stdout.match(/\$ kedge mon\n/g)).toHaveLength(3);
+  expect(stdout.match(/\$ kedge mon\n/g)).toHaveLength(4);
   // No takeover can come sooner than the old owner's right to run has ended.
   expect(Number(/no answer for ([\d.]+) s/.exec(stdout)[1])).toBeGreaterThan(1);
+  const commitGaps = stdout.match(/(?<=no commit for )[\d.]+/g).map(Number);
+  expect(commitGaps).toEqual([expect.toSatisfy((seconds) => seconds > 1), expect.any(Number)]);
+  const [, acknowledged, present] = /(\d+) rows were acknowledged, and (\d+) of them/
+    .exec(stdout)
+    .map(Number);
+  expect(acknowledged).toBeGreaterThan(10);
+  expect(present).toBe(acknowledged);
   expect(leftovers()).toEqual([]);
 });
 

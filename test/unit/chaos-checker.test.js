@@ -308,7 +308,9 @@ test('no fault is aimed at a workload that does not run, or that it is not for',
       .map(({ kind, service }) => `${kind} of ${service}`);
   const alone = aimsOf({ services: [], database: 'shop' });
   expect(alone.filter((aim) => /^(apply|reapply|.*rollout) /.test(aim) || !aim.endsWith('shop'))).toEqual([]);
-  expect(aimsOf({ services: ['web'] }).filter((aim) => /postgres|replication|ing apply/.test(aim))).toEqual([]);
+  expect(aimsOf({ services: ['web'] }).filter((aim) => /postgres|replication|ing apply/.test(aim))).toEqual(
+    [],
+  );
   const mixed = aimsOf({ services: ['web'], database: 'shop' });
   expect(mixed).toContain('switch of shop');
   for (const aim of ['apply of shop', 'killed postgres of web']) expect(mixed).not.toContain(aim);

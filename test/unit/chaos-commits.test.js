@@ -43,7 +43,16 @@ const write = (node, generation, at) => {
 
 /** n2 takes over from n1, and all is well 2 s into the calm. */
 const goodRun = () => [
-  { type: 'setup', nodes: NODES, services: [], addressed: [], keepers: [], watchers: [], database: 'shop', at: 0 },
+  {
+    type: 'setup',
+    nodes: NODES,
+    services: [],
+    addressed: [],
+    keepers: [],
+    watchers: [],
+    database: 'shop',
+    at: 0,
+  },
   { type: 'fault', kind: 'power loss', on: ['n1'], at: FAULT_AT + 100 },
   ...every(500, 500, FAULT_AT).map((at) => commit('n1', at)),
   ...every(500, TAKEOVER_AT, END).map((at) => commit('n2', at)),
@@ -90,11 +99,11 @@ test.each([
     'a commit that is acknowledged while the rows are read',
     changing({ type: 'commit', at: 20_500 }, () => ({ askedAt: 19_990, at: 20_005 })),
   ],
+  ['a node that is the primary a second time', adding(commit('n2', 300, { reign: 'earlier', row: 1 }))],
   [
-    'a node that is the primary a second time',
-    adding(commit('n2', 300, { reign: 'earlier', row: 1 })),
+    'a replica with the higher limit of an earlier primary',
+    changing(rowsOf('n1'), () => ({ extraConnections: 20 })),
   ],
-  ['a replica with the higher limit of an earlier primary', changing(rowsOf('n1'), () => ({ extraConnections: 20 }))],
 ])('%s breaks no rule', (_, edit) => {
   expect(verdictAfter(edit).violations).toEqual([]);
 });
@@ -118,7 +127,12 @@ test.each([
     'one primary',
     'n1 and n2 both acknowledged commits from 6.000 s',
   ],
-  ['commits stop', without({ type: 'commit', at: (at) => at > 40_000 }), 'convergence', 'shop takes no commit'],
+  [
+    'commits stop',
+    without({ type: 'commit', at: (at) => at > 40_000 }),
+    'convergence',
+    'shop takes no commit',
+  ],
   [
     'the address takes no commit',
     changing({ type: 'commit' }, () => ({ isDirect: true })),
@@ -149,7 +163,12 @@ test.each([
     'convergence',
     'n2 has 1 synchronous replicas',
   ],
-  ['a replica stands still', withRanges(rowsOf('n1'), () => rangesAt(12_000)), 'convergence', 'n1 lacks rows'],
+  [
+    'a replica stands still',
+    withRanges(rowsOf('n1'), () => rangesAt(12_000)),
+    'convergence',
+    'n1 lacks rows',
+  ],
   [
     'a replica keeps a row that should have been rewound',
     withRanges(rowsOf('n1'), ([, later]) => [[1, 5], later]),
@@ -186,7 +205,12 @@ test.each([
     'convergence',
     'it took 31.010 s',
   ],
-  ['the primary never changes', without({ type: 'commit', node: 'n1' }), 'exercised', 'never changed its primary'],
+  [
+    'the primary never changes',
+    without({ type: 'commit', node: 'n1' }),
+    'exercised',
+    'never changed its primary',
+  ],
   [
     'nothing is committed among the faults',
     without({ type: 'commit', node: 'n2', at: (at) => at < CALM_FROM }),
