@@ -23,6 +23,7 @@ export interface Circumstances {
   /** The nodes that have an instance. */
   nodes?: readonly string[];
   isFlex?: boolean;
+  isReplicated?: boolean;
   isVolume?: boolean;
 }
 
@@ -75,6 +76,8 @@ function next(orders: Orders, command: Command, circumstances: Circumstances): O
       return { ...orders, hold: orders.hold === 'aborted' ? undefined : orders.hold, request };
     }
     case 'abort':
+      // To hold a database as it is would turn its failover off.
+      if (circumstances.isReplicated) return { ...orders, request: undefined };
       return circumstances.isUnsettled
         ? { ...orders, hold: orders.hold ?? 'aborted', resources: undefined, request: undefined }
         : orders;

@@ -168,6 +168,8 @@ test('a primary that dies is replaced, or repaired without etcd, and a replica t
   await until(async () => (await actionsOn(n3)).match(/follows n1/g).length > 1);
   await db.whole(n1, 'n1');
 
+  await n1.ok('pg', 'giveback');
+  await n1.ok('pg', 'abort');
   await db.kill(n1, 'checkpointer');
   await until(async () => (await actionsOn(n1)).includes('is down'));
   await db.reaches(n1, ({ instances }) => instances.n1.replication.term > 1);

@@ -154,6 +154,7 @@ describe('manifests', () => {
     [{ min_replicas: 2 }, 'cannot exceed sync_replicas, which is 1'],
     [{ app: { settings: 'fsync=off' } }, 'Kedge sets fsync itself'],
     [{ app: { settings: 'Synchronous_Commit=local' } }, 'set sync_replicas = 0'],
+    [{ app: { settings: 'max_replication_slots=1' } }, 'must be at least 10'],
     [{ app: { settings: 'port=1' } }, 'with the keyword port'],
     [{ app: { settings: ['work_mem=1MB\nfsync=off'] } }, 'NAME=value on one line'],
     [{ app: { hba: 'host all all all trust' } }, 'a whole line of pg_hba.conf'],

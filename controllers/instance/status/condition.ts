@@ -139,10 +139,6 @@ function unwell(local: LocalInstance, resources: readonly ResourceState[]): Acti
     const message = `${dead.rid} is down${how}. It is frozen, so nothing is repaired until \`${remedy}\`.`;
     return { phase: 'stalled', reason: 'DownWhileFrozen', message };
   }
-  if (dead && orders?.hold === 'aborted' && local.replica.record) {
-    const message = `${dead.rid} is down. An order was aborted, so nothing is repaired until \`clear\` or another order.`;
-    return { phase: 'stalled', reason: 'DownWhileFrozen', message };
-  }
   return duringCrashLoop(local) ?? whileOutOfRole(local) ?? whileNotReady(local);
 }
 

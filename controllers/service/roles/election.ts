@@ -11,8 +11,8 @@ export type Obstacle =
   /** Nothing is known of the data, and these nodes have not said what they have. */
   | { cause: 'unseen'; nodes: string[] }
   | { cause: 'lineages differ'; lineages: Record<string, string> }
-  /** These holders have told no position, and one of them may have commits that the others lack. */
-  | { cause: 'no quorum'; nodes: string[] }
+  /** These holders may have commits that the others lack. The `emptied` ones have answered, without their data. */
+  | { cause: 'no quorum'; nodes: string[]; emptied: string[] }
   | { cause: 'no data' }
   /** The nodes with the newest data, none of which may be promoted. */
   | { cause: 'excluded'; nodes: string[] }
@@ -122,7 +122,8 @@ class Election {
     const hasQuorum = ballots.length >= holders.length - acks;
     if (!hasQuorum && !(isLastWhole && !this.#awaited.some(({ node }) => holders.includes(node)))) {
       const nodes = holders.filter((node) => !ballots.some(({ peer }) => peer.node === node));
-      return this.#waitingOr({ cause: 'no quorum', nodes });
+      const emptied = nodes.filter((node) => this.#copies.some(({ peer }) => peer.node === node));
+      return this.#waitingOr({ cause: 'no quorum', nodes, emptied });
     }
     // What was only stopped carries on where it was.
     if (cause === 'stopped' && this.#last && this.#awaited.includes(this.#last)) return this.#waiting();

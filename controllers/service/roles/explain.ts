@@ -22,6 +22,8 @@ export function describeObstacle(
     case 'no quorum':
       if (obstacle.nodes.every((node) => !nodes.includes(node)))
         return `The newest data may be on ${obstacle.nodes.join(' or ')}, which \`nodes\` no longer lists. List that again until the new nodes are synchronous.`;
+      if (obstacle.emptied.length === obstacle.nodes.length)
+        return `The data that ${obstacle.nodes.join(' and ')} had is not where the manifest says, or is an older copy. Mend the path, mount its disk, or put it back. If it is gone for good, there is ${FORCE}.`;
       return (syncSet?.acks ?? 0) === 0
         ? `${primary} was the primary with no synchronous replica, so only it is known to have every commit. Bring it back, or give up its last commits with ${FORCE}.`
         : `${verb(obstacle.nodes, 'has', 'have')} told no position, and may have commits that the others lack. Bring ${obstacle.nodes.length > 1 ? 'one of them' : 'it'} back, or give those commits up with ${FORCE}.`;

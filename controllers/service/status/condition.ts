@@ -20,7 +20,7 @@ import {
 } from '../scheduling/candidates.js';
 import { canBeGivenUp } from '../scheduling/instances.js';
 import type { Schedule } from '../scheduling/schedule.js';
-import { withoutPrimary, withPrimary } from './roles.js';
+import { withoutPrimary, withPrimary, withRoleWarning } from './roles.js';
 
 // The condition of a service, with its reason and one sentence.
 
@@ -252,7 +252,7 @@ export function serviceCondition(
       blockedTakeover(schedule) ??
       blockedByStorage(schedule) ??
       (schedule.roles && withoutPrimary(schedule.roles, candidates)) ??
-      duringRollout(service, schedule.rollout) ??
+      withRoleWarning(schedule.roles, duringRollout(service, schedule.rollout)) ??
       shortfall(service, schedule) ??
       strandedByDrain(schedule));
   if (special) return special;

@@ -122,6 +122,15 @@ export function withPrimary(
   return whileUnprotected(roles, trouble) ?? (trouble.phase === 'ready' ? whileWell(roles) : trouble);
 }
 
+/** A rollout that has halted must not hide that the primary is on its own. */
+export function withRoleWarning(
+  roles: Roles | undefined,
+  condition: ActiveCondition | undefined,
+): ActiveCondition | undefined {
+  const warning = roles?.primary && condition?.phase === 'stalled' && whileUnprotected(roles, condition);
+  return warning ? { ...condition, message: warning.message } : condition;
+}
+
 /** It is up as far as its primary is. Replicas alone serve no writes. */
 export function availabilityOf(roles: Roles, instances: ServiceStatus['instances']): Availability {
   const ofPrimary = roles.primary && own(instances, roles.primary)?.avail;

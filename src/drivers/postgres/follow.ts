@@ -11,6 +11,7 @@ import { Upstream } from './upstream.js';
 
 /** How long a replica may go without a connection to the primary, while it replays nothing either. */
 const CONNECT_MS = 15_000;
+const HOLD_MS = 1000;
 
 async function receptionOf(app: Postgres): Promise<{ isConnected: boolean; replayed: string } | undefined> {
   if ((await availabilityOf(app)) !== 'open') return undefined;
@@ -19,6 +20,9 @@ async function receptionOf(app: Postgres): Promise<{ isConnected: boolean; repla
     app.signal,
   );
 }
+
+const notStreaming = async ({ output }: Postgres): Promise<Error> =>
+  new Error(`it does not stream: ${complaintIn(await output.tailSince(Number.NEGATIVE_INFINITY))}`);
 
 /** A replica connects only once it has replayed what it has. */
 async function untilConnected(app: Postgres): Promise<void> {
@@ -29,11 +33,14 @@ async function untilConnected(app: Postgres): Promise<void> {
     if (reception?.isConnected) return;
     if (reception?.replayed !== last.replayed)
       last = { replayed: reception?.replayed ?? '', at: monotonicNow() };
-    if (monotonicNow() - last.at > CONNECT_MS)
-      throw new Error(
-        `it does not stream: ${complaintIn(await app.output.tailSince(Number.NEGATIVE_INFINITY))}`,
-      );
+    if (monotonicNow() - last.at > CONNECT_MS) throw await notStreaming(app);
   }
+}
+
+/** One that has lost its connection before may connect and fail again at once, as on a full disk. */
+async function assertStaysConnected(app: Postgres): Promise<void> {
+  for (const endsAt = monotonicNow() + HOLD_MS; monotonicNow() < endsAt; await pause(app, 50))
+    if (!(await receptionOf(app))?.isConnected) throw await notStreaming(app);
 }
 
 type Need = { type: 'nothing' } | { type: 'rewind'; end: number } | { type: 'clone'; why: string };
@@ -68,7 +75,7 @@ async function needOf({ app, upstream, primary }: Rebuild): Promise<Need> {
 export async function follow(app: Postgres, { mayRebuild, reportRebuild }: Joining): Promise<void> {
   const { standing, server } = memoOf(app);
   const isSetUp = server && standing.type === 'following' && standing.term === replicaSetOf(app).record.term;
-  if (isSetUp && (await receptionOf(app))?.isConnected) return;
+  if (isSetUp && (await receptionOf(app))?.isConnected) return assertStaysConnected(app);
   const upstream = await Upstream.of(app);
   const rebuild = { app, upstream, primary: await upstream.inspect(), report: reportRebuild };
   const need = await needOf(rebuild);
@@ -78,4 +85,5 @@ export async function follow(app: Postgres, { mayRebuild, reportRebuild }: Joini
   await ensureRunning(app);
   configure(app, upstream.standing);
   await untilConnected(app);
+  if (isSetUp && need.type === 'nothing') await assertStaysConnected(app);
 }

@@ -6,20 +6,21 @@ const QUERY_MS = 10_000;
 /** PostgreSQL's code for a server that is starting, recovering or shutting down. */
 export const CANNOT_CONNECT_NOW = '57P03';
 
-/** Kedge's own statements wait for no replica, obey no limit meant for clients, and are not logged with a password. */
-export const OWN_OPTIONS = [
+const optionsOf = (...settings: string[]): string => settings.map((setting) => `-c ${setting}`).join(' ');
+
+/** Those are meant for clients. */
+export const NO_TIME_LIMITS = optionsOf('statement_timeout=0', 'lock_timeout=0', 'idle_session_timeout=0');
+
+/** Kedge's own statements wait for no replica, and are not logged with a password. */
+export const OWN_OPTIONS = `${NO_TIME_LIMITS} ${optionsOf(
   'synchronous_commit=local',
   'default_transaction_read_only=off',
-  'statement_timeout=0',
-  'idle_session_timeout=0',
   'search_path=pg_catalog',
   'log_statement=none',
   'log_min_duration_statement=-1',
   'log_min_error_statement=panic',
   'pg_stat_statements.track_utility=off',
-]
-  .map((setting) => `-c ${setting}`)
-  .join(' ');
+)}`;
 
 /** One connection, which is made when it is first needed and again after any failure. */
 export class Session {

@@ -12,6 +12,7 @@ const MANAGED = words(`
   include_if_exists primary_conninfo primary_slot_name promote_trigger_file recovery_min_apply_delay
   restart_after_crash restore_command ssl ssl_ca_file ssl_cert_file ssl_crl_dir ssl_crl_file ssl_key_file
   synchronous_standby_names wal_log_hints`);
+const FEWEST_SENDERS = 10;
 const AS_KEYWORD: Record<string, string> = { port: 'port', listen_addresses: 'listen' };
 
 /** The parameters of PostgreSQL 14 to 18 whose context is `postmaster`. */
@@ -38,6 +39,8 @@ function whyRefused([name, value]: Setting): string | undefined {
   if (isManaged(name)) return `Kedge sets ${name} itself`;
   if (name === 'wal_level' && value.toLowerCase() === 'minimal')
     return 'wal_level = minimal cannot be replicated';
+  if (/^max_(wal_senders|replication_slots)$/.test(name) && Number(value) < FEWEST_SENDERS)
+    return `${name} must be at least ${FEWEST_SENDERS}, to leave room for replicas and their clones`;
   if (name === 'synchronous_commit' && !/^(on|true|yes|1|remote_apply)$/i.test(value))
     return 'synchronous_commit must be on or remote_apply; for asynchronous replicas, set sync_replicas = 0';
   return undefined;

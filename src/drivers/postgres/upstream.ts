@@ -5,7 +5,7 @@ import { type Postgres, replicaSetOf } from './context.js';
 import { lineageOf } from './data-folder.js';
 import { type History, hasLogFrom, newestTimelineIn, parseHistory } from './history.js';
 import { credentialsFor } from './run-folder.js';
-import { literal, Session } from './session.js';
+import { literal, NO_TIME_LIMITS, Session } from './session.js';
 
 /** How long a primary gets to let a replica in, as it may be in the middle of its promotion. */
 const PATIENCE_MS = 5000;
@@ -70,7 +70,7 @@ export class Upstream {
 
   /** For pg_basebackup and pg_rewind. Call only while the server follows nobody, which would use the same files. */
   get conninfo(): string {
-    return this.#conninfo({ dbname: 'postgres', options: givingUpAfter(120_000) });
+    return this.#conninfo({ dbname: 'postgres', options: `${givingUpAfter(120_000)} ${NO_TIME_LIMITS}` });
   }
 
   get standing(): Standing {
@@ -136,6 +136,7 @@ export class Upstream {
       port: this.#port,
       user: REPLICATION_ROLE,
       replication: 'database',
+      options: NO_TIME_LIMITS,
       // Its authority signs for this service's nodes alone.
       ssl: { ...this.credentials.tls, checkServerIdentity: () => undefined },
     };

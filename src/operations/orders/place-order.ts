@@ -59,6 +59,7 @@ function circumstancesOf(api: ApiContext, service: Service): Circumstances {
     isPending: service.orders?.request !== undefined && result === undefined,
     isUnsettled: phase !== 'ready' && phase !== 'held',
     nodes: instancesOf(api, service).map(({ spec }) => spec.node),
+    isReplicated: keyword('topology') === 'replicated',
     isFlex:
       keyword('topology') === 'flex' ||
       (service.kind === volumeKind.name && keyword('access')?.endsWith('x')),
@@ -147,12 +148,11 @@ function spreadObjection(
   api: ApiContext,
   service: Service,
   command: Command,
-  { isFlex, nodes = [] }: Circumstances,
+  { isFlex, isReplicated, nodes = [] }: Circumstances,
 ): string | undefined {
   const { action, node, rids, to = [] } = command;
   if (service.status?.slices && (node !== undefined || action === 'switch'))
     return `is scaled, and runs nothing itself; name a slice, such as 0.${service.metadata.name}`;
-  const isReplicated = instancesOf(api, service).some(({ spec }) => spec.replication);
   if (to.length > 1 && isReplicated) return 'has one primary, and can be switched to one node only';
   if (to.length > 1 && !isFlex) return 'is a failover service, and can be switched to one node only';
   if (node === undefined || nodes.length < 2) return undefined;
