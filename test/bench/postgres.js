@@ -125,6 +125,11 @@ const throughputs = (runs) =>
       kedge: await pgbench(lab, PG_ADDRESS),
     }))),
     byHand: await withLab(async (lab) => pgbench(lab, (await replicateByHand(lab)).address)),
+    // On two saturated cores, what three idle nodes cost shows in the rate.
+    besideCluster: await withLab(async (lab) => {
+      await form(lab.nodes);
+      return pgbench(lab, (await replicateByHand(lab)).address);
+    }),
   }));
 
 export function benchmarksOf(runs) {
@@ -153,7 +158,10 @@ export function benchmarksOf(runs) {
       needs: ['pgbench'],
       unit: 'tps',
       kedge: column('kedge'),
-      beside: [{ name: 'replicated by hand', leastRatio: 0.97, measure: column('byHand') }],
+      beside: [
+        { name: 'replicated by hand', leastRatio: 0.97, measure: column('byHand') },
+        { name: 'by hand, on the nodes of an idle cluster', measure: column('besideCluster') },
+      ],
     },
     {
       name: 'PostgreSQL: from bare nodes to a Ready database',

@@ -75,12 +75,14 @@ async function lastRequestAfterFailure(lab) {
 export const benchmarks = [
   {
     name: 'probes: from a failed probe to the last request that the instance gets',
+    needs: ['haproxy'],
     targetMs: 200,
     kedge: () => withLab(lastRequestAfterFailure),
     beside: [],
   },
   {
     name: 'probes: the share of a core that 1,000 HTTP probes every 10 s take',
+    needs: [],
     unit: '%',
     targetMs: 5,
     kedge: () => withSandbox(probing),

@@ -1,9 +1,17 @@
 import { expect } from 'vitest';
-import { untilWhole } from '../support/cluster.js';
-import { until } from '../support/fixtures.js';
+import { form, loopbackNodes, untilWhole } from '../support/cluster.js';
+import { startEtcd } from '../support/etcd.js';
+import { service, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 import { DISK_NEEDS } from '../support/node-disk.js';
-import { boot, dropReplication, POSTGRES_NEEDS, postgresLab } from '../support/postgres.js';
+import {
+  boot,
+  Database,
+  dropReplication,
+  POSTGRES_NEEDS,
+  passwordSecret,
+  postgresLab,
+} from '../support/postgres.js';
 
 // Faults of a replicated PostgreSQL, each on the real thing.
 
@@ -210,4 +218,34 @@ test('a switch to a replica that hangs costs no write, and a dropped role is mad
   );
   await db.whole(n1, 'n1');
   expect(await db.sql('select pg_postmaster_start_time()')).toBe(startedAt);
+});
+
+test('an older snapshot of etcd does not bring an older primary back, and without orchestrate only a switch replaces one', async () => {
+  const etcd = await startEtcd();
+  const nodes = await form(await loopbackNodes(3), { init: ['--etcd', etcd.url] });
+  const [n1, n2, n3] = nodes;
+  const db = new Database({ enter: [], env: n1.env, nodes: [] });
+  const listen = Object.fromEntries(nodes.map(({ name, address }) => [`listen@${name}`, address]));
+  const app = { type: 'postgres', data: '{var}/pg/data', password: 'pg/password', ...listen };
+  await n1.apply(
+    passwordSecret(),
+    service('pg', { 'app#1': app }, { topology: 'replicated', nodes: 'n1 n2 n3' }),
+  );
+  await db.whole(n1, 'n1');
+  await etcd.saveSnapshot();
+
+  await n1.ok('pg', 'stop', '--node', 'n1', '--wait', '--time', '120s');
+  await db.reaches(
+    n2,
+    ({ reason, message }) => reason === 'NoPrimary' && message.includes('only a `switch`'),
+  );
+  await n1.ok('daemon', 'shutdown');
+  await n2.ok('pg', 'switch', '--node', 'n2', '--wait', '--time', '120s');
+  await db.sql('create table t as select generate_series(1, 9)', { on: n2 });
+
+  await etcd.restoreSnapshot();
+  await n1.start();
+  await until(async () => (await n3.ok('events')).includes('RolledBack'));
+  await db.reaches(n3, ({ phase, primary }) => phase === 'ready' && primary !== 'n1');
+  for (const node of nodes) await until(async () => (await db.count(node)) === 9);
 });

@@ -18,6 +18,9 @@ const UNITS = {
   'new,failed': { condition: FAILED },
   trial: { condition: BUSY, isOnTrial: true },
   'trial,failed': { condition: FAILED, isOnTrial: true },
+  primary: { isOutdated: true, condition: READY, isServing: true, primary: { mayStepDown: true } },
+  'primary,needed': { isOutdated: true, condition: READY, isServing: true, primary: { mayStepDown: false } },
+  'new,adrift': { condition: { phase: 'stalled', reason: 'RoleFailed' } },
   'new,lost': { condition: READY, isSkipped: true },
   'trial,lost': { condition: BUSY, isOnTrial: true, isSkipped: true },
 };
@@ -46,6 +49,12 @@ const canary = { settings: { rollout_canary: 1 } };
 
 test.each([
   ['old old old', {}, 'a', 'rolling'],
+  ['primary old old', {}, 'b', 'rolling'],
+  ['primary new new', {}, 'a', 'rolling'],
+  ['primary,needed new new', {}, '', 'rolling'],
+  ['primary new new,adrift', {}, '', 'halted'],
+  ['primary new,adrift new,adrift', {}, '', 'paused'],
+  ['primary new,adrift new,adrift', { orders: { promoted: 'v2' } }, 'a', 'rolling'],
   ['new,busy old old', {}, '', 'rolling'],
   ['new old old', {}, 'b', 'rolling'],
   ['new,failed old old', {}, '', 'halted'],
