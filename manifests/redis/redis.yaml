@@ -30,7 +30,11 @@ spec:
       start: >-
         cd {env.data} && exec redis-server --save 60 1 --replicaof 127.0.0.1 1 --repl-diskless-sync-delay 0
         --requirepass "$REDISCLI_AUTH" --masterauth "$REDISCLI_AUTH"
-      check: tcp://127.0.0.1:6379
+      # The kernel accepts a connection for a server that hangs, and PING fails on one that is only loading.
+      check: redis-cli -e info server
+      check_interval: 2s
+      check_timeout: 5s
+      ready: redis-cli -e info server
       # The count ranks a later primary's data above a former one's, whose offset may have run further.
       promote: redis-cli -e replicaof no one && redis-cli -e incr kedge:promotions
       # A primary first holds its writers, and gives the replicas 5 s to confirm its last offset.

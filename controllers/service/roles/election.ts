@@ -133,9 +133,15 @@ class Election {
   /** Without a synchronous set nothing can be proved, and the best that answers is the best there is. */
   #amongThoseInReach(): Outcome {
     const ballots = this.#ballots();
+    const { cause, hasServed, term } = this.record;
+    const last = this.#last;
     const mayPassOver = (peer: Peer): boolean =>
-      peer === this.#last && this.record.cause === 'failed' && ballots.length > 0;
+      peer === last && cause === 'failed' && hasServed === true && ballots.length > 0;
     if (!this.#awaited.every(mayPassOver)) return this.#waiting();
+    // One that has stopped in good order still has everything, so a fault of its own is no reason to lose any.
+    const isOrderly = cause === 'planned' || cause === 'stopped';
+    if (isOrderly && last && isActive(last) && !ballotOf(term, last))
+      return blocked({ cause: 'no quorum', nodes: [last.node], emptied: [] });
     return ballots.length > 0 ? this.#furthestOf(ballots) : blocked({ cause: 'no data' });
   }
 
@@ -155,8 +161,8 @@ class Election {
     const allowed = fit.filter((peer) => !isBarred(this.record, peer));
     if (allowed.length === 0) return this.#waitingOr({ cause: 'barred', nodes: nodesOf(fit) });
     const dislike = (peer: Peer): number => {
-      if (peer.node === target?.node) return 0;
       if (peer.hasFailed) return 4;
+      if (peer.node === target?.node) return 0;
       if (peer !== this.#last) return 2;
       return cause === 'planned' ? 3 : 1;
     };

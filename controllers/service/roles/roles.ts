@@ -90,10 +90,11 @@ export class Roles {
     if (report.failure) return { id, error: `${node}: ${report.message}` };
     if (report.state !== 'idle' || report.serving?.state !== 'ready') return undefined;
     if (node === target.node) return { id };
-    return {
-      id,
-      error: `${node} is the primary, as ${target.node} could not take over with all of the data`,
-    };
+    const hasFailed = this.peers.some((peer) => peer.node === target.node && peer.hasFailed);
+    const why = hasFailed
+      ? 'failed to take over; `events` tells why'
+      : 'did not show that it has all of the data';
+    return { id, error: `${node} is the primary, as ${target.node} ${why}` };
   }
 
   #orderFor(record: ReplicationRecord, request: Request): Order | string {
