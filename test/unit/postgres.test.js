@@ -74,6 +74,18 @@ describe('timelines', () => {
     expect(has('0/2000000', files.slice(1))).toBe(false);
   });
 
+  test('a primary that has skipped a short timeline cannot send the end of the one before', () => {
+    const own = history(4, SECOND, [2, '0/3000100', 2], [3, '0/3000200', 3]);
+    const files = [
+      '00000003.history',
+      '00000004.history',
+      '000000020000000000000002',
+      '000000040000000000000003',
+    ];
+    const has = (present) => hasLogFrom(parseLsn('0/2000100'), own, present, SEGMENT);
+    expect([has(files), has([...files, '000000030000000000000003'])]).toEqual([false, true]);
+  });
+
   test('a record ends after the headers of the pages that it runs on to', () => {
     const end = (start, length) => endOfRecord(start, length, { pageBytes: 8192, segmentBytes: SEGMENT });
     expect([end(40, 50), end(8000, 192), end(8000, 200), end(SEGMENT - 8, 16), end(8184, 8200)]).toEqual([

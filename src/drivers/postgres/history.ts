@@ -105,11 +105,13 @@ export function hasLogFrom(
   return history.slice(first).every(({ id, startsAt }, offset) => {
     const [from, next] = [Math.max(lsn, startsAt), history[first + offset + 1]];
     if (offset > 0 && !files.includes(historyFileOf(id))) return false;
-    // The segment in which a timeline ends is read from its successor's file.
-    const holder = next && segmentOf(next.startsAt) === segmentOf(from) ? next.id : id;
-    const isYetToBegin =
-      !next && from % segmentBytes === 0 && files.includes(segmentFileOf(id, from - 1, segmentBytes));
-    return isYetToBegin || files.includes(segmentFileOf(holder, from, segmentBytes));
+    const has = (timeline: number, at: number): boolean =>
+      files.includes(segmentFileOf(timeline, at, segmentBytes));
+    if (!next) return has(id, from) || (from % segmentBytes === 0 && has(id, from - 1));
+    for (let segment = segmentOf(from); segment < segmentOf(next.startsAt); segment++)
+      if (!has(id, segment * segmentBytes)) return false;
+    // The segment in which a timeline ends is read from its successor's file, which a primary may never have had.
+    return next.startsAt % segmentBytes === 0 || has(next.id, next.startsAt);
   });
 }
 
