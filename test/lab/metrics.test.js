@@ -154,6 +154,8 @@ const CASES = {
   KedgeStoreDown: ['kedge_store_up', '1x30', '0x30'],
   KedgeFencingBlocked: ['kedge_fencing_blocked{node="n2"}', '0x30', '1x30'],
   KedgeReplicaLate: ['kedge_late_syncs', '0x30', '1x30'],
+  KedgeNoPrimary: ['kedge_primary_missing{path="pg"}', '0x30', '1x30'],
+  KedgeNoSynchronousReplica: ['kedge_sync_replica_missing{path="pg"}', '0x28 1 1', '1x30'],
   KedgeGitStale: ['kedge_sync_age_seconds{controller="gitsource"}', '50x30', '3000+60x30'],
   KedgeQueueBacklog: ['kedge_queue_keys{controller="instance",phase="queued"}', '0x28 500 500', '500x30'],
   KedgeCertificateExpiring: ['kedge_certificate_expiry_timestamp_seconds', '9000000x30', '90000x30'],

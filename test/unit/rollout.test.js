@@ -106,7 +106,8 @@ test('a change in doubt never takes more healthy units than it may, nor the last
       const healthy = [...taking].filter((name) => all['abcde'.indexOf(name)] === 'old').length;
       expect(healthy).toBeLessThanOrEqual(Math.max(most - count('trial', 'new,busy'), 0));
       if (count('trial,failed', 'new,failed') > 0) expect(taking).toBe('');
-      if (healthy > 0 && most < all.length) expect(healthy).toBeLessThan(count('old', 'new', 'old,refusing'));
+      if (healthy > 0 && most < all.length)
+        expect(healthy).toBeLessThan(count('old', 'new', 'old,refusing', 'primary', 'primary,needed'));
     }),
     { numRuns: 2000, seed: 1 },
   );

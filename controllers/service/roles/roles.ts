@@ -2,6 +2,7 @@ import type { Instance, InstanceStatus } from '../../../crds/instance.js';
 import type { Request, RequestResult } from '../../../crds/orders.js';
 import { isSynchronous, type ReplicationRecord } from '../../../crds/replication.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
+import { own } from '../../../src/util/records.js';
 import { describeObstacle, riskOfForcing } from './explain.js';
 import { advance, firstRecord, type Order, type Step, successorsOf, whyNotSuccessor } from './machine.js';
 import { isActive, type Peer, type Policy, stateIn } from './peers.js';
@@ -57,12 +58,16 @@ export class Roles {
     return this.peers.find((peer) => peer.isListed && isActive(peer) && !peer.exclusion)?.node;
   }
 
-  /** The replicas that follow, and are not yet in the synchronous set that they are to be in. */
+  /** The replicas that follow, and that the primary does not yet count as caught up, or as synchronous. */
   get unsynchronized(): string[] {
     const { record } = this;
-    const isDue = (peer: Peer): boolean =>
-      stateIn(record.term, peer) === 'following' && isActive(peer) && !isSynchronous(record, peer.node);
-    return record.syncSet ? this.peers.filter(isDue).map(({ node }) => node) : [];
+    const followers = this.peers.find(({ node }) => node === record.primary)?.report?.followers;
+    const isBehind = (node: string): boolean =>
+      (followers !== undefined && !own(followers, node)?.isStreaming) ||
+      (record.syncSet !== undefined && !isSynchronous(record, node));
+    return this.peers
+      .filter((peer) => stateIn(record.term, peer) === 'following' && isActive(peer) && isBehind(peer.node))
+      .map(({ node }) => node);
   }
 
   /** Whether a replica could take over from a primary that stopped now, as far as any will be able to. */

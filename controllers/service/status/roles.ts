@@ -97,9 +97,7 @@ function whileWell(roles: Roles): ActiveCondition {
   const { record, primary, peers, unsynchronized } = roles;
   if (!roles.isSettled) {
     const what =
-      unsynchronized.length > 0
-        ? `${unsynchronized.join(' and ')} to be synchronous`
-        : 'its replicas to catch up';
+      unsynchronized.length > 0 ? `${unsynchronized.join(' and ')} to catch up` : 'its replicas to catch up';
     return reconciling('Synchronizing', `${primary} is the primary, and waits for ${what}.`);
   }
   const replicas = peers.filter((peer) => stateIn(record.term, peer) === 'following').map(({ node }) => node);
