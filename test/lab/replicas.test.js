@@ -78,7 +78,7 @@ test('two promotions that choose the same timeline end on one history', async ()
 
 test('a replica whose log has gone is cloned again, is not healthy meanwhile, and has filled no disk', async () => {
   const settings = 'max_slot_wal_keep_size=48MB wal_keep_size=0 min_wal_size=32MB max_wal_size=64MB';
-  const { nodes, db } = await postgresLab({ app: { settings } });
+  const { lab, nodes, db } = await postgresLab({ app: { settings } });
   const [n1, , n3] = nodes;
   await n3.powerOff();
   await db.reaches(n1, ({ reason }) => reason === 'ReplicaLost');
@@ -88,10 +88,13 @@ test('a replica whose log has gone is cloned again, is not healthy meanwhile, an
   }
   expect(Number(await db.sql('select count(*) from pg_ls_waldir()'))).toBeLessThan(12);
 
+  // The clone could otherwise be over before the node is back in the cluster.
+  const reconnect = await dropReplication(lab, [n3]);
   await boot(n3);
   const isHealthy = ({ instances }) =>
     instances.n3.state !== 'lost' && instances.n3.replication.state === 'following';
   await db.reaches(n1, ({ instances }) => instances.n3.role === 'replica' && !isHealthy({ instances }));
+  await reconnect();
   await db.reaches(n1, (status) => isHealthy(status) || status.instances.n3.serving?.state === 'ready');
   expect(await db.count(n3)).toBe(16);
   await db.whole(n1, 'n1');
