@@ -179,7 +179,10 @@ testNeeding(
     const heal = await lab.drop(between([n2], [n1]), { match: 'tcp sport 5432' });
     await sql(ADDRESS, 'insert into t values (12)');
     await until(async () => (await rowsOn(n3.address)) === '12');
-    await n2.sh('main=$(head -1 /srv/pg/postmaster.pid); kill -KILL $main $(pgrep -P $main)');
+    // Its children may end by themselves at any moment, so it is stopped until they are dead.
+    await n2.sh(
+      'main=$(head -1 /srv/pg/postmaster.pid); kill -STOP $main; pkill -KILL -P $main; kill -KILL $main',
+    );
     expect(await untilTakenOver(n1, 'paf', 'n2')).toBe('n3');
     await heal();
     await sql(ADDRESS, 'insert into t values (13)');
