@@ -2,6 +2,7 @@ import { expect, test } from 'vitest';
 import { check } from '../chaos/checker/check.js';
 import { FAULTS } from '../chaos/faults.js';
 import { scheduleOf } from '../chaos/schedule.js';
+import { adding, matches, without } from '../support/record-edits.js';
 
 const NODES = ['n1', 'n2'];
 const [FAULT_AT, CALM_FROM, END] = [1000, 10_000, 50_000];
@@ -75,14 +76,6 @@ const goodRun = () => [
   { type: 'calm', from: CALM_FROM, until: END, at: END },
 ];
 
-const matches = (record, pattern) =>
-  Object.entries(pattern).every(([field, wanted]) =>
-    typeof wanted === 'function' ? wanted(record[field]) : record[field] === wanted,
-  );
-const adding =
-  (...more) =>
-  (records) => [...records, ...more];
-const without = (pattern) => (records) => records.filter((record) => !matches(record, pattern));
 const changing = (pattern, change) => (records) =>
   records.map((record) => (matches(record, pattern) ? { ...record, ...change } : record));
 const verdictAfter = (...edits) =>

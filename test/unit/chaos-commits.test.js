@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { check } from '../chaos/checker/check.js';
+import { adding, matches, without } from '../support/record-edits.js';
 
 const NODES = ['n1', 'n2', 'n3'];
 const [FAULT_AT, TAKEOVER_AT, CALM_FROM, END] = [2000, 6000, 10_000, 50_000];
@@ -67,14 +68,6 @@ const goodRun = () => [
   { type: 'calm', from: CALM_FROM, until: END, at: END },
 ];
 
-const matches = (record, pattern) =>
-  Object.entries(pattern).every(([field, wanted]) =>
-    typeof wanted === 'function' ? wanted(record[field]) : record[field] === wanted,
-  );
-const adding =
-  (...more) =>
-  (records) => [...records, ...more];
-const without = (pattern) => (records) => records.filter((record) => !matches(record, pattern));
 const changing = (pattern, changeOf) => (records) =>
   records.map((record) => (matches(record, pattern) ? { ...record, ...changeOf(record) } : record));
 const verdictAfter = (edit) => check(edit(goodRun()).sort((a, b) => a.at - b.at));
