@@ -209,7 +209,7 @@ test('no other node stops the owner through the address of a service that it fol
   const app = {
     type: 'forking',
     start: REDIS,
-    check: `timeout 1 ${cli} ping`,
+    check: `sh -c "timeout 10 ${cli} ping && echo {nodename} >> ${lab.path('answered')}"`,
     stop: `${cli} shutdown nosave`,
   };
   await n1.apply(
@@ -220,11 +220,14 @@ test('no other node stops the owner through the address of a service that it fol
   await lab.cutOff(n1);
   await settlesOn(n2, 'db', 'n2');
   const owner = await redisOn(n2);
+  lab.write('answered', '');
   await healAndExpectOnlyOnN2(lab);
   await n3.ok('daemon', 'restart');
   for (const node of [n1, n3]) await node.ok('db', 'print', 'status', '--refresh');
   await settlesOn(n3, 'db', 'n2');
   expect(await redisOn(n2)).toEqual(owner);
+  // A node that took the owner's answer for its own would be one step from stopping it.
+  expect(lab.lines('answered').filter((node) => node !== 'n2')).toEqual([]);
 });
 
 test('a damaged ledger that keeps a fenced node out is named, and mending it lets the node return', async () => {

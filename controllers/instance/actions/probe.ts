@@ -67,8 +67,10 @@ function mayBeChecked(local: LocalInstance, resource: BoundResource): boolean {
   // The guard may have taken the address away since it was last observed.
   const hasAddress = resource.config.foundations?.some((rid) => groupOf(rid) === 'ip');
   if (hasAddress && local.isFenced(resource)) return false;
-  const isOwner = local.spec?.claim && !local.spec.claim.isRevoked && !local.isFenced(resource);
-  return Boolean(isOwner) || !local.link?.followsAddress();
+  // A node that returns has its lease back a moment before it reads that its claim has ended.
+  const { claim } = local.spec ?? {};
+  const isOwner = claim && !claim.isRevoked && (local.node.cluster?.lease.covers(claim.epoch) ?? true);
+  return isOwner || !local.link?.followsAddress();
 }
 
 /** The resources with a late reference, such as `{volume#1.mnt}`, to this one. */
