@@ -310,7 +310,7 @@ export class InstancePass {
     const release = isRepair || local.desired.state === 'fenced' ? undefined : await this.#takeSlot();
     this.#retried = request ? undefined : retriedTrouble(this.#statusInput());
     const { shutdown } = this.#signals;
-    // Were it interrupted at its end, it would be done again, to whatever had been written since.
+    // Were it interrupted, it would be done again to whatever had been written since, or refused though half done.
     const isRunToEnd = request !== undefined && destroysData(request.action);
     const signal = isRunToEnd ? shutdown : this.#signals.signal;
     const reportProgress = (): void =>
@@ -327,7 +327,7 @@ export class InstancePass {
       isLeader: isLeader(spec, request),
       lackOfLease: () => this.#waitingForLease()?.message,
       rollsBack: (local.declared?.object.rollback ?? true) && !request?.keepStarted,
-      isOutdated: () => this.#isOutdated,
+      isOutdated: () => this.#isOutdated && !isRunToEnd,
       reportProgress,
       onActivity: (activity) => {
         this.#activity = activity;

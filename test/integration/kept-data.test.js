@@ -212,3 +212,30 @@ test('a volume that is applied again goes to the pool that has its data, and is 
   await box.applyReady(db({}));
   expect(box.read('other/db-vol-1.root.vol.default/log')).toBe('x\nx\n');
 });
+
+test('an unprovision is done once and to its end, though the service changes in its middle', async () => {
+  const box = await daemon();
+  const wait = `sh -c '${box.trace('removed', `until [ -e ${box.path('go')} ]; do sleep 0.02; done`)}'`;
+  const manifest = (comment) =>
+    service(
+      'a',
+      {
+        'fs#1': { type: 'directory', path: box.path('first') },
+        'fs#2': { type: 'directory', path: box.path('second'), blocking_post_unprovision: wait },
+      },
+      { comment },
+    );
+  await box.applyReady(manifest('one'));
+  const ordered = box.run('a', 'unprovision', '--wait', '--yes');
+  await until(() => box.exists('trace'));
+  await box.apply(manifest('two'));
+  const { generation } = (await box.get('a')).metadata;
+  await until(async () => (await box.get('a')).status.observedGeneration === generation);
+  box.write('go', '');
+  expect((await ordered).code).toBe(0);
+  expect([box.lines('trace'), box.exists('first'), box.exists('second')]).toEqual([
+    ['removed'],
+    false,
+    false,
+  ]);
+});
