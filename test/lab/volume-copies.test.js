@@ -82,10 +82,10 @@ test('an unprovision that has waited for a lost node is done once, and reported 
   const ordered = n2.run('vol/db-vol-1', 'unprovision', '--node', 'n1', '--yes');
   await until(async () => (await n2.client.get({ kind: 'vol', name: 'db-vol-1' })).orders.request);
   await (await n1.powerOn()).start();
-  const { code } = await ordered;
+  const { code, stderr } = await ordered;
   await n2.reaches('db', 'ready');
   // Its consumer may get there first, and the order is then refused with nothing destroyed.
-  expect(nodes.map(logOn).join('')).toMatch(code !== 0 ? /^n1\nn1\n$/ : /^n\d\n$/);
+  expect(nodes.map(logOn).join(''), stderr).toMatch(code !== 0 ? /^n1\nn1\n$/ : /^n\d\n$/);
 });
 
 test('copies that were written apart are named, and the service stays where it is until one is given up', async () => {

@@ -1,5 +1,6 @@
 import { createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
+import { attachLogs } from './evidence.js';
 import { Lab } from './lab.js';
 import { Sandbox } from './sandbox.js';
 import { scratchFolder } from './scratch.js';
@@ -10,7 +11,10 @@ export { until } from './until.js';
 /** A sandbox with no daemon yet, cleaned up when the test ends. */
 export function sandbox(options, folder = scratchFolder()) {
   const box = new Sandbox(folder, options);
-  onTestFinished(() => box.close());
+  onTestFinished(({ task }) => {
+    attachLogs(task, [box]);
+    return box.close();
+  });
   return box;
 }
 
@@ -21,7 +25,10 @@ export function daemon(options) {
 /** Hosts in namespaces, with no daemons yet. */
 export function lab(count, options) {
   const hosts = new Lab(scratchFolder(), options);
-  onTestFinished(() => hosts.close());
+  onTestFinished(({ task }) => {
+    attachLogs(task, hosts.nodes);
+    return hosts.close();
+  });
   return hosts.open(count);
 }
 
