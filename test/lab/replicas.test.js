@@ -17,6 +17,10 @@ import {
 
 const test = testNeeding(...POSTGRES_NEEDS, ...DISK_NEEDS);
 const actionsOn = (node) => node.ok('pg', 'logs', '--rid', 'actions');
+/** Apart from the daemon's own files. It goes with the node's namespace. */
+const giveFirstNodeADisk = ([node]) =>
+  node.sh(`truncate -s 512M disk.img; mkfs.ext4 -q disk.img; mkdir ${node.root}/var/disk
+    mount -o loop disk.img ${node.root}/var/disk`);
 
 test('the replica that has the commits is promoted whatever the order, and the old primary never takes a write', async () => {
   const { lab, nodes, db } = await postgresLab();
@@ -221,6 +225,36 @@ test('a switch to a replica that hangs costs no write, and a dropped role is mad
   );
   await db.whole(n1, 'n1');
   expect(await db.sql('select pg_postmaster_start_time()')).toBe(startedAt);
+});
+
+test('a primary that takes no connections is not Ready before it is replaced', async () => {
+  const { nodes, db } = await postgresLab();
+  const [n1, n2] = nodes;
+  await db.insert(5);
+  await n1.sh(`kill -STOP $(head -1 ${db.dataOf(n1)}/postmaster.pid)`);
+  const told = await db.reaches(n2, ({ phase }) => phase !== 'ready');
+  expect([told.primary, told.message]).toEqual(['n1', expect.stringContaining('PostgreSQL does not answer')]);
+  await until(async () => (await actionsOn(n1)).includes('is down'), 120_000);
+  await db.whole(n2);
+  expect(await db.count()).toBe(5);
+});
+
+test('a primary whose disk hangs is not Ready until the disk is back', async () => {
+  const { nodes, db } = await postgresLab({ app: { data: '{var}/disk/data' }, prepare: giveFirstNodeADisk });
+  const [n1, n2] = nodes;
+  await db.insert(1);
+  await n1.sh(`fsfreeze --freeze ${n1.root}/var/disk`);
+  const commit = db.sql("select pg_logical_emit_message(true, 'test', 'waits')");
+  try {
+    await db.reaches(
+      n2,
+      ({ phase, message }) => phase === 'stalled' && /its disk does not take the log/.test(message),
+    );
+  } finally {
+    await n1.sh(`fsfreeze --unfreeze ${n1.root}/var/disk`);
+  }
+  await commit;
+  await db.whole(n2, 'n1');
 });
 
 test('an older snapshot of etcd does not bring an older primary back, and without orchestrate only a switch replaces one', async () => {

@@ -135,9 +135,10 @@ export async function boot(node) {
 }
 
 /** A cluster whose database is whole, with n1 as its primary. */
-export async function postgresLab({ count = 3, cluster, ...spec } = {}) {
+export async function postgresLab({ count = 3, cluster, prepare, ...spec } = {}) {
   const lab = await labCluster(count, cluster);
   const db = new Database(lab);
+  await prepare?.(lab.nodes);
   await lab.nodes[0].apply(
     passwordSecret(),
     postgresService({ nodes: lab.nodes.map(({ name }) => name), ...spec }),

@@ -7,7 +7,7 @@ import type { Setting } from './settings.js';
 export const REPLICATION_ROLE = 'kedge_replication';
 
 /** What a server is configured to be. */
-export type Standing =
+export type ServerMode =
   | { type: 'detached' }
   | { type: 'following'; term: number; conninfo: string; slot: string }
   | { type: 'primary'; term: number; order: SyncOrder | undefined };
@@ -34,8 +34,8 @@ export const certificateNameOf = (term: number): string => `term-${term}`;
 /** No replica has this name, so a server that is promoted acknowledges nothing until Kedge has said otherwise. */
 const NOBODY = 'kedge.nobody';
 
-export function standbyNamesOf(standing: Standing): string {
-  const { acks, members } = (standing.type === 'primary' && standing.order) || { acks: 1, members: [] };
+export function standbyNamesOf(mode: ServerMode): string {
+  const { acks, members } = (mode.type === 'primary' && mode.order) || { acks: 1, members: [] };
   const names = members.length > 0 ? members.map(slotOf) : [NOBODY];
   return acks === 0 ? '' : `ANY ${acks} (${names.map((name) => `"${name}"`).join(', ')})`;
 }
@@ -62,33 +62,33 @@ const DEFAULTS: Setting[] = [
   ['wal_retrieve_retry_interval', '500ms'],
 ];
 
-function settingsOf(standing: Standing): Setting[] {
-  const upstream = standing.type === 'following' ? standing : undefined;
+function settingsOf(mode: ServerMode): Setting[] {
+  const upstream = mode.type === 'following' ? mode : undefined;
   const settings: Setting[] = [
     ['primary_conninfo', upstream?.conninfo ?? ''],
     ['primary_slot_name', upstream?.slot ?? ''],
-    ['synchronous_standby_names', standbyNamesOf(standing)],
+    ['synchronous_standby_names', standbyNamesOf(mode)],
   ];
   // No long query may hold up the replay that a promotion waits for.
-  if (standing.type === 'detached')
+  if (mode.type === 'detached')
     settings.push(['max_standby_streaming_delay', '0'], ['max_standby_archive_delay', '0']);
-  if (standing.type === 'primary' && standing.order?.refusesWrites)
+  if (mode.type === 'primary' && mode.order?.refusesWrites)
     settings.push(['default_transaction_read_only', 'on']);
   return settings;
 }
 
-export function postgresqlConf(data: string, { settings }: Declared, standing: Standing): string {
+export function postgresqlConf(data: string, { settings }: Declared, mode: ServerMode): string {
   return [
     '# Kedge writes this file. Change the keyword `settings` instead.',
     ...linesOf(DEFAULTS),
     `include_if_exists = ${quoted(`${data}/postgresql.conf`)}`,
-    ...linesOf([['synchronous_commit', 'on'], ...settings, ...settingsOf(standing)]),
+    ...linesOf([['synchronous_commit', 'on'], ...settings, ...settingsOf(mode)]),
     '',
   ].join('\n');
 }
 
-export function hbaConf(superuser: string, { hba, clients }: Declared, standing: Standing): string {
-  const databases = standing.type === 'primary' ? ['replication', 'postgres'] : [];
+export function hbaConf(superuser: string, { hba, clients }: Declared, mode: ServerMode): string {
+  const databases = mode.type === 'primary' ? ['replication', 'postgres'] : [];
   return [
     '# Kedge writes this file. Change the keywords `hba` and `clients` instead.',
     ...['all', 'replication'].map((database) => `local ${database} "${superuser}" peer map=kedge_local`),
@@ -102,12 +102,10 @@ export function hbaConf(superuser: string, { hba, clients }: Declared, standing:
 }
 
 /** `users` are the system's users that may act as the superuser. */
-export function identConf(superuser: string, users: readonly string[], standing: Standing): string {
+export function identConf(superuser: string, users: readonly string[], mode: ServerMode): string {
   return [
     ...users.map((user) => `kedge_local "${user}" "${superuser}"`),
-    ...(standing.type === 'primary'
-      ? [`kedge_term ${certificateNameOf(standing.term)} ${REPLICATION_ROLE}`]
-      : []),
+    ...(mode.type === 'primary' ? [`kedge_term ${certificateNameOf(mode.term)} ${REPLICATION_ROLE}`] : []),
     '',
   ].join('\n');
 }

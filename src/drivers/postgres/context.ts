@@ -6,9 +6,9 @@ import type { Account } from '../../host/process/accounts.js';
 import type { Command } from '../../host/process/spawn.js';
 import type { ProcessIdentity } from '../../host/system/procfs.js';
 import { getOrAdd } from '../../util/records.js';
-import type { ReplicaSet, Resource } from '../driver.js';
+import type { Observation, ReplicaSet, Resource } from '../driver.js';
 import { commandFor } from '../process-keywords.js';
-import type { Declared, Standing } from './configuration.js';
+import type { Declared, ServerMode } from './configuration.js';
 import type { postgresKeywords } from './keywords.js';
 import { OWN_OPTIONS, Session } from './session.js';
 
@@ -17,7 +17,7 @@ import { OWN_OPTIONS, Session } from './session.js';
 export interface PostgresMemo {
   account: Account;
   declared: Declared;
-  standing: Standing;
+  mode: ServerMode;
   /** Absent while no server is meant to run: before there is data, and during a rewind. */
   server?: {
     main: ProcessIdentity;
@@ -108,8 +108,14 @@ export interface Runtime {
   isCheckpointed?: boolean;
   /** The password that this daemon has last set. */
   password?: string;
-  /** Its last status was not answered. */
-  isSilent?: boolean;
+  /** How it took the last question for its status. A primary is `slow` for one miss, and then `silent`. */
+  answering?: 'open' | 'recovering' | 'slow' | 'silent';
+  /** What it last said of its replicas or its primary. */
+  replication?: Observation['replication'];
+  /** The end of the log on the disk, and since when more has been waiting to get there. */
+  waitingLog?: { flushed: string; since: number };
+  /** For what, and when, the replicas' slots and role were last seen to. */
+  access?: { wanted: string; checkedAt: number };
 }
 
 /** By the resource's processes, which are the same object in every call. */

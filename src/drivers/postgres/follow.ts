@@ -73,8 +73,8 @@ async function needOf({ app, upstream, primary }: Rebuild): Promise<Need> {
 }
 
 export async function follow(app: Postgres, { mayRebuild, reportRebuild }: Joining): Promise<void> {
-  const { standing, server } = memoOf(app);
-  const isSetUp = server && standing.type === 'following' && standing.term === replicaSetOf(app).record.term;
+  const { mode, server } = memoOf(app);
+  const isSetUp = server && mode.type === 'following' && mode.term === replicaSetOf(app).record.term;
   if (isSetUp && (await receptionOf(app))?.isConnected) return assertStaysConnected(app);
   const upstream = await Upstream.of(app);
   const rebuild = { app, upstream, primary: await upstream.inspect(), report: reportRebuild };
@@ -83,7 +83,7 @@ export async function follow(app: Postgres, { mayRebuild, reportRebuild }: Joini
   const why = need.type === 'rewind' ? await rewind(rebuild, need.end) : need.type === 'clone' && need.why;
   if (why) await clone(rebuild, why);
   await ensureRunning(app);
-  configure(app, upstream.standing);
+  configure(app, upstream.mode);
   await untilConnected(app);
   if (isSetUp && need.type === 'nothing') await assertStaysConnected(app);
 }

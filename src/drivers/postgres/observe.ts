@@ -1,16 +1,19 @@
 import type { Follower } from '../../../crds/replication.js';
 import { hasCode, messageOf } from '../../errors.js';
 import { describeExit } from '../../host/process/spawn.js';
-import { isAlive } from '../../host/system/procfs.js';
+import { isAlive, isStopped } from '../../host/system/procfs.js';
+import { monotonicNow, TimedOut } from '../../util/time.js';
 import type { Observation } from '../driver.js';
 import { REPLICATION_ROLE, slotOf } from './configuration.js';
-import { type Postgres, type PostgresMemo, runtimeOf, socketFolderOf } from './context.js';
+import { type Postgres, type PostgresMemo, type Runtime, runtimeOf, socketFolderOf } from './context.js';
 import { identify, setAsideCopiesOf } from './data-folder.js';
 import { complaintIn } from './programs.js';
 import { lackingLimits } from './server.js';
 import { CANNOT_CONNECT_NOW } from './session.js';
 
 const MEBIBYTE = 2 ** 20;
+/** A server that takes longer to answer, or to write its log, is not Ready. A restart waits much longer than that. */
+const PATIENCE_MS = 3000;
 
 interface Answer {
   isReplica: boolean;
@@ -18,6 +21,8 @@ interface Answer {
   /** Absent while it is not connected to the primary. */
   lag: number | null;
   senders: { name: string; state: string; lag: number | null }[] | null;
+  /** The end of a primary's log on the disk, if a process is waiting to add to it. */
+  waitingAt: string | null;
   /** Declared settings that the server has read, and can take only at a start. */
   pending: string[];
 }
@@ -29,6 +34,9 @@ const questionFor = (declared: readonly string[]): string => `
     case when not pg_is_in_recovery() then (
       select json_agg(json_build_object('name', application_name, 'state', state, 'lag', pg_current_wal_flush_lsn() - replay_lsn))
       from pg_stat_replication where usename = '${REPLICATION_ROLE}') end as senders,
+    case when not pg_is_in_recovery() and exists (select from pg_stat_get_activity(null)
+      where wait_event_type = 'IO' and wait_event ~* '^wal(init)?(write|sync)$')
+      then pg_current_wal_flush_lsn() end as "waitingAt",
     ${declared.length > 0 ? `array(select name from pg_settings where pending_restart and name = any ('{${declared.join()}}'))` : `'{}'::text[]`} as pending`;
 
 /** In steps that grow with it, so that a busy database does not rewrite its status every second. */
@@ -61,15 +69,28 @@ async function outgrownLimits(app: Postgres): Promise<string[]> {
   return identity ? Object.keys(await lackingLimits(identity, presentOf)) : [];
 }
 
-async function ask(app: Postgres, { server, standing, declared }: PostgresMemo): Promise<Observation> {
+/** A primary whose disk hangs answers questions as ever, and commits nothing. */
+function whyLogIsStuck(runtime: Runtime, { waitingAt }: Answer): string | undefined {
+  if (runtime.waitingLog?.flushed !== waitingAt)
+    runtime.waitingLog = waitingAt ? { flushed: waitingAt, since: monotonicNow() } : undefined;
+  const isStuck = runtime.waitingLog && monotonicNow() - runtime.waitingLog.since >= PATIENCE_MS;
+  return isStuck ? 'its disk does not take the log, so commits wait' : undefined;
+}
+
+const hasMissedAnswer = ({ answering }: Runtime): boolean => answering === 'slow' || answering === 'silent';
+
+async function ask(app: Postgres, { server, mode, declared }: PostgresMemo): Promise<Observation> {
   const runtime = runtimeOf(app);
   // Kedge knows all of PostgreSQL's own that need a restart, but not those of extensions.
   const question = questionFor(declared.settings.map(([name]) => name).filter((name) => name.includes('.')));
+  const put = () =>
+    runtime.session.one<Answer>(question, app.signal, hasMissedAnswer(runtime) ? undefined : PATIENCE_MS);
   // A replica ends the connections that are in the way of its replay.
-  const answer = await runtime.session.one<Answer>(question, app.signal).catch((error: unknown) => {
+  const answer = await put().catch((error: unknown) => {
     if (!hasCode(error, '40001', '57P01')) throw error;
-    return runtime.session.one<Answer>(question, app.signal);
+    return put();
   });
+  runtime.answering = 'open';
   const rejection =
     answer.pending.length > 0
       ? `keeps its old ${answer.pending.join(' and ')} until a \`restart\``
@@ -81,6 +102,7 @@ async function ask(app: Postgres, { server, standing, declared }: PostgresMemo):
     return {
       status: 'up',
       rejection,
+      hindrance: whyLogIsStuck(runtime, answer),
       replication: { role: 'primary', lineage: server?.lineage, bulletin, followers, settledOrder },
     };
   }
@@ -90,7 +112,7 @@ async function ask(app: Postgres, { server, standing, declared }: PostgresMemo):
       status: 'down',
       log: [{ level: 'info', message: `it needs the primary's higher ${outgrown.join(' and ')}` }],
     };
-  const isConnected = answer.lag !== null && standing.type === 'following';
+  const isConnected = answer.lag !== null && mode.type === 'following';
   return {
     status: 'up',
     rejection,
@@ -99,6 +121,21 @@ async function ask(app: Postgres, { server, standing, declared }: PostgresMemo):
       ? { role: 'replica', lagBytes: roundedLag(answer.lag ?? 0) }
       : { role: 'replica', disconnection: 'it has no connection to the primary' },
   };
+}
+
+function withoutAnswer(runtime: Runtime, error: unknown): Observation {
+  if (hasCode(error, CANNOT_CONNECT_NOW)) {
+    runtime.answering = 'recovering';
+    return { status: 'up', replication: { disconnection: 'it is recovering' } };
+  }
+  const hindrance = `PostgreSQL does not answer: ${messageOf(error)}`;
+  const wasPrimary = runtime.replication?.role === 'primary';
+  runtime.answering = error instanceof TimedOut && wasPrimary ? 'slow' : 'silent';
+  // One late answer changes no synchronous set. The role is left out, as a step may have changed it since.
+  if (runtime.answering === 'slow')
+    return { status: 'up', hindrance, replication: { ...runtime.replication, role: undefined } };
+  const log = [{ level: 'warn' as const, message: hindrance }];
+  return { status: 'warn', hindrance, log, replication: { disconnection: hindrance } };
 }
 
 async function howItEnded(
@@ -118,19 +155,13 @@ export async function observe(app: Postgres): Promise<Observation> {
   if (!server) return { status: 'n/a', replication: { disconnection: 'it has no data to run on' } };
   if (!isAlive(server.main)) return howItEnded(app, server);
   const runtime = runtimeOf(app);
-  const seen = await ask(app, memo).catch((error: unknown): Observation => {
+  // A connection that is open would go on answering, while no client gets a new one.
+  if (isStopped(server.main.pid)) runtime.session.close();
+  const seen = await ask(app, memo).catch((error: unknown) => {
     app.signal.throwIfAborted();
-    if (hasCode(error, CANNOT_CONNECT_NOW))
-      return { status: 'up', replication: { disconnection: 'it is recovering' } };
-    const hindrance = `PostgreSQL does not answer: ${messageOf(error)}`;
-    return {
-      status: 'warn',
-      hindrance,
-      log: [{ level: 'warn', message: hindrance }],
-      replication: { disconnection: hindrance },
-    };
+    return withoutAnswer(runtime, error);
   });
-  runtime.isSilent = seen.status === 'warn';
+  runtime.replication = seen.replication;
   if (!isAlive(server.main)) return howItEnded(app, server);
   const kept = setAsideCopiesOf(app).map((path) => ({
     level: 'warn' as const,

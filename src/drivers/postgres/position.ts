@@ -17,7 +17,7 @@ const LAST_RECORDS = '{ "$@" 2>/dev/null; echo "exit $?"; } | tail -n 20';
 export async function unfollow(app: Postgres): Promise<void> {
   if ((await availabilityOf(app)) !== 'open') {
     // One that cannot be asked has surely stopped only if it has never begun.
-    if (memoOf(app).standing.type === 'detached') return;
+    if (memoOf(app).mode.type === 'detached') return;
     await shutDown(app);
     await ensureRunning(app);
     return;

@@ -49,7 +49,7 @@ async function start(app: Postgres): Promise<void> {
   await shutDown(app);
   // A database that nobody can log in to is better not created. One that exists must come up regardless.
   if (record.servedTerm === undefined) passwordOf(app);
-  app.memo.set({ account: await accountOf(app), declared: declaredBy(app), standing: { type: 'detached' } });
+  app.memo.set({ account: await accountOf(app), declared: declaredBy(app), mode: { type: 'detached' } });
   try {
     await createRunFolder(app);
     const hasData = record.lineage !== undefined && (await ensureRunning(app));
@@ -102,7 +102,7 @@ export const appPostgres: Driver<typeof postgresKeywords, PostgresMemo, string[]
     promote,
     async prepareDemotion(app) {
       // It leaves the shutdown little to write.
-      if (memoOf(app).server && !runtimeOf(app).isSilent)
+      if (memoOf(app).server && runtimeOf(app).answering !== 'silent')
         await runtimeOf(app).session.query('checkpoint', app.signal, Number.POSITIVE_INFINITY);
     },
   },

@@ -96,7 +96,7 @@ export async function rewind({ app, upstream, report }: Rebuild, end: number): P
     if (!(await upstream.inspect()).hasLogFrom(start))
       return `${upstream.node} no longer has the log since it branched off`;
     // It is whole only once it has the primary's log up to the end of the rewind.
-    await launch(app, identity, upstream.standing);
+    await launch(app, identity, upstream.mode);
     for (
       const giveUpAt = monotonicNow() + CATCH_UP_MS;
       (await availabilityOf(app)) !== 'open';

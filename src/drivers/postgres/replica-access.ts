@@ -1,8 +1,12 @@
+import { monotonicNow } from '../../util/time.js';
 import { REPLICATION_ROLE, SLOT_PREFIX, slotOf } from './configuration.js';
 import { type Postgres, replicaSetOf, runtimeOf } from './context.js';
 import { literal } from './session.js';
 
 // What the replicas need on the primary.
+
+/** While every replica streams, nothing waits for a slot or for the role. */
+const RECHECK_MS = 30_000;
 
 /** What pg_rewind calls on its source, and what a replica asks its primary with. */
 const FUNCTIONS = [
@@ -48,4 +52,19 @@ export async function keepSlots(app: Postgres): Promise<void> {
     ...missing.map((name) => `select pg_create_physical_replication_slot(${literal(name)}, true)`),
   ];
   if (statements.length > 0) await session.query(statements.join('; '), app.signal);
+}
+
+/** Asks the server only when that may find something to do, as each question is taken from its clients. */
+export async function keepReplicaAccess(app: Postgres, isPrimary: boolean): Promise<void> {
+  const [{ node, record, isPromoted }, runtime] = [replicaSetOf(app), runtimeOf(app)];
+  const wanted = JSON.stringify([isPrimary, isPromoted, record.term, record.nodes]);
+  const followers = runtime.replication?.followers ?? {};
+  const isAnyOut =
+    isPrimary && record.nodes.some((other) => other !== node && !followers[other]?.isStreaming);
+  const isRecent =
+    runtime.access?.wanted === wanted && monotonicNow() < runtime.access.checkedAt + RECHECK_MS;
+  if (isRecent && !isAnyOut) return;
+  await keepSlots(app);
+  if (isPrimary) await keepReplicationRole(app);
+  runtime.access = { wanted, checkedAt: monotonicNow() };
 }

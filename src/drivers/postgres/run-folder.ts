@@ -17,7 +17,7 @@ import {
   hbaConf,
   identConf,
   postgresqlConf,
-  type Standing,
+  type ServerMode,
 } from './configuration.js';
 import {
   dataFolderOf,
@@ -95,13 +95,13 @@ export async function credentialsFor(app: Postgres, term: number) {
 }
 
 /** Returns whether anything has changed. */
-export function writeConfiguration(app: Postgres, declared: Declared, standing: Standing): boolean {
+export function writeConfiguration(app: Postgres, declared: Declared, mode: ServerMode): boolean {
   const { superuser } = app.values;
   const users = new Set([userInfo().username, memoOf(app).account.name ?? '']);
   return [
-    install(app, 'postgresql.conf', postgresqlConf(dataFolderOf(app), declared, standing)),
-    install(app, 'pg_ident.conf', identConf(superuser, [...users], standing)),
-    install(app, 'pg_hba.conf', hbaConf(superuser, declared, standing)),
+    install(app, 'postgresql.conf', postgresqlConf(dataFolderOf(app), declared, mode)),
+    install(app, 'pg_ident.conf', identConf(superuser, [...users], mode)),
+    install(app, 'pg_hba.conf', hbaConf(superuser, declared, mode)),
   ].includes(true);
 }
 

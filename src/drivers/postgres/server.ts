@@ -3,7 +3,7 @@ import { hasCode, Interrupted } from '../../errors.js';
 import { describeExit } from '../../host/process/spawn.js';
 import { identityOf, isAlive, signalProcess } from '../../host/system/procfs.js';
 import { formatDuration, monotonicNow, TimedOut } from '../../util/time.js';
-import type { Standing } from './configuration.js';
+import type { ServerMode } from './configuration.js';
 import {
   commandOf,
   dataFolderOf,
@@ -136,14 +136,14 @@ async function launchWith(
 export async function launch(
   app: Postgres,
   identity: Identity,
-  standing: Standing,
+  mode: ServerMode,
   { asPrimary = false } = {},
 ): Promise<void> {
   assertNoOtherServer(app);
   if (!asPrimary) signalInFolder(app, 'standby.signal');
   dropOverrides(app);
-  remember(app, { standing });
-  writeConfiguration(app, memoOf(app).declared, standing);
+  remember(app, { mode });
+  writeConfiguration(app, memoOf(app).declared, mode);
   const attempt = (raised: Record<string, number>): Promise<void> =>
     launchWith(app, identity, raised).catch(async (error: unknown) => {
       if (!(error instanceof Interrupted))
@@ -179,16 +179,16 @@ export function reload(app: Postgres): void {
 }
 
 /** The server takes the change a moment later. */
-export function configure(app: Postgres, standing: Standing): void {
-  const hasChanged = writeConfiguration(app, memoOf(app).declared, standing);
+export function configure(app: Postgres, mode: ServerMode): void {
+  const hasChanged = writeConfiguration(app, memoOf(app).declared, mode);
   if (dropOverrides(app) || hasChanged) reload(app);
-  remember(app, { standing });
+  remember(app, { mode });
 }
 
 /** An orderly shutdown sends the replicas all of the log first. */
 export async function shutDown(app: Postgres, { isOrderly = true } = {}): Promise<void> {
   const main = app.memo.get()?.server?.main;
-  const { isSilent } = runtimeOf(app);
+  const isSilent = runtimeOf(app).answering === 'silent';
   endRuntime(app);
   app.processes.include(main);
   if (main && isAlive(main) && isOrderly && !isSilent) {
@@ -202,5 +202,5 @@ export async function shutDown(app: Postgres, { isOrderly = true } = {}): Promis
     await app.processes.endsWithin(main, QUIT_GRACE_MS, app.shutdown);
   }
   await app.processes.terminate(0, app.shutdown);
-  if (app.memo.get()) remember(app, { server: undefined, standing: { type: 'detached' } });
+  if (app.memo.get()) remember(app, { server: undefined, mode: { type: 'detached' } });
 }

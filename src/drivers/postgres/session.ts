@@ -43,8 +43,8 @@ export class Session {
     }
   }
 
-  async one<Row>(text: string, signal: AbortSignal): Promise<Row> {
-    const [row] = await this.query<Row>(text, signal);
+  async one<Row>(text: string, signal: AbortSignal, limitMs?: number): Promise<Row> {
+    const [row] = await this.query<Row>(text, signal, limitMs);
     if (!row) throw new Error('PostgreSQL gave no answer to a query');
     return row;
   }

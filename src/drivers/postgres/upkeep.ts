@@ -5,9 +5,9 @@ import { sleep } from '../../util/time.js';
 import type { Declared } from './configuration.js';
 import { memoOf, newSession, type Postgres, remember, replicaSetOf, runtimeOf } from './context.js';
 import { outputOf } from './programs.js';
-import { keepReplicationRole, keepSlots } from './replica-access.js';
+import { keepReplicaAccess } from './replica-access.js';
 import { writeCandidate, writeConfiguration } from './run-folder.js';
-import { availabilityOf, configure, reload, serverArgv } from './server.js';
+import { configure, reload, serverArgv } from './server.js';
 import { literal } from './session.js';
 import { keepSyncSet } from './sync-set.js';
 
@@ -26,10 +26,10 @@ export const declaredBy = ({ values: { settings, hba, clients } }: Postgres): De
 const refusals = new WeakMap<object, { declared: Declared; error: unknown }>();
 
 async function takeDeclared(app: Postgres, binDir: string, declared: Declared): Promise<void> {
-  const { standing, declared: before } = memoOf(app);
+  const { mode, declared: before } = memoOf(app);
   await outputOf(app, [...serverArgv(app, binDir, writeCandidate(app, declared)), '-C', 'port']);
   // The view reads the file on the disk, which the server has yet to load.
-  writeConfiguration(app, declared, standing);
+  writeConfiguration(app, declared, mode);
   try {
     const [fault] = await runtimeOf(app).session.query<{ error: string }>(
       'select error from pg_hba_file_rules where error is not null',
@@ -37,7 +37,7 @@ async function takeDeclared(app: Postgres, binDir: string, declared: Declared): 
     );
     if (fault) throw new Error(`PostgreSQL refuses a line of hba: ${fault.error}`);
   } catch (error) {
-    writeConfiguration(app, before, standing);
+    writeConfiguration(app, before, mode);
     throw error;
   }
   remember(app, { declared });
@@ -91,20 +91,18 @@ function checkpointOnce(app: Postgres): void {
 
 /** What a failover rests on comes first, as a fault in the rest must not hold it up. */
 export async function keepCurrent(app: Postgres): Promise<undefined> {
-  const { server, standing } = memoOf(app);
+  const { server, mode } = memoOf(app);
   const { record, node } = replicaSetOf(app);
   if (!server) {
     remember(app, { declared: declaredBy(app) });
     return;
   }
-  const isPrimary =
-    standing.type === 'primary' && standing.term === record.term && isAssignedPrimary(record, node);
+  const isPrimary = mode.type === 'primary' && mode.term === record.term && isAssignedPrimary(record, node);
   if (isPrimary) keepSyncSet(app);
-  else configure(app, standing);
-  if (runtimeOf(app).isSilent || (await availabilityOf(app)) !== 'open') return;
+  else configure(app, mode);
+  if (runtimeOf(app).answering !== 'open') return;
   if (isPrimary) checkpointOnce(app);
-  await keepSlots(app);
-  if (isPrimary) await keepReplicationRole(app);
+  await keepReplicaAccess(app, isPrimary);
   if (isPrimary) await keepPassword(app);
   await keepDeclared(app, server.binDir);
 }

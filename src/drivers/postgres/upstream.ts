@@ -1,6 +1,6 @@
 import { messageOf } from '../../errors.js';
 import { monotonicNow, sleep } from '../../util/time.js';
-import { conninfoOf, REPLICATION_ROLE, type Standing, slotOf } from './configuration.js';
+import { conninfoOf, REPLICATION_ROLE, type ServerMode, slotOf } from './configuration.js';
 import { type Postgres, replicaSetOf } from './context.js';
 import { lineageOf } from './data-folder.js';
 import { type History, hasLogFrom, newestTimelineIn, parseHistory } from './history.js';
@@ -73,7 +73,7 @@ export class Upstream {
     return this.#conninfo({ dbname: 'postgres', options: `${givingUpAfter(120_000)} ${NO_TIME_LIMITS}` });
   }
 
-  get standing(): Standing {
+  get mode(): ServerMode {
     const { term } = replicaSetOf(this.app).record;
     return {
       type: 'following',
