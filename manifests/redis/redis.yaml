@@ -29,12 +29,15 @@ spec:
       # Nothing listens on port 1. A replica of nobody takes no writes, and lets no other replica copy from it.
       start: >-
         cd {env.data} && exec redis-server --save 60 1 --replicaof 127.0.0.1 1 --repl-diskless-sync-delay 0
+        --repl-ping-replica-period 3 --repl-timeout 10
         --requirepass "$REDISCLI_AUTH" --masterauth "$REDISCLI_AUTH"
       # The kernel accepts a connection for a server that hangs, and PING fails on one that is only loading.
       check: redis-cli -e info server
       check_interval: 2s
       check_timeout: 5s
-      ready: redis-cli -e info server
+      # A replica is ready only while its link to the primary is up.
+      ready: redis-cli -e role | grep -qx -e master -e connected
+      ready_interval: 1s
       # The count ranks a later primary's data above a former one's, whose offset may have run further.
       promote: redis-cli -e replicaof no one && redis-cli -e incr kedge:promotions
       # A primary first holds its writers, and gives the replicas 5 s to confirm its last offset.

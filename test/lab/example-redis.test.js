@@ -3,7 +3,7 @@ import { labCluster } from '../support/cluster.js';
 import { example } from '../support/examples.js';
 import { addressOf, between, LAB_NEEDS } from '../support/lab.js';
 import { testNeeding } from '../support/needs.js';
-import { switchTo, untilInRoles, untilTakenOver } from '../support/roles.js';
+import { switchTo, untilInRoles, untilStatus, untilTakenOver } from '../support/roles.js';
 import { until } from '../support/until.js';
 
 const test = testNeeding(...LAB_NEEDS, 'etcd', 'redis-server', 'redis-cli');
@@ -33,6 +33,11 @@ test('the Redis example keeps its data through a power loss, a switch and an emp
   const healN2 = await lab.drop(between([n1], [n2]), replication);
   await ask(undefined, 'set colour green');
   await until(async () => (await ask(n3, 'get colour')) === 'green');
+  await untilStatus(
+    n1,
+    'redis',
+    ({ phase, instances }) => phase !== 'ready' && /is not ready/.test(instances.n2.message),
+  );
   const healN3 = await lab.drop(between([n1], [n3]), replication);
   await ask(undefined, 'set unreplicated yes');
   await ask(undefined, 'save');
