@@ -183,7 +183,7 @@ class Election {
   }
 }
 
-/** For a record that is electing. With `isForced`, its target wins whatever the others have. */
+/** For a record that is electing. With `isForced`, its target wins whatever the others may have. */
 export function elect(
   record: ReplicationRecord,
   peers: readonly Peer[],
@@ -193,6 +193,10 @@ export function elect(
   const election = new Election(record, peers, policy);
   const outcome = election.outcome();
   const target = isForced ? peers.find(({ node }) => node === record.target?.node) : undefined;
-  if (!target || (outcome.type === 'won' && outcome.winner === target)) return outcome;
+  if (!target) return outcome;
+  // Force would only lose what a serving primary can hand over, or repeat a promotion that has just failed.
+  const isNeedless =
+    (record.hasServed && record.cause === 'planned') || (record.primary === target.node && target.hasFailed);
+  if (outcome.type === 'won' && (outcome.winner === target || isNeedless)) return outcome;
   return election.forcedOn(target) ?? outcome;
 }

@@ -106,7 +106,8 @@ export class Roles {
     const order = (node: string) => ({ requestId: request.id, node, isForced: request.force === true });
     const accepted = record.target?.requestId === request.id ? record.target : undefined;
     if (accepted && accepted.askedAt === undefined) return order(accepted.node);
-    const hasPrimary = record.phase === 'serving' || record.phase === 'promoting';
+    // A promotion that keeps failing is no primary to one who forces another.
+    const hasPrimary = record.phase === 'serving' || (record.phase === 'promoting' && !request.force);
     if (request.force && !request.to && !hasPrimary) return 'name the node to promote, with --node';
     const node = accepted?.node ?? this.#nodeFor(record, request, hasPrimary);
     if (!node) return `no replica can take over: ${this.#whyNoSuccessor(record)}`;
