@@ -15,7 +15,7 @@ import { failedMonitor, fallBackFromMonitor, takeMonitorAction } from './actions
 import { probeStale } from './actions/probe.js';
 import { waitingFor } from './actions/relatives.js';
 import { RequestPlans } from './actions/requests.js';
-import { pendingRoleStep } from './actions/role-steps.js';
+import { dueRoleStep } from './actions/role-steps.js';
 import type { ActionSlots } from './actions/slots.js';
 import { installBeforeRestart, keepUp, UPKEEP_RETRY_MS } from './actions/upkeep.js';
 import { type WaitContext, withoutWaits } from './actions/waits.js';
@@ -34,7 +34,6 @@ import {
 import { isWaiting } from './model/backoff.js';
 import { isEnding, isHeadedDown, type NodeFacts } from './model/desired.js';
 import { isEmptyPlan, mootStopFailures, type Plan, planFor } from './model/plan.js';
-import type { RoleStep } from './model/role.js';
 import { syncBeforeStop } from './replication/last-sync.js';
 import type { SyncReceiver } from './replication/receiver.js';
 import { type InstanceCondition, retriedTrouble, type StatusInput } from './status/condition.js';
@@ -148,7 +147,7 @@ export class InstancePass {
       // Only an instance with nothing left to do at once is reported as at rest.
       if (!isEmptyPlan(this.#plan())) return again(0);
     }
-    if (this.#dueRoleStep()) return again(0);
+    if (dueRoleStep(local)) return again(0);
     await this.#provisionAhead();
     // An instance may be waiting for a balancer of its own.
     if (state !== 'disabled' && (!isEnding(state) || local.departure.ticket))
@@ -181,20 +180,8 @@ export class InstancePass {
     );
   }
 
-  /** A promotion waits for the lease, and a replica that is about to restart need not be cloned first. */
-  #dueRoleStep(): RoleStep | undefined {
-    const pending = pendingRoleStep(this.#local);
-    if (!pending || pending.at > monotonicNow()) return undefined;
-    if (pending.step === 'promote') return this.#waitingForLease() ? undefined : pending.step;
-    const rid = this.#local.replica.resource?.config.rid;
-    const isRestarting = snapshotOf(this.#local).some(
-      (state) => state.rid === rid && state.running?.isChanged && state.desired === 'started',
-    );
-    return pending.step === 'follow' && isRestarting ? undefined : pending.step;
-  }
-
   async #advanceRole(): Promise<void> {
-    const step = this.#dueRoleStep();
+    const step = dueRoleStep(this.#local);
     if (step) await this.#execute((executor) => executor.takeRoleStep(step), { isRepair: true });
   }
 

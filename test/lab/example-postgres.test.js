@@ -1,75 +1,25 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { commandsUnder, example } from '../support/examples.js';
+import { example } from '../support/examples.js';
 import { freePort, lab as openLab, sandbox, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 import { Database, POSTGRES_NEEDS, passwordSecret } from '../support/postgres.js';
 import { KEDGE, launch, PROJECT, succeed } from '../support/sandbox.js';
+import { Walkthrough } from '../support/walkthrough.js';
 
 const page = readFileSync(join(PROJECT, 'docs/postgres.md'), 'utf8');
 
-/** The hosts of docs/postgres.md, on which its commands run with the lab's addresses. */
-class Walkthrough {
-  /** The client's terminal keeps its variables from one block to the next. */
-  #exports = '';
-
-  async open() {
-    const lab = await openLab(3);
-    this.lab = lab;
-    lab.write('bin/kedge', `#!/bin/sh\nexec ${process.execPath} ${KEDGE} "$@"\n`, { mode: 0o755 });
-    for (const node of lab.nodes) node.env.PATH = `${lab.path('bin')}:${node.env.PATH}`;
-    await Promise.all(lab.nodes.map((node) => this.mountDisk(node)));
-    return this;
-  }
-
-  mountDisk(node) {
-    return node.sh(`mkdir -p srv; mount --bind srv /srv`);
-  }
-
-  onClient(script) {
-    const { enter, env, folder, nodes } = this.lab;
-    if (!this.lab.exists('pg-password.txt'))
-      this.lab.write('pg-password.txt', nodes[0].read('pg-password.txt'));
-    this.#exports += /^export .*\n/m.exec(script)?.[0] ?? '';
-    return succeed([...enter, 'sh', '-ec', this.#exports + script], { env, cwd: folder });
-  }
-
-  /** Runs the commands under a heading, and gives what the last block printed. */
-  async follow(heading, change = (script) => script) {
-    let output;
-    for (const block of commandsUnder('postgres.md', heading)) {
-      const script = change(block.script.replaceAll('10.0.0.', '10.77.0.').replace('TOKEN', this.token));
-      const nodes = this.lab.nodes.filter(({ name }) => [name, 'each node'].includes(block.place));
-      const runs =
-        block.place === 'the client'
-          ? [this.onClient(script)]
-          : nodes.map((node) => node.sh(`exec 2>&1; ${script}`));
-      expect(runs, block.place).not.toEqual([]);
-      output = (await Promise.all(runs)).join('');
-      if (script.includes('cluster token'))
-        this.token = output
-          .trim()
-          .split('\n')
-          .findLast((line) => !line.includes(' '));
-    }
-    return output;
-  }
-
-  async commitsGoOn() {
-    const count = () => this.lab.lines('acknowledged').length;
-    const before = count();
-    await until(() => count() >= before + 5);
-  }
-}
+const mountDisk = (node) => node.sh('mkdir -p srv; mount --bind srv /srv');
 
 testNeeding(...POSTGRES_NEEDS)(
   'the page leads from bare hosts through a failover to a restored backup',
   async () => {
     const manifest = example('postgres/replicated.yaml', { '192.0.2.': '10.0.0.' }).replace(/^#.*\n/gm, '');
     expect(page).toContain(manifest);
-    const walk = await new Walkthrough().open();
-    const { lab } = walk;
+    const lab = await openLab(3);
+    await Promise.all(lab.nodes.map(mountDisk));
+    const walk = new Walkthrough(lab, 'postgres.md');
     const [n1, n2, n3] = lab.nodes;
     const db = new Database(lab);
     await walk.follow('Form the cluster');
@@ -88,7 +38,7 @@ testNeeding(...POSTGRES_NEEDS)(
       (await walk.follow('A power loss')).split('Evicted').at(-1).includes(`${name} is the primary`),
     );
     await n2.powerOn();
-    await walk.mountDisk(n2);
+    await mountDisk(n2);
     await n2.start();
     await db.whole(n1, name);
     lab.write('enough', '');

@@ -2,13 +2,14 @@ import { existsSync, readdirSync } from 'node:fs';
 import { expect } from 'vitest';
 import { settlesOn, untilWhole } from '../support/cluster.js';
 import { diskLab } from '../support/disks.js';
-import { commandsUnder, example } from '../support/examples.js';
+import { example } from '../support/examples.js';
 import { addressOf, LAB_NEEDS } from '../support/lab.js';
 import { testNeeding } from '../support/needs.js';
 import { DISK_NEEDS, loseUnflushed } from '../support/node-disk.js';
 import { BMC_NEEDS, BMC_PASSWORD, bootAgain, serveBmc } from '../support/power.js';
-import { KEDGE, succeed } from '../support/sandbox.js';
+import { succeed } from '../support/sandbox.js';
 import { until } from '../support/until.js';
+import { Walkthrough } from '../support/walkthrough.js';
 
 const VERSIONS = '/usr/lib/postgresql';
 const test = testNeeding(
@@ -28,73 +29,26 @@ const installedVersion = () =>
 /** Keeps the mount point, and the shared memory that a killed server leaves, off the host. */
 const isolate = (node) => node.sh('mount -t tmpfs srv /srv; mount -t tmpfs shm /dev/shm');
 
-/** The hosts of docs/postgres-shared-disk.md, on which its commands run with the lab's addresses and disk. */
-class Walkthrough {
-  /** The client's terminal keeps its variables from one block to the next. */
-  #exports = '';
-
-  async open() {
-    const lab = await diskLab(0);
-    this.lab = await lab.open(3);
-    const [n1] = lab.nodes;
-    lab.write('bin/kedge', `#!/bin/sh\nexec ${process.execPath} ${KEDGE} "$@"\n`, { mode: 0o755 });
-    for (const node of lab.nodes) {
-      node.env.PATH = `${lab.path('bin')}:${node.env.PATH}`;
-      await isolate(node);
-      await serveBmc(lab, node);
-    }
-    this.image = lab.path('san.img');
-    await succeed(['truncate', '-s', '512M', this.image]);
-    this.device = (await succeed(['losetup', '--find', '--show', this.image])).trim();
-    n1.write('bmc-password.txt', `${BMC_PASSWORD}\n`);
-    const manifest = example('postgres/postgres.yaml', { 'version: 15': `version: ${installedVersion()}` });
-    n1.write('manifests/postgres/postgres.yaml', manifest);
-    return this;
+/** The hosts of the page, each with a management controller, and the disk that they share. */
+async function hostsWithDisk() {
+  const lab = await (await diskLab(0)).open(3);
+  const [n1] = lab.nodes;
+  for (const node of lab.nodes) {
+    await isolate(node);
+    await serveBmc(lab, node);
   }
-
-  #localised(script) {
-    return script
-      .replaceAll('10.0.0.', '10.77.0.')
+  const image = lab.path('san.img');
+  await succeed(['truncate', '-s', '512M', image]);
+  const device = (await succeed(['losetup', '--find', '--show', image])).trim();
+  n1.write('bmc-password.txt', `${BMC_PASSWORD}\n`);
+  const manifest = example('postgres/postgres.yaml', { 'version: 15': `version: ${installedVersion()}` });
+  n1.write('manifests/postgres/postgres.yaml', manifest);
+  const page = new Walkthrough(lab, 'postgres-shared-disk.md', (script) =>
+    script
       .replace('ip=10.0.9.$n', () => `ip=${addressOf(254)} ipport=962$n cipher=3`)
-      .replace('/dev/disk/by-id/wwn-0x6001405f00d', this.device)
-      .replace('TOKEN', this.token);
-  }
-
-  #onClient(script) {
-    const { enter, env, folder, nodes } = this.lab;
-    const password = nodes[0].read('pg-password.txt');
-    // Not every time, as another command may be reading it.
-    if (password !== this.lab.read('pg-password.txt')) this.lab.write('pg-password.txt', password);
-    this.#exports += /^export .*\n/m.exec(script)?.[0] ?? '';
-    return succeed([...enter, 'sh', '-ec', this.#exports + script], { env, cwd: folder });
-  }
-
-  /** Runs the commands under a heading, and gives what the last block printed. */
-  async follow(heading) {
-    let output;
-    for (const block of commandsUnder('postgres-shared-disk.md', heading)) {
-      const script = this.#localised(block.script);
-      const nodes = this.lab.nodes.filter(({ name }) => [name, 'each node'].includes(block.place));
-      const runs =
-        block.place === 'the client' ? [this.#onClient(script)] : nodes.map((node) => node.sh(script));
-      expect(runs, block.place).not.toEqual([]);
-      output = (await Promise.all(runs)).join('');
-      if (script.includes('cluster token')) this.token = output.trim().split('\n').at(-1);
-    }
-    return output;
-  }
-
-  async query(sql, password) {
-    const variable = password ? `PGPASSWORD=${password} ` : '';
-    return (await this.#onClient(`${variable}psql -Atc "${sql}"`)).trim();
-  }
-
-  /** Resolves once some more commits have been acknowledged. */
-  async commitsGoOn() {
-    const count = () => this.lab.lines('acknowledged').length;
-    const before = count();
-    await until(() => count() >= before + 5);
-  }
+      .replace('/dev/disk/by-id/wwn-0x6001405f00d', device),
+  );
+  return { lab, page, image };
 }
 
 /** A command that chooses the next process id, in the namespace of the node that runs it. */
@@ -102,8 +56,9 @@ const nextPid = (pid) => `echo ${pid - 1} >/proc/sys/kernel/ns_last_pid`;
 const serverLog = (node) => node.read('root/var/log/svc/pg@app#1.log');
 
 test('the walkthrough for PostgreSQL gives a database that fails over and loses no commit', async () => {
-  const page = await new Walkthrough().open();
-  const { lab } = page;
+  const { lab, page, image } = await hostsWithDisk();
+  const query = async (sql, password) =>
+    (await page.onClient(`${password ? `PGPASSWORD=${password} ` : ''}psql -Atc "${sql}"`)).trim();
   const [n1, n2, n3] = lab.nodes;
   await page.follow('Form the cluster');
   await untilWhole(lab.nodes);
@@ -112,8 +67,8 @@ test('the walkthrough for PostgreSQL gives a database that fails over and loses 
   await settlesOn(n1, 'pg', 'n1');
   expect(await n1.sh(`stat -c %U /proc/${await n1.pid('pg')}`)).toBe('postgres\n');
   expect(await n1.sh('runuser -u postgres -- psql -h /srv/pg -Atc "show fsync"')).toBe('on\n');
-  await expect(page.query('select 1', 'wrong')).rejects.toThrow(/password authentication failed/);
-  const identity = () => page.query('select system_identifier from pg_control_system()');
+  await expect(query('select 1', 'wrong')).rejects.toThrow(/password authentication failed/);
+  const identity = () => query('select system_identifier from pg_control_system()');
   const firstIdentity = await identity();
 
   const writer = page.follow('Test it');
@@ -122,10 +77,9 @@ test('the walkthrough for PostgreSQL gives a database that fails over and loses 
   await page.commitsGoOn();
 
   // A client that stays connected must not hold up the stop.
-  const idler = page.query('select pg_sleep(1000)').catch(({ message }) => message);
+  const idler = query('select pg_sleep(1000)').catch(({ message }) => message);
   await until(
-    async () =>
-      (await page.query("select count(*) from pg_stat_activity where wait_event = 'PgSleep'")) === '1',
+    async () => (await query("select count(*) from pg_stat_activity where wait_event = 'PgSleep'")) === '1',
   );
   await n2.sh(nextPid(20_000));
   await page.follow('A planned switch');
@@ -140,7 +94,7 @@ test('the walkthrough for PostgreSQL gives a database that fails over and loses 
     n1.sh(`${nextPid(lockedPid)}; setpriv --reuid=postgres sleep 1000 >/dev/null 2>&1 &
       test $! = ${lockedPid} && echo taken`),
   );
-  await loseUnflushed(`/proc/${n2.init}/root/srv/pg`, page.image, () => n2.powerOff());
+  await loseUnflushed(`/proc/${n2.init}/root/srv/pg`, image, () => n2.powerOff());
   await settlesOn(n3, 'pg', 'n1');
   await page.commitsGoOn();
   expect(serverLog(n1)).toMatch(/automatic recovery in progress/);
@@ -163,7 +117,7 @@ test('the walkthrough for PostgreSQL gives a database that fails over and loses 
   const [oldPassword, server] = [n1.read('pg-password.txt').trim(), await n1.pid('pg')];
   await page.follow('Change the password');
   expect([await identity(), await n1.pid('pg')]).toEqual([firstIdentity, server]);
-  await expect(page.query('select 1', oldPassword)).rejects.toThrow(/password authentication failed/);
+  await expect(query('select 1', oldPassword)).rejects.toThrow(/password authentication failed/);
   const leaks = `grep -rlF -e ${oldPassword} -f pg-password.txt /srv/pg ${lab.folder}/n?/root/var/log || true`;
   expect(await n1.sh(leaks)).toBe('');
 

@@ -1,8 +1,10 @@
 import type { Resource, Roles } from '../../../src/drivers/driver.js';
 import { Interrupted, messageOf } from '../../../src/errors.js';
-import { withDeadline } from '../../../src/util/time.js';
+import { monotonicNow, withDeadline } from '../../../src/util/time.js';
 import { driverView } from '../local/driver-view.js';
 import type { LocalInstance } from '../local/local-instance.js';
+import { snapshotOf } from '../local/snapshot.js';
+import { waitingForLease } from '../model/action-rules.js';
 import { type BoundResource, roleOf } from '../model/declared.js';
 import { isHeadedDown } from '../model/desired.js';
 import { nextRoleStep, type RoleStep } from '../model/role.js';
@@ -36,6 +38,19 @@ export function pendingRoleStep(local: LocalInstance): { step: RoleStep; at: num
   return isOpen
     ? { step: 'detach', at: Math.max(held.since + DETACH_AGAIN_MS, replica.retryAtOf('detach')) }
     : undefined;
+}
+
+/** A promotion waits for the lease, and a replica that is about to restart need not be cloned first. */
+export function dueRoleStep(local: LocalInstance): RoleStep | undefined {
+  const pending = pendingRoleStep(local);
+  if (!pending || pending.at > monotonicNow()) return undefined;
+  if (pending.step === 'promote')
+    return waitingForLease(local.spec, local.node.cluster?.lease) ? undefined : pending.step;
+  const rid = local.replica.resource?.config.rid;
+  const isRestarting = snapshotOf(local).some(
+    (state) => state.rid === rid && state.running?.isChanged && state.desired === 'started',
+  );
+  return pending.step === 'follow' && isRestarting ? undefined : pending.step;
 }
 
 /** Whether these stops are the end of this node's time as the primary. */
