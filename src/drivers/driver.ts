@@ -224,8 +224,10 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   sync?: SyncState;
   /** For the resource that replicates, in a replicated service. */
   replicaSet?: ReplicaSet;
-  /** The values of a Config or Secret in the object's namespace. */
+  /** The values of a Config or Secret in the object's namespace. A started resource keeps those of a deleted one. */
   data(kind: 'cfg' | 'sec', name: string): DataSpec | undefined;
+  /** Whether it is still in the store. */
+  hasData(kind: 'cfg' | 'sec', name: string): boolean;
   /** The keywords of `[array#NAME]`, with its password in the clear. Throws if there is none. */
   array(name: string): KeywordTexts;
   volumes: VolumeAccess;

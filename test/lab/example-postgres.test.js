@@ -97,7 +97,11 @@ testNeeding(
   );
   const psql = ['psql', '-XAtq', `host=127.0.0.1 port=${port} user=postgres password=dev`];
   const sql = async (text) => (await succeed([...psql, '-c', text])).trim();
+  await box.ok('sec/pg', 'delete');
+  expect((await box.reaches('pg', 'ChangeRejected')).status.message).toContain('sec/pg does not exist');
   await sql('create table t as select 1 n');
+  await box.apply(passwordSecret('dev'));
+  await box.reaches('pg', 'ready');
 
   // After a checkpoint within a transaction of many parts, a replica cannot open for queries by itself.
   const parts =

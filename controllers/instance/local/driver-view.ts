@@ -72,6 +72,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     pathsOfOthers: () =>
       local.node.neighbours().flatMap((other) => (other === local ? [] : pathsInUse(other))),
     data: (kind, name) => local.readData(rid, { namespace: path.namespace, kind, name }),
+    hasData: (kind, name) => local.link?.readData({ namespace: path.namespace, kind, name }) !== undefined,
     volumes: local.link?.volumesFor(rid) as VolumeAccess,
     network: (name) => local.link?.network(name) ?? { refusal: 'the store is not read yet', isPassing: true },
     array: (name) => local.link?.readArray(name) ?? {},

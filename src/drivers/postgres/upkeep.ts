@@ -56,10 +56,10 @@ async function keepDeclared(app: Postgres, binDir: string): Promise<void> {
   });
 }
 
-export function passwordOf({ values: { password }, data }: Postgres): string | undefined {
+export function passwordOf({ values: { password }, data, hasData }: Postgres): string | undefined {
   if (!password) return undefined;
   const { secret, key } = password;
-  const spec = data('sec', secret);
+  const spec = hasData('sec', secret) && data('sec', secret);
   if (!spec) throw new Error(`sec/${secret} does not exist in this namespace`);
   const value = valueOfKey(spec, key)?.toString();
   if (!value || value.includes('\0'))
