@@ -42,6 +42,7 @@ export type Reason =
   | 'TrialFailed'
   | 'FilesRejected'
   | 'ChangeRejected'
+  | 'DiskDegraded'
   | 'StillUp'
   | 'StatusUnknown'
   | 'UnsupportedDriver'

@@ -240,6 +240,8 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
     /** Calls back after each change, and returns the way to stop. */
     watch(service: string, onChange: () => void): () => void;
   };
+  /** The other nodes that the object may run on. */
+  peers(): string[];
   siblingIds(): string[];
   /** What was last seen of another resource of the instance. */
   sibling(rid: string): Observation | undefined;

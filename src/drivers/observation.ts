@@ -12,7 +12,9 @@ export interface Observation {
   hindrance?: string;
   /** Why it keeps its old files, as a clause that follows its id. The instance is not Ready, but goes on serving. */
   rejection?: string;
-  /** What a resource that is up still lacks from another service. The instance takes traffic, but is not Ready. */
+  /** What redundancy a disk that is up has lost, as a clause. The instance is not Ready, but goes on serving. */
+  degradation?: string;
+  /** What a resource that is up still lacks, and will get by itself. The instance takes traffic, but is not Ready. */
   lack?: string;
   /** Of a `volume`: its Volume's own upkeep fails. */
   hasUpkeepFault?: boolean;

@@ -81,6 +81,10 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
       watch: (name, onChange) =>
         local.node.endpoints.watchEndpoints(objectKey({ namespace: path.namespace, name }), onChange),
     },
+    peers: () => {
+      const { nodes = [], drpnodes = [] } = local.declared?.object ?? {};
+      return [...nodes, ...drpnodes].filter((node) => node !== local.spec?.node);
+    },
     siblingIds: () => local.resources().map((other) => other.config.rid),
     sibling: (sibling) => local.observations.find(sibling),
     residentsOf: (container) =>

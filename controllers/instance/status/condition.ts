@@ -164,6 +164,11 @@ function whileHindered(
     if (refusal)
       return { phase: 'stalled', reason: 'ChangeRejected', message: `${rid} goes on as it was: ${refusal}.` };
   }
+  const degraded = seen.find((one) => one.degradation);
+  if (degraded) {
+    const message = `${degraded.rid} is up, but ${degraded.degradation}.`;
+    return { phase: 'stalled', reason: 'DiskDegraded', message };
+  }
   const { rid, lack } = seen.find((one) => one.lack) ?? {};
   return rid ? { phase: 'reconciling', reason: 'Waiting', message: `${rid} is up, but ${lack}.` } : undefined;
 }

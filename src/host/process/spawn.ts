@@ -18,7 +18,7 @@ export interface Command {
   /** Added to the daemon's own environment. */
   env?: Readonly<Record<string, string>>;
   /** Its standard input. */
-  input?: string;
+  input?: string | Buffer;
   cwd?: string;
   runAs?: RunAs;
   umask?: number;

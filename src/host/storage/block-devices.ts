@@ -17,6 +17,7 @@ export interface BlockDevice {
 export interface Signature {
   type: string;
   uuid: string | null;
+  label: string | null;
 }
 
 export const attributeFile = ({ number }: Pick<BlockDevice, 'number'>, name: string): string =>
@@ -41,15 +42,30 @@ export function sizeOf(device: BlockDevice): number {
   return Number(readTable(attributeFile(device, 'size'))) * 512;
 }
 
+/** What a folder holds. It is empty if it is missing, as `slaves` is for a partition. */
+export function namesIn(folder: string): string[] {
+  try {
+    return readdirSync(folder).sort();
+  } catch {
+    return [];
+  }
+}
+
 /** The device after all those that it is built on. */
 export function withUnderlying(device: BlockDevice): BlockDevice[] {
-  let names: string[] = [];
-  try {
-    names = readdirSync(attributeFile(device, 'slaves'));
-  } catch {
-    // A partition has no such folder.
-  }
+  const names = namesIn(attributeFile(device, 'slaves'));
   return [...names.flatMap((name) => blockDevice(`/dev/${name}`) ?? []).flatMap(withUnderlying), device];
+}
+
+/** By their numbers. */
+export function partitionsOf(device: BlockDevice): Map<string, BlockDevice> {
+  return new Map(
+    namesIn(attributeFile(device, '')).flatMap((name) => {
+      const index = readTable(attributeFile(device, `${name}/partition`));
+      const partition = index ? blockDevice(`/dev/${name}`) : undefined;
+      return partition ? [[index, partition] as const] : [];
+    }),
+  );
 }
 
 /** Whether the kernel holds it: for a mount in any namespace, even a lazily unmounted one, or for LVM or RAID. */
@@ -64,12 +80,15 @@ export async function isClaimed({ path }: BlockDevice): Promise<boolean> {
   }
 }
 
-/** Every signature on a device. An empty list means that it is blank; if that cannot be told, this throws. */
-export async function signaturesOf(asker: Asker, device: BlockDevice): Promise<Signature[]> {
+/** Every signature on a device or in a file. An empty list means that it is blank; if that cannot be told, this throws. */
+export async function signaturesOf(
+  asker: Asker,
+  device: BlockDevice | { path: string },
+): Promise<Signature[]> {
   try {
-    const size = sizeOf(device);
+    const size = 'number' in device ? sizeOf(device) : statSync(device.path).size;
     if (size === 0) throw new Error('its size is 0');
-    const listing = await ask(asker, ['wipefs', '--json', '--output', 'TYPE,UUID', device.path]);
+    const listing = await ask(asker, ['wipefs', '--json', '--output', 'TYPE,UUID,LABEL', device.path]);
     const { signatures = [] }: { signatures?: Signature[] } = JSON.parse(listing || '{}');
     if (signatures.length > 0) return signatures;
     // wipefs finds nothing on a device that it cannot read, too. Signatures lie near the two ends.
@@ -90,9 +109,11 @@ export async function signaturesOf(asker: Asker, device: BlockDevice): Promise<S
   }
 }
 
+export const isPartitionTable = ({ type }: Pick<Signature, 'type'>): boolean => /^(dos|gpt|PMBR)$/.test(type);
+
 export function describeSignatures(signatures: readonly Signature[]): string {
   const names = signatures.map(({ type }) =>
-    /^(dos|gpt|PMBR)$/.test(type) ? `a ${type} partition table` : type,
+    isPartitionTable({ type }) ? `a ${type} partition table` : type,
   );
   return [...new Set(names)].join(' and ');
 }

@@ -20,8 +20,8 @@ export interface Changer extends Asker {
   log(message: string): void;
 }
 
-function commandOf([tool, ...args]: ToolCall): Command {
-  return { argv: [requireTool(tool), ...args], env: { LC_ALL: 'C', LVM_SUPPRESS_FD_WARNINGS: '1' } };
+function commandOf([tool, ...args]: ToolCall, input?: Buffer): Command {
+  return { argv: [requireTool(tool), ...args], env: { LC_ALL: 'C', LVM_SUPPRESS_FD_WARNINGS: '1' }, input };
 }
 
 export function toolFailure([tool, verb]: ToolCall, exit: Exit, output: string): Error {
@@ -33,8 +33,8 @@ export function toolFailure([tool, verb]: ToolCall, exit: Exit, output: string):
 }
 
 /** Runs a tool, whatever its exit code. It does not wait for one that is stuck in the kernel to die. */
-export function attempt({ host, signal }: Asker, call: ToolCall): Promise<Captured> {
-  return abortable(host.processes.capture(commandOf(call), signal), signal);
+export function attempt({ host, signal }: Asker, call: ToolCall, input?: Buffer): Promise<Captured> {
+  return abortable(host.processes.capture(commandOf(call, input), signal), signal);
 }
 
 /** Like `attempt`, but gives nothing if the tool takes longer than `ms`. */
@@ -55,11 +55,11 @@ export async function ask(asker: Asker, call: ToolCall): Promise<string> {
 }
 
 /** Runs a tool as one of the resource's processes, so that a fence kills it and the next daemon finds it. */
-export async function change(changer: Changer, call: ToolCall, worstCode = 0): Promise<void> {
+export async function change(changer: Changer, call: ToolCall, worstCode = 0, input?: Buffer): Promise<void> {
   const { processes, output, signal } = changer;
   const start = await output.end();
   signal.throwIfAborted();
-  const { exited } = await processes.launch(commandOf(call), output);
+  const { exited } = await processes.launch(commandOf(call, input), output);
   const exit = await abortable(exited, signal).catch(async (error: unknown) => {
     if (!(error instanceof ShuttingDown)) await processes.terminate(TIMEOUT_GRACE_MS);
     throw error;

@@ -42,6 +42,8 @@ const GOOD_APPLETS = new Set<string>([
     'flock',
     'fuser',
     'mkdir',
+    'mknod',
+    'modprobe',
     'nice',
     'nsenter',
     'tail',
