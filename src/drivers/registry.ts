@@ -3,9 +3,12 @@ import { appOcf } from './app/ocf.js';
 import { appSimple } from './app/simple.js';
 import { appSystemd } from './app/systemd.js';
 import { CONTAINER_DRIVERS, CONTAINER_TASKS } from './container/drivers.js';
+import { diskCrypt } from './disk/crypt.js';
 import { diskDisk } from './disk/disk.js';
 import { diskLoop } from './disk/loop.js';
 import { diskLv } from './disk/lv.js';
+import { diskMd } from './disk/md.js';
+import { diskRaw } from './disk/raw.js';
 import { diskLvm, diskVg } from './disk/vg.js';
 import type { Driver } from './driver.js';
 import { fsBind } from './fs/bind.js';
@@ -25,6 +28,7 @@ import { syncZfssnap } from './sync/zfssnap.js';
 import { taskHost } from './task/host.js';
 import { volume } from './volume/volume.js';
 import { fsZfs } from './zfs/filesystem.js';
+import { diskZpool } from './zfs/zpool.js';
 
 export const DRIVERS: readonly Driver[] = [
   // First, as DEFAULT describes a keyword that several drivers have in the words of the last.
@@ -41,6 +45,10 @@ export const DRIVERS: readonly Driver[] = [
   diskLv,
   diskVg,
   diskLvm,
+  diskMd,
+  diskCrypt,
+  diskZpool,
+  diskRaw,
   fsBind,
   fsDirectory,
   fsFlag,

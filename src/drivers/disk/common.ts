@@ -1,4 +1,4 @@
-import { expected } from '../../config/language/converters.js';
+import { boolean, expected, shellWords, string } from '../../config/language/converters.js';
 import type { KeywordType } from '../../config/language/keyword.js';
 import { isWithin } from '../../host/system/mounts.js';
 import type { Observation, Resource } from '../driver.js';
@@ -11,6 +11,43 @@ export const lvmName: KeywordType<string> = {
     return text;
   },
 };
+
+/** The name of a node in a folder of /dev. */
+export const deviceName = (longest: number): KeywordType<string> => ({
+  name: 'device name',
+  parse(text) {
+    if (!/^\w[\w.+-]*$/.test(text) || text.length > longest)
+      throw expected(`a name of at most ${longest} letters, digits and . _ + -`, text);
+    return text;
+  },
+});
+
+export const onlyFalse: KeywordType<boolean> = {
+  ...boolean,
+  unsupported: (text) => (text && boolean.parse(text) ? text : undefined),
+};
+
+export const zoneKeyword = {
+  type: { ...string, unsupported: (text: string) => text || undefined },
+  inherit: 'never',
+  live: true,
+  text: 'A Solaris zone. Not supported.',
+} as const;
+
+/** Options for a tool, less those that would undo what Kedge relies on. A file from OpenSVC loads with them. */
+export function optionsWithout(
+  refused: RegExp,
+): KeywordType<string[]> & { checked(words?: string[]): string[] } {
+  const firstRefused = (words: string[]): string | undefined => words.find((word) => refused.test(word));
+  return {
+    ...shellWords,
+    unsupported: (text) => firstRefused(shellWords.parse(text)),
+    checked(words = []) {
+      if (firstRefused(words)) throw new Error(`${firstRefused(words)} is not supported in create_options`);
+      return words;
+    },
+  };
+}
 
 export const inMebibytes = (bytes: number): string => `${Number((bytes / 2 ** 20).toFixed(1))} MiB`;
 

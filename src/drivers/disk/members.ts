@@ -1,0 +1,70 @@
+import { groupOf } from '../../config/catalog.js';
+import { shortDigest } from '../../config/data-uses.js';
+import { formatPath } from '../../config/language/object-path.js';
+import {
+  type BlockDevice,
+  blockDevice,
+  describeSignatures,
+  isClaimed,
+  signaturesOf,
+} from '../../host/storage/block-devices.js';
+import type { Resource } from '../driver.js';
+
+// The devices that an array, a pool or an encrypted device is made on.
+
+/** A pool may also lie on plain files. */
+export type Member = BlockDevice | { path: string; number?: undefined };
+
+type Owner = Omit<Resource, 'memo' | 'provisionMemo' | 'values'> & {
+  values: Pick<Resource['values'], 'shared' | 'optional'>;
+};
+
+/**
+ * The name on the disk until provisioning has ended. What has it has never held data, so any node may wipe it and
+ * begin again. A note on one node would not do, as another may since have put a shared disk to use.
+ */
+export const draftName = ({ object, rid }: Owner): string => `kedge-${shortDigest([object.id, rid])}`;
+
+const identityOf = (member: Member): string => member.number ?? member.path;
+
+/** Whoever else names the member. The disks of the object itself, and of Volumes, only provide it. */
+function assertUnnamed({ object, pathsOfOthers }: Owner, member: Member): void {
+  const provides = (owner: string): boolean =>
+    groupOf(owner) === 'disk' &&
+    (owner.endsWith(` of ${formatPath(object)}`) || / of (\S+\/)?vol\//.test(owner));
+  const isSame = (path: string): boolean =>
+    identityOf((path.startsWith('/dev/') && blockDevice(path)) || { path }) === identityOf(member);
+  const user = pathsOfOthers().find(({ path, owner }) => isSame(path) && !provides(owner));
+  if (user) throw new Error(`${member.path} is also used by ${user.owner}`);
+}
+
+export async function assertUnclaimed(member: Member): Promise<void> {
+  if (member.number !== undefined && (await isClaimed(member)))
+    throw new Error(`${member.path} is mounted, or held by another device`);
+}
+
+/** Call before writing to any of them. */
+export async function assertBlank(owner: Owner, members: readonly Member[]): Promise<void> {
+  for (const [index, member] of members.entries()) {
+    if (members.slice(0, index).some((other) => identityOf(other) === identityOf(member)))
+      throw new Error(`${member.path} is listed twice`);
+    const signatures = await signaturesOf(owner, member);
+    if (signatures.length > 0)
+      throw new Error(
+        `${member.path} holds ${describeSignatures(signatures)}, and Kedge initialises only a blank device`,
+      );
+    await assertUnclaimed(member);
+    assertUnnamed(owner, member);
+  }
+  // A release without the driver skipped it, so its devices may hold data that has no signature.
+  if (owner.values.optional && !owner.isSelected)
+    throw new Error(`it is optional, so only \`provision --rid ${owner.rid}\` initialises its devices`);
+}
+
+/** For what is corrupted if two nodes have it. */
+export function assertSoleHolder({ values, isExclusive, peers }: Owner): void {
+  if (values.shared && !isExclusive && peers().length > 0)
+    throw new Error(
+      `it is shared, and ${peers().join(', ')} could have it up at the same time; use topology = failover, without standby`,
+    );
+}
