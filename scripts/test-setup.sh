@@ -6,7 +6,7 @@ packages=(git e2fsprogs util-linux mount iproute2 kmod tini busybox-static user-
 packages+=(resource-agents nginx-light procps openssh-server openssh-client gnupg)
 packages+=(etcd-server etcd-client nftables iputils-arping iputils-ping perl-base)
 packages+=(xfsprogs btrfs-progs zfs-fuse lvm2 nfs-kernel-server tgt open-iscsi sg3-utils rsync)
-packages+=(psmisc haproxy openssl)
+packages+=(psmisc haproxy openssl cryptsetup-bin)
 packages+=(postgresql chromium fonts-dejavu-core prometheus systemd zsh fish)
 packages+=(dbus libpam-systemd)
 packages+=(perl libfaketime)
@@ -19,17 +19,22 @@ packages+=(python3-grpcio python3-grpc-tools python3-protobuf libprotobuf-dev)
 packages+=(python3-pkg-resources)
 packages+=("$@")
 
-# The package of pgsqlms depends on Pacemaker, which the tests must do without, so it is only unpacked.
-paf=/usr/local/lib/kedge-test/paf
-if [[ ! -d $paf ]]; then
+# Puts the files of a package in a folder of the tests' own, where nothing on this machine acts on them.
+unpack() {
+  local folder=/usr/local/lib/kedge-test/$2 download
+  [[ -d $folder ]] && return
   apt-get update -qq
-  install -d -m 755 "${paf%/*}"
-  download=$(mktemp -d "$paf.XXXXXX")
+  install -d -m 755 "${folder%/*}"
+  download=$(mktemp -d "$folder.XXXXXX")
   chown _apt "$download"
-  (cd "$download" && apt-get download -qq resource-agents-paf && dpkg-deb -x ./*.deb files)
-  mv "$download/files" "$paf"
+  (cd "$download" && apt-get download -qq "$1" && dpkg-deb -x ./*.deb files)
+  mv "$download/files" "$folder"
   rm -r "$download"
-fi
+}
+# The package of pgsqlms depends on Pacemaker, which the tests must do without.
+unpack resource-agents-paf paf
+# Installed, its udev rules and boot hooks would assemble this machine's arrays.
+unpack mdadm mdadm
 
 missing=()
 for package in "${packages[@]}"; do
