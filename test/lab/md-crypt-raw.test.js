@@ -49,6 +49,9 @@ const crypt = (dev, more) => ({
   ...more,
 });
 
+/** Retries would keep the guest's one processor busy. */
+const refused = (name, disk, rid = 'disk#1') => service(name, { [rid]: { ...disk, restart: 0 } });
+
 const db = (more) =>
   service('db', {
     'disk#1': md([0, 1], { restart: 1, bitmap: 'none', ...more }),
@@ -76,14 +79,14 @@ test('arrays, encrypted devices and raw devices are made once, tell of faults, a
       service('raw', {
         'disk#1': { type: 'raw', devs: '/dev/loop4:/dev/ora/redo /dev/loop[5]', user: 'daemon', perm: '640' },
       }),
-      service('taken', { 'disk#1': md([2, 3]) }),
-      service('locked', { 'disk#2': crypt('/dev/loop3') }),
-      service('keyless', { 'disk#9': crypt('/dev/loop2') }),
-      service('squatter', { 'disk#1': { type: 'raw', devs: '/dev/loop2:/dev/loop8' } }),
-      service('misnamed', { 'disk#1': md([6, 7]) }),
-      service('optional', { 'disk#1': md([0, 1], { optional: true, level: 'raid10' }) }),
+      refused('taken', md([2, 3])),
+      refused('locked', crypt('/dev/loop3'), 'disk#2'),
+      refused('keyless', crypt('/dev/loop2'), 'disk#9'),
+      refused('squatter', { type: 'raw', devs: '/dev/loop2:/dev/loop8' }),
+      refused('misnamed', md([6, 7])),
+      refused('optional', md([0, 1], { optional: true, level: 'raid10' })),
     ],
-    greedy: service('greedy', { 'disk#1': md([2, 4]) }),
+    greedy: refused('greedy', md([2, 4])),
     theirs: service('theirs', { 'disk#1': { type: 'md', uuid: UUID } }),
     hosts: service('hosts', {
       'disk#1': { type: 'md', uuid: UUID, optional: true },
@@ -125,13 +128,13 @@ test('arrays, encrypted devices and raw devices are made once, tell of faults, a
     : Nothing is made on what may hold data.
     mkfs.ext4 -q /dev/loop3; echo 'install raid10 /bin/false' >/etc/modprobe.d/test.conf
     mdadm --create /dev/md5 --run -e 0.90 -l 1 -n 2 -x 1 --uuid ${UUID} /dev/loop[679]
-    apply refused; says raw '/dev/ora/redo /dev/loop5'; logs raw 'disk#1: started'; apply greedy
+    apply refused; logs raw 'disk#1: started'; says raw '/dev/ora/redo /dev/loop5'
     test "$(stat -c '%U %a %t:%T' /dev/ora/redo)" = 'daemon 640 7:4'
     logs taken '/dev/loop3 holds ext4'; logs locked '/dev/loop3 holds ext4'
     logs keyless 'the key disk_9_crypt_passphrase of sec/db must hold the passphrase'
     logs squatter '/dev/loop8 exists, and Kedge did not make it'
     logs misnamed 'set uuid = 00112233445566778899aabbccddeeff'
-    logs greedy '/dev/loop4 is also used by disk#1 of raw'
+    apply greedy; logs greedy '/dev/loop4 is also used by disk#1 of raw'
     logs optional 'only .provision --rid disk#1. initialises'
     test -z "$(wipefs /dev/loop[0124])"
     rm /dev/ora/redo; eventually 'test -b /dev/ora/redo'
