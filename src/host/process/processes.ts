@@ -65,6 +65,8 @@ export class Processes {
       // A check runs again and again, so what it leaves behind would pile up.
       if (child.pid && groupHasMembers(child.pid)) await family.terminate(0);
       await settlesWithin(Promise.allSettled(streams.map((stream) => finished(stream))), DRAIN_MS);
+      // In a busy daemon that time can pass with no look at the pipes, and no output would read as "blank" or "absent".
+      if (streams.some((stream) => !stream.readableEnded)) await new Promise(setImmediate);
       return { ...exit, stdout: stdout?.() ?? '', stderr: stderr?.() ?? '' };
     } catch (error) {
       await family.terminate(0);
