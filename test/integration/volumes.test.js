@@ -316,3 +316,17 @@ testNeeding('python3')('the example for storage serves a Config from its volume'
   await box.ok('apply', '--wait', '-f', box.write('notes.yaml', example.replace('8081', port)));
   expect(await until(async () => (await fetch(`http://127.0.0.1:${port}`)).text())).toBe('<h1>Notes</h1>');
 });
+
+test('a change that would take a volume from under its consumer waits until that restarts', async () => {
+  const box = await daemon();
+  const data = (name) =>
+    volume('data', { resources: { 'fs#1': { type: 'directory', path: box.path(name) } } });
+  await box.apply(data('first'));
+  await box.applyReady(service('web', { 'volume#1': { name: 'data' }, 'app#1': simple('sleep 1000') }));
+  mkdirSync(box.path('second'));
+  await box.apply(data('second'));
+  await untilVolume(box, 'data', ({ message }) => /would take the storage from under web/.test(message));
+  expect(await mountOf(box, 'web')).toBe(box.path('first'));
+  await box.ok('web', 'restart', '--wait');
+  await until(async () => (await mountOf(box, 'web')) === box.path('second'));
+});

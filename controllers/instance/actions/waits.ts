@@ -2,7 +2,7 @@ import type { Pass } from '../../../src/runtime/controller.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { resourceWithOutage } from '../local/snapshot.js';
 import { type Waiting, waitingForLease } from '../model/action-rules.js';
-import { type BoundResource, roleOf } from '../model/declared.js';
+import { type BoundResource, isStorage, roleOf } from '../model/declared.js';
 import type { Plan, ResourceState } from '../model/plan.js';
 import { waitingFor } from './relatives.js';
 
@@ -27,6 +27,13 @@ function waitingForChildren({ pass, local, waitsForChildren }: WaitContext): Wai
   return waitingFor('children', local.declared, pass, onlyOn);
 }
 
+/** A consumer that went on would write into the bare mount point. */
+function consumerInTheWay({ stop }: Plan, local: LocalInstance): string | undefined {
+  const isInUse = (rid: string): boolean =>
+    isStorage(rid) && local.ledger.started[rid]?.phase === 'started' && !local.running(rid)?.values.standby;
+  return local.desired.state === 'started' && stop.some(isInUse) ? local.ledger.consumers[0] : undefined;
+}
+
 /** The part of a plan that may be done now, and what the rest waits for. */
 export function withoutWaits(
   plan: Plan,
@@ -41,6 +48,15 @@ export function withoutWaits(
 
   const children = plan.stop.length > 0 && waitingForChildren(context);
   if (children) return { plan: { stop: [], start: [] }, waiting: children };
+
+  const consumer = consumerInTheWay(plan, context.local);
+  if (consumer) {
+    const message = `A change would take the storage from under ${consumer}, and waits until that is stopped or restarted.`;
+    const start = plan.start.filter(
+      (rid) => !plan.stop.includes(rid) && context.local.ledger.backoffs[rid]?.isRepair,
+    );
+    return { plan: { stop: [], start }, waiting: { state: 'wait children', message } };
+  }
 
   const starting = resources.filter(({ rid }) => plan.start.includes(rid));
   const { spec, node } = context.local;
