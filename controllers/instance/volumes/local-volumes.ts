@@ -56,7 +56,9 @@ function observationOf(local: LocalInstance): Observation {
     level: 'warn' as const,
     message: `${rid} cannot be kept current: ${why}`,
   }));
+  const degradation = needed.map(({ config }) => local.observations.of(config.rid).degradation).find(Boolean);
   return {
+    ...(degradation && { degradation }),
     status: isStarted && (folded === 'up' || folded === 'n/a') ? 'up' : folded === 'down' ? 'down' : 'warn',
     info: Object.fromEntries(Object.entries(info).filter(([, value]) => value)) as Observation['info'],
     ...((!isStarted || folded === 'down') && { outage: hasFailed ? 'failed' : 'passing' }),
