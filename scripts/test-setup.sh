@@ -35,6 +35,8 @@ unpack() {
 unpack resource-agents-paf paf
 # Installed, its udev rules and boot hooks would assemble this machine's arrays.
 unpack mdadm mdadm
+# Installed, it would load its module into this machine's kernel.
+unpack drbd-utils drbd
 
 missing=()
 for package in "${packages[@]}"; do

@@ -9,7 +9,7 @@ export const guestTest = testNeeding(...GUEST_NEEDS);
 
 // The guest sees the host's files read-only under an overlay. /mnt is shared with the test, and
 // /srv is a disk that lasts from one boot to the next.
-const INIT = `#!/bin/bash -e
+export const INIT = `#!/bin/bash -e
 export PATH=${dirname(process.execPath)}:/usr/sbin:/usr/bin
 mount -t proc p /proc
 grep -q 'User Mode Linux' /proc/cpuinfo
@@ -22,10 +22,12 @@ cd /mnt/new
 mount -t proc p proc; mount -t sysfs s sys; mount -t devtmpfs d dev; mount -t tmpfs r run
 mount -t cgroup2 c sys/fs/cgroup
 mount -t hostfs -o $SHARED shared mnt
+# The programs that the kernel itself runs then see the same files.
+[ -z "$PIVOT" ] || { mkdir -p old; pivot_root . old; }
 exec chroot . tini -- bash -c 'bash /mnt/job.sh >/mnt/output 2>&1; echo $? >/mnt/code; sync; busybox poweroff -f'
 `;
 
-const PRELUDE = `set -e
+export const PRELUDE = `set -e
 grep -q 'User Mode Linux' /proc/cpuinfo
 ip link set lo up
 modprobe -a ext4 crc32c_generic

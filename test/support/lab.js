@@ -104,9 +104,13 @@ export class Lab extends Sandbox {
       await this.sh(`ip link add br${net} address 02:77:00:00:0${net}:fe type bridge mcast_snooping 0
         ip addr add ${addressOf(254, net)}/24 dev br${net}; ip link set br${net} up`);
     }
-    this.nodes = Array.from({ length: count }, (_, index) => new LabNode(this, index + 1));
+    this.nodes = Array.from({ length: count }, (_, index) => this.newNode(index + 1));
     await Promise.all(this.nodes.map((node) => node.powerOn()));
     return this;
+  }
+
+  newNode(n) {
+    return new LabNode(this, n);
   }
 
   sh(script) {
