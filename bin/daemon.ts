@@ -6,6 +6,7 @@ import { EventController } from '../controllers/event.js';
 import { Forecast } from '../controllers/forecast/forecast.js';
 import { InstanceController } from '../controllers/instance/controller.js';
 import { syncPeersOf } from '../controllers/instance/replication/peers.js';
+import { drbdRecordsIn } from '../controllers/instance/volumes/drbd-records.js';
 import { AbsenteeController } from '../controllers/membership/absentees.js';
 import { MembershipController } from '../controllers/membership/controller.js';
 import { FencingController } from '../controllers/membership/fencing.js';
@@ -49,6 +50,9 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
       const member = cluster && {
         lease: cluster.guard,
         appFence: new AppFence(host.paths, writes.vault, host.processes),
+        node: nodename,
+        records: drbdRecordsIn(writes.store),
+        key: (purpose: string) => writes.vault.keyFor(purpose),
       };
       const agent = new InstanceController(
         host,

@@ -1,6 +1,7 @@
 import { clusterKind } from './cluster.js';
 import { configKind, secretKind } from './data.js';
 import { dnsBackendKind } from './dns-backend.js';
+import { drbdResourceKind } from './drbd-resource.js';
 import { eventKind } from './event.js';
 import { instanceKind } from './instance.js';
 import type { Kind } from './kind.js';
@@ -19,6 +20,7 @@ export const KINDS: readonly Kind[] = [
   serviceKind,
   volumeKind,
   retainedVolumeKind,
+  drbdResourceKind,
   poolKind,
   networkKind,
   configKind,

@@ -1,4 +1,5 @@
 import * as z from 'zod/mini';
+import { drbdReportSchema } from './drbd-resource.js';
 import type { KeywordSpec } from './keywords.js';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { type KedgeObject, statusShape } from './meta.js';
@@ -33,6 +34,7 @@ const resourceStatusSchema = z.object({
   drained: z.optional(z.array(z.string())),
   /** Of a sync: the nodes that have a copy from this one, and the targets that have none. */
   reach: z.optional(z.object({ synced: z.array(z.string()), unsynced: z.array(z.string()) })),
+  drbd: z.optional(drbdReportSchema),
   optional: z.optional(z.boolean()),
   disable: z.optional(z.boolean()),
   standby: z.optional(z.boolean()),

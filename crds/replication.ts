@@ -17,7 +17,7 @@ const copySchema = z.object({
 /** What one node has of the data. */
 export type Copy = z.infer<typeof copySchema>;
 
-const syncSetSchema = z.object({
+export const syncSetSchema = z.object({
   members: z.array(z.string()),
   /** How many of them must have a commit before it is acknowledged. */
   acks: z.number(),

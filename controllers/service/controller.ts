@@ -1,4 +1,5 @@
 import type { ActiveCondition } from '../../crds/conditions.js';
+import { drbdResourceKind } from '../../crds/drbd-resource.js';
 import { instanceKind, leftoversOf } from '../../crds/instance.js';
 import type { Kind } from '../../crds/kind.js';
 import { membershipKind } from '../../crds/membership.js';
@@ -78,6 +79,7 @@ export class ServiceController implements Controller {
     membershipKind,
     poolKind,
     retainedVolumeKind,
+    drbdResourceKind,
     revisionKind,
     ...DATA_KINDS,
     ...RUNNABLE_KINDS,

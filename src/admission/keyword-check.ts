@@ -53,15 +53,7 @@ export class KeywordCheck {
   run(): void {
     for (const [section, keys] of this.evaluator.object.sections) {
       if (this.findings.errors.length > MOST_FINDINGS) return;
-      this.#attempt(this.#path(section), () => {
-        if (!this.#checkSectionId(section)) return;
-        const isResource = isResourceSection(section);
-        if (isResource && !this.#checkDriverExists(section)) return;
-        const errorsBefore = this.findings.errors.length;
-        for (const [key, text] of keys) this.#checkKey(section, key, text);
-        if (isResource || this.evaluator.object.path.kind === 'pool') this.#checkRequired(section);
-        if (this.findings.errors.length === errorsBefore) this.#checkAsAWhole(section);
-      });
+      this.#attempt(this.#path(section), () => this.#checkSection(section, keys));
     }
     if (this.findings.errors.length === 0) this.#checkTakeover();
     if (this.findings.errors.length === 0) this.#checkReplication();
@@ -184,6 +176,33 @@ export class KeywordCheck {
       `driver ${id} is not supported${hint}`,
     );
     return false;
+  }
+
+  #checkSection(section: string, keys: ReadonlyMap<string, string>): void {
+    if (!this.#checkSectionId(section)) return;
+    const [isResource, isPool] = [isResourceSection(section), this.evaluator.object.path.kind === 'pool'];
+    if (isResource && !this.#checkDriverExists(section)) return;
+    if (isPool) this.#checkPoolIsAvailable(section);
+    const errorsBefore = this.findings.errors.length;
+    for (const [key, text] of keys) this.#checkKey(section, key, text);
+    if (isResource || isPool) this.#checkRequired(section);
+    if (this.findings.errors.length === errorsBefore) this.#checkAsAWhole(section);
+    if (isResource && this.findings.errors.length === 0) this.#checkReplicatedDisk(section);
+  }
+
+  #checkPoolIsAvailable(section: string): void {
+    const type = this.evaluator.object.sections.get(section)?.get('type') ?? '';
+    this.#assertAvailable(this.evaluator.catalog.pool(type)?.feature, `a pool of the type ${type}`);
+  }
+
+  #checkReplicatedDisk(rid: string): void {
+    const { evaluator } = this;
+    if (!evaluator.catalog.driver(evaluator.driverId(rid))?.isReplicatedDisk) return;
+    const { topology, access } = evaluator.objectValues();
+    if (topology !== 'failover' || (evaluator.object.path.kind === 'vol' && access.endsWith('x')))
+      throw new Error(
+        'only one node can use it at a time, so it needs topology = failover, and access = rwo or roo',
+      );
   }
 
   #checkKey(section: string, key: string, text: string): void {

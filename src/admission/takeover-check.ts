@@ -13,7 +13,7 @@ export interface TakeoverRisk {
   remedy: string;
 }
 
-/** Saying `shared = false`, or copying the data with a sync, shows that each node has a device of its own. */
+/** Saying `shared = false`, or copying the data with a sync or DRBD, shows that each node has a device of its own. */
 function unsharedDevice(evaluator: Evaluator): TakeoverRisk[] {
   const { catalog, object } = evaluator;
   if (object.path.kind !== 'svc') return [];
@@ -31,7 +31,9 @@ function unsharedDevice(evaluator: Evaluator): TakeoverRisk[] {
   );
   const [section] = devices;
   const isDecided = (rid: string): boolean => evaluator.written(rid, 'shared') !== undefined;
-  if (!section || devices.some(isDecided) || rids.some((rid) => groupOf(rid) === 'sync')) return [];
+  const copies = (rid: string): boolean =>
+    groupOf(rid) === 'sync' || catalog.driver(evaluator.driverId(rid))?.isReplicatedDisk === true;
+  if (!section || devices.some(isDecided) || rids.some(copies)) return [];
   const { topology, nodes, drpnodes } = evaluator.objectValues();
   if (topology === 'flex' || nodes.length + drpnodes.length < 2) return [];
   return [

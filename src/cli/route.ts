@@ -25,10 +25,11 @@ const HABITS: Record<string, string> = {
   stop: 'daemon stop',
 };
 
-/** A service may be named pool, network or rollout too, and keeps all actions but these. */
+/** A service may be named pool, network, rollout or drbd too, and keeps all actions but these. */
 const NOUN_COMMANDS: Record<string, RegExp> = {
   pool: /^(ls|list|status|volume|create vol(ume)?|-h|--help|)( |$)/,
   network: /^(ls|list|status|ip|setup|-h|--help|)( |$)/,
+  drbd: /^(force|discard|-h|--help|)( |$)/,
   rollout: /^(status( -\S+ \S+| --wait)* ([^-]\S*|-h|--help)|history|undo|pause|resume|-h|--help|)( |$)/,
 };
 

@@ -40,6 +40,8 @@ export interface DriverDeclaration {
    * proof that the lost node is off, as one more write from it would corrupt the device.
    */
   isOnBlockDevice: boolean;
+  /** It keeps its blocks alike on several nodes, and lets only one of them write. What lies on it is shared. */
+  isReplicatedDisk?: boolean;
   /** For storage that keeps no data on a disk of this node: where the data is. Every node sees a `server` alike. */
   dataLocation?: 'nowhere' | 'memory' | 'another path' | 'server';
   /** The programs that it runs, for `kedge doctor` to look for. Of an inner list, one is enough. */
@@ -69,6 +71,7 @@ export interface PoolDeclaration {
   types: readonly [string, ...string[]];
   summary: string;
   keywords: Keywords;
+  feature?: Feature;
 }
 
 const DEFAULT_POOL_TYPE = 'directory';

@@ -15,6 +15,7 @@ import type { Command, Exit } from '../host/process/spawn.js';
 import type { Probe, ProbeResult } from '../probes/probe.js';
 import type { SegmentOffer } from './network-segment.js';
 import type { Observation } from './observation.js';
+import type { PeerAccess } from './peer-access.js';
 import type { Receiving, Sending, SyncState } from './replication.js';
 import type { VolumeAccess } from './volume-access.js';
 
@@ -72,6 +73,9 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
 
   /** Makes the resource a sync. */
   replication?: Replication<K>;
+
+  /** Of a replicated disk: the driver of each node's copy. The lifecycle adds that as a standby resource, just before. */
+  copy?: Driver<K, Memo, ProvisionMemo>;
 
   /** For a driver that declares `replicates`. */
   roles?: Roles<K, Memo, ProvisionMemo>;
@@ -224,6 +228,8 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   sync?: SyncState;
   /** For the resource that replicates, in a replicated service. */
   replicaSet?: ReplicaSet;
+  /** For a replicated disk and its copy, in a cluster. */
+  peerAccess?: PeerAccess;
   /** The values of a Config or Secret in the object's namespace. A started resource keeps those of a deleted one. */
   data(kind: 'cfg' | 'sec', name: string): DataSpec | undefined;
   /** Whether it is still in the store. */

@@ -1,3 +1,4 @@
+import type { DrbdReport } from '../../crds/drbd-resource.js';
 import type { ReplicationReport, Role } from '../../crds/replication.js';
 
 /** What a driver sees of a resource. */
@@ -33,6 +34,8 @@ export interface Observation {
     /** Why a replica is not getting the primary's changes, as a clause. It is then told again to follow. */
     disconnection?: string;
   };
+  /** Of a DRBD copy. */
+  drbd?: DrbdReport;
   /** Of a sync: the nodes that have a copy, and the targets that have none. */
   reach?: { synced: string[]; unsynced: string[] };
   /**

@@ -10,6 +10,7 @@ import { diskLv } from './disk/lv.js';
 import { diskMd } from './disk/md.js';
 import { diskRaw } from './disk/raw.js';
 import { diskLvm, diskVg } from './disk/vg.js';
+import { diskDrbd } from './drbd/drbd.js';
 import type { Driver } from './driver.js';
 import { fsBind } from './fs/bind.js';
 import { BLOCK_FILESYSTEMS } from './fs/block.js';
@@ -41,6 +42,7 @@ export const DRIVERS: readonly Driver[] = [
   appOcf,
   appSimple,
   diskDisk,
+  diskDrbd,
   diskLoop,
   diskLv,
   diskVg,

@@ -17,6 +17,8 @@ export type FenceStep =
   | { remove: string }
   /** Steps with the same `argv` share one process, which reads their lines as its input. */
   | { argv: string[]; line: string }
+  /** Commands, one after another, that free the processes which wait for a device. The addresses have gone by then. */
+  | { release: string[][] }
   /**
    * Once the processes are gone, in the reverse of the order of starting: a command, whose exit code is not
    * looked at, or a mount to take away.
@@ -73,7 +75,12 @@ export async function carryOutFence(
     ),
     ...steps.filter((step) => 'remove' in step).map(async ({ remove }) => rmSync(remove, { force: true })),
   ];
-  const results = [...(await Promise.allSettled(others)), ...(await killed)];
+  const results: PromiseSettledResult<unknown>[] = await Promise.allSettled(others);
+  const releases = steps.flatMap((step) => ('release' in step ? [step.release] : []));
+  const release = async (commands: string[][]): Promise<void> => {
+    for (const argv of commands) await processes.capture({ argv }, signal);
+  };
+  results.push(...(await Promise.allSettled(releases.map(release))), ...(await killed));
   for (const { afterwards } of steps.filter((step) => 'afterwards' in step).reverse()) {
     const work = Array.isArray(afterwards)
       ? processes.capture({ argv: afterwards }, signal)

@@ -1,3 +1,4 @@
+import { type DrbdResource, drbdResourceKind } from '../../crds/drbd-resource.js';
 import {
   type Instance,
   type InstanceSpec,
@@ -151,7 +152,14 @@ export function planMending(
         reports,
       ),
     );
+  // A copy that was current then may be outdated by now, so DRBD must compare the two before either is promoted.
+  const unvouched = (ofKind(drbdResourceKind.name) as DrbdResource[]).flatMap((object) => {
+    const { owner, minor, port, copies } = object.spec;
+    const spec = { owner, minor, port, copies };
+    return sameJson(spec, object.spec) ? [] : revised(object, { spec });
+  });
   return [
+    ...unvouched,
     ...unordered,
     ...placed,
     ...nodes.filter(({ metadata }) => !memberOf(membership, metadata.name)).map(markedForDeletion),

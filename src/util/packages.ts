@@ -7,6 +7,8 @@ export const PACKAGES = {
   dd: 'coreutils',
   docker: 'docker.io',
   dockerd: 'docker.io',
+  drbdadm: 'drbd-utils',
+  drbdsetup: 'drbd-utils',
   e2fsck: 'e2fsprogs',
   env: 'coreutils',
   etcd: 'etcd-server',

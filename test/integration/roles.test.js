@@ -92,6 +92,8 @@ const TABLE = [
   ['HeartbeatService/GetParameter', { name: 'deadtime' }, 'root'],
   ['HeartbeatService/GetResourceState', {}, 'root'],
   ['PoolService/Measure', {}, 'root'],
+  ['PoolService/ForceCopy', { name: 'r0' }, 'root', 'not-found'],
+  ['PoolService/DiscardCopy', { name: 'r0' }, 'root', 'not-found'],
   ['RecoveryService/Backup', {}, 'root'],
   ['RecoveryService/Restore', [{ data: Buffer.from('no backup') }], 'root', 'invalid'],
   ['RecoveryService/RenewCertificate', {}, 'root', 'precondition'],

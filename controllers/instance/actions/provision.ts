@@ -47,7 +47,8 @@ export async function unprovision(
   if (!mayUnprovision(context, resource)) return local.log(rid, 'not unprovisioned, as declared');
   const present = await presentPlacesOf(resource);
   await perform(runningToEnd(context), 'unprovision', resource, async (view) => {
-    if (!resource.driver?.unprovision) return;
+    // That goes with the copies. Wiping it would reach those on the other nodes, which may be meant to stay.
+    if (!resource.driver?.unprovision || resource.config.isOnReplicatedDisk) return;
     const others = await dataOfOthers(local, [...view.pathsOfOthers(), ...kept]);
     await resource.driver.unprovision({ ...view, pathsOfOthers: () => others });
   });

@@ -124,7 +124,7 @@ export class RequestPlans {
   }
 
   #names(rid: string): boolean {
-    return this.request.rids?.includes(rid) ?? true;
+    return this.request.rids?.includes(this.local.declared?.resources.get(rid)?.config.copyOf ?? rid) ?? true;
   }
 
   #named(): string[] {

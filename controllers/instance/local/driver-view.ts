@@ -1,6 +1,7 @@
 import type { ResourceAction } from '../../../src/config/keywords/resource.js';
 import { formatPath } from '../../../src/config/language/object-path.js';
 import type { DataPath, ReplicaSet, Resource } from '../../../src/drivers/driver.js';
+import type { PeerAccess } from '../../../src/drivers/peer-access.js';
 import type { VolumeAccess } from '../../../src/drivers/volume-access.js';
 import { signalProcess } from '../../../src/host/system/procfs.js';
 import { objectKey } from '../../../src/store/objects.js';
@@ -69,6 +70,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
         }
       : undefined,
     replicaSet: config.inReplicaSet === 'replicates' ? replicaSetOf(local, rid) : undefined,
+    peerAccess: driver?.copy || config.copyOf ? peerAccessOf(local, config.copyOf ?? rid) : undefined,
     pathsOfOthers: () =>
       local.node.neighbours().flatMap((other) => (other === local ? [] : pathsInUse(other))),
     data: (kind, name) => local.readData(rid, { namespace: path.namespace, kind, name }),
@@ -116,6 +118,25 @@ function replicaSetOf(
 ): ReplicaSet | undefined {
   if (!record || !spec || !link) return undefined;
   return { node: spec.node, record, isPromoted: holdsRole(ledger.started[rid]?.role), key: link.objectKey };
+}
+
+function peerAccessOf(local: LocalInstance, rid: string): PeerAccess | undefined {
+  if (!local.node.cluster) return undefined;
+  const { node, records, key, lease } = local.node.cluster;
+  const isStarted = (): boolean => local.ledger.started[rid] !== undefined;
+  return {
+    isStarted,
+    node,
+    records,
+    key,
+    owner: formatPath(local.path),
+    nodes: () => [...(local.declared?.object.nodes ?? []), ...(local.declared?.object.drpnodes ?? [])],
+    // A claim that is revoked still counts, as the stop has writes to finish.
+    isOwner: () => {
+      const claim = local.spec?.claim;
+      return isStarted() && claim !== undefined && lease.covers(claim.epoch);
+    },
+  };
 }
 
 /** For a call that does no work of its own. */

@@ -12,6 +12,7 @@ import { sectionsOf } from '../../../src/config/language/sections.js';
 import { splitOnSpace } from '../../../src/config/language/words.js';
 import { lateLookupFor, SAFE } from '../../../src/config/late.js';
 import type { Driver, Resource } from '../../../src/drivers/driver.js';
+import type { PeerAccess } from '../../../src/drivers/peer-access.js';
 import type { EndpointIndex } from '../../../src/endpoints/endpoint-index.js';
 import { Interrupted, messageOf } from '../../../src/errors.js';
 import type { Host } from '../../../src/host/host.js';
@@ -62,7 +63,7 @@ export interface NodeServices {
   peers: SyncPeers;
   endpoints: EndpointIndex;
   /** Absent on a lone node. */
-  cluster: { lease: Lease; appFence: AppFence } | undefined;
+  cluster: ({ lease: Lease; appFence: AppFence } & Pick<PeerAccess, 'node' | 'records' | 'key'>) | undefined;
   /** All the instances on this node. */
   neighbours(): LocalInstance[];
   planFence(local: LocalInstance): FencePlan | undefined;

@@ -34,6 +34,10 @@ export interface ResourceConfig {
   limits?: NestedLimits;
   /** In a replicated service: whether this is the resource that replicates, or one beside it. */
   inReplicaSet?: 'replicates' | 'accompanies';
+  /** Of this node's copy of a replicated disk, which has no section of its own: the id of that disk. */
+  copyOf?: string;
+  /** Its data lies on a replicated disk. */
+  isOnReplicatedDisk?: boolean;
 }
 
 /** A configuration with its driver and its converted values. */
@@ -63,10 +67,11 @@ export function bind(config: ResourceConfig, catalog: Catalog<Driver>): BoundRes
   const texts = config.late
     ? Object.fromEntries(Object.entries(config.texts).filter(([name]) => !config.late?.includes(name)))
     : config.texts;
+  const driver = catalog.driver(config.driver);
   try {
     return {
       config,
-      driver: catalog.driver(config.driver),
+      driver: config.copyOf ? driver?.copy : driver,
       values: parseKeywords(known, texts) as ResourceValues,
     };
   } catch (error) {
@@ -76,7 +81,8 @@ export function bind(config: ResourceConfig, catalog: Catalog<Driver>): BoundRes
 
 /** The resource with its late references replaced. The result may hold secrets, so it is never stored. */
 export function resolve(resource: BoundResource, evaluator: Evaluator): BoundResource {
-  const { rid, late = [], texts, driver } = resource.config;
+  const { late = [], texts, driver, copyOf } = resource.config;
+  const rid = copyOf ?? resource.config.rid;
   const resolved = late.map((name) => {
     const { text, late: isUnresolved } = evaluator.expand(rid, texts[name] ?? '');
     if (isUnresolved) throw new Error(`${name} = ${texts[name]} refers to something that is not there`);
@@ -140,13 +146,48 @@ function heldBack(config: ResourceConfig, all: ResourceConfig[], catalog: Catalo
   return container ? { ...config, rank: `${container.rank}\t${config.rank}`, batch: undefined } : config;
 }
 
+/** The keywords of every resource that bear on a copy too. Triggers and the like are the disk's alone. */
+const FOR_COPIES = ['disable', 'optional', 'provision', 'unprovision', 'subset', 'timeout', 'encap'];
+
+/** Puts each node's copy before a replicated disk. That disk, and what lies on it, is provisioned once for all nodes. */
+function withCopies(configs: readonly ResourceConfig[], catalog: Catalog<Driver>): ResourceConfig[] {
+  const replicated: string[] = [];
+  return configs.flatMap((config): ResourceConfig[] => {
+    const { rid, rank, texts, late } = config;
+    const driver = catalog.driver(config.driver);
+    const shared = { ...config, texts: { ...texts, shared: 'true' } };
+    if (!driver?.copy) {
+      const device = texts.dev ?? texts.pvs ?? '';
+      const liesOn = (lower: string): boolean =>
+        device.includes(`{${lower}.`) || device.startsWith('/dev/drbd');
+      if (!isStorage(rid) || !replicated.some(liesOn)) return [config];
+      replicated.push(rid);
+      return [{ ...shared, isOnReplicatedDisk: true }];
+    }
+    replicated.push(rid);
+    const isForCopy = (name: string): boolean => name in driver.keywords || FOR_COPIES.includes(name);
+    const copyTexts = Object.fromEntries(Object.entries(texts).filter(([name]) => isForCopy(name)));
+    const copy = {
+      rid: `${rid}-copy`,
+      copyOf: rid,
+      texts: { ...copyTexts, standby: 'true' },
+      late: late?.filter(isForCopy),
+    };
+    return [
+      { ...config, ...copy, batch: undefined },
+      { ...shared, rank: `${rank}\t`, texts: { ...shared.texts, standby: 'false' }, batch: undefined },
+    ];
+  });
+}
+
 export function declare(evaluator: Evaluator, catalog: Catalog<Driver>): Declared {
-  const configs = evaluator
+  const written = evaluator
     .resourceIds()
     .filter((rid) => GROUPS.includes(groupOf(rid)))
     .map((rid) => configOf(rid, evaluator, catalog))
     .map((config, _, all) => heldBack(config, all, catalog))
     .sort((a, b) => compareText(a.rank, b.rank));
+  const configs = withCopies(written, catalog);
   const resources = new Map<string, BoundResource>();
   let foundations: string[] = [];
   for (const config of configs) {

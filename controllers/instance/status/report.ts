@@ -73,7 +73,7 @@ function runsOf({ config: { rid, texts } }: BoundResource, local: LocalInstance)
 
 function resourceStatus(resource: BoundResource, local: LocalInstance): ResourceStatus {
   const { config, driver, values } = resource;
-  const { info, reach, follows, drained } = local.observations.of(config.rid);
+  const { info, reach, follows, drained, drbd } = local.observations.of(config.rid);
   const outdated = local.dataVersions.outdated(resource);
   const status = local.observations.availability(resource);
   return {
@@ -91,6 +91,7 @@ function resourceStatus(resource: BoundResource, local: LocalInstance): Resource
     log: logOf(resource, local),
     fault: faultOf(config.rid, local),
     reach,
+    drbd,
     info: isEmpty(info) ? undefined : info,
     runs: isJob(resource) ? runsOf(resource, local) : undefined,
     optional: isOptional(resource) || undefined,
@@ -99,7 +100,7 @@ function resourceStatus(resource: BoundResource, local: LocalInstance): Resource
     monitor: values.monitor || undefined,
     encap: values.encap || undefined,
     shared: values.shared || undefined,
-    onBlockDevice: values.shared ? driver?.isOnBlockDevice : undefined,
+    onBlockDevice: values.shared ? driver?.isOnBlockDevice && !config.isOnReplicatedDisk : undefined,
     stopped: local.desired.orders?.resources?.[config.rid] === 'stopped' || undefined,
     waitsForDns: dnsWaitOf(resource) > 0 || undefined,
     tags: values.tags.length > 0 ? values.tags : undefined,

@@ -94,7 +94,8 @@ function decide(evaluator: Evaluator): Evaluation {
       .resourceIds()
       .filter((rid) => ['volume', 'disk', 'fs'].includes(groupOf(rid)) && !isSet(rid, 'disable'));
     const isVolume = evaluator.object.path.kind === 'vol';
-    const locationOf = (rid: string) => evaluator.catalog.driver(evaluator.driverId(rid))?.dataLocation;
+    const driverOf = (rid: string) => evaluator.catalog.driver(evaluator.driverId(rid));
+    const locationOf = (rid: string) => driverOf(rid)?.dataLocation;
     const keeping = isVolume ? storage.filter((rid) => (locationOf(rid) ?? 'server') === 'server') : [];
     const [base] = keeping.filter((rid) => groupOf(rid) !== 'fs').concat(keeping);
     return {
@@ -107,7 +108,9 @@ function decide(evaluator: Evaluator): Evaluation {
           allowsEmpty: isSet(rid, 'allow_empty'),
         })),
       // What its storage stands on decides, and a network filesystem is the same from everywhere.
-      isShared: base !== undefined && (isSet(base, 'shared') || locationOf(base) === 'server'),
+      isShared:
+        keeping.some((rid) => driverOf(rid)?.isReplicatedDisk) ||
+        (base !== undefined && (isSet(base, 'shared') || locationOf(base) === 'server')),
     };
   } catch (error) {
     const message = `The configuration is not valid: ${messageOf(error)}.`;

@@ -43,6 +43,9 @@ export interface Constraints {
   origin?: string;
   /** Its volume has copies that were written apart. */
   divergence?: ActiveCondition;
+  /** A replicated disk of its own or of its volumes lacks a current copy, or is about to have it back. */
+  degradation?: ActiveCondition;
+  isResyncing?: boolean;
   /** What a volume that it needs is stuck on. */
   blockage?: ActiveCondition;
   status?: Pick<ServiceStatus, 'consumers' | 'lastUse' | 'dataOn' | 'olderOn' | 'divergedOn' | 'layout'>;
@@ -74,7 +77,14 @@ export class Schedule {
   ) {
     const { orders, status } = service;
     const { values, exclusions, demand } = constraints;
-    const request = status?.request?.id === orders?.request?.id ? undefined : orders?.request;
+    const pending = status?.request?.id === orders?.request?.id ? undefined : orders?.request;
+    // A planned move begins only once the other copy has caught up.
+    const awaitsResync =
+      pending &&
+      constraints.isResyncing &&
+      isRoleRequest(pending) &&
+      !candidates.some((one) => carries(one, pending));
+    const request = awaitsResync ? undefined : pending;
     const isReplicated = values.topology === 'replicated';
     // That moves the role, and no instance.
     const forInstances = isReplicated && isRoleRequest(request) ? undefined : request;

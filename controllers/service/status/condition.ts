@@ -261,6 +261,7 @@ export function serviceCondition(
   );
   if (unheard)
     return { phase: 'reconciling', reason: 'NodeAway', message: `Waiting, as ${absenceOf(unheard)}.` };
+  if (ofAll?.phase === 'ready' && schedule?.constraints.degradation) return schedule.constraints.degradation;
   if (ofAll && schedule?.roles) return withPrimary(schedule.roles, candidates, ofAll);
   return (
     ofAll ??

@@ -15,7 +15,7 @@ import {
 } from '../../../src/operations/pools/storage-names.js';
 import type { Reader } from '../../../src/runtime/controller.js';
 import { objectKey } from '../../../src/store/objects.js';
-import type { Candidate } from '../scheduling/candidates.js';
+import { type Candidate, isGone } from '../scheduling/candidates.js';
 import type { Evaluation } from '../scheduling/evaluations.js';
 import type { Constraints } from '../scheduling/schedule.js';
 import {
@@ -29,6 +29,7 @@ import {
   lastUseOf,
   neverSynced,
 } from './copies.js';
+import { type DrbdDisk, drbdDisksIn } from './drbd.js';
 import { rememberedUse } from './retained.js';
 
 // How storage bears on placement: a volume goes where its consumers ask for it, and they stay where it can be.
@@ -47,6 +48,26 @@ function isInUseElsewhere(volume: Volume, node: string, self: string | undefined
   }
   return undefined;
 }
+
+const ownDrbdDisks = (candidates: readonly Candidate[], reader: Reader): DrbdDisk[] =>
+  drbdDisksIn(
+    candidates.map((one) => ({
+      node: one.node,
+      resources: one.instance?.status?.resources ?? {},
+      isAway: isGone(one),
+    })),
+    reader,
+  );
+
+const drbdDisksOf = ({ status }: Volume, reader: Reader): DrbdDisk[] =>
+  drbdDisksIn(
+    Object.entries(status?.instances ?? {}).map(([node, { resources, state }]) => ({
+      node,
+      resources,
+      isAway: state === 'lost' || state === 'shut down',
+    })),
+    reader,
+  );
 
 function consumerConstraints(
   consumer: Service,
@@ -77,14 +98,28 @@ function consumerConstraints(
       return why ? [[node, why] as const] : [];
     }),
   );
+  const disks = [
+    ...ownDrbdDisks(candidates, reader),
+    ...used.flatMap((volume) => drbdDisksOf(volume, reader)),
+  ];
+  const withoutCurrentCopy = candidates.flatMap(({ node }) => {
+    const why = disks.map((disk) => disk.exclusionOf(node)).find(Boolean);
+    return why ? [[node, why] as const] : [];
+  });
   const blocked = used.find((volume) => currentCondition(volume)?.reason === 'TakeoverBlocked');
   const message = `It waits for vol/${blocked?.metadata.name}. ${blocked?.status?.message}`;
   return {
     exclusions: new Map([
       ...(isFailover && !values.allow_empty && used.length === 0 ? neverSynced(candidates) : []),
       ...exclusions,
+      ...withoutCurrentCopy,
     ]),
-    divergence: used.map((volume) => describeDivergence(volume)).find(Boolean),
+    divergence: [
+      ...used.map((volume) => describeDivergence(volume)),
+      ...disks.map((disk) => disk.divergence),
+    ].find(Boolean),
+    degradation: disks.map((disk) => disk.degradation).find(Boolean),
+    isResyncing: disks.some((disk) => disk.isResyncing),
     blockage: blocked && ({ phase: 'stalled', reason: 'VolumeBlocked', message } as const),
   };
 }
@@ -204,7 +239,7 @@ export function constraintsOf(
     surroundings,
   );
   const isForced = [object, ...consumersOf(object, reader)].some((one) => one && isForcedToMove(one));
-  const { exclusions, blockage, divergence } = consumerConstraints(
+  const { exclusions, divergence, ...ofStorage } = consumerConstraints(
     object,
     evaluation,
     values,
@@ -220,7 +255,7 @@ export function constraintsOf(
     values,
     config: withLayout(object.spec, layout),
     exclusions,
-    blockage,
+    ...ofStorage,
     divergence: describeDivergence(object, copies.divergedOn ?? []) ?? divergence,
     origin: lastUse ? lastUse.origin : object.metadata.uid,
     demand: isWanted && (isFlex || demand.length === 0) ? undefined : demand,

@@ -2,6 +2,7 @@ import { type Pool, poolKind } from '../../../crds/pool.js';
 import { messageOf } from '../../errors.js';
 import { type PoolReport, PoolServiceDefinition } from '../../gen/kedge/v1/pool_service.js';
 import { type ApiContext, catchUp } from '../../operations/context.js';
+import { discarding, forcing, rule } from '../../operations/pools/drbd-copies.js';
 import { BoundPool, volumesIn } from '../../operations/pools/pools.js';
 import { readArray } from '../../secrets/array-reader.js';
 import { compareText } from '../../util/text.js';
@@ -27,6 +28,9 @@ async function measure(api: ApiContext, object: Pool, signal: AbortSignal): Prom
 
 export function poolService(api: ApiContext): Handlers<PoolServiceDefinition> {
   return {
+    forceCopy: (request, { signal }) => rule(api, request, forcing, signal),
+    discardCopy: (request, { signal }) => rule(api, request, discarding, signal),
+
     async measure({ node }, { signal }) {
       const peer = node ? peerAt(api, node, PoolServiceDefinition) : undefined;
       if (peer) return peer.measure({}, { signal });

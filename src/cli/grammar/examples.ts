@@ -19,6 +19,8 @@ const OF_COMMANDS: Record<string, string[]> = {
   'rollout resume': ['rollout resume web --wait'],
   dashboard: ['dashboard', 'dashboard --port 8220'],
   doctor: ['doctor', 'doctor --strict -o json'],
+  'drbd force': ['drbd force data.root.vol.default --node n2'],
+  'drbd discard': ['drbd discard data.root.vol.default --node n1'],
   'pool ls': ['pool ls'],
   'pool status': ['pool status --node n2'],
   'pool volume ls': ['pool volume ls --name default'],

@@ -168,6 +168,24 @@ function addPoolCommands(program: Command, cli: Cli): void {
     .action(async (options) => (await load()).createVolume(cli, options));
 }
 
+function addDrbdCommands(program: Command, cli: Cli): void {
+  const drbd = program.command('drbd').description('choose between the copies of a DRBD disk');
+  const commands = [
+    ['force', 'forceCopy', 'use an outdated copy, as the current one is gone'],
+    ['discard', 'discardCopy', 'mend a split brain, by giving up what was written to one copy'],
+  ] as const;
+  for (const [verb, call, description] of commands)
+    drbd
+      .command(verb)
+      .description(description)
+      .argument('<name>', 'as `get drbd` lists it')
+      .requiredOption('--node <name>', 'the node that has that copy')
+      .option('-y, --yes', 'do not ask')
+      .action(async (name, options) =>
+        (await import('../commands/drbd.js')).decide(cli, call, name, options),
+      );
+}
+
 function addNetworkCommands(program: Command, cli: Cli): void {
   const load = () => import('../commands/network.js');
   const network = program.command('network').description("list the containers' networks, or show their use");
@@ -227,6 +245,7 @@ export function buildProgram(cli: Cli): Command {
     addRolloutCommands,
     addDashboardCommand,
     addPoolCommands,
+    addDrbdCommands,
     addNetworkCommands,
     addSourceCommands,
     addOfflineCommands,

@@ -5,7 +5,7 @@ import { report } from '../../host/storage/lvm.js';
 import { beyondDevicesFile } from '../../host/storage/lvm-devices.js';
 import { requireTool } from '../../host/system/tools.js';
 import { oneLine } from '../../util/text.js';
-import type { PoolDriver, PoolView } from '../pool-driver.js';
+import type { PoolDriver, PoolUsage, PoolView } from '../pool-driver.js';
 import { blockKeywords, FOLLOWING_SIZE, mountPointOf, onDisk, section } from './block.js';
 import { ALL_ACCESS } from './on-host.js';
 
@@ -20,6 +20,17 @@ async function numbersFrom(
   return stdout.trim().split(/\s+/).map(Number);
 }
 
+export async function vgUsage(pool: Pick<PoolView, 'host' | 'signal'>, name: string): Promise<PoolUsage> {
+  const measure = (options?: string[]) =>
+    report(pool, 'vg', ['vg_size', 'vg_free'], `vg_name="${name}"`, options);
+  const listed = await measure();
+  const [group, other] = listed.length > 0 ? listed : await measure(await beyondDevicesFile(pool));
+  if (!group) throw new Error(`the volume group ${name} does not exist`);
+  if (other) throw new Error(`several volume groups are named ${name}`);
+  const [size, free] = [Number(group.vg_size), Number(group.vg_free)];
+  return { size, used: size - free, free };
+}
+
 const vgKeywords = {
   name: { type: string, required: true, text: 'The volume group.' },
   create_opt: { type: string, example: '-m 1', text: 'More options for lvcreate.' },
@@ -32,17 +43,7 @@ export const vgPool: PoolDriver<typeof vgKeywords> = {
   keywords: vgKeywords,
   capabilities: () => [...ALL_ACCESS, 'blk', 'snap'],
   head: ({ name }) => name,
-  async usage(pool) {
-    const { name } = pool.values;
-    const measure = (options?: string[]) =>
-      report(pool, 'vg', ['vg_size', 'vg_free'], `vg_name="${name}"`, options);
-    const listed = await measure();
-    const [group, other] = listed.length > 0 ? listed : await measure(await beyondDevicesFile(pool));
-    if (!group) throw new Error(`the volume group ${name} does not exist`);
-    if (other) throw new Error(`several volume groups are named ${name}`);
-    const [size, free] = [Number(group.vg_size), Number(group.vg_free)];
-    return { size, used: size - free, free };
-  },
+  usage: (pool) => vgUsage(pool, pool.values.name),
   layout(written, request) {
     const create_options = request.create_opt ?? written.create_opt;
     return onDisk(

@@ -11,11 +11,11 @@ import { blockKeywords, FOLLOWING_SIZE, mountPointOf, onDisk, section } from './
 
 export const ALL_ACCESS = ['rox', 'rwx', 'roo', 'rwo'];
 
-const pathKeyword = (type: string, text: string) =>
+export const pathKeyword = (type: string, text: string) =>
   ({ type: absolutePath, default: `{var}/pool/${type}`, text }) as const satisfies Keyword;
 
 /** A folder that is yet to be made will be on the filesystem of the nearest one above it. */
-async function usageAt(path: string, signal: AbortSignal): Promise<PoolUsage> {
+export async function usageAt(path: string, signal: AbortSignal): Promise<PoolUsage> {
   if (!existsSync(path)) return usageAt(dirname(path), signal);
   const { bsize, blocks, bfree, bavail } = await abortable(statfs(path), signal);
   return { size: blocks * bsize, used: (blocks - bfree) * bsize, free: bavail * bsize };

@@ -1,4 +1,5 @@
 import type { PoolDriver } from '../pool-driver.js';
+import { drbdPool } from './drbd.js';
 import { vgPool, zpoolPool } from './managed.js';
 import { directoryPool, loopPool, sharePool, shmPool } from './on-host.js';
 import { symmetrixPool } from './symmetrix.js';
@@ -7,6 +8,7 @@ import { virtualPool } from './virtual.js';
 
 export const POOL_DRIVERS: readonly PoolDriver[] = [
   directoryPool,
+  drbdPool,
   loopPool,
   sharePool,
   shmPool,

@@ -5,6 +5,8 @@ import { readTable } from '../system/table-watcher.js';
 import { type Asker, ask } from './tools.js';
 
 const MEBIBYTE = 2 ** 20;
+/** A DRBD secondary cannot be opened, and says so with this. Node has no name for it. */
+const EMEDIUMTYPE = 124;
 
 export interface BlockDevice {
   path: string;
@@ -75,7 +77,8 @@ export async function isClaimed({ path }: BlockDevice): Promise<boolean> {
     return false;
   } catch (error) {
     if (hasCode(error, 'EBUSY')) return true;
-    if (hasCode(error, 'ENOENT', 'ENXIO')) return false;
+    if (hasCode(error, 'ENOENT', 'ENXIO') || (error as NodeJS.ErrnoException).errno === -EMEDIUMTYPE)
+      return false;
     throw error;
   }
 }

@@ -7,6 +7,7 @@ import { declaredRevisionOf, type Service, serviceKind } from '../../../crds/ser
 import { runnableKind } from '../../../crds/volume.js';
 import { type AdmissionContext, admitAll, type Submission } from '../../admission/admit.js';
 import { featureGate } from '../../admission/features.js';
+import { renameProblems } from '../../admission/renaming.js';
 import { shrinkProblems } from '../../admission/shrinking.js';
 import { MEMBERSHIP_KEY } from '../../cluster/membership/store.js';
 import { holdsData } from '../../config/language/data.js';
@@ -170,7 +171,7 @@ async function plan(
   const read = (manifest: Manifest) => api.mirror.get(kindNamed(manifest.kind), objectKey(manifest.metadata));
   const planned: Applied[] = [];
   const denials: IndexedProblem[] = [];
-  const shrinks: IndexedProblem[] = [];
+  const dataRisks: IndexedProblem[] = [];
   const beyondRole = roleCheck(api);
   for (const [index, manifest] of manifests.entries()) {
     let previous = read(manifest);
@@ -192,13 +193,15 @@ async function plan(
     }
     const next = sealed(manifest, previous, api.vault);
     denials.push(...beyondRole(next, previous).map((problem) => ({ ...problem, index })));
-    shrinks.push(
-      ...shrinkProblems(next, previous, admissionContext(api)).map((problem) => ({ ...problem, index })),
+    dataRisks.push(
+      ...[shrinkProblems, renameProblems]
+        .flatMap((check) => check(next, previous, admissionContext(api)))
+        .map((problem) => ({ ...problem, index })),
     );
     planned.push(withHistory(withHome(withHold(merge(next, previous), mode), api), api, options));
   }
   if (denials.length > 0) throw refusal(denials, 'denied');
-  if (shrinks.length > 0) throw refusal(shrinks);
+  if (dataRisks.length > 0) throw refusal(dataRisks);
   return planned;
 }
 
