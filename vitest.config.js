@@ -1,7 +1,9 @@
 import { defineConfig } from 'vitest/config';
 
-/** A whole cluster in one guest kernel, whose every system call is slow on a machine that has other work. */
-const ALONE = ['test/lab/systemd-fence.test.js'];
+/** Whole clusters in guest kernels, whose every system call is slow on a machine that has other work. */
+const ALONE = ['test/lab/systemd-fence.test.js', 'test/lab/drbd.test.js'];
+/** Too long for every change. `npm run test:drbd` runs them. */
+const LONG = ['test/drbd/*.test.js'];
 
 export default defineConfig({
   test: {
@@ -11,8 +13,15 @@ export default defineConfig({
     // Most of an integration test is spent waiting on a daemon.
     maxWorkers: 3,
     projects: [
-      { extends: true, test: { name: 'together', include: ['test/**/*.test.js'], exclude: ALONE } },
-      { extends: true, test: { name: 'alone', include: ALONE, sequence: { groupOrder: 1 } } },
+      {
+        extends: true,
+        test: { name: 'together', include: ['test/**/*.test.js'], exclude: [...ALONE, ...LONG] },
+      },
+      ...ALONE.map((file, index) => ({
+        extends: true,
+        test: { name: `alone ${index + 1}`, include: [file], sequence: { groupOrder: index + 1 } },
+      })),
+      ...(process.env.KEDGE_LONG_TESTS ? [{ extends: true, test: { name: 'long', include: LONG } }] : []),
     ],
   },
 });

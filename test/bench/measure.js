@@ -26,15 +26,24 @@ export async function withSandbox(work) {
   }
 }
 
-export async function withLab(work, count = 3) {
-  const lab = new Lab(mkdtempSync(join(tmpdir(), 'kedge-bench-')));
+export const withLab = (work, count = 3) =>
+  inScratchFolder(async (folder) => {
+    const lab = new Lab(folder);
+    try {
+      return await work(await lab.open(count));
+    } finally {
+      await lab.close();
+    }
+  });
+
+export async function inScratchFolder(work) {
+  const folder = mkdtempSync(join(tmpdir(), 'kedge-bench-'));
   // Servers run as other users.
-  chmodSync(lab.folder, 0o755);
+  chmodSync(folder, 0o755);
   try {
-    return await work(await lab.open(count));
+    return await work(folder);
   } finally {
-    await lab.close();
-    rmSync(lab.folder, { recursive: true, force: true });
+    rmSync(folder, { recursive: true, force: true });
   }
 }
 

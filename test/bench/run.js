@@ -8,6 +8,7 @@ import { findTool } from '../../src/host/system/tools.js';
 import { benchmarks as clusterSize } from './cluster-size.js';
 import { benchmarks as crowdedFailover } from './crowded-failover.js';
 import { benchmarks as dns } from './dns.js';
+import { benchmarks as drbd } from './drbd.js';
 import { benchmarks as failover } from './failover.js';
 import { benchmarks as floods } from './floods.js';
 import { summarize } from './measure.js';
@@ -39,6 +40,7 @@ const chosen = [
   syncAndWatch,
   floods,
   replication,
+  drbd,
   dns,
   probes,
   postgres(Number(values.runs)),
