@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { drbdLab, drbdPool, filesService, LIMIT_MS, WRITING_APP } from '../support/drbd.js';
+import { boot, drbdLab, drbdPool, filesService, LIMIT_MS, RESOURCE, WRITING_APP } from '../support/drbd.js';
 import { example } from '../support/examples.js';
 import { service, until } from '../support/fixtures.js';
 import { GUEST_LAB_NEEDS } from '../support/guest-lab.js';
@@ -74,4 +74,38 @@ test("a service's own disk on LVM is refused over a filesystem, and the NFS exam
   await n1.powerOff();
   await n2.sh('echo after | dd of=/run/client/note conv=fsync,notrunc oflag=append');
   expect(await n2.sh('cat /srv/nfs/note')).toBe('before\nafter');
+});
+
+test('a restarted daemon leaves the link alone, and neither drains nor daemons that die in a promotion cost a file', async () => {
+  const { files, nodes, witness } = await drbdLab();
+  const [n1, n2] = nodes;
+  await witness.apply(drbdPool(), filesService());
+  await files.wholeOn(n1);
+  const handshakes = () => n1.sh('dmesg | grep -c "Handshake successful"');
+  const before = await handshakes();
+  await Promise.all(nodes.map((node) => node.sh('kedge daemon restart')));
+  await files.wholeOn(n1);
+  expect(await handshakes()).toBe(before);
+
+  for (const node of [n2, n1]) {
+    await node.sh('kedge node drain --wait');
+    await files.writesOn(node === n1 ? n2 : n1);
+    await files.reaches(({ reason }) => reason === 'Unreplicated');
+    await node.sh('kedge node unfreeze');
+    await files.wholeOn(node === n1 ? n2 : n1);
+  }
+
+  // The permit exists only while DRBD is being promoted without its peer.
+  const killed = n1.sh(`mkfifo /run/never; exec 9<>/run/never
+    until [ -e $KEDGE_ROOT/var/drbd/*.promoting ]; do read -t 0.01 -u 9 || true; done
+    pkill -KILL -f 'kedge.js daemon'`);
+  await n2.powerOff();
+  await killed;
+  await files.writesOn(n1);
+  await boot(n2);
+  await files.wholeOn(n1);
+  expect([await files.missingOn(n1), await n1.sh('ls $KEDGE_ROOT/var/drbd')]).toEqual([
+    [],
+    `${RESOURCE}.conf`,
+  ]);
 });
