@@ -39,6 +39,10 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   label(values: Values<K>): string;
   /** Where on the host the resource keeps data. */
   dataPaths?(values: Values<K>): string[];
+  /** Its `dataPaths`, which may be globs, are devices whose data has no signature. Nothing else initialises them. */
+  usesBareDevices?: boolean;
+  /** Whether a resource with these keywords lies on this one, where no path shows that. */
+  isBeneath?(values: Values<K>, upper: KeywordTexts): boolean;
   /** Its `unprovision` refuses while others have data inside its own. */
   sparesNestedData?: boolean;
   /** What to sort by within the group, in place of the resource's id. */
@@ -280,6 +284,8 @@ export interface DataPath {
   path: string;
   /** Such as `fs#1 of web`. */
   owner: string;
+  /** A device that the owner uses bare. */
+  isBare?: boolean;
   /** The owner is no longer declared on this node, and its data has been kept. */
   isLeftBehind?: boolean;
 }

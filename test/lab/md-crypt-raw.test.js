@@ -86,7 +86,11 @@ test('arrays, encrypted devices and raw devices are made once, tell of faults, a
       refused('misnamed', md([6, 7])),
       refused('optional', md([0, 1], { optional: true, level: 'raid10' })),
     ],
-    greedy: refused('greedy', md([2, 4])),
+    greedy: [
+      refused('greedy', md([2, 4])),
+      refused('by-glob', crypt('/dev/loop5'), 'disk#2'),
+      refused('format', { type: 'ext4', dev: '/dev/loop4', mnt: '/srv/format' }, 'fs#1'),
+    ],
     theirs: service('theirs', { 'disk#1': { type: 'md', uuid: UUID } }),
     hosts: service('hosts', {
       'disk#1': { type: 'md', uuid: UUID, optional: true },
@@ -135,11 +139,12 @@ test('arrays, encrypted devices and raw devices are made once, tell of faults, a
     logs squatter '/dev/loop8 exists, and Kedge did not make it'
     logs misnamed 'set uuid = 00112233445566778899aabbccddeeff'
     apply greedy; logs greedy '/dev/loop4 is also used by disk#1 of raw'
+    logs by-glob '/dev/loop5 is also used by'; logs format '/dev/loop4 is also used by'
     logs optional 'only .provision --rid disk#1. initialises'
-    test -z "$(wipefs /dev/loop[0124])"
+    test -z "$(wipefs /dev/loop[01245])"
     rm /dev/ora/redo; eventually 'test -b /dev/ora/redo'
     kedge optional provision --rid 'disk#1' --wait 2>&1 | grep 'the kernel module raid10 cannot be loaded'
-    kedge taken,locked,keyless,squatter,misnamed,optional,greedy purge --yes --wait; kedge raw stop --wait
+    kedge taken,locked,keyless,squatter,misnamed,optional,greedy,by-glob,format purge --yes --wait; kedge raw stop --wait
     test ! -e /dev/ora/redo; test -b /dev/loop8; wipefs /dev/loop3 | grep ext4; test -z "$(wipefs /dev/loop[012])"
 
     : An array of the host is left up if it is optional, and is never destroyed.

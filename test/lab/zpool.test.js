@@ -117,3 +117,22 @@ test('a pool is made only on blank devices, is resumed, and is destroyed only if
   await n1.ok('tank', 'purge', '--wait');
   expect([await poolsOn(n1), await signaturesOf(a, b)]).toEqual(['', '']);
 });
+
+test("a pool stays beneath a dataset that is kept, and the host's pool of the same name is left alone", async () => {
+  const [n1] = (await lab(1)).nodes;
+  const [a, b, theirs] = await images('a', 'b', 'theirs');
+  await startZfs(n1);
+  await n1.sh(`zpool create -m none tank ${theirs}`);
+  await n1.start();
+  const pool = (name, vdev, more) => service(name, { 'disk#1': { type: 'zpool', name, vdev }, ...more });
+  await n1.apply(pool('tank', a));
+  await says(n1, 'tank', 'lies on none of the devices of vdev');
+  await n1.ok('tank', 'purge', '--wait');
+  expect(await poolsOn(n1)).toBe('tank\n');
+
+  await n1.applyReady(
+    pool('keep', b, { 'fs#1': { type: 'zfs', dev: 'keep/db', mnt: MOUNT, unprovision: false } }),
+  );
+  await n1.ok('keep', 'purge', '--wait');
+  expect(await n1.sh(`zpool import -d $(dirname ${b}) keep; zfs list -H -o name keep/db`)).toBe('keep/db\n');
+});

@@ -153,7 +153,11 @@ export function announce(local: LocalInstance): void {
 
 export function ownedPaths({ path: owner }: LocalInstance, resources: readonly BoundResource[]): DataPath[] {
   return resources.flatMap((resource) =>
-    dataPathsOf(resource).map((path) => ({ path, owner: `${resource.config.rid} of ${formatPath(owner)}` })),
+    dataPathsOf(resource).map((path) => ({
+      path,
+      owner: `${resource.config.rid} of ${formatPath(owner)}`,
+      ...(resource.driver?.usesBareDevices && owner.kind === 'svc' && { isBare: true }),
+    })),
   );
 }
 

@@ -15,6 +15,7 @@ export const refersTo = ({ late = [], texts }: ResourceConfig, rid: string): boo
 function names(upper: BoundResource, lower: BoundResource): boolean {
   return (
     refersTo(upper.config, lower.config.rid) ||
+    lower.driver?.isBeneath?.(lower.values, upper.config.texts) ||
     dataPathsOf(upper).some((path) => dataPathsOf(lower).some((place) => isWithin(path, place)))
   );
 }

@@ -1,3 +1,4 @@
+import { basename, dirname, join } from 'node:path';
 import { groupOf } from '../../config/catalog.js';
 import { shortDigest } from '../../config/data-uses.js';
 import { formatPath } from '../../config/language/object-path.js';
@@ -6,8 +7,11 @@ import {
   blockDevice,
   describeSignatures,
   isClaimed,
+  namesIn,
   signaturesOf,
 } from '../../host/storage/block-devices.js';
+import { deviceFor } from '../../host/storage/loops.js';
+import { globMatcher, hasGlob } from '../../util/glob.js';
 import type { Resource } from '../driver.js';
 
 // The devices that an array, a pool or an encrypted device is made on.
@@ -26,6 +30,23 @@ type Owner = Omit<Resource, 'memo' | 'provisionMemo' | 'values'> & {
 export const draftName = ({ object, rid }: Owner): string => `kedge-${shortDigest([object.id, rid])}`;
 
 const identityOf = (member: Member): string => member.number ?? member.path;
+
+/** Call before initialising a device that looks blank. Another service's raw data has only its name to protect it. */
+export function assertNoBareUser(
+  { host, pathsOfOthers }: Pick<Owner, 'host' | 'pathsOfOthers'>,
+  { path, number }: Member,
+): void {
+  const matchesOf = (pattern: string): string[] =>
+    namesIn(dirname(pattern))
+      .filter(globMatcher(basename(pattern)))
+      .map((name) => join(dirname(pattern), name));
+  const isNamedBy = (pattern: string): boolean =>
+    (hasGlob(pattern) ? matchesOf(pattern) : [pattern]).some(
+      (one) => number && deviceFor(host.paths, one)?.number === number,
+    );
+  const user = pathsOfOthers().find((other) => other.isBare && isNamedBy(other.path));
+  if (user) throw new Error(`${path} is also used by ${user.owner}`);
+}
 
 /** Whoever else names the member. The disks of the object itself, and of Volumes, only provide it. */
 function assertUnnamed({ object, pathsOfOthers }: Owner, member: Member): void {
@@ -55,6 +76,7 @@ export async function assertBlank(owner: Owner, members: readonly Member[]): Pro
       );
     await assertUnclaimed(member);
     assertUnnamed(owner, member);
+    assertNoBareUser(owner, member);
   }
   // A release without the driver skipped it, so its devices may hold data that has no signature.
   if (owner.values.optional && !owner.isSelected)

@@ -103,6 +103,7 @@ export const diskRaw: Driver<typeof keywords, Exposed[], { nodes: string[] }> = 
   isOnBlockDevice: true,
   label: ({ devs }) => devs.map(({ source, node }) => node ?? source).join(' '),
   dataPaths: ({ devs = [] }) => devs.map(({ source }) => source),
+  usesBareDevices: true,
   validate: (texts) =>
     ['user', 'group', 'perm']
       .filter((keyword) => texts[keyword] && texts.devs?.includes(':/') === false)

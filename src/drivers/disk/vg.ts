@@ -16,6 +16,7 @@ import { attempt, awaitEarlierTools, change } from '../../host/storage/tools.js'
 import { requireTool } from '../../host/system/tools.js';
 import type { Driver, Resource } from '../driver.js';
 import { assertNoOtherUser, lvmName } from './common.js';
+import { assertNoBareUser } from './members.js';
 
 const keywords = {
   name: { type: lvmName, required: true, inherit: 'never', aliases: ['vgname'], text: 'The volume group.' },
@@ -64,6 +65,7 @@ function reveal(group: Group): Promise<void> {
 
 /** Whether it has yet to be made a physical volume. Throws unless it is blank, or one that no group has. */
 async function isBlank(group: Group, device: BlockDevice): Promise<boolean> {
+  assertNoBareUser(group, device);
   const signatures = await signaturesOf(group, device);
   if (signatures.length === 0) return true;
   const [{ type, uuid } = { type: '', uuid: '' }] = signatures;

@@ -1,6 +1,7 @@
 import { currentCopiesOf, type DrbdResource } from '../../../crds/drbd-resource.js';
 import { blockDevice, describeSignatures, signaturesOf } from '../../host/storage/block-devices.js';
 import { attempt, change } from '../../host/storage/tools.js';
+import { assertNoBareUser } from '../disk/members.js';
 import { untilNoConflict } from '../peer-access.js';
 import { withOwnCopy, withoutData } from './rules.js';
 import { type Drbd, drbdadm, drbdadmCall, majorVersion, peersOf } from './tools.js';
@@ -30,6 +31,7 @@ export async function prepareDisk(drbd: Drbd, found: DrbdResource, path: string)
     throw new Error(
       `${path} is blank, and it was the only current copy; put that disk back, or \`kedge drbd force\` the other`,
     );
+  assertNoBareUser(drbd, device);
   if (!drbd.values.provision) throw new Error(`${path} has no DRBD metadata, and provision is false`);
   const emptied = await records.replace(found, withoutData(found.spec, node));
   await drbd.provisionMemo.set({ res: drbd.values.res, minor, port, isCreated: true });

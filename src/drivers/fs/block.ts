@@ -16,6 +16,7 @@ import { ask, attempt, awaitEarlierTools, change } from '../../host/storage/tool
 import { isOnDevice, type MountMark } from '../../host/storage/unmount.js';
 import { type Mount, readMounts } from '../../host/system/mounts.js';
 import { assertNoOtherUser, inMebibytes } from '../disk/common.js';
+import { assertNoBareUser } from '../disk/members.js';
 import type { DataPath } from '../driver.js';
 import { FORMATS, type Format } from './formats.js';
 import { blockKeywords, formatKeywords } from './mount-keywords.js';
@@ -121,6 +122,7 @@ class BlockMounter implements Mounter {
     const found = await this.#filesystemOn(fs, device);
     if (found && !(isMadeHere(fs, found) && (await isUnfinished?.(device.path)))) return;
     if (await isClaimed(device)) throw new Error(`${device.path} is in use, so it is not formatted`);
+    assertNoBareUser(fs, device);
     if (sizeOf(device) < leastSize)
       throw new Error(
         `${this.type} needs at least ${inMebibytes(leastSize)}, and ${device.path} has ${inMebibytes(sizeOf(device))}; raise the size, or use ext4`,

@@ -1,9 +1,10 @@
 import { existsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { messageOf } from '../../errors.js';
+import { blockDevice, partitionsOf, signaturesOf } from '../../host/storage/block-devices.js';
 import { deviceFor } from '../../host/storage/loops.js';
 import { change } from '../../host/storage/tools.js';
-import { guidOf, importable, lastHostIn } from '../../host/storage/zpool.js';
+import { guidOf, importable, lastHostIn, listingOf } from '../../host/storage/zpool.js';
 import { monotonicNow, sleep } from '../../util/time.js';
 import type { Resource } from '../driver.js';
 import type { zpoolKeywords } from './zpool-keywords.js';
@@ -51,6 +52,21 @@ const searchOf = (disk: PoolDisk): string[] =>
 
 export const findExported = (disk: PoolDisk, name: string): Promise<string[]> =>
   importable(disk, name, searchOf(disk));
+
+/** Whether the pool of its name lies on none of its `vdev`, as one of the host's own would. */
+export async function isNamesake(disk: PoolDisk, guid: string): Promise<boolean> {
+  const paths = pathsOf(disk);
+  if (paths.length === 0 || disk.provisionMemo.get()?.guid === guid) return false;
+  const listed = (await listingOf(disk, disk.values.name, searchOf(disk)))
+    .split(/\s+/)
+    .map((word) => basename(word));
+  if (paths.some((path) => listed.includes(basename(path)))) return false;
+  // ZFS may know a disk by another name, and puts its labels in a partition.
+  for (const device of paths.flatMap((path) => blockDevice(path) ?? []))
+    for (const part of [device, ...partitionsOf(device).values()])
+      if ((await signaturesOf(disk, part)).some(({ uuid }) => uuid === guid)) return false;
+  return true;
+}
 
 /** With no cache file, the host does not import it by itself at the next boot. */
 export function importPool(

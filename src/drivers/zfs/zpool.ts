@@ -9,6 +9,7 @@ import type { Observation } from '../driver.js';
 import {
   findExported,
   type Imported,
+  isNamesake,
   type MadePool,
   type PoolDisk,
   release,
@@ -50,12 +51,23 @@ async function requireExported(disk: PoolDisk): Promise<string> {
   );
 }
 
+/** A pool that Kedge has not started may only share the name. */
+async function isSomeoneElses(disk: PoolDisk): Promise<boolean> {
+  const guid = disk.memo.get() ? undefined : await guidOf(disk, disk.values.name);
+  return guid !== undefined && isNamesake(disk, guid);
+}
+
 async function start(disk: PoolDisk): Promise<void> {
   const { name, shared, zone } = disk.values;
   if (zone) throw new Error('zone is not supported');
   assertSoleHolder(disk);
   await awaitEarlierTools(disk);
-  const guid = (await guidOf(disk, name)) ? undefined : await requireExported(disk);
+  const imported = await guidOf(disk, name);
+  const guid = imported ? undefined : await requireExported(disk);
+  if (await isNamesake(disk, imported ?? guid ?? ''))
+    throw new Error(
+      `the pool ${name} that is here lies on none of the devices of vdev; choose another name, or mend vdev`,
+    );
   disk.memo.set({});
   try {
     if (guid) await takeOver(disk, guid);
@@ -78,20 +90,21 @@ export const diskZpool = sparingHostsOwn<typeof zpoolKeywords, Imported, MadePoo
   isOnBlockDevice: true,
   label: ({ name }) => name,
   dataPaths: ({ vdev = [] }) => vdev.filter((word) => word.startsWith('/')),
+  isBeneath: ({ name }, { dev = '' }) => dev.replace(/^\/dev\/zvol\//, '').split('/')[0] === name,
   provision,
   unprovision,
   start,
 
   async status(disk) {
     const state = await stateOfPool(disk, disk.values.name);
-    return state ? healthOf(state) : { status: 'down' };
+    return state && !(await isSomeoneElses(disk)) ? healthOf(state) : { status: 'down' };
   },
   pollMs: () => POLL_MS,
   watch: ({ host, values }, onChange) => host.tables.watch(stateFile(values.name), onChange),
 
   async stop(disk) {
     await awaitEarlierTools(disk);
-    if (disk.values.name) await release(disk, 'export', disk.values.name);
+    if (disk.values.name && !(await isSomeoneElses(disk))) await release(disk, 'export', disk.values.name);
   },
 
   async upkeep(disk) {

@@ -69,3 +69,13 @@ export async function importable(asker: Asker, pool: string, search: readonly st
 /** The host that a refusal to import names as the last to have had the pool, without exporting it. */
 export const lastHostIn = (refusal: string): string | undefined =>
   /last accessed by (\S+) \(hostid/i.exec(refusal)?.[1];
+
+/** What ZFS prints of the pool's devices, whether or not it is imported. */
+export async function listingOf(asker: Asker, pool: string, search: readonly string[]): Promise<string> {
+  const imported = await query(asker, ['zpool', 'status', pool]);
+  const found = imported ?? (await query(asker, ['zpool', 'import', ...search])) ?? '';
+  return found
+    .split(/^(?= *pool: )/m)
+    .filter((text) => text.trimStart().startsWith(`pool: ${pool}\n`))
+    .join('');
+}
