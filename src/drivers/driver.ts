@@ -268,6 +268,8 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
    * siblings whose data is kept, each under every name that links and mounts give it.
    */
   pathsOfOthers(): DataPath[];
+  /** The resources of the other objects on this node that this one `isBeneath`, such as `fs#1 of web`. */
+  othersOnTop(): { owner: string; isStarted: boolean }[];
   /** Whether it was started with values of a Secret that are no longer known, and so cannot be hidden. */
   hasFormerSecrets(): boolean;
   /** Has the status say why its `check` keeps a start from ending. */

@@ -163,3 +163,33 @@ test('arrays, encrypted devices and raw devices are made once, tell of faults, a
     ${fenceOf(diskCrypt, 'x', { name: 'x', uuid: 'f'.repeat(32) })} || true; test -b /dev/mapper/x
     ${fenceOf(diskCrypt, 'x', { name: 'x', uuid: UUID })}; test ! -e /dev/mapper/x`);
 });
+
+test('what two services name is purged by neither, half a mirror is not opened, and wrong devs show', async () => {
+  const machine = await guest();
+  const stopped = (name, resources) => service(name, resources, { state: 'stopped' });
+  const disks = (name) => ({
+    'disk#1': md([0, 1], { name: 'pair' }),
+    'disk#2': crypt('/dev/loop2', { name }),
+  });
+  const files = {
+    first: [secret('open sesame'), service('first', disks('one'))],
+    second: stopped('second', {
+      ...disks('two'),
+      'disk#1': md([0, 1], { name: 'pair', unprovision: false }),
+      'disk#2': crypt('/dev/loop2', { name: 'two', unprovision: false }),
+    }),
+    half: refused('half', crypt('/dev/loop4'), 'disk#2'),
+  };
+  for (const [name, content] of Object.entries(files)) machine.write(`${name}.json`, content);
+  await machine.boot(`${HELPERS}
+    cp ${MDADM} /run/real; cp ${MDADM} /usr/local/sbin
+    kedge daemon start; apply first; kedge wait svc first --timeout 90s
+    kedge first set --kw 'disk#1.devs=/dev/loop8 /dev/loop9'; says first 'devs names none of its members'
+    kedge first set --kw 'disk#1.devs=/dev/loop0 /dev/loop1'; kedge first stop --wait; apply second --wait
+    for rid in disk#2 disk#1; do kedge first unprovision --rid $rid 2>&1 | grep "is also used by $rid of second"; done
+    wipefs /dev/loop0 | grep raid_member; wipefs /dev/loop2 | grep crypto_LUKS
+
+    mdadm --create /dev/md5 --run -e 1.0 -l 1 -n 2 --assume-clean /dev/loop[45]
+    printf 'open sesame' | cryptsetup luksFormat -q --pbkdf pbkdf2 --pbkdf-force-iterations 1000 /dev/md5 -
+    mdadm --stop /dev/md5; apply half; logs half 'holds linux_raid_member, as well as LUKS'`);
+});

@@ -136,3 +136,19 @@ test("a pool stays beneath a dataset that is kept, and the host's pool of the sa
   await n1.ok('keep', 'purge', '--wait');
   expect(await n1.sh(`zpool import -d $(dirname ${b}) keep; zfs list -H -o name keep/db`)).toBe('keep/db\n');
 });
+
+test('a pool is neither exported nor destroyed beneath another service', async () => {
+  const [n1] = (await lab(1)).nodes;
+  const [vdev] = await images('a');
+  await startZfs(n1);
+  await n1.start();
+  await n1.applyReady(service('pool', { 'disk#1': { type: 'zpool', name: 'tank', vdev } }));
+  await n1.applyReady(service('user', { 'fs#1': { type: 'zfs', dev: 'tank', mnt: MOUNT } }));
+  await n1.sh(`echo precious >${MOUNT}/file`);
+  expect((await n1.run('pool', 'stop', '--wait')).stderr).toContain('tank is also used by fs#1 of user');
+  await n1.ok('user', 'stop', '--wait');
+  expect((await n1.run('pool', 'unprovision', '--wait')).stderr).toContain('purge that first');
+  await n1.ok('pool', 'start', '--wait');
+  await n1.ok('user', 'start', '--wait');
+  expect(await n1.sh(`cat ${MOUNT}/file`)).toBe('precious\n');
+});

@@ -73,6 +73,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     peerAccess: driver?.copy || config.copyOf ? peerAccessOf(local, config.copyOf ?? rid) : undefined,
     pathsOfOthers: () =>
       local.node.neighbours().flatMap((other) => (other === local ? [] : pathsInUse(other))),
+    othersOnTop: () => othersOnTop(local, resource),
     data: (kind, name) => local.readData(rid, { namespace: path.namespace, kind, name }),
     hasData: (kind, name) => local.link?.readData({ namespace: path.namespace, kind, name }) !== undefined,
     volumes: local.link?.volumesFor(rid) as VolumeAccess,
@@ -159,6 +160,22 @@ export function ownedPaths({ path: owner }: LocalInstance, resources: readonly B
       ...(resource.driver?.usesBareDevices && owner.kind === 'svc' && { isBare: true }),
     })),
   );
+}
+
+function othersOnTop(
+  local: LocalInstance,
+  { driver, values }: BoundResource,
+): ReturnType<Resource['othersOnTop']> {
+  return local.node
+    .neighbours()
+    .flatMap((other) =>
+      (other === local ? [] : other.resources())
+        .filter(({ config }) => driver?.isBeneath?.(values, config.texts))
+        .map(({ config: { rid } }) => ({
+          owner: `${rid} of ${formatPath(other.path)}`,
+          isStarted: other.running(rid) !== undefined,
+        })),
+    );
 }
 
 function pathsInUse(local: LocalInstance): DataPath[] {

@@ -25,8 +25,9 @@ function foundationsOf(upper: BoundResource, all: readonly BoundResource[]): Bou
   const earlier = all.filter(({ config }) => isStorage(config.rid) && config.rank < upper.config.rank);
   const named = earlier.filter((lower) => names(upper, lower));
   const isDisk = ({ config }: BoundResource): boolean => groupOf(config.rid) === 'disk';
-  const device = upper.config.texts.dev ?? upper.config.texts.pvs ?? '';
-  const isUntraced = /^(\/dev\/|[A-Z]+=)/.test(device) && !named.some(isDisk);
+  const device =
+    ['dev', 'pvs', 'devs', 'vdev', 'disk'].map((name) => upper.config.texts[name]).find(Boolean) ?? '';
+  const isUntraced = /(^|\s)(\/dev\/|[A-Z]+=)/.test(device) && !named.some(isDisk);
   const direct = isUntraced ? [...named, ...earlier.filter(isDisk)] : named;
   return [...new Set(direct.flatMap((lower) => [lower, ...foundationsOf(lower, all)]))];
 }

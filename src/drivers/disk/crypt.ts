@@ -7,6 +7,7 @@ import {
   attributeFile,
   type BlockDevice,
   blockDevice,
+  describeSignatures,
   isPresent,
   type Signature,
   signaturesOf,
@@ -20,7 +21,7 @@ import { readTable } from '../../host/system/table-watcher.js';
 import { requireTool } from '../../host/system/tools.js';
 import type { Resource } from '../driver.js';
 import { assertNoOtherUser, deviceName, inMebibytes, onlyFalse, optionsWithout } from './common.js';
-import { assertBlank, assertUnclaimed, draftName } from './members.js';
+import { assertBlank, assertUnclaimed, assertUnnamed, draftName } from './members.js';
 import { sparingHostsOwn } from './optional.js';
 import {
   assertStillOpens,
@@ -115,6 +116,10 @@ async function headerOn(
 ): Promise<(Signature & { isDraft: boolean }) | undefined> {
   const signatures = await signaturesOf(disk, device);
   const header = signatures.find(({ type }) => type === 'crypto_LUKS');
+  // One half of a mirror shows the header of the whole, and must not be written by itself.
+  const others = signatures.filter(({ type }) => type !== 'crypto_LUKS');
+  if (header && others.length > 0)
+    throw new Error(`${device.path} holds ${describeSignatures(others)}, as well as LUKS`);
   return header && { ...header, isDraft: signatures.every(({ label }) => label === draftName(disk)) };
 }
 
@@ -157,6 +162,7 @@ async function unprovision(disk: CryptDisk): Promise<void> {
   if (!header.isDraft && header.uuid !== disk.provisionMemo.get()?.uuid)
     return disk.log(`kept the encrypted data on ${device.path}, which Kedge did not create`);
   assertNoOtherUser(disk, [mapperPath(nameOf(values))]);
+  assertUnnamed(disk, device);
   await assertUnclaimed(device);
   if (!header.isDraft) await change(disk, ['cryptsetup', 'erase', '--batch-mode', device.path]);
   await wipe(disk, device);

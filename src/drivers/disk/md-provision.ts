@@ -16,7 +16,7 @@ import {
   uuidAmong,
 } from './md-array.js';
 import { arrayName, BITMAPS, MODULES } from './md-keywords.js';
-import { assertBlank, assertSoleHolder, assertUnclaimed, draftName } from './members.js';
+import { assertBlank, assertSoleHolder, assertUnclaimed, assertUnnamed, draftName } from './members.js';
 
 // Creates and destroys the array of a disk.md.
 
@@ -92,6 +92,7 @@ export async function unprovision(disk: MdDisk): Promise<void> {
         : `${name} is not visible on this node, so it was not removed`,
     );
   assertNoOtherUser(disk, [linkOf(name)]);
+  for (const { member } of own) assertUnnamed(disk, member);
   await erase(disk, own);
   disk.log(`removed ${name} from ${own.map(({ member }) => member.path).join(', ')}`);
 }

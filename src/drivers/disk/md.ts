@@ -71,6 +71,9 @@ async function status(disk: MdDisk): Promise<Observation> {
   const seen: Observation = array ? healthOf(stateOf(array)) : { status: 'down' };
   if (array && seen.status !== 'down')
     seen.info = { exposed_devs: blockDevice(link)?.number === array.number ? link : array.path };
+  const isFoundByDevs = presentMembers(disk).some((member) => arrayHolding(member)?.number === array?.number);
+  if (seen.status === 'up' && !disk.values.uuid && !isFoundByDevs)
+    seen.degradation ??= 'devs names none of its members, so its next start would fail';
   if (disk.values.shared && disk.peers().length > 0 && allowsAutoAssembly(readConfiguration()))
     seen.log = [{ level: 'warn', message: AUTO_WARNING }, ...(seen.log ?? [])];
   return seen;

@@ -49,7 +49,7 @@ export function assertNoBareUser(
 }
 
 /** Whoever else names the member. The disks of the object itself, and of Volumes, only provide it. */
-function assertUnnamed({ object, pathsOfOthers }: Owner, member: Member): void {
+export function assertUnnamed({ object, pathsOfOthers }: Owner, member: Member): void {
   const provides = (owner: string): boolean =>
     groupOf(owner) === 'disk' &&
     (owner.endsWith(` of ${formatPath(object)}`) || / of (\S+\/)?vol\//.test(owner));

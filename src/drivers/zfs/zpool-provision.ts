@@ -116,6 +116,11 @@ async function destroy(disk: PoolDisk, guid: string): Promise<void> {
     throw new Error(
       `${name} holds ${foreign}, which is not this object's; destroy that first, or set unprovision = false on ${disk.rid}`,
     );
+  const [user] = disk.othersOnTop();
+  if (user)
+    throw new Error(
+      `${name} is also used by ${user.owner}; purge that first, or set unprovision = false on ${disk.rid}`,
+    );
   await disk.provisionMemo.set({ guid, isDoomed: true });
   await release(disk, 'destroy', name);
   disk.log(`destroyed ${name}`);

@@ -104,7 +104,11 @@ export const diskZpool = sparingHostsOwn<typeof zpoolKeywords, Imported, MadePoo
 
   async stop(disk) {
     await awaitEarlierTools(disk);
-    if (disk.values.name && !(await isSomeoneElses(disk))) await release(disk, 'export', disk.values.name);
+    const { name } = disk.values;
+    if (!name || (await isSomeoneElses(disk))) return;
+    const user = disk.othersOnTop().find(({ isStarted }) => isStarted);
+    if (user) throw new Error(`${name} is also used by ${user.owner}; stop that first`);
+    await release(disk, 'export', name);
   },
 
   async upkeep(disk) {
