@@ -5,13 +5,13 @@ import type { ServiceStatus } from './service.js';
 
 /** All of its disks and filesystems are on a block device, but for these. */
 const WITHOUT_DEVICE =
-  'bind directory flag tmpfs ramfs hugetlbfs overlay nfs nfs4 cifs ceph glusterfs lustre 9p virtiofs'.split(
+  'drbd bind directory flag tmpfs ramfs hugetlbfs overlay nfs nfs4 cifs ceph glusterfs lustre 9p virtiofs'.split(
     ' ',
   );
 
 function isOnBlockDevice({ type, onBlockDevice }: ResourceStatus): boolean {
-  const [group, name = ''] = type.split('.');
-  return onBlockDevice ?? (group === 'disk' || (group === 'fs' && !WITHOUT_DEVICE.includes(name)));
+  const [group = '', name = ''] = type.split('.');
+  return onBlockDevice ?? (['disk', 'fs'].includes(group) && !WITHOUT_DEVICE.includes(name));
 }
 
 /** A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over. */

@@ -166,16 +166,14 @@ function othersOnTop(
   local: LocalInstance,
   { driver, values }: BoundResource,
 ): ReturnType<Resource['othersOnTop']> {
-  return local.node
-    .neighbours()
-    .flatMap((other) =>
-      (other === local ? [] : other.resources())
-        .filter(({ config }) => driver?.isBeneath?.(values, config.texts))
-        .map(({ config: { rid } }) => ({
-          owner: `${rid} of ${formatPath(other.path)}`,
-          isStarted: other.running(rid) !== undefined,
-        })),
-    );
+  return local.node.neighbours().flatMap((other) =>
+    (other === local ? [] : other.resources())
+      .filter(({ config }) => driver?.isBeneath?.(values, config.texts))
+      .map(({ config: { rid } }) => ({
+        owner: `${rid} of ${formatPath(other.path)}`,
+        isStarted: other.running(rid) !== undefined,
+      })),
+  );
 }
 
 function pathsInUse(local: LocalInstance): DataPath[] {
