@@ -1,9 +1,9 @@
 import { defineConfig } from 'vitest/config';
 
 /** Whole clusters in guest kernels, whose every system call is slow on a machine that has other work. */
-const ALONE = ['test/lab/systemd-fence.test.js', 'test/lab/drbd.test.js'];
-/** Too long for every change. `npm run test:drbd` runs them. */
-const LONG = ['test/drbd/*.test.js'];
+const ALONE = ['test/lab/systemd-fence.test.js', 'test/lab/drbd.test.js', 'test/lab/reservations.test.js'];
+/** Too long for every change. `npm run test:storage` runs them. */
+const LONG = ['test/storage/*.test.js'];
 
 export default defineConfig({
   test: {

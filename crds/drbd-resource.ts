@@ -46,6 +46,16 @@ export const currentCopiesOf = ({ syncSet }: DrbdRecord): string[] => syncSet?.m
 export const hasCopy = ({ copies }: DrbdRecord, node: string): boolean =>
   copies.some((copy) => copy.node === node);
 
+/** Why one node's copy must not be destroyed while the others stay, as a clause, if it must not. */
+export function whyCopyIsNeeded(
+  { metadata: { name }, spec }: DrbdResource,
+  node: string,
+): string | undefined {
+  const isMade = spec.copies.some((copy) => copy.node === node && copy.isMade);
+  if (spec.syncSet ? currentCopiesOf(spec).join() !== node : !isMade) return undefined;
+  return `the copy of ${name} on ${node} ${spec.syncSet ? 'is' : 'may be'} the only current one; wait until the other is current too, or add --force to lose what that lacks`;
+}
+
 export const drbdReportSchema = z.object({
   /** Of its DrbdResource. The rest is absent where DRBD does not have the resource up. */
   name: z.string(),

@@ -10,6 +10,7 @@ export const FEATURES = [
   'roles',
   'disks',
   'drbd',
+  'reservations',
 ] as const;
 
 export type Feature = (typeof FEATURES)[number];

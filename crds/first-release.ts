@@ -14,10 +14,17 @@ function isOnBlockDevice({ type, onBlockDevice }: ResourceStatus): boolean {
   return onBlockDevice ?? (['disk', 'fs'].includes(group) && !WITHOUT_DEVICE.includes(name));
 }
 
-/** A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over. */
+/**
+ * A host that was frozen whole writes to it once more when it thaws, so an eviction is not enough to take it over.
+ * One that the next owner will preempt does not count.
+ */
 export function hasSharedDisk(instance: Instance | undefined): boolean {
   return Object.values(instance?.status?.resources ?? {}).some(
-    (resource) => resource.shared && !resource.disable && isOnBlockDevice(resource),
+    (resource) =>
+      resource.shared &&
+      !resource.disable &&
+      isOnBlockDevice(resource) &&
+      !(resource.isReserved && instance?.spec.isPreemptible),
   );
 }
 

@@ -46,6 +46,10 @@ const resourceStatusSchema = z.object({
   shared: z.optional(z.boolean()),
   /** Of a shared resource: what its driver declares. */
   onBlockDevice: z.optional(z.boolean()),
+  /** Of a SCSI reservation: the WWIDs of the disks that it has taken. */
+  reserved: z.optional(z.array(z.string())),
+  /** Of a resource on a shared disk: all that it lies on is among those. */
+  isReserved: z.optional(z.boolean()),
   /** An operator stopped this resource apart from the rest. */
   stopped: z.optional(z.boolean()),
   /** Of an address with `wait_dns`: its records appear while the instance is still starting. */
@@ -202,6 +206,10 @@ const specSchema = z.object({
   isExclusive: z.optional(z.boolean()),
   /** Its claim outlasts an eviction, until the node is confirmed to be off. */
   needsStonith: z.optional(z.boolean()),
+  /** Any node that takes over preempts its SCSI reservations first. */
+  isPreemptible: z.optional(z.boolean()),
+  /** The reservations of lost nodes. Nothing starts on those disks until this node has them, and a stop keeps them. */
+  preempts: z.optional(z.array(z.object({ node: z.string(), rid: z.string(), disks: z.array(z.string()) }))),
   claim: z.optional(claimSchema),
   replication: z.optional(replicationRecordSchema),
   /** Nothing starts but standby resources until this is lifted. */

@@ -64,8 +64,26 @@ function unscopedStonith({ object }: Evaluator): TakeoverRisk[] {
     }));
 }
 
+/** It reaches neither a volume nor a ZFS filesystem, and its author would think them protected. */
+function idleReservation(evaluator: Evaluator): TakeoverRisk[] {
+  const { catalog, object } = evaluator;
+  if (!runnableKind(object.path.kind) || !parseBoolean(evaluator.written(DEFAULT, 'scsireserv') ?? ''))
+    return [];
+  const takesIt = (rid: string): boolean =>
+    catalog.keywordsOf(evaluator.driverId(rid)).find('scsireserv') !== undefined;
+  if (evaluator.resourceIds().some(takesIt)) return [];
+  return [
+    {
+      section: DEFAULT,
+      problem: 'scsireserv has no effect, as no resource here has a disk to reserve',
+      remedy: 'for a volume, set it in the pool; for ZFS, declare the pool as a disk.zpool',
+    },
+  ];
+}
+
 /** Throws if the object's keywords do not evaluate. */
 export const takeoverRisksOf = (evaluator: Evaluator): TakeoverRisk[] => [
   ...unsharedDevice(evaluator),
   ...unscopedStonith(evaluator),
+  ...idleReservation(evaluator),
 ];

@@ -123,7 +123,10 @@ function checkProof({ name, stonithDevices, watchdogMs }: ClusterMember, exclusi
   const own = exclusive.filter(
     ({ spec }) => spec.node === name && !Object.keys(spec.config.resources ?? {}).some(isStonithSection),
   );
-  const waiting = own.filter((one) => one.spec.needsStonith || (hasSharedDisk(one) && watchdogMs === 0));
+  // A node that has not started its disks has reserved none of them yet.
+  const needsPower = (one: Instance): boolean =>
+    hasSharedDisk(one) && (!one.spec.isPreemptible || one.status?.avail === 'up');
+  const waiting = own.filter((one) => one.spec.needsStonith || (needsPower(one) && watchdogMs === 0));
   if (waiting.length === 0) return [];
   const orWatchdog = waiting.some(({ spec }) => spec.needsStonith) ? '' : ', or set node.watchdog there';
   return [

@@ -20,7 +20,9 @@ function needsOf({ daemon, cluster, instances, objects }: Survey, catalog: Catal
     .filter(({ spec }) => spec.node === daemon.node)
     .flatMap((instance) =>
       Object.values(instance.status?.resources ?? {})
-        .flatMap(({ type, disable }) => (disable ? [] : (catalog.driver(type)?.tools ?? [])))
+        .flatMap(({ type, disable, reserved }) =>
+          disable ? [] : reserved ? ['sg_persist' as const] : (catalog.driver(type)?.tools ?? []),
+        )
         .map((tools): Need => ({ tools: [tools].flat(), by: formatPath(ownerPath(instance)) })),
     );
   const ofSources = objects

@@ -81,6 +81,15 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   /** Of a replicated disk: the driver of each node's copy. The lifecycle adds that as a standby resource, just before. */
   copy?: Driver<K, Memo, ProvisionMemo>;
 
+  /**
+   * The devices that the resource writes to, apart from those that it exposes. It is asked before the start too.
+   * A driver that has this takes `scsireserv`, and is given `reservation`, which the lifecycle adds as a resource.
+   */
+  devices?(resource: DeviceUser<K>): Promise<string[]>;
+  reservation?: Driver;
+  /** Its start brings the device to the host, so the reservation comes just after it, and not before. */
+  attachesDevice?: boolean;
+
   /** For a driver that declares `replicates`. */
   roles?: Roles<K, Memo, ProvisionMemo>;
 
@@ -234,6 +243,8 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   replicaSet?: ReplicaSet;
   /** For a replicated disk and its copy, in a cluster. */
   peerAccess?: PeerAccess;
+  /** For a SCSI reservation. */
+  reservation?: ReservationAccess;
   /** The values of a Config or Secret in the object's namespace. A started resource keeps those of a deleted one. */
   data(kind: 'cfg' | 'sec', name: string): DataSpec | undefined;
   /** Whether it is still in the store. */
@@ -280,6 +291,20 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   memo: { get(): Memo | undefined; set(memo: Memo): void };
   /** What the driver must remember until it unprovisions. It outlives a reboot and a deletion. */
   provisionMemo: { get(): ProvisionMemo | undefined; set(memo: ProvisionMemo): Promise<void> };
+}
+
+export type DeviceUser<K extends Keywords = Keywords> = Omit<Resource<K>, 'memo' | 'provisionMemo'>;
+
+export interface ReservationAccess {
+  /** The resource whose disks are reserved, and this node. */
+  of: string;
+  node: string;
+  /** Whether this node has the claim on the resource, so that no other may be using the disks. */
+  mayPreempt: boolean;
+  /** Whether storage that comes after the reservation is started already. */
+  isInUse(): boolean;
+  /** Why a stop must leave the disks reserved, as a clause, if it must. */
+  whyItStays(): string | undefined;
 }
 
 export interface DataPath {

@@ -34,6 +34,10 @@ export interface Observation {
     /** Why a replica is not getting the primary's changes, as a clause. It is then told again to follow. */
     disconnection?: string;
   };
+  /** Of a SCSI reservation: the WWIDs of the disks that its start has taken, even if they were lost since. */
+  reserved?: string[];
+  /** Of a shared resource beside a reservation: the WWIDs of all that it lies on. */
+  disks?: string[];
   /** Of a DRBD copy. */
   drbd?: DrbdReport;
   /** Of a sync: the nodes that have a copy, and the targets that have none. */

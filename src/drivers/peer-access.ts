@@ -12,6 +12,8 @@ export interface PeerAccess {
   isStarted(): boolean;
   /** The same, and it has the claim and the lease for that. */
   isOwner(): boolean;
+  /** Whether the unprovision under way is for this node alone, and is not forced. */
+  sparesLastCopy(): boolean;
   records: DrbdRecords;
   /** The same on every node, and for that purpose alone. */
   key(purpose: string): Buffer;

@@ -22,6 +22,7 @@ import { ipCni } from './ip/cni.js';
 import { ipHost } from './ip/host.js';
 import { ipDocker, ipNetns } from './ip/netns.js';
 import { appPostgres } from './postgres/postgres.js';
+import { withReservation } from './reservation/reservation.js';
 import { shareNfs } from './share/nfs.js';
 import { syncRsync } from './sync/rsync.js';
 import { syncZfs } from './sync/zfs.js';
@@ -31,7 +32,7 @@ import { volume } from './volume/volume.js';
 import { fsZfs } from './zfs/filesystem.js';
 import { diskZpool } from './zfs/zpool.js';
 
-export const DRIVERS: readonly Driver[] = [
+const ALL: readonly Driver[] = [
   // First, as DEFAULT describes a keyword that several drivers have in the words of the last.
   ...CONTAINER_DRIVERS,
   ...CONTAINER_TASKS,
@@ -68,3 +69,5 @@ export const DRIVERS: readonly Driver[] = [
   taskHost,
   volume,
 ];
+
+export const DRIVERS: readonly Driver[] = ALL.map(withReservation);

@@ -64,6 +64,7 @@ export const PACKAGES = {
   resize2fs: 'e2fsprogs',
   rsync: 'rsync',
   setpriv: 'util-linux',
+  sg_persist: 'sg3-utils',
   ssh: 'openssh-client',
   'ssh-keygen': 'openssh-client',
   stat: 'coreutils',

@@ -308,7 +308,7 @@ test('faults of the REST API are named, without the password', async () => {
   expect(await failure(echo)).toMatch(/Basic (\S*redacted\S*) \1 \(HTTP 502\)/i);
 });
 
-test('validation names what a disk lacks, and that reservations are not supported', async () => {
+test('validation names what a disk lacks, and that prkey is not supported', async () => {
   const box = sandbox();
   const check = async (more) => {
     const file = box.write('db.json', service('db', { 'disk#1': { type: 'disk', array: 'a', ...more } }));
@@ -316,7 +316,5 @@ test('validation names what a disk lacks, and that reservations are not supporte
   };
   expect(await check({})).toMatch(/name.*unless disk_id/);
   expect(await check({ name: "a';b", diskgroup: 'tank' })).toContain('expected a name of letters');
-  expect(await check({ name: 'a', diskgroup: 'tank', scsireserv: true })).toMatch(
-    /scsireserv.*not supported/,
-  );
+  expect(await check({ name: 'a', diskgroup: 'tank', prkey: '0x1' })).toMatch(/prkey.*not supported/);
 });

@@ -3,7 +3,7 @@ import { boot, drbdLab, drbdPool, filesService, LIMIT_MS } from '../support/drbd
 import { GUEST_LAB_NEEDS } from '../support/guest-lab.js';
 import { testNeeding } from '../support/needs.js';
 
-// A short selection. `npm run test:drbd` has the other faults.
+// A short selection. `npm run test:storage` has the other faults.
 
 testNeeding(...GUEST_LAB_NEEDS)(
   'a DRBD volume keeps every acknowledged file through a partition, and an outdated copy is never promoted',

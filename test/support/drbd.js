@@ -93,9 +93,9 @@ export class WrittenFiles {
     );
   }
 
-  cutClusterLinkOf(node) {
+  cutClusterLinkOf(node, sparedPort = 7289) {
     const others = this.lab.nodes.filter((other) => other !== node);
-    return this.#dropAll(['tcp sport != 7289 tcp dport != 7289'], between([node], others));
+    return this.#dropAll([`tcp sport != ${sparedPort} tcp dport != ${sparedPort}`], between([node], others));
   }
 
   async #dropAll(matches, routes) {

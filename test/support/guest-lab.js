@@ -27,6 +27,8 @@ END
 chmod +x /run/serve
 exec socat -t 600 TCP-LISTEN:${COMMAND_PORT},fork,reuseaddr EXEC:/run/serve`;
 
+const childOf = (pid) => Number.parseInt(readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8'), 10);
+
 /** A node with a kernel of its own, which loses with its power whatever it has not flushed. */
 class GuestNode extends Sandbox {
   constructor(lab, n) {
@@ -75,11 +77,19 @@ class GuestNode extends Sandbox {
   }
 
   async powerOff() {
-    const { pid } = this.console.child;
-    const init = Number(readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8'));
+    const init = childOf(this.console.child.pid);
     process.kill(init, 'SIGKILL');
     await until(() => !isRunning(init));
     await until(() => this.lab.sh(`ip link del ${this.port} && echo gone`));
+  }
+
+  /** As a hypervisor pauses a machine: even its guard stands still. */
+  freeze() {
+    process.kill(childOf(childOf(this.console.child.pid)), 'SIGSTOP');
+  }
+
+  thaw() {
+    process.kill(childOf(childOf(this.console.child.pid)), 'SIGCONT');
   }
 
   /** Gives the exit code, and all that the script has printed. */

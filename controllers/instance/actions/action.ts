@@ -8,6 +8,7 @@ import { withRootHint } from '../../../src/host/system/privilege.js';
 import { sleep, withDeadline } from '../../../src/util/time.js';
 import { driverView, type Signals } from '../local/driver-view.js';
 import type { LocalInstance } from '../local/local-instance.js';
+import { assertPreempted } from '../local/reservations.js';
 import type { BoundResource } from '../model/declared.js';
 
 // One action on one resource, with all that surrounds the driver's part: requirements, triggers and deadlines.
@@ -51,6 +52,7 @@ export function perform(
     const { driver, values, config } = action.resource;
     await context.local.commands.makeWayFor(name, config.rid, context.signal);
     assertRequirements(action);
+    if (name === 'start' || name === 'provision') assertPreempted(context.local, resource);
     await runTriggers(action, 'pre');
     const allowanceMs = name === 'start' || name === 'run' ? driver?.allowanceMs?.(values) : 0;
     await callDriver(action, work, limitOf(action) + (allowanceMs ?? 0));

@@ -7,6 +7,7 @@ import { abortable, monotonicNow, withDeadline } from '../../../src/util/time.js
 import { driverView, type Signals } from '../local/driver-view.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { FULL_PROBE_MS } from '../local/observations.js';
+import { withDisks } from '../local/reservations.js';
 import { refersTo } from '../model/data-layout.js';
 import { type BoundResource, containerOf, isBelowApps, isSetAside } from '../model/declared.js';
 
@@ -106,12 +107,11 @@ async function askDriver(
   // What cannot be resolved cannot have been started.
   if (config.late && resolved === resource && !local.running(config.rid)) return { status: 'down' };
   try {
-    const seen = await withDeadline(values.status_timeout + STATUS_MARGIN_MS, signal, (limited) =>
-      abortable(
-        driver.status(driverView(local, resolved, { signal: limited, shutdown, isFoundationUp })),
-        limited,
-      ),
-    );
+    const seen = await withDeadline(values.status_timeout + STATUS_MARGIN_MS, signal, (limited) => {
+      const view = driverView(local, resolved, { signal: limited, shutdown, isFoundationUp });
+      const observed = driver.status(view).then((own) => withDisks(local, resource, view, own));
+      return abortable(observed, limited);
+    });
     return isFoundationUp || seen.status === 'up' ? local.health.withCheck(resource, seen) : seen;
   } catch (error) {
     const message = `status: ${local.withoutSecrets(messageOf(error))}`;

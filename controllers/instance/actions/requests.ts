@@ -4,7 +4,7 @@ import { monotonicNow } from '../../../src/util/time.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { obstacleToStarting, snapshotOf } from '../local/snapshot.js';
 import { dataPathsOf, movedSince } from '../model/data-layout.js';
-import { type BoundResource, takesActions } from '../model/declared.js';
+import { type BoundResource, sectionOf, takesActions } from '../model/declared.js';
 import { isTask } from '../model/jobs.js';
 import { type Plan, planFor, type ResourceState } from '../model/plan.js';
 import type { Executor } from './executor.js';
@@ -124,7 +124,8 @@ export class RequestPlans {
   }
 
   #names(rid: string): boolean {
-    return this.request.rids?.includes(this.local.declared?.resources.get(rid)?.config.copyOf ?? rid) ?? true;
+    const config = this.local.declared?.resources.get(rid)?.config;
+    return this.request.rids?.includes(config ? sectionOf(config) : rid) ?? true;
   }
 
   #named(): string[] {

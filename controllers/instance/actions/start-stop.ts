@@ -87,7 +87,7 @@ async function startDriver(
     // In this order: a guard that fences now either sees the record, or has ended the lease before this.
     local.ledger.beginStart(config, local.dataVersions.recordFor(resource));
     assertLease();
-    await driver?.start(view);
+    await reportingOnCopy(context, resource, view, async () => driver?.start(view));
   } catch (error) {
     if (error instanceof Interrupted) throw error;
     // First, as the guard knows of what is left only for as long as the resource is on record.
@@ -95,6 +95,27 @@ async function startDriver(
     local.ledger.completeStop(config.rid);
     throw error;
   }
+}
+
+/** A replicated disk's start may wait for long, and the leader and the operator go by what its copy does meanwhile. */
+async function reportingOnCopy(
+  context: PlanContext,
+  { driver }: BoundResource,
+  view: Resource,
+  work: () => Promise<void>,
+): Promise<void> {
+  const { local } = context;
+  const copy = driver?.copy && local.resources().find(({ config }) => config.copyOf === view.rid);
+  if (!copy) return work();
+  let reported = Promise.resolve();
+  const unwatch = driver.watch?.(view, () => {
+    // Only an interruption makes a probe fail, and the start meets that too.
+    reported = reported.then(() => probe(local, copy, context)).then(context.reportProgress, () => {});
+  });
+  await work().finally(() => {
+    unwatch?.();
+    return reported;
+  });
 }
 
 /** A rollback keeps the backoff of the start that it undoes. */

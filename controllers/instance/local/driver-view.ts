@@ -10,6 +10,7 @@ import { type BoundResource, containerOf } from '../model/declared.js';
 import { isSync, targetsOf } from '../model/jobs.js';
 import { holdsRole } from '../model/role.js';
 import type { LocalInstance } from './local-instance.js';
+import { reservationAccessOf } from './reservations.js';
 
 // What a driver sees of a resource and of its instance.
 
@@ -71,6 +72,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
       : undefined,
     replicaSet: config.inReplicaSet === 'replicates' ? replicaSetOf(local, rid) : undefined,
     peerAccess: driver?.copy || config.copyOf ? peerAccessOf(local, config.copyOf ?? rid) : undefined,
+    reservation: reservationAccessOf(local, resource),
     pathsOfOthers: () =>
       local.node.neighbours().flatMap((other) => (other === local ? [] : pathsInUse(other))),
     othersOnTop: () => othersOnTop(local, resource),
@@ -132,6 +134,10 @@ function peerAccessOf(local: LocalInstance, rid: string): PeerAccess | undefined
     key,
     owner: formatPath(local.path),
     nodes: () => [...(local.declared?.object.nodes ?? []), ...(local.declared?.object.drpnodes ?? [])],
+    sparesLastCopy: () => {
+      const request = local.spec?.orders?.request;
+      return request?.node !== undefined && !request.force;
+    },
     // A claim that is revoked still counts, as the stop has writes to finish.
     isOwner: () => {
       const claim = local.spec?.claim;

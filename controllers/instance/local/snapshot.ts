@@ -43,7 +43,7 @@ export function obstacleToStarting({
 function factsOf(local: LocalInstance, rid: string): ResourceFacts {
   const [declared, started] = [local.declared?.resources.get(rid), local.running(rid)];
   return {
-    rid,
+    rid: (declared ?? started)?.config.reservationOf ?? rid,
     declared: declared && {
       hasDriver: declared.driver !== undefined,
       takesActions: takesActions(declared),

@@ -14,6 +14,7 @@ import type { Driver } from '../../../src/drivers/driver.js';
 import { invalid, messageOf } from '../../../src/errors.js';
 import { mapValues, own, sameJson } from '../../../src/util/records.js';
 import { compareText } from '../../../src/util/text.js';
+import { withCompanions } from './companions.js';
 import { declareLimits, type NestedLimits } from './declared-limits.js';
 
 /** A resource's evaluated keywords. Plain data: the ledger keeps it for as long as the resource runs. */
@@ -36,6 +37,8 @@ export interface ResourceConfig {
   inReplicaSet?: 'replicates' | 'accompanies';
   /** Of this node's copy of a replicated disk, which has no section of its own: the id of that disk. */
   copyOf?: string;
+  /** The same of a SCSI reservation. */
+  reservationOf?: string;
   /** Its data lies on a replicated disk. */
   isOnReplicatedDisk?: boolean;
 }
@@ -56,6 +59,10 @@ export interface Declared {
   resources: Map<string, BoundResource>;
 }
 
+/** The id under which users declare the resource, and name it in orders. */
+export const sectionOf = ({ copyOf, reservationOf, rid }: ResourceConfig): string =>
+  copyOf ?? reservationOf ?? rid;
+
 /** Keywords with late references are left out of the values until `resolve` fills them in. */
 export function bind(config: ResourceConfig, catalog: Catalog<Driver>): BoundResource {
   const { keywords } = catalog.keywordsOf(config.driver);
@@ -71,7 +78,7 @@ export function bind(config: ResourceConfig, catalog: Catalog<Driver>): BoundRes
   try {
     return {
       config,
-      driver: config.copyOf ? driver?.copy : driver,
+      driver: config.copyOf ? driver?.copy : config.reservationOf ? driver?.reservation : driver,
       values: parseKeywords(known, texts) as ResourceValues,
     };
   } catch (error) {
@@ -81,8 +88,8 @@ export function bind(config: ResourceConfig, catalog: Catalog<Driver>): BoundRes
 
 /** The resource with its late references replaced. The result may hold secrets, so it is never stored. */
 export function resolve(resource: BoundResource, evaluator: Evaluator): BoundResource {
-  const { late = [], texts, driver, copyOf } = resource.config;
-  const rid = copyOf ?? resource.config.rid;
+  const { late = [], texts, driver } = resource.config;
+  const rid = sectionOf(resource.config);
   const resolved = late.map((name) => {
     const { text, late: isUnresolved } = evaluator.expand(rid, texts[name] ?? '');
     if (isUnresolved) throw new Error(`${name} = ${texts[name]} refers to something that is not there`);
@@ -146,40 +153,6 @@ function heldBack(config: ResourceConfig, all: ResourceConfig[], catalog: Catalo
   return container ? { ...config, rank: `${container.rank}\t${config.rank}`, batch: undefined } : config;
 }
 
-/** The keywords of every resource that bear on a copy too. Triggers and the like are the disk's alone. */
-const FOR_COPIES = ['disable', 'optional', 'provision', 'unprovision', 'subset', 'timeout', 'encap'];
-
-/** Puts each node's copy before a replicated disk. That disk, and what lies on it, is provisioned once for all nodes. */
-function withCopies(configs: readonly ResourceConfig[], catalog: Catalog<Driver>): ResourceConfig[] {
-  const replicated: string[] = [];
-  return configs.flatMap((config): ResourceConfig[] => {
-    const { rid, rank, texts, late } = config;
-    const driver = catalog.driver(config.driver);
-    const shared = { ...config, texts: { ...texts, shared: 'true' } };
-    if (!driver?.copy) {
-      const device = texts.dev ?? texts.pvs ?? '';
-      const liesOn = (lower: string): boolean =>
-        device.includes(`{${lower}.`) || device.startsWith('/dev/drbd');
-      if (!isStorage(rid) || !replicated.some(liesOn)) return [config];
-      replicated.push(rid);
-      return [{ ...shared, isOnReplicatedDisk: true }];
-    }
-    replicated.push(rid);
-    const isForCopy = (name: string): boolean => name in driver.keywords || FOR_COPIES.includes(name);
-    const copyTexts = Object.fromEntries(Object.entries(texts).filter(([name]) => isForCopy(name)));
-    const copy = {
-      rid: `${rid}-copy`,
-      copyOf: rid,
-      texts: { ...copyTexts, standby: 'true' },
-      late: late?.filter(isForCopy),
-    };
-    return [
-      { ...config, ...copy, batch: undefined },
-      { ...shared, rank: `${rank}\t`, texts: { ...shared.texts, standby: 'false' }, batch: undefined },
-    ];
-  });
-}
-
 export function declare(evaluator: Evaluator, catalog: Catalog<Driver>): Declared {
   const written = evaluator
     .resourceIds()
@@ -187,7 +160,7 @@ export function declare(evaluator: Evaluator, catalog: Catalog<Driver>): Declare
     .map((rid) => configOf(rid, evaluator, catalog))
     .map((config, _, all) => heldBack(config, all, catalog))
     .sort((a, b) => compareText(a.rank, b.rank));
-  const configs = withCopies(written, catalog);
+  const configs = withCompanions(written, catalog);
   const resources = new Map<string, BoundResource>();
   let foundations: string[] = [];
   for (const config of configs) {
@@ -199,7 +172,8 @@ export function declare(evaluator: Evaluator, catalog: Catalog<Driver>): Declare
       catalog,
     );
     resources.set(config.rid, resource);
-    if (resource.driver?.isFoundation) foundations = [...foundations, config.rid];
+    // A reservation comes and goes beneath what runs, and restarts nothing.
+    if (resource.driver?.isFoundation && !config.reservationOf) foundations = [...foundations, config.rid];
   }
   return { evaluator, object: evaluator.objectValues(), resources };
 }

@@ -66,6 +66,7 @@ export interface InstanceFacts extends Desired {
 }
 
 export interface ResourceFacts {
+  /** As orders name it. A reservation goes by those for its disk. */
   rid: string;
   /** Absent if the spec no longer has the resource. */
   declared?: { hasDriver: boolean; takesActions: boolean; isStandby: boolean };

@@ -5,6 +5,7 @@ import { foldProvisioned, foldResources } from '../../availability.js';
 import { dnsWaitOf } from '../actions/dns-wait.js';
 import { crashLoopOf, isEssential, isFitToServe } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
+import { hasReservations, isOnSharedDisk, isReserved } from '../local/reservations.js';
 import { type BoundResource, hasProvisioning, isOptional, roleOf, takesActions } from '../model/declared.js';
 import { isJob } from '../model/jobs.js';
 import { labelOf } from '../model/label.js';
@@ -25,6 +26,7 @@ function logOf(resource: BoundResource, local: LocalInstance): ResourceStatus['l
   const log = [...local.limiter.warnings(rid), ...(local.observations.of(rid).log ?? [])];
   const upkeepFault = local.observations.upkeepFaults.get(rid);
   if (upkeepFault) log.push({ level: 'warn', message: `cannot be kept current: ${upkeepFault}` });
+  const isUp = local.ledger.started[rid]?.phase === 'started';
   const { rejection } = local.observations.of(rid);
   if (rejection) log.push({ level: 'warn', message: rejection });
   const [loop, readiness] = [crashLoopOf(local, resource), local.health.readinessOf(rid)];
@@ -34,6 +36,8 @@ function logOf(resource: BoundResource, local: LocalInstance): ResourceStatus['l
   for (const path of local.dataVersions.outdated(resource))
     log.push({ level: 'warn', message: `${path} has changed since it was started` });
   if (local.appFencing?.isOutOfReach(rid)) log.push({ level: 'warn', message: OUT_OF_REACH });
+  if (isOnSharedDisk(resource) && isUp && hasReservations(local) && !isReserved(local, resource))
+    log.push({ level: 'warn', message: 'not all that it lies on is reserved, so a takeover needs fencing' });
   if (failure && kind !== 'died')
     log.push({ level: 'error', message: `${failure.action} failed: ${failure.message}` });
   return log.length > 0 ? log : undefined;
@@ -71,8 +75,21 @@ function runsOf({ config: { rid, texts } }: BoundResource, local: LocalInstance)
   };
 }
 
-function resourceStatus(resource: BoundResource, local: LocalInstance): ResourceStatus {
+function sharedDiskStatus(
+  resource: BoundResource,
+  local: LocalInstance,
+): Pick<ResourceStatus, 'onBlockDevice' | 'reserved' | 'isReserved'> {
   const { config, driver, values } = resource;
+  const { reserved = [] } = local.observations.of(config.rid);
+  return {
+    onBlockDevice: values.shared && driver ? isOnSharedDisk(resource) : undefined,
+    reserved: config.reservationOf && takesActions(resource) ? reserved : undefined,
+    isReserved: (isOnSharedDisk(resource) && isReserved(local, resource)) || undefined,
+  };
+}
+
+function resourceStatus(resource: BoundResource, local: LocalInstance): ResourceStatus {
+  const { config, values } = resource;
   const { info, reach, follows, drained, drbd } = local.observations.of(config.rid);
   const outdated = local.dataVersions.outdated(resource);
   const status = local.observations.availability(resource);
@@ -100,7 +117,7 @@ function resourceStatus(resource: BoundResource, local: LocalInstance): Resource
     monitor: values.monitor || undefined,
     encap: values.encap || undefined,
     shared: values.shared || undefined,
-    onBlockDevice: values.shared ? driver?.isOnBlockDevice && !config.isOnReplicatedDisk : undefined,
+    ...sharedDiskStatus(resource, local),
     stopped: local.desired.orders?.resources?.[config.rid] === 'stopped' || undefined,
     waitsForDns: dnsWaitOf(resource) > 0 || undefined,
     tags: values.tags.length > 0 ? values.tags : undefined,

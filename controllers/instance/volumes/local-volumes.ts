@@ -13,6 +13,9 @@ import { isHeadedDown } from '../model/desired.js';
 /** How long a Volume that exists may take to have an instance on this node. */
 const ARRIVAL_MS = 10_000;
 
+/** What ails a Volume's disk ails its consumers. */
+const TROUBLES = ['hindrance', 'degradation', 'lack'] as const;
+
 interface Instances {
   find(path: ObjectPath): { local: LocalInstance; isBusy: boolean; passesBegun: number } | undefined;
   /** Ends what it is starting, and asks for a pass. */
@@ -56,9 +59,12 @@ function observationOf(local: LocalInstance): Observation {
     level: 'warn' as const,
     message: `${rid} cannot be kept current: ${why}`,
   }));
-  const degradation = needed.map(({ config }) => local.observations.of(config.rid).degradation).find(Boolean);
+  const troubles = TROUBLES.flatMap((trouble) => {
+    const how = needed.map(({ config }) => local.observations.of(config.rid)[trouble]).find(Boolean);
+    return how ? [[trouble, how]] : [];
+  });
   return {
-    ...(degradation && { degradation }),
+    ...Object.fromEntries(troubles),
     status: isStarted && (folded === 'up' || folded === 'n/a') ? 'up' : folded === 'down' ? 'down' : 'warn',
     info: Object.fromEntries(Object.entries(info).filter(([, value]) => value)) as Observation['info'],
     ...((!isStarted || folded === 'down') && { outage: hasFailed ? 'failed' : 'passing' }),

@@ -20,6 +20,7 @@ import { instanceFor, removal } from './instances.js';
 import { describeChoice, type Placement, place } from './placement.js';
 import { leadOf, provisioningOf, sharersOf } from './provisioning.js';
 import { carries, type Handout, handOut, resultOf } from './requests.js';
+import { canAllPreempt, preemptsFor } from './reservations.js';
 import { peerOf } from './role-peers.js';
 
 /** How long after a failure a healthy service may use that node again. Sooner could be a merry-go-round. */
@@ -230,6 +231,8 @@ export class Schedule {
       origin: this.constraints.origin,
       isExclusive: this.isExclusive || undefined,
       needsStonith: this.#needsStonith || undefined,
+      isPreemptible: (this.isExclusive && canAllPreempt(this.#members)) || undefined,
+      preempts: preemptsFor(candidate, this.candidates),
       claim,
       replication: this.roles?.record,
       ...provisioning,

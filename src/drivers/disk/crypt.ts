@@ -218,6 +218,7 @@ export const diskCrypt = sparingHostsOwn<typeof keywords, Opened, { uuid: string
   isOnBlockDevice: true,
   label: ({ name, dev }) => name ?? dev,
   dataPaths: (values) => (values.dev ? [values.dev, mapperPath(nameOf(values))] : []),
+  devices: async ({ values }) => [values.dev],
   provision,
   unprovision,
   start,

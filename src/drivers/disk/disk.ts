@@ -56,6 +56,8 @@ export function diskDriverOn(scsi: Scsi): Driver<typeof diskKeywords, Attached, 
     isOnBlockDevice: true,
     label: describeDisk,
     dataPaths: (values) => [describeDisk(values)],
+    devices: async () => [],
+    attachesDevice: true,
 
     validate({ array, name, diskgroup, disk_id }) {
       if (disk_id) return [];

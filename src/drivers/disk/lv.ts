@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { expected, shellWords, size } from '../../config/language/converters.js';
 import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 import { attributeFile, isClaimed, sizeOf } from '../../host/storage/block-devices.js';
-import { activeVolume, hasTag, report } from '../../host/storage/lvm.js';
+import { activeVolume, hasTag, physicalVolumesOf, report } from '../../host/storage/lvm.js';
 import { revealGroup } from '../../host/storage/lvm-devices.js';
 import { awaitEarlierTools, change } from '../../host/storage/tools.js';
 import { requireTool } from '../../host/system/tools.js';
@@ -140,6 +140,8 @@ export const diskLv: Driver<typeof keywords, Active, Made> = {
   isOnBlockDevice: true,
   label: ({ vg, name }) => `${vg}/${name}`,
   dataPaths: ({ vg, name }) => (vg && name ? [`/dev/${vg}/${name}`] : []),
+  // A change of the volume writes the group's metadata on all of them.
+  devices: (volume) => physicalVolumesOf(volume, volume.values.vg),
 
   async status(volume) {
     const [device, { size }] = [deviceOf(volume), volume.values];

@@ -5,7 +5,7 @@ import { type BlockDevice, blockDevice, signaturesOf } from '../../host/storage/
 import { deviceFor } from '../../host/storage/loops.js';
 import { arrayWithUuid, isAssembled, plainUuid, stateOf } from '../../host/storage/md.js';
 import { needingModules } from '../../host/storage/modules.js';
-import { attempt, change } from '../../host/storage/tools.js';
+import { type Asker, attempt, change } from '../../host/storage/tools.js';
 import type { Resource } from '../driver.js';
 import type { mdKeywords } from './md-keywords.js';
 import { assertUnclaimed, draftName } from './members.js';
@@ -99,7 +99,7 @@ export async function assemble(disk: MdDisk, uuid: string, isDraft: boolean): Pr
 }
 
 /** All devices are searched, as a member may have been replaced by one that `devs` does not list. */
-async function findMembers(disk: MdDisk, uuid: string): Promise<string[]> {
+export async function findMembers(disk: Asker, uuid: string): Promise<string[]> {
   const { stdout } = await attempt(disk, [
     'mdadm',
     '--examine',

@@ -15,6 +15,7 @@ import { requireTool } from '../../host/system/tools.js';
 import type { Observation } from '../driver.js';
 import {
   assemble,
+  findMembers,
   linkOf,
   type MdDisk,
   nameOf,
@@ -114,6 +115,10 @@ export const diskMd = sparingHostsOwn<typeof mdKeywords, { uuid: string }, { uui
   isOnBlockDevice: true,
   label: ({ name, uuid, level, devs }) => name ?? uuid ?? [level, devs].flat().join(' ').trim(),
   dataPaths: ({ devs = [] }) => [...devs],
+  async devices(disk) {
+    const { devs = [], uuid } = disk.values;
+    return [...devs, ...(uuid ? await findMembers(disk, uuid) : [])];
+  },
   validate: ({ uuid, devs }) =>
     uuid || devs !== undefined
       ? []

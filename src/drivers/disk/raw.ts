@@ -61,7 +61,7 @@ function matchesOf(pattern: string): string[] {
   return names.map((name) => join(dirname(pattern), name));
 }
 
-function toExpose({ values, host }: RawDisk): Exposed[] {
+function toExpose({ values, host }: Pick<RawDisk, 'values' | 'host'>): Exposed[] {
   return values.devs.flatMap(({ source, node }) =>
     (hasGlob(source) && !node ? matchesOf(source) : [source]).map((path) => ({
       device: requireDevice(host.paths, path),
@@ -104,6 +104,7 @@ export const diskRaw: Driver<typeof keywords, Exposed[], { nodes: string[] }> = 
   label: ({ devs }) => devs.map(({ source, node }) => node ?? source).join(' '),
   dataPaths: ({ devs = [] }) => devs.map(({ source }) => source),
   usesBareDevices: true,
+  devices: async (disk) => toExpose(disk).map(({ device }) => device.path),
   validate: (texts) =>
     ['user', 'group', 'perm']
       .filter((keyword) => texts[keyword] && texts.devs?.includes(':/') === false)

@@ -10,7 +10,7 @@ import {
   signaturesOf,
 } from '../../host/storage/block-devices.js';
 import { deviceFor, requireDevice } from '../../host/storage/loops.js';
-import { activeVolumes, hasTag, report } from '../../host/storage/lvm.js';
+import { activeVolumes, hasTag, physicalVolumesOf, report } from '../../host/storage/lvm.js';
 import { beyondDevicesFile, revealGroup } from '../../host/storage/lvm-devices.js';
 import { attempt, awaitEarlierTools, change } from '../../host/storage/tools.js';
 import { requireTool } from '../../host/system/tools.js';
@@ -146,6 +146,10 @@ export const diskVg: Driver<typeof keywords, Started, Made> = {
   isOnBlockDevice: true,
   label: ({ name }) => name,
   dataPaths: ({ name, pvs = [] }) => (name ? [`/dev/${name}`, ...pvs] : []),
+  devices: async (group) => [
+    ...(group.values.pvs ?? []),
+    ...(await physicalVolumesOf(group, group.values.name)),
+  ],
   provision,
   unprovision,
 

@@ -1,4 +1,4 @@
-import { currentCopiesOf, type DrbdResource } from '../../../crds/drbd-resource.js';
+import { currentCopiesOf, type DrbdResource, whyCopyIsNeeded } from '../../../crds/drbd-resource.js';
 import { blockDevice, describeSignatures, signaturesOf } from '../../host/storage/block-devices.js';
 import { attempt, change } from '../../host/storage/tools.js';
 import { assertNoBareUser } from '../disk/members.js';
@@ -49,6 +49,9 @@ export async function destroyCopy(drbd: Drbd): Promise<void> {
   await untilNoConflict(drbd.signal, async () => {
     const found = await records.read(res);
     if (found?.spec.owner !== peersOf(drbd).owner) return;
+    // The order was checked too, but the other copy may have been lost since.
+    const need = peersOf(drbd).sparesLastCopy() && whyCopyIsNeeded(found, node);
+    if (need) throw new Error(need);
     const spec = withoutData(found.spec, node);
     await (spec.copies.some(({ isMade }) => isMade) ? records.replace(found, spec) : records.remove(found));
   });

@@ -70,6 +70,11 @@ class BlockMounter implements Mounter {
     this.tools = [format.mkfs, format.check?.call].flatMap((call) => call?.[0] ?? []);
   }
 
+  readonly devices: Mounter['devices'] = async (fs) => {
+    const { dev } = fs.values;
+    return [dev.startsWith('/') ? dev : await ask(fs, ['findfs', dev])];
+  };
+
   async mark(fs: Filesystem, mounts: readonly Mount[]): Promise<Omit<MountMark, 'point'> | undefined> {
     const block = knownDevice(fs);
     return block && this.#markFor(fs, block, mounts);

@@ -15,7 +15,7 @@ import { formatDuration } from '../../util/time.js';
 import { furnish } from '../contents/furnish.js';
 import { contentKeywords } from '../contents/keywords.js';
 import { withContents } from '../contents/with-contents.js';
-import type { Driver, Observation, Resource } from '../driver.js';
+import type { DeviceUser, Driver, Observation, Resource } from '../driver.js';
 import type { formatKeywords, remoteKeywords, tmpfsKeywords } from './mount-keywords.js';
 
 // What all mounted filesystems have in common. The daemon goes by the mount table, and leaves
@@ -55,6 +55,7 @@ export interface Mounter extends Pick<Driver, 'summary' | 'isOnBlockDevice' | 'd
   /** Returns whether it did anything. */
   grow?(fs: Filesystem, mount: Mount): Promise<boolean>;
   notes?(fs: Filesystem, mount: Mount): Observation['log'];
+  devices?(fs: DeviceUser<AnyKeywords>): Promise<string[]>;
   provision?(fs: Filesystem): Promise<void>;
   unprovision?(fs: Filesystem): Promise<void>;
 }
@@ -230,6 +231,7 @@ export function mountDriver(mounter: Mounter): Driver<AnyKeywords, Mounted, Made
     start: (fs) => start(fs, mounter),
     stop: (fs) => stop(fs, mounter),
     upkeep: (fs) => upkeep(fs, mounter),
+    devices: mounter.devices,
     provision: mounter.provision,
     watch,
 

@@ -11,6 +11,15 @@ export function onArrayDisk(
 ): Record<string, Section> {
   // Each node provisions what is not shared, and under one name they would all mount the same disk.
   const name = request.shared ? request.fqdn : `${request.fqdn}.{nodename}`;
-  const disk = section({ type: 'disk', name, size: FOLLOWING_SIZE, array: written.array, ...more });
+  const { array, scsireserv, no_preempt_abort } = written;
+  const disk = section({
+    type: 'disk',
+    name,
+    size: FOLLOWING_SIZE,
+    array,
+    scsireserv,
+    no_preempt_abort,
+    ...more,
+  });
   return onDisk(disk, written, request);
 }

@@ -3,6 +3,7 @@ import type { Keywords } from '../../config/language/keyword.js';
 import { arrayKeyword, groupName, sloKeyword } from '../array/keywords.js';
 import { usageOfArray } from '../array/open.js';
 import type { PoolDriver } from '../pool-driver.js';
+import { reservationKeywords } from '../reservation/keywords.js';
 import { onArrayDisk } from './array-layout.js';
 import { blockKeywords } from './block.js';
 
@@ -18,6 +19,7 @@ const keywords = {
     text: 'SRDF is not supported. A pool that asks for it gives no volumes, rather than ones without a replica.',
   },
   rdfg: { type: { ...string, unsupported: () => 'SRDF' }, text: 'The SRDF group. Not supported.' },
+  ...reservationKeywords,
   ...blockKeywords,
 } as const satisfies Keywords;
 

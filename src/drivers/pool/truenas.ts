@@ -2,6 +2,7 @@ import type { Keywords } from '../../config/language/keyword.js';
 import { arrayKeyword, groupName, zvolKeywords } from '../array/keywords.js';
 import { usageOfArray } from '../array/open.js';
 import type { PoolDriver } from '../pool-driver.js';
+import { reservationKeywords } from '../reservation/keywords.js';
 import { onArrayDisk } from './array-layout.js';
 import { blockKeywords } from './block.js';
 
@@ -16,6 +17,7 @@ const keywords = {
     text: 'The dataset that holds the zvols.',
   },
   ...zvolKeywords,
+  ...reservationKeywords,
   ...blockKeywords,
 } as const satisfies Keywords;
 

@@ -1,5 +1,5 @@
 import { Interrupted } from '../../errors.js';
-import { awaitEarlierTools, change } from '../../host/storage/tools.js';
+import { attempt, awaitEarlierTools, change } from '../../host/storage/tools.js';
 import { guidOf, type PoolState, stateFile, stateOfPool } from '../../host/storage/zpool.js';
 import { requireTool } from '../../host/system/tools.js';
 import { assertSoleHolder } from '../disk/members.js';
@@ -91,6 +91,11 @@ export const diskZpool = sparingHostsOwn<typeof zpoolKeywords, Imported, MadePoo
   label: ({ name }) => name,
   dataPaths: ({ vdev = [] }) => vdev.filter((word) => word.startsWith('/')),
   isBeneath: ({ name }, { dev = '' }) => dev.replace(/^\/dev\/zvol\//, '').split('/')[0] === name,
+  /** An imported pool may have members that `vdev` does not list. */
+  async devices(disk) {
+    const { stdout } = await attempt(disk, ['zpool', 'status', '-P', disk.values.name]);
+    return [...(disk.values.vdev ?? []), ...stdout.split(/\s+/)].filter((word) => word.startsWith('/'));
+  },
   provision,
   unprovision,
   start,

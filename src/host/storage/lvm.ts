@@ -16,6 +16,10 @@ export async function report<const Field extends string>(
   return JSON.parse(text).report[0][of];
 }
 
+export async function physicalVolumesOf(asker: Asker, vg: string): Promise<string[]> {
+  return (await report(asker, 'pv', ['pv_name'], `vg_name="${vg}"`)).map(({ pv_name }) => pv_name);
+}
+
 export const hasTag = (tags: string, tag: string | undefined): boolean =>
   tag !== undefined && tags.split(',').includes(tag);
 

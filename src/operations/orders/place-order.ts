@@ -1,10 +1,11 @@
 import { currentCondition } from '../../../crds/conditions.js';
+import { drbdResourceKind, whyCopyIsNeeded } from '../../../crds/drbd-resource.js';
 import { destroysData, startsSomething } from '../../../crds/orders.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import { runnableKind, volumeKind } from '../../../crds/volume.js';
 import { groupOf } from '../../config/catalog.js';
 import { boolean } from '../../config/language/converters.js';
-import { describeObject, formatPath, parsePath } from '../../config/language/object-path.js';
+import { describeObject, formatPath, parsePath, pathOf } from '../../config/language/object-path.js';
 import { DEFAULT } from '../../config/language/sections.js';
 import { type Circumstances, type Command, ordersAfter } from '../../config/orders.js';
 import { isFiltering } from '../../config/selector/resources.js';
@@ -134,6 +135,21 @@ function protectionOf(api: ApiContext, { metadata }: Service): string | undefine
   return undefined;
 }
 
+/** To unprovision one node is to have its copy made anew, from the other. */
+function lastCopyObjection(
+  api: ApiContext,
+  service: Service,
+  { action, node, rids, force }: Command,
+): string | undefined {
+  const namesDisk = rids?.some((rid) => groupOf(rid) === 'disk') ?? true;
+  if (action !== 'unprovision' || node === undefined || force || !namesDisk) return undefined;
+  const owned = api.mirror
+    .list(drbdResourceKind)
+    .filter(({ spec }) => spec.owner === formatPath(pathOf(service)));
+  const need = owned.map((found) => whyCopyIsNeeded(found, node)).find(Boolean);
+  return need && `would lose data, as ${need}`;
+}
+
 function describeOrder({ action, rids, to, node }: Command, { nodes = [] }: Circumstances): string {
   const where = [
     rids && `of ${rids.join(', ')}`,
@@ -210,6 +226,7 @@ function withOrder(api: ApiContext, service: Service, request: ActRequest, node:
   const objection =
     objectionOfState(service, command, circumstances) ??
     (destroysData(command.action) ? protectionOf(api, service) : undefined) ??
+    lastCopyObjection(api, service, command) ??
     spreadObjection(api, service, command, circumstances);
   if (objection) throw new KedgeError('precondition', `${describeObject(service)} ${objection}`);
   // A provision is all that can be done for a service that is declared stopped.

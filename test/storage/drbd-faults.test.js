@@ -87,6 +87,12 @@ test('writes wait for the store, and only an operator gives up data', async () =
   heal = await files.cutReplication();
   await files.reaches(({ reason, phase }) => reason === 'Unreplicated' && phase === 'stalled');
   await files.writesOn(n1);
+  await witness.ok('files', 'stop', '--wait');
+  expect((await witness.run('vol/files-vol-1', 'unprovision', '--node', 'n1', '--yes')).stderr).toContain(
+    'on n1 is the only current one',
+  );
+  await witness.ok('files', 'start', '--wait');
+  await files.writesOn(n1);
   await n1.powerOff();
   await files.reaches(({ reason }) => reason === 'NodeLost');
   expect((await witness.run('drbd', 'force', RESOURCE, '--node', 'n2', '--yes')).stderr).toContain(
