@@ -1,7 +1,9 @@
+import type { Keywords } from '../../config/language/keyword.js';
 import { Interrupted, messageOf } from '../../errors.js';
 import { deviceFor } from '../../host/storage/loops.js';
 import { disksBeneath, pathsTo, readReservation } from '../../host/storage/reservations.js';
 import { requireTool } from '../../host/system/tools.js';
+import { getOrAdd } from '../../util/records.js';
 import { degraded, failed } from '../disk/redundancy.js';
 import type { DeviceUser, Driver, Observation } from '../driver.js';
 import { extend, giveUp, type Held, identityOf, keyOf, type Reserver, take } from './holding.js';
@@ -114,10 +116,16 @@ async function registerNewPaths(reserver: Reserver): Promise<boolean> {
   return false;
 }
 
+/** Drivers that share their keywords share one table in the reference and the schema. */
+const extended = new WeakMap<Keywords, typeof reservationKeywords>();
+
 /** Gives `scsireserv` to a driver that can name its devices. */
 export function withReservation(driver: Driver): Driver {
   if (!driver.devices) return driver;
-  const keywords = { ...driver.keywords, ...reservationKeywords };
+  const keywords = getOrAdd(extended, driver.keywords, () => ({
+    ...driver.keywords,
+    ...reservationKeywords,
+  }));
   const reservation: Driver<typeof reservationKeywords, Held> = {
     id: driver.id,
     summary: 'A SCSI-3 persistent reservation.',
