@@ -36,8 +36,11 @@ test('no file is lost to a power loss, a cut link, or a kill during a resync', a
   await files.wholeOn(n1);
   expect(await files.missingOn(n1)).toEqual([]);
 
+  const timeouts = () => n2.sh('dmesg | grep -c "PingAck did not arrive" || true');
+  const timeoutsBefore = await timeouts();
   const heal = await files.cutClusterLinkOf(n1);
   await files.writesOn(n2);
+  expect(await timeouts()).toBe(timeoutsBefore);
   await heal();
   await files.wholeOn(n2);
   expect(await files.missingOn(n2)).toEqual([]);

@@ -95,7 +95,9 @@ export class WrittenFiles {
 
   cutClusterLinkOf(node, sparedPort = 7289) {
     const others = this.lab.nodes.filter((other) => other !== node);
-    return this.#dropAll([`tcp sport != ${sparedPort} tcp dport != ${sparedPort}`], between([node], others));
+    // As sets, since nft 1.0.6 merges two plain comparisons into one that every packet meets.
+    const spared = `{ 0, ${sparedPort} }`;
+    return this.#dropAll([`tcp sport != ${spared} tcp dport != ${spared}`], between([node], others));
   }
 
   async #dropAll(matches, routes) {

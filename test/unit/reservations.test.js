@@ -39,7 +39,8 @@ describe('scsireserv', () => {
   test('restarts nothing when it is set, and follows a change of the devices', () => {
     const [before, after] = [resourcesOf(), resourcesOf({ scsireserv: true })];
     expect([...before].filter(([rid, resource]) => needsRestart(resource, after.get(rid)))).toEqual([]);
-    const on = (devs) => resourcesOf({ scsireserv: true }, { 'disk#1': { type: 'raw', devs } }).get('disk#1pr');
+    const on = (devs) =>
+      resourcesOf({ scsireserv: true }, { 'disk#1': { type: 'raw', devs } }).get('disk#1pr');
     expect(needsRestart(on('/dev/sda'), on('/dev/sdb'))).toBe(true);
   });
 

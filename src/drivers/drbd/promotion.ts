@@ -6,6 +6,7 @@ import { monotonicNow, sleep } from '../../util/time.js';
 import { untilNoConflict } from '../peer-access.js';
 import type { CopyKeeper } from './keeper.js';
 import { type Promotion, promotableDisks, promotionOf } from './rules.js';
+import type { DrbdState } from './state.js';
 import { type Drbd, drbdadm, majorVersion, peersOf, permitFile, readState } from './tools.js';
 
 // Makes this node's copy the primary, once the record and DRBD both allow that.
@@ -20,9 +21,9 @@ const MOST_REFUSALS = 4;
 export const roleTarget = ({ values }: Drbd, minor: number): string =>
   majorVersion() >= 9 ? values.res : String(minor);
 
-async function promoteAlone(drbd: Drbd, record: DrbdRecord): Promise<void> {
+async function promoteAlone(drbd: Drbd, record: DrbdRecord, state: DrbdState | undefined): Promise<void> {
   // --force takes any disk for good, so it must not be able to change between the look and the command.
-  if ((await readState(drbd))?.link !== 'stand-alone') await drbdadm(drbd, 'disconnect', '--force');
+  if (state?.link !== 'stand-alone') await drbdadm(drbd, 'disconnect', '--force');
   const disk = (await readState(drbd))?.disk ?? 'gone';
   if (!promotableDisks(record, peersOf(drbd).node).includes(disk)) throw new Error(`its disk is now ${disk}`);
   // Forced, a disk that has just been attached would forget since when the peer is behind, which is a split brain.
@@ -35,8 +36,12 @@ async function promoteAlone(drbd: Drbd, record: DrbdRecord): Promise<void> {
   }
 }
 
-function carryOut(drbd: Drbd, { type, record }: Exclude<Promotion, { type: 'wait' }>): Promise<void> {
-  if (type === 'alone') return promoteAlone(drbd, record);
+function carryOut(
+  drbd: Drbd,
+  { type, record }: Exclude<Promotion, { type: 'wait' }>,
+  state: DrbdState | undefined,
+): Promise<void> {
+  if (type === 'alone') return promoteAlone(drbd, record, state);
   return change(drbd, [
     'drbdsetup',
     'primary',
@@ -56,7 +61,7 @@ async function tryOnce(drbd: Drbd, keeper: CopyKeeper, isPatient: boolean): Prom
   const isPeerExpected = state?.disk === 'Consistent' && currentCopiesOf(found.spec).length > 1;
   if (isPatient && isPeerExpected) return 'the other copy has yet to connect';
   found = await records.replace(found, promotion.record);
-  if (!state?.isPrimary) await carryOut(drbd, promotion);
+  if (!state?.isPrimary) await carryOut(drbd, promotion, state);
   // Before any write, as what these permit must never be done to data that has been in use since.
   if (found.spec.forces || found.spec.initialises)
     await records.replace(found, { ...found.spec, forces: undefined, initialises: undefined });

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { describeExit } from '../../host/process/spawn.js';
 import type { BlockDevice } from '../../host/storage/block-devices.js';
 import {
+  canPersist,
   MOST_ATTENTIONS,
   pathsTo,
   REFUSALS,
@@ -59,11 +60,13 @@ async function order(
   throw new Error(`sg_persist ${action} ${path.path} ${describeExit(exit)}${hint}`);
 }
 
-/** Where the disk can, it keeps the registration through its own loss of power. */
 async function register(reserver: Reserver, path: BlockDevice): Promise<void> {
   const key = `--param-sark=${keyOf(reserver)}`;
-  const { code } = await tell(reserver, path, '--register-ignore', key, '--param-aptpl');
-  if (code !== 0) await order(reserver, path, '--register-ignore', key);
+  // A disk that claims to be able may still refuse, as when it has nowhere to keep them.
+  const hasPersisted =
+    (await canPersist(reserver, path)) &&
+    (await tell(reserver, path, '--register-ignore', key, '--param-aptpl')).code === 0;
+  if (!hasPersisted) await order(reserver, path, '--register-ignore', key);
 }
 
 const unregister = (reserver: Reserver, path: BlockDevice) =>

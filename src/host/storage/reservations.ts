@@ -64,6 +64,13 @@ async function query(asker: Asker, { path }: BlockDevice, action: string): Promi
   }
 }
 
+/** Whether the disk can keep registrations through its own loss of power. */
+export const canPersist = (asker: Asker, path: BlockDevice): Promise<boolean> =>
+  query(asker, path, '--report-capabilities').then(
+    (text) => text.includes('(PTPL_C): 1'),
+    () => false,
+  );
+
 /** Asks through the first path that answers, and gives that path too. */
 export async function readReservation(
   asker: Asker,
