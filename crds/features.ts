@@ -11,6 +11,8 @@ export const FEATURES = [
   'disks',
   'drbd',
   'reservations',
+  'overlays',
+  'custom-kinds',
 ] as const;
 
 export type Feature = (typeof FEATURES)[number];

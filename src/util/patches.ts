@@ -1,0 +1,68 @@
+import { applyPatch, type Operation } from 'rfc6902';
+import { isRecord } from './records.js';
+
+// The two standard ways to say what is to change in a JSON document. Neither changes its input.
+
+/** RFC 7386: mappings are merged, `null` removes a field, and anything else replaces what was there. */
+export function mergePatched(target: unknown, patch: unknown): unknown {
+  if (!isRecord(patch)) return patch;
+  const fields = new Map(Object.entries(isRecord(target) ? target : {}));
+  for (const [name, value] of Object.entries(patch)) {
+    if (value === null) fields.delete(name);
+    else fields.set(name, mergePatched(fields.get(name), value));
+  }
+  return Object.fromEntries(fields);
+}
+
+export class PatchFailed extends Error {
+  constructor(
+    /** Of the operation at fault. */
+    readonly index: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+const NEEDS: Record<string, string | undefined> = {
+  add: 'value',
+  remove: undefined,
+  replace: 'value',
+  move: 'from',
+  copy: 'from',
+  test: 'value',
+};
+/** Each `copy` can double the document. */
+const MOST_COPIES = 8;
+
+function faultOf(operation: unknown): string | undefined {
+  if (!isRecord(operation) || !Object.hasOwn(NEEDS, String(operation.op)))
+    return `needs an op, which is one of ${Object.keys(NEEDS).join(', ')}`;
+  const needed = NEEDS[String(operation.op)];
+  if (needed && !(needed in operation)) return `needs a ${needed}`;
+  const isPointer = (text: unknown): boolean => typeof text === 'string' && text.startsWith('/');
+  if (!isPointer(operation.path) || (needed === 'from' && !isPointer(operation.from)))
+    return 'needs a path that begins with /';
+  return undefined;
+}
+
+/** RFC 6902. Throws PatchFailed. */
+export function jsonPatched(target: unknown, operations: readonly unknown[]): unknown {
+  const result = structuredClone(target);
+  let copies = 0;
+  for (const [index, operation] of operations.entries()) {
+    const fault = faultOf(operation);
+    if (fault) throw new PatchFailed(index, `operation ${index + 1} ${fault}`);
+    const { op, path } = operation as Operation;
+    if (op === 'copy' && ++copies > MOST_COPIES)
+      throw new PatchFailed(index, `a patch has at most ${MOST_COPIES} copy operations`);
+    if (!applyPatch(result, [operation as Operation])[0]) continue;
+    // The library's own message would quote the values, which may be secret.
+    const why = op === 'test' ? 'has another value' : 'or its source, is not there';
+    throw new PatchFailed(
+      index,
+      `operation ${index + 1} cannot ${op} ${path}: it${op === 'test' ? ' ' : ', '}${why}`,
+    );
+  }
+  return result;
+}
