@@ -143,10 +143,12 @@ export function currentCondition(object: KedgeObject): ActiveCondition | undefin
 
 /** Of whichever generation the status describes. */
 export function conditionIn(status: CommonStatus): ActiveCondition {
-  const held = status.conditions.find((condition) => condition.status === 'True');
+  // A controller of a user's kind may add conditions of its own.
+  const known = status.conditions.filter(({ type }) => Object.hasOwn(PHASES, type));
+  const held = known.find((condition) => condition.status === 'True');
   return {
     phase: held ? PHASES[held.type] : 'held',
-    reason: (status.conditions[0]?.reason ?? '') as Reason,
+    reason: (known[0]?.reason ?? '') as Reason,
     message: status.message,
   };
 }

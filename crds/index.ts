@@ -1,14 +1,17 @@
 import { clusterKind } from './cluster.js';
 import { configKind, secretKind } from './data.js';
+import { definitionKind } from './definition.js';
 import { dnsBackendKind } from './dns-backend.js';
 import { drbdResourceKind } from './drbd-resource.js';
 import { eventKind } from './event.js';
 import { instanceKind } from './instance.js';
 import type { Kind } from './kind.js';
+import { leaseKind } from './lease.js';
 import { membershipKind } from './membership.js';
 import { networkKind } from './network.js';
 import { nodeKind } from './node.js';
 import { poolKind } from './pool.js';
+import { KindRegistry } from './registry.js';
 import { retainedVolumeKind } from './retained-volume.js';
 import { revisionKind } from './revision.js';
 import { serviceKind } from './service.js';
@@ -32,6 +35,8 @@ export const KINDS: readonly Kind[] = [
   ...SOURCE_KINDS,
   userKind,
   credentialKind,
+  definitionKind,
+  leaseKind,
   instanceKind,
   revisionKind,
   eventKind,
@@ -40,14 +45,7 @@ export const KINDS: readonly Kind[] = [
 /** The kinds whose objects get a `homeNode` in a cluster. */
 export const KINDS_WITH_A_HOME = [serviceKind, volumeKind, ...SOURCE_KINDS].map(({ name }) => name);
 
-const bySpelling = new Map(
-  KINDS.flatMap((kind) => {
-    const name = kind.name.toLowerCase();
-    return [name, `${name}s`, kind.short].map((spelling) => [spelling, kind] as const);
-  }),
-);
+export const BUILT_IN = new KindRegistry(KINDS);
 
-/** Finds a kind by its name, plural or short name, in any letter case. */
-export function findKind(spelling: string): Kind | undefined {
-  return bySpelling.get(spelling.toLowerCase());
-}
+/** Finds a built-in kind by its name, plural or short name, in any letter case. */
+export const findKind = (spelling: string): Kind | undefined => BUILT_IN.find(spelling);

@@ -3,7 +3,16 @@ import { API_VERSION, described, type KedgeObject, metadataSchema } from './meta
 
 export interface Column<T> {
   header: string;
+  /** Shown only by `-o wide`. */
+  isWide?: boolean;
   cell(object: T, now: number): string;
+}
+
+/** The spec of a CustomResourceDefinition, as far as this file needs to know. */
+export interface KindDefinition {
+  group: string;
+  names: { plural: string; shortNames?: string[] };
+  versions: { schema: { openAPIV3Schema: Record<string, unknown> } }[];
 }
 
 /** Everything that Kedge knows about one kind of object. */
@@ -11,6 +20,12 @@ export interface Kind<T extends KedgeObject = KedgeObject> {
   name: string;
   /** The spelling in OpenSVC paths, and the one that messages use. */
   short: string;
+  /** Its other spellings, beside its name and plural. */
+  aliases?: readonly string[];
+  /** Absent for Kedge's own. */
+  apiVersion?: string;
+  /** Of a kind that a user has defined. */
+  definition?: KindDefinition;
   namespaced: boolean;
   /** False for kinds that only Kedge writes. */
   declarable: boolean;
@@ -24,7 +39,10 @@ export interface Kind<T extends KedgeObject = KedgeObject> {
   columns: readonly Column<T>[];
 }
 
+export const apiVersionOf = ({ apiVersion = API_VERSION }: Pick<Kind, 'apiVersion'>): string => apiVersion;
+
 interface Parts {
+  apiVersion?: string;
   spec: z.ZodMiniType;
   isSpecRequired?: boolean;
   name?: z.ZodMiniType<string>;
@@ -34,7 +52,7 @@ interface Parts {
 
 export function objectSchema(kind: string, description: string, parts: Parts): z.ZodMiniType {
   const schema = z.strictObject({
-    apiVersion: z.literal(API_VERSION),
+    apiVersion: z.literal(apiVersionOf(parts)),
     kind: z.literal(kind),
     metadata: metadataSchema(parts.name),
     spec: parts.isSpecRequired ? parts.spec : z.optional(parts.spec),

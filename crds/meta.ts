@@ -22,6 +22,13 @@ const mapKey = z
     ),
   );
 
+const ownerReferenceSchema = z.strictObject({
+  apiVersion: described(z.optional(z.string()), 'Not needed, as no two kinds have one name.'),
+  kind: z.string(),
+  name: z.string(),
+  uid: described(z.optional(z.string()), 'Unset, it is that of the object which has the name now.'),
+});
+
 /** The metadata of an object as a user may write it. The fields that Kedge sets are tolerated. */
 export function metadataSchema(name: z.ZodMiniType<string> = nameSchema) {
   return z.strictObject({
@@ -30,6 +37,10 @@ export function metadataSchema(name: z.ZodMiniType<string> = nameSchema) {
     labels: described(z.optional(z.record(mapKey, z.string())), 'What `-l` selects on.'),
     annotations: described(z.optional(z.record(z.string(), z.string())), 'Free notes for tools.'),
     resourceVersion: described(z.optional(z.string()), 'If given, a change applies only to this version.'),
+    ownerReferences: described(
+      z.optional(z.array(ownerReferenceSchema).check(z.maxLength(16, 'may hold at most 16 owners'))),
+      'The object is deleted once all of these have gone. Its data is kept.',
+    ),
     uid: z.optional(z.string()),
     generation: z.optional(z.number()),
     creationTimestamp: z.optional(z.string()),
@@ -50,6 +61,14 @@ export interface ManifestMetadata {
   labels?: Record<string, string>;
   annotations?: Record<string, string>;
   resourceVersion?: string;
+  ownerReferences?: OwnerReference[];
+}
+
+/** An owner is in the object's namespace, or has none. Once stored, a reference has its uid. */
+export interface OwnerReference {
+  kind: string;
+  name: string;
+  uid?: string;
 }
 
 export interface Metadata extends ManifestMetadata {

@@ -14,6 +14,7 @@ const LEAST_ROLES = new Map<string, Role | 'user'>([
   ['kedge.v1.ObjectService/Get', 'guest'],
   ['kedge.v1.ObjectService/List', 'guest'],
   ['kedge.v1.ObjectService/Watch', 'guest'],
+  ['kedge.v1.ObjectService/ListKinds', 'user'],
   ['kedge.v1.ConfigService/Select', 'guest'],
   ['kedge.v1.ConfigService/ReadKeywords', 'guest'],
   // For a Config. A Secret's values need admin.
@@ -31,6 +32,12 @@ const LEAST_ROLES = new Map<string, Role | 'user'>([
   ['kedge.v1.ActionService/Act', 'operator'],
   ['kedge.v1.ObjectService/Apply', 'admin'],
   ['kedge.v1.ObjectService/Delete', 'admin'],
+  ['kedge.v1.ObjectService/Patch', 'admin'],
+  ['kedge.v1.ControllerService/WriteStatus', 'admin'],
+  ['kedge.v1.ControllerService/UpdateFinalizers', 'admin'],
+  ['kedge.v1.ControllerService/RecordEvent', 'admin'],
+  ['kedge.v1.ControllerService/AcquireLease', 'admin'],
+  ['kedge.v1.ControllerService/ReleaseLease', 'admin'],
   ['kedge.v1.ConfigService/EditKeywords', 'admin'],
   ['kedge.v1.ConfigService/WriteKeys', 'admin'],
   // On the peer port, as the caller on whose behalf a peer asks. A node that joins shows a token instead.

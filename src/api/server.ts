@@ -69,7 +69,7 @@ type Surface = IncomingCall & NodeJS.EventEmitter & { request?: unknown; getPeer
 
 /** Reads and applies cost what their caller chooses. A watch takes its own turns, and a log sends little at a time. */
 const isCostly = (rpc: string): boolean =>
-  (leastRoleFor(rpc) === 'guest' && !LASTING.test(rpc)) || rpc.endsWith('/Apply');
+  (leastRoleFor(rpc) === 'guest' && !LASTING.test(rpc)) || /\/(Apply|Patch|WriteStatus|ListKinds)$/.test(rpc);
 
 /** A call that is cancelled may end its stream as if it were whole, or not at all. */
 async function* requestsOf(call: Surface, signal: AbortSignal): AsyncGenerator<unknown> {

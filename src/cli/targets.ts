@@ -1,10 +1,12 @@
-import { findKind, KINDS } from '../../crds/index.js';
+import { BUILT_IN } from '../../crds/index.js';
 import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { ROOT_NAMESPACE } from '../../crds/meta.js';
+import type { KindRegistry } from '../../crds/registry.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
-import { UsageError } from './context.js';
+import { type Cli, UsageError } from './context.js';
+import { kindsFor } from './kinds.js';
 import { sessionNamespace } from './options.js';
 
 export interface Target {
@@ -21,21 +23,22 @@ export function parseTarget(
   first: string,
   second: string | undefined,
   namespaceOption: string | undefined,
+  kinds: KindRegistry = BUILT_IN,
 ): Target {
   const path = [second, first].find((word) => word?.includes('/'));
   const [name = second, kindWord = first, namespace = namespaceOption, ...rest] =
     path?.split('/').reverse() ?? [];
-  const kind = findKind(kindWord);
+  const kind = kinds.find(kindWord);
   if (
     path &&
-    (rest.length > 0 || !name || (second !== undefined && (path === first || kind !== findKind(first))))
+    (rest.length > 0 || !name || (second !== undefined && (path === first || kind !== kinds.find(first))))
   ) {
     throw new UsageError(
       `${quoted(path)} is not a path of that kind; write KIND NAME -n NAMESPACE, or NAMESPACE/KIND/NAME`,
     );
   }
   if (!kind) {
-    const names = KINDS.map((known) => known.name.toLowerCase());
+    const names = kinds.all.map((known) => known.name.toLowerCase());
     throw new UsageError(
       `there is no kind ${quoted(kindWord)}${didYouMean(kindWord, names) || `; the kinds are ${names.join(', ')}`}`,
     );
@@ -47,11 +50,16 @@ export function parseNamedTarget(
   first: string,
   second: string | undefined,
   namespace: string | undefined,
+  kinds?: KindRegistry,
 ): Target & { name: string } {
-  const { name, ...target } = parseTarget(first, second, namespace);
+  const { name, ...target } = parseTarget(first, second, namespace, kinds);
   if (!name) throw new UsageError(`the name of the ${target.kind.name.toLowerCase()} is missing`);
   return { ...target, name };
 }
+
+/** The kinds among which to read `KIND [NAME]`. */
+export const kindsOfTarget = (cli: Cli, first: string): Promise<KindRegistry> =>
+  kindsFor(cli, [first.split('/').at(-2) ?? first]);
 
 /** With a namespace chosen, a wildcard or a keyword reaches no other one, unless a selector spells that out. */
 export function within(

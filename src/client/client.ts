@@ -5,13 +5,20 @@ import { AccessServiceDefinition } from '../gen/kedge/v1/access_service.js';
 import { ActionServiceDefinition } from '../gen/kedge/v1/action_service.js';
 import { ClusterServiceDefinition } from '../gen/kedge/v1/cluster_service.js';
 import { ConfigServiceDefinition, type SelectRequest } from '../gen/kedge/v1/config_service.js';
+import { ControllerServiceDefinition } from '../gen/kedge/v1/controller_service.js';
 import { DaemonServiceDefinition } from '../gen/kedge/v1/daemon_service.js';
 import type { Effect } from '../gen/kedge/v1/effect.js';
 import { type EndpointRole, EndpointServiceDefinition } from '../gen/kedge/v1/endpoint_service.js';
 import { HeartbeatServiceDefinition } from '../gen/kedge/v1/heartbeat_service.js';
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
-import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
-import { ApplyMode, ApplyOutcome, ObjectServiceDefinition } from '../gen/kedge/v1/object_service.js';
+import type { Filter, LeaseHold, ObjectRef } from '../gen/kedge/v1/object.js';
+import {
+  ApplyMode,
+  ApplyOutcome,
+  type ApplyResult,
+  ObjectServiceDefinition,
+  PatchType,
+} from '../gen/kedge/v1/object_service.js';
 import { PoolServiceDefinition } from '../gen/kedge/v1/pool_service.js';
 import {
   RecoveryServiceDefinition,
@@ -39,10 +46,22 @@ export interface AppliedObject {
   previous?: KedgeObject;
 }
 
+export interface WriteOptions extends CallOptions {
+  dryRun?: boolean;
+  /** The write fails once this is no longer held. */
+  lease?: LeaseHold;
+}
+
 const OUTCOMES: Partial<Record<ApplyOutcome, AppliedObject['outcome']>> = {
   [ApplyOutcome.CREATED]: 'created',
   [ApplyOutcome.CONFIGURED]: 'configured',
 };
+
+const appliedFrom = ({ outcome, object, previous }: ApplyResult): AppliedObject => ({
+  outcome: OUTCOMES[outcome] ?? 'unchanged',
+  object: fromWire(object),
+  previous: previous && fromWire(previous),
+});
 
 const RESTORE_TIMEOUT_MS = 3_600_000;
 
@@ -53,6 +72,7 @@ export function refOf({ kind, metadata }: Manifest): Ref {
 /** The way to a daemon, for the CLI and for any other program. */
 export class KedgeClient {
   readonly objects: Stubs<ObjectServiceDefinition>;
+  readonly controllers: Stubs<ControllerServiceDefinition>;
   readonly config: Stubs<ConfigServiceDefinition>;
   readonly actions: Stubs<ActionServiceDefinition>;
   readonly logs: Stubs<LogServiceDefinition>;
@@ -87,6 +107,7 @@ export class KedgeClient {
     this.sources = stubsFor(SourceServiceDefinition, transport);
     this.access = stubsFor(AccessServiceDefinition, transport);
     this.objects = stubsFor(ObjectServiceDefinition, transport);
+    this.controllers = stubsFor(ControllerServiceDefinition, transport);
     this.config = stubsFor(ConfigServiceDefinition, transport);
     this.actions = stubsFor(ActionServiceDefinition, transport);
     this.logs = stubsFor(LogServiceDefinition, transport);
@@ -96,21 +117,32 @@ export class KedgeClient {
 
   async apply(
     documents: readonly { manifest: Manifest; lenient?: boolean }[],
-    options: CallOptions & { dryRun?: boolean; withEffects?: boolean; mode?: 'create' | 'edit' } = {},
+    options: WriteOptions & { withEffects?: boolean; mode?: 'create' | 'edit' } = {},
   ): Promise<{ applied: AppliedObject[]; warnings: IndexedProblem[]; effects: Effect[] }> {
     const request = {
       documents: documents.map(({ manifest, lenient }) => ({ object: toWire(manifest), lenient })),
       dryRun: options.dryRun,
+      lease: options.lease,
       withEffects: options.withEffects,
       mode: options.mode && { create: ApplyMode.CREATE, edit: ApplyMode.EDIT }[options.mode],
     };
     const { results, warnings, effects } = await this.objects.apply(request, options);
-    const applied = results.map(({ outcome, object, previous }) => ({
-      outcome: OUTCOMES[outcome] ?? 'unchanged',
-      object: fromWire(object),
-      previous: previous && fromWire(previous),
-    }));
-    return { applied, warnings, effects };
+    return { applied: results.map(appliedFrom), warnings, effects };
+  }
+
+  /** A list is a JSON Patch, and anything else a merge patch. */
+  async patch(
+    ref: Ref,
+    patch: object,
+    options: WriteOptions = {},
+  ): Promise<AppliedObject & { warnings: IndexedProblem[] }> {
+    const { dryRun, lease } = options;
+    const type = Array.isArray(patch) ? PatchType.JSON : PatchType.UNSPECIFIED;
+    const { result, warnings } = await this.objects.patch(
+      { ref, type, patch: JSON.stringify(patch), dryRun, lease },
+      options,
+    );
+    return { ...appliedFrom(result as ApplyResult), warnings };
   }
 
   async get<T extends KedgeObject = KedgeObject>(ref: Ref, options?: CallOptions): Promise<T> {
@@ -146,15 +178,11 @@ export class KedgeClient {
 
   async delete(
     ref: Ref,
-    options: CallOptions & { dryRun?: boolean; force?: boolean; cascade?: boolean } = {},
+    options: WriteOptions & { force?: boolean; cascade?: boolean; orphan?: boolean; uid?: string } = {},
   ): Promise<KedgeObject> {
+    const { dryRun, force, cascade, orphan, uid, lease } = options;
     return fromWire(
-      (
-        await this.objects.delete(
-          { ref, dryRun: options.dryRun, force: options.force, cascade: options.cascade },
-          options,
-        )
-      ).object,
+      (await this.objects.delete({ ref, dryRun, force, cascade, orphan, uid, lease }, options)).object,
     );
   }
 

@@ -19,7 +19,14 @@ export {
   type RestoreResponse,
 } from '../gen/kedge/v1/recovery_service.js';
 export type { CallOptions } from '../wire/stubs.js';
-export { type AppliedObject, KedgeClient, type ListFilter, type Ref, refOf } from './client.js';
+export {
+  type AppliedObject,
+  KedgeClient,
+  type ListFilter,
+  type Ref,
+  refOf,
+  type WriteOptions,
+} from './client.js';
 export type { RemoteTarget } from './endpoint.js';
 export type { EndpointsEvent } from './endpoint-watch.js';
 export type {

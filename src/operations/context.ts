@@ -12,6 +12,7 @@ import type { LiveZone } from '../dns/live-zone.js';
 import type { EndpointIndex } from '../endpoints/endpoint-index.js';
 import { KedgeError } from '../errors.js';
 import type { Effect } from '../gen/kedge/v1/effect.js';
+import type { LeaseHold } from '../gen/kedge/v1/object.js';
 import type { ApplyOutcome } from '../gen/kedge/v1/object_service.js';
 import type { PreviewRequest, Refusal, Removal } from '../gen/kedge/v1/source_service.js';
 import type { HeartbeatHub } from '../heartbeat/hub.js';
@@ -43,6 +44,8 @@ export interface WriteContext extends WriteServices {
   role: Role;
   /** For the objects that it creates, in place of this node. */
   homeNode?: string;
+  /** Each write is refused unless this is still held. */
+  lease?: LeaseHold;
 }
 
 /** Why the controllers would refuse the request of a service whose orders are not stored yet, if they would. */

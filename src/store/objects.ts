@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import type { Kind } from '../../crds/kind.js';
-import { API_VERSION, type KedgeObject, type ManifestMetadata } from '../../crds/meta.js';
+import { apiVersionOf, type Kind } from '../../crds/kind.js';
+import type { KedgeObject, ManifestMetadata } from '../../crds/meta.js';
 import { KedgeError } from '../errors.js';
 import type { Change, Entry, Operation, Precondition, Store } from './store.js';
 
@@ -50,7 +50,7 @@ export function newObject<T extends KedgeObject>(
   spec: T['spec'],
 ): T {
   return {
-    apiVersion: API_VERSION,
+    apiVersion: apiVersionOf(kind),
     kind: kind.name,
     metadata: {
       ...metadata,

@@ -10,7 +10,7 @@ import { indent } from '../../util/text.js';
 import type { Cli } from '../context.js';
 import { formatTable } from '../output/table.js';
 import { print, printable } from '../output/terminal.js';
-import { parseNamedTarget } from '../targets.js';
+import { kindsOfTarget, parseNamedTarget } from '../targets.js';
 import { eventsAbout } from './events.js';
 
 const EVENTS_SHOWN = 15;
@@ -83,7 +83,7 @@ export async function describe(
   nameWord: string | undefined,
   options: { namespace?: string },
 ): Promise<void> {
-  const target = parseNamedTarget(kindWord, nameWord, options.namespace);
+  const target = parseNamedTarget(kindWord, nameWord, options.namespace, await kindsOfTarget(cli, kindWord));
   const client = await cli.client();
   const object = await client.get({ ...target, kind: target.kind.name });
   const events = eventsAbout(

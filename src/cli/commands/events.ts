@@ -3,7 +3,7 @@ import { compareText } from '../../util/text.js';
 import type { Cli } from '../context.js';
 import { sessionNamespace } from '../options.js';
 import { type Format, Listing } from '../output/listing.js';
-import { parseTarget, type Target } from '../targets.js';
+import { kindsOfTarget, parseTarget, type Target } from '../targets.js';
 
 interface EventsOptions {
   namespace?: string;
@@ -25,7 +25,10 @@ export async function events(
   name: string | undefined,
   options: EventsOptions,
 ): Promise<void> {
-  const target = kind === undefined ? undefined : parseTarget(kind, name, options.namespace);
+  const target =
+    kind === undefined
+      ? undefined
+      : parseTarget(kind, name, options.namespace, await kindsOfTarget(cli, kind));
   const namespace = options.namespace ?? (options.allNamespaces ? undefined : sessionNamespace());
   const filter = { kind: eventKind.name, namespace: target?.name ? target.namespace : namespace };
   const listing = new Listing(eventKind, options.output, filter.namespace === undefined);

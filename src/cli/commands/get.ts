@@ -2,7 +2,7 @@ import type { Role } from '../../../crds/replication.js';
 import { type Cli, UsageError } from '../context.js';
 import { type Format, Listing } from '../output/listing.js';
 import { tell } from '../output/terminal.js';
-import { namesEndpoints, parseTarget } from '../targets.js';
+import { kindsOfTarget, namesEndpoints, parseTarget } from '../targets.js';
 
 interface GetOptions {
   namespace?: string;
@@ -21,7 +21,12 @@ export async function get(
 ): Promise<void> {
   if (namesEndpoints(kindWord)) return (await import('./endpoints.js')).getEndpoints(cli, nameWord, options);
   if (options.role) throw new UsageError('--role is for `get endpoints`');
-  const { kind, name, namespace } = parseTarget(kindWord, nameWord, options.namespace);
+  const { kind, name, namespace } = parseTarget(
+    kindWord,
+    nameWord,
+    options.namespace,
+    await kindsOfTarget(cli, kindWord),
+  );
   const spansNamespaces = kind.namespaced && options.allNamespaces === true;
   const filter = {
     kind: kind.name,

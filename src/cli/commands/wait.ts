@@ -1,7 +1,7 @@
 import { currentCondition } from '../../../crds/conditions.js';
 import type { ServiceStatus } from '../../../crds/service.js';
 import { type Cli, UsageError } from '../context.js';
-import { parseNamedTarget } from '../targets.js';
+import { kindsOfTarget, parseNamedTarget } from '../targets.js';
 import { type Judge, waitFor } from '../waiting.js';
 
 interface WaitOptions {
@@ -32,7 +32,7 @@ export async function wait(
   nameWord: string | undefined,
   options: WaitOptions,
 ): Promise<void> {
-  const target = parseNamedTarget(kindWord, nameWord, options.namespace);
+  const target = parseNamedTarget(kindWord, nameWord, options.namespace, await kindsOfTarget(cli, kindWord));
   const goal = options.for.toLowerCase().replace(/^(condition|avail)=/, '');
   const judge = judgeFor(goal);
   const client = await cli.client();

@@ -87,12 +87,16 @@ export class Listing {
     return isNews;
   }
 
+  get #columns(): Kind['columns'] {
+    return this.kind.columns.filter(({ isWide }) => !isWide);
+  }
+
   #header(): string[] {
-    return [...(this.showsNamespace ? ['NAMESPACE'] : []), ...this.kind.columns.map(({ header }) => header)];
+    return [...(this.showsNamespace ? ['NAMESPACE'] : []), ...this.#columns.map(({ header }) => header)];
   }
 
   #row(object: KedgeObject, now = Date.now()): string[] {
-    const cells = this.kind.columns.map((column) => column.cell(object, now));
+    const cells = this.#columns.map((column) => column.cell(object, now));
     return this.showsNamespace ? [object.metadata.namespace ?? '', ...cells] : cells;
   }
 }

@@ -1,4 +1,5 @@
-import type { KedgeObject } from '../../../crds/meta.js';
+import { findKind } from '../../../crds/index.js';
+import type { KedgeObject, Manifest } from '../../../crds/meta.js';
 import { admitAll } from '../../admission/admit.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { hasCode, type IndexedProblem, KedgeError } from '../../errors.js';
@@ -8,14 +9,29 @@ import { opened } from '../../secrets/secret-fields.js';
 import { sameJson } from '../../util/records.js';
 import { objectAt } from '../addressing.js';
 import type { ApiContext } from '../context.js';
+import { refusal } from '../refusal.js';
 import { retryingConflicts } from '../retry.js';
 import { type Applied, admissionContext, applyAll } from './apply.js';
 import { lostKeyWarnings } from './data-users.js';
 import { revertWarnings } from './source-warnings.js';
 
-export interface Edited {
-  object: KedgeObject;
+export interface Edited extends Applied {
   warnings: IndexedProblem[];
+}
+
+interface EditOptions {
+  dryRun?: boolean;
+  /** Refuses the unknown keywords that the change adds. Those that the object had are always kept. */
+  isStrict?: boolean;
+}
+
+function assertNoNewFault(api: ApiContext, before: KedgeObject, after: Manifest): void {
+  if (!findKind(before.kind)?.hasKeywords) return;
+  const [old = [], faults = []] = [before, after].map(
+    (value) => admitAll([{ value, lenient: false }], admissionContext(api)).errors,
+  );
+  const added = faults.filter((fault) => !old.some((known) => sameJson(known, fault)));
+  if (added.length > 0) throw refusal(added);
 }
 
 /**
@@ -25,15 +41,19 @@ export interface Edited {
 export function editObject<T extends KedgeObject>(
   api: ApiContext,
   ref: ObjectRef | undefined,
-  change: (object: T) => T,
+  change: (object: T) => Manifest,
   signal: AbortSignal,
+  { dryRun, isStrict }: EditOptions = {},
 ): Promise<Edited> {
   const attempt = async (): Promise<Edited> => {
     const before = opened(await objectAt<T>(api, ref), api.vault);
     if (before.metadata.deletionTimestamp)
       throw new KedgeError('precondition', `${describeObject(before)} is being deleted`);
-    const { applied, warnings } = await applyAll(api, [{ value: change(before), lenient: true }], {
+    const value = change(before);
+    if (isStrict) assertNoNewFault(api, before, value);
+    const { applied, warnings } = await applyAll(api, [{ value, lenient: true }], {
       mode: ApplyMode.EDIT,
+      dryRun,
       signal,
     }).catch((error: unknown) => {
       throw hasCode(error, 'conflict')
@@ -42,7 +62,7 @@ export function editObject<T extends KedgeObject>(
     });
     const known = admitAll([{ value: before, lenient: true }], admissionContext(api)).warnings;
     return {
-      object: (applied[0] as Applied).object,
+      ...(applied[0] as Applied),
       warnings: [
         ...warnings.filter((warning) => !known.some((old) => sameJson(old, warning))),
         ...revertWarnings(api, applied),
