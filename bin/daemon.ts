@@ -1,5 +1,7 @@
 import { ClusterController } from '../controllers/cluster.js';
+import { OwnerCollector } from '../controllers/collector.js';
 import { CredentialController } from '../controllers/credential.js';
+import { DefinitionController } from '../controllers/definition.js';
 import { DnsController } from '../controllers/dns/controller.js';
 import { ImpliedBackendController } from '../controllers/dns/implied.js';
 import { EventController } from '../controllers/event.js';
@@ -102,6 +104,8 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
       new ImpliedBackendController(evalContexts),
       new CredentialController(),
       new EventController(),
+      new DefinitionController(),
+      new OwnerCollector(writes),
       ...(cluster
         ? [
             new MembershipController(evalContexts, cluster.identity.etcd ? undefined : cluster.etcd),

@@ -49,3 +49,14 @@ export const BUILT_IN = new KindRegistry(KINDS);
 
 /** Finds a built-in kind by its name, plural or short name, in any letter case. */
 export const findKind = (spelling: string): Kind | undefined => BUILT_IN.find(spelling);
+
+/** The others come and go with what they describe. */
+export function isDeletable(kindName: string): boolean {
+  const kind = findKind(kindName);
+  return (
+    !kind ||
+    kind === credentialKind ||
+    kind === leaseKind ||
+    (kind.declarable && kind !== nodeKind && kind !== clusterKind)
+  );
+}

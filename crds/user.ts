@@ -2,7 +2,14 @@ import * as z from 'zod/mini';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { described, type KedgeObject } from './meta.js';
 
-const GRANT = /^(root|(admin|operator|guest):(\*|[a-z0-9][a-z0-9.-]{0,62}))$/;
+const GRANT =
+  /^(root|(admin|operator|guest):(\*|[a-z0-9][a-z0-9.-]{0,62})(:[a-z][a-z0-9]*(,[a-z][a-z0-9]*)*)?)$/;
+
+/** Reads `root`, `ROLE:NAMESPACE` or `ROLE:NAMESPACE:KIND,KIND`. */
+export function parseGrant(grant: string): { role: string; namespace: string; kinds: string[] | undefined } {
+  const [role = '', namespace = '', kinds] = grant.split(':');
+  return { role, namespace, kinds: kinds?.split(',') };
+}
 
 const userSpecSchema = z.strictObject({
   grants: described(
@@ -11,11 +18,14 @@ const userSpecSchema = z.strictObject({
         z
           .string()
           .check(
-            z.regex(GRANT, 'must be root, or admin, operator or guest with a namespace, as in admin:demo'),
+            z.regex(
+              GRANT,
+              'must be root, or admin, operator or guest with a namespace, as in admin:demo or admin:demo:cfg,sec',
+            ),
           ),
       ),
     ),
-    'Each is `root`, or a role and a namespace such as `admin:demo`. `*` is every namespace but `system`.',
+    'Each is `root`, or a role and a namespace such as `admin:demo`. `*` is every namespace but `system`. A third part, as in `admin:demo:cfg,sec`, limits it to those kinds.',
   ),
 });
 

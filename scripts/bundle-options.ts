@@ -23,6 +23,13 @@ export const BUNDLES: BuildOptions[] = [
     entryPoints: { guard: 'bin/guard.ts', probe: 'bin/probe.ts', client: 'src/client/index.ts' },
     banner: { js: REQUIRE_FOR_COMMONJS },
   },
+  // The user's schemas and the kit's must be of one zod.
+  {
+    ...COMMON,
+    entryPoints: { controller: 'src/kit/index.ts' },
+    external: [...COMMON.external, 'zod'],
+    banner: { js: REQUIRE_FOR_COMMONJS },
+  },
   // In the form that src/cli/launcher.ts runs. What is imported dynamically is evaluated only then.
   {
     ...COMMON,

@@ -12,6 +12,13 @@ export const LIMITS = {
   /** Of a batch in a reply. With one more object on top, it stays below the 4 MiB that gRPC clients accept by default. */
   messageBytes: 1_000_000,
   nestingDepth: 32,
+  /** Of a CustomResourceDefinition's schema (docs/custom-kinds.md). */
+  schemaBytes: MiB / 4,
+  schemaNodes: 2000,
+  /** Of one pattern, in characters and in states. */
+  patternSize: 2000,
+  /** For one object: the sum, over its texts, of each one's length times the states of its pattern. */
+  patternSteps: 5_000_000,
   yamlAliases: 1000,
   referenceDepth: 32,
   /** Of all the references of one object together. */

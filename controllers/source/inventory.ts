@@ -1,8 +1,8 @@
+import { isDeletable } from '../../crds/index.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import type { Orders } from '../../crds/orders.js';
 import { type InventoryEntry, PRUNE_ANNOTATION, type Source } from '../../crds/source.js';
 import { describeObject } from '../../src/config/language/object-path.js';
-import { isDeletable } from '../../src/operations/objects/delete.js';
 
 // What a source has applied, and what it may therefore delete. Pure.
 

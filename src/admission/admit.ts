@@ -1,26 +1,32 @@
 import type { DataSpec } from '../../crds/data.js';
+import { type Definition, definitionKind } from '../../crds/definition.js';
 import { type DnsBackendSpec, dnsBackendKind } from '../../crds/dns-backend.js';
-import { findKind, KINDS } from '../../crds/index.js';
+import { BUILT_IN } from '../../crds/index.js';
 import type { KeywordSpec } from '../../crds/keywords.js';
-import type { Kind } from '../../crds/kind.js';
-import { API_VERSION, type Manifest, ROOT_NAMESPACE } from '../../crds/meta.js';
+import { apiVersionOf, type Kind } from '../../crds/kind.js';
+import { type Manifest, ROOT_NAMESPACE } from '../../crds/meta.js';
+import type { KindRegistry } from '../../crds/registry.js';
 import { serviceKind } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
+import { type User, userKind } from '../../crds/user.js';
 import type { Catalog } from '../config/catalog.js';
 import { configured, Evaluator } from '../config/evaluator.js';
 import type { EvalContext } from '../config/language/eval-context.js';
 import { describeObject, type ObjectPath, PATH_KINDS, pathOf } from '../config/language/object-path.js';
 import { ENV, LABELS, layoutOf } from '../config/language/sections.js';
 import type { IndexedProblem } from '../errors.js';
-import { LIMITS, mebibytes } from '../limits.js';
+import { kindDefinedBy } from '../kinds/defined-kinds.js';
 import { isEmpty, isRecord } from '../util/records.js';
 import { didYouMean } from '../util/suggest.js';
+import { checkCustomSpec, checkDefinition, isDefinition, type Validator } from './custom-kinds.js';
 import { checkDnsBackend } from './dns-check.js';
 import type { FeatureGate } from './features.js';
 import { Findings } from './findings.js';
+import { checkGrants } from './grant-check.js';
 import { KeywordCheck } from './keyword-check.js';
 import { findRelationCycles } from './relation-cycles.js';
 import { checkSchema } from './schema-check.js';
+import { checkSize } from './size-check.js';
 import { checkSource } from './source-check.js';
 
 // The one gate between what users write and the store. The daemon runs it on every write, and the
@@ -38,21 +44,38 @@ export interface AdmissionContext {
   storedService?(path: ObjectPath): Manifest | undefined;
   /** Absent where there is no cluster to ask. */
   whyUnavailable?: FeatureGate;
+  /** Absent where only the built-in kinds are known. */
+  kinds?: KindRegistry;
+  /** From `validatorFor`. Definitions and the objects of their kinds need it. */
+  validator?: Validator;
+  storedObject?(kind: Kind, metadata: Manifest['metadata']): Manifest | undefined;
 }
 
 export interface Admission {
   /** One for each submission, in normal form. Only meaningful if there are no errors. */
   manifests: Manifest[];
+  /** With those that the submissions define. */
+  kinds: KindRegistry;
   errors: IndexedProblem[];
   warnings: IndexedProblem[];
 }
 
 export function admitAll(submissions: readonly Submission[], context: AdmissionContext): Admission {
-  const admission: Admission = { manifests: [], errors: [], warnings: [] };
-  const seen = new Set<string>();
-  submissions.forEach(({ value, lenient }, index) => {
+  const admission: Admission = { manifests: [], kinds: context.kinds ?? BUILT_IN, errors: [], warnings: [] };
+  const check = ({ value, lenient }: Submission): { manifest: Manifest | undefined; findings: Findings } => {
     const findings = new Findings(lenient);
-    const manifest = admit(value, context, findings);
+    const manifest = admit(value, admission.kinds, context, findings);
+    if (manifest?.kind === definitionKind.name && findings.errors.length === 0)
+      admission.kinds = admission.kinds.with([kindDefinedBy((manifest as Definition).spec)]);
+    return { manifest, findings };
+  };
+  // First, as their objects may stand anywhere among the rest.
+  const definitions = new Map(
+    submissions.filter(({ value }) => isDefinition(value)).map((one) => [one, check(one)]),
+  );
+  const seen = new Set<string>();
+  submissions.forEach((submission, index) => {
+    const { manifest, findings } = definitions.get(submission) ?? check(submission);
     if (manifest) {
       const name = describeObject(manifest);
       if (seen.has(name)) findings.error(['metadata', 'name'], `${name} is declared twice`);
@@ -68,7 +91,12 @@ export function admitAll(submissions: readonly Submission[], context: AdmissionC
   return admission;
 }
 
-function admit(value: unknown, context: AdmissionContext, findings: Findings): Manifest | undefined {
+function admit(
+  value: unknown,
+  kinds: KindRegistry,
+  context: AdmissionContext,
+  findings: Findings,
+): Manifest | undefined {
   if (!isRecord(value)) {
     const hint =
       typeof value === 'string' && /^\/[/*]/.test(value) ? '; a comment starts with #, in JSON too' : '';
@@ -76,7 +104,7 @@ function admit(value: unknown, context: AdmissionContext, findings: Findings): M
     return undefined;
   }
   const { status: _status, orders: _orders, ...declared } = value;
-  const kind = checkKind(declared, findings);
+  const kind = checkKind(declared, kinds, findings);
   if (!kind || !checkSize(declared, findings)) return undefined;
   checkSchema(kind, declared, findings);
 
@@ -86,24 +114,62 @@ function admit(value: unknown, context: AdmissionContext, findings: Findings): M
   );
   const manifest = normalForm(kind, declared, isNamed);
   if (isNamed) checkName(kind, declared as unknown as Manifest, findings);
-  if (SOURCE_KINDS.includes(kind as Kind<Source>) && findings.errors.length === 0)
-    checkSource(manifest as Source, findings);
-  if (kind === dnsBackendKind && findings.errors.length === 0)
-    checkDnsBackend(manifest.spec as DnsBackendSpec, findings);
+  if (findings.errors.length === 0) checkByKind(kind, manifest, { ...context, kinds }, findings);
   if (kind.hasKeywords) checkKeywords(manifest as Manifest<KeywordSpec>, context, findings);
-  if (findings.errors.length === 0) checkData(manifest, findings);
+  if (findings.errors.length === 0 && !kind.apiVersion) checkData(manifest, findings);
   return isNamed ? manifest : undefined;
 }
 
-function checkKind({ kind: name, ...fields }: Record<string, unknown>, findings: Findings): Kind | undefined {
+/** For a manifest whose shape is right. It gives an object of a user's kind its defaults. */
+function checkByKind(
+  kind: Kind,
+  manifest: Manifest,
+  context: AdmissionContext & { kinds: KindRegistry },
+  findings: Findings,
+): void {
+  const { kinds, validator, whyUnavailable } = context;
+  const needsFeature = (path: string[]): void => {
+    const why = whyUnavailable?.('custom-kinds');
+    if (why) findings.error(path, `this cannot be used yet, as ${why}`);
+  };
+  if (manifest.metadata.ownerReferences?.length) needsFeature(['metadata', 'ownerReferences']);
+  if (SOURCE_KINDS.includes(kind as Kind<Source>)) checkSource(manifest as Source, findings);
+  if (kind === dnsBackendKind) checkDnsBackend(manifest.spec as DnsBackendSpec, findings);
+  if (kind === userKind && checkGrants(manifest as User, kinds, findings).isLimitedToKinds)
+    needsFeature(['spec', 'grants']);
+  if (!kind.apiVersion) return;
+  needsFeature(['kind']);
+  if (!validator) findings.error(['kind'], `a ${kind.name} cannot be used here`);
+  else if (kind === definitionKind) checkDefinition(manifest as Definition, kinds, validator, findings);
+  else
+    manifest.spec = checkCustomSpec(
+      kind,
+      manifest,
+      context.storedObject?.(kind, manifest.metadata),
+      validator,
+      findings,
+    );
+}
+
+function checkKind(
+  { kind: name, ...fields }: Record<string, unknown>,
+  kinds: KindRegistry,
+  findings: Findings,
+): Kind | undefined {
   const misspelled = Object.keys(fields).find((field) => field.toLowerCase() === 'kind');
-  const kind = typeof name === 'string' ? findKind(name) : undefined;
+  const kind = typeof name === 'string' ? kinds.find(name) : undefined;
   if (kind?.declarable) return kind;
-  const names = KINDS.filter(({ declarable }) => declarable).map((known) => known.name);
+  const isOfAGroup = /^(?!kedge).+\..+\//.test(String(fields.apiVersion));
+  const names = kinds.all.filter(({ declarable }) => declarable).map((known) => known.name);
   if (kind) findings.error(['kind'], `${kind.name} objects are written by Kedge, and cannot be applied`);
   else if (misspelled) findings.error([misspelled], 'unknown field; did you mean "kind"?');
   else if (typeof name !== 'string' || name === '')
     findings.error(['kind'], `is required: one of ${names.join(', ')}`);
+  else if (isOfAGroup)
+    findings.error(
+      ['kind'],
+      `kind "${name}" is not defined${didYouMean(name, names) || '; it needs a valid CustomResourceDefinition, stored or among these files'}`,
+    );
   else
     findings.error(
       ['kind'],
@@ -112,32 +178,20 @@ function checkKind({ kind: name, ...fields }: Record<string, unknown>, findings:
   return undefined;
 }
 
-function checkSize(object: object, findings: Findings): boolean {
-  const nestsTooDeep = (value: unknown, depth: number): boolean =>
-    typeof value === 'object' &&
-    value !== null &&
-    (depth > LIMITS.nestingDepth || Object.values(value).some((child) => nestsTooDeep(child, depth + 1)));
-  if (nestsTooDeep(object, 1)) {
-    findings.error([], `the object nests deeper than the limit of ${LIMITS.nestingDepth}`);
-  } else if (Buffer.byteLength(JSON.stringify(object)) > LIMITS.objectBytes) {
-    findings.error([], `the object is larger than the limit of ${mebibytes(LIMITS.objectBytes)}`);
-  }
-  return findings.errors.length === 0;
-}
-
 function normalForm(kind: Kind, declared: Record<string, unknown>, isNamed: boolean): Manifest {
   const given = (isNamed ? declared.metadata : { name: 'unnamed' }) as Manifest['metadata'];
   const spec = Object.entries(isRecord(declared.spec) ? declared.spec : {}).filter(
-    ([, value]) => !isRecord(value) || !isEmpty(value),
+    ([, value]) => kind.apiVersion || !isRecord(value) || !isEmpty(value),
   );
   return {
-    apiVersion: API_VERSION,
+    apiVersion: apiVersionOf(kind),
     kind: kind.name,
     metadata: {
       name: given.name,
       ...(kind.namespaced && { namespace: given.namespace ?? ROOT_NAMESPACE }),
       ...(!isEmpty(given.labels) && { labels: given.labels }),
       ...(!isEmpty(given.annotations) && { annotations: given.annotations }),
+      ...(given.ownerReferences && { ownerReferences: given.ownerReferences }),
       ...(given.resourceVersion && { resourceVersion: given.resourceVersion }),
     },
     spec: Object.fromEntries(spec),
@@ -150,6 +204,7 @@ function checkName(kind: Kind, { metadata: { name, namespace } }: Manifest, find
     if (namespace) findings.error(['metadata', 'namespace'], `a ${kind.name} has no namespace`);
     return;
   }
+  if (kind.definition) return;
   const isRootService = kind === serviceKind && (namespace ?? ROOT_NAMESPACE) === ROOT_NAMESPACE;
   const reserved = [...PATH_KINDS, 'node', ...(isRootService ? ['cluster', 'namespace'] : [])];
   if (reserved.includes(name))

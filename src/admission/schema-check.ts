@@ -1,4 +1,5 @@
 import type * as z from 'zod/mini';
+import { definitionKind } from '../../crds/definition.js';
 import type { Kind } from '../../crds/kind.js';
 import { isRecord } from '../util/records.js';
 import { didYouMean } from '../util/suggest.js';
@@ -50,6 +51,9 @@ export function checkSchema(kind: Kind, object: unknown, findings: Findings): vo
       continue;
     }
     for (const key of issue.keys)
-      findings.error([...path, key], `unknown field${didYouMean(key, fieldsAt(kind.schema, path))}`);
+      findings.error(
+        [...path, key],
+        `${kind === definitionKind ? 'this field is not supported' : 'unknown field'}${didYouMean(key, fieldsAt(kind.schema, path))}`,
+      );
   }
 }

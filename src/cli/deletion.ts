@@ -16,9 +16,14 @@ interface Deletion {
 export async function deleteObject(
   client: KedgeClient,
   ref: Ref,
-  { dryRun, force, cascade }: { dryRun?: boolean; force?: boolean; cascade?: boolean },
+  {
+    dryRun,
+    force,
+    cascade,
+    orphan,
+  }: { dryRun?: boolean; force?: boolean; cascade?: boolean; orphan?: boolean },
 ): Promise<Deletion> {
-  const { object, users } = await client.objects.delete({ ref, dryRun, force, cascade });
+  const { object, users } = await client.objects.delete({ ref, dryRun, force, cascade, orphan });
   return { object: fromWire(object), users };
 }
 

@@ -1,3 +1,4 @@
+import { kindNameIn, validatorFor } from '../admission/custom-kinds.js';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { ClusterEvalContext } from '../config/cluster-eval-context.js';
 import { parsePath } from '../config/language/object-path.js';
@@ -8,6 +9,7 @@ import { checkDocuments, type Loaded, locateProblems } from '../manifest/load.js
 import { readSources } from '../manifest/sources.js';
 import { plural } from '../util/text.js';
 import { type Cli, Reported } from './context.js';
+import { kindsFor } from './kinds.js';
 import type { FileOptions } from './options.js';
 import { tell } from './output/terminal.js';
 
@@ -30,7 +32,14 @@ export async function checkDecoded(cli: Cli, decoded: Decoded): Promise<Loaded> 
     var: cli.paths.var,
     program: cli.program,
   };
-  return checkDocuments(decoded, { catalog, evalContext: new ClusterEvalContext(local, catalog) });
+  const validator = await validatorFor(decoded.documents);
+  const kinds = await kindsFor(cli, decoded.documents.map(({ value }) => kindNameIn(value)).filter(Boolean));
+  return checkDocuments(decoded, {
+    catalog,
+    evalContext: new ClusterEvalContext(local, catalog),
+    kinds,
+    validator,
+  });
 }
 
 /** Prints all that is wrong, and fails unless the files are valid and hold an object. */

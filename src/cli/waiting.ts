@@ -1,7 +1,8 @@
 import { currentCondition } from '../../crds/conditions.js';
-import { findKind } from '../../crds/index.js';
+import { BUILT_IN, findKind } from '../../crds/index.js';
 import { leftoversOf } from '../../crds/instance.js';
 import type { KedgeObject } from '../../crds/meta.js';
+import type { KindRegistry } from '../../crds/registry.js';
 import type { Service, ServiceStatus } from '../../crds/service.js';
 import { blockingParentOf, dataSeenBy, isBehindOnData, serviceKind } from '../../crds/service.js';
 import type { SourceStatus } from '../../crds/source.js';
@@ -28,6 +29,8 @@ export type Judge = (
 /** The object's present sentence, and the end of the output of a resource that has failed. */
 export function explainStatus(object: KedgeObject): string {
   const status = object.status as Partial<ServiceStatus> | undefined;
+  if (!findKind(object.kind))
+    return `${describeObject(object)}: ${status?.message ?? 'No controller has looked at it yet.'}`;
   const outputs = Object.values(status?.instances ?? {}).flatMap(({ failure }) =>
     failure?.output ? `  the output of ${failure.rid} ends:\n${indent(failure.output, '    ')}` : [],
   );
@@ -193,7 +196,7 @@ export async function affectedBy(
 }
 
 /** Waits for what was applied to settle, and fails at its first failure. */
-export function judgeApplied(applied: readonly AppliedObject[]): Judge {
+export function judgeApplied(applied: readonly AppliedObject[], kinds: KindRegistry = BUILT_IN): Judge {
   // A failure from before an apply that changed nothing is old news: the retry that is due may work.
   const unchanged = applied.filter(({ outcome }) => outcome === 'unchanged');
   const oldVersions = new Map(
@@ -202,7 +205,7 @@ export function judgeApplied(applied: readonly AppliedObject[]): Judge {
   const versions = dataVersionsIn(applied);
   return (latest) => {
     if (!latest) return 'failed';
-    if (!findKind(latest.kind)?.hasStatus) return 'reached';
+    if (!kinds.find(latest.kind)?.hasStatus) return 'reached';
     if (isBehindOnData(latest as Service, (path) => versions.get(`${latest.metadata.namespace}/${path}`)))
       return 'pending';
     const condition = currentCondition(latest);

@@ -1,4 +1,5 @@
 import { type Cluster, clusterKind } from '../../crds/cluster.js';
+import { definitionKind } from '../../crds/definition.js';
 import { KINDS } from '../../crds/index.js';
 import { type Instance, instanceKind } from '../../crds/instance.js';
 import type { Kind } from '../../crds/kind.js';
@@ -8,6 +9,7 @@ import { type Credential, credentialKind } from '../../crds/user.js';
 import type { KedgeClient } from '../client/client.js';
 import type { DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
 import type { StatusResponse } from '../gen/kedge/v1/daemon_service.js';
+import { kindDefinedBy } from '../kinds/defined-kinds.js';
 
 /** What a daemon tells. The lists are empty while its store does not answer. */
 export interface Survey {
@@ -29,7 +31,10 @@ export async function takeSurvey(client: KedgeClient): Promise<Survey> {
   const cluster = await client.cluster.describe({}, CALL);
   const list = async <T extends KedgeObject>({ name }: Kind<T>): Promise<T[]> =>
     cluster.storeError ? [] : client.list<T>({ kind: name }, CALL);
-  const reporting = KINDS.filter((kind) => kind.hasStatus && kind !== instanceKind);
+  const definitions = await list(definitionKind);
+  const reporting = [...KINDS, ...definitions.map(({ spec }) => kindDefinedBy(spec))].filter(
+    (kind) => kind.hasStatus && kind !== instanceKind,
+  );
   const [instances, credentials, settings, ...lists] = await Promise.all([
     list(instanceKind),
     list(credentialKind),

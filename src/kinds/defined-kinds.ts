@@ -7,7 +7,15 @@ import {
   versionOf,
 } from '../../crds/definition.js';
 import { BUILT_IN } from '../../crds/index.js';
-import { age, ageColumn, type Column, type Kind, nameColumn, objectSchema } from '../../crds/kind.js';
+import {
+  age,
+  ageColumn,
+  type Column,
+  type Kind,
+  type KindDefinition,
+  nameColumn,
+  objectSchema,
+} from '../../crds/kind.js';
 import type { CommonStatus, KedgeObject } from '../../crds/meta.js';
 import type { KindRegistry } from '../../crds/registry.js';
 import { compileJsonPath } from '../util/json-path.js';
@@ -76,7 +84,7 @@ export function kindDefinedBy(definition: DefinitionSpec): Kind {
   });
 }
 
-export const definitionNameOf = ({ names, group }: DefinitionSpec): string => `${names.plural}.${group}`;
+export const definitionNameOf = ({ names, group }: KindDefinition): string => `${names.plural}.${group}`;
 
 const registries = new WeakMap<object, { definitions: DefinitionSpec[]; registry: KindRegistry }>();
 

@@ -102,23 +102,33 @@ function objectNodes(root: Node | null): Node[] {
 }
 
 function toDocument(root: Node, file: string, lineAt: (offset: number) => number): SourceDocument {
+  // Kedge's own values are keywords, kept as they were written. Those of other kinds have YAML's types.
+  const isTyped = isMap(root) && /^(?!kedge).+\..+\//.test(String(root.get('apiVersion')));
   return {
     file,
     lenient: false,
-    value: tidy(new ValueBuilder(lineAt).build(root)),
+    value: tidy(new ValueBuilder(lineAt, isTyped).build(root), isTyped),
     nameOf: (path) => path.join('.'),
     lineOf(path) {
       let [node, offset]: [unknown, number] = [root, root.range?.[0] ?? 0];
       for (const key of path) {
-        const pair = isMap(node)
-          ? node.items.find((item) => isScalar(item.key) && String(spelled(item.key)) === key)
-          : undefined;
-        if (!pair) break;
-        [node, offset] = [pair.value, (pair.key as Scalar).range?.[0] ?? offset];
+        const child = childOf(node, key);
+        if (!child) break;
+        [node, offset] = [child.value, child.start.range?.[0] ?? offset];
       }
       return lineAt(offset);
     },
   };
+}
+
+/** A field or an item, and the node at which it begins. */
+function childOf(node: unknown, key: string): { value: unknown; start: Node } | undefined {
+  const item = isSeq(node) ? node.items[Number(key)] : undefined;
+  if (isNode(item)) return { value: item, start: item };
+  const pair = isMap(node)
+    ? node.items.find((one) => isScalar(one.key) && String(spelled(one.key)) === key)
+    : undefined;
+  return pair && { value: pair.value, start: pair.key as Scalar };
 }
 
 /** A number or a boolean stays one only if printing it gives back what was written. */
@@ -129,13 +139,23 @@ function spelled({ value, source }: Scalar): string | number | boolean {
   return survives ? (value as number | boolean) : (source ?? String(value));
 }
 
+/** JSON has no infinity, and would round a very large whole number. */
+function typed(node: Scalar): unknown {
+  const { value } = node;
+  const isLost = typeof value === 'number' && !(Math.abs(value) <= Number.MAX_SAFE_INTEGER);
+  return isLost || (typeof value === 'object' && value !== null) ? spelled(node) : value;
+}
+
 /** Turns nodes into plain values, counting what aliases add. */
 class ValueBuilder {
   readonly #anchors = new Map<string, { value: unknown; size: number }>();
   #aliases = 0;
   #size = 0;
 
-  constructor(private readonly lineAt: (offset: number) => number) {}
+  constructor(
+    private readonly lineAt: (offset: number) => number,
+    private readonly isTyped = false,
+  ) {}
 
   build(node: unknown): unknown {
     if (!isNode(node)) return '';
@@ -144,7 +164,7 @@ class ValueBuilder {
     let value: unknown;
     if (isMap(node)) value = this.#buildMap(node);
     else if (isSeq(node)) value = node.items.map((item) => this.build(item));
-    else value = spelled(node);
+    else value = this.isTyped ? typed(node) : spelled(node);
     this.#size += typeof value === 'string' ? value.length + 1 : 1;
     if (node.anchor) this.#anchors.set(node.anchor, { value, size: this.#size - sizeBefore });
     return value;
@@ -196,10 +216,10 @@ class ValueBuilder {
 }
 
 /** Gives the fields of the envelope the types that YAML's guessing may have missed. */
-function tidy(value: unknown): unknown {
+function tidy(value: unknown, isTyped: boolean): unknown {
   if (!isRecord(value)) return value;
-  const asText = (field: unknown): unknown => (typeof field === 'object' ? field : String(field));
-  const asMapping = (field: unknown): unknown => (field === '' ? {} : field);
+  const asText = (field: unknown): unknown => (typeof field === 'object' ? (field ?? '') : String(field));
+  const asMapping = (field: unknown): unknown => (field === '' || field === null ? {} : field);
   const within = (field: unknown, change: (child: unknown, key: string) => unknown): unknown =>
     isRecord(field) ? mapValues(field, change) : asMapping(field);
   return mapValues(value, (field, name) => {
@@ -210,6 +230,7 @@ function tidy(value: unknown): unknown {
       });
     }
     if (name !== 'spec') return field;
+    if (isTyped) return asMapping(field);
     return within(field, (child, key) => {
       if (key === 'resources' || key === 'sections') return within(child, asMapping);
       return ['env', 'data', 'binaryData'].includes(key) ? asMapping(child) : child;

@@ -2,9 +2,12 @@ import { CLUSTER_OBJECT, clusterKind } from '../../crds/cluster.js';
 import { membershipKind } from '../../crds/membership.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { userKind } from '../../crds/user.js';
+import { admitAll } from '../admission/admit.js';
+import { type Validator, validatorFor } from '../admission/custom-kinds.js';
 import { shrinkProblems } from '../admission/shrinking.js';
 import { isWorking } from '../cluster/membership/members.js';
 import { MEMBERSHIP_KEY } from '../cluster/membership/store.js';
+import { describeObject } from '../config/language/object-path.js';
 import { hasCode, KedgeError, messageOf } from '../errors.js';
 import {
   type RestoreOptions,
@@ -12,11 +15,12 @@ import {
   type RestoreResponse,
   type RestoreResult,
 } from '../gen/kedge/v1/recovery_service.js';
+import { kindsIn } from '../kinds/defined-kinds.js';
 import {
   BACKED_UP_KEYS,
-  BACKED_UP_KINDS,
   type Backup,
   isBackedUp,
+  isKindBackedUp,
   KEY_NAMES,
   type KeyName,
 } from '../recovery/backup.js';
@@ -27,6 +31,7 @@ import type { Store } from '../store/store.js';
 import { plural } from '../util/text.js';
 import { type ApiContext, catchUp } from './context.js';
 import { admissionContext } from './objects/apply.js';
+import { isDefinitionObject } from './objects/definitions.js';
 import { retryingConflicts } from './retry.js';
 
 /** Of the event that ends a restore. */
@@ -41,7 +46,10 @@ const KEY_NOTES: Record<KeyName, string> = {
 };
 
 const presentIn = ({ mirror }: ApiContext): KedgeObject[] =>
-  BACKED_UP_KINDS.flatMap((kind) => mirror.list(kind)).filter(isBackedUp);
+  kindsIn(mirror)
+    .all.filter(isKindBackedUp)
+    .flatMap((kind) => mirror.list(kind))
+    .filter(isBackedUp);
 
 function stepsFor(api: ApiContext, backup: Backup, { prune, takeOver }: RestoreOptions): Step[] {
   const node = api.evalContext().nodename;
@@ -140,6 +148,21 @@ async function carryOut(
   }
 }
 
+/** A definition that an apply would refuse could hide the objects that are here. */
+function assertKindsFit(api: ApiContext, { objects }: Backup, validator: Validator | undefined): void {
+  const definitions = objects.filter(isDefinitionObject);
+  const [fault] = admitAll(
+    definitions.map((value) => ({ value, lenient: false })),
+    { ...admissionContext(api), validator },
+  ).errors;
+  const definition = fault && definitions[fault.index];
+  if (definition)
+    throw new KedgeError(
+      'precondition',
+      `${describeObject(definition)} cannot be restored: ${fault.path.join('.')}: ${fault.message}`,
+    );
+}
+
 export async function restore(
   api: ApiContext,
   backup: Backup,
@@ -147,6 +170,7 @@ export async function restore(
   signal: AbortSignal,
 ): Promise<RestoreResponse> {
   await catchUp(api, signal);
+  assertKindsFit(api, backup, await validatorFor(backup.objects.map((value) => ({ value }))));
   const needsOverwrite = hasUsersObjects(presentIn(api));
   if (needsOverwrite && !options.overwrite && !options.dryRun)
     throw new KedgeError(

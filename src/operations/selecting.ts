@@ -43,9 +43,12 @@ function chosenBy(api: ApiContext, { selectors, namespace }: SelectRequest): Ked
   // Paths alone are the usual case, and need no look at other objects.
   const objects = paths.flatMap((path) => {
     const kind = SELECTABLE.find(({ short }) => short === path?.kind);
-    if (path && paths.length === 1) api.caller.require('guest', path.namespace, 'this');
+    if (path && paths.length === 1) api.caller.require('guest', path.namespace, 'this', kind?.name);
     const object =
-      kind && path && api.caller.has('guest', path.namespace) && api.mirror.get(kind, objectKey(path));
+      kind &&
+      path &&
+      api.caller.has('guest', path.namespace, kind.name) &&
+      api.mirror.get(kind, objectKey(path));
     if (!object && path && paths.length === 1)
       throw new KedgeError('not-found', `${formatPath(path)} is not found`);
     return object || [];

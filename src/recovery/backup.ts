@@ -1,11 +1,14 @@
 import * as z from 'zod/mini';
+import { type Definition, definitionKind } from '../../crds/definition.js';
 import { isImplied } from '../../crds/dns-backend.js';
-import { KINDS } from '../../crds/index.js';
+import { BUILT_IN, findKind } from '../../crds/index.js';
+import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { credentialKind } from '../../crds/user.js';
 import { CA_KEY, SEAL_KEY } from '../cluster/pki/cluster-keys.js';
 import { describeObject } from '../config/language/object-path.js';
 import { invalid } from '../errors.js';
+import { kindDefinedBy } from '../kinds/defined-kinds.js';
 import { opened } from '../secrets/secret-fields.js';
 import type { Vault } from '../secrets/vault.js';
 import { readAll } from '../store/listing.js';
@@ -20,7 +23,7 @@ export const BACKED_UP_KEYS = { ca: CA_KEY, seal: SEAL_KEY } as const;
 export type KeyName = keyof typeof BACKED_UP_KEYS;
 export const KEY_NAMES = Object.keys(BACKED_UP_KEYS) as KeyName[];
 
-export const BACKED_UP_KINDS = KINDS.filter((kind) => kind.declarable || kind === credentialKind);
+export const isKindBackedUp = (kind: Kind): boolean => kind.declarable || kind === credentialKind;
 
 export interface Backup {
   createdAt: string;
@@ -54,14 +57,27 @@ export const backupSchema = z.object({
   ),
 });
 
-export const isBackedUp = (object: KedgeObject): boolean =>
-  BACKED_UP_KINDS.some(({ name }) => name === object.kind) && !isImplied(object);
+export function isBackedUp(object: KedgeObject): boolean {
+  const builtIn = findKind(object.kind);
+  return (!builtIn || isKindBackedUp(builtIn)) && !isImplied(object);
+}
+
+function kindsDefinedIn(objects: readonly KedgeObject[]): readonly Kind[] {
+  const definitions = objects.filter(({ kind }) => kind === definitionKind.name);
+  const damaged = definitions.find(
+    ({ apiVersion, kind, metadata, spec }) =>
+      !definitionKind.schema.safeParse({ apiVersion, kind, metadata: { name: metadata.name }, spec }).success,
+  );
+  if (damaged) throw invalid(`the backup is damaged: ${describeObject(damaged)} is not valid`);
+  return BUILT_IN.with((definitions as Definition[]).map(({ spec }) => kindDefinedBy(spec))).all;
+}
 
 /** What `backupSchema` cannot say. */
 export function assertRestorable({ objects }: Backup): void {
+  const kinds = kindsDefinedIn(objects).filter(isKindBackedUp);
   const seen = new Set<string>();
   for (const object of objects) {
-    const kind = BACKED_UP_KINDS.find(({ name }) => name === object.kind);
+    const kind = kinds.find(({ name }) => name === object.kind);
     if (!kind)
       throw invalid(`the backup has an object of the kind ${object.kind}, which this Kedge cannot restore`);
     const name = describeObject(object);
@@ -86,11 +102,13 @@ export async function takeBackup(
     .map((entry) => decodeObject(entry))
     .filter((object) => isBackedUp(object) && !object.metadata.deletionTimestamp)
     .map((object) => opened(object, vault));
+  const kinds = kindsDefinedIn(objects);
   return {
     createdAt: new Date().toISOString(),
     ...origin,
     revision,
     keys: Object.fromEntries(keys),
-    objects,
+    // One that was created just as its definition was deleted could not be restored.
+    objects: objects.filter((object) => kinds.some(({ name }) => name === object.kind)),
   };
 }

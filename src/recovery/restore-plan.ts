@@ -1,5 +1,6 @@
 import { clusterKind } from '../../crds/cluster.js';
 import { configKind, secretKind } from '../../crds/data.js';
+import { definitionKind } from '../../crds/definition.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { DEFAULT_NETWORK, networkKind } from '../../crds/network.js';
 import { nodeKind } from '../../crds/node.js';
@@ -9,10 +10,11 @@ import { SOURCE_KINDS } from '../../crds/source.js';
 import { type Credential, credentialKind, userKind } from '../../crds/user.js';
 import { volumeKind } from '../../crds/volume.js';
 import { describeObject } from '../config/language/object-path.js';
-import { sameSpec } from '../config/language/sections.js';
+import { sameSpecOf } from '../config/language/sections.js';
 import { withRolloutOrders } from '../config/orders.js';
 import { KedgeError } from '../errors.js';
 import { RestoreOutcome } from '../gen/kedge/v1/recovery_service.js';
+import { ownersFirst } from '../kinds/owner-order.js';
 import { markedForDeletion, revised } from '../store/objects.js';
 import { isEmpty, sameJson } from '../util/records.js';
 import { compareText } from '../util/text.js';
@@ -43,7 +45,9 @@ export interface RestoreSetting {
 }
 
 /** What is depended on comes first, as a cluster stores a large restore in parts. The rest precede volumes. */
-const FIRST_KINDS = [clusterKind, nodeKind, userKind, secretKind, configKind].map(({ name }) => name);
+const FIRST_KINDS = [clusterKind, nodeKind, userKind, secretKind, configKind, definitionKind].map(
+  ({ name }) => name,
+);
 const LAST_KINDS = [volumeKind, serviceKind, ...SOURCE_KINDS].map(({ name }) => name);
 
 const ALWAYS_THERE = new Map([
@@ -106,7 +110,10 @@ class Planner {
       return found ? this.#over(saved, found) : this.#anew(saved);
     });
     // Sources go first, as they would apply again what is deleted before them.
-    return [...restored, ...surplus.sort((a, b) => compareText(rankOf(b.object), rankOf(a.object)))];
+    return [
+      ...ownersFirst(restored, ({ object }) => object),
+      ...surplus.sort((a, b) => compareText(rankOf(b.object), rankOf(a.object))),
+    ];
   }
 
   /** One lone node takes the place of another, whatever it is called. */
@@ -135,13 +142,17 @@ class Planner {
         `${describeObject(found)} is still being deleted; restore once it has gone`,
       );
     const { labels, annotations } = saved.metadata;
-    const keepsSpec = saved.kind === credentialKind.name || sameSpec(found.spec, saved.spec);
+    const keepsSpec = saved.kind === credentialKind.name || sameSpecOf(found, saved);
     // The Cluster's uid is the cluster's id.
     const uid = this.#isFresh && saved.kind === clusterKind.name ? saved.metadata.uid : found.metadata.uid;
     const next = keepsSpec
       ? found
       : revised(inNextRevision(withRollbackOf(saved, found)), { spec: saved.spec });
-    const object = { ...next, metadata: { ...next.metadata, uid, labels, annotations } };
+    const object = {
+      ...next,
+      apiVersion: saved.apiVersion,
+      metadata: { ...next.metadata, uid, labels, annotations },
+    };
     if (sameJson(object, found)) return { outcome: RestoreOutcome.UNCHANGED, object };
     const note = followerNote(found) ?? this.setting.objection(saved, found);
     return note

@@ -1,4 +1,4 @@
-import { KINDS_WITH_A_HOME } from '../../crds/index.js';
+import { findKind, KINDS_WITH_A_HOME } from '../../crds/index.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { networkKind } from '../../crds/network.js';
 import type { Orders } from '../../crds/orders.js';
@@ -61,6 +61,8 @@ function memoryOf(saved: Service, setting: RevivalSetting): ServiceStatus | unde
 function statusOf(saved: KedgeObject, setting: RevivalSetting): object | undefined {
   const { kind, status } = saved;
   if (!status) return undefined;
+  // Its controller may have noted there what it made.
+  if (!findKind(kind)) return { ...status, ...UNOBSERVED };
   if (runnableKind(kind)) return memoryOf(saved as Service, setting);
   if (kind === networkKind.name) return { ...status, ...UNOBSERVED, faults: undefined, isClosing: undefined };
   if (!SOURCE_KINDS.some(({ name }) => name === kind)) return undefined;
@@ -134,6 +136,10 @@ export function revived(saved: KedgeObject, setting: RevivalSetting): { object: 
       ...metadata,
       resourceVersion: '0',
       homeNode: homeOf(saved, setting),
+      ownerReferences: metadata.ownerReferences?.map((owner) => ({
+        ...owner,
+        uid: setting.uidOf(owner.uid ?? ''),
+      })),
       scalerUid: metadata.scalerUid && setting.uidOf(metadata.scalerUid),
     },
     spec:

@@ -32,12 +32,14 @@ export interface WriteClaim {
 /** Runs a key ahead of the queue. An immediate one does not even wait for another pass to make room. */
 export type Wake = (key: string, options?: { isImmediate?: boolean }) => void;
 
-export interface Controller {
+export interface Controller<P = Pass> {
   name: string;
   /** Each object of this kind is a key to reconcile. */
   kind: Kind;
   /** The other kinds that it reads. Reading or writing an undeclared kind fails the pass. */
   reads: readonly Kind[];
+  /** It may also read every kind that a user defines. */
+  readsCustomKinds?: boolean;
   writes: readonly WriteClaim[];
   /** A pass that takes longer has its signal aborted. */
   passTimeoutMs: number;
@@ -57,7 +59,7 @@ export interface Controller {
   /** For metrics: when each replica or source that it keeps current last was, on the wall clock. */
   syncTimes?(): number[];
   /** Is handed a key, never an event: it reads the present state and acts on that. */
-  reconcile(key: string, pass: Pass): Promise<Outcome>;
+  reconcile(key: string, pass: P): Promise<Outcome>;
 }
 
 export type EventNote = Pick<EventSpec, 'type' | 'reason' | 'message'>;

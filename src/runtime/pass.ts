@@ -10,6 +10,7 @@ import type { EventRecorder } from './events.js';
 import { WHOLE_KIND } from './inputs.js';
 import type { RuntimeMeter } from './meter.js';
 import type { ObjectChange, ObjectView } from './mirror.js';
+import type { PassSetup, TrackedPass } from './runner.js';
 
 export interface RuntimeServices {
   store: Store;
@@ -19,19 +20,11 @@ export interface RuntimeServices {
   meter?: RuntimeMeter;
 }
 
-interface PassSetup {
-  id: number;
-  key: string;
-  controller: Controller;
-  signal: AbortSignal;
-  onRead(kind: string, input: ObjectKey): void;
-}
-
 const idOf = ({ kind, key, revision }: Pick<ObjectChange, 'kind' | 'key' | 'revision'>): string =>
   `${kind}/${key} ${revision}`;
 
 /** A controller's access to the store during one pass, held to what the controller declared. */
-export class ControllerPass implements Pass {
+export class ControllerPass implements Pass, TrackedPass {
   readonly signal: AbortSignal;
   readonly isStoreRead: boolean;
   /** What this pass wrote. A revision alone would not tell, as other passes' writes may share it. */
@@ -42,7 +35,7 @@ export class ControllerPass implements Pass {
 
   constructor(
     private readonly services: RuntimeServices,
-    private readonly setup: PassSetup,
+    private readonly setup: PassSetup & { controller: Controller },
   ) {
     this.signal = setup.signal;
     this.isStoreRead = services.mirror.isLoaded;
@@ -91,7 +84,6 @@ export class ControllerPass implements Pass {
     this.#listeners.push(listener);
   }
 
-  /** The part that this pass wrote, if the change is its own. */
   partWrittenIn(change: ObjectChange): WriteClaim['part'] | undefined {
     return this.#written.get(idOf(change));
   }
@@ -124,7 +116,8 @@ export class ControllerPass implements Pass {
 
   #noteRead(kind: Kind, input: string): void {
     const { controller, onRead } = this.setup;
-    if (kind !== controller.kind && !controller.reads.includes(kind)) {
+    const isDeclared = kind.definition ? controller.readsCustomKinds : controller.reads.includes(kind);
+    if (kind !== controller.kind && !isDeclared) {
       throw new Error(`the ${controller.name} controller did not declare that it reads ${kind.name}`);
     }
     onRead(kind.name, input);

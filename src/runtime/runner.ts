@@ -1,11 +1,19 @@
 import type { KedgeObject } from '../../crds/meta.js';
 import { hasCode, KedgeError, messageOf, ShuttingDown, StoreUnavailable } from '../errors.js';
-import { objectKey } from '../store/objects.js';
+import { type ObjectKey, objectKey } from '../store/objects.js';
 import { after, monotonicNow, TimedOut } from '../util/time.js';
-import { again, type Controller, done, type Outcome, retry } from './controller.js';
+import {
+  again,
+  type Controller,
+  done,
+  type Outcome,
+  type Pass,
+  retry,
+  type WriteClaim,
+} from './controller.js';
 import { InputIndex } from './inputs.js';
-import type { ObjectChange } from './mirror.js';
-import { ControllerPass, type RuntimeServices } from './pass.js';
+import type { RuntimeMeter } from './meter.js';
+import type { ObjectChange, ObjectView } from './mirror.js';
 import { type Urgency, WorkQueue } from './work-queue.js';
 
 /** Passes in a row, each caused only by the one before it, after which a key is throttled. */
@@ -13,6 +21,28 @@ const HOT_LOOP_PASSES = 10;
 const STORE_RETRY_MS = 500;
 /** A store that owes answers and has had no news for this long is not busy but down, and must hold up no repair. */
 const STORE_SILENCE_MS = 1000;
+
+export interface PassSetup {
+  id: number;
+  key: string;
+  signal: AbortSignal;
+  onRead(kind: string, input: ObjectKey): void;
+}
+
+/** What the runner needs of a pass. */
+export interface TrackedPass extends Pick<Pass, 'signal' | 'log' | 'record'> {
+  readonly isWriting: boolean;
+  /** The part that this pass wrote, if the change is its own. */
+  partWrittenIn(change: ObjectChange): WriteClaim['part'] | undefined;
+  inputChanged(): void;
+}
+
+/** The daemon's passes reach the store, and those of the controller kit reach a daemon. */
+export interface RunnerServices<P> {
+  mirror: Pick<ObjectView, 'get' | 'list' | 'quietMs'>;
+  meter?: RuntimeMeter;
+  newPass(setup: PassSetup): P;
+}
 
 /** Whether more than a status or a label changed. */
 const isNewIntent = ({ before, after: now }: ObjectChange): boolean =>
@@ -24,24 +54,21 @@ function urgencyOf(change: ObjectChange, isOwnObject: boolean): Urgency {
 }
 
 /** Runs one controller: turns changes into keys, and keys into passes. */
-export class ControllerRunner {
+export class ControllerRunner<P extends TrackedPass> {
   readonly queue = new WorkQueue(
     (key) => this.#run(key),
     (key) => this.#waitsForBusyStore(key),
   );
   readonly #inputs = new InputIndex();
   /** For each running key: its pass, and what has changed among its inputs meanwhile. */
-  readonly #running = new Map<
-    string,
-    { pass: ControllerPass; changes: ObjectChange[]; aborter: AbortController }
-  >();
+  readonly #running = new Map<string, { pass: P; changes: ObjectChange[]; aborter: AbortController }>();
   readonly #selfCausedPasses = new Map<string, number>();
   #passCount = 0;
   #onStopped: (() => void) | undefined;
 
   constructor(
-    readonly controller: Controller,
-    private readonly services: RuntimeServices,
+    readonly controller: Controller<P>,
+    private readonly services: RunnerServices<P>,
   ) {}
 
   start(): void {
@@ -102,13 +129,7 @@ export class ControllerRunner {
       after(passTimeoutMs, () => aborter.abort(new TimedOut(passTimeoutMs)));
     this.#inputs.forget(key);
     const onRead = (kind: string, input: string): void => this.#inputs.add(key, kind, input);
-    const pass = new ControllerPass(this.services, {
-      id: ++this.#passCount,
-      key,
-      controller,
-      signal: aborter.signal,
-      onRead,
-    });
+    const pass = this.services.newPass({ id: ++this.#passCount, key, signal: aborter.signal, onRead });
     const changes: ObjectChange[] = [];
     this.#running.set(key, { pass, changes, aborter });
     const startedAt = monotonicNow();
@@ -120,7 +141,7 @@ export class ControllerRunner {
     return this.#afterPass(key, pass, changes) ?? outcome;
   }
 
-  async #reconcile(key: string, pass: ControllerPass): Promise<Outcome> {
+  async #reconcile(key: string, pass: P): Promise<Outcome> {
     try {
       const outcome = await this.controller.reconcile(key, pass);
       if ('reason' in outcome) pass.log.debug({ outcome: outcome.type }, outcome.reason);
@@ -136,7 +157,7 @@ export class ControllerRunner {
   }
 
   /** Queues the key again for what changed under its pass. Returns an outcome if it must be throttled. */
-  #afterPass(key: string, pass: ControllerPass, seen: ObjectChange[]): Outcome | undefined {
+  #afterPass(key: string, pass: P, seen: ObjectChange[]): Outcome | undefined {
     // A status is the end of a pass's work, and no reason for another.
     const changes = seen.filter((change) => pass.partWrittenIn(change) !== 'status');
     const foreign = changes.filter((change) => !pass.partWrittenIn(change));

@@ -1,13 +1,19 @@
+import { findKind } from '../../crds/index.js';
 import { getOrAdd } from '../util/records.js';
 import type { Controller } from './controller.js';
-import type { RuntimeServices } from './pass.js';
+import { ControllerPass, type RuntimeServices } from './pass.js';
 import { ControllerRunner } from './runner.js';
+
+type Runner = ControllerRunner<ControllerPass>;
+
+/** Stands for all the kinds that users define. */
+const CUSTOM_KINDS = '*';
 
 /** Runs a set of controllers against a mirror that someone else loads and keeps current. */
 export class Runtime {
-  readonly #runners: ControllerRunner[];
-  readonly #started = new Set<ControllerRunner>();
-  readonly #readers = new Map<string, Set<ControllerRunner>>();
+  readonly #runners: Runner[];
+  readonly #started = new Set<Runner>();
+  readonly #readers = new Map<string, Set<Runner>>();
   #unsubscribe: (() => void) | undefined;
 
   constructor(
@@ -15,20 +21,29 @@ export class Runtime {
     private readonly services: RuntimeServices,
   ) {
     assertSingleWriters(controllers);
-    this.#runners = controllers.map((controller) => new ControllerRunner(controller, services));
+    this.#runners = controllers.map(
+      (controller) =>
+        new ControllerRunner<ControllerPass>(controller, {
+          ...services,
+          newPass: (setup) => new ControllerPass(services, { ...setup, controller }),
+        }),
+    );
   }
 
   /** Starts the chosen controllers, or all, unless they have been started already. */
-  start(isChosen: (controller: Controller) => boolean = () => true): void {
+  start(isChosen: (controller: Controller<ControllerPass>) => boolean = () => true): void {
     this.#unsubscribe ??= this.services.mirror.subscribe((change) => {
-      for (const runner of this.#readers.get(change.kind) ?? []) runner.onChange(change);
+      const isCustom = !this.#readers.has(change.kind) && !findKind(change.kind);
+      const readers = this.#readers.get(isCustom ? CUSTOM_KINDS : change.kind);
+      for (const runner of readers ?? []) runner.onChange(change);
     });
     const starting = this.#runners.filter(
       (runner) => !this.#started.has(runner) && isChosen(runner.controller),
     );
     for (const runner of starting) {
       this.#started.add(runner);
-      for (const { name } of [runner.controller.kind, ...runner.controller.reads])
+      const { kind, reads, readsCustomKinds } = runner.controller;
+      for (const { name } of [kind, ...reads, ...(readsCustomKinds ? [{ name: CUSTOM_KINDS }] : [])])
         getOrAdd(this.#readers, name, () => new Set()).add(runner);
     }
     for (const runner of starting) runner.start();

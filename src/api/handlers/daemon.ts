@@ -1,4 +1,5 @@
 import { loadavg } from 'node:os';
+import { findKind } from '../../../crds/index.js';
 
 import { formatPath } from '../../config/language/object-path.js';
 import { KedgeError } from '../../errors.js';
@@ -48,7 +49,7 @@ export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition
 
     async usage() {
       const visible = (await api.agent.processes()).filter(({ path }) =>
-        api.caller.has('guest', path.namespace),
+        api.caller.has('guest', path.namespace, findKind(path.kind)?.name),
       );
       return {
         usages: [

@@ -65,7 +65,7 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
     async list({ filter, pageSize, pageToken, bodyAsJson }) {
       const { objects, revision, next } = await readPage(
         api.store,
-        selectionOf(api, filter),
+        await selectionOf(api, filter),
         decodeCursor(pageToken),
         pageSize,
       );
@@ -86,10 +86,10 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
       };
     },
 
-    watch({ filter, resumeRevision, bodyAsJson }, call) {
-      return watchSelection(
+    async *watch({ filter, resumeRevision, bodyAsJson }, call) {
+      yield* watchSelection(
         api.store,
-        { ...selectionOf(api, filter), bodyAsJson },
+        { ...(await selectionOf(api, filter)), bodyAsJson },
         resumeRevision ? parseRevision(resumeRevision) : undefined,
         call.signal,
         call,

@@ -1,4 +1,4 @@
-import { findKind } from '../../../crds/index.js';
+import { definitionKind } from '../../../crds/definition.js';
 import { ROOT_NAMESPACE } from '../../../crds/meta.js';
 import { type Ref, refOf } from '../../client/client.js';
 import { describeObject } from '../../config/language/object-path.js';
@@ -8,7 +8,7 @@ import { deleteObject, warnOfUsers } from '../deletion.js';
 import type { FileOptions } from '../options.js';
 import { sessionNamespace } from '../options.js';
 import { print, tell } from '../output/terminal.js';
-import { parseNamedTarget } from '../targets.js';
+import { kindsOfTarget, parseNamedTarget } from '../targets.js';
 import { judgeDeletion, tellLeftovers, waitFor } from '../waiting.js';
 
 interface DeleteOptions extends Partial<FileOptions> {
@@ -18,6 +18,7 @@ interface DeleteOptions extends Partial<FileOptions> {
   dryRun?: boolean;
   force?: boolean;
   cascade?: boolean;
+  orphan?: boolean;
   ignoreNotFound?: boolean;
 }
 
@@ -26,10 +27,7 @@ async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: Delet
     const { loadFiles } = await import('../files.js');
     const { manifests } = await loadFiles(cli, { ...options, file: options.file }, '; nothing was deleted');
     const namespace = sessionNamespace() ?? ROOT_NAMESPACE;
-    const stray = manifests.find(
-      ({ kind, metadata }) =>
-        findKind(kind)?.namespaced && (metadata.namespace ?? ROOT_NAMESPACE) === ROOT_NAMESPACE,
-    );
+    const stray = manifests.find(({ metadata }) => metadata.namespace === ROOT_NAMESPACE);
     if (stray && namespace !== ROOT_NAMESPACE)
       throw new UsageError(
         `${describeObject(stray)} is in the root namespace, and OSVC_NAMESPACE is ${namespace}; unset it to delete that`,
@@ -38,8 +36,9 @@ async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: Delet
   }
   if (options.file || kind === undefined)
     throw new UsageError('name what to delete with either KIND NAME or -f');
+  const kinds = await kindsOfTarget(cli, kind);
   return (names.length > 0 ? names : [undefined]).map((name) => {
-    const target = parseNamedTarget(kind, name, options.namespace);
+    const target = parseNamedTarget(kind, name, options.namespace, kinds);
     return { ...target, kind: target.kind.name };
   });
 }
@@ -47,7 +46,13 @@ async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: Delet
 export async function deleteObjects(cli: Cli, words: string[], options: DeleteOptions): Promise<void> {
   const refs = await refsToDelete(cli, words, options);
   const client = await cli.client();
-  const results = await Promise.allSettled(refs.map((ref) => deleteObject(client, ref, options)));
+  const deleteAll = (some: Ref[]) =>
+    Promise.allSettled(some.map((ref) => deleteObject(client, ref, options)));
+  // A definition is refused while it has objects.
+  const results = [
+    ...(await deleteAll(refs.filter(({ kind }) => kind !== definitionKind.name))),
+    ...(await deleteAll(refs.filter(({ kind }) => kind === definitionKind.name))),
+  ];
   const deletions = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
   const deleted = deletions.map(({ object }) => object);
   const errors = results

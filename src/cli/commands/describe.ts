@@ -1,7 +1,8 @@
 import { type Event, eventKind } from '../../../crds/event.js';
+import { findKind } from '../../../crds/index.js';
 import { type Instance, type InstanceReport, instanceKind } from '../../../crds/instance.js';
 import { age } from '../../../crds/kind.js';
-import type { KedgeObject } from '../../../crds/meta.js';
+import type { CommonStatus, KedgeObject } from '../../../crds/meta.js';
 import { describeRole, roleStatusOf } from '../../../crds/role-status.js';
 import type { ServiceStatus } from '../../../crds/service.js';
 import { toYaml } from '../../manifest/write.js';
@@ -40,7 +41,12 @@ function summary(object: KedgeObject, status: Partial<ServiceStatus>, now: numbe
       'Generation:',
       `${metadata.generation}${status.observedGeneration ? ` (observed ${status.observedGeneration})` : ''}`,
     ],
+    [
+      'Owners:',
+      metadata.ownerReferences?.map(({ kind, name }) => `${kind.toLowerCase()}/${name}`).join(', '),
+    ],
     ['Deleting since:', metadata.deletionTimestamp],
+    ['Finalizers:', findKind(kind) ? undefined : metadata.finalizers?.join(', ')],
     ['Avail:', status.avail && `${status.avail} (overall ${status.overall})`],
     ['Ready:', status.replicas && `${status.replicas.ready}/${status.replicas.wanted}`],
     ['Primary:', status.primary],
@@ -90,7 +96,15 @@ export async function describe(
     target,
     await client.list<Event>({ kind: eventKind.name, namespace: target.namespace }),
   );
-  const status = (object.status ?? {}) as Partial<
+  // The fields of a user's kind mean something else, whatever they are called.
+  const {
+    observedGeneration,
+    conditions: told,
+    message,
+    ...own
+  } = (object.status ?? {}) as Partial<CommonStatus>;
+  const isCustom = target.kind.definition !== undefined;
+  const status = { ...(!isCustom && own), observedGeneration, conditions: told, message } as Partial<
     ServiceStatus & Pick<InstanceReport, 'resources' | 'failure'>
   >;
   const now = Date.now();
@@ -125,6 +139,7 @@ export async function describe(
       ),
     ),
     ...section('Spec', isEmpty(object.spec) ? '' : toYaml(object.spec)),
+    ...section('Status', isCustom && !isEmpty(own) ? toYaml(own) : ''),
     ...section('Events', formatTable(history, MARGIN)),
   ];
   print(printable(parts.join('\n\n')));

@@ -70,8 +70,9 @@ function addFileCommands(program: Command, cli: Cli): void {
     .option('--wait', 'return once they have gone')
     .addOption(timeoutOption())
     .option('--dry-run', 'report, but delete nothing')
-    .option('--force', 'remove an object even if a resource fails to stop')
+    .option('--force', 'remove an object even if a resource fails to stop, or its controller is away')
     .option('--cascade', 'with a source, also delete the objects that it applied')
+    .option('--orphan', 'keep the objects that it owns')
     .option('--ignore-not-found', 'succeed if an object is gone already')
     .action(async (words, options) =>
       (await import('../commands/delete.js')).deleteObjects(cli, words, options),

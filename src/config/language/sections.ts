@@ -1,5 +1,6 @@
 import type { KeywordSpec, KeywordValue, Section } from '../../../crds/keywords.js';
-import { isRecord } from '../../util/records.js';
+import { API_VERSION, type Manifest } from '../../../crds/meta.js';
+import { isRecord, sameJson } from '../../util/records.js';
 import { joinWords } from './words.js';
 
 /** A configuration as OpenSVC sees it: text by section and by key. A key may end in `@scope`. */
@@ -79,6 +80,10 @@ export function sameSpec(a: unknown, b: unknown): boolean {
     keys.every((key) => Object.hasOwn(b, key) && sameSpec(a[key], b[key]))
   );
 }
+
+/** Only in Kedge's own kinds is the number 1 the same as the text "1". */
+export const sameSpecOf = (a: Manifest, b: Manifest): boolean =>
+  a.apiVersion === b.apiVersion && (a.apiVersion === API_VERSION ? sameSpec : sameJson)(a.spec, b.spec);
 
 export function splitScope(key: string): { name: string; scope: string | undefined } {
   const at = key.indexOf('@');

@@ -1,21 +1,27 @@
 import type { DataObject } from '../../../crds/data.js';
-import { KINDS_WITH_A_HOME } from '../../../crds/index.js';
+import { definitionKind } from '../../../crds/definition.js';
+import { findKind, KINDS_WITH_A_HOME } from '../../../crds/index.js';
+import type { Kind } from '../../../crds/kind.js';
 import { membershipKind } from '../../../crds/membership.js';
 import type { KedgeObject, Manifest } from '../../../crds/meta.js';
 import { LOCAL_NODE, nodeKind } from '../../../crds/node.js';
+import type { KindRegistry } from '../../../crds/registry.js';
 import { declaredRevisionOf, type Service, serviceKind } from '../../../crds/service.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { type AdmissionContext, admitAll, type Submission } from '../../admission/admit.js';
+import { validatorFor } from '../../admission/custom-kinds.js';
 import { featureGate } from '../../admission/features.js';
 import { renameProblems } from '../../admission/renaming.js';
 import { shrinkProblems } from '../../admission/shrinking.js';
 import { MEMBERSHIP_KEY } from '../../cluster/membership/store.js';
 import { holdsData } from '../../config/language/data.js';
 import { describeObject, type ObjectPath, pathOf } from '../../config/language/object-path.js';
-import { layoutOf, sameSpec } from '../../config/language/sections.js';
+import { layoutOf, sameSpecOf } from '../../config/language/sections.js';
 import { changedKeywords, describeChanges } from '../../config/spec-changes.js';
 import { type IndexedProblem, KedgeError } from '../../errors.js';
 import { ApplyMode, ApplyOutcome } from '../../gen/kedge/v1/object_service.js';
+import { kindsIn } from '../../kinds/defined-kinds.js';
+import { ownersFirst } from '../../kinds/owner-order.js';
 import type { EventNote } from '../../runtime/controller.js';
 import { sealed } from '../../secrets/secret-fields.js';
 import {
@@ -23,6 +29,7 @@ import {
   inTransactions,
   newObject,
   objectKey,
+  preconditionOn,
   revised,
   storedSize,
 } from '../../store/objects.js';
@@ -33,7 +40,9 @@ import { type AuditedChange, writeAudited } from '../audit.js';
 import { catchUp, type WriteContext } from '../context.js';
 import { refusal } from '../refusal.js';
 import { retryingConflicts, STALE_VERSION } from '../retry.js';
+import { definitionsBehind, isDefinitionObject, misfitWarnings } from './definitions.js';
 import { decryptInput } from './encrypted-input.js';
+import { withDeclaredOwners } from './owners.js';
 import { withRevision } from './revisions.js';
 import { hasEndedRollback, rollbackWarning, withoutRollback } from './rollback-end.js';
 import { isKeptBySource } from './source-warnings.js';
@@ -135,15 +144,17 @@ function withHistory(
 }
 
 /** What storing the manifest makes of the object. Orders and status are not the manifest's to change. */
-function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
+function merge(kind: Kind, manifest: Manifest, previous: KedgeObject | undefined): Applied {
   const { labels, annotations, resourceVersion } = manifest.metadata;
   if (!previous)
     return {
       outcome: ApplyOutcome.CREATED,
-      object: newObject(kindNamed(manifest.kind), manifest.metadata, manifest.spec),
+      object: newObject(kind, manifest.metadata, manifest.spec),
       previous,
     };
-  const keepsSpec = sameSpec(previous.spec, manifest.spec);
+  // Even one that is alike, as it would otherwise be given the manifest's owners.
+  if (resourceVersion === '0' && manifest.metadata.ownerReferences) throw staleVersion(previous);
+  const keepsSpec = sameSpecOf(previous, manifest);
   if (
     keepsSpec &&
     sameJson(previous.metadata.labels, labels) &&
@@ -155,7 +166,7 @@ function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
   const next = keepsSpec ? previous : revised(previous, { spec: manifest.spec });
   return {
     outcome: ApplyOutcome.CONFIGURED,
-    object: { ...next, metadata: { ...next.metadata, labels, annotations } },
+    object: { ...next, apiVersion: manifest.apiVersion, metadata: { ...next.metadata, labels, annotations } },
     previous,
   };
 }
@@ -164,11 +175,13 @@ function merge(manifest: Manifest, previous: KedgeObject | undefined): Applied {
 async function plan(
   api: WriteContext,
   manifests: readonly Manifest[],
+  kinds: KindRegistry,
   options: ApplyOptions,
 ): Promise<Applied[]> {
   const { mode, signal } = options;
   const giveUpAt = monotonicNow() + DELETION_WAIT_MS;
-  const read = (manifest: Manifest) => api.mirror.get(kindNamed(manifest.kind), objectKey(manifest.metadata));
+  const read = (manifest: Manifest) =>
+    api.mirror.get(kindNamed(manifest.kind, kinds), objectKey(manifest.metadata));
   const planned: Applied[] = [];
   const denials: IndexedProblem[] = [];
   const dataRisks: IndexedProblem[] = [];
@@ -198,17 +211,18 @@ async function plan(
         .flatMap((check) => check(next, previous, admissionContext(api)))
         .map((problem) => ({ ...problem, index })),
     );
-    planned.push(withHistory(withHome(withHold(merge(next, previous), mode), api), api, options));
+    const merged = merge(kindNamed(next.kind, kinds), next, previous);
+    planned.push(withHistory(withHome(withHold(merged, mode), api), api, options));
   }
   if (denials.length > 0) throw refusal(denials, 'denied');
   if (dataRisks.length > 0) throw refusal(dataRisks);
-  return planned;
+  return withDeclaredOwners(api, kinds, manifests, planned);
 }
 
 /** Names only: the values may be secret. */
 function changesOf(object: KedgeObject, previous: KedgeObject): string[] {
   const { kind } = pathOf(object);
-  const keywords = kindNamed(object.kind).hasKeywords
+  const keywords = findKind(object.kind)?.hasKeywords
     ? changedKeywords(previous.spec, object.spec, layoutOf(kind))
     : [];
   const [before = {}, after = {}] = [previous, object].map(({ spec }: DataObject) =>
@@ -234,30 +248,62 @@ function auditOf({ object, previous, revisions }: Applied, { note, origin }: App
   };
 }
 
-async function commit(api: WriteContext, planned: Applied[], options: ApplyOptions): Promise<void> {
-  const changed = planned.filter(({ outcome }) => outcome !== ApplyOutcome.UNCHANGED);
+async function commit(
+  api: WriteContext,
+  planned: Applied[],
+  kinds: KindRegistry,
+  options: ApplyOptions,
+): Promise<void> {
+  // A cluster stores a large apply in parts, and no part may need a later one.
+  const changed = ownersFirst(
+    planned
+      .filter(({ outcome }) => outcome !== ApplyOutcome.UNCHANGED)
+      .sort((a, b) => Number(isDefinitionObject(b.object)) - Number(isDefinitionObject(a.object))),
+    ({ object }) => object,
+  );
+  const definitions = new Map(
+    definitionsBehind(
+      planned.map(({ object }) => object),
+      kinds,
+      api.mirror,
+    ).map((one) => [one.spec.names.kind, one]),
+  );
   const sizeOf = ({ object, revisions = [] }: Applied): number =>
     [object, ...revisions].reduce((sum, one) => sum + storedSize(one), 0);
-  // Each change takes its audit event and its revisions along.
-  const weight = changed.reduce((most, { revisions = [] }) => Math.max(most, 2 + revisions.length), 2);
+  // Each change takes its audit event and its revisions along, and may be conditional on a definition or a lease.
+  const least = definitions.size > 0 || api.lease ? 3 : 2;
+  const weight = changed.reduce(
+    (most, { revisions = [] }) => Math.max(most, least + revisions.length),
+    least,
+  );
   for (const batch of inTransactions(api.store, changed, sizeOf, weight)) {
+    const needed = [...new Set(batch.flatMap(({ object }) => definitions.get(object.kind) ?? []))];
     const revision = await writeAudited(
       api,
       batch.map((applied) => auditOf(applied, options)),
+      needed.map((one) => preconditionOn(definitionKind, objectKey(one.metadata), one)),
     );
-    for (const applied of batch) applied.object = atRevision(applied.object, revision);
+    for (const applied of batch) {
+      applied.object = atRevision(applied.object, revision);
+      if (isDefinitionObject(applied.object)) definitions.set(applied.object.spec.names.kind, applied.object);
+    }
   }
 }
 
 export function admissionContext(api: WriteContext): AdmissionContext {
   const storedService = (path: ObjectPath) =>
-    path.kind === serviceKind.short && api.caller.has('guest', path.namespace)
+    path.kind === serviceKind.short && api.caller.has('guest', path.namespace, serviceKind.name)
       ? api.mirror.get(serviceKind, objectKey(path))
       : undefined;
   return {
     catalog: api.catalog,
     evalContext: api.evalContext(),
     storedService,
+    kinds: kindsIn(api.mirror),
+    storedObject: (kind, metadata) =>
+      api.caller.has('guest', metadata.namespace, kind.name)
+        ? api.mirror.get(kind, objectKey(metadata))
+        : undefined,
     whyUnavailable: featureGate(api.mirror.list(nodeKind)),
   };
 }
@@ -270,10 +316,11 @@ export async function applyAll(
   const { dryRun, signal, beforeCommit } = options;
   const trespasses = outOfBounds(api, submissions);
   if (trespasses.length > 0) throw refusal(trespasses, 'denied');
+  const validator = await validatorFor(submissions);
   await catchUp(api, signal);
-  const admission = admitAll(submissions, admissionContext(api));
+  const admission = admitAll(submissions, { ...admissionContext(api), validator });
   if (admission.errors.length > 0) throw refusal(admission.errors);
-  const { warnings } = admission;
+  const { warnings, kinds } = admission;
   const manifests = (await decryptInput(api, admission.manifests)).map((manifest) => {
     const isLocalNode = manifest.kind === nodeKind.name && manifest.metadata.name === LOCAL_NODE;
     return isLocalNode
@@ -283,14 +330,14 @@ export async function applyAll(
   let attempts = 0;
   const applied = await retryingConflicts(signal, async () => {
     if (++attempts > 1) await catchUp(api, signal);
-    const planned = await plan(api, manifests, options);
+    const planned = await plan(api, manifests, kinds, options);
     await beforeCommit?.(planned);
-    if (!dryRun) await commit(api, planned, options);
+    if (!dryRun) await commit(api, planned, kinds, options);
     return planned;
   });
   const endings = applied.flatMap(({ object, previous }, index) => {
     const message = rollbackWarning(object, previous);
     return message ? { index, path: [], message } : [];
   });
-  return { applied, warnings: [...warnings, ...endings] };
+  return { applied, warnings: [...warnings, ...endings, ...misfitWarnings(applied, api.mirror, validator)] };
 }

@@ -50,7 +50,7 @@ export async function readKey(api: ApiContext, ref: ObjectRef | undefined, key: 
   const object = opened(await objectAt<DataObject>(api, ref), api.vault);
   assertHoldsData(object);
   const isSecret = object.kind === 'Secret';
-  if (isSecret) api.caller.require('admin', object.metadata.namespace, 'reading a secret');
+  if (isSecret) api.caller.require('admin', object.metadata.namespace, 'reading a secret', object.kind);
   const value = valueOfKey(object.spec, key);
   if (!value) throw noSuchKey(object, key);
   if (isSecret)

@@ -1,31 +1,50 @@
-import { clusterKind } from '../../../crds/cluster.js';
+import { findKind, isDeletable } from '../../../crds/index.js';
 import type { KedgeObject } from '../../../crds/meta.js';
-import { nodeKind } from '../../../crds/node.js';
 import { SOURCE_KINDS } from '../../../crds/source.js';
-import { credentialKind } from '../../../crds/user.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { invalid, KedgeError } from '../../errors.js';
 import type { DeleteRequest } from '../../gen/kedge/v1/object_service.js';
 import { atRevision, markedForDeletion, revised } from '../../store/objects.js';
-import { kindNamed, objectAt } from '../addressing.js';
+import { objectAt } from '../addressing.js';
 import { writeAudited } from '../audit.js';
-import type { WriteContext } from '../context.js';
+import { catchUp, type WriteContext } from '../context.js';
 import { retryingConflicts } from '../retry.js';
 import { staleVersion } from './apply.js';
-
-export function isDeletable(kindName: string): boolean {
-  const kind = kindNamed(kindName);
-  return kind === credentialKind || (kind.declarable && kind !== nodeKind && kind !== clusterKind);
-}
+import { assertHasNoObjects, isDefinitionObject } from './definitions.js';
+import { dependentsOf, withOwners } from './owners.js';
 
 function withDeletionOrders(object: KedgeObject, { force, cascade }: Partial<DeleteRequest>): KedgeObject {
   const isSource = SOURCE_KINDS.some(({ name }) => name === object.kind);
   if (cascade && !isSource) throw invalid('cascade is for a GitSource or a FolderSource');
   if (cascade) return revised(object, { orders: { ...object.orders, cascade } });
+  if (force && !findKind(object.kind) && object.metadata.finalizers)
+    return { ...object, metadata: { ...object.metadata, finalizers: undefined } };
   return force && runnableKind(object.kind)
     ? revised(object, { orders: { ...object.orders, forceDelete: true } })
     : object;
+}
+
+function assertMayDelete(api: WriteContext, object: KedgeObject, request: Partial<DeleteRequest>): void {
+  const { uid, resourceVersion, deletionTimestamp } = object.metadata;
+  if (!isDeletable(object.kind))
+    throw new KedgeError('precondition', `${describeObject(object)} is kept by Kedge, and cannot be deleted`);
+  if (request.uid && request.uid !== uid)
+    throw new KedgeError('not-found', `${describeObject(object)} is now another object`);
+  if (request.resourceVersion && request.resourceVersion !== resourceVersion) throw staleVersion(object);
+  if (isDefinitionObject(object) && !deletionTimestamp) assertHasNoObjects(object, api.mirror);
+}
+
+/** One at a time, and before the owner's own deletion, so that an interruption deletes none of them. */
+async function orphanDependents(api: WriteContext, owner: KedgeObject): Promise<void> {
+  const dependents = dependentsOf(api, owner);
+  for (const { kind, metadata } of dependents)
+    api.caller.require('admin', metadata.namespace, 'keeping what it owns', kind);
+  for (const dependent of dependents) {
+    const others = dependent.metadata.ownerReferences?.filter(({ uid }) => uid !== owner.metadata.uid) ?? [];
+    const message = `It no longer belongs to ${describeObject(owner)}.`;
+    await writeAudited(api, [{ object: withOwners(dependent, others), reason: 'Orphaned', message }]);
+  }
 }
 
 export function beginDeletion(
@@ -35,18 +54,12 @@ export function beginDeletion(
 ): Promise<KedgeObject> {
   return retryingConflicts(signal, async () => {
     const object = await objectAt(api, request.ref);
-    const { uid, resourceVersion } = object.metadata;
-    if (!isDeletable(object.kind))
-      throw new KedgeError(
-        'precondition',
-        `${describeObject(object)} is kept by Kedge, and cannot be deleted`,
-      );
-    if (request.uid && request.uid !== uid)
-      throw new KedgeError('not-found', `${describeObject(object)} is now another object`);
-    if (request.resourceVersion && request.resourceVersion !== resourceVersion) throw staleVersion(object);
+    if (request.orphan || api.lease || isDefinitionObject(object)) await catchUp(api, signal);
+    assertMayDelete(api, object, request);
     const marked = markedForDeletion(withDeletionOrders(object, request));
+    if (request.orphan && !request.dryRun) await orphanDependents(api, object);
     if (request.dryRun || marked === object) return object;
-    const [reason, message] = object.metadata.finalizers
+    const [reason, message] = marked.metadata.finalizers
       ? ['Deleting', 'Its deletion has begun.']
       : ['Deleted', 'Deleted.'];
     return atRevision(marked, await writeAudited(api, [{ object: marked, reason, message }]));

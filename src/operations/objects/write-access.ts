@@ -10,23 +10,28 @@ import {
 } from '../../access/host-reach.js';
 import type { Submission } from '../../admission/admit.js';
 import type { IndexedProblem, Problem } from '../../errors.js';
+import { kindsIn } from '../../kinds/defined-kinds.js';
 import { opened } from '../../secrets/secret-fields.js';
 import { isRecord } from '../../util/records.js';
 import type { WriteContext } from '../context.js';
 
 /** The submissions that lie where the caller may not write. Checked first, so that they learn nothing more. */
-export function outOfBounds({ caller }: WriteContext, submissions: readonly Submission[]): IndexedProblem[] {
+export function outOfBounds(
+  { caller, mirror }: WriteContext,
+  submissions: readonly Submission[],
+): IndexedProblem[] {
+  const kinds = kindsIn(mirror);
   return submissions.flatMap(({ value }, index) => {
     const { kind: name, metadata } = isRecord(value) ? value : ({} as Record<string, unknown>);
-    const kind = findKind(String(name));
+    const kind = kinds.find(String(name));
     const namespace = kind?.namespaced
       ? String((isRecord(metadata) && metadata.namespace) || ROOT_NAMESPACE)
       : undefined;
-    if (!kind || caller.has('admin', namespace)) return [];
+    if (!kind || caller.has('admin', namespace, kind.name)) return [];
     return {
       index,
       path: kind.namespaced ? ['metadata', 'namespace'] : ['kind'],
-      message: caller.lacks('admin', namespace),
+      message: caller.lacks('admin', namespace, kind.name),
     };
   });
 }
@@ -51,6 +56,11 @@ export function roleCheck(
   return (next, previous) => {
     const { namespace } = next.metadata;
     if (api.caller.has('root', namespace)) return [];
+    // Its definition may have come since the first check.
+    if (!findKind(next.kind))
+      return api.caller.has('admin', namespace, next.kind)
+        ? []
+        : [{ path: ['kind'], message: api.caller.lacks('admin', namespace, next.kind) }];
     if (next.kind === serviceKind.name) return serviceWriteProblems(next, previous, api.catalog);
     if (next.kind !== configKind.name && next.kind !== secretKind.name)
       return [{ path: ['kind'], message: api.caller.lacks('root', undefined) }];

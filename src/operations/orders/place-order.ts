@@ -215,7 +215,7 @@ function commandOf(
 /** An operator starts and stops. What creates or destroys data is for an admin. */
 function requireRoleFor(api: ApiContext, service: Service, action = ''): void {
   if (action === 'provision' || destroysData(action))
-    api.caller.require('admin', service.metadata.namespace, action);
+    api.caller.require('admin', service.metadata.namespace, action, service.kind);
 }
 
 /** The service with the order, if nothing refuses that. It changes nothing. */
