@@ -4,9 +4,10 @@ import { monotonicNow } from '../../../src/util/time.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { obstacleToStarting, snapshotOf } from '../local/snapshot.js';
 import { dataPathsOf, movedSince } from '../model/data-layout.js';
-import { type BoundResource, sectionOf, takesActions } from '../model/declared.js';
+import { type BoundResource, takesActions } from '../model/declared.js';
 import { isTask } from '../model/jobs.js';
 import { type Plan, planFor, type ResourceState } from '../model/plan.js';
+import { sectionOf } from '../model/resource-config.js';
 import type { Executor } from './executor.js';
 
 export const DISABLED_KEEPS_DATA = 'it is disabled, so its data is left alone; enable it first';

@@ -9,8 +9,9 @@ import { type CgroupController, CONTROLLERS, keywordsFor } from '../../../src/ho
 import type { CgroupTree, GroupLimits, LimitFault } from '../../../src/host/cgroup/tree.js';
 import type { LimitGroups, ProcessFamily } from '../../../src/host/process/family.js';
 import { sameJson } from '../../../src/util/records.js';
-import type { Declared, ResourceConfig } from '../model/declared.js';
+import type { Declared } from '../model/declared.js';
 import type { FamilyNames } from '../model/family-names.js';
+import type { ResourceConfig } from '../model/resource-config.js';
 import type { Ledger } from '../state/ledger.js';
 
 /** A process may fork while it is being moved, so the move is repeated, but not for ever. */

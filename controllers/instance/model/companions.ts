@@ -1,7 +1,7 @@
 import { type Catalog, groupOf } from '../../../src/config/catalog.js';
 import { parseBoolean } from '../../../src/config/language/converters.js';
 import type { Driver } from '../../../src/drivers/driver.js';
-import type { ResourceConfig } from './declared.js';
+import type { ResourceConfig } from './resource-config.js';
 
 // The resources that have no section of their own: a replicated disk's copy, and a disk's SCSI reservation.
 

@@ -1,9 +1,9 @@
 import { groupOf } from '../../../src/config/catalog.js';
 import { isWithin } from '../../../src/host/system/mounts.js';
 import { sameJson } from '../../../src/util/records.js';
-import type { ResourceConfig } from './declared.js';
 import { type BoundResource, isStorage } from './declared.js';
 import type { ProvisionRecord } from './records.js';
+import type { ResourceConfig } from './resource-config.js';
 
 // What a resource's data lies on, as far as its keywords tell. Pure.
 

@@ -4,44 +4,14 @@ import type { Evaluator } from '../../../src/config/evaluator.js';
 import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { type ResourceValues, subsetKeywords } from '../../../src/config/keywords/resource.js';
 import { list } from '../../../src/config/language/converters.js';
-import {
-  type Keyword,
-  type KeywordTexts,
-  parseKeyword,
-  parseKeywords,
-} from '../../../src/config/language/keyword.js';
+import { type Keyword, parseKeyword, parseKeywords } from '../../../src/config/language/keyword.js';
 import type { Driver } from '../../../src/drivers/driver.js';
 import { invalid, messageOf } from '../../../src/errors.js';
 import { mapValues, own, sameJson } from '../../../src/util/records.js';
 import { compareText } from '../../../src/util/text.js';
 import { withCompanions } from './companions.js';
-import { declareLimits, type NestedLimits } from './declared-limits.js';
-
-/** A resource's evaluated keywords. Plain data: the ledger keeps it for as long as the resource runs. */
-export interface ResourceConfig {
-  rid: string;
-  driver: string;
-  objectId: string;
-  texts: KeywordTexts;
-  /** The keywords whose text still holds a late reference. */
-  late?: string[];
-  /** Resources start in the order of this text, and stop in reverse. */
-  rank: string;
-  /** Neighbours with the same batch are started and stopped together. */
-  batch?: string;
-  /** The resources before this one that it may stand on. */
-  foundations: string[];
-  /** Absent if no pg_* keyword applies to the resource. */
-  limits?: NestedLimits;
-  /** In a replicated service: whether this is the resource that replicates, or one beside it. */
-  inReplicaSet?: 'replicates' | 'accompanies';
-  /** Of this node's copy of a replicated disk, which has no section of its own: the id of that disk. */
-  copyOf?: string;
-  /** The same of a SCSI reservation. */
-  reservationOf?: string;
-  /** Its data lies on a replicated disk. */
-  isOnReplicatedDisk?: boolean;
-}
+import { declareLimits } from './declared-limits.js';
+import { type ResourceConfig, sectionOf } from './resource-config.js';
 
 /** A configuration with its driver and its converted values. */
 export interface BoundResource {
@@ -58,10 +28,6 @@ export interface Declared {
   /** In start order. */
   resources: Map<string, BoundResource>;
 }
-
-/** The id under which users declare the resource, and name it in orders. */
-export const sectionOf = ({ copyOf, reservationOf, rid }: ResourceConfig): string =>
-  copyOf ?? reservationOf ?? rid;
 
 /** Keywords with late references are left out of the values until `resolve` fills them in. */
 export function bind(config: ResourceConfig, catalog: Catalog<Driver>): BoundResource {

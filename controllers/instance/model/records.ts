@@ -1,7 +1,7 @@
 import type { Copy } from '../../../crds/replication.js';
 import type { ResourceAction } from '../../../src/config/keywords/resource.js';
 import type { ProcessIdentity } from '../../../src/host/system/procfs.js';
-import type { ResourceConfig } from './declared.js';
+import type { ResourceConfig } from './resource-config.js';
 
 // What the ledger keeps of each resource and command. These are stored, so their keys never change.
 

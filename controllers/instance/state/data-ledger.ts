@@ -4,8 +4,8 @@ import type { LastRun } from '../../../src/drivers/driver.js';
 import type { SyncRecord } from '../../../src/drivers/replication.js';
 import type { Paths } from '../../../src/host/system/paths.js';
 import { isEmpty, mapValues, sameJson } from '../../../src/util/records.js';
-import type { ResourceConfig } from '../model/declared.js';
 import type { ProvisionRecord } from '../model/records.js';
+import type { ResourceConfig } from '../model/resource-config.js';
 import { type DurableState, readDurable, writeDurable } from './ledger-files.js';
 
 const MOST_KEPT_SHOWN = 5;

@@ -15,7 +15,7 @@ import {
   type Backoff,
   type Occasion,
 } from '../model/backoff.js';
-import type { BoundResource, ResourceConfig } from '../model/declared.js';
+import type { BoundResource } from '../model/declared.js';
 import type {
   CommandRecord,
   CrashRecord,
@@ -23,6 +23,7 @@ import type {
   ReadinessRecord,
   StartRecord,
 } from '../model/records.js';
+import type { ResourceConfig } from '../model/resource-config.js';
 import { RunFile, type RunState } from './ledger-files.js';
 
 type Table<T> = Readonly<Record<string, Readonly<T>>>;
