@@ -62,14 +62,17 @@ await runController({
     if ((found.mark ?? MARK) !== MARK || (found.owner ?? name) !== name)
       return { phase: 'stalled', reason: 'Taken', message: `${name} exists, and Kedge did not make it.` };
     const password = await passwordOf(database, context);
-    if (!found.mark) await server.query(`create role ${id(name)}; comment on role ${id(name)} is ${text(MARK)}`);
+    if (!found.mark)
+      await server.query(`create role ${id(name)}; comment on role ${id(name)} is ${text(MARK)}`);
     if (!found.owner) {
       await server.query(`create database ${id(name)} owner ${id(name)}`);
       context.record('Created', `Created the database ${name}.`);
     }
     if (found.connections !== connections || !(await canLogIn(name, password))) {
       await server.query(`revoke all on database ${id(name)} from public`);
-      await server.query(`alter role ${id(name)} login password ${text(password)} connection limit ${connections}`);
+      await server.query(
+        `alter role ${id(name)} login password ${text(password)} connection limit ${connections}`,
+      );
     }
     return { message: `The Secret ${database.metadata.name} opens ${name}.`, status: { database: name } };
   },

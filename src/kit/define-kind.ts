@@ -48,6 +48,7 @@ function structural(node: Schema): Schema {
   return {
     ...Object.fromEntries(Object.entries(node).filter(([name]) => COPIED.includes(name))),
     ...(!type && PRESERVED),
+    ...(node.nullable === true && Array.isArray(node.enum) && { enum: [...node.enum, null] }),
     ...(hasFields && { properties: mapValues(properties, child), ...(isRecord(others) && PRESERVED) }),
     ...(type === 'object' && !hasFields && { additionalProperties: child(others) }),
     ...(type === 'array' && { items: child(items) }),

@@ -1,10 +1,10 @@
-import { formatDuration, TimedOut } from '../util/time.js';
 import type * as z from 'zod';
 import type { Kind } from '../../crds/kind.js';
 import type { CommonStatus, KedgeObject } from '../../crds/meta.js';
 import { hasCode, messageOf, ShuttingDown } from '../errors.js';
 import { Phase } from '../gen/kedge/v1/controller_service.js';
 import { again, type Controller, done, type Outcome, retry } from '../runtime/controller.js';
+import { formatDuration, TimedOut } from '../util/time.js';
 import type { Cache } from './cache.js';
 import type { DefinedKind } from './define-kind.js';
 import type { Context, KitPass } from './kit-pass.js';
@@ -31,7 +31,7 @@ export interface Result<Status = object> {
 }
 
 export type ObjectOf<K extends DefinedKind> = KedgeObject<
-  z.output<K['spec']>,
+  z.output<K['spec']> & object,
   Partial<StatusOf<K>> & CommonStatus
 >;
 type StatusOf<K extends DefinedKind> = z.input<NonNullable<K['status']>>;

@@ -1,9 +1,12 @@
+import { apiVersionOf } from '../../../crds/kind.js';
 import type { KedgeObject, Manifest } from '../../../crds/meta.js';
 import { invalid, messageOf } from '../../errors.js';
 import { type PatchRequest, PatchType } from '../../gen/kedge/v1/object_service.js';
+import { kindsIn } from '../../kinds/defined-kinds.js';
 import { redacted } from '../../secrets/secret-fields.js';
 import { jsonPatched, mergePatched, PatchFailed } from '../../util/patches.js';
 import { isRecord, sameJson } from '../../util/records.js';
+import { kindNamed } from '../addressing.js';
 import type { ApiContext } from '../context.js';
 import { staleVersion } from './apply.js';
 import { type Edited, editObject } from './edit.js';
@@ -62,5 +65,10 @@ function patched(object: KedgeObject, patch: unknown): Manifest {
 export function patchObject(api: ApiContext, request: PatchRequest, signal: AbortSignal): Promise<Edited> {
   const patch = parse(request);
   const options = { dryRun: request.dryRun, isStrict: true };
-  return editObject(api, request.ref, (object) => patched(object, patch), signal, options);
+  const change = (object: KedgeObject): Manifest => ({
+    ...patched(object, patch),
+    // Its definition may have had another version when it was stored.
+    apiVersion: apiVersionOf(kindNamed(object.kind, kindsIn(api.mirror))),
+  });
+  return editObject(api, request.ref, change, signal, options);
 }
