@@ -30,6 +30,7 @@ import { taskHost } from './task/host.js';
 import { volume } from './volume/volume.js';
 import { fsZfs } from './zfs/filesystem.js';
 import { diskZpool } from './zfs/zpool.js';
+import { diskZvol } from './zfs/zvol.js';
 
 export const DRIVERS: readonly Driver[] = [
   // First, as DEFAULT describes a keyword that several drivers have in the words of the last.
@@ -50,6 +51,7 @@ export const DRIVERS: readonly Driver[] = [
   diskMd,
   diskCrypt,
   diskZpool,
+  diskZvol,
   diskRaw,
   fsBind,
   fsDirectory,

@@ -1,5 +1,5 @@
 import { expected } from '../../config/language/converters.js';
-import type { KeywordType } from '../../config/language/keyword.js';
+import type { KeywordTexts, KeywordType } from '../../config/language/keyword.js';
 import { messageOf } from '../../errors.js';
 import { type Piped, withPiped } from '../../host/process/piped.js';
 import { readMounts } from '../../host/system/mounts.js';
@@ -33,6 +33,16 @@ export const datasetName: KeywordType<string> = {
     return text;
   },
 };
+
+/** The pools that a resource with these keywords lies on: as a dataset, as a volume, or on a volume's device. */
+export function poolsNamedBy(texts: KeywordTexts): string[] {
+  const devices = ['dev', 'devs', 'pvs', 'vdev', 'disk'].flatMap((keyword) =>
+    [...(texts[keyword] ?? '').matchAll(/\/dev\/zvol\/(\S+)/g)].map(([, name]) => name),
+  );
+  return [texts.type === 'zvol' ? texts.name : texts.dev, ...devices].flatMap(
+    (name) => name?.split('/')[0] || [],
+  );
+}
 
 export interface Snapshot {
   /** After the `@`. */

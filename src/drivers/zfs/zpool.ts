@@ -6,6 +6,7 @@ import { assertSoleHolder } from '../disk/members.js';
 import { sparingHostsOwn } from '../disk/optional.js';
 import { degraded, failed, rebuilding } from '../disk/redundancy.js';
 import type { Observation } from '../driver.js';
+import { poolsNamedBy } from './zfs.js';
 import {
   findExported,
   type Imported,
@@ -90,7 +91,7 @@ export const diskZpool = sparingHostsOwn<typeof zpoolKeywords, Imported, MadePoo
   isOnBlockDevice: true,
   label: ({ name }) => name,
   dataPaths: ({ vdev = [] }) => vdev.filter((word) => word.startsWith('/')),
-  isBeneath: ({ name }, { dev = '' }) => dev.replace(/^\/dev\/zvol\//, '').split('/')[0] === name,
+  isBeneath: ({ name }, upper) => poolsNamedBy(upper).includes(name),
   provision,
   unprovision,
   start,
