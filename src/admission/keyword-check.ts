@@ -270,6 +270,8 @@ export class KeywordCheck {
       this.findings.unknown(path, 'needs a value, and nothing starts until it has one');
       return;
     }
+    if (keyword.whyUnsupported && text !== '')
+      this.findings.unknown(path, `this keyword is not supported; ${keyword.whyUnsupported}`);
     parseKeyword(keyword, text);
     this.#assertAvailable(keyword.type.featureOf?.(text), 'this value');
     const unsupported = keyword.type.unsupported?.(text);
@@ -336,6 +338,7 @@ export class KeywordCheck {
     if (isResourceSection(section)) this.#checkWithDriver(section);
     else if (isStonithSection(section)) this.#checkStonith(section);
     else if (this.evaluator.object.path.kind === 'network') this.#checkNetwork();
+    else if (section === DEFAULT && this.evaluator.object.path.kind === 'pool') this.#checkPool();
     else if (section === DEFAULT && this.evaluator.object.path.kind === 'svc') this.#checkRollout();
   }
 
@@ -367,6 +370,15 @@ export class KeywordCheck {
     // A type that is not supported has been reported already.
     if (!networkKeywords.type.type.unsupported(values.type))
       networkLayoutOf(this.evaluator.object.path.name, values);
+  }
+
+  #checkPool(): void {
+    const keys = this.evaluator.object.sections.get(DEFAULT) ?? new Map<string, string>();
+    // A keyword that is set only for other nodes still counts as set.
+    const written = [...keys].flatMap(([key, text]) => (text ? [[splitScope(key).name, text]] : []));
+    const pool = this.evaluator.catalog.pool(keys.get('type') ?? '');
+    for (const { keyword, message } of pool?.validate?.(Object.fromEntries(written)) ?? [])
+      this.findings.error(this.#path(DEFAULT, keyword), message);
   }
 
   #checkWithDriver(rid: string): void {

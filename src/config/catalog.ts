@@ -72,6 +72,7 @@ export interface PoolDeclaration {
   summary: string;
   keywords: Keywords;
   feature?: Feature;
+  validate?: DriverDeclaration['validate'];
 }
 
 const DEFAULT_POOL_TYPE = 'directory';

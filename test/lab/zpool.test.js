@@ -152,3 +152,15 @@ test('a pool is neither exported nor destroyed beneath another service', async (
   await n1.ok('user', 'start', '--wait');
   expect(await n1.sh(`cat ${MOUNT}/file`)).toBe('precious\n');
 });
+
+test('zfs-fuse is named as the reason why there is no zvol, and the service can still be purged', async () => {
+  const [n1] = (await lab(1)).nodes;
+  const [vdev] = await images('a');
+  await startZfs(n1);
+  await n1.sh(`zpool create -m none tank ${vdev}`);
+  await n1.start();
+  await n1.apply(service('db', { 'disk#1': { type: 'zvol', name: 'tank/db', size: '8m' } }));
+  await says(n1, 'db', 'zfs-fuse has no volumes');
+  await n1.ok('db', 'purge', '--yes', '--wait');
+  expect(await n1.sh('zfs list -H -o name')).toBe('tank\n');
+});

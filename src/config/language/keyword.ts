@@ -51,6 +51,8 @@ export interface Keyword<T = unknown> {
   partReadAtStart?(value: T): unknown;
   /** What every node must have before the keyword may be written. */
   feature?: Feature;
+  /** OpenSVC honours it and Kedge does not, whatever its value. This is the reason, or what to write instead. */
+  whyUnsupported?: string;
   /** It is refused in a Volume. */
   isForServices?: true;
   /** It may be valid only with a slice's name, so a scaled service evaluates it as its first slice does. */

@@ -1,5 +1,5 @@
 import { isIP } from 'node:net';
-import { absolutePath, expected, integer, size } from '../../config/language/converters.js';
+import { absolutePath, expected, integer, size, string } from '../../config/language/converters.js';
 import type { Keywords, KeywordType } from '../../config/language/keyword.js';
 
 const resourceName: KeywordType<string> = {
@@ -61,5 +61,19 @@ export const drbdKeywords = {
     inherit: 'never',
     live: true,
     text: 'Kedge keeps two copies, so this can only be 1.',
+  },
+  network: {
+    type: string,
+    inherit: 'never',
+    live: true,
+    whyUnsupported: "to replicate over another network, set each node's address in it with addr@NODE",
+    text: 'A Network to replicate over. Not supported: set `addr` for each node.',
+  },
+  template: {
+    type: string,
+    inherit: 'never',
+    live: true,
+    whyUnsupported: "Kedge writes all of DRBD's configuration itself",
+    text: "A template for DRBD's configuration. Not supported.",
   },
 } as const satisfies Keywords;

@@ -54,6 +54,15 @@ export const vgPool: PoolDriver<typeof vgKeywords> = {
   },
 };
 
+export async function datasetUsage(
+  pool: Pick<PoolView, 'host' | 'signal'>,
+  name: string,
+): Promise<PoolUsage> {
+  const query = ['get', '-Hp', '-o', 'value', 'used,available', name];
+  const [used = 0, free = 0] = await numbersFrom(pool, [requireTool('zfs'), ...query]);
+  return { size: used + free, used, free };
+}
+
 const zpoolKeywords = {
   name: { type: string, required: true, text: 'The ZFS pool, or a dataset in it.' },
   mkfs_opt: { type: string, example: '-o compression=on', text: 'More options for `zfs create`.' },
@@ -66,11 +75,7 @@ export const zpoolPool: PoolDriver<typeof zpoolKeywords> = {
   keywords: zpoolKeywords,
   capabilities: () => [...ALL_ACCESS, 'snap'],
   head: ({ name }) => name,
-  async usage(pool) {
-    const query = ['get', '-Hp', '-o', 'value', 'used,available', pool.values.name];
-    const [used = 0, free = 0] = await numbersFrom(pool, [requireTool('zfs'), ...query]);
-    return { size: used + free, used, free };
-  },
+  usage: (pool) => datasetUsage(pool, pool.values.name),
   layout: ({ name, mkfs_opt, mnt_opt }, request) => ({
     'fs#1': section({
       type: 'zfs',

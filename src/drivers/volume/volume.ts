@@ -50,7 +50,11 @@ const keywords = {
   mnt: { type: absolutePath, ...atCreation, text: 'Where to mount it. Unset, `/srv/` and its full name.' },
   fs_type: { type: string, ...atCreation, text: "Its filesystem, in place of the pool's." },
   mkfs_opt: { type: string, ...atCreation, text: "Options for mkfs, in place of the pool's." },
-  create_opt: { type: string, ...atCreation, text: "Options for lvcreate, in place of the pool's." },
+  create_opt: {
+    type: string,
+    ...atCreation,
+    text: "Options for lvcreate or `zfs create -V`, in place of the pool's.",
+  },
   ...contentKeywords,
 } as const satisfies Keywords;
 
