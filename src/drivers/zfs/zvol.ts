@@ -9,6 +9,7 @@ import {
   type BlockDevice,
   blockDevice,
   isClaimed,
+  namesIn,
   partitionsOf,
   sizeOf,
 } from '../../host/storage/block-devices.js';
@@ -59,7 +60,7 @@ const keywords = {
     inherit: 'never',
     live: true,
     example: '10g',
-    text: 'Its size, which is rounded up to whole blocks. Raising it grows the volume online; lowering it changes nothing.',
+    text: 'Its size, which is rounded up to whole blocks. Raising it grows the volume online, or at the next start if a filesystem is mounted right on it.',
   },
   blocksize: {
     type: blockSize,
@@ -127,6 +128,28 @@ async function awaitDevice(volume: Volume): Promise<void> {
 async function assertUnheld(device: BlockDevice | undefined): Promise<void> {
   if (device && (await isClaimed(device)))
     throw new Error(`${device.path} is still mounted, or held by another device`);
+}
+
+/** Whether a filesystem, in any namespace, may be what holds it. DRBD, LVM and RAID name themselves as holders. */
+async function mayBeMounted(device: BlockDevice): Promise<boolean> {
+  return namesIn(attributeFile(device, 'holders')).length === 0 && (await isClaimed(device));
+}
+
+async function grow(volume: Volume): Promise<boolean> {
+  const [device, { name, size }] = [deviceOf(volume), volume.values];
+  if (!device || size === undefined || size <= sizeOf(device)) return false;
+  // OpenZFS reports a new size as a change of media, on which Linux drops the filesystem's dirty files or shuts it down.
+  if (await mayBeMounted(device))
+    throw new Error(
+      `${name} is mounted, and OpenZFS could lose its unwritten files by growing it; restart the service to grow it`,
+    );
+  // ZFS shrinks a volume without a word, so its own figure decides, and not the device's.
+  const { bytes, blockSize } = await requireVolume(new Zfs(volume.signal), name);
+  if (size <= bytes) return false;
+  const wanted = Math.ceil(size / blockSize) * blockSize;
+  await change(volume, ['zfs', 'set', `volsize=${wanted}`, name]);
+  volume.log(`grew ${name} to ${inMebibytes(wanted)}`);
+  return true;
 }
 
 /** The names by which another resource may know the volume, or a partition of it. */
@@ -232,6 +255,11 @@ export const diskZvol: Driver<typeof keywords, Started> = {
       throw new Error(`${name} has no device, as its volmode is none; run zfs set volmode=dev ${name}`);
     await unlock(zfs, name);
     await awaitDevice(volume);
+    // Nothing is mounted on it yet. A pool that is too full must not keep the service down.
+    await grow(volume).catch((error: unknown) => {
+      volume.signal.throwIfAborted();
+      volume.log(`cannot grow: ${messageOf(error)}`);
+    });
     volume.memo.set({ blockSize });
   },
 
@@ -240,17 +268,7 @@ export const diskZvol: Driver<typeof keywords, Started> = {
     if (volume.memo.get()) await assertUnheld(deviceOf(volume));
   },
 
-  async upkeep(volume) {
-    const [device, { name, size }] = [deviceOf(volume), volume.values];
-    if (!device || size === undefined || size <= sizeOf(device)) return false;
-    // ZFS shrinks a volume without a word, so its own figure decides, and not the device's.
-    const { bytes, blockSize } = await requireVolume(new Zfs(volume.signal), name);
-    if (size <= bytes) return false;
-    const wanted = Math.ceil(size / blockSize) * blockSize;
-    await change(volume, ['zfs', 'set', `volsize=${wanted}`, name]);
-    volume.log(`grew ${name} to ${inMebibytes(wanted)}`);
-    return true;
-  },
+  upkeep: grow,
 
   watch(volume, onChange) {
     const device = deviceOf(volume);
