@@ -2,8 +2,8 @@ import { defineConfig } from 'vitest/config';
 
 /** Whole clusters in guest kernels, whose every system call is slow on a machine that has other work. */
 const ALONE = ['test/lab/systemd-fence.test.js', 'test/lab/drbd.test.js'];
-/** Too long for every change. `npm run test:drbd` runs them. */
-const LONG = ['test/drbd/*.test.js'];
+/** Too long for every change. `npm run test:drbd` and `npm run test:openzfs` run them. */
+const LONG = ['test/drbd/*.test.js', 'test/openzfs/*.test.js'];
 
 export default defineConfig({
   test: {

@@ -11,7 +11,7 @@ const COMMAND_PORT = 7000;
 const CODE_MARK = '\nexit code ';
 
 /** Each connection to its port is one script. What is under /srv and /var/lib/drbd outlives the power. */
-const jobOf = ({ name, address }) => `${PRELUDE}
+const jobOf = ({ name, address, prelude }) => `${prelude}
 hostname ${name}; export KEDGE_NODE=${name} DM_DISABLE_UDEV=1
 ip address add ${address}/24 dev eth0; ip link set eth0 up
 modprobe -a loop dm_mod sha256_generic hmac
@@ -28,7 +28,9 @@ chmod +x /run/serve
 exec socat -t 600 TCP-LISTEN:${COMMAND_PORT},fork,reuseaddr EXEC:/run/serve`;
 
 /** A node with a kernel of its own, which loses with its power whatever it has not flushed. */
-class GuestNode extends Sandbox {
+export class GuestNode extends Sandbox {
+  prelude = PRELUDE;
+
   constructor(lab, n) {
     mkdirSync(join(lab.folder, `n${n}`));
     super(join(lab.folder, `n${n}`), { root: join(lab.folder, `n${n}/shared`) });
@@ -36,12 +38,10 @@ class GuestNode extends Sandbox {
     this.env.KEDGE_NODE = this.name;
   }
 
-  async powerOn() {
-    const { lab, n, port } = this;
-    if (!this.exists('disk.img')) await succeed(['mkfs.ext4', '-q', this.path('disk.img'), '1G']);
-    this.write('shared/job.sh', jobOf(this));
-    await lab.sh(`ip tuntap add ${port} mode tap; ip link set ${port} master br0 up`);
-    const kernel = [
+  /** The command that runs it. */
+  machine() {
+    const { n, port } = this;
+    return [
       ...['linux.uml', 'mem=768M', 'root=/dev/root', 'rootfstype=hostfs', 'ro', 'PIVOT=yes'],
       ...[`init=${this.write('init', INIT, { mode: 0o755 })}`, `SHARED=${this.path('shared')}`],
       ...[
@@ -51,6 +51,13 @@ class GuestNode extends Sandbox {
       ],
       ...['con=null', 'con0=null,fd:1'],
     ];
+  }
+
+  async powerOn() {
+    const { lab, port } = this;
+    if (!this.exists('disk.img')) await succeed(['mkfs.ext4', '-q', this.path('disk.img'), '1G']);
+    this.write('shared/job.sh', jobOf(this));
+    await lab.sh(`ip tuntap add ${port} mode tap; ip link set ${port} master br0 up`);
     const contained = [
       'prlimit',
       '--core=0',
@@ -62,7 +69,7 @@ class GuestNode extends Sandbox {
       'tini',
       '--',
     ];
-    const running = launch([...lab.enter, ...contained, ...kernel], {
+    const running = launch([...lab.enter, ...contained, ...this.machine()], {
       env: { ...this.env, TMPDIR: '/dev/shm' },
     });
     this.console = running;
