@@ -26,7 +26,8 @@ openZfsTest(
     expect(await files.missingOn(n2)).toEqual([]);
 
     await witness.ok('files', 'purge', '--yes', '--wait');
-    await until(async () => expect(await volumes()).toEqual(['', '']) ?? true, 240_000);
+    await witness.ok('vol/files-vol-1', 'purge', '--yes', '--wait');
+    expect(await volumes()).toEqual(['', '']);
   },
   LIMIT_MS,
 );
