@@ -31,6 +31,7 @@ import { taskHost } from './task/host.js';
 import { volume } from './volume/volume.js';
 import { fsZfs } from './zfs/filesystem.js';
 import { diskZpool } from './zfs/zpool.js';
+import { diskZvol } from './zfs/zvol.js';
 
 const ALL: readonly Driver[] = [
   // First, as DEFAULT describes a keyword that several drivers have in the words of the last.
@@ -51,6 +52,7 @@ const ALL: readonly Driver[] = [
   diskMd,
   diskCrypt,
   diskZpool,
+  diskZvol,
   diskRaw,
   fsBind,
   fsDirectory,
