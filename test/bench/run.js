@@ -7,6 +7,7 @@ import { parseArgs } from 'node:util';
 import { findTool } from '../../src/host/system/tools.js';
 import { benchmarks as clusterSize } from './cluster-size.js';
 import { benchmarks as crowdedFailover } from './crowded-failover.js';
+import { benchmarks as customKinds } from './custom-kinds.js';
 import { benchmarks as dns } from './dns.js';
 import { benchmarks as drbd } from './drbd.js';
 import { benchmarks as failover } from './failover.js';
@@ -38,6 +39,7 @@ const chosen = [
   scale,
   clusterSize,
   syncAndWatch,
+  customKinds,
   floods,
   replication,
   drbd,

@@ -51,6 +51,13 @@ const TABLE = [
   ['ObjectService/Apply', { documents: [{ object: toWire(user('me', 'root')) }] }, 'root'],
   ['ObjectService/Delete', { ...ref('svc'), dryRun: true }, 'admin'],
   ['ObjectService/Delete', { ref: { kind: 'User', name: 'guest' }, dryRun: true }, 'root'],
+  ['ObjectService/Patch', { ...ref('svc'), patch: '{}' }, 'admin'],
+  ['ObjectService/ListKinds', {}, 'user'],
+  ['ControllerService/WriteStatus', ref('svc'), 'admin', 'invalid'],
+  ['ControllerService/UpdateFinalizers', ref('svc'), 'admin', 'invalid'],
+  ['ControllerService/RecordEvent', { ...ref('svc'), reason: 'Seen' }, 'admin'],
+  ['ControllerService/AcquireLease', { lease: { name: 'web', ...demo }, durationMs: 1000 }, 'admin'],
+  ['ControllerService/ReleaseLease', { lease: { name: 'web', ...demo } }, 'admin'],
   ['ConfigService/Select', { selectors: ['demo/svc/web'] }, 'guest'],
   ['ConfigService/ReadKeywords', ref('svc'), 'guest'],
   [
