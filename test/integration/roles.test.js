@@ -114,6 +114,7 @@ async function outcomeOf(client, rpc, request) {
   const [serviceName, method] = rpc.split('/');
   const stubs = {
     ObjectService: 'objects',
+    ControllerService: 'controllers',
     LogService: 'logs',
     ActionService: 'actions',
     SourceService: 'sources',
