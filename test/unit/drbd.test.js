@@ -1,8 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { catalog } from '../../bin/catalog.js';
 import { declare } from '../../controllers/instance/model/declared.js';
+import { LocalVolumes } from '../../controllers/instance/volumes/local-volumes.js';
 import { DrbdDisk } from '../../controllers/service/volumes/drbd.js';
-import { syncSetOf } from '../../crds/drbd-resource.js';
+import { syncSetOf, whyCopyIsNeeded } from '../../crds/drbd-resource.js';
 import { Evaluator } from '../../src/config/evaluator.js';
 import { parsePath } from '../../src/config/language/object-path.js';
 import { sectionsOf } from '../../src/config/language/sections.js';
@@ -169,6 +170,30 @@ test("an operator's word is refused where it would lose what is in use", () => {
   expect(rule(discarding, 'n2', { n1: { ...apart, connection: 'apart' } })).toThrow(/not in a split brain/);
   expect(rule(discarding, 'n2', { n1: apart })().record.discards).toBe('n1');
 });
+
+test('one copy may be made anew only while the other is known to be current', () => {
+  const made = { copies: ['n1', 'n2'].map((node) => ({ ...copyOn(node), isMade: true })) };
+  const why = (current, more) =>
+    whyCopyIsNeeded({ metadata: { name: 'r0' }, spec: record(current, more) }, 'n1');
+  expect([why('n1 n2', made), why('n2', made), why(undefined)]).toEqual([undefined, undefined, undefined]);
+  expect(why('n1', made)).toMatch(/is the only current one/);
+  expect(why(undefined, made)).toMatch(/may be the only current one/);
+});
+
+test.each(['hindrance', 'degradation', 'lack'])(
+  "the %s of a Volume's disk reaches its consumer",
+  (trouble) => {
+    const local = {
+      declared: { object: { access: 'rwo' }, resources: new Map() },
+      spec: { owner: { uid: 'uid' } },
+      resources: () => [{ config: { rid: 'disk#1' }, driver: {}, values: { tags: [] } }],
+      ledger: { started: { 'disk#1': { phase: 'started' } }, backoffs: {} },
+      observations: { of: () => ({ status: 'up', [trouble]: 'its writes wait' }), upkeepFaults: new Map() },
+    };
+    const seen = new LocalVolumes({ find: () => ({ local }) }).observe(parsePath('vol/data'));
+    expect(seen).toMatchObject({ status: 'up', [trouble]: 'its writes wait' });
+  },
+);
 
 test('an older snapshot of the store vouches for no copy', () => {
   const stored = {
