@@ -11,6 +11,7 @@ import { drainBefore } from './actions/drain.js';
 import { noteDrift } from './actions/drift.js';
 import { type Activity, Executor } from './actions/executor.js';
 import { ForcedStop } from './actions/forced-stop.js';
+import { clearLeftReservations } from './actions/left-reservations.js';
 import { failedMonitor, fallBackFromMonitor, takeMonitorAction } from './actions/monitor-action.js';
 import { probeStale } from './actions/probe.js';
 import { waitingFor } from './actions/relatives.js';
@@ -137,6 +138,7 @@ export class InstancePass {
     const { state } = local.desired;
     await this.#settleAdoptedCommands();
     await this.#observe();
+    await clearLeftReservations(local, this.#signals);
     await installBeforeRestart(local, this.#signals);
     const request = this.#pendingRequest();
     if (request) await this.#serve(request);

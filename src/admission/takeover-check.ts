@@ -81,9 +81,25 @@ function idleReservation(evaluator: Evaluator): TakeoverRisk[] {
   ];
 }
 
+function reservedStandby(evaluator: Evaluator): TakeoverRisk[] {
+  if (!runnableKind(evaluator.object.path.kind)) return [];
+  const isSet = (rid: string, key: string): boolean =>
+    evaluator.keywordsOf(rid)?.find(key) !== undefined &&
+    parseBoolean(evaluator.value(rid, key)?.text ?? '') === true;
+  return evaluator
+    .resourceIds()
+    .filter((rid) => isSet(rid, 'scsireserv') && isSet(rid, 'standby'))
+    .map((section) => ({
+      section,
+      problem: 'scsireserv has no effect, as a standby resource is up on every node',
+      remedy: 'set one of the two to false',
+    }));
+}
+
 /** Throws if the object's keywords do not evaluate. */
 export const takeoverRisksOf = (evaluator: Evaluator): TakeoverRisk[] => [
   ...unsharedDevice(evaluator),
   ...unscopedStonith(evaluator),
   ...idleReservation(evaluator),
+  ...reservedStandby(evaluator),
 ];

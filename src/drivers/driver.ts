@@ -299,12 +299,15 @@ export interface ReservationAccess {
   /** The resource whose disks are reserved, and this node. */
   of: string;
   node: string;
+  clusterId: string;
   /** Whether this node has the claim on the resource, so that no other may be using the disks. */
   mayPreempt: boolean;
-  /** Whether storage that comes after the reservation is started already. */
+  /** Whether that resource is started already, and is not merely waiting for this. */
   isInUse(): boolean;
   /** Why a stop must leave the disks reserved, as a clause, if it must. */
   whyItStays(): string | undefined;
+  /** Has `stop` called again with this memo, once that reason has gone. */
+  leave(memo: unknown): Promise<void>;
 }
 
 export interface DataPath {

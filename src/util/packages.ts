@@ -65,6 +65,7 @@ export const PACKAGES = {
   rsync: 'rsync',
   setpriv: 'util-linux',
   sg_persist: 'sg3-utils',
+  sg_raw: 'sg3-utils',
   ssh: 'openssh-client',
   'ssh-keygen': 'openssh-client',
   stat: 'coreutils',

@@ -109,6 +109,16 @@ test('writes wait for the store, and only an operator gives up data', async () =
   await until(async () => (await discard('n1', '--yes')).code === 0);
   await files.wholeOn(n2);
   expect(await witness.ok('events')).not.toContain('disk#1 is down');
+
+  await witness.ok('files', 'stop', '--wait');
+  await n1.powerOff();
+  await until(
+    async () => (await witness.ok('vol/files-vol-1', 'print', 'status')).includes('UpToDate, not connected'),
+    240_000,
+  );
+  expect((await witness.run('vol/files-vol-1', 'unprovision', '--node', 'n2', '--yes')).stderr).toMatch(
+    /out of reach|only current/,
+  );
 });
 
 test('a copy whose disk failed while the store was away is not promoted without its peer', async () => {

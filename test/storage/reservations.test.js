@@ -2,7 +2,7 @@ import { expect } from 'vitest';
 import { drbdLab, LIMIT_MS, WRITING_APP } from '../support/drbd.js';
 import { GUEST_LAB_NEEDS } from '../support/guest-lab.js';
 import { testNeeding } from '../support/needs.js';
-import { canWrite, keysOn, logIn, SAN_NEEDS, serveWithLio } from '../support/san.js';
+import { canWrite, keysOn, logIn, SAN_NEEDS, serveWithLio, serveWithTgt } from '../support/san.js';
 import { service } from '../support/sandbox.js';
 import { until } from '../support/until.js';
 
@@ -73,13 +73,45 @@ testNeeding(...GUEST_LAB_NEEDS, ...SAN_NEEDS, 'lvm')(
     await byHand(n1, '--clear -K 0xabc');
     await witness.ok('files', 'abort');
     await witness.ok('files', 'start', '--wait', '--time', '5m');
-    const { instances } = await files.reaches(({ phase }) => phase === 'ready');
-    const [owner, spare] = instances.n1.avail === 'up' ? [n1, n2] : [n2, n1];
+    const owner = await files.readyOwner();
+    const spare = owner === n1 ? n2 : n1;
     await files.wholeOn(owner);
     await owner.powerOff();
     await files.writesOn(spare);
     expect(await files.missingOn(spare)).toEqual([]);
     expect(await spare.sh('kedge files logs')).toContain('preempted 0x');
+  },
+  LIMIT_MS,
+);
+
+testNeeding(...GUEST_LAB_NEEDS, ...SAN_NEEDS)(
+  "a path that the target has forgotten is registered again, and no start mounts another service's disk",
+  async () => {
+    const { files, nodes, witness } = await drbdLab();
+    const [n1] = nodes;
+    const tgtadm = await serveWithTgt(witness);
+    await logIn(n1, witness);
+    const settings = { nodes: 'n1', scsireserv: true, no_preempt_abort: true };
+    const mounted = (n) => ({ type: 'ext4', dev: `/dev/lun${n}`, mnt: `/srv/lun${n}` });
+    await witness.apply(service('files', { 'fs#1': mounted(1), 'fs#2': mounted(2) }, settings));
+    await files.readyOwner();
+
+    const [, session] = /Session: (\d+)/.exec(await tgtadm('--op show --mode conn --tid 1'));
+    await tgtadm(`--op delete --mode conn --tid 1 --sid ${session} --cid 0`);
+    await until(
+      async () => (await n1.sh('kedge files logs')).includes('fs#2pr: registered the path'),
+      PATIENCE_MS,
+    );
+    await files.readyOwner();
+    await n1.sh('dd if=/dev/zero of=/srv/lun2/probe count=1 conv=fsync');
+
+    await witness.ok('files', 'stop', '--rid', 'fs#1', '--wait');
+    const other = service('other', { 'disk#1': { type: 'raw', devs: '/dev/lun1' } }, settings);
+    await witness.ok('apply', '--wait', '-f', witness.write('other.json', other));
+    expect((await witness.run('files', 'start', '--rid', 'fs#1', '--wait')).stderr).toContain(
+      'which is not of this service',
+    );
+    expect(await n1.sh('cat /proc/mounts')).not.toContain('/srv/lun1');
   },
   LIMIT_MS,
 );

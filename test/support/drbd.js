@@ -75,6 +75,18 @@ export class WrittenFiles {
     await this.writesOn(node);
   }
 
+  /** Wherever it becomes Ready. */
+  async readyOwner() {
+    const isUp =
+      (instances) =>
+      ({ name }) =>
+        instances[name]?.avail === 'up';
+    const { instances } = await this.reaches(
+      ({ phase, instances }) => phase === 'ready' && this.lab.guests.some(isUp(instances)),
+    );
+    return this.lab.guests.find(isUp(instances));
+  }
+
   async currentCopies(name = RESOURCE) {
     return (await this.lab.witness.client.get({ kind: 'drbd', name })).spec.syncSet.members;
   }

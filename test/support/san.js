@@ -5,7 +5,7 @@ const TARGET = 'iqn.2000-01.test:san';
 export const MDADM = '/usr/local/lib/kedge-test/mdadm';
 export const SAN_NEEDS = ['tgtd', 'iscsid', 'sg_persist', MDADM];
 
-/** Two disks from tgt, which has reservations but cannot abort. */
+/** Two disks from tgt, which has reservations but cannot abort. Gives the way to run tgtadm. */
 export async function serveWithTgt(node) {
   const script = `mount -t tmpfs run /run; tgtd --foreground &
     until tgtadm --mode system --op show; do sleep 0.1; done
@@ -16,6 +16,7 @@ export async function serveWithTgt(node) {
     tgtadm --lld iscsi --op bind --mode target --tid 1 -I ALL; touch serving; wait`;
   launch([...node.enter, 'unshare', '-m', 'sh', '-ec', script], { env: node.env });
   await until(() => node.exists('serving'));
+  return (words) => node.sh(`nsenter -m -t $(pidof tgtd) tgtadm --lld iscsi ${words}`);
 }
 
 /** Two disks from the kernel's own target, in a guest. */

@@ -51,6 +51,9 @@ describe('scsireserv', () => {
       expect.stringContaining('set it in the pool'),
     ]);
     expect(messagesOf(STACK)).toEqual([]);
+    const standby = { 'disk#1': { ...STACK['disk#1'], standby: true } };
+    expect(messagesOf(standby)).toEqual([expect.stringContaining('up on every node')]);
+    expect([...resourcesOf({ scsireserv: true }, standby).keys()]).toEqual(['disk#1']);
   });
 });
 

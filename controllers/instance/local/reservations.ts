@@ -11,23 +11,30 @@ export const hasReservations = (local: LocalInstance): boolean =>
 export const isOnSharedDisk = ({ values, driver, config }: BoundResource): boolean =>
   values.shared && driver?.isOnBlockDevice === true && !config.isOnReplicatedDisk;
 
+/** Why a stop must leave the disks reserved, as a clause, if it must. */
+export function whyReservationStays(local: LocalInstance, resource: BoundResource): string | undefined {
+  const lost = local.spec?.preempts?.[0]?.node;
+  if (lost) return `${lost} is not known to be off`;
+  return local.isFenced(resource) ? 'the node has lost its lease' : undefined;
+}
+
 export function reservationAccessOf(local: LocalInstance, resource: BoundResource): Resource['reservation'] {
-  const { reservationOf, rank } = resource.config;
+  const { config } = resource;
+  const { reservationOf, rank } = config;
   if (!reservationOf) return undefined;
   return {
     of: reservationOf,
     node: local.spec?.node ?? '',
+    clusterId: local.declared?.evaluator.evalContext.setting('cluster', 'id') ?? '',
     mayPreempt: local.isExclusive(resource) && local.spec?.claim !== undefined,
-    isInUse: () =>
-      Object.values(local.ledger.started).some(
-        ({ config }) =>
-          config.rank > rank && isStorage(config.rid) && !local.running(config.rid)?.values.standby,
-      ),
-    whyItStays() {
-      const lost = local.spec?.preempts?.[0]?.node;
-      if (lost) return `${lost} is not known to be off`;
-      return local.isFenced(resource) ? 'the node has lost its lease' : undefined;
+    isInUse() {
+      const started = Object.values(local.ledger.started).map((one) => one.config);
+      const own = started.find(({ rid }) => rid === reservationOf);
+      // A disk whose start brings its device is always started first.
+      return own !== undefined && started.some((one) => one.rank > rank);
     },
+    whyItStays: () => whyReservationStays(local, resource),
+    leave: (memo) => local.dataLedger.noteLeftReservation(config.rid, { config, memo }),
   };
 }
 

@@ -7,17 +7,7 @@ import type { ResourceConfig } from './resource-config.js';
 
 /** The keywords of every resource that bear on a companion too. Triggers and the like are the disk's alone. */
 const FOR_COPIES = ['disable', 'optional', 'provision', 'unprovision', 'subset', 'timeout', 'encap'];
-const FOR_RESERVATIONS = [
-  'disable',
-  'optional',
-  'subset',
-  'timeout',
-  'encap',
-  'shared',
-  'standby',
-  'role',
-  'tags',
-];
+const FOR_RESERVATIONS = ['disable', 'optional', 'subset', 'timeout', 'encap', 'shared', 'role', 'tags'];
 
 function companionOf(config: ResourceConfig, driver: Driver, common: readonly string[]): ResourceConfig {
   const isKept = (name: string): boolean => name in driver.keywords || common.includes(name);
@@ -53,8 +43,9 @@ function withCopies(configs: readonly ResourceConfig[], catalog: Catalog<Driver>
 function withReservation(config: ResourceConfig, catalog: Catalog<Driver>): ResourceConfig[] {
   const { rid, rank, texts } = config;
   const driver = catalog.driver(config.driver);
-  if (!driver?.reservation || config.isOnReplicatedDisk || !parseBoolean(texts.scsireserv ?? ''))
-    return [config];
+  // A standby resource is up on every node, so none of them may keep the others out.
+  const isWanted = parseBoolean(texts.scsireserv ?? '') && !parseBoolean(texts.standby ?? '');
+  if (!driver?.reservation || config.isOnReplicatedDisk || !isWanted) return [config];
   const reservation = {
     ...companionOf(config, driver, FOR_RESERVATIONS),
     rid: `${rid}pr`,

@@ -66,6 +66,17 @@ export class DataLedger {
     await this.#flush().catch(() => {});
   }
 
+  /** Never rejects, as a full disk must not fail a stop. */
+  async noteLeftReservation(
+    rid: string,
+    left: { config: ResourceConfig; memo: unknown } | undefined,
+  ): Promise<void> {
+    const { [rid]: _, ...others } = this.#state.leftReservations ?? {};
+    const all = { ...others, ...(left && { [rid]: left }) };
+    this.#state.leftReservations = isEmpty(all) ? undefined : all;
+    await this.#flush().catch(() => {});
+  }
+
   /** Call before a Volume can be written, so that this node is known to have the newest data. */
   async beginWriting({ turn = 0, origin }: Pick<InstanceSpec, 'turn' | 'origin'> = {}): Promise<void> {
     const { copies = {}, turn: lastTurn = 0 } = this.#state;

@@ -14,6 +14,7 @@ import { readState, serializeState } from '../../../src/host/system/state-file.j
 import { isEmpty } from '../../../src/util/records.js';
 import type { Backoff } from '../model/backoff.js';
 import type { CommandRecord, CrashRecord, ProvisionRecord, StartRecord } from '../model/records.js';
+import type { ResourceConfig } from '../model/resource-config.js';
 
 // The two files of a ledger. Their keys are a released format, and never change.
 
@@ -65,6 +66,8 @@ export interface DurableState {
   /** Of a Volume: the first start that its data here descends from. */
   origin?: string;
   copies?: InstanceReport['copies'];
+  /** By resource, the SCSI reservations that a stop has left on their disks. */
+  leftReservations?: Record<string, { config: ResourceConfig; memo: unknown }>;
 }
 
 export class RunFile {

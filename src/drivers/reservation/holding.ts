@@ -1,4 +1,6 @@
 import { createHash } from 'node:crypto';
+import PQueue from 'p-queue';
+import { formatPath } from '../../config/language/object-path.js';
 import { describeExit } from '../../host/process/spawn.js';
 import type { BlockDevice } from '../../host/storage/block-devices.js';
 import {
@@ -11,12 +13,14 @@ import {
   UNIT_ATTENTION,
 } from '../../host/storage/reservations.js';
 import { requireTool } from '../../host/system/tools.js';
+import { getOrAdd } from '../../util/records.js';
 import type { Resource } from '../driver.js';
 import type { reservationKeywords } from './keywords.js';
 
 // Takes, extends and gives up the reservation of one disk.
 
 export interface Held {
+  key: string;
   /** By WWID, the paths that have registered. A disk is noted before it is touched. */
   disks: Record<string, string[]>;
   /** No other node could write to any of them when the start ended. */
@@ -27,13 +31,18 @@ export interface Held {
 
 export type Reserver = Resource<typeof reservationKeywords, Held>;
 
+const NOBODYS_KEY = '0x6b65646765';
+
 const digest = (text: string): string => createHash('sha256').update(text).digest('hex');
 
 /** The keys of one object's nodes begin alike, which tells them from those of anyone else. */
-const prefixOf = ({ object }: Reserver): string => `0x1${digest(object.id).slice(0, 7)}`;
+const PREFIX_LENGTH = '0x'.length + 8;
 
-export const keyOf = (reserver: Reserver): string =>
-  prefixOf(reserver) + digest(reserver.reservation?.node ?? '').slice(0, 8);
+/** It goes by the object's path, so that one which is deleted and applied again can take its disks back. */
+export function keyOf({ memo, object, reservation }: Reserver): string {
+  const prefix = `0x1${digest(`${reservation?.clusterId} ${formatPath(object)}`)}`.slice(0, PREFIX_LENGTH);
+  return memo.get()?.key ?? prefix + digest(reservation?.node ?? '').slice(0, 8);
+}
 
 /** A name is given to another path once this one has gone, and its sequence number is not. */
 export const identityOf = ({ number, sequence }: BlockDevice): string => `${number}/${sequence}`;
@@ -55,9 +64,7 @@ async function order(
 ): Promise<void> {
   const exit = await tell(reserver, path, action, ...words);
   if (exit.code === 0) return;
-  const lacksAbort = action === '--preempt-abort' && REFUSALS.includes(exit.code ?? 0);
-  const hint = lacksAbort ? '; if the disk cannot abort, set no_preempt_abort = true' : '';
-  throw new Error(`sg_persist ${action} ${path.path} ${describeExit(exit)}${hint}`);
+  throw new Error(`sg_persist ${action} ${path.path} ${describeExit(exit)}`);
 }
 
 async function register(reserver: Reserver, path: BlockDevice): Promise<void> {
@@ -73,7 +80,7 @@ const unregister = (reserver: Reserver, path: BlockDevice) =>
   tell(reserver, path, '--register-ignore', '--param-sark=0');
 
 function assertMayPreempt(reserver: Reserver, { path }: BlockDevice, others: readonly string[]): void {
-  const foreign = others.find((key) => !key.startsWith(prefixOf(reserver)));
+  const foreign = others.find((key) => !key.startsWith(keyOf(reserver).slice(0, PREFIX_LENGTH)));
   if (foreign)
     throw new Error(
       `${path} is reserved or registered with the key ${foreign}, which is not of this ${reserver.object.kind === 'vol' ? 'volume' : 'service'}; stop what uses the disk, or clear it with sg_persist`,
@@ -84,17 +91,40 @@ function assertMayPreempt(reserver: Reserver, { path }: BlockDevice, others: rea
     );
 }
 
+/** Now, and not in the takeover that needs it. A disk that can abort finds no such key, and answers with a conflict. */
+async function assertCanAbort(reserver: Reserver, path: BlockDevice, asOwner: string[]): Promise<void> {
+  const { code } = await tell(reserver, path, '--preempt-abort', ...asOwner, `--param-sark=${NOBODYS_KEY}`);
+  if (REFUSALS.includes(code ?? 0))
+    throw new Error(
+      `${path.path} cannot abort a lost node's commands; to do without that, set no_preempt_abort = true`,
+    );
+}
+
+/** Two services on one node share its paths, and each would register its key over the other's. */
+const turns = new Map<string, PQueue>();
+
 /** Resolves once the disk itself has said that only this node can write. Gives the paths that have registered. */
-export async function take(reserver: Reserver, wwid: string): Promise<string[]> {
+export const take = (reserver: Reserver, wwid: string): Promise<string[]> =>
+  getOrAdd(turns, wwid, () => new PQueue({ concurrency: 1 })).add(() => takeInTurn(reserver, wwid));
+
+async function takeInTurn(reserver: Reserver, wwid: string): Promise<string[]> {
   const key = keyOf(reserver);
   const { holder, keys, via } = await readReservation(reserver, wwid);
   const others = [...new Set([...(holder ? [holder] : []), ...keys])].filter((other) => other !== key);
   assertMayPreempt(reserver, via, others);
   await register(reserver, via);
   const asOwner = [`--param-rk=${key}`, RESERVATION_TYPE];
+  const { no_preempt_abort } = reserver.values;
   if (!holder) await order(reserver, via, '--reserve', ...asOwner);
-  const preempt = reserver.values.no_preempt_abort ? '--preempt' : '--preempt-abort';
-  for (const other of others) await order(reserver, via, preempt, ...asOwner, `--param-sark=${other}`);
+  if (!no_preempt_abort) await assertCanAbort(reserver, via, asOwner);
+  for (const other of others)
+    await order(
+      reserver,
+      via,
+      no_preempt_abort ? '--preempt' : '--preempt-abort',
+      ...asOwner,
+      `--param-sark=${other}`,
+    );
   const paths = pathsTo(wwid);
   for (const path of paths) if (path.number !== via.number) await register(reserver, path);
   const after = await readReservation(reserver, wwid);
@@ -106,7 +136,7 @@ export async function take(reserver: Reserver, wwid: string): Promise<string[]> 
   return paths.map(identityOf);
 }
 
-/** For a path that has come since the start. Returns false, and leaves it unregistered, if the reservation is lost. */
+/** For a path that has come or reconnected since the start. Returns false, and leaves it unregistered, if the reservation is lost. */
 export async function extend(reserver: Reserver, wwid: string, path: BlockDevice): Promise<boolean> {
   const isHeld = async (): Promise<boolean> =>
     (await readReservation(reserver, wwid)).holder === keyOf(reserver);
@@ -117,13 +147,22 @@ export async function extend(reserver: Reserver, wwid: string, path: BlockDevice
   return false;
 }
 
-/** It never takes away another node's reservation: the disk refuses `clear` from a path that has been preempted. */
-export async function giveUp(reserver: Reserver, wwid: string): Promise<void> {
+/** Beside another node's reservation, a registration would let this node write too. */
+export async function withdraw(reserver: Reserver, wwid: string): Promise<{ isHeld: boolean }> {
   const key = keyOf(reserver);
   const { holder, keys } = await readReservation(reserver, wwid);
-  for (const path of keys.includes(key) ? pathsTo(wwid) : []) {
-    if (holder !== key) await unregister(reserver, path);
-    else if ((await tell(reserver, path, '--clear', `--param-rk=${key}`)).code === 0) return;
-  }
-  if (holder === key) throw new Error(`the disk ${wwid} has refused to end the reservation`);
+  for (const path of holder !== key && keys.includes(key) ? pathsTo(wwid) : [])
+    await unregister(reserver, path);
+  return { isHeld: holder === key };
+}
+
+/** It never takes away another node's reservation: the disk refuses `clear` from a path that has been preempted. */
+export async function giveUp(reserver: Reserver, wwid: string): Promise<void> {
+  if (!(await withdraw(reserver, wwid)).isHeld) return;
+  const clear = async (path: BlockDevice): Promise<boolean> =>
+    (await tell(reserver, path, '--clear', `--param-rk=${keyOf(reserver)}`)).code === 0;
+  // After a reboot, the key is on paths that no longer exist.
+  for (const path of pathsTo(wwid))
+    if ((await clear(path)) || !(await extend(reserver, wwid, path)) || (await clear(path))) return;
+  throw new Error(`the disk ${wwid} has refused to end the reservation`);
 }

@@ -1,12 +1,13 @@
 import type { Keywords } from '../../config/language/keyword.js';
 import { Interrupted, messageOf } from '../../errors.js';
+import type { BlockDevice } from '../../host/storage/block-devices.js';
 import { deviceFor } from '../../host/storage/loops.js';
-import { disksBeneath, pathsTo, readReservation } from '../../host/storage/reservations.js';
+import { disksBeneath, isShutOut, pathsTo, readReservation } from '../../host/storage/reservations.js';
 import { requireTool } from '../../host/system/tools.js';
 import { getOrAdd } from '../../util/records.js';
 import { degraded, failed } from '../disk/redundancy.js';
 import type { DeviceUser, Driver, Observation } from '../driver.js';
-import { extend, giveUp, type Held, identityOf, keyOf, type Reserver, take } from './holding.js';
+import { extend, giveUp, type Held, identityOf, keyOf, type Reserver, take, withdraw } from './holding.js';
 import { reservationKeywords } from './keywords.js';
 
 // `scsireserv` is a resource of its own beside the disk, which holds the reservation for as long as it is started.
@@ -30,12 +31,13 @@ async function takeAll(driver: Driver, reserver: Reserver): Promise<string | und
   const seen = reserver.sibling(reserver.reservation?.of ?? '');
   const { wwids, others } = await disksOf(driver, reserver, seen);
   if (wwids.length > 0) requireTool('sg_persist');
+  const key = keyOf(reserver);
   const disks: Held['disks'] = { ...reserver.memo.get()?.disks };
   for (const wwid of wwids) {
-    reserver.memo.set({ disks: { ...disks, [wwid]: [] } });
+    reserver.memo.set({ key, disks: { ...disks, [wwid]: [] } });
     disks[wwid] = await take(reserver, wwid);
   }
-  reserver.memo.set({ disks, isTaken: true });
+  reserver.memo.set({ key, disks, isTaken: true });
   if (others.length > 0) return `${others.join(', ')} cannot be reserved, as only a SCSI disk can`;
   return wwids.length === 0 ? 'no device of its resource was found, so none is reserved' : undefined;
 }
@@ -43,19 +45,24 @@ async function takeAll(driver: Driver, reserver: Reserver): Promise<string | und
 async function start(driver: Driver, reserver: Reserver): Promise<void> {
   const gap = await takeAll(driver, reserver).catch(async (error: unknown) => {
     if (error instanceof Interrupted) throw error;
+    const cleaner = { ...reserver, signal: reserver.shutdown };
+    for (const wwid of Object.keys(reserver.memo.get()?.disks ?? {}))
+      await withdraw(cleaner, wwid).catch(() => {});
     // A service that gets the keyword while it runs is not taken down for it.
-    if (reserver.reservation?.isInUse()) return `it has failed to reserve its disks: ${messageOf(error)}`;
-    await stop({ ...reserver, signal: reserver.shutdown });
+    if (reserver.reservation?.isInUse() && !reserver.isSelected)
+      return `it has failed to reserve its disks: ${messageOf(error)}`;
+    await stop(cleaner);
     throw error;
   });
-  reserver.memo.set({ disks: {}, ...reserver.memo.get(), gap });
+  reserver.memo.set({ key: keyOf(reserver), disks: {}, ...reserver.memo.get(), gap });
 }
 
 /** A reservation that stays behind keeps no other node of the service out, so a failure here is only logged. */
 async function stop(reserver: Reserver): Promise<void> {
   const { memo, reservation, log } = reserver;
   const why = reservation?.whyItStays();
-  if (why) return memo.get() && log(`left the reservation, as ${why}`);
+  if (why && memo.get()) log(`left the reservation for now, as ${why}`);
+  if (why) return memo.get() && reservation?.leave(memo.get());
   const ofOthers = reserver
     .siblingIds()
     .flatMap((rid) => (rid === reserver.rid ? [] : (reserver.sibling(rid)?.reserved ?? [])));
@@ -68,6 +75,12 @@ async function stop(reserver: Reserver): Promise<void> {
 
 const NOT_AGAIN = 'Kedge reserves it again only at the next start';
 
+async function shutOutPaths(reserver: Reserver, wwid: string): Promise<BlockDevice[]> {
+  const paths = pathsTo(wwid);
+  const answers = await Promise.all(paths.map((path) => isShutOut(reserver, path)));
+  return paths.filter((_, index) => answers[index]);
+}
+
 async function troubleOf(reserver: Reserver, wwid: string): Promise<Observation | undefined> {
   const key = keyOf(reserver);
   try {
@@ -78,6 +91,8 @@ async function troubleOf(reserver: Reserver, wwid: string): Promise<Observation 
       return failed(
         `the key ${holder} has preempted ${via.path}, so this node cannot write to it; ${NOT_AGAIN}`,
       );
+    const [shutOut] = await shutOutPaths(reserver, wwid);
+    if (shutOut) return failed(`${shutOut.path} has lost its registration, so writes through it fail`);
     return other
       ? degraded(`the key ${other} has registered on ${via.path}, and can write to it too`)
       : undefined;
@@ -102,18 +117,24 @@ async function status(reserver: Reserver): Promise<Observation> {
   return { status: 'up', ...worst, reserved, info: { prkey: keyOf(reserver) } };
 }
 
-async function registerNewPaths(reserver: Reserver): Promise<boolean> {
+/** For paths that have come or reconnected. None is registered unless the disk says that this node still holds it. */
+async function registerPaths(reserver: Reserver): Promise<boolean> {
   const held = reserver.memo.get();
-  if (!held?.isTaken || reserver.sibling(reserver.rid)?.hindrance) return false;
+  if (!held?.isTaken) return false;
+  const isHindered = reserver.sibling(reserver.rid)?.hindrance !== undefined;
   const disks = { ...held.disks };
-  for (const [wwid, known] of Object.entries(held.disks))
-    for (const path of pathsTo(wwid).filter((one) => !known.includes(identityOf(one)))) {
-      if (!(await extend(reserver, wwid, path))) continue;
-      disks[wwid] = [...(disks[wwid] ?? []), identityOf(path)];
+  let hasChanged = false;
+  for (const [wwid, known] of Object.entries(held.disks)) {
+    const fresh = pathsTo(wwid).filter((path) => !known.includes(identityOf(path)));
+    for (const path of isHindered ? await shutOutPaths(reserver, wwid) : fresh) {
+      if (!(await extend(reserver, wwid, path))) break;
+      disks[wwid] = [...new Set([...(disks[wwid] ?? []), identityOf(path)])];
       reserver.memo.set({ ...held, disks: { ...disks } });
-      reserver.log(`registered the new path ${path.path}`);
+      reserver.log(`registered the path ${path.path}`);
+      hasChanged = true;
     }
-  return false;
+  }
+  return hasChanged;
 }
 
 /** Drivers that share their keywords share one table in the reference and the schema. */
@@ -137,7 +158,7 @@ export function withReservation(driver: Driver): Driver {
     status,
     start: (reserver) => start(driver, reserver),
     stop,
-    upkeep: registerNewPaths,
+    upkeep: registerPaths,
     pollMs: () => POLL_MS,
   };
   return { ...driver, keywords, reservation };

@@ -11,6 +11,7 @@ export const RESERVATION_TYPE = '--prout-type=5';
 /** sg_persist's exit codes. After any change by another host, the disk answers one command with a unit attention. */
 export const UNIT_ATTENTION = 6;
 export const REFUSALS = [5, 9];
+export const CONFLICT = 24;
 export const MOST_ATTENTIONS = 5;
 const ANSWER_LIMIT_MS = 10_000;
 
@@ -70,6 +71,22 @@ export const canPersist = (asker: Asker, path: BlockDevice): Promise<boolean> =>
     (text) => text.includes('(PTPL_C): 1'),
     () => false,
   );
+
+/** WRITE(10) of no blocks. */
+const EMPTY_WRITE = ['2a', ...Array<string>(9).fill('00')];
+
+/** Whether a reservation refuses this path's writes. Some targets forget a registration when the path reconnects. */
+export async function isShutOut(asker: Asker, { path }: BlockDevice): Promise<boolean> {
+  for (let tries = 1; ; tries++) {
+    const result = await attemptWithin(asker, ANSWER_LIMIT_MS, [
+      'sg_raw',
+      '--readonly',
+      path,
+      ...EMPTY_WRITE,
+    ]);
+    if (result?.code !== UNIT_ATTENTION || tries === MOST_ATTENTIONS) return result?.code === CONFLICT;
+  }
+}
 
 /** Asks through the first path that answers, and gives that path too. */
 export async function readReservation(

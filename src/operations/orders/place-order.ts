@@ -1,5 +1,10 @@
 import { currentCondition } from '../../../crds/conditions.js';
-import { drbdResourceKind, whyCopyIsNeeded } from '../../../crds/drbd-resource.js';
+import {
+  currentCopiesOf,
+  type DrbdResource,
+  drbdResourceKind,
+  whyCopyIsNeeded,
+} from '../../../crds/drbd-resource.js';
 import { destroysData, startsSomething } from '../../../crds/orders.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import { runnableKind, volumeKind } from '../../../crds/volume.js';
@@ -135,6 +140,21 @@ function protectionOf(api: ApiContext, { metadata }: Service): string | undefine
   return undefined;
 }
 
+/** While no node is the primary, nothing strikes a lost copy off the record. */
+function whyPeerIsInDoubt(
+  { metadata: { name }, spec }: DrbdResource,
+  { status }: Service,
+  node: string,
+): string | undefined {
+  const reports = Object.values(own(status?.instances, node)?.resources ?? {}).map(({ drbd }) => drbd);
+  if (
+    !currentCopiesOf(spec).includes(node) ||
+    reports.some((one) => one?.name === name && one.peerDisk === 'UpToDate')
+  )
+    return undefined;
+  return `the other copy of ${name} is out of reach, and may be gone; wait until the two are connected, or add --force`;
+}
+
 /** To unprovision one node is to have its copy made anew, from the other. */
 function lastCopyObjection(
   api: ApiContext,
@@ -146,8 +166,10 @@ function lastCopyObjection(
   const owned = api.mirror
     .list(drbdResourceKind)
     .filter(({ spec }) => spec.owner === formatPath(pathOf(service)));
-  const need = owned.map((found) => whyCopyIsNeeded(found, node)).find(Boolean);
-  return need && `would lose data, as ${need}`;
+  const need = owned
+    .map((found) => whyCopyIsNeeded(found, node) ?? whyPeerIsInDoubt(found, service, node))
+    .find(Boolean);
+  return need && `could lose data, as ${need}`;
 }
 
 function describeOrder({ action, rids, to, node }: Command, { nodes = [] }: Circumstances): string {
