@@ -31,6 +31,10 @@ const commonShape = {
     'Where objects may be. The default is root for an admin, and anywhere for root.',
   ),
   exclude: described(z.optional(z.array(z.string())), 'Globs for files and folders to pass over.'),
+  kustomize: described(
+    z.optional(z.boolean()),
+    'Apply what the kustomization.yaml in the path gives, in place of all the manifests there.',
+  ),
 };
 
 const urlSchema = z.string().check(
@@ -67,11 +71,19 @@ const gitSpecSchema = z.strictObject({
     z.optional(z.array(z.string()).check(z.minLength(1, 'must hold a key, or be left out'))),
     'SSH or armoured OpenPGP public keys, one of which must have signed the commit.',
   ),
+  webhook_secret: described(
+    z.optional(z.string()),
+    'The path of a Secret with the key token. A webhook that proves to have it makes the source fetch.',
+  ),
   ...commonShape,
 });
 
 const folderSpecSchema = z.strictObject({
   path: described(matching(/^\//, 'must be an absolute path'), "A folder, or a file, on the daemon's host."),
+  top: described(
+    z.optional(matching(/^\//, 'must be an absolute path')),
+    'With kustomize, a folder around the path in which bases may lie. The default is the path itself.',
+  ),
   keep_adopted: described(
     z.optional(z.boolean()),
     'Never prune an object that existed before this source first applied it.',

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that the lab tests use, and any that are given as arguments. Needs root.
+# Installs what the lab tests use, and any Debian packages that are given as arguments. Needs root.
 set -euo pipefail
 
 packages=(git e2fsprogs util-linux mount iproute2 kmod tini busybox-static user-mode-linux redis-server)
@@ -37,6 +37,16 @@ unpack resource-agents-paf paf
 unpack mdadm mdadm
 # Installed, it would load its module into this machine's kernel.
 unpack drbd-utils drbd
+
+# The tests compare overlays with what kustomize makes of them. Debian has no package of it.
+kustomize=/usr/local/lib/kedge-test/kustomize
+if [[ ! -x $kustomize/bin/kustomize ]]; then
+  if command -v micromamba >/dev/null; then
+    micromamba create -q -y -p "$kustomize" -c conda-forge kustomize
+  else
+    echo 'kustomize is not installed, as that needs micromamba; the tests that use it will not run' >&2
+  fi
+fi
 
 missing=()
 for package in "${packages[@]}"; do

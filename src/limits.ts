@@ -6,6 +6,9 @@ export const LIMITS = {
   fileBytes: 32 * MiB,
   /** Of all the files that a Git revision may have manifests in. */
   revisionBytes: 128 * MiB,
+  /** Of all that an overlay reads and patches. A base counts each time that it is used. */
+  overlayBytes: 128 * MiB,
+  webhookBytes: 25 * MiB,
   requestBytes: 64 * MiB,
   /** Of a backup, packed or unpacked. */
   backupBytes: 256 * MiB,

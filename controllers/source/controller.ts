@@ -7,6 +7,7 @@ import type { WriteServices } from '../../src/operations/context.js';
 import { again, type Controller, done, type Outcome, type Pass } from '../../src/runtime/controller.js';
 import { readData } from '../../src/secrets/data-reader.js';
 import { objectKey, withoutFinalizer } from '../../src/store/objects.js';
+import { sameJson } from '../../src/util/records.js';
 import { monotonicNow } from '../../src/util/time.js';
 import type { Answer } from './answers.js';
 import { SourceApplier } from './applier.js';
@@ -22,6 +23,8 @@ const SUSPENDED = {
   reason: 'Suspended',
   message: 'Suspended: nothing is applied or reverted.',
 } as const;
+
+const demandsOf = ({ spec, orders, metadata }: Source): unknown => [spec, orders, metadata.deletionTimestamp];
 
 /** When the first of the source's timers ends, for a pass whose upkeep began at `since`. */
 function nextPassAt(source: Source, memory: SourceMemory, since: number): number {
@@ -77,11 +80,12 @@ export class SourceController implements Controller {
     if (source.metadata.deletionTimestamp) return this.#finalize(key, source, applier, pass);
     memory.isSuspended = source.spec.suspend ?? false;
 
-    // A fetch that hangs gives way to a correction of the spec, to a new order and to a deletion.
+    // A fetch that hangs gives way to a correction of the spec, to a new order and to a deletion. It does not
+    // give way to a webhook, which changes only the generation, or frequent pushes would let no fetch end.
     const outdated = new AbortController();
     pass.signal.addEventListener('abort', () => outdated.abort(pass.signal.reason));
     pass.onInputChange(() => {
-      if (applier.latest.metadata.generation !== source.metadata.generation)
+      if (!sameJson(demandsOf(applier.latest), demandsOf(source)))
         outdated.abort(new Interrupted('the source has changed'));
     });
     const sync = new Sync(source, memory, applier, {

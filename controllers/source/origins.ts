@@ -9,6 +9,7 @@ import type { Host } from '../../src/host/host.js';
 import { folderSnapshot } from '../../src/sources/folder.js';
 import { FolderWatch } from '../../src/sources/folder-watch.js';
 import { GitRepository } from '../../src/sources/git.js';
+import { folderOverlay } from '../../src/sources/overlay-snapshot.js';
 import type { Snapshot } from '../../src/sources/snapshot.js';
 import { withDeadline } from '../../src/util/time.js';
 
@@ -64,9 +65,9 @@ export const folderOrigins: OriginMaker = (_, wake) => {
     intervalMs: ({ spec }) => parseDuration(String(spec.interval ?? '5s')),
     async look(source, { known, signal }) {
       const spec = source.spec as FolderSpec;
-      watch.follow(spec.path);
+      watch.follow(spec.top ?? spec.path);
       const snapshot = await withDeadline(FOLDER_LIMIT_MS, signal, (limited) =>
-        folderSnapshot(spec, known?.revision, limited),
+        spec.kustomize ? folderOverlay(spec, known, limited) : folderSnapshot(spec, known?.revision, limited),
       );
       return snapshot.revision === known?.revision ? known : snapshot;
     },

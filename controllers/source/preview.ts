@@ -11,7 +11,7 @@ import { readData } from '../../src/secrets/data-reader.js';
 import { removeAll } from '../../src/sources/git-layout.js';
 import { RevisionReader } from '../../src/sources/revision-reader.js';
 import { BadRevision } from '../../src/sources/snapshot.js';
-import { unpackFolder } from '../../src/sources/working-folder.js';
+import { unpackFolder, unpackOverlay } from '../../src/sources/working-folder.js';
 import { objectKey } from '../../src/store/objects.js';
 import { quoted } from '../../src/util/text.js';
 import { unreadable } from './condition.js';
@@ -76,7 +76,9 @@ export class SourcePreviewer {
     const { services } = this;
     if (revision && folder) throw invalid('preview either a revision or a working folder');
     if (folder) {
-      const snapshot = unpackFolder(folder, baseOf(source, folder));
+      const snapshot = source.spec.kustomize
+        ? unpackOverlay(folder, source.spec.path ?? '.')
+        : unpackFolder(folder, baseOf(source, folder));
       return dryRun(source, { snapshot, others: this.#othersOf(source) }, services, signal);
     }
     const wanted = { ...(revision ? atRef(source, revision) : source), status: undefined };

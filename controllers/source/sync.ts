@@ -29,7 +29,7 @@ const REFETCH_MS = 15_000;
 /** How often changes by hand are put back while a fetch is slow. */
 const SLOW_FETCH_MS = 1000;
 /** These say when and how to fetch, and nothing about what is applied. */
-const FETCH_SETTINGS = ['interval', 'suspend', 'timeout', 'secret', 'known_hosts'];
+const FETCH_SETTINGS = ['interval', 'suspend', 'timeout', 'secret', 'known_hosts', 'webhook_secret'];
 
 /** The stages of keeping one source applied: look, check, apply, revert and prune. */
 export class Sync {

@@ -87,7 +87,7 @@ function admit(value: unknown, context: AdmissionContext, findings: Findings): M
   const manifest = normalForm(kind, declared, isNamed);
   if (isNamed) checkName(kind, declared as unknown as Manifest, findings);
   if (SOURCE_KINDS.includes(kind as Kind<Source>) && findings.errors.length === 0)
-    checkSource(manifest as Source, findings);
+    checkSource(manifest as Source, findings, context.whyUnavailable);
   if (kind === dnsBackendKind && findings.errors.length === 0)
     checkDnsBackend(manifest.spec as DnsBackendSpec, findings);
   if (kind.hasKeywords) checkKeywords(manifest as Manifest<KeywordSpec>, context, findings);

@@ -42,7 +42,7 @@ function fieldsAt(schema: z.ZodMiniType, [field, ...rest]: string[]): string[] {
 }
 
 /** Checks the object's shape against its kind's schema. */
-export function checkSchema(kind: Kind, object: unknown, findings: Findings): void {
+export function checkSchema(kind: Pick<Kind, 'schema'>, object: unknown, findings: Findings): void {
   for (const issue of kind.schema.safeParse(object, { error: explain }).error?.issues ?? []) {
     const path = issue.path.map(String);
     if (issue.code !== 'unrecognized_keys') {

@@ -1,7 +1,9 @@
-import type { Source } from '../../crds/source.js';
+import { relative } from 'node:path';
+import type { FolderSpec, GitSpec, Source } from '../../crds/source.js';
 import { parseDuration } from '../config/language/converters.js';
 import { type ObjectPath, parsePath } from '../config/language/object-path.js';
 import { messageOf } from '../errors.js';
+import type { FeatureGate } from './features.js';
 import type { Findings } from './findings.js';
 
 /** A bare name is a Secret of the root namespace. */
@@ -18,6 +20,7 @@ const CHECKS: Record<string, (value: never) => unknown> = {
   },
   timeout: (value: string | number) => parseDuration(String(value)),
   secret: secretPathOf,
+  webhook_secret: secretPathOf,
   signers(keys: string[]) {
     const isKey = (key: string): boolean =>
       /^(ssh-|ecdsa-|sk-)\S+ \S+|BEGIN PGP PUBLIC KEY BLOCK/.test(key.trim());
@@ -25,8 +28,26 @@ const CHECKS: Record<string, (value: never) => unknown> = {
   },
 };
 
+function checkOverlay({ kustomize, exclude, top, path = '' }: Partial<FolderSpec>, findings: Findings): void {
+  if (kustomize && exclude?.length)
+    findings.error(['spec', 'exclude'], 'has no meaning with kustomize, which reads only what is listed');
+  if (top === undefined) return;
+  if (!kustomize) findings.error(['spec', 'top'], 'needs kustomize: true');
+  else if (relative(top, path).split('/')[0] === '..')
+    findings.error(['spec', 'top'], 'must be a folder that the path is in');
+}
+
 /** What the schema of a source cannot say. */
-export function checkSource({ spec }: Pick<Source, 'spec'>, findings: Findings): void {
+export function checkSource(
+  { spec }: Pick<Source, 'spec'>,
+  findings: Findings,
+  whyUnavailable?: FeatureGate,
+): void {
+  checkOverlay(spec, findings);
+  for (const field of ['kustomize', 'webhook_secret'] as const) {
+    const why = (spec as GitSpec)[field] && whyUnavailable?.('overlays');
+    if (why) findings.error(['spec', field], `this field cannot be used yet, as ${why}`);
+  }
   for (const [field, value] of Object.entries(spec)) {
     try {
       CHECKS[field]?.(value as never);

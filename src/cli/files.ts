@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { ClusterEvalContext } from '../config/cluster-eval-context.js';
 import { parsePath } from '../config/language/object-path.js';
@@ -6,18 +7,30 @@ import { defaultNodeName } from '../host/system/paths.js';
 import { type Decoded, type Diagnostic, formatDiagnostic } from '../manifest/document.js';
 import { checkDocuments, type Loaded, locateProblems } from '../manifest/load.js';
 import { readSources } from '../manifest/sources.js';
+import { checkoutAround, DiskTree } from '../overlays/disk-tree.js';
 import { plural } from '../util/text.js';
-import { type Cli, Reported } from './context.js';
+import { type Cli, Reported, UsageError } from './context.js';
 import type { FileOptions } from './options.js';
 import { tell } from './output/terminal.js';
 
-// What the commands that take -f have in common.
+// What the commands that take -f or -k have in common.
 
 function tellDiagnostics(diagnostics: readonly Diagnostic[]): void {
   for (const diagnostic of diagnostics) tell(formatDiagnostic(diagnostic));
 }
 
-async function checkFiles(cli: Cli, { file, name }: FileOptions): Promise<Loaded> {
+async function readOverlay(folder: string): Promise<Decoded> {
+  const { buildOverlay } = await import('../overlays/build.js');
+  const tree = new DiskTree(folder, checkoutAround(folder));
+  // Through a link, `FOLDER/../base` would name another file than the one that was read.
+  const built = await buildOverlay(tree, { prefix: resolve(folder) === tree.base ? folder : tree.base });
+  if (built.documents.length + built.diagnostics.length > 0) return built;
+  throw invalid(`the kustomization in ${folder} gives no object`);
+}
+
+async function checkFiles(cli: Cli, { file, name, kustomize }: FileOptions): Promise<Loaded> {
+  if (kustomize !== undefined) return checkDecoded(cli, await readOverlay(kustomize));
+  if (!file) throw new UsageError('name the manifests with -f PATH, or an overlay with -k FOLDER');
   const decoded = await readSources(file, { iniPath: name === undefined ? undefined : parsePath(name) });
   return checkDecoded(cli, decoded);
 }
@@ -50,7 +63,7 @@ export function assertUsable(loaded: Loaded, sources: readonly string[], consequ
 
 export async function loadFiles(cli: Cli, options: FileOptions, consequence?: string): Promise<Loaded> {
   const loaded = await checkFiles(cli, options);
-  assertUsable(loaded, options.file, consequence);
+  assertUsable(loaded, options.file ?? [], consequence);
   return loaded;
 }
 

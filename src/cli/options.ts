@@ -39,12 +39,23 @@ export function listenArgument(text: string): string {
   return text;
 }
 
+/** A second folder would silently take the place of the first. */
+function onlyFolder(text: string, earlier: string | undefined): string {
+  if (text === '' || earlier !== undefined) throw new InvalidArgumentError('expected one folder');
+  return text;
+}
+
 export interface FileOptions {
-  file: string[];
+  file?: string[];
   name?: string;
+  kustomize?: string;
 }
 
 export const fileOption = (): Option => new Option('-f, --file <path...>', 'files, folders, or - for stdin');
+export const kustomizeOption = (): Option =>
+  new Option('-k, --kustomize <folder>', 'a folder with a kustomization.yaml')
+    .argParser(onlyFolder)
+    .conflicts(['file', 'name']);
 export const iniNameOption = (): Option =>
   new Option(
     '--name <path>',

@@ -49,6 +49,7 @@ import { startMemberUpkeep } from './member-upkeep.js';
 import type { MetricsEndpoint } from './metrics/endpoint.js';
 import { keepSerial } from './serial-keeper.js';
 import { serve } from './serving.js';
+import type { WebhookEndpoint } from './webhook/endpoint.js';
 
 /** The API opens once statuses reflect the host, not the last daemon's memory of it, or after this long. */
 const FIRST_LOOK_MS = 2000;
@@ -95,6 +96,7 @@ export interface Foundation extends DaemonOptions, DaemonParts {
   log: Logger;
   nodename: string;
   metrics: MetricsEndpoint | undefined;
+  webhook: WebhookEndpoint | undefined;
 }
 
 interface OpenStore {
@@ -255,6 +257,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
       keys,
       evalContext: () => evalContexts.read(mirror),
     };
+    if (foundation.webhook) closers.push(foundation.webhook.follow(writes));
     const zone = new LiveZone(mirror, evalContexts, log);
     const endpoints = new EndpointIndex(mirror);
     const stonith =

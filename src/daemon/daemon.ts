@@ -5,6 +5,7 @@ import { assemble, type DaemonOptions, type DaemonParts, type Foundation } from 
 import { createLogger } from './logger.js';
 import type { MetricsEndpoint } from './metrics/endpoint.js';
 import { claimRoot, settleNodeName } from './root.js';
+import type { WebhookEndpoint } from './webhook/endpoint.js';
 
 export interface RunningDaemon {
   /** Leaves the services running. */
@@ -14,11 +15,13 @@ export interface RunningDaemon {
 }
 
 export async function startDaemon(options: DaemonOptions, parts: DaemonParts): Promise<RunningDaemon> {
-  const { paths, env, echo, metricsListen } = options;
+  const { paths, env, echo, metricsListen, webhookListen } = options;
   const releaseRoot = await claimRoot(paths);
   let metrics: MetricsEndpoint | undefined;
+  let webhook: WebhookEndpoint | undefined;
   const release = (): void => {
     metrics?.close();
+    webhook?.close();
     releaseRoot();
   };
   try {
@@ -30,7 +33,11 @@ export async function startDaemon(options: DaemonOptions, parts: DaemonParts): P
       metrics = new (await import('./metrics/endpoint.js')).MetricsEndpoint();
       await metrics.listen(metricsListen);
     }
-    const daemon = new Daemon({ ...options, ...parts, host, log, nodename, metrics }, release);
+    if (webhookListen) {
+      webhook = new (await import('./webhook/endpoint.js')).WebhookEndpoint(log);
+      await webhook.listen(webhookListen);
+    }
+    const daemon = new Daemon({ ...options, ...parts, host, log, nodename, metrics, webhook }, release);
     await daemon.start().catch((error: unknown) => {
       log.error(`the daemon cannot start: ${messageOf(error)}`);
       throw error;
@@ -69,6 +76,10 @@ class Daemon {
 
   get metricsAddress(): string | undefined {
     return this.foundation.metrics?.address;
+  }
+
+  get webhookAddress(): string | undefined {
+    return this.foundation.webhook?.address;
   }
 
   async start(): Promise<void> {

@@ -3,11 +3,13 @@ export interface DaemonFlags {
   /** For the network listener, in place of the node's settings. */
   listen?: string;
   metricsListen?: string;
+  webhookListen?: string;
 }
 
-export function flagWords({ listen, metricsListen }: DaemonFlags): string[] {
+export function flagWords({ listen, metricsListen, webhookListen }: DaemonFlags): string[] {
   return [
     ...(listen ? ['--listen', listen] : []),
     ...(metricsListen ? ['--metrics-listen', metricsListen] : []),
+    ...(webhookListen ? ['--webhook-listen', webhookListen] : []),
   ];
 }

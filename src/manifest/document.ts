@@ -7,16 +7,27 @@ export interface SourceDocument extends Submission {
   lineOf(path: readonly string[]): number;
   /** A field as the file's own syntax names it. */
   nameOf(path: readonly string[]): string;
+  /** Of an object that several files have made: where a field was last set. */
+  placeOf?(path: readonly string[]): Place;
 }
 
-/** An error or a warning, and where it is. */
-export interface Diagnostic {
-  severity: 'error' | 'warning';
+export interface Place {
   file: string;
   line?: number;
   key?: string;
-  message: string;
 }
+
+/** An error or a warning, and where it is. */
+export interface Diagnostic extends Place {
+  severity: 'error' | 'warning';
+  message: string;
+  /** The file that declares the object, if a patch may be at fault. */
+  declaredIn?: string;
+}
+
+/** The parser quotes what it cannot read, and a source's problems go to its status and to the log. */
+export const CONCEALED = 'this cannot be read; `kedge validate` says why';
+export const mentionsSecret = (text: string): boolean => /kind\W+sec/i.test(text);
 
 export interface Decoded {
   documents: SourceDocument[];

@@ -21,6 +21,7 @@ export function locateProblems(
 ): Diagnostic[] {
   return problems.map(({ index, path, message }) => {
     const document = documents[index];
+    if (document?.placeOf) return { severity, ...document.placeOf(path), message, declaredIn: document.file };
     return {
       severity,
       file: document?.file ?? '',

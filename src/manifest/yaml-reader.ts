@@ -28,7 +28,30 @@ const MOST_OBJECT_TOKENS = 300_000;
 const MOST_LIST_TOKENS = 3_000_000;
 const LIST_START = /^\s*(---\s*)?[[-]|\bitems["']?\s*:/;
 
+/** Which nodes of a document are read, and as what. */
+interface Reading {
+  nodesOf(root: Node | null): Node[];
+  valueOf(node: Node, lineAt: (offset: number) => number): unknown;
+}
+
 export function readYaml(text: string, file: string): Decoded {
+  return read(text, file, {
+    nodesOf: objectNodes,
+    valueOf: (node, lineAt) => tidy(new ValueBuilder(lineAt).build(node)),
+  });
+}
+
+/** For what is no manifest, such as a patch: each document is one value, in which null stays null. */
+export function readPlainYaml(text: string, file: string): Decoded {
+  return read(text, file, {
+    nodesOf: (root) => (isNull(root) ? [] : [root as Node]),
+    valueOf: (node, lineAt) => new ValueBuilder(lineAt, true).build(node),
+  });
+}
+
+const isNull = (node: unknown): boolean => node === null || (isScalar(node) && node.value === null);
+
+function read(text: string, file: string, reading: Reading): Decoded {
   const decoded: Decoded = { documents: [], diagnostics: [] };
   const lines = new LineCounter();
   const lineAt = (offset: number): number => lines.linePos(offset).line;
@@ -41,8 +64,8 @@ export function readYaml(text: string, file: string): Decoded {
     for (const document of new Composer({ uniqueKeys: false }).compose(boundedTokens(text, lines))) {
       try {
         assertWellFormed(document, text, lines);
-        for (const node of objectNodes(document.contents))
-          decoded.documents.push(toDocument(node, file, lineAt));
+        for (const node of reading.nodesOf(document.contents))
+          decoded.documents.push(toDocument(node, reading.valueOf(node, lineAt), file, lineAt));
       } catch (error) {
         report(error);
       }
@@ -96,20 +119,30 @@ function assertWellFormed(document: Document.Parsed, text: string, lines: LineCo
 
 /** A document holds one object, or several as a sequence or as `items`. */
 function objectNodes(root: Node | null): Node[] {
-  if (root === null || (isScalar(root) && root.value === null)) return [];
+  if (root === null || isNull(root)) return [];
   const items = isMap(root) && !root.has('spec') ? root.get('items', true) : root;
   return isSeq(items) ? items.items.filter(isNode) : [root];
 }
 
-function toDocument(root: Node, file: string, lineAt: (offset: number) => number): SourceDocument {
+function toDocument(
+  root: Node,
+  value: unknown,
+  file: string,
+  lineAt: (offset: number) => number,
+): SourceDocument {
   return {
     file,
     lenient: false,
-    value: tidy(new ValueBuilder(lineAt).build(root)),
+    value,
     nameOf: (path) => path.join('.'),
     lineOf(path) {
       let [node, offset]: [unknown, number] = [root, root.range?.[0] ?? 0];
       for (const key of path) {
+        const item: unknown = isSeq(node) ? node.items[Number(key)] : undefined;
+        if (isNode(item)) {
+          [node, offset] = [item, item.range?.[0] ?? offset];
+          continue;
+        }
         const pair = isMap(node)
           ? node.items.find((item) => isScalar(item.key) && String(spelled(item.key)) === key)
           : undefined;
@@ -135,9 +168,13 @@ class ValueBuilder {
   #aliases = 0;
   #size = 0;
 
-  constructor(private readonly lineAt: (offset: number) => number) {}
+  constructor(
+    private readonly lineAt: (offset: number) => number,
+    private readonly keepsNull = false,
+  ) {}
 
   build(node: unknown): unknown {
+    if (this.keepsNull && isNull(node)) return null;
     if (!isNode(node)) return '';
     if (isAlias(node)) return this.#resolve(node.source, node);
     const sizeBefore = this.#size;
@@ -196,7 +233,7 @@ class ValueBuilder {
 }
 
 /** Gives the fields of the envelope the types that YAML's guessing may have missed. */
-function tidy(value: unknown): unknown {
+export function tidy(value: unknown): unknown {
   if (!isRecord(value)) return value;
   const asText = (field: unknown): unknown => (typeof field === 'object' ? field : String(field));
   const asMapping = (field: unknown): unknown => (field === '' ? {} : field);

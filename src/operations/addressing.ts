@@ -3,13 +3,13 @@ import type { Kind } from '../../crds/kind.js';
 import { type KedgeObject, ROOT_NAMESPACE } from '../../crds/meta.js';
 import { LOCAL_NODE, nodeKind } from '../../crds/node.js';
 import { describeObject } from '../config/language/object-path.js';
+import { labelMatcher } from '../config/selector/labels.js';
 import { invalid, KedgeError } from '../errors.js';
 import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
 import { objectKey, readObject, storeKey } from '../store/objects.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import type { WriteContext } from './context.js';
-import { labelMatcher } from './label-selector.js';
 
 // From the references and filters of requests to kinds, keys and objects.
 

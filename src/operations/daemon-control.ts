@@ -2,6 +2,7 @@
 export interface DaemonControl {
   readonly startedAt: string;
   readonly metricsAddress: string | undefined;
+  readonly webhookAddress: string | undefined;
   /** Set from the start of an init, a join or a leave until it has ended. */
   isChangingStore: boolean;
   /** Why the last of those failed after its call had been answered. */

@@ -9,7 +9,7 @@ import { sleep } from '../util/time.js';
 import { exclusionMatcher, type Listed, type Snapshot, type SourceFile, sortListed } from './snapshot.js';
 
 /** An editor's save is several steps, and the file may be empty or absent between them. */
-const QUIET_MS = 150;
+export const QUIET_MS = 150;
 
 /** `top` is how far a link may lead. */
 interface Bounds {

@@ -18,6 +18,7 @@ import {
 import { GitRunner, type RunOptions } from './git-runner.js';
 import { assertSigned } from './git-signatures.js';
 import { GitTree } from './git-tree.js';
+import { commitOverlay } from './overlay-snapshot.js';
 import {
   BadRevision,
   DamagedCopy,
@@ -176,6 +177,7 @@ export class GitRepository {
     const folder = tree.resolve(base);
     if (folder === 'outside') throw new BadRevision(commit, `the path ${base} leads out of the repository`);
     if (folder?.type !== 'folder') throw new MissingFolder(commit, `it has no folder ${base}`);
+    if (spec.kustomize) return commitOverlay(commit, folder.path, tree, copy);
     return {
       revision: commit,
       base,

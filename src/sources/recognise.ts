@@ -3,7 +3,13 @@ import { distance } from 'fastest-levenshtein';
 import { findKind } from '../../crds/index.js';
 import { API_VERSION } from '../../crds/meta.js';
 import { GROUPS } from '../config/catalog.js';
-import { type Decoded, type SourceDocument, SyntaxFault } from '../manifest/document.js';
+import {
+  CONCEALED,
+  type Decoded,
+  mentionsSecret,
+  type SourceDocument,
+  SyntaxFault,
+} from '../manifest/document.js';
 import { pathOfIniFile } from '../manifest/ini-object.js';
 import { decodeFile } from '../manifest/sources.js';
 import { isRecord } from '../util/records.js';
@@ -22,8 +28,6 @@ const RESOURCE_HEADER = new RegExp(`^\\s*\\[(${GROUPS.join('|')}|subset)#`, 'm')
 const SETTINGS_HEADER = /^\s*\[(cluster|node|labels|env|syslog|listener|(pool|network|array|hb)#.+)\]/m;
 /** Templates, and YAML with tags of its own. */
 const FOREIGN_SYNTAX = /\{\{|\{%|<%|[:-]\s+![A-Za-z!]/;
-
-const SECRET_KIND = /kind\W+sec/i;
 
 function nameOf({ value }: SourceDocument): string {
   return String(isRecord(value) && isRecord(value.metadata) ? value.metadata.name : '');
@@ -74,10 +78,7 @@ function oursAmong(
   text: string,
   { file, wasManifest }: { file: string; wasManifest: boolean },
 ): Recognised {
-  // The parser quotes what it cannot read, and a source's problems go to its status and to the log.
-  if (SECRET_KIND.test(text))
-    for (const diagnostic of decoded.diagnostics)
-      diagnostic.message = 'this cannot be read; `kedge validate` says why';
+  if (mentionsSecret(text)) for (const diagnostic of decoded.diagnostics) diagnostic.message = CONCEALED;
   const isClaimed = wasManifest || text.includes('kedge/');
   if (decoded.diagnostics.length > 0 && !isClaimed) {
     if (FOREIGN_SYNTAX.test(text) || /\.json$/i.test(file)) return NOTHING;

@@ -1,6 +1,7 @@
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { API_VERSION } from '../../crds/meta.js';
 import type { Decoded } from '../manifest/document.js';
+import { KUSTOMIZATION_NAMES } from '../overlays/file-tree.js';
 import { type Recognised, recognise } from './recognise.js';
 import { coverOf, type Snapshot, type SourceFile } from './snapshot.js';
 
@@ -11,6 +12,7 @@ export class RevisionReader {
   #decoded = new Map<string, Recognised>();
 
   async read(snapshot: Snapshot, manifestFiles: ReadonlySet<string>, signal: AbortSignal): Promise<Decoded> {
+    if (snapshot.overlay) return snapshot.overlay.build(signal);
     const keyOf = (file: SourceFile): string => keyIn(snapshot, file);
     const fresh = snapshot.files.filter((file) => !file.fault && !this.#decoded.has(keyOf(file)));
     const contents = fresh.length > 0 ? await snapshot.read(fresh, signal) : [];
@@ -46,6 +48,9 @@ export class RevisionReader {
   doubtAbout(snapshot: Snapshot, { file, name }: { file: string; name: string }): string | undefined {
     const cover = coverOf(snapshot, file);
     if (cover) return `${cover.path} is passed over as ${cover.why}`;
+    const isFromOverlay = file.startsWith('../') || KUSTOMIZATION_NAMES.includes(basename(file));
+    if (isFromOverlay && snapshot.files.some(({ path }) => KUSTOMIZATION_NAMES.includes(path)))
+      return 'the source no longer sets kustomize';
     const listed = snapshot.files.find(({ path }) => path === file);
     const { isBlank, foreignNames } = (listed && this.#decoded.get(keyIn(snapshot, listed))) ?? {};
     if (isBlank) return 'the file is empty';

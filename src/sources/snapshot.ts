@@ -1,4 +1,5 @@
 import { basename, dirname } from 'node:path';
+import type { Decoded } from '../manifest/document.js';
 import { isIgnoredEntry } from '../manifest/sources.js';
 import { globMatcher } from '../util/glob.js';
 
@@ -34,6 +35,12 @@ export interface Snapshot {
   files: SourceFile[];
   passedOver: PassedOver[];
   read(files: readonly SourceFile[], signal: AbortSignal): Promise<Buffer[]>;
+  /** In place of the files, for a source that sets `kustomize`. */
+  overlay?: {
+    build(signal: AbortSignal): Promise<Decoded>;
+    /** Of a folder: whether all that the build has read is as it was. */
+    isCurrent?(): boolean;
+  };
 }
 
 /** A revision was found, and cannot be used. */

@@ -63,26 +63,35 @@ testNeeding('tar', 'flock')('the backup runs by its schedule, keeps the newest, 
 });
 
 testNeeding('git', 'python3')('the site follows its repository: deployed, changed and pruned', async () => {
-  const [box, port] = [await daemon(), await freePort()];
+  const [box, production, staging] = [await daemon(), await freePort(), await freePort()];
   const repository = new Repository(box);
+  const edited = (file, changes) => ({ [file]: example(`gitops/repo/${file}`, changes) });
+  await repository.commit({});
+  cpSync(join(MANIFESTS, 'gitops/repo'), repository.path, { recursive: true });
   await repository.commit({
-    'site.yaml': example('gitops/repo/site.yaml', { 8082: port }),
-    'pages.yaml': example('gitops/repo/pages.yaml'),
+    ...edited('base/site.yaml', { 8082: production }),
+    ...edited('staging/kustomization.yaml', { 8083: staging }),
   });
   const source = example('gitops/source.yaml', { '/srv/git/site': repository.path });
   await box.ok('apply', '--wait', '-f', box.write('source.yaml', source));
-  expect(await until(() => pageAt(port))).toBe('<h1>Deployed from Git</h1>');
-  const server = await box.pid('site');
+  for (const port of [production, staging])
+    expect(await until(() => pageAt(port))).toBe('<h1>Deployed from Git</h1>\n');
+  const robotsAt = async (port) => (await fetch(`http://127.0.0.1:${port}/robots.txt`)).status;
+  expect([await robotsAt(production), await robotsAt(staging)]).toEqual([404, 200]);
+  const server = async () => (await box.instance('site', 'staging')).resources['app#1'].info.pid;
+  const before = await server();
 
-  await repository.commit({ 'pages.yaml': example('gitops/repo/pages.yaml', { Deployed: 'Changed' }) });
-  await box.ok('sync', 'site', '--wait');
-  await until(async () => (await pageAt(port)) === '<h1>Changed from Git</h1>');
-  expect(await box.pid('site')).toBe(server);
+  await repository.commit(edited('base/index.html', { Deployed: 'Changed' }));
+  await box.ok('sync', 'staging', '--wait');
+  await until(async () => (await pageAt(staging)) === '<h1>Changed from Git</h1>\n');
+  expect(await server()).toBe(before);
 
-  await repository.commit({ 'site.yaml': null });
-  await box.ok('sync', 'site', '--wait');
-  await until(async () => (await box.json('get', 'svc')).items.length === 0);
-  await expect(pageAt(port)).rejects.toThrow();
+  const deletion = '{ apiVersion: kedge/v1, kind: Service, metadata: { name: site }, $patch: delete }';
+  await repository.commit({ 'production/site.yaml': deletion });
+  await box.ok('sync', 'production', '--wait');
+  await until(async () => (await box.json('get', 'svc', '-n', 'production')).items.length === 0);
+  await expect(pageAt(production)).rejects.toThrow();
+  expect(await server()).toBe(before);
 });
 
 testNeeding('python3')("OpenSVC's etc is imported with its settings, data and scripts", async () => {

@@ -29,7 +29,7 @@ export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition
     async status() {
       const {
         listening,
-        daemon: { startedAt, metricsAddress },
+        daemon: { startedAt, metricsAddress, webhookAddress },
       } = api;
       const listener = { listenAddress: listening()?.address, listensByFlag: listening()?.isFlag };
       // A member must answer while etcd does not.
@@ -42,6 +42,7 @@ export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition
         revision,
         loadAverage: loadavg()[2],
         metricsAddress,
+        webhookAddress,
         ...listener,
       };
     },

@@ -11,7 +11,7 @@ import { print, tell } from '../output/terminal.js';
 import { parseNamedTarget } from '../targets.js';
 import { judgeDeletion, tellLeftovers, waitFor } from '../waiting.js';
 
-interface DeleteOptions extends Partial<FileOptions> {
+interface DeleteOptions extends FileOptions {
   namespace?: string;
   wait?: boolean;
   timeout: number;
@@ -22,9 +22,10 @@ interface DeleteOptions extends Partial<FileOptions> {
 }
 
 async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: DeleteOptions): Promise<Ref[]> {
-  if (options.file && kind === undefined) {
+  const hasFiles = options.file ?? options.kustomize;
+  if (hasFiles && kind === undefined) {
     const { loadFiles } = await import('../files.js');
-    const { manifests } = await loadFiles(cli, { ...options, file: options.file }, '; nothing was deleted');
+    const { manifests } = await loadFiles(cli, options, '; nothing was deleted');
     const namespace = sessionNamespace() ?? ROOT_NAMESPACE;
     const stray = manifests.find(
       ({ kind, metadata }) =>
@@ -36,8 +37,8 @@ async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: Delet
       );
     return manifests.map(refOf);
   }
-  if (options.file || kind === undefined)
-    throw new UsageError('name what to delete with either KIND NAME or -f');
+  if (hasFiles || kind === undefined)
+    throw new UsageError('name what to delete with either KIND NAME or -f, or with -k');
   return (names.length > 0 ? names : [undefined]).map((name) => {
     const target = parseNamedTarget(kind, name, options.namespace);
     return { ...target, kind: target.kind.name };

@@ -235,6 +235,7 @@ export async function daemonStatus(cli: Cli, options: MonOptions): Promise<void>
     ['Node:', daemon.node],
     ['Listener:', daemon.listenAddress || 'off'],
     ['Metrics:', daemon.metricsAddress ? `http://${daemon.metricsAddress}/metrics` : 'off'],
+    ...(daemon.webhookAddress ? [['Webhook:', `http://${daemon.webhookAddress}/hooks/SOURCE`]] : []),
     ...(client.isLocal
       ? [
           ['Socket:', cli.paths.socket],

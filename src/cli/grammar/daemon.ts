@@ -12,7 +12,12 @@ const fromSystemd = (): Option => new Option(FROM_SYSTEMD).hideHelp();
 function withDaemonFlags(command: Command): Command {
   return command
     .option('--listen <host:port>', 'also serve the API there, over TLS', listenArgument)
-    .option('--metrics-listen <host:port>', 'serve Prometheus metrics there, at /metrics', listenArgument);
+    .option('--metrics-listen <host:port>', 'serve Prometheus metrics there, at /metrics', listenArgument)
+    .option(
+      '--webhook-listen <host:port>',
+      "take Git servers' webhooks there, at /hooks/SOURCE",
+      listenArgument,
+    );
 }
 
 export function withEventStream(command: Command, cli: Cli): void {

@@ -4,7 +4,7 @@ import type { Command } from 'commander';
 
 const OF_COMMANDS: Record<string, string[]> = {
   up: ['up manifests/quickstart', "up . --exclude 'drafts/**'"],
-  apply: ['apply -f web.yaml --wait', 'apply -f manifests/ --dry-run'],
+  apply: ['apply -f web.yaml --wait', 'apply -f manifests/ --dry-run', 'apply -k production'],
   diff: ['diff -f web.yaml', 'diff -f manifests/ --exit-code', 'diff --source prod --revision next'],
   delete: ['delete svc web --wait', 'delete -f web.yaml'],
   get: ['get svc -A', 'get svc web -o yaml', 'get svc -l tier=front --watch', 'get endpoints web'],
@@ -32,7 +32,11 @@ const OF_COMMANDS: Record<string, string[]> = {
   sync: ['sync prod --wait'],
   seal: ['seal -f secret.yaml', 'seal --print-key'],
   validate: ['validate -f manifests/', 'validate -f web.conf --strict'],
-  convert: ['convert -f web.conf -o yaml', 'convert -f manifests/ -o ini --out-dir etc'],
+  convert: [
+    'convert -f web.conf -o yaml',
+    'convert -k production',
+    'convert -f manifests/ -o ini --out-dir etc',
+  ],
   explain: ['explain', 'explain app.simple', 'explain ip.host.netmask'],
   completion: ['completion bash > /etc/bash_completion.d/kedge', 'completion fish | source'],
   'daemon start': ['daemon start', 'daemon start --metrics-listen 127.0.0.1:9220'],

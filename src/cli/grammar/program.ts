@@ -8,6 +8,7 @@ import {
   collect,
   fileOption,
   iniNameOption,
+  kustomizeOption,
   namespaceOption,
   outputOption,
   sessionNamespace,
@@ -31,7 +32,7 @@ A first word that is no command selects objects, as in OpenSVC: see
   kedge node set|freeze|unfreeze|drain|fence`;
 
 function withFiles(command: Command): Command {
-  return command.addOption(fileOption().makeOptionMandatory()).addOption(iniNameOption());
+  return command.addOption(fileOption()).addOption(kustomizeOption()).addOption(iniNameOption());
 }
 
 function addFileCommands(program: Command, cli: Cli): void {
@@ -53,6 +54,7 @@ function addFileCommands(program: Command, cli: Cli): void {
     .command('diff')
     .description('show what apply or a source would change, and what would restart')
     .addOption(fileOption())
+    .addOption(kustomizeOption().conflicts('source'))
     .addOption(iniNameOption().conflicts('source'))
     .option('--source <name>', 'show what this source would apply and prune; -f then names a working folder')
     .addOption(
@@ -65,6 +67,7 @@ function addFileCommands(program: Command, cli: Cli): void {
     .description('stop and remove objects; their data is kept')
     .argument('[kind-and-names...]', 'such as: svc web')
     .addOption(fileOption())
+    .addOption(kustomizeOption())
     .addOption(iniNameOption())
     .addOption(namespaceOption())
     .option('--wait', 'return once they have gone')

@@ -5,7 +5,7 @@ import { select } from '../../../src/config/selector/match.js';
 import { parseSelector, solePath } from '../../../src/config/selector/parse.js';
 import { selectResources } from '../../../src/config/selector/resources.js';
 import { LIMITS } from '../../../src/limits.js';
-import { labelMatcher } from '../../../src/operations/label-selector.js';
+import { labelMatcher } from '../../../src/config/selector/labels.js';
 import { evaluatorFor } from '../../support/config.js';
 import { many, maybe, number, pick, seq, words } from '../inputs.js';
 import { attempt, REFUSED } from '../oracle.js';

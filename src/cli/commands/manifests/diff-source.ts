@@ -1,5 +1,5 @@
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, realpathSync } from 'node:fs';
+import { join, relative, resolve } from 'node:path';
 import { SOURCE_KINDS, type Source, shortRevision } from '../../../../crds/source.js';
 import type { KedgeClient } from '../../../client/client.js';
 import { describeUsers } from '../../../config/in-use.js';
@@ -12,8 +12,9 @@ import {
   type WorkingFolder,
 } from '../../../gen/kedge/v1/source_service.js';
 import { LIMITS } from '../../../limits.js';
+import { DiskTree } from '../../../overlays/disk-tree.js';
 import { scanFolder } from '../../../sources/folder.js';
-import { packFolder } from '../../../sources/working-folder.js';
+import { packFolder, packOverlay } from '../../../sources/working-folder.js';
 import { plural, quoted } from '../../../util/text.js';
 import { fromWire } from '../../../wire/objects.js';
 import { type Cli, Reported, UsageError } from '../../context.js';
@@ -53,6 +54,15 @@ function readFolder(source: Source, folder: string): Promise<WorkingFolder> {
     throw invalid(
       `${folder} has no folder ${spec.path}, which is the path of ${describeObject(source)}; name the top of the checkout`,
     );
+  if (spec.kustomize) {
+    // The bases of a FolderSource may lie as far above this folder as its top is above its path.
+    const top = isCheckout
+      ? folder
+      : resolve(realpathSync(folder), relative(spec.path, spec.top ?? spec.path));
+    return packOverlay(
+      new DiskTree(path, { folder: top, name: isCheckout ? 'the repository' : "the source's top" }),
+    );
+  }
   const snapshot = scanFolder({ path, exclude: spec.exclude }, isCheckout ? folder : undefined);
   return packFolder(snapshot, new AbortController().signal);
 }

@@ -6,17 +6,18 @@ import { printChange } from '../../output/patch.js';
 import { tell } from '../../output/terminal.js';
 import { diffSource } from './diff-source.js';
 
-interface DiffOptions extends Partial<FileOptions> {
+interface DiffOptions extends FileOptions {
   exitCode?: boolean;
   source?: string;
   revision?: string;
 }
 
 /** The patch is alone on stdout, for scripts. Returns whether there is a difference. */
-async function diffFiles(cli: Cli, { file, name, revision }: DiffOptions): Promise<boolean> {
+async function diffFiles(cli: Cli, { file, name, kustomize, revision }: DiffOptions): Promise<boolean> {
   if (revision !== undefined) throw new UsageError('--revision needs --source NAME');
-  if (!file) throw new UsageError('name the manifests with -f PATH, or a source with --source NAME');
-  const loaded = await loadFiles(cli, { file, name });
+  if (!file && !kustomize)
+    throw new UsageError('name the manifests with -f PATH or -k FOLDER, or a source with --source NAME');
+  const loaded = await loadFiles(cli, { file, name, kustomize });
   const { applied, effects } = await submitForReply(await cli.client(), loaded, {
     dryRun: true,
     withEffects: true,

@@ -10,7 +10,7 @@ export async function validate(cli: Cli, options: FileOptions & { strict?: boole
     tell('with --strict, a warning is a failure');
     throw new Reported();
   }
-  const warned = new Set(diagnostics.map(({ file }) => file));
+  const warned = new Set(diagnostics.map(({ file, declaredIn }) => declaredIn ?? file));
   const condition = (index: number): string =>
     warned.has(documents[index]?.file ?? '') ? 'is valid, with warnings' : 'is valid';
   print(manifests.map((manifest, index) => `${describeObject(manifest)} ${condition(index)}`).join('\n'));

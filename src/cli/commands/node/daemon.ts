@@ -102,10 +102,14 @@ export async function shutdown(cli: Cli): Promise<void> {
   tell('the services and the daemon have stopped');
 }
 
-export async function restart(cli: Cli, { listen, metricsListen }: DaemonFlags): Promise<void> {
+export async function restart(
+  cli: Cli,
+  { listen, metricsListen, webhookListen }: DaemonFlags,
+): Promise<void> {
   const ended = await end(cli, StopScope.UNSPECIFIED);
   await start(cli, {
     listen: listen ?? (ended?.listensByFlag ? ended.listenAddress : undefined),
     metricsListen: metricsListen ?? ended?.metricsAddress,
+    webhookListen: webhookListen ?? ended?.webhookAddress,
   });
 }

@@ -1,7 +1,7 @@
-import { invalid } from '../errors.js';
-import { LIMITS } from '../limits.js';
-import { own } from '../util/records.js';
-import { quoted } from '../util/text.js';
+import { invalid } from '../../errors.js';
+import { LIMITS } from '../../limits.js';
+import { own } from '../../util/records.js';
+import { quoted } from '../../util/text.js';
 
 type Labels = Readonly<Record<string, string>> | undefined;
 

@@ -1,4 +1,4 @@
-# A web server for the pages of pages.yaml, on http://127.0.0.1:8082. Commit a change here, and it restarts.
+# A web server for the Config `pages`, on http://127.0.0.1:8082. Commit a change here, and it restarts.
 apiVersion: kedge/v1
 kind: Service
 metadata: { name: site }

@@ -1,0 +1,196 @@
+import { secretKind } from '../../crds/data.js';
+import { LIMITS } from '../limits.js';
+import type { Decoded, Place, SourceDocument } from '../manifest/document.js';
+import { isRecord, mapValues } from '../util/records.js';
+import { Budget, faultAt, OverlayFault } from './fault.js';
+import type { FileTree, TreeFile } from './file-tree.js';
+import { type BuildOptions, OverlayFiles } from './files.js';
+import { type FileReader, filesOfGenerator, generate } from './generator.js';
+import { describeIdentity, Item, isNamed, keyOf, mappingAt } from './item.js';
+import {
+  checkKustomization,
+  type Kustomization,
+  type Locator,
+  locatorOf,
+  type PatchEntry,
+} from './kustomization.js';
+import { applyPatch } from './patch.js';
+
+/** One folder's kustomization. */
+interface Layer {
+  folder: string;
+  text: string;
+  fields: Kustomization;
+  at: Locator;
+}
+
+/** What giving one object a namespace or a label, or comparing it with a generator, is counted as. */
+const STEP_BYTES = 256;
+
+const within =
+  (at: Locator, ...start: (string | number)[]): Locator =>
+  (...path) =>
+    at(...start, ...path);
+
+function assertDistinct(items: readonly Item[], placeOf: (item: Item) => Place): void {
+  const seen = new Map<string, Item>();
+  for (const item of items) {
+    const first = seen.get(keyOf(item.identity))?.placeOf([]);
+    if (first)
+      throw faultAt(
+        placeOf(item),
+        `${describeIdentity(item.identity)} is declared twice; the first is at ${first.file}:${first.line}`,
+      );
+    seen.set(keyOf(item.identity), item);
+  }
+}
+
+/** Follows kustomize's order: resources, generators, patches, the namespace, and then labels. */
+class Build {
+  readonly #budget = new Budget();
+  readonly #files: OverlayFiles;
+
+  constructor(tree: FileTree, options: BuildOptions) {
+    this.#files = new OverlayFiles(tree, this.#budget, options);
+  }
+
+  run(): Promise<readonly Item[]> {
+    return this.#build('.', { file: this.#files.nameOf('.') }, []);
+  }
+
+  /** `users` are the folders that have led here, of which the last names this one at `place`. */
+  async #build(folder: string, place: Place, users: readonly string[]): Promise<readonly Item[]> {
+    const chain = [...users, folder];
+    if (users.includes(folder)) {
+      const cycle = chain.slice(users.indexOf(folder)).map((one) => this.#files.nameOf(one));
+      throw faultAt(place, `the bases form a cycle: ${cycle.join(' > ')}`);
+    }
+    if (users.length > LIMITS.nestingDepth)
+      throw faultAt(place, `the bases nest deeper than the limit of ${LIMITS.nestingDepth}`);
+    const layer = await this.#open(folder, place);
+    const resources = await this.#resources(layer, chain);
+    const items = this.#patched(this.#withGenerated(resources, layer), layer);
+    this.#stamp(items, layer);
+    assertDistinct(items, (item) =>
+      layer.fields.namespace ? layer.at('namespace') : item.placeOf(['metadata', 'name']),
+    );
+    return items;
+  }
+
+  async #open(folder: string, place: Place): Promise<Layer> {
+    const file = await this.#files.kustomizationIn(folder, place);
+    const [text, name] = [this.#files.textOf(file), this.#files.nameOf(file.path)];
+    const [document, second] = this.#files.valuesIn(text, name);
+    if (!document)
+      throw faultAt({ file: name }, 'the file is empty; to declare nothing, write resources: []');
+    if (second) throw faultAt(locatorOf(second)(), 'a kustomization is one document');
+    const [fields, at] = [checkKustomization(document), locatorOf(document)];
+    const { resources = [], patches = [], configMapGenerator = [] } = fields;
+    const paths = [
+      ...resources,
+      ...patches.flatMap(({ path }) => path ?? []),
+      ...configMapGenerator.flatMap(filesOfGenerator),
+    ];
+    await this.#files.load(folder, paths.map(String), at());
+    return { folder, text, fields, at };
+  }
+
+  async #resources({ folder, fields, at }: Layer, chain: readonly string[]): Promise<Item[]> {
+    const listedAt = new Map<Item, Place>();
+    for (const [index, path] of (fields.resources ?? []).entries()) {
+      const place = at('resources', index);
+      const found = this.#files.find(folder, String(path), place);
+      const items =
+        found.type === 'file' ? this.#itemsIn(found) : await this.#build(found.path, place, chain);
+      for (const item of items) listedAt.set(item, place);
+      if (listedAt.size > LIMITS.sourceObjects)
+        throw faultAt(place, `the overlay has more than the limit of ${LIMITS.sourceObjects} objects`);
+    }
+    const items = [...listedAt.keys()];
+    assertDistinct(items, (item) => listedAt.get(item) ?? at());
+    return items;
+  }
+
+  #itemsIn(file: TreeFile): Item[] {
+    const documents = this.#files.manifestsIn(file);
+    if (documents.length === 0)
+      throw faultAt(
+        { file: this.#files.nameOf(file.path) },
+        'this file holds no object; if that is meant, remove it from resources',
+      );
+    return documents.map((document) => {
+      if (isNamed(document.value)) return new Item(document.value, document);
+      throw faultAt(locatorOf(document)(), 'a manifest is a mapping with a kind and a metadata.name');
+    });
+  }
+
+  #withGenerated(resources: readonly Item[], { folder, fields, at }: Layer): Item[] {
+    const read: FileReader = (path, place) => {
+      const file = this.#files.file(folder, path, place);
+      return { file: this.#files.nameOf(file.path), bytes: this.#files.bytesOf(file) };
+    };
+    const items = [...resources];
+    for (const [index, generator] of (fields.configMapGenerator ?? []).entries()) {
+      const inEntry = within(at, 'configMapGenerator', index);
+      this.#budget.spend(items.length * STEP_BYTES, inEntry());
+      const made = generate(items, generator, inEntry, read);
+      if (made) items.push(made);
+    }
+    return items;
+  }
+
+  #patched(items: readonly Item[], layer: Layer): readonly Item[] {
+    const isSecret = items.some(({ identity }) => identity.kind === secretKind.name);
+    return (layer.fields.patches ?? []).reduce((left, entry, index) => {
+      const at = within(layer.at, 'patches', index);
+      const documents = this.#documentsOf(entry, { ...layer, at }, isSecret);
+      return applyPatch(left, { documents, target: entry.target, at }, this.#budget);
+    }, items);
+  }
+
+  #documentsOf(
+    { path, patch }: PatchEntry,
+    { folder, text, at }: Layer,
+    isSecret: boolean,
+  ): SourceDocument[] {
+    if ((path === undefined) === (patch === undefined))
+      throw faultAt(at(), 'a patch needs either path or patch');
+    if (patch === undefined) {
+      const file = this.#files.file(folder, String(path), at('path'));
+      return this.#files.valuesIn(this.#files.textOf(file), this.#files.nameOf(file.path), { isSecret });
+    }
+    // Only after `|` are the patch's lines those of the file.
+    const { file, line: start = 1 } = at('patch');
+    const isBlock = /:\s+\|[-+\d]*\s*(#.*)?$/.test(text.split('\n', start).at(-1) ?? '');
+    const lineInFile = (line: number): number => (isBlock ? start + line : start);
+    return this.#files.valuesIn(patch, file, { isSecret, lineInFile });
+  }
+
+  #stamp(items: readonly Item[], { fields: { namespace, labels = [] }, at }: Layer): void {
+    const steps = labels.reduce((sum, { pairs }) => sum + 1 + Object.keys(pairs).length, 1);
+    this.#budget.spend(items.length * steps * STEP_BYTES, at());
+    for (const item of items) {
+      if (namespace && item.identity.namespace)
+        item.changeMetadata({ namespace: String(namespace) }, () => at('namespace'));
+      for (const [index, { pairs }] of labels.entries()) {
+        const { labels: own = {} } = mappingAt(item.value, 'metadata');
+        // Labels of the wrong shape are left for admission to refuse.
+        if (!isRecord(own)) continue;
+        item.changeMetadata({ labels: { ...own, ...mapValues(pairs, String) } }, ([, , key = '']) =>
+          at('labels', index, 'pairs', key),
+        );
+      }
+    }
+  }
+}
+
+/** The objects that the tree's kustomization gives, not yet admitted. With any error there are none. */
+export async function buildOverlay(tree: FileTree, options: BuildOptions = {}): Promise<Decoded> {
+  try {
+    const items = await new Build(tree, options).run();
+    return { documents: items.map((item) => item.toDocument()), diagnostics: [] };
+  } catch (error) {
+    if (!(error instanceof OverlayFault)) throw error;
+    return { documents: [], diagnostics: error.diagnostics };
+  }
+}
