@@ -19,13 +19,10 @@ import { applyPatch } from './patch.js';
 /** One folder's kustomization. */
 interface Layer {
   folder: string;
-  text: string;
+  lines: readonly string[];
   fields: Kustomization;
   at: Locator;
 }
-
-/** What giving one object a namespace or a label, or comparing it with a generator, is counted as. */
-const STEP_BYTES = 256;
 
 const within =
   (at: Locator, ...start: (string | number)[]): Locator =>
@@ -92,7 +89,7 @@ class Build {
       ...configMapGenerator.flatMap(filesOfGenerator),
     ];
     await this.#files.load(folder, paths.map(String), at());
-    return { folder, text, fields, at };
+    return { folder, lines: text.split('\n'), fields, at };
   }
 
   async #resources({ folder, fields, at }: Layer, chain: readonly string[]): Promise<Item[]> {
@@ -132,8 +129,7 @@ class Build {
     const items = [...resources];
     for (const [index, generator] of (fields.configMapGenerator ?? []).entries()) {
       const inEntry = within(at, 'configMapGenerator', index);
-      this.#budget.spend(items.length * STEP_BYTES, inEntry());
-      const made = generate(items, generator, inEntry, read);
+      const made = generate(items, generator, { at: inEntry, read, budget: this.#budget });
       if (made) items.push(made);
     }
     return items;
@@ -150,7 +146,7 @@ class Build {
 
   #documentsOf(
     { path, patch }: PatchEntry,
-    { folder, text, at }: Layer,
+    { folder, lines, at }: Layer,
     isSecret: boolean,
   ): SourceDocument[] {
     if ((path === undefined) === (patch === undefined))
@@ -161,14 +157,13 @@ class Build {
     }
     // Only after `|` are the patch's lines those of the file.
     const { file, line: start = 1 } = at('patch');
-    const isBlock = /:\s+\|[-+\d]*\s*(#.*)?$/.test(text.split('\n', start).at(-1) ?? '');
+    const isBlock = /:\s+\|[-+\d]*\s*(#.*)?$/.test(lines[start - 1] ?? '');
     const lineInFile = (line: number): number => (isBlock ? start + line : start);
     return this.#files.valuesIn(patch, file, { isSecret, lineInFile });
   }
 
   #stamp(items: readonly Item[], { fields: { namespace, labels = [] }, at }: Layer): void {
-    const steps = labels.reduce((sum, { pairs }) => sum + 1 + Object.keys(pairs).length, 1);
-    this.#budget.spend(items.length * steps * STEP_BYTES, at());
+    this.#budget.look(items.length * (1 + labels.length), at());
     for (const item of items) {
       if (namespace && item.identity.namespace)
         item.changeMetadata({ namespace: String(namespace) }, () => at('namespace'));
@@ -176,6 +171,7 @@ class Build {
         const { labels: own = {} } = mappingAt(item.value, 'metadata');
         // Labels of the wrong shape are left for admission to refuse.
         if (!isRecord(own)) continue;
+        this.#budget.weigh([own, pairs], at('labels', index));
         item.changeMetadata({ labels: { ...own, ...mapValues(pairs, String) } }, ([, , key = '']) =>
           at('labels', index, 'pairs', key),
         );

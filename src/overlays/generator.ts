@@ -3,11 +3,12 @@ import { posix } from 'node:path';
 import { configKind, DATA_FIELDS, type DataSpec } from '../../crds/data.js';
 import { API_VERSION } from '../../crds/meta.js';
 import { withKey } from '../config/language/data.js';
+import { LIMITS, mebibytes } from '../limits.js';
 import type { Place } from '../manifest/document.js';
 import { mergePatched } from '../util/patches.js';
 import { isEmpty, mapValues } from '../util/records.js';
 import { quoted } from '../util/text.js';
-import { faultAt } from './fault.js';
+import { type Budget, faultAt } from './fault.js';
 import { type Blame, describeIdentity, type Fields, Item, identityOf, keyOf, mappingAt } from './item.js';
 import type { Generator, Locator } from './kustomization.js';
 
@@ -57,6 +58,16 @@ function envEntries({ file, bytes }: ReturnType<FileReader>): Entry[] {
     });
 }
 
+function withinOneObject(read: FileReader): FileReader {
+  let size = 0;
+  return (path, place) => {
+    const file = read(path, place);
+    size += file.bytes.length;
+    if (size <= LIMITS.objectBytes) return file;
+    throw faultAt(place, `this makes the Config larger than the limit of ${mebibytes(LIMITS.objectBytes)}`);
+  };
+}
+
 function entriesOf(generator: Generator, at: Locator, read: FileReader): Map<string, Entry> {
   const { envs = [], literals = [], files = [] } = generator;
   const entries = new Map<string, Entry>();
@@ -88,11 +99,11 @@ function withEntries(spec: Fields, entries: ReadonlyMap<string, Entry>): Fields 
 export function generate(
   items: readonly Item[],
   generator: Generator,
-  at: Locator,
-  read: FileReader,
+  { at, read, budget }: { at: Locator; read: FileReader; budget: Budget },
 ): Item | undefined {
+  budget.look(items.length, at());
   const { name, namespace, behavior = 'create', options: { labels, annotations } = {} } = generator;
-  const entries = entriesOf(generator, at, read);
+  const entries = entriesOf(generator, at, withinOneObject(read));
   const blame: Blame = ([part, field = '', key = '']) => {
     if (part === 'spec') return entries.get(key)?.place ?? at();
     return field === 'labels' || field === 'annotations' ? at('options', field, key) : at(field);
@@ -118,6 +129,7 @@ export function generate(
   if (!existing)
     throw faultAt(at('behavior'), `no resource declares ${subject}, so there is nothing to ${behavior}`);
   if (others.length > 0) throw faultAt(at('name'), 'several Configs have had this name; give the namespace');
+  budget.weigh(existing.value, at());
   const spec = withEntries(behavior === 'merge' ? mappingAt(existing.value, 'spec') : {}, entries);
   existing.change({ ...(mergePatched(existing.value, { metadata }) as Fields), spec }, blame);
   return undefined;

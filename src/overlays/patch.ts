@@ -19,9 +19,6 @@ export interface Patch {
   at: Locator;
 }
 
-/** What looking at one object is counted as. */
-const LOOK_BYTES = 64;
-
 function targeted(items: readonly Item[], target: Target, at: Locator): Item[] {
   const found = items.filter(targetMatcher(target, (field) => at('target', field)));
   if (found.length === 0) throw faultAt(at('target'), 'the patch matches no object');
@@ -58,14 +55,16 @@ function withoutNulls(value: unknown): unknown {
 }
 
 function store(item: Item, result: Fields, blame: Blame, budget: Budget): void {
-  const size = Buffer.byteLength(JSON.stringify(result));
-  if (size > LIMITS.objectBytes)
+  if (budget.weigh(result, blame([])) > LIMITS.objectBytes)
     throw faultAt(
       blame([]),
       `the patch makes ${describeIdentity(item.identity)} larger than the limit of ${mebibytes(LIMITS.objectBytes)}`,
     );
-  budget.spend(size, blame([]));
-  item.change(result.apiVersion === API_VERSION ? (tidy(withoutNulls(result)) as Fields) : result, blame);
+  // What the spec of another kind holds is not for an overlay to say.
+  const tidied = tidy(
+    withoutNulls(result.apiVersion === API_VERSION ? result : { metadata: result.metadata }),
+  );
+  item.change({ ...result, ...(tidied as Fields) }, blame);
 }
 
 function applyDocument(
@@ -75,12 +74,12 @@ function applyDocument(
   budget: Budget,
 ): readonly Item[] {
   const [{ value }, inPatch] = [document, locatorOf(document)];
-  budget.spend(items.length * LOOK_BYTES, at());
+  budget.look(items.length, at());
   if (Array.isArray(value)) {
     if (!target) throw faultAt(at(), 'a JSON Patch needs a target');
     if (value.length === 0) throw faultAt(inPatch(), 'the patch is empty');
     for (const item of targeted(items, target, at)) {
-      budget.spend(value.length * LOOK_BYTES, at());
+      budget.weigh(value, at());
       store(item, operated(item, value, inPatch), blameOperations(value, inPatch), budget);
     }
     return items;
@@ -90,6 +89,7 @@ function applyDocument(
   checkDirectives(value, inPatch);
   const deleted = new Set<Item>();
   for (const item of target ? targeted(items, target, at) : namedBy(items, value, inPatch)) {
+    budget.weigh(value, at());
     const result = merged(item.value, value);
     if (result) store(item, result, (path) => inPatch(...path), budget);
     else deleted.add(item);

@@ -107,8 +107,11 @@ export class WebhookEndpoint {
     const address = request.socket.remoteAddress ?? '';
     if (this.#refusals.isBarred(address)) return REPLIES.barred;
     const pause = sleep(REFUSAL_MS);
-    // Only a body that is cut short or too slow throws, and nobody is left to read the reply to that.
-    const reply = await this.#deliver(request).catch((): Reply => REPLIES.unproven);
+    const reply = await this.#deliver(request).catch((error: unknown): Reply => {
+      // Mostly a body that was cut short. Whatever it is, a stranger learns no more than from any refusal.
+      this.log.debug({ err: error }, 'a webhook delivery has failed');
+      return REPLIES.unproven;
+    });
     if (reply.code < 400 || reply.code >= 500) return reply;
     this.#refusals.note(address);
     await pause;

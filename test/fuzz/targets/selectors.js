@@ -1,11 +1,11 @@
 // Selectors of objects and of labels, and the filters of resources, each parsed and then matched.
 import assert from 'node:assert/strict';
 import { formatPath, parsePath } from '../../../src/config/language/object-path.js';
+import { labelMatcher } from '../../../src/config/selector/labels.js';
 import { select } from '../../../src/config/selector/match.js';
 import { parseSelector, solePath } from '../../../src/config/selector/parse.js';
 import { selectResources } from '../../../src/config/selector/resources.js';
 import { LIMITS } from '../../../src/limits.js';
-import { labelMatcher } from '../../../src/config/selector/labels.js';
 import { evaluatorFor } from '../../support/config.js';
 import { many, maybe, number, pick, seq, words } from '../inputs.js';
 import { attempt, REFUSED } from '../oracle.js';
