@@ -1,4 +1,4 @@
-import { jsonPatched, PatchFailed } from '../util/patches.js';
+import { jsonPatched, PatchFailed, stepsOf } from '../util/patches.js';
 import { faultAt } from './fault.js';
 import { type Blame, describeIdentity, type Fields, type Item, isNamed, valueAt } from './item.js';
 import type { Locator } from './kustomization.js';
@@ -18,22 +18,19 @@ export function operated(item: Item, operations: readonly unknown[], at: Locator
   throw faultAt(at(), `the patch leaves ${subject} without a kind or a name`);
 }
 
-function stepsOf(pointer: unknown): string[] {
-  const steps = String(pointer).split('/').slice(1);
-  return steps.map((step) => step.replaceAll('~1', '/').replaceAll('~0', '~'));
-}
-
 /** The last operation on a field, on something around it or on something in it. */
 export function blameOperations(operations: readonly unknown[], at: Locator): Blame {
   return (path) => {
     const touches = (pointer: unknown): boolean =>
-      stepsOf(pointer).every((step, depth) => depth >= path.length || [path[depth], '-'].includes(step));
+      stepsOf(String(pointer)).every(
+        (step, depth) => depth >= path.length || [path[depth], '-'].includes(step),
+      );
     const index = operations.findLastIndex((operation) => {
       const { op, path: to, from } = operation as Fields;
       return op !== 'test' && (touches(to) || (op === 'move' && touches(from)));
     });
     if (index < 0) return at();
-    const below = path.slice(stepsOf(valueAt(operations[index], ['path'])).length);
+    const below = path.slice(stepsOf(String(valueAt(operations[index], ['path']))).length);
     return at(index, 'value', ...below);
   };
 }

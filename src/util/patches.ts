@@ -1,5 +1,5 @@
 import { applyPatch, type Operation } from 'rfc6902';
-import { isRecord } from './records.js';
+import { isRecord, own } from './records.js';
 
 // The two standard ways to say what is to change in a JSON document. Neither changes its input.
 
@@ -34,6 +34,9 @@ const NEEDS: Record<string, string | undefined> = {
 };
 /** Each `copy` can double the document. */
 const MOST_COPIES = 8;
+const INDEX = /^(0|[1-9]\d*)$/;
+/** The library passes over these in a path, and would act on another field. */
+const SKIPPED_STEPS = ['__proto__', 'constructor', 'prototype'];
 
 function faultOf(operation: unknown): string | undefined {
   if (!isRecord(operation) || !Object.hasOwn(NEEDS, String(operation.op)))
@@ -46,6 +49,41 @@ function faultOf(operation: unknown): string | undefined {
   return undefined;
 }
 
+/** The keys in a JSON Pointer. */
+export function stepsOf(pointer: string): string[] {
+  const steps = pointer.split('/').slice(1);
+  return steps.map((step) => step.replaceAll('~1', '/').replaceAll('~0', '~'));
+}
+
+function childOf(parent: unknown, step: string): unknown {
+  if (Array.isArray(parent)) return INDEX.test(step) ? parent[Number(step)] : undefined;
+  return isRecord(parent) && !SKIPPED_STEPS.includes(step) ? own(parent, step) : undefined;
+}
+
+const valueAt = (root: unknown, steps: readonly string[]): unknown => steps.reduce(childOf, root);
+
+function hasRoomAt(root: unknown, steps: readonly string[]): boolean {
+  const [parent, last = ''] = [valueAt(root, steps.slice(0, -1)), steps.at(-1)];
+  if (Array.isArray(parent)) return last === '-' || (INDEX.test(last) && Number(last) <= parent.length);
+  return isRecord(parent) && last !== '__proto__';
+}
+
+/**
+ * Gives whether it could be done. The library follows inherited properties, such as `toString`, and would
+ * change them for the whole process, so it is handed only paths that the document itself has.
+ */
+function perform(root: unknown, operation: Operation): boolean {
+  if (operation.op === 'move' || operation.op === 'copy') {
+    const value = structuredClone(valueAt(root, stepsOf(operation.from)));
+    if (value === undefined) return false;
+    if (operation.op === 'move') perform(root, { op: 'remove', path: operation.from });
+    return perform(root, { op: 'add', path: operation.path, value });
+  }
+  const steps = stepsOf(operation.path);
+  const isThere = operation.op === 'add' ? hasRoomAt(root, steps) : valueAt(root, steps) !== undefined;
+  return isThere && !applyPatch(root, [operation])[0];
+}
+
 /** RFC 6902. Throws PatchFailed. */
 export function jsonPatched(target: unknown, operations: readonly unknown[]): unknown {
   const result = structuredClone(target);
@@ -56,7 +94,7 @@ export function jsonPatched(target: unknown, operations: readonly unknown[]): un
     const { op, path } = operation as Operation;
     if (op === 'copy' && ++copies > MOST_COPIES)
       throw new PatchFailed(index, `a patch has at most ${MOST_COPIES} copy operations`);
-    if (!applyPatch(result, [operation as Operation])[0]) continue;
+    if (perform(result, operation as Operation)) continue;
     // The library's own message would quote the values, which may be secret.
     const why = op === 'test' ? 'has another value' : 'or its source, is not there';
     throw new PatchFailed(
