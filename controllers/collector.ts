@@ -2,7 +2,7 @@ import { clusterKind } from '../crds/cluster.js';
 import type { KedgeObject, OwnerReference } from '../crds/meta.js';
 import { Caller } from '../src/access/caller.js';
 import { hasCode } from '../src/errors.js';
-import { kindsIn } from '../src/kinds/defined-kinds.js';
+import { kindIn, kindsIn } from '../src/kinds/defined-kinds.js';
 import type { WriteServices } from '../src/operations/context.js';
 import { beginDeletion } from '../src/operations/objects/delete.js';
 import {
@@ -101,7 +101,7 @@ export class OwnerCollector implements Controller {
   }
 
   #find(kindName: string, key: string): KedgeObject | undefined {
-    const kind = kindsIn(this.services.mirror).find(kindName);
+    const kind = kindIn(this.services.mirror, kindName);
     return kind && this.services.mirror.get(kind, key);
   }
 }

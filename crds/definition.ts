@@ -8,6 +8,12 @@ export const DEFINITION_API_VERSION = 'apiextensions.k8s.io/v1';
 /** Keeps a definition for as long as objects of its kind are still being deleted. */
 export const DEFINITION_FINALIZER = 'kedge/await-objects';
 
+/** Whether it is that of a definition, or could be that of a user's kind. Kubernetes' own groups cannot. */
+export function isCustomVersion(apiVersion: unknown): boolean {
+  const [group = '', version] = String(apiVersion).split('/');
+  return apiVersion === DEFINITION_API_VERSION || (version !== undefined && group.includes('.') && !/(^|\.)k8s\.io$/.test(group));
+}
+
 const matching = (pattern: RegExp, rule: string) => z.string().check(z.regex(pattern, rule));
 const word = () => matching(/^[a-z][a-z0-9]{0,62}$/, 'must be lower-case letters and digits');
 
@@ -40,7 +46,7 @@ export type DefinedVersion = z.infer<typeof versionSchema>;
 
 const specSchema = z.strictObject({
   group: described(
-    matching(/^[a-z0-9][a-z0-9-]*(\.[a-z0-9][a-z0-9-]*)+$/, 'must be a domain, such as example.org'),
+    matching(/^[a-z0-9][a-z0-9-]*(\.[a-z0-9][a-z0-9-]*)+$/, 'must be a domain, such as example.org').check(z.refine((group) => isCustomVersion(`${group}/v`), "is one of Kubernetes' own")),
     "The first part of the objects' apiVersion.",
   ),
   scope: described(z.enum(['Namespaced', 'Cluster']), 'It cannot change.'),

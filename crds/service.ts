@@ -3,7 +3,7 @@ import { readyCell } from './conditions.js';
 import { availabilitySchema, instanceReportShape } from './instance.js';
 import { type KeywordSpec, keywordValueSchema, sectionSchema } from './keywords.js';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
-import { described, type KedgeObject, statusShape } from './meta.js';
+import { API_VERSION, described, type KedgeObject, statusShape } from './meta.js';
 import { type Orders, ordersSchema, requestResultSchema } from './orders.js';
 import { roleInBrief } from './role-status.js';
 
@@ -178,5 +178,7 @@ export const dataSeenBy = ({ status }: Service): Versions =>
 
 /** Whether the status is from before the latest change to one of those. */
 export function isBehindOnData(service: Service, versionOf: (path: string) => string | undefined): boolean {
+  // A user's kind may have fields of the same names.
+  if (service.apiVersion !== API_VERSION) return false;
   return Object.entries(dataSeenBy(service)).some(([path, seen]) => seen < Number(versionOf(path) ?? 0));
 }

@@ -1,5 +1,6 @@
 import { type ActiveCondition, conditionsFor } from '../../crds/conditions.js';
-import { findKind } from '../../crds/index.js';
+import { definitionKind } from '../../crds/definition.js';
+import { kindIn } from '../../src/kinds/defined-kinds.js';
 import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import {
@@ -67,6 +68,7 @@ export class SourceApplier {
     };
     return progressOf(status?.inventory ?? [], status?.appliedRevision, {
       lookup: this.lookup,
+      hasStatus: (kind) => kindIn(this.pass, kind)?.hasStatus ?? false,
       fateOf,
       versionOf,
     });
@@ -77,7 +79,7 @@ export class SourceApplier {
     namespace,
     name,
   }: Pick<InventoryEntry, 'kind' | 'namespace' | 'name'>): KedgeObject | undefined {
-    const known = findKind(kind);
+    const known = kindIn(this.pass, kind);
     return known && this.pass.get(known, objectKey({ namespace, name }));
   }
 
@@ -172,7 +174,10 @@ export class SourceApplier {
     );
     if (due.length > 0 && !(await isSure())) return;
     const pruned = due.flatMap((entry) => this.lookup(entry) ?? []);
-    await Promise.all(due.map((entry) => this.#delete(entry)));
+    // A definition is refused while it has objects.
+    const isDefinition = ({ kind }: InventoryEntry): boolean => kind === definitionKind.name;
+    for (const some of [due.filter((entry) => !isDefinition(entry)), due.filter(isDefinition)])
+      await Promise.all(some.map((entry) => this.#delete(entry)));
     await catchUp(this.#api, this.pass.signal);
     this.#warnOfUsers(pruned);
     const inventory = this.inventory.filter(

@@ -1,4 +1,4 @@
-import { findKind } from '../../crds/index.js';
+import { kindIn } from '../../src/kinds/defined-kinds.js';
 import type { InventoryEntry, Source } from '../../crds/source.js';
 import { describeObject } from '../../src/config/language/object-path.js';
 import { ApplyMode, ApplyOutcome } from '../../src/gen/kedge/v1/object_service.js';
@@ -29,7 +29,7 @@ export function refusedPreview(revision: string, failure: Failure): SourcePrevie
 const lookupIn =
   (reader: Reader): Lookup =>
   (entry) => {
-    const kind = findKind(entry.kind);
+    const kind = kindIn(reader, entry.kind);
     const object = kind && reader.get(kind, objectKey(entry));
     return object?.metadata.uid === entry.uid ? object : undefined;
   };
@@ -88,7 +88,7 @@ export async function dryRun(
   const inventory = source.status?.inventory ?? [];
   let documents: SourceDocument[] = [];
   try {
-    documents = await documentsOf(snapshot, reader, inventory, signal);
+    documents = await documentsOf(snapshot, reader, inventory, source.spec, signal);
     const options = { mode: ApplyMode.UNSPECIFIED, dryRun: true, signal };
     const { applied, warnings } = await applyAll(writeContextOf(source, services), documents, options);
     const declared = new Set(applied.map(({ object }) => describeObject(object)));

@@ -1,3 +1,4 @@
+import { isCustomVersion } from '../../crds/definition.js';
 import { findKind } from '../../crds/index.js';
 import type { Manifest } from '../../crds/meta.js';
 import type { InventoryEntry, Source } from '../../crds/source.js';
@@ -30,7 +31,7 @@ export function declaredIn({ documents, diagnostics }: Decoded): Declared {
   const isNamed = (value: unknown): value is Manifest =>
     isRecord(value) &&
     typeof value.kind === 'string' &&
-    findKind(value.kind) !== undefined &&
+    (findKind(value.kind) !== undefined || isCustomVersion(value.apiVersion)) &&
     isRecord(value.metadata) &&
     typeof value.metadata.name === 'string';
   const named = documents.map(({ value }) => value).filter(isNamed);

@@ -1,5 +1,4 @@
 import { type ActiveCondition, currentCondition } from '../../crds/conditions.js';
-import { findKind } from '../../crds/index.js';
 import { isBehindOnData, type Service } from '../../crds/service.js';
 import { type InventoryEntry, SOURCE_KINDS, shortRevision } from '../../crds/source.js';
 import { oneLine, plural, shorten } from '../../src/util/text.js';
@@ -21,6 +20,7 @@ export interface Progress extends ActiveCondition {
 
 export interface Holdings {
   lookup: Lookup;
+  hasStatus(kind: string): boolean;
   /** The `resourceVersion` of a Config or Secret such as `sec/db`, whoever has applied it. */
   versionOf(namespace: string | undefined, path: string): string | undefined;
   fateOf(entry: InventoryEntry): Fate;
@@ -38,7 +38,7 @@ function conditionOfOffer({ to, isOverdue }: Extract<Fate, { type: 'offered' }>)
 
 function conditionOfEntry(
   entry: InventoryEntry,
-  { lookup, fateOf, versionOf }: Holdings,
+  { lookup, hasStatus, fateOf, versionOf }: Holdings,
 ): ActiveCondition | undefined {
   const object = lookup(entry);
   const isCurrent = object && !isBehindOnData(object as Service, (path) => versionOf(entry.namespace, path));
@@ -54,7 +54,7 @@ function conditionOfEntry(
           message: 'It has been removed, and is pruned once it is unfrozen.',
         }
       : { phase: 'reconciling', reason: 'Pruning', message: 'Being deleted.' };
-  const reports = findKind(entry.kind)?.hasStatus;
+  const reports = hasStatus(entry.kind);
   if (object && (!reports || condition?.phase === 'ready' || condition?.phase === 'held')) return undefined;
   const message = object ? 'No status yet.' : 'Missing.';
   return condition ?? { phase: 'reconciling', reason: 'Pending', message };

@@ -1,3 +1,5 @@
+import { isCustomVersion } from '../../crds/definition.js';
+import { isRecord } from '../../src/util/records.js';
 import { type GitSpec, type InventoryEntry, type Source, shortRevision } from '../../crds/source.js';
 import { LIMITS } from '../../src/limits.js';
 import type { Diagnostic, SourceDocument } from '../../src/manifest/document.js';
@@ -18,19 +20,28 @@ function assertWithinLimit(revision: string, documents: readonly SourceDocument[
   );
 }
 
+/** An overlay lists its files, so nothing in them is passed over. */
+function unaskedFor({ value, file, lineOf }: SourceDocument): Diagnostic[] {
+  if (!isRecord(value) || !isCustomVersion(value.apiVersion)) return [];
+  return [{ severity: 'error', file, line: lineOf(['apiVersion']), message: 'for this kind, the source needs custom_kinds: true' }];
+}
+
 /** The documents of a revision, all of whose files must be readable. */
 export async function documentsOf(
   snapshot: Snapshot,
   reader: RevisionReader,
   inventory: readonly InventoryEntry[],
+  { custom_kinds }: Source['spec'],
   signal: AbortSignal,
 ): Promise<SourceDocument[]> {
   const { documents, diagnostics } = await reader.read(
     snapshot,
     new Set(inventory.map(({ file }) => file)),
     signal,
+    custom_kinds,
   );
-  if (diagnostics.length > 0) throw new Refused(invalidRevision(snapshot.revision, diagnostics));
+  const faults = [...diagnostics, ...(custom_kinds ? [] : documents.flatMap(unaskedFor))];
+  if (faults.length > 0) throw new Refused(invalidRevision(snapshot.revision, faults));
   assertWithinLimit(snapshot.revision, documents);
   return documents;
 }

@@ -1,5 +1,5 @@
 import type { DataSpec } from '../../crds/data.js';
-import { type Definition, definitionKind } from '../../crds/definition.js';
+import { type Definition, definitionKind, isCustomVersion } from '../../crds/definition.js';
 import { type DnsBackendSpec, dnsBackendKind } from '../../crds/dns-backend.js';
 import { BUILT_IN } from '../../crds/index.js';
 import type { KeywordSpec } from '../../crds/keywords.js';
@@ -133,7 +133,7 @@ function checkByKind(
     if (why) findings.error(path, `this cannot be used yet, as ${why}`);
   };
   if (manifest.metadata.ownerReferences?.length) needsFeature(['metadata', 'ownerReferences']);
-  if (SOURCE_KINDS.includes(kind as Kind<Source>)) checkSource(manifest as Source, findings);
+  if (SOURCE_KINDS.includes(kind as Kind<Source>)) checkSource(manifest as Source, findings, whyUnavailable);
   if (kind === dnsBackendKind) checkDnsBackend(manifest.spec as DnsBackendSpec, findings);
   if (kind === userKind && checkGrants(manifest as User, kinds, findings).isLimitedToKinds)
     needsFeature(['spec', 'grants']);
@@ -159,13 +159,12 @@ function checkKind(
   const misspelled = Object.keys(fields).find((field) => field.toLowerCase() === 'kind');
   const kind = typeof name === 'string' ? kinds.find(name) : undefined;
   if (kind?.declarable) return kind;
-  const isOfAGroup = /^(?!kedge).+\..+\//.test(String(fields.apiVersion));
   const names = kinds.all.filter(({ declarable }) => declarable).map((known) => known.name);
   if (kind) findings.error(['kind'], `${kind.name} objects are written by Kedge, and cannot be applied`);
   else if (misspelled) findings.error([misspelled], 'unknown field; did you mean "kind"?');
   else if (typeof name !== 'string' || name === '')
     findings.error(['kind'], `is required: one of ${names.join(', ')}`);
-  else if (isOfAGroup)
+  else if (isCustomVersion(fields.apiVersion))
     findings.error(
       ['kind'],
       `kind "${name}" is not defined${didYouMean(name, names) || '; it needs a valid CustomResourceDefinition, stored or among these files'}`,
@@ -201,7 +200,8 @@ function normalForm(kind: Kind, declared: Record<string, unknown>, isNamed: bool
 /** Beyond the schema's rule, a name must be usable in OpenSVC's paths and selectors. */
 function checkName(kind: Kind, { metadata: { name, namespace } }: Manifest, findings: Findings): void {
   if (!kind.namespaced) {
-    if (namespace) findings.error(['metadata', 'namespace'], `a ${kind.name} has no namespace`);
+    // An overlay cannot tell that a user's kind has none, and gives it one.
+    if (namespace && !kind.definition) findings.error(['metadata', 'namespace'], `a ${kind.name} has no namespace`);
     return;
   }
   if (kind.definition) return;

@@ -149,6 +149,7 @@ export async function waitFor(
 
 /** For a deletion by force, which does not wait for nodes that are away. */
 export function tellLeftovers(object: KedgeObject): void {
+  if (!findKind(object.kind)) return;
   for (const [node, report] of Object.entries((object as Service).status?.instances ?? {})) {
     if (report.state === 'lost' || report.state === 'shut down')
       tell(`${describeObject(object)}: on ${node} this may remain: ${leftoversOf(report)}`);
@@ -209,7 +210,7 @@ export function judgeApplied(applied: readonly AppliedObject[], kinds: KindRegis
     if (isBehindOnData(latest as Service, (path) => versions.get(`${latest.metadata.namespace}/${path}`)))
       return 'pending';
     const condition = currentCondition(latest);
-    if (condition?.phase === 'reconciling' && blockingParentOf(latest as Service)) return 'blocked';
+    if (condition?.phase === 'reconciling' && findKind(latest.kind) && blockingParentOf(latest as Service)) return 'blocked';
     if (!condition || condition.phase === 'reconciling' || condition.reason === 'ShutDown') return 'pending';
     if (condition.phase !== 'stalled') return 'reached';
     const isOldNews =

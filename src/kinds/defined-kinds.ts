@@ -6,7 +6,7 @@ import {
   definitionKind,
   versionOf,
 } from '../../crds/definition.js';
-import { BUILT_IN } from '../../crds/index.js';
+import { BUILT_IN, findKind } from '../../crds/index.js';
 import {
   age,
   ageColumn,
@@ -86,10 +86,14 @@ export function kindDefinedBy(definition: DefinitionSpec): Kind {
 
 export const definitionNameOf = ({ names, group }: KindDefinition): string => `${names.plural}.${group}`;
 
+interface Lister {
+  list<T extends KedgeObject>(kind: Kind<T>): T[];
+}
+
 const registries = new WeakMap<object, { definitions: DefinitionSpec[]; registry: KindRegistry }>();
 
 /** The built-in kinds, and those that the store defines. */
-export function kindsIn(reader: { list<T extends KedgeObject>(kind: Kind<T>): T[] }): KindRegistry {
+export function kindsIn(reader: Lister): KindRegistry {
   const definitions = reader.list(definitionKind).map(({ spec }) => spec);
   const last = registries.get(reader);
   if (
@@ -101,3 +105,6 @@ export function kindsIn(reader: { list<T extends KedgeObject>(kind: Kind<T>): T[
   registries.set(reader, { definitions, registry });
   return registry;
 }
+
+/** It reads the definitions only for a kind that is not built in. */
+export const kindIn = (reader: Lister, spelling: string): Kind | undefined => findKind(spelling) ?? kindsIn(reader).find(spelling);

@@ -1,3 +1,4 @@
+import { isCustomVersion } from '../../crds/definition.js';
 import {
   Composer,
   type CST,
@@ -28,7 +29,33 @@ const MOST_OBJECT_TOKENS = 300_000;
 const MOST_LIST_TOKENS = 3_000_000;
 const LIST_START = /^\s*(---\s*)?[[-]|\bitems["']?\s*:/;
 
+/** Which nodes of a document are read, and as what. */
+interface Reading {
+  nodesOf(root: Node | null): Node[];
+  valueOf(node: Node, lineAt: (offset: number) => number): unknown;
+}
+
 export function readYaml(text: string, file: string): Decoded {
+  return read(text, file, {
+    nodesOf: objectNodes,
+    valueOf: (node, lineAt) => tidy(new ValueBuilder(lineAt, isOfCustomKind(node)).build(node)),
+  });
+}
+
+/** For what is no manifest, such as a patch: each document is one value, in which null stays null. */
+export function readPlainYaml(text: string, file: string): Decoded {
+  return read(text, file, {
+    nodesOf: (root) => (isNull(root) ? [] : [root as Node]),
+    valueOf: (node, lineAt) => new ValueBuilder(lineAt, isOfCustomKind(node), true).build(node),
+  });
+}
+
+/** Kedge's own values are keywords, kept as they were written. Those of users' kinds have YAML's types. */
+const isOfCustomKind = (node: Node): boolean => isMap(node) && isCustomVersion(node.get('apiVersion'));
+
+const isNull = (node: unknown): boolean => node === null || (isScalar(node) && node.value === null);
+
+function read(text: string, file: string, reading: Reading): Decoded {
   const decoded: Decoded = { documents: [], diagnostics: [] };
   const lines = new LineCounter();
   const lineAt = (offset: number): number => lines.linePos(offset).line;
@@ -41,8 +68,8 @@ export function readYaml(text: string, file: string): Decoded {
     for (const document of new Composer({ uniqueKeys: false }).compose(boundedTokens(text, lines))) {
       try {
         assertWellFormed(document, text, lines);
-        for (const node of objectNodes(document.contents))
-          decoded.documents.push(toDocument(node, file, lineAt));
+        for (const node of reading.nodesOf(document.contents))
+          decoded.documents.push(toDocument(node, reading.valueOf(node, lineAt), file, lineAt));
       } catch (error) {
         report(error);
       }
@@ -96,18 +123,21 @@ function assertWellFormed(document: Document.Parsed, text: string, lines: LineCo
 
 /** A document holds one object, or several as a sequence or as `items`. */
 function objectNodes(root: Node | null): Node[] {
-  if (root === null || (isScalar(root) && root.value === null)) return [];
+  if (root === null || isNull(root)) return [];
   const items = isMap(root) && !root.has('spec') ? root.get('items', true) : root;
   return isSeq(items) ? items.items.filter(isNode) : [root];
 }
 
-function toDocument(root: Node, file: string, lineAt: (offset: number) => number): SourceDocument {
-  // Kedge's own values are keywords, kept as they were written. Those of other kinds have YAML's types.
-  const isTyped = isMap(root) && /^(?!kedge).+\..+\//.test(String(root.get('apiVersion')));
+function toDocument(
+  root: Node,
+  value: unknown,
+  file: string,
+  lineAt: (offset: number) => number,
+): SourceDocument {
   return {
     file,
     lenient: false,
-    value: tidy(new ValueBuilder(lineAt, isTyped).build(root), isTyped),
+    value,
     nameOf: (path) => path.join('.'),
     lineOf(path) {
       let [node, offset]: [unknown, number] = [root, root.range?.[0] ?? 0];
@@ -154,10 +184,12 @@ class ValueBuilder {
 
   constructor(
     private readonly lineAt: (offset: number) => number,
-    private readonly isTyped = false,
+    private readonly isTyped: boolean,
+    private readonly keepsNull = false,
   ) {}
 
   build(node: unknown): unknown {
+    if (this.keepsNull && isNull(node)) return null;
     if (!isNode(node)) return '';
     if (isAlias(node)) return this.#resolve(node.source, node);
     const sizeBefore = this.#size;
@@ -216,7 +248,7 @@ class ValueBuilder {
 }
 
 /** Gives the fields of the envelope the types that YAML's guessing may have missed. */
-function tidy(value: unknown, isTyped: boolean): unknown {
+export function tidy(value: unknown): unknown {
   if (!isRecord(value)) return value;
   const asText = (field: unknown): unknown => (typeof field === 'object' ? (field ?? '') : String(field));
   const asMapping = (field: unknown): unknown => (field === '' || field === null ? {} : field);
@@ -230,7 +262,7 @@ function tidy(value: unknown, isTyped: boolean): unknown {
       });
     }
     if (name !== 'spec') return field;
-    if (isTyped) return asMapping(field);
+    if (isCustomVersion(value.apiVersion)) return asMapping(field);
     return within(field, (child, key) => {
       if (key === 'resources' || key === 'sections') return within(child, asMapping);
       return ['env', 'data', 'binaryData'].includes(key) ? asMapping(child) : child;

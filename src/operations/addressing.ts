@@ -1,17 +1,17 @@
-import { BUILT_IN, findKind } from '../../crds/index.js';
+import { BUILT_IN } from '../../crds/index.js';
 import type { Kind } from '../../crds/kind.js';
 import { type KedgeObject, type ManifestMetadata, ROOT_NAMESPACE } from '../../crds/meta.js';
 import { LOCAL_NODE, nodeKind } from '../../crds/node.js';
 import type { KindRegistry } from '../../crds/registry.js';
 import { describeObject } from '../config/language/object-path.js';
+import { labelMatcher } from '../config/selector/labels.js';
 import { invalid, KedgeError } from '../errors.js';
 import type { Filter, ObjectRef } from '../gen/kedge/v1/object.js';
-import { kindsIn } from '../kinds/defined-kinds.js';
+import { kindIn, kindsIn } from '../kinds/defined-kinds.js';
 import { objectKey, readObject, storeKey } from '../store/objects.js';
 import { didYouMean } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import type { WriteContext } from './context.js';
-import { labelMatcher } from './label-selector.js';
 
 // From the references and filters of requests to kinds, keys and objects.
 
@@ -30,7 +30,7 @@ function assertOneSegment(what: string, text: string): void {
 
 /** A definition that was stored a moment ago may not be in the mirror yet. */
 async function kindAt({ mirror, store }: WriteContext, spelling = ''): Promise<Kind> {
-  const kind = findKind(spelling) ?? kindsIn(mirror).find(spelling);
+  const kind = kindIn(mirror, spelling);
   if (!kind) await mirror.reached(await store.revision());
   return kind ?? kindNamed(spelling, kindsIn(mirror));
 }

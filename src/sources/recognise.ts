@@ -1,9 +1,16 @@
+import { isCustomVersion } from '../../crds/definition.js';
 import { extname } from 'node:path';
 import { distance } from 'fastest-levenshtein';
 import { findKind } from '../../crds/index.js';
 import { API_VERSION } from '../../crds/meta.js';
 import { GROUPS } from '../config/catalog.js';
-import { type Decoded, type SourceDocument, SyntaxFault } from '../manifest/document.js';
+import {
+  CONCEALED,
+  type Decoded,
+  mentionsSecret,
+  type SourceDocument,
+  SyntaxFault,
+} from '../manifest/document.js';
 import { pathOfIniFile } from '../manifest/ini-object.js';
 import { decodeFile } from '../manifest/sources.js';
 import { isRecord } from '../util/records.js';
@@ -17,22 +24,28 @@ export interface Recognised extends Decoded {
   isBlank?: boolean;
 }
 
+interface Place {
+  file: string;
+  location: string;
+  /** An applied object came from this file. */
+  wasManifest: boolean;
+  readsCustomKinds?: boolean;
+}
+
 const NOTHING: Decoded = { documents: [], diagnostics: [] };
 const RESOURCE_HEADER = new RegExp(`^\\s*\\[(${GROUPS.join('|')}|subset)#`, 'm');
 const SETTINGS_HEADER = /^\s*\[(cluster|node|labels|env|syslog|listener|(pool|network|array|hb)#.+)\]/m;
 /** Templates, and YAML with tags of its own. */
 const FOREIGN_SYNTAX = /\{\{|\{%|<%|[:-]\s+![A-Za-z!]/;
 
-const SECRET_KIND = /kind\W+sec/i;
-
 function nameOf({ value }: SourceDocument): string {
   return String(isRecord(value) && isRecord(value.metadata) ? value.metadata.name : '');
 }
 
-function isOurs({ value }: SourceDocument): boolean {
+function isOurs({ value }: SourceDocument, readsCustomKinds: boolean): boolean {
   if (!isRecord(value)) return false;
   const version = String(value.apiVersion ?? '');
-  if (version.startsWith('kedge')) return true;
+  if (version.startsWith('kedge') || (readsCustomKinds && isCustomVersion(version))) return true;
   const isNearly =
     version === '' ? 'metadata' in value : distance(version.slice(0, 20).toLowerCase(), API_VERSION) <= 3;
   return isNearly && findKind(String(value.kind)) !== undefined;
@@ -45,11 +58,12 @@ function looksLikeOpenSvc(text: string, location: string): boolean {
   return kind === 'svc' ? RESOURCE_HEADER.test(text) : /^\s*\[(DEFAULT|data)\]/m.test(text);
 }
 
-/** The manifests in one file of a source. `wasManifest` is whether an applied object came from this file. */
+/** The manifests in one file of a source. */
 export function recognise(
   bytes: Buffer,
-  { file, location, wasManifest }: { file: string; location: string; wasManifest: boolean },
+  place: Place,
 ): Recognised {
+  const { file, location, wasManifest } = place;
   // Good enough to search in, whatever the encoding.
   const text = bytes
     .toString('latin1')
@@ -66,19 +80,16 @@ export function recognise(
     if (!(error instanceof SyntaxFault)) throw error;
     decoded = { documents: [], diagnostics: [error.in(file)] };
   }
-  return isIni ? decoded : oursAmong(decoded, text, { file, wasManifest });
+  return isIni ? decoded : oursAmong(decoded, text, place);
 }
 
 function oursAmong(
   decoded: Decoded,
   text: string,
-  { file, wasManifest }: { file: string; wasManifest: boolean },
+  { file, wasManifest, readsCustomKinds = false }: Place,
 ): Recognised {
-  // The parser quotes what it cannot read, and a source's problems go to its status and to the log.
-  if (SECRET_KIND.test(text))
-    for (const diagnostic of decoded.diagnostics)
-      diagnostic.message = 'this cannot be read; `kedge validate` says why';
-  const isClaimed = wasManifest || text.includes('kedge/');
+  if (mentionsSecret(text)) for (const diagnostic of decoded.diagnostics) diagnostic.message = CONCEALED;
+  const isClaimed = wasManifest || text.includes('kedge/') || (readsCustomKinds && text.includes('apiVersion') && !FOREIGN_SYNTAX.test(text));
   if (decoded.diagnostics.length > 0 && !isClaimed) {
     if (FOREIGN_SYNTAX.test(text) || /\.json$/i.test(file)) return NOTHING;
     const hint = '; if this is no manifest, name it in `exclude`';
@@ -90,7 +101,7 @@ function oursAmong(
       })),
     };
   }
-  const ours = decoded.documents.filter(isOurs);
-  const foreignNames = decoded.documents.filter((document) => !isOurs(document)).map(nameOf);
+  const ours = decoded.documents.filter((document) => isOurs(document, readsCustomKinds));
+  const foreignNames = decoded.documents.filter((document) => !isOurs(document, readsCustomKinds)).map(nameOf);
   return { ...decoded, foreignNames, documents: wasManifest && ours.length === 0 ? decoded.documents : ours };
 }

@@ -1,6 +1,7 @@
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { API_VERSION } from '../../crds/meta.js';
 import type { Decoded } from '../manifest/document.js';
+import { KUSTOMIZATION_NAMES } from '../overlays/file-tree.js';
 import { type Recognised, recognise } from './recognise.js';
 import { coverOf, type Snapshot, type SourceFile } from './snapshot.js';
 
@@ -9,8 +10,12 @@ const keyIn = ({ base }: Snapshot, { path, version }: SourceFile): string => `${
 /** Decodes the snapshots of one source, reading only the files that have changed since the last. */
 export class RevisionReader {
   #decoded = new Map<string, Recognised>();
+  #readsCustomKinds = false;
 
-  async read(snapshot: Snapshot, manifestFiles: ReadonlySet<string>, signal: AbortSignal): Promise<Decoded> {
+  async read(snapshot: Snapshot, manifestFiles: ReadonlySet<string>, signal: AbortSignal, readsCustomKinds = false): Promise<Decoded> {
+    if (readsCustomKinds !== this.#readsCustomKinds) this.#decoded.clear();
+    this.#readsCustomKinds = readsCustomKinds;
+    if (snapshot.overlay) return snapshot.overlay.build(signal);
     const keyOf = (file: SourceFile): string => keyIn(snapshot, file);
     const fresh = snapshot.files.filter((file) => !file.fault && !this.#decoded.has(keyOf(file)));
     const contents = fresh.length > 0 ? await snapshot.read(fresh, signal) : [];
@@ -21,6 +26,7 @@ export class RevisionReader {
         file: path,
         location: join('/', snapshot.base, path),
         wasManifest: manifestFiles.has(path),
+        readsCustomKinds,
       };
       decoded.set(keyOf(file), recognise(contents[index] ?? Buffer.alloc(0), where));
     }
@@ -46,9 +52,12 @@ export class RevisionReader {
   doubtAbout(snapshot: Snapshot, { file, name }: { file: string; name: string }): string | undefined {
     const cover = coverOf(snapshot, file);
     if (cover) return `${cover.path} is passed over as ${cover.why}`;
+    const isFromOverlay = file.startsWith('../') || KUSTOMIZATION_NAMES.includes(basename(file));
+    if (isFromOverlay && snapshot.files.some(({ path }) => KUSTOMIZATION_NAMES.includes(path)))
+      return 'the source no longer sets kustomize';
     const listed = snapshot.files.find(({ path }) => path === file);
     const { isBlank, foreignNames } = (listed && this.#decoded.get(keyIn(snapshot, listed))) ?? {};
     if (isBlank) return 'the file is empty';
-    return foreignNames?.includes(name) ? `its apiVersion is not ${API_VERSION}` : undefined;
+    return foreignNames?.includes(name) ? `its apiVersion is not ${API_VERSION}${this.#readsCustomKinds ? '' : ', and the source does not set custom_kinds'}` : undefined;
   }
 }

@@ -1,3 +1,4 @@
+import { gitSource, Repository, sourceReaches } from '../support/git.js';
 import { expect, test } from 'vitest';
 import { currentCondition } from '../../crds/conditions.js';
 import { Phase } from '../../src/gen/kedge/v1/controller_service.js';
@@ -164,6 +165,29 @@ test('what an object owns goes with its last owner, and its data stays', async (
   await box.ok('delete', 'widget', 'b', '--orphan');
   await untilGone(box, ref('both', 'cfg'));
   expect((await box.client.get(ref('kept', 'cfg'))).metadata.ownerReferences).toBeUndefined();
+});
+
+test('a source passes over them unless asked, and then brings and prunes a kind with its objects in one commit', async () => {
+  const box = await daemon();
+  const repository = new Repository(box);
+  const foreign = { apiVersion: 'apps/v1', kind: 'Deployment', metadata: { name: 'web' } };
+  await repository.commit({ 'a.yaml': widget('a'), 'crd.yaml': widgetDefinition(), 'cfg.yaml': config('a'), 'other.yaml': foreign });
+  const source = (more) => gitSource('prod', repository.path, { role: 'root', prune: true, ...more });
+  await box.apply(source());
+  expect((await sourceReaches(box, 'prod', 'ready')).status.message).toContain('1 object');
+
+  await box.apply(source({ custom_kinds: true }));
+  expect((await sourceReaches(box, 'prod', 'Progressing')).status.message).toContain('waiting for widget/a');
+  await box.client.controllers.writeStatus({ ref: ref('a'), report: ready(1) });
+  await sourceReaches(box, 'prod', 'ready');
+  await box.client.patch(ref('a'), { spec: { colour: 'green' } });
+  await until(async () => (await box.client.get(ref('a'))).spec.colour === 'red');
+
+  await box.apply(source());
+  expect((await sourceReaches(box, 'prod', 'InvalidRevision')).status.message).toContain('needs custom_kinds: true');
+  await repository.commit({ 'a.yaml': null, 'crd.yaml': null });
+  await box.apply(source({ custom_kinds: true }));
+  await untilGone(box, ref('widgets.example.org', 'crd'));
 });
 
 test('a backup brings back definitions, objects, finalizers and owners', async () => {
