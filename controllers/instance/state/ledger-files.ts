@@ -109,7 +109,8 @@ export function readDurable(paths: Paths, path: ObjectPath): DurableState {
 
 export async function writeDurable(paths: Paths, path: ObjectPath, state: DurableState): Promise<void> {
   const file = join(paths.ledgers, fileOf(path));
-  if (isEmpty(state.lastRuns) && !tellsOfData(state)) return rmSync(file, { force: true });
+  const isBlank = isEmpty(state.lastRuns) && !state.leftReservations && !tellsOfData(state);
+  if (isBlank) return rmSync(file, { force: true });
   await replaceFileDurably(file, serializeState(state)).catch((error: unknown) => {
     throw cannotWrite(file, error);
   });
