@@ -11,7 +11,10 @@ export const DEFINITION_FINALIZER = 'kedge/await-objects';
 /** Whether it is that of a definition, or could be that of a user's kind. Kubernetes' own groups cannot. */
 export function isCustomVersion(apiVersion: unknown): boolean {
   const [group = '', version] = String(apiVersion).split('/');
-  return apiVersion === DEFINITION_API_VERSION || (version !== undefined && group.includes('.') && !/(^|\.)k8s\.io$/.test(group));
+  return (
+    apiVersion === DEFINITION_API_VERSION ||
+    (version !== undefined && group.includes('.') && !/(^|\.)k8s\.io$/.test(group))
+  );
 }
 
 const matching = (pattern: RegExp, rule: string) => z.string().check(z.regex(pattern, rule));
@@ -46,7 +49,9 @@ export type DefinedVersion = z.infer<typeof versionSchema>;
 
 const specSchema = z.strictObject({
   group: described(
-    matching(/^[a-z0-9][a-z0-9-]*(\.[a-z0-9][a-z0-9-]*)+$/, 'must be a domain, such as example.org').check(z.refine((group) => isCustomVersion(`${group}/v`), "is one of Kubernetes' own")),
+    matching(/^[a-z0-9][a-z0-9-]*(\.[a-z0-9][a-z0-9-]*)+$/, 'must be a domain, such as example.org').check(
+      z.refine((group) => isCustomVersion(`${group}/v`), "is one of Kubernetes' own"),
+    ),
     "The first part of the objects' apiVersion.",
   ),
   scope: described(z.enum(['Namespaced', 'Cluster']), 'It cannot change.'),

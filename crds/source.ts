@@ -31,7 +31,10 @@ const commonShape = {
     'Where objects may be. The default is root for an admin, and anywhere for root.',
   ),
   exclude: described(z.optional(z.array(z.string())), 'Globs for files and folders to pass over.'),
-  custom_kinds: described(z.optional(z.boolean()), 'Also apply CustomResourceDefinitions, and the objects of their kinds.'),
+  custom_kinds: described(
+    z.optional(z.boolean()),
+    'Also apply CustomResourceDefinitions, and the objects of their kinds.',
+  ),
   kustomize: described(
     z.optional(z.boolean()),
     'Apply what the kustomization.yaml in the path gives, in place of all the manifests there.',

@@ -1,6 +1,5 @@
 import { type ActiveCondition, conditionsFor } from '../../crds/conditions.js';
 import { definitionKind } from '../../crds/definition.js';
-import { kindIn } from '../../src/kinds/defined-kinds.js';
 import type { Kind } from '../../crds/kind.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import {
@@ -14,6 +13,7 @@ import { describeUsers } from '../../src/config/in-use.js';
 import { describeObject } from '../../src/config/language/object-path.js';
 import { hasCode, type IndexedProblem } from '../../src/errors.js';
 import { ApplyMode } from '../../src/gen/kedge/v1/object_service.js';
+import { kindIn } from '../../src/kinds/defined-kinds.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { catchUp, type WriteContext, type WriteServices } from '../../src/operations/context.js';
 import { type Applied, applyAll } from '../../src/operations/objects/apply.js';

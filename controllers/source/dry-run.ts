@@ -1,8 +1,8 @@
-import { kindIn } from '../../src/kinds/defined-kinds.js';
 import type { InventoryEntry, Source } from '../../crds/source.js';
 import { describeObject } from '../../src/config/language/object-path.js';
 import { ApplyMode, ApplyOutcome } from '../../src/gen/kedge/v1/object_service.js';
 import { RemovalFate } from '../../src/gen/kedge/v1/source_service.js';
+import { kindIn } from '../../src/kinds/defined-kinds.js';
 import type { SourceDocument } from '../../src/manifest/document.js';
 import { locateProblems } from '../../src/manifest/load.js';
 import type { SourcePreview, WriteServices } from '../../src/operations/context.js';

@@ -48,7 +48,9 @@ async function afterMerge(
   });
   if (!snapshot || !other.status) return other;
   const manifestFiles = new Set(other.status.inventory.map(({ file }) => file));
-  const declared = declaredIn(await new RevisionReader().read(snapshot, manifestFiles, signal, other.spec.custom_kinds));
+  const declared = declaredIn(
+    await new RevisionReader().read(snapshot, manifestFiles, signal, other.spec.custom_kinds),
+  );
   const inventory = other.status.inventory.map((entry) =>
     declared.isWhole && !declared.ids.has(idOf(entry)) ? { ...entry, leaving: true } : entry,
   );

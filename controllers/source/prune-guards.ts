@@ -1,10 +1,10 @@
 import { isCustomVersion } from '../../crds/definition.js';
-import { isRecord } from '../../src/util/records.js';
 import { type GitSpec, type InventoryEntry, type Source, shortRevision } from '../../crds/source.js';
 import { LIMITS } from '../../src/limits.js';
 import type { Diagnostic, SourceDocument } from '../../src/manifest/document.js';
 import type { RevisionReader } from '../../src/sources/revision-reader.js';
 import { coverOf, type Snapshot } from '../../src/sources/snapshot.js';
+import { isRecord } from '../../src/util/records.js';
 import { invalidRevision, MOST_PROBLEMS, Refused, refusedRevision } from './condition.js';
 import { idOf, type Pruning } from './inventory.js';
 
@@ -23,7 +23,14 @@ function assertWithinLimit(revision: string, documents: readonly SourceDocument[
 /** An overlay lists its files, so nothing in them is passed over. */
 function unaskedFor({ value, file, lineOf }: SourceDocument): Diagnostic[] {
   if (!isRecord(value) || !isCustomVersion(value.apiVersion)) return [];
-  return [{ severity: 'error', file, line: lineOf(['apiVersion']), message: 'for this kind, the source needs custom_kinds: true' }];
+  return [
+    {
+      severity: 'error',
+      file,
+      line: lineOf(['apiVersion']),
+      message: 'for this kind, the source needs custom_kinds: true',
+    },
+  ];
 }
 
 /** The documents of a revision, all of whose files must be readable. */

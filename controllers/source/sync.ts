@@ -227,7 +227,13 @@ export class Sync {
   }
 
   #documentsOf(snapshot: Snapshot): Promise<SourceDocument[]> {
-    return documentsOf(snapshot, this.memory.reader, this.applier.inventory, this.source.spec, this.looking.signal);
+    return documentsOf(
+      snapshot,
+      this.memory.reader,
+      this.applier.inventory,
+      this.source.spec,
+      this.looking.signal,
+    );
   }
 
   /** A new daemon that finds the newest revision unusable still needs the applied one, to revert to. */

@@ -201,7 +201,8 @@ function normalForm(kind: Kind, declared: Record<string, unknown>, isNamed: bool
 function checkName(kind: Kind, { metadata: { name, namespace } }: Manifest, findings: Findings): void {
   if (!kind.namespaced) {
     // An overlay cannot tell that a user's kind has none, and gives it one.
-    if (namespace && !kind.definition) findings.error(['metadata', 'namespace'], `a ${kind.name} has no namespace`);
+    if (namespace && !kind.definition)
+      findings.error(['metadata', 'namespace'], `a ${kind.name} has no namespace`);
     return;
   }
   if (kind.definition) return;

@@ -1,5 +1,5 @@
-import { kindNameIn, validatorFor } from '../admission/custom-kinds.js';
 import { resolve } from 'node:path';
+import { kindNameIn, validatorFor } from '../admission/custom-kinds.js';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { ClusterEvalContext } from '../config/cluster-eval-context.js';
 import { parsePath } from '../config/language/object-path.js';

@@ -210,7 +210,8 @@ export function judgeApplied(applied: readonly AppliedObject[], kinds: KindRegis
     if (isBehindOnData(latest as Service, (path) => versions.get(`${latest.metadata.namespace}/${path}`)))
       return 'pending';
     const condition = currentCondition(latest);
-    if (condition?.phase === 'reconciling' && findKind(latest.kind) && blockingParentOf(latest as Service)) return 'blocked';
+    if (condition?.phase === 'reconciling' && findKind(latest.kind) && blockingParentOf(latest as Service))
+      return 'blocked';
     if (!condition || condition.phase === 'reconciling' || condition.reason === 'ShutDown') return 'pending';
     if (condition.phase !== 'stalled') return 'reached';
     const isOldNews =

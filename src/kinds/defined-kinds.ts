@@ -107,4 +107,5 @@ export function kindsIn(reader: Lister): KindRegistry {
 }
 
 /** It reads the definitions only for a kind that is not built in. */
-export const kindIn = (reader: Lister, spelling: string): Kind | undefined => findKind(spelling) ?? kindsIn(reader).find(spelling);
+export const kindIn = (reader: Lister, spelling: string): Kind | undefined =>
+  findKind(spelling) ?? kindsIn(reader).find(spelling);

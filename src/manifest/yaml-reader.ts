@@ -1,4 +1,3 @@
-import { isCustomVersion } from '../../crds/definition.js';
 import {
   Composer,
   type CST,
@@ -15,6 +14,7 @@ import {
   type Scalar,
   type YAMLMap,
 } from 'yaml';
+import { isCustomVersion } from '../../crds/definition.js';
 import { LIMITS, mebibytes } from '../limits.js';
 import { isRecord, mapValues } from '../util/records.js';
 import { type Decoded, type SourceDocument, SyntaxFault } from './document.js';

@@ -1,6 +1,6 @@
-import { isCustomVersion } from '../../crds/definition.js';
 import { extname } from 'node:path';
 import { distance } from 'fastest-levenshtein';
+import { isCustomVersion } from '../../crds/definition.js';
 import { findKind } from '../../crds/index.js';
 import { API_VERSION } from '../../crds/meta.js';
 import { GROUPS } from '../config/catalog.js';
@@ -59,10 +59,7 @@ function looksLikeOpenSvc(text: string, location: string): boolean {
 }
 
 /** The manifests in one file of a source. */
-export function recognise(
-  bytes: Buffer,
-  place: Place,
-): Recognised {
+export function recognise(bytes: Buffer, place: Place): Recognised {
   const { file, location, wasManifest } = place;
   // Good enough to search in, whatever the encoding.
   const text = bytes
@@ -89,7 +86,10 @@ function oursAmong(
   { file, wasManifest, readsCustomKinds = false }: Place,
 ): Recognised {
   if (mentionsSecret(text)) for (const diagnostic of decoded.diagnostics) diagnostic.message = CONCEALED;
-  const isClaimed = wasManifest || text.includes('kedge/') || (readsCustomKinds && text.includes('apiVersion') && !FOREIGN_SYNTAX.test(text));
+  const isClaimed =
+    wasManifest ||
+    text.includes('kedge/') ||
+    (readsCustomKinds && text.includes('apiVersion') && !FOREIGN_SYNTAX.test(text));
   if (decoded.diagnostics.length > 0 && !isClaimed) {
     if (FOREIGN_SYNTAX.test(text) || /\.json$/i.test(file)) return NOTHING;
     const hint = '; if this is no manifest, name it in `exclude`';
@@ -102,6 +102,8 @@ function oursAmong(
     };
   }
   const ours = decoded.documents.filter((document) => isOurs(document, readsCustomKinds));
-  const foreignNames = decoded.documents.filter((document) => !isOurs(document, readsCustomKinds)).map(nameOf);
+  const foreignNames = decoded.documents
+    .filter((document) => !isOurs(document, readsCustomKinds))
+    .map(nameOf);
   return { ...decoded, foreignNames, documents: wasManifest && ours.length === 0 ? decoded.documents : ours };
 }

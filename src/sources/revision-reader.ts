@@ -12,7 +12,12 @@ export class RevisionReader {
   #decoded = new Map<string, Recognised>();
   #readsCustomKinds = false;
 
-  async read(snapshot: Snapshot, manifestFiles: ReadonlySet<string>, signal: AbortSignal, readsCustomKinds = false): Promise<Decoded> {
+  async read(
+    snapshot: Snapshot,
+    manifestFiles: ReadonlySet<string>,
+    signal: AbortSignal,
+    readsCustomKinds = false,
+  ): Promise<Decoded> {
     if (readsCustomKinds !== this.#readsCustomKinds) this.#decoded.clear();
     this.#readsCustomKinds = readsCustomKinds;
     if (snapshot.overlay) return snapshot.overlay.build(signal);
@@ -58,6 +63,8 @@ export class RevisionReader {
     const listed = snapshot.files.find(({ path }) => path === file);
     const { isBlank, foreignNames } = (listed && this.#decoded.get(keyIn(snapshot, listed))) ?? {};
     if (isBlank) return 'the file is empty';
-    return foreignNames?.includes(name) ? `its apiVersion is not ${API_VERSION}${this.#readsCustomKinds ? '' : ', and the source does not set custom_kinds'}` : undefined;
+    return foreignNames?.includes(name)
+      ? `its apiVersion is not ${API_VERSION}${this.#readsCustomKinds ? '' : ', and the source does not set custom_kinds'}`
+      : undefined;
   }
 }

@@ -1,10 +1,10 @@
-import { gitSource, Repository, sourceReaches } from '../support/git.js';
 import { expect, test } from 'vitest';
 import { currentCondition } from '../../crds/conditions.js';
 import { Phase } from '../../src/gen/kedge/v1/controller_service.js';
 import { loopbackCluster } from '../support/cluster.js';
 import { WIDGET_SPEC, widget, widgetDefinition } from '../support/custom-kinds.js';
 import { daemon, sandbox, service, until } from '../support/fixtures.js';
+import { gitSource, Repository, sourceReaches } from '../support/git.js';
 import { testNeeding } from '../support/needs.js';
 import { listeningDaemon } from '../support/remote.js';
 
@@ -171,20 +171,27 @@ test('a source passes over them unless asked, and then brings and prunes a kind 
   const box = await daemon();
   const repository = new Repository(box);
   const foreign = { apiVersion: 'apps/v1', kind: 'Deployment', metadata: { name: 'web' } };
-  await repository.commit({ 'a.yaml': widget('a'), 'crd.yaml': widgetDefinition(), 'cfg.yaml': config('a'), 'other.yaml': foreign });
+  await repository.commit({
+    'a.yaml': widget('a'),
+    'crd.yaml': widgetDefinition(),
+    'cfg.yaml': config('a'),
+    'other.yaml': foreign,
+  });
   const source = (more) => gitSource('prod', repository.path, { role: 'root', prune: true, ...more });
   await box.apply(source());
-  expect((await sourceReaches(box, 'prod', 'ready')).status.message).toContain('1 object');
+  expect((await sourceReaches(box, 'prod', 'ready')).message).toContain('1 object');
 
   await box.apply(source({ custom_kinds: true }));
-  expect((await sourceReaches(box, 'prod', 'Progressing')).status.message).toContain('waiting for widget/a');
+  expect((await sourceReaches(box, 'prod', 'Progressing')).message).toContain('waiting for widget/a');
   await box.client.controllers.writeStatus({ ref: ref('a'), report: ready(1) });
   await sourceReaches(box, 'prod', 'ready');
   await box.client.patch(ref('a'), { spec: { colour: 'green' } });
   await until(async () => (await box.client.get(ref('a'))).spec.colour === 'red');
 
   await box.apply(source());
-  expect((await sourceReaches(box, 'prod', 'InvalidRevision')).status.message).toContain('needs custom_kinds: true');
+  expect((await sourceReaches(box, 'prod', 'InvalidRevision')).message).toContain(
+    'needs custom_kinds: true',
+  );
   await repository.commit({ 'a.yaml': null, 'crd.yaml': null });
   await box.apply(source({ custom_kinds: true }));
   await untilGone(box, ref('widgets.example.org', 'crd'));
