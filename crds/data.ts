@@ -52,6 +52,7 @@ const common = {
     nameColumn,
     { header: 'KEYS', cell: ({ spec }: DataObject) => String(dataKeys(spec).length) },
     ageColumn,
+    { header: 'KEY-NAMES', isWide: true, cell: ({ spec }: DataObject) => dataKeys(spec).join(',') || '-' },
   ],
 };
 

@@ -270,6 +270,12 @@ export const instanceKind: Kind<Instance> = {
     { header: 'ROLE', cell: ({ spec, status }) => roleStatusOf(spec, status).role ?? '-' },
     { header: 'SYNC', cell: ofReplica(syncWordOf) },
     { header: 'LAG', cell: ofReplica(lagWordOf) },
+    { header: 'NODE', isWide: true, cell: ({ spec }) => spec.node },
+    {
+      header: 'OWNER',
+      isWide: true,
+      cell: ({ spec: { owner } }) => `${owner.kind.toLowerCase()}/${owner.name}`,
+    },
     { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
   ],
 };

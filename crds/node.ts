@@ -54,6 +54,12 @@ export const nodeKind: Kind<Node> = {
     { header: 'READY', cell: readyCell },
     { header: 'VERSION', cell: ({ status }) => status?.version ?? '-' },
     ageColumn,
+    {
+      header: 'ORDERS',
+      isWide: true,
+      cell: ({ orders }) => (orders?.drained ? 'drained' : orders?.frozen ? 'frozen' : '-'),
+    },
+    { header: 'KERNEL', isWide: true, cell: ({ status }) => status?.kernel ?? '-' },
     { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
   ],
 };

@@ -144,6 +144,18 @@ export const serviceKind: Kind<Service> = {
     { header: 'RUNS-ON', cell: ({ status }) => status?.replicas?.nodes.join(',') || '-' },
     { header: 'PRIMARY', cell: ({ status }) => status?.primary ?? '-' },
     { header: 'REPLICAS', cell: replicasCell },
+    {
+      header: 'TOPOLOGY',
+      isWide: true,
+      cell: ({ spec }) => String(spec.topology ?? spec.cluster_type ?? 'failover'),
+    },
+    { header: 'FROZEN', isWide: true, cell: ({ status }) => status?.frozen ?? '-' },
+    { header: 'REVISION', isWide: true, cell: ({ status }) => String(status?.rollout?.revision ?? '-') },
+    {
+      header: 'RESOURCES',
+      isWide: true,
+      cell: ({ spec }) => Object.keys(spec.resources ?? {}).join(',') || '-',
+    },
     { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
   ],
 };

@@ -155,6 +155,8 @@ function sourceKind<Spec extends GitSpec | FolderSpec>(
       { header: 'APPLIED', cell: ({ status }) => shortRevision(status?.appliedRevision) },
       { header: 'ATTEMPTED', cell: ({ status }) => shortRevision(status?.attemptedRevision) },
       ageColumn,
+      { header: 'OBJECTS', isWide: true, cell: ({ status }) => String(status?.inventory?.length ?? 0) },
+      { header: 'FROM', isWide: true, cell: ({ spec }) => ('url' in spec ? spec.url : spec.path) },
       { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
     ],
   };

@@ -3,7 +3,9 @@ import { own } from '../util/records.js';
 import { didYouMean, typosIn } from '../util/suggest.js';
 import { quoted } from '../util/text.js';
 import { type Cli, UsageError } from './context.js';
+import { withKubectlSpellings } from './grammar/kubectl.js';
 import { buildProgram } from './grammar/program.js';
+import { hasAction, isForNamesake } from './namesakes.js';
 import { buildObjectProgram } from './object/program.js';
 import { actionFirst } from './object/spellings.js';
 import { adviceOnAction } from './opensvc-advice.js';
@@ -11,16 +13,12 @@ import { sessionNamespace } from './options.js';
 
 // Which of the two grammars a command line is in: `kedge COMMAND`, or `kedge SELECTOR ACTION`.
 
-/** A service may have the name of one of these commands, and keeps its actions. */
-const NAMESAKES = ['backup', 'restore', 'dashboard', 'doctor', 'completion'];
-
 /** What people bring along from other tools. */
 const HABITS: Record<string, string> = {
   status: 'mon',
   ps: 'get svc',
   ls: 'get svc',
   list: 'get svc',
-  version: '--version',
   start: 'daemon start',
   stop: 'daemon stop',
 };
@@ -36,12 +34,6 @@ const NOUN_COMMANDS: Record<string, RegExp> = {
 const isNoun = (word = ''): boolean => own(NOUN_COMMANDS, word) !== undefined;
 const namesOf = ({ commands }: Command): string[] =>
   commands.flatMap((command) => [command.name(), ...command.aliases()]);
-
-/** A backup file that is named like an action is given as ./NAME. */
-function hasAction(cli: Cli, first: string, rest: string[]): boolean {
-  const program = buildObjectProgram(cli, first);
-  return namesOf(program).includes(actionFirst(program, rest)[0] ?? '');
-}
 
 /** For a first word that is no command and is followed by no action. Nothing if the object's grammar can say it better. */
 function mistakeIn(
@@ -90,11 +82,12 @@ export async function route(cli: Cli, given: string[]): Promise<[Command, string
   const [first, ...rest] = args[0] === '-s' ? args.slice(1) : args;
   if (first === undefined || /^-./.test(first)) return [program, args];
   if (first === 'daemon') refuseUnsupported(first, rest);
+  const command = program.commands.find((one) => one.name() === first);
   const isCommand =
     commands.includes(first) &&
-    !(NAMESAKES.includes(first) && hasAction(cli, first, rest)) &&
+    !(command && isForNamesake(cli, command, rest, args[0] === '-s')) &&
     (own(NOUN_COMMANDS, first)?.test(rest.join(' ')) ?? true);
-  if (isCommand) return [program, args];
+  if (isCommand) return [program, command ? withKubectlSpellings(command, args) : args];
 
   const objectProgram = buildObjectProgram(cli, first);
   const words = actionFirst(objectProgram, rest);

@@ -125,7 +125,7 @@ function settingsSpec({ short }: Kind): { spec?: Schema } {
   };
 }
 
-function kindSchema(kind: Kind, catalog: Catalog): Schema {
+export function kindSchema(kind: Kind, catalog: Catalog): Schema {
   const schema = z.toJSONSchema(kind.schema, { target: 'draft-7' });
   let spec = runnableKind(kind.name) ? { spec: serviceSpecSchema(catalog) } : settingsSpec(kind);
   if (kind === volumeKind) spec = { spec: { $ref: 'service.json#/properties/spec' } };

@@ -1,4 +1,5 @@
 import { query } from 'jsonpath-rfc9535';
+import { isRecord, own } from './records.js';
 
 // Kubernetes writes JSONPath without the `$`, and with names that the standard would have in brackets.
 
@@ -20,16 +21,61 @@ function standardForm(path: string): string {
   return rooted.replace(/(?<!\.)\.\[/g, '[').replace(QUOTED_OR_NAME, bracketed);
 }
 
-/** Gives the way to find all that a path such as `.status.conditions[?(@.type=="Ready")].status` selects. */
-export function compileJsonPath(path: string): (data: unknown) => unknown[] {
+type Select = (data: unknown) => unknown[];
+
+const NAME_LIST = /^\[\s*'(?:[^'\\]|\\.)*'(?:\s*,\s*'(?:[^'\\]|\\.)*')*\s*\]/;
+
+/** The places of a character, outside of quotes and brackets. */
+export function outermost(text: string, character: string): number[] {
+  const places: number[] = [];
+  let depth = 0;
+  for (const { 0: token, index } of text.matchAll(/"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|\\.|./gs)) {
+    if (token === character && depth === 0) places.push(index);
+    if (token === '[' || token === '(') depth += 1;
+    if (token === ']' || token === ')') depth -= 1;
+  }
+  return places;
+}
+
+/** A key of that very name comes first. Failing that, its dots lead down, as they do in Kubernetes. */
+function fieldAt(data: unknown, name: string): unknown[] {
+  const below = (keys: string[]): unknown =>
+    keys.reduce(
+      (within, key) => (isRecord(within) ? own(within, key.replace(/\\(.)/g, '$1')) : undefined),
+      data,
+    );
+  const found = [below([name]), below(name.split(/(?<!\\)\./))];
+  return found.filter((value) => value !== undefined).slice(0, 1);
+}
+
+/** The standard has no `['metadata.name','spec.size']`, so the path is cut there. */
+function selectorOf(path: string): Select {
+  for (const at of outermost(path, '[')) {
+    const [list] = NAME_LIST.exec(path.slice(at)) ?? [];
+    if (!list || path.endsWith('..', at)) continue;
+    const names = [...list.matchAll(/'((?:[^'\\]|\\.)*)'/g)].map(([, name = '']) => name);
+    const [before, after] = [
+      selectorOf(path.slice(0, at).replace(/\.$/, '')),
+      selectorOf(path.slice(at + list.length)),
+    ];
+    return (data) => {
+      const parents = before(data);
+      return names.flatMap((name) => parents.flatMap((parent) => fieldAt(parent, name))).flatMap(after);
+    };
+  }
   const standard = standardForm(path);
-  const select = (data: unknown): unknown[] => query(data as Parameters<typeof query>[0], standard);
+  const select: Select = (data) => query(data as Parameters<typeof query>[0], standard);
+  select({});
+  return select;
+}
+
+/** Gives the way to find all that a path such as `.status.conditions[?(@.type=="Ready")].status` selects. */
+export function compileJsonPath(path: string): Select {
   try {
-    select({});
+    return selectorOf(path);
   } catch (cause) {
     throw new Error(`"${path}" is not a JSONPath, such as .spec.size or .status.conditions[0].reason`, {
       cause,
     });
   }
-  return select;
 }

@@ -3,9 +3,10 @@ import { type Service, serviceKind } from '../../../crds/service.js';
 import { hasCode } from '../../errors.js';
 import { type Endpoint, EndpointRole, EndpointState } from '../../gen/kedge/v1/endpoint_service.js';
 import { type Cli, UsageError } from '../context.js';
+import type { Format } from '../output/formats.js';
 import { rendererFor } from '../output/render.js';
 import { formatTable } from '../output/table.js';
-import { print, tell, tellDisconnected } from '../output/terminal.js';
+import { print, tell, tellDisconnected, write } from '../output/terminal.js';
 import { parseTarget } from '../targets.js';
 
 // `kedge get endpoints`. They are a view of the instances, and no kind of object.
@@ -14,7 +15,9 @@ interface Options {
   namespace?: string;
   allNamespaces?: boolean;
   selector?: string;
-  output: string;
+  format: Format;
+  sort<T>(items: T[]): T[];
+  headers?: boolean;
   watch?: boolean;
   role?: Role;
 }
@@ -41,7 +44,7 @@ function itemsOf(namespace: string | undefined, endpoints: readonly Endpoint[]) 
 
 type Item = ReturnType<typeof itemsOf>[number];
 
-function tableOf(items: readonly Item[], showsNamespace: boolean): string {
+function rowsOf(items: readonly Item[], showsNamespace: boolean): string[][] {
   const hasRoles = items.some(({ role }) => role);
   const rows = items.map(({ namespace = '', service, node, address, port, state, role }) => [
     namespace,
@@ -52,25 +55,32 @@ function tableOf(items: readonly Item[], showsNamespace: boolean): string {
     state,
     role ?? '-',
   ]);
-  return formatTable(
-    [HEADER, ...rows].map((row) => row.slice(showsNamespace ? 0 : 1, hasRoles ? undefined : -1)),
-  );
+  return [HEADER, ...rows].map((row) => row.slice(showsNamespace ? 0 : 1, hasRoles ? undefined : -1));
 }
 
-async function follow(
-  cli: Cli,
-  ref: { namespace: string; name: string },
-  { output, role }: Options,
-): Promise<void> {
-  const render = rendererFor({ output: output === 'json' ? 'jsonline' : output });
+function printItems(found: Item[], { format, sort, headers, watch, allNamespaces = false }: Options): void {
+  const items = sort(found);
+  if (format.type === 'text') {
+    write(format.render({ items }));
+    return;
+  }
+  const columns = format.type === 'table' ? format.columns : undefined;
+  const rows = columns
+    ? [
+        columns.map(({ header }) => header),
+        ...items.map((item) => columns.map((column) => column.cell(item, 0))),
+      ]
+    : rowsOf(items, allNamespaces);
+  if (watch && format.type === 'yaml') print('---');
+  const render = rendererFor({ output: watch && format.type === 'json' ? 'jsonline' : format.type });
+  render({ items }, () => formatTable(rows.slice(headers === false ? 1 : 0)) + (watch ? '\n' : ''));
+}
+
+async function follow(cli: Cli, ref: { namespace: string; name: string }, options: Options): Promise<void> {
+  const { role } = options;
   for await (const event of (await cli.client()).watchEndpoints(ref, { role: role && ROLES[role] })) {
-    if (event.type === 'disconnected') {
-      tellDisconnected(event.reason);
-      continue;
-    }
-    const items = itemsOf(ref.namespace, event.endpoints);
-    if (output === 'yaml') print('---');
-    render({ items }, () => `${tableOf(items, false)}\n`);
+    if (event.type === 'disconnected') tellDisconnected(event.reason);
+    else printItems(itemsOf(ref.namespace, event.endpoints), options);
   }
 }
 
@@ -90,8 +100,9 @@ async function ofAll(cli: Cli, filter: { namespace: string; name?: string; label
 }
 
 export async function getEndpoints(cli: Cli, nameWord: string | undefined, options: Options): Promise<void> {
-  const { output, selector, role, allNamespaces = false } = options;
-  if (output === 'ini') throw new UsageError('endpoints have no ini form; use table, json or yaml');
+  const { format, selector, role, allNamespaces = false } = options;
+  if (format.type === 'ini' || format.type === 'name')
+    throw new UsageError(`endpoints have no ${format.type} form; use table, json or yaml`);
   const { namespace, name } = parseTarget(serviceKind.short, nameWord, options.namespace);
   const ref = name && !allNamespaces && !selector ? { namespace, name } : undefined;
   if (options.watch) {
@@ -105,7 +116,7 @@ export async function getEndpoints(cli: Cli, nameWord: string | undefined, optio
       )
     : await ofAll(cli, { namespace: allNamespaces ? '' : namespace, name, labelSelector: selector });
   const items = all.filter((item) => !role || item.role === role);
-  if (items.length === 0 && output === 'table')
+  if (items.length === 0 && format.type === 'table')
     return tell(`no endpoints found, as no ${role ?? 'instance'} is running`);
-  rendererFor({ output })({ items }, () => tableOf(items, allNamespaces));
+  printItems(items, options);
 }

@@ -2,13 +2,14 @@ import { type Event, eventKind } from '../../../crds/event.js';
 import { compareText } from '../../util/text.js';
 import type { Cli } from '../context.js';
 import { sessionNamespace } from '../options.js';
-import { type Format, Listing } from '../output/listing.js';
+import { compileFormat } from '../output/formats.js';
+import { Listing } from '../output/listing.js';
 import { kindsOfTarget, parseTarget, type Target } from '../targets.js';
 
 interface EventsOptions {
   namespace?: string;
   allNamespaces?: boolean;
-  output: Format;
+  output: string;
   watch?: boolean;
 }
 
@@ -31,7 +32,9 @@ export async function events(
       : parseTarget(kind, name, options.namespace, await kindsOfTarget(cli, kind));
   const namespace = options.namespace ?? (options.allNamespaces ? undefined : sessionNamespace());
   const filter = { kind: eventKind.name, namespace: target?.name ? target.namespace : namespace };
-  const listing = new Listing(eventKind, options.output, filter.namespace === undefined);
+  const listing = new Listing(eventKind, await compileFormat(options.output), {
+    showsNamespace: filter.namespace === undefined,
+  });
   const client = await cli.client();
   if (options.watch) return listing.follow(client.watch<Event>(filter), (all) => eventsAbout(target, all));
   return listing.printAll(eventsAbout(target, await client.list<Event>(filter)));

@@ -1,19 +1,17 @@
 import { findKind } from '../../../crds/index.js';
-import { type Catalog, KeywordSet } from '../../config/catalog.js';
+import { runnableKind } from '../../../crds/volume.js';
+import { type Catalog, driverIdOf, KeywordSet } from '../../config/catalog.js';
 import type { Keyword } from '../../config/language/keyword.js';
 import { isUnsupportedKeyword } from '../../config/language/unsupported.js';
 import { defaultText, type Topic, topicsOf, typeName } from '../../config/topics.js';
 import { invalid } from '../../errors.js';
 import { didYouMean } from '../../util/suggest.js';
 import { indent, quoted } from '../../util/text.js';
-import type { Cli } from '../context.js';
+import { type Cli, UsageError } from '../context.js';
+import { kindsFor } from '../kinds.js';
 import { formatTable } from '../output/table.js';
-import { print, terminalWidth } from '../output/terminal.js';
-
-function wrap(text: string, widest = 76): string {
-  const width = Math.max(20, Math.min(widest, terminalWidth() - 80 + widest));
-  return text.replace(new RegExp(`(.{1,${width}})(?: +|$)`, 'g'), '$1\n').trimEnd();
-}
+import { print, tell } from '../output/terminal.js';
+import { wrap } from '../output/wrap.js';
 
 function listTopics(topics: readonly Topic[]): string {
   const rows = topics.map(({ name, summary }) => [name, summary.replace(/(?<=\.) .*/, '')]);
@@ -76,7 +74,41 @@ function explainSubject(subject: string, catalog: Catalog): string {
   throw invalid(`${topic.name} has no keyword ${quoted(word)}${didYouMean(word, keywords.spellings())}`);
 }
 
-export async function explain(cli: Cli, subject: string | undefined): Promise<void> {
+const ENVELOPE = ['apiVersion', 'kind', 'metadata', 'spec', 'orders', 'status'];
+
+/** A resource's keywords depend on its driver: `app#1.start` is the default driver's, `app.simple.start` another's. */
+function explainResource([rid = '', ...rest]: string[], catalog: Catalog): string {
+  const [group = ''] = rid.split('#');
+  const hasType = rest.length === 0 || catalog.drivers.some(({ id }) => id === `${group}.${rest[0]}`);
+  return explainSubject([hasType ? group : driverIdOf(`${group}#1`, undefined), ...rest].join('.'), catalog);
+}
+
+export async function explain(
+  cli: Cli,
+  subject: string | undefined,
+  { recursive = false } = {},
+): Promise<void> {
   const catalog = await cli.loadCatalog();
-  print(subject === undefined ? listTopics(topicsOf(catalog)) : explainSubject(subject, catalog));
+  const topics = topicsOf(catalog);
+  const [head = '', ...path] = subject?.split('.') ?? [];
+  // Words such as `node` and `volume` name a kind too, and mean the keywords unless a field follows.
+  const isTopic =
+    findKind(head)?.name === 'Service' || topics.some(({ name }) => name.split('.')[0] === head);
+  const meansKeywords =
+    ['', 'DEFAULT'].includes(head) || (isTopic && !recursive && !ENVELOPE.includes(path[0] ?? ''));
+  const kind = meansKeywords ? undefined : (await kindsFor(cli, [head])).find(head);
+  if (!kind) {
+    const text = subject === undefined ? listTopics(topics) : explainSubject(subject, catalog);
+    if (recursive)
+      throw new UsageError(
+        '--recursive is for the fields of a kind, as in `kedge explain svc.status --recursive`',
+      );
+    print(text);
+    if (path.length === 0 && findKind(head) && process.stderr.isTTY)
+      tell(`\nFor its fields, run \`kedge explain ${head} --recursive\`.`);
+  } else if (runnableKind(kind.name) && path.length > 2 && path.slice(0, 2).join('.') === 'spec.resources') {
+    print(explainResource(path.slice(2), catalog));
+  } else {
+    print((await import('./kubectl/explain-fields.js')).explainFields(kind, path, catalog, recursive));
+  }
 }

@@ -1,8 +1,12 @@
 import type { Argument, Command, Option } from 'commander';
+import { own } from '../../util/records.js';
 import { FILES } from '../commands/completion.js';
 import type { Cli } from '../context.js';
+import { KUBECTL_COMMANDS } from '../grammar/kubectl.js';
 import { buildProgram } from '../grammar/program.js';
+import { actionIn, isForNamesake } from '../namesakes.js';
 import { buildObjectProgram } from '../object/program.js';
+import { actionFirst } from '../object/spellings.js';
 import { namesEndpoints } from '../targets.js';
 import { Names } from './names.js';
 
@@ -26,7 +30,9 @@ const subcommandsOf = (command: Command): string[] => command.commands.map((one)
 function placeAfter(cli: Cli, words: readonly string[]): Place {
   const program = buildProgram(cli);
   const [first = '-'] = words;
-  const selector = first.startsWith('-') || subcommandsOf(program).includes(first) ? undefined : first;
+  const named = program.commands.find((one) => one.name() === first);
+  const isCommand = named && !isForNamesake(cli, named, words.slice(1));
+  const selector = first.startsWith('-') || isCommand ? undefined : first;
   const command = selector ? buildObjectProgram(cli, selector) : program;
   const place: Place = { command, operands: [], values: new Map(), selector };
   for (const word of words.slice(selector ? 1 : 0)) {
@@ -41,7 +47,11 @@ function placeAfter(cli: Cli, words: readonly string[]): Place {
   return place;
 }
 
-function valuesOf(option: Option, { selector = '' }: Place, names: Names): Words {
+function valuesOf(
+  option: Option,
+  { operands, selector = operands.at(-1) ?? '' }: Place,
+  names: Names,
+): Words {
   if (option.argChoices) return option.argChoices;
   if (/<(file|folder|source|path\.\.\.)>/.test(option.flags)) return [FILES];
   const byName: Record<string, () => Words> = {
@@ -49,22 +59,33 @@ function valuesOf(option: Option, { selector = '' }: Place, names: Names): Words
     impersonate: () => names.of('Node'),
     namespace: () => names.namespaces(),
     rid: () => names.resources(selector),
+    container: () => names.resources(selector),
     context: () => names.contexts(),
     output: () => ['table', 'json', 'flat_json'],
   };
   return byName[option.name()]?.() ?? [];
 }
 
-function operandsOf(
-  argument: Argument,
-  { command, operands: [kind] }: Place,
+/** What may follow in `KIND NAME...`, `KIND,KIND` or `KIND/NAME...`. */
+async function objectsOf(
+  command: Command,
+  [first]: readonly string[],
   names: Names,
   typed: string,
-): Words {
+): Promise<string[]> {
+  const isGet = command.name() === 'get';
+  const [, head = '', kind = '', mark] = /^((.*)([,/]))/.exec(typed) ?? [];
+  if (mark === '/') return (await names.of(kind)).map((name) => head + name);
+  if (first === undefined)
+    return [...(await names.kinds()), ...(isGet ? ['all', 'endpoints'] : [])].map((word) => head + word);
+  return names.of(isGet && namesEndpoints(first) ? 'Service' : first);
+}
+
+function operandsOf(argument: Argument, { command, operands }: Place, names: Names, typed: string): Words {
   if (argument.argChoices) return argument.argChoices;
-  if (command.name() === 'get' && argument.name() === 'kind') return [...names.kinds(), 'endpoints'];
-  if (command.name() === 'get' && namesEndpoints(kind ?? '')) return names.of('Service');
-  if (command.registeredArguments[0]?.name().startsWith('kind')) return kind ? names.of(kind) : names.kinds();
+  const takes = command.registeredArguments[0]?.name() ?? '';
+  if (takes.startsWith('kind') || (takes === 'service' && (operands.length > 0 || typed.includes('/'))))
+    return objectsOf(command, operands, names, typed);
   if (command.parent?.name() === 'context') return command.name() === 'add' ? [] : names.contexts();
   if (command.name() === 'sync')
     return Promise.all([names.of('GitSource'), names.of('FolderSource')]).then((lists) => lists.flat());
@@ -74,7 +95,8 @@ function operandsOf(
     node: () => names.of('Node'),
     user: () => names.of('User'),
     id: () => names.of('Credential'),
-    'driver.keyword': () => names.topics(typed),
+    service: () => names.of('Service'),
+    subject: async () => [...(await names.topics(typed)), ...(await names.fields(typed))],
   };
   return byName[argument.name()]?.() ?? [];
 }
@@ -92,12 +114,34 @@ async function allAt(place: Place, typed: string, names: Names): Promise<string[
   return argument ? operandsOf(argument, place, names, typed) : [];
 }
 
+/** Right after a word such as `logs`, a service of that name has its actions, and a name like an action needs its kind. */
+async function besideNamesake(
+  cli: Cli,
+  command: Command,
+  offered: string[],
+  names: Names,
+): Promise<string[]> {
+  const word = command.name();
+  const kind = own({ service: 'svc', node: 'node' }, command.registeredArguments[0]?.name() ?? '');
+  const program = buildObjectProgram(cli, word);
+  const actions = (await names.of('Service')).includes(word) ? subcommandsOf(program) : [];
+  return [
+    ...offered.map((name) =>
+      kind && actionIn(program, actionFirst(program, [name])) ? `${kind}/${name}` : name,
+    ),
+    ...actions,
+  ];
+}
+
 /** The last of the words is the one being typed, and may be empty. */
 export async function candidatesFor(cli: Cli, words: readonly string[]): Promise<string[]> {
   const typed = words.at(-1) ?? '';
   const place = placeAfter(cli, words.slice(0, -1));
-  const all = await allAt(place, typed, new Names(cli, place.values.get('namespace')));
+  const names = new Names(cli, place.values.get('namespace'));
+  const found = await allAt(place, typed, names);
+  const isAmbiguous = words.length === 2 && KUBECTL_COMMANDS.includes(words[0] ?? '');
+  const all = isAmbiguous ? await besideNamesake(cli, place.command, found, names) : found;
   // A shell puts these on the command line as they are, so nothing that it would interpret is offered.
-  const isOffered = (word: string): boolean => word.startsWith(typed) && /^[\w#@:./-]+$/.test(word);
+  const isOffered = (word: string): boolean => word.startsWith(typed) && /^[\w#@:.,/-]+$/.test(word);
   return all.includes(FILES) ? all : [...new Set(all.filter(isOffered))].sort();
 }

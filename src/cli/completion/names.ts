@@ -1,9 +1,12 @@
-import { findKind, KINDS } from '../../../crds/index.js';
+import { BUILT_IN, findKind } from '../../../crds/index.js';
+import type { Kind } from '../../../crds/kind.js';
 import { type KedgeObject, ROOT_NAMESPACE } from '../../../crds/meta.js';
+import type { KindRegistry } from '../../../crds/registry.js';
 import type { KedgeClient } from '../../client/client.js';
 import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { topicsOf } from '../../config/topics.js';
 import type { Cli } from '../context.js';
+import { kindsAt } from '../kinds.js';
 import { ContextFile, contextsPath, LOCAL_CONTEXT } from '../remote-contexts.js';
 
 /** Someone is waiting at a prompt, and a daemon that is away must not hang it. */
@@ -16,8 +19,12 @@ export class Names {
     private readonly namespace = ROOT_NAMESPACE,
   ) {}
 
-  kinds(): string[] {
-    return KINDS.flatMap(({ name, short }) => [name.toLowerCase(), short]);
+  async kinds(): Promise<string[]> {
+    return (await this.#kinds()).all.flatMap(({ name, short, definition }) => [
+      name.toLowerCase(),
+      short,
+      ...(definition?.names.shortNames ?? []),
+    ]);
   }
 
   contexts(): string[] {
@@ -25,7 +32,7 @@ export class Names {
   }
 
   async of(kindWord: string): Promise<string[]> {
-    const kind = findKind(kindWord);
+    const kind = await this.#kind(kindWord);
     if (!kind) return [];
     const filter = { kind: kind.name, namespace: kind.namespaced ? this.namespace : undefined };
     return (await this.#ask((client) => client.list(filter, CALL))).map(({ metadata }) => metadata.name);
@@ -50,6 +57,31 @@ export class Names {
     return topicsOf(await this.cli.loadCatalog()).flatMap(({ name, keywords }) =>
       typed.startsWith(`${name}.`) ? Object.keys(keywords).map((keyword) => `${name}.${keyword}`) : name,
     );
+  }
+
+  /** The fields below what has been typed of `KIND.field.field`. */
+  async fields(typed: string): Promise<string[]> {
+    const [head = '', ...path] = typed.split('.').slice(0, -1);
+    if (head === '') return this.kinds();
+    const kind = await this.#kind(head);
+    if (!kind) return [];
+    const { fieldAt, fieldsOf, schemaOf } = await import('../kind-fields.js');
+    const parent = path.reduce<ReturnType<typeof fieldAt>>(
+      (schema, name) => schema && fieldAt(schema, name),
+      schemaOf(kind, await this.cli.loadCatalog()),
+    );
+    return fieldsOf(parent ?? {}).map(({ name }) => [head, ...path, name].join('.'));
+  }
+
+  #kinds(): Promise<KindRegistry> {
+    return this.cli
+      .client()
+      .then((client) => kindsAt(client, CALL))
+      .catch(() => BUILT_IN);
+  }
+
+  async #kind(word: string): Promise<Kind | undefined> {
+    return findKind(word) ?? (await this.#kinds()).find(word);
   }
 
   #selected(selector: string): Promise<KedgeObject[]> {

@@ -18,6 +18,7 @@ import { print } from '../output/terminal.js';
 import { addDaemonCommands } from './daemon.js';
 import { addDashboardCommand } from './dashboard.js';
 import { addExamples } from './examples.js';
+import { addGetCommand, addKubectlCommands } from './kubectl.js';
 import { addRecoveryCommands } from './recovery.js';
 import { addAccessCommands, addContextCommands, addSourceCommands } from './remote.js';
 import { addRolloutCommands } from './rollout.js';
@@ -28,7 +29,11 @@ const OBJECT_HELP = `
 A first word that is no command selects objects, as in OpenSVC: see
 \`kedge NAME --help\`. Two such words are always there:
   kedge cluster init|token|join|leave|status|set|freeze
-  kedge node set|freeze|unfreeze|drain|fence`;
+  kedge node set|freeze|unfreeze|drain|fence
+
+A service that is named like a command, such as logs, keeps its actions:
+\`kedge logs status\` is its status. For the logs of a service that is
+named like an action, write \`kedge logs svc/status\`.`;
 
 function withFiles(command: Command): Command {
   return command.addOption(fileOption().makeOptionMandatory()).addOption(iniNameOption());
@@ -79,20 +84,7 @@ function addFileCommands(program: Command, cli: Cli): void {
 }
 
 function addReadCommands(program: Command, cli: Cli): void {
-  program
-    .command('get')
-    .description('list objects, or print one')
-    .argument('<kind>', 'such as svc, node, instance or endpoints')
-    .argument('[name]')
-    .addOption(namespaceOption())
-    .addOption(allNamespacesOption())
-    .option('-l, --selector <labels>', 'only objects with these labels, such as tier=front')
-    .addOption(outputOption(['table', 'json', 'yaml', 'ini']))
-    .addOption(new Option('--role <role>', 'only the endpoints in this role').choices(['primary', 'replica']))
-    .option('-w, --watch', 'then print each change')
-    .action(async (kind, name, options) =>
-      (await import('../commands/get.js')).get(cli, kind, name, options),
-    );
+  addGetCommand(program, cli);
   program
     .command('describe')
     .description('show an object with its resources, conditions and events')
@@ -219,9 +211,12 @@ function addOfflineCommands(program: Command, cli: Cli): void {
     .action(async (options) => (await import('../commands/manifests/convert.js')).convert(cli, options));
   program
     .command('explain')
-    .description('describe a driver or a keyword; needs no daemon')
-    .argument('[driver.keyword]', 'such as app.simple or app.simple.start')
-    .action(async (subject) => (await import('../commands/explain.js')).explain(cli, subject));
+    .description('describe a driver, a keyword, or the fields of a kind')
+    .argument('[subject]', 'such as app.simple, app.simple.start or svc.status.conditions')
+    .option('--recursive', 'list all the fields below, with their types')
+    .action(async (subject, options) =>
+      (await import('../commands/explain.js')).explain(cli, subject, options),
+    );
   program
     .command('completion')
     .description("print the script that completes commands, kinds and objects' names")
@@ -242,6 +237,7 @@ export function buildProgram(cli: Cli): Command {
   for (const add of [
     addFileCommands,
     addReadCommands,
+    addKubectlCommands,
     addRolloutCommands,
     addDashboardCommand,
     addPoolCommands,

@@ -1,28 +1,21 @@
 import type { KedgeObject } from '../../../crds/meta.js';
 import type { Service } from '../../../crds/service.js';
 import { RUNNABLE_KINDS, runnableKind } from '../../../crds/volume.js';
-import { type KedgeClient, refOf } from '../../client/client.js';
+import { refOf } from '../../client/client.js';
 import { isFiltering, type ResourceFilter } from '../../config/selector/resources.js';
 import { KedgeError } from '../../errors.js';
 import { Action, type ActRequest } from '../../gen/kedge/v1/action_service.js';
-import { TimedOut, withDeadline } from '../../util/time.js';
 import { type Cli, UsageError } from '../context.js';
 import { deleteObject, warnOfUsers } from '../deletion.js';
+import { forEachObject, nameOf } from '../each-object.js';
 import { DEFAULT_WAIT_MS } from '../options.js';
-import { LogPrinter } from '../output/log-printer.js';
+import { sendOrder } from '../orders.js';
 import { confirm } from '../output/prompt.js';
 import { print, tell } from '../output/terminal.js';
-import { explainStatus, judgeDeletion, tellLeftovers, waitFor } from '../waiting.js';
+import { warnOfDrain, warnOfForcing } from '../role-warnings.js';
+import { judgeDeletion, tellLeftovers, waitFor } from '../waiting.js';
 import { editAll } from './keywords.js';
-import { warnOfDrain, warnOfForcing } from './role-warnings.js';
-import {
-  assertConfirmed,
-  forEachObject,
-  nameOf,
-  type Selection,
-  selectedObjects,
-  selectedOfKinds,
-} from './selection.js';
+import { assertConfirmed, type Selection, selectedObjects, selectedOfKinds } from './selection.js';
 
 export interface ActionOptions extends Selection, ResourceFilter {
   local?: boolean;
@@ -79,43 +72,6 @@ function syncFieldsOf({ what, target = [] }: ActionOptions): Partial<ActRequest>
   };
 }
 
-/** Sends one order. Kedge's own lines go to stderr, and what resources print goes to stdout. */
-async function send(
-  client: KedgeClient,
-  object: KedgeObject,
-  request: Partial<ActRequest>,
-  { limitMs, isOneOfMany }: { limitMs: number; isOneOfMany: boolean },
-): Promise<void> {
-  const prefix = isOneOfMany ? `${nameOf(object)} ` : '';
-  // A log is known to the printers as `NODE SOURCE`, where the node is empty unless there are several.
-  const own = new LogPrinter((log) => prefix + log.replace(/\S+$/, ''), process.stderr);
-  const output = new LogPrinter((log) => (isOneOfMany || log.includes(' ') ? `${prefix}${log} | ` : ''));
-  try {
-    await withDeadline(limitMs || Number.POSITIVE_INFINITY, undefined, async (signal) => {
-      for await (const { logSource: source, logData: data, logNode } of client.actions.act(
-        { ...request, ref: refOf(object) },
-        { signal },
-      )) {
-        if (source)
-          (source.includes('#') ? output : own).print({
-            source: logNode ? `${logNode} ${source}` : source,
-            data,
-          });
-      }
-    });
-  } catch (error) {
-    if (!(error instanceof TimedOut)) throw error;
-    tell(explainStatus((await client.find(refOf(object))) ?? object));
-    throw new KedgeError(
-      'timeout',
-      `${error.message}; ${request.action === Action.RUN || request.action === Action.SYNC ? 'the run goes on' : 'the order still stands'}`,
-    );
-  } finally {
-    output.flush();
-    own.flush();
-  }
-}
-
 function asksForConfirmation(error: unknown): error is KedgeError {
   return error instanceof KedgeError && error.problems.some(({ path }) => path.at(-1) === 'confirmation');
 }
@@ -150,7 +106,7 @@ async function order(
   const { finish } = await forEachObject(services, async (service) => {
     if (force && (name === 'switch' || name === 'takeover')) warnOfForcing(service as Service);
     if (name === 'drain') await warnOfDrain(client, service.metadata.name);
-    await send(client, service, request, how).catch(async (error: unknown) => {
+    await sendOrder(client, service, request, how).catch(async (error: unknown) => {
       if (!asksForConfirmation(error) || how.isOneOfMany) throw error;
       if (
         !(await confirm(
@@ -158,7 +114,7 @@ async function order(
         ))
       )
         throw error;
-      await send(client, service, { ...request, confirmed: true }, how);
+      await sendOrder(client, service, { ...request, confirmed: true }, how);
     });
     if (!wait) tell(`${nameOf(service)}: ${name} is ordered`);
   });

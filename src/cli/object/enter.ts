@@ -4,7 +4,8 @@ import { runInteractively } from '../../host/process/spawn.js';
 import { requireTool } from '../../host/system/tools.js';
 import { assertLocal } from '../connecting.js';
 import { type Cli, Reported, UsageError } from '../context.js';
-import { nameOf, type Selection, selectedOfKinds, theOnly } from './selection.js';
+import { nameOf } from '../each-object.js';
+import { type Selection, selectedOfKinds, theOnly } from './selection.js';
 
 const BEST_SHELL = ['/bin/sh', '-c', 'command -v bash >/dev/null && exec bash; exec /bin/sh'];
 

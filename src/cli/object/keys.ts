@@ -8,16 +8,10 @@ import { LIMITS, mebibytes } from '../../limits.js';
 import { readBounded } from '../../manifest/sources.js';
 import { globMatcher } from '../../util/glob.js';
 import { type Cli, UsageError } from '../context.js';
+import { forEachObject, nameOf } from '../each-object.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { tell, write } from '../output/terminal.js';
-import {
-  assertConfirmed,
-  forEachObject,
-  nameOf,
-  type Selection,
-  selectedOfKinds,
-  theOnly,
-} from './selection.js';
+import { assertConfirmed, type Selection, selectedOfKinds, theOnly } from './selection.js';
 
 export interface KeyOptions extends Selection, RenderOptions {
   key?: string;

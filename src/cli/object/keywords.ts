@@ -13,17 +13,11 @@ import { layoutOf, sectionsOf, splitKeyName } from '../../config/language/sectio
 import { isFiltering, type ResourceFilter } from '../../config/selector/resources.js';
 import { invalid, KedgeError, messageOf, type Problem } from '../../errors.js';
 import { type Cli, Reported, UsageError } from '../context.js';
+import { forEachObject, nameOf } from '../each-object.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { formatTable } from '../output/table.js';
 import { print, tell } from '../output/terminal.js';
-import {
-  forEachObject,
-  nameOf,
-  type Selection,
-  selectedObjects,
-  selectedOfKinds,
-  theOnly,
-} from './selection.js';
+import { type Selection, selectedObjects, selectedOfKinds, theOnly } from './selection.js';
 
 export interface KeywordOptions extends Selection, ResourceFilter, RenderOptions {
   kw?: string[];

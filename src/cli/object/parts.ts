@@ -3,9 +3,10 @@ import type { Service } from '../../../crds/service.js';
 import { isChosen, isFiltering, type ResourceFilter } from '../../config/selector/resources.js';
 import { KedgeError } from '../../errors.js';
 import type { Cli } from '../context.js';
+import { nameOf } from '../each-object.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { formatTable } from '../output/table.js';
-import { nameOf, type Selection, selectedOfKinds } from './selection.js';
+import { type Selection, selectedOfKinds } from './selection.js';
 
 // Lists of the parts of services, as their statuses have them.
 

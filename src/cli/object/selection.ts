@@ -1,13 +1,12 @@
 import { CLUSTER_OBJECT } from '../../../crds/cluster.js';
 import type { KedgeObject } from '../../../crds/meta.js';
-import { ROOT_NAMESPACE } from '../../../crds/meta.js';
 import { LOCAL_NODE } from '../../../crds/node.js';
 import type { Ref } from '../../client/client.js';
-import { formatPath, PATH_KINDS, pathOf } from '../../config/language/object-path.js';
-import { invalid, KedgeError, messageOf } from '../../errors.js';
+import { PATH_KINDS, pathOf } from '../../config/language/object-path.js';
+import { invalid, KedgeError } from '../../errors.js';
 import { indent } from '../../util/text.js';
 import { type Cli, Reported, UsageError } from '../context.js';
-import { sessionNamespace } from '../options.js';
+import { nameOf } from '../each-object.js';
 import { confirm } from '../output/prompt.js';
 import { tell } from '../output/terminal.js';
 import { within } from '../targets.js';
@@ -27,14 +26,6 @@ const SETTINGS = new Map<string, Ref>([
   ['cluster', { kind: 'Cluster', name: CLUSTER_OBJECT }],
   ['node', { kind: 'Node', name: LOCAL_NODE }],
 ]);
-
-/** While a session has a namespace, a bare name would be read back as an object of that one. */
-export function nameOf(object: KedgeObject): string {
-  const path = pathOf(object);
-  const isAmbiguous =
-    object.metadata.namespace === ROOT_NAMESPACE && (sessionNamespace() ?? ROOT_NAMESPACE) !== ROOT_NAMESPACE;
-  return isAmbiguous ? `${ROOT_NAMESPACE}/${path.kind}/${path.name}` : formatPath(path);
-}
 
 async function selectorsFromStdin(): Promise<string[]> {
   const [{ readBounded }, { decodeText }] = await Promise.all([
@@ -99,33 +90,6 @@ export function theOnly(objects: readonly KedgeObject[], action: string): KedgeO
   if (objects.length > 1)
     throw new UsageError(`${action} takes one object, and the selector matches ${objects.length}`);
   return first;
-}
-
-/** Does the work for all objects at once. One that fails stops no other, and fails the command at the end. */
-export async function forEachObject<T>(
-  objects: readonly KedgeObject[],
-  work: (object: KedgeObject) => Promise<T>,
-): Promise<{ results: T[]; finish(): void }> {
-  let failures = 0;
-  const attempts = objects.map((object) =>
-    work(object).then(
-      (result) => [result],
-      (error: unknown) => {
-        const message = messageOf(error);
-        if (!(error instanceof Reported))
-          tell(`error: ${message.includes(nameOf(object)) ? '' : `${nameOf(object)}: `}${message}`);
-        failures += 1;
-        return [];
-      },
-    ),
-  );
-  const results = (await Promise.all(attempts)).flat(1) as T[];
-  return {
-    results,
-    finish() {
-      if (failures > 0) throw new Reported();
-    },
-  };
 }
 
 /** What cannot be undone is listed first, if it is for more than one object. */

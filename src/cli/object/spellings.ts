@@ -1,4 +1,4 @@
-import type { Command } from 'commander';
+import type { Command, Option } from 'commander';
 
 // The other names that OpenSVC's versions have for an action or an option.
 
@@ -71,11 +71,12 @@ function actionAt(words: readonly string[], at: number): { action: string; lengt
   return { action: words[at] ?? '', length: 1 };
 }
 
+export const flagsOf = (options: readonly Option[]): Set<unknown> =>
+  new Set(options.flatMap(({ long, short }) => [long ?? [], short ?? []].flat()));
+
 /** Puts the action first and under its own name, as options may come before it. */
 export function actionFirst(program: Command, given: readonly string[]): string[] {
   const options = program.commands.flatMap((command) => command.options);
-  const flagsOf = (some: typeof options): Set<unknown> =>
-    new Set(some.flatMap(({ long, short }) => [long ?? [], short ?? []].flat()));
   const [known, takesValue] = [flagsOf(options), flagsOf(options.filter(({ required }) => required))];
   const words = withOptionsSpelled(given, takesValue);
   const isAction = (at: number): boolean =>

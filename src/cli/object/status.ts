@@ -9,18 +9,12 @@ import { ordersOn } from '../../config/orders.js';
 import { fromWire } from '../../wire/objects.js';
 import type { Cli } from '../context.js';
 import { Reported } from '../context.js';
+import { forEachObject, nameOf } from '../each-object.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { objectSummary, statusDocument } from '../output/status-document.js';
 import { formatTable, Table } from '../output/table.js';
 import { print } from '../output/terminal.js';
-import {
-  forEachObject,
-  nameOf,
-  type Selection,
-  selectedObjects,
-  selectedOfKinds,
-  theOnly,
-} from './selection.js';
+import { type Selection, selectedObjects, selectedOfKinds, theOnly } from './selection.js';
 
 type Options = Selection & RenderOptions;
 

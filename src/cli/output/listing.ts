@@ -1,36 +1,83 @@
-import type { Kind } from '../../../crds/kind.js';
+import { type Column, type Kind, nameColumn } from '../../../crds/kind.js';
 import type { KedgeObject } from '../../../crds/meta.js';
 import type { WatchEvent } from '../../client/watch.js';
-import { Table } from './table.js';
-import { print, printJson, tell, tellDisconnected } from './terminal.js';
+import { own } from '../../util/records.js';
+import { type Format, printList, printObject } from './formats.js';
+import { NONE, Table } from './table.js';
+import { print, tell, tellDisconnected } from './terminal.js';
 
 // Printing objects, once or as they change, for `get` and `events`.
 
-export type Format = 'table' | 'json' | 'yaml' | 'ini';
+/** What a table shows beside, or in place of, the usual columns. */
+export interface TableOptions {
+  showsNamespace?: boolean;
+  showKind?: boolean;
+  showLabels?: boolean;
+  labelColumns?: string[];
+  /** False for `--no-headers`. */
+  headers?: boolean;
+}
+
+const namespaceColumn: Column<KedgeObject> = {
+  header: 'NAMESPACE',
+  cell: ({ metadata }) => metadata.namespace ?? '',
+};
+
+export const labelPairs = (labels: Record<string, string> = {}): string[] =>
+  Object.keys(labels)
+    .sort()
+    .map((key) => `${key}=${labels[key]}`);
+
+function labelColumnsOf({ labelColumns = [], showLabels }: TableOptions): Column<KedgeObject>[] {
+  const columns = labelColumns.map(
+    (key): Column<KedgeObject> => ({
+      header: key.replace(/.*\//, '').toUpperCase(),
+      cell: ({ metadata }) => own(metadata.labels, key) ?? '',
+    }),
+  );
+  if (showLabels)
+    columns.push({ header: 'LABELS', cell: ({ metadata }) => labelPairs(metadata.labels).join(',') || NONE });
+  return columns;
+}
+
+function columnsOf(
+  kind: Kind,
+  isWide: boolean,
+  { showsNamespace, showKind }: TableOptions,
+): Column<KedgeObject>[] {
+  const withKind: Column<KedgeObject> = {
+    ...nameColumn,
+    cell: ({ metadata }) => `${kind.short}/${metadata.name}`,
+  };
+  const columns = kind.columns
+    .filter((column) => isWide || !column.isWide)
+    .map((column) => (showKind && column === nameColumn ? withKind : column));
+  return showsNamespace ? [namespaceColumn, ...columns] : columns;
+}
 
 export class Listing {
   readonly #table = new Table();
   /** The last row of each object, less its age, so that a change that the table cannot show is not printed. */
   readonly #lastRows = new Map<string, string>();
 
+  readonly #columns: Column<KedgeObject>[];
+  readonly #labelColumns: Column<KedgeObject>[];
+
   constructor(
     private readonly kind: Kind,
     private readonly format: Format,
-    private readonly showsNamespace: boolean,
-  ) {}
-
-  async printOne(object: KedgeObject): Promise<void> {
-    if (this.format === 'json') return printJson(object);
-    if (this.format === 'yaml') return print((await import('../../manifest/write.js')).toYaml(object));
-    return this.printAll([object]);
+    private readonly options: TableOptions = {},
+  ) {
+    const { columns, isWide = false } = format.type === 'table' ? format : {};
+    this.#columns = columns ?? columnsOf(kind, isWide, options);
+    this.#labelColumns = labelColumnsOf(options);
   }
 
   async printAll(objects: KedgeObject[]): Promise<void> {
-    if (this.format === 'json') return printJson({ items: objects });
-    if (this.format === 'table')
-      return print(this.#table.format([this.#header(), ...objects.map((object) => this.#row(object))]));
-    const { toYaml, writeIniDocuments } = await import('../../manifest/write.js');
-    print(this.format === 'yaml' ? toYaml({ items: objects }) : writeIniDocuments(objects));
+    if (this.format.type !== 'table') return printList(this.format, objects);
+    const header = [...this.#columns, ...this.#labelColumns].map((column) => column.header);
+    const rows = objects.map((object) => this.#row(object));
+    print(this.#table.format(this.options.headers === false ? rows : [header, ...rows]));
   }
 
   /** Never returns. `arrange` filters and sorts what exists at the start, and filters what follows. */
@@ -55,7 +102,7 @@ export class Listing {
   }
 
   async #printInitial(objects: KedgeObject[]): Promise<void> {
-    if (this.format === 'table')
+    if (this.format.type === 'table')
       return this.printAll(objects.filter((object) => this.#isNews(object, false)));
     for (const object of objects) await this.#printChange(object, false);
   }
@@ -63,16 +110,19 @@ export class Listing {
   async #printChange(object: KedgeObject, isDeleted: boolean): Promise<void> {
     // Events are only ever deleted to make room, which is no news.
     if (isDeleted && this.kind.name === 'Event') return;
-    if (this.format === 'table') {
+    const { format } = this;
+    if (format.type === 'table') {
       const row = this.#row(object);
-      if (this.#isNews(object, isDeleted))
-        print(this.#table.format([isDeleted ? [...row.slice(0, -1), 'Deleted.'] : row]));
+      // A user's own columns have none to spare.
+      if (isDeleted) row[format.columns ? row.length : this.#columns.length - 1] = 'Deleted.';
+      if (this.#isNews(object, isDeleted)) print(this.#table.format([row]));
       return;
     }
     const shown = isDeleted ? { ...object, deleted: true } : object;
-    if (this.format === 'json') return print(JSON.stringify(shown));
+    if (format.type === 'json') return print(JSON.stringify(shown));
+    if (format.type === 'text' || format.type === 'name') return printObject(format, shown);
     const { toYaml, writeIniDocuments } = await import('../../manifest/write.js');
-    print(this.format === 'yaml' ? `---\n${toYaml(shown)}` : `${writeIniDocuments([object])}\n`);
+    print(format.type === 'yaml' ? `---\n${toYaml(shown)}` : `${writeIniDocuments([object])}\n`);
   }
 
   #isNews(object: KedgeObject, isDeleted: boolean): boolean {
@@ -87,16 +137,7 @@ export class Listing {
     return isNews;
   }
 
-  get #columns(): Kind['columns'] {
-    return this.kind.columns.filter(({ isWide }) => !isWide);
-  }
-
-  #header(): string[] {
-    return [...(this.showsNamespace ? ['NAMESPACE'] : []), ...this.#columns.map(({ header }) => header)];
-  }
-
   #row(object: KedgeObject, now = Date.now()): string[] {
-    const cells = this.#columns.map((column) => column.cell(object, now));
-    return this.showsNamespace ? [object.metadata.namespace ?? '', ...cells] : cells;
+    return [...this.#columns, ...this.#labelColumns].map((column) => column.cell(object, now));
   }
 }

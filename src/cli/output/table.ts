@@ -1,6 +1,9 @@
 import { eastAsianWidth } from 'get-east-asian-width';
 import { printable, terminalWidth } from './terminal.js';
 
+/** In a cell of kubectl's sort that has nothing to show. */
+export const NONE = '<none>';
+
 /** With less room than this beside the other cells, the last one gets lines of its own. */
 const LEAST_ROOM = 24;
 const OWN_LINE_MARGIN = 4;
