@@ -1,7 +1,7 @@
 import { isReplicated, type Service, serviceKind, synchronousLeftWithout } from '../../crds/service.js';
 import type { KedgeClient } from '../client/client.js';
-import { printable, tell } from './output/terminal.js';
 import { nameOf } from './each-object.js';
+import { printable, tell } from './output/terminal.js';
 
 // What an operator is told before an order that puts replicated data at risk.
 

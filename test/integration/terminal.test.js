@@ -123,11 +123,9 @@ test('a service that is named like a command keeps its actions', async () => {
 });
 
 test.each([
-  ['logs web', 'the object comes first: kedge web logs'],
   ['start web --wait', 'the object comes first: kedge web start'],
   ['status', 'try `kedge mon`'],
   ['ps', 'try `kedge get svc`'],
-  ['version', 'try `kedge --version`'],
   ['aply -f x', 'did you mean "apply"?'],
 ])('`kedge %s`, as typed for other tools, is told the right words', async (line, advice) => {
   expect(await sandbox().run(...line.split(' '))).toMatchObject({

@@ -97,7 +97,7 @@ export async function get(cli: Cli, words: string[], options: GetOptions): Promi
     return (await import('./endpoints.js')).getEndpoints(cli, names[0], { ...options, format, sort });
   }
   if (options.role) throw new UsageError('--role is for `get endpoints`');
-  const targets = await parseTargets(cli, words, options);
+  const targets = await parseTargets(cli, [first, ...names.filter(Boolean)], options);
   const client = await cli.client();
   if (!options.watch) return printFound(client, targets, { format, sort }, options);
   const [target] = targets;

@@ -3,10 +3,10 @@ import type { Kind } from '../../../crds/kind.js';
 import { type KedgeObject, ROOT_NAMESPACE } from '../../../crds/meta.js';
 import type { KindRegistry } from '../../../crds/registry.js';
 import type { KedgeClient } from '../../client/client.js';
+import { kindsAt } from '../../client/kinds.js';
 import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { topicsOf } from '../../config/topics.js';
 import type { Cli } from '../context.js';
-import { kindsAt } from '../kinds.js';
 import { ContextFile, contextsPath, LOCAL_CONTEXT } from '../remote-contexts.js';
 
 /** Someone is waiting at a prompt, and a daemon that is away must not hang it. */

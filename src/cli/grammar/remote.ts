@@ -52,9 +52,7 @@ export function addAccessCommands(program: Command, cli: Cli): void {
       .command('list')
       .description('list tokens and certificates')
       .addOption(outputOption(['table', 'json', 'yaml']))
-      .action(async (options) =>
-        (await import('../commands/get.js')).get(cli, 'Credential', undefined, options),
-      );
+      .action(async (options) => (await import('../commands/get.js')).get(cli, ['Credential'], options));
     command
       .command('revoke')
       .description('revoke one, and end its open calls')

@@ -1,10 +1,10 @@
 import { BUILT_IN } from '../../../../crds/index.js';
 import { apiVersionOf, type Kind } from '../../../../crds/kind.js';
 import { spellingsOf } from '../../../../crds/registry.js';
+import { kindsAt } from '../../../client/kinds.js';
 import { hasCode, messageOf } from '../../../errors.js';
 import { compareText } from '../../../util/text.js';
 import type { Cli } from '../../context.js';
-import { kindsAt } from '../../kinds.js';
 import { formatTable } from '../../output/table.js';
 import { print, tell } from '../../output/terminal.js';
 

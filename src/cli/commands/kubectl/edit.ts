@@ -45,7 +45,7 @@ function isFor({ kind, metadata }: KedgeObject, value: unknown): boolean {
 }
 
 /** As a patch, the edit is checked by the daemon alone, which lets a service keep the unknown keywords that it had. */
-function patchOf({ document }: Edit, resourceVersion?: string): object[] {
+function patchOf({ document }: Edit, resourceVersion: string): object[] {
   const { metadata, ...rest } = document.value as { metadata: object };
   const set = (parent: string, fields: object): object[] =>
     Object.entries(fields).map(([key, value]) => ({
@@ -60,7 +60,7 @@ function patchOf({ document }: Edit, resourceVersion?: string): object[] {
       annotations: {},
       ownerReferences: [],
       ...metadata,
-      ...(resourceVersion && { resourceVersion }),
+      resourceVersion,
     }),
   ];
 }
@@ -72,9 +72,9 @@ const faultIn = (document: SourceDocument, message: string): Diagnostic => ({
   message,
 });
 
-async function faultsOf(client: KedgeClient, edit: Edit): Promise<Diagnostic[]> {
+async function faultsOf(client: KedgeClient, edit: Edit, version: string): Promise<Diagnostic[]> {
   try {
-    await client.patch(refOf(edit.original), patchOf(edit), { dryRun: true });
+    await client.patch(refOf(edit.original), patchOf(edit, version), { dryRun: true });
     return [];
   } catch (error) {
     if (!(error instanceof KedgeError) || !hasCode(error, 'invalid')) throw error;
@@ -107,7 +107,9 @@ async function check(
     else edits.push({ original, document });
   }
   for (const edit of edits)
-    faults.push(...(await unlessChanged(client, edit.original, () => faultsOf(client, edit))));
+    faults.push(
+      ...(await unlessChanged(client, edit.original, (version) => faultsOf(client, edit, version))),
+    );
   return { edits, faults };
 }
 

@@ -53,7 +53,7 @@ export async function patch(cli: Cli, words: string[], options: PatchOptions): P
   await changeAll(
     cli,
     objects,
-    (object) => ({ patch: kindOf(object).definition ? typed : spelled, verbs }),
+    (object) => ({ patch: kindOf(object).apiVersion ? typed : spelled, verbs }),
     options,
   );
 }
