@@ -84,7 +84,7 @@ async function objectsOf(
 function operandsOf(argument: Argument, { command, operands }: Place, names: Names, typed: string): Words {
   if (argument.argChoices) return argument.argChoices;
   const takes = command.registeredArguments[0]?.name() ?? '';
-  if (takes.startsWith('kind') || (takes === 'service' && (operands.length > 0 || typed.includes('/'))))
+  if (/^(kind|objects)/.test(takes) || (takes === 'service' && (operands.length > 0 || typed.includes('/'))))
     return objectsOf(command, operands, names, typed);
   if (command.parent?.name() === 'context') return command.name() === 'add' ? [] : names.contexts();
   if (command.name() === 'sync')

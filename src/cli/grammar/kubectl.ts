@@ -80,7 +80,7 @@ export function addGetCommand(program: Command, cli: Cli): void {
 
 function withObjects(command: Command, operands = 'such as: svc web, or svc/web vol/data'): Command {
   return command
-    .argument('<kind-and-names...>', operands)
+    .argument('<objects...>', operands)
     .addOption(namespaceOption())
     .addOption(narrowingOption());
 }
