@@ -370,6 +370,7 @@ test('version, api-resources and explain say what they can without a daemon', as
   expect(await ok('explain svc.spec.resources.ip#1.netmask')).toBe(await ok('explain ip.host.netmask'));
   await refused({
     'explain node.status.kernle': [1, 'did you mean "kernel"'],
+    'explain svc.spec.resources.fs#1.mnt': [1, 'write fs.TYPE.mnt'],
     'explain app.simple --recursive': [2, 'fields of a kind'],
   });
   await box.start();

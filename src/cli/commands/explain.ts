@@ -79,8 +79,17 @@ const ENVELOPE = ['apiVersion', 'kind', 'metadata', 'spec', 'orders', 'status'];
 /** A resource's keywords depend on its driver: `app#1.start` is the default driver's, `app.simple.start` another's. */
 function explainResource([rid = '', ...rest]: string[], catalog: Catalog): string {
   const [group = ''] = rid.split('#');
-  const hasType = rest.length === 0 || catalog.drivers.some(({ id }) => id === `${group}.${rest[0]}`);
-  return explainSubject([hasType ? group : driverIdOf(`${group}#1`, undefined), ...rest].join('.'), catalog);
+  const drivers = catalog.drivers.filter(({ id }) => id.startsWith(`${group}.`));
+  if (drivers.length === 0)
+    return explainSubject([group === 'stonith' ? 'stonith#N' : group, ...rest].join('.'), catalog);
+  if (rest.length === 0 || drivers.some(({ id }) => id === `${group}.${rest[0]}`))
+    return explainSubject([group, ...rest].join('.'), catalog);
+  const driver = driverIdOf(`${group}#1`, undefined);
+  if (driver === group)
+    throw invalid(
+      `the keywords of ${rid} depend on its type; write ${group}.TYPE.${rest.join('.')}, with a type from \`kedge explain ${group}\``,
+    );
+  return explainSubject([driver, ...rest].join('.'), catalog);
 }
 
 export async function explain(

@@ -79,10 +79,7 @@ export function addGetCommand(program: Command, cli: Cli): void {
 }
 
 function withObjects(command: Command, operands = 'such as: svc web, or svc/web vol/data'): Command {
-  return command
-    .argument('<objects...>', operands)
-    .addOption(namespaceOption())
-    .addOption(narrowingOption());
+  return command.argument('<objects...>', operands).addOption(namespaceOption()).addOption(narrowingOption());
 }
 
 function withChanging(command: Command): Command {
