@@ -14,7 +14,7 @@ export interface Scope {
   selector?: string;
 }
 
-const ALL = 'all';
+export const ALL = 'all';
 
 /** `all` is what users declare in a namespace. */
 const spelledOut = (word: string, kinds: KindRegistry): string[] =>

@@ -189,9 +189,7 @@ test('a source passes over them unless asked, and then brings and prunes a kind 
   await until(async () => (await box.client.get(ref('a'))).spec.colour === 'red');
 
   await box.apply(source());
-  expect((await sourceReaches(box, 'prod', 'InvalidRevision')).message).toContain(
-    'needs custom_kinds: true',
-  );
+  expect((await sourceReaches(box, 'prod', 'InvalidRevision')).message).toContain('needs custom_kinds: true');
   await repository.commit({ 'a.yaml': null, 'crd.yaml': null });
   await box.apply(source({ custom_kinds: true }));
   await untilGone(box, ref('widgets.example.org', 'crd'));

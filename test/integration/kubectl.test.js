@@ -90,6 +90,21 @@ test('get takes several kinds, names and paths', async () => {
   });
 });
 
+test('delete takes several kinds and paths, but never a whole kind', async () => {
+  const box = await daemon();
+  const { ok, refused } = shell(box);
+  const names = ['a', 'b', 'c'];
+  await box.apply(...names.flatMap((name) => [data('Config', name, {}), data('Secret', name, {})]));
+  await refused({
+    'delete cfg,sec': [2, 'the name of the config is missing'],
+    'delete all a': [2, 'delete does not take all'],
+    'delete cfg/a b': [2, 'write b as one too'],
+  });
+  await ok('delete cfg/a sec/b --wait');
+  await ok('delete cfg,sec c --wait');
+  expect(await ok('get cfg,sec -o name')).toBe('cfg/b\nsec/a\n');
+});
+
 test("get prints in kubectl's formats, sorted and with labels", async () => {
   const box = await daemon();
   const { ok, refused } = shell(box);

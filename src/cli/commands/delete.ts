@@ -8,7 +8,7 @@ import { deleteObject, warnOfUsers } from '../deletion.js';
 import type { FileOptions } from '../options.js';
 import { sessionNamespace } from '../options.js';
 import { print, tell } from '../output/terminal.js';
-import { kindsOfTarget, parseNamedTarget } from '../targets.js';
+import { ALL, parseTargets } from '../target-lists.js';
 import { judgeDeletion, tellLeftovers, waitFor } from '../waiting.js';
 
 interface DeleteOptions extends FileOptions {
@@ -37,10 +37,12 @@ async function refsToDelete(cli: Cli, [kind, ...names]: string[], options: Delet
   }
   if (hasFiles || kind === undefined)
     throw new UsageError('name what to delete with either KIND NAME or -f, or with -k');
-  const kinds = await kindsOfTarget(cli, kind);
-  return (names.length > 0 ? names : [undefined]).map((name) => {
-    const target = parseNamedTarget(kind, name, options.namespace, kinds);
-    return { ...target, kind: target.kind.name };
+  if (kind === ALL)
+    throw new UsageError('delete does not take all; name the kinds, or give the files with -f');
+  const targets = await parseTargets(cli, [kind, ...names], options);
+  return targets.map(({ kind: { name: kindName }, namespace, name }) => {
+    if (name === undefined) throw new UsageError(`the name of the ${kindName.toLowerCase()} is missing`);
+    return { kind: kindName, namespace, name };
   });
 }
 
