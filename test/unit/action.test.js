@@ -11,6 +11,8 @@ function outcomeOfKilledTrigger(action, after) {
     node: { cluster: { lease } },
     spec: { claim: { epoch: 1 } },
     isExclusive: () => true,
+    isOwnersAlone: () => true,
+    resources: () => [],
     leaseCheckFor: LocalInstance.prototype.leaseCheckFor,
     resolved: (resource) => resource,
     withoutSecrets: (text) => text,

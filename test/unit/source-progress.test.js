@@ -21,7 +21,7 @@ function progress(messages, { revision = 'abc', phase = 'reconciling', fate } = 
     return { metadata: { generation: 1 }, status: { observedGeneration: 1, conditions, message } };
   };
   const inventory = Object.keys(messages).map((name) => entry(name, { leaving: fate && true }));
-  return progressOf(inventory, revision, { lookup, fateOf: () => fate });
+  return progressOf(inventory, revision, { lookup, fateOf: () => fate, hasStatus: () => true });
 }
 
 test('a wait names three objects and their causes, and counts the rest', () => {
