@@ -16,6 +16,7 @@ import { GuardSettingsController } from '../controllers/membership/guard-setting
 import { NetworkController } from '../controllers/network/controller.js';
 import { LocalNetworkController } from '../controllers/network/local.js';
 import { NodeController } from '../controllers/node.js';
+import { NotifierController } from '../controllers/notifier/controller.js';
 import { PoolController } from '../controllers/pool.js';
 import { ServiceController } from '../controllers/service/controller.js';
 import { objectionOfInstances } from '../controllers/service/order-check.js';
@@ -106,6 +107,7 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
       new EventController(),
       new DefinitionController(),
       new OwnerCollector(writes),
+      new NotifierController(writes, host.processes),
       ...(cluster
         ? [
             new MembershipController(evalContexts, cluster.identity.etcd ? undefined : cluster.etcd),

@@ -103,7 +103,11 @@ export type Reason =
   | 'Opening'
   | 'NoAddress'
   | 'Listening'
-  | 'ListenFailed';
+  | 'ListenFailed'
+  // Of a notifier.
+  | 'Delivered'
+  | 'Delivering'
+  | 'DeliveryFailed';
 
 /**
  * The condition that an object is in. At most one condition is true; none is while an operator's order

@@ -13,6 +13,7 @@ export const FEATURES = [
   'reservations',
   'overlays',
   'custom-kinds',
+  'notifiers',
 ] as const;
 
 export type Feature = (typeof FEATURES)[number];

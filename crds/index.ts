@@ -10,6 +10,7 @@ import { leaseKind } from './lease.js';
 import { membershipKind } from './membership.js';
 import { networkKind } from './network.js';
 import { nodeKind } from './node.js';
+import { notifierKind } from './notifier.js';
 import { poolKind } from './pool.js';
 import { KindRegistry } from './registry.js';
 import { retainedVolumeKind } from './retained-volume.js';
@@ -29,6 +30,7 @@ export const KINDS: readonly Kind[] = [
   configKind,
   secretKind,
   dnsBackendKind,
+  notifierKind,
   clusterKind,
   nodeKind,
   membershipKind,

@@ -63,6 +63,9 @@ const resourceStatusSchema = z.object({
       schedule: z.optional(z.string()),
       lastAt: z.optional(z.string()),
       lastResult: z.optional(z.string()),
+      /** The ends of this node's last success, and of a failure after it. */
+      succeededAt: z.optional(z.string()),
+      failure: z.optional(z.object({ at: z.string(), cause: z.string() })),
       nextAt: z.optional(z.string()),
     }),
   ),

@@ -1,6 +1,7 @@
 import * as z from 'zod/mini';
 import { readyCell } from './conditions.js';
 import { availabilitySchema, instanceReportShape } from './instance.js';
+import { describeJobFailure, jobOutcomesOf } from './job-outcomes.js';
 import { type KeywordSpec, keywordValueSchema, sectionSchema } from './keywords.js';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { API_VERSION, described, type KedgeObject, statusShape } from './meta.js';
@@ -121,6 +122,12 @@ function replicasCell({ status }: Service): string {
   return replicas.map(([node, report]) => `${node}(${roleInBrief(report)})`).join(',') || '-';
 }
 
+/** A failed task leaves the service Ready, as its clients are served, but must not go unseen. */
+function messageCell({ status }: Service): string {
+  const failures = jobOutcomesOf(status?.instances).flatMap((outcome) => describeJobFailure(outcome) ?? []);
+  return [status?.message ?? '', ...failures].join(' ');
+}
+
 export const serviceKind: Kind<Service> = {
   name: 'Service',
   short: 'svc',
@@ -156,7 +163,7 @@ export const serviceKind: Kind<Service> = {
       isWide: true,
       cell: ({ spec }) => Object.keys(spec.resources ?? {}).join(',') || '-',
     },
-    { header: 'MESSAGE', cell: ({ status }) => status?.message ?? '' },
+    { header: 'MESSAGE', cell: messageCell },
   ],
 };
 

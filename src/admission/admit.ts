@@ -1,10 +1,12 @@
 import type { DataSpec } from '../../crds/data.js';
 import { type Definition, definitionKind, isCustomVersion } from '../../crds/definition.js';
 import { type DnsBackendSpec, dnsBackendKind } from '../../crds/dns-backend.js';
+import type { Feature } from '../../crds/features.js';
 import { BUILT_IN } from '../../crds/index.js';
 import type { KeywordSpec } from '../../crds/keywords.js';
 import { apiVersionOf, type Kind } from '../../crds/kind.js';
 import { type Manifest, ROOT_NAMESPACE } from '../../crds/meta.js';
+import { type NotifierSpec, notifierKind } from '../../crds/notifier.js';
 import type { KindRegistry } from '../../crds/registry.js';
 import { serviceKind } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
@@ -24,6 +26,7 @@ import type { FeatureGate } from './features.js';
 import { Findings } from './findings.js';
 import { checkGrants } from './grant-check.js';
 import { KeywordCheck } from './keyword-check.js';
+import { checkNotifier } from './notifier-check.js';
 import { findRelationCycles } from './relation-cycles.js';
 import { checkSchema } from './schema-check.js';
 import { checkSize } from './size-check.js';
@@ -128,13 +131,17 @@ function checkByKind(
   findings: Findings,
 ): void {
   const { kinds, validator, whyUnavailable } = context;
-  const needsFeature = (path: string[]): void => {
-    const why = whyUnavailable?.('custom-kinds');
+  const needsFeature = (path: string[], feature: Feature = 'custom-kinds'): void => {
+    const why = whyUnavailable?.(feature);
     if (why) findings.error(path, `this cannot be used yet, as ${why}`);
   };
   if (manifest.metadata.ownerReferences?.length) needsFeature(['metadata', 'ownerReferences']);
   if (SOURCE_KINDS.includes(kind as Kind<Source>)) checkSource(manifest as Source, findings, whyUnavailable);
   if (kind === dnsBackendKind) checkDnsBackend(manifest.spec as DnsBackendSpec, findings);
+  if (kind === notifierKind) {
+    needsFeature(['kind'], 'notifiers');
+    checkNotifier(manifest.spec as NotifierSpec, findings);
+  }
   if (kind === userKind && checkGrants(manifest as User, kinds, findings).isLimitedToKinds)
     needsFeature(['spec', 'grants']);
   if (!kind.apiVersion) return;

@@ -26,8 +26,6 @@ const RESERVED = [
   'list',
   'namespace',
   'namespaces',
-  'notifier',
-  'notifiers',
 ];
 const VERSION = ['spec', 'versions', '0'];
 

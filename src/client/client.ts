@@ -11,6 +11,7 @@ import type { Effect } from '../gen/kedge/v1/effect.js';
 import { type EndpointRole, EndpointServiceDefinition } from '../gen/kedge/v1/endpoint_service.js';
 import { HeartbeatServiceDefinition } from '../gen/kedge/v1/heartbeat_service.js';
 import { LogServiceDefinition } from '../gen/kedge/v1/log_service.js';
+import { NotifierServiceDefinition } from '../gen/kedge/v1/notifier_service.js';
 import type { Filter, LeaseHold, ObjectRef } from '../gen/kedge/v1/object.js';
 import {
   ApplyMode,
@@ -78,6 +79,7 @@ export class KedgeClient {
   readonly logs: Stubs<LogServiceDefinition>;
   readonly daemon: Stubs<DaemonServiceDefinition>;
   readonly rollouts: Stubs<RolloutServiceDefinition>;
+  readonly notifiers: Stubs<NotifierServiceDefinition>;
   readonly endpoints: Stubs<EndpointServiceDefinition>;
   readonly sources: Stubs<SourceServiceDefinition>;
   readonly access: Stubs<AccessServiceDefinition>;
@@ -103,6 +105,7 @@ export class KedgeClient {
     this.pools = stubsFor(PoolServiceDefinition, transport);
     this.recovery = stubsFor(RecoveryServiceDefinition, transport);
     this.rollouts = stubsFor(RolloutServiceDefinition, transport);
+    this.notifiers = stubsFor(NotifierServiceDefinition, transport);
     this.endpoints = stubsFor(EndpointServiceDefinition, transport);
     this.sources = stubsFor(SourceServiceDefinition, transport);
     this.access = stubsFor(AccessServiceDefinition, transport);

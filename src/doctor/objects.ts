@@ -1,4 +1,7 @@
 import { currentCondition } from '../../crds/conditions.js';
+import { describeJobFailure, jobOutcomesOf } from '../../crds/job-outcomes.js';
+import type { Service } from '../../crds/service.js';
+import { runnableKind } from '../../crds/volume.js';
 import { describeObject } from '../config/language/object-path.js';
 import { plural } from '../util/text.js';
 import { error, type Finding, note, ok, orElse, warning } from './finding.js';
@@ -54,6 +57,18 @@ export function checkCertificates(survey: Survey, now: number): Finding[] {
   return first
     ? orElse(findings, ok('certificates', `The first to end lasts until ${first.slice(0, 10)}.`))
     : [];
+}
+
+export function checkJobs({ objects }: Survey): Finding[] {
+  const runnables = objects.filter(({ kind }) => runnableKind(kind)) as Service[];
+  return runnables.flatMap((service) =>
+    jobOutcomesOf(service.status?.instances).flatMap((outcome) => {
+      const [failure, path] = [describeJobFailure(outcome), describeObject(service)];
+      const action = outcome.rid.startsWith('sync#') ? 'sync update' : 'run';
+      const remedy = `See \`kedge ${path} logs\`. \`kedge ${path} ${action} --rid '${outcome.rid}'\` tries again.`;
+      return failure ? warning('objects', `${path}: ${failure}`, remedy) : [];
+    }),
+  );
 }
 
 export function checkObjects({ objects, cluster }: Survey): Finding[] {

@@ -192,6 +192,9 @@ export interface LastRun {
   /** Absent if it is not known how the run ended. */
   status?: Observation['status'];
   result?: string;
+  succeededAt?: number;
+  /** It stands until a run succeeds. */
+  failure?: { at: number; cause: string };
 }
 
 export interface TaskState {

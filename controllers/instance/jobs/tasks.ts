@@ -42,6 +42,7 @@ export async function runTask(
       await local.dataLedger.noteRun(rid, { status, result: describeExit(exit) });
       if (status !== 'up' && status !== 'n/a') throw new RunFailed(`the command ${describeExit(exit)}`);
     });
+    await local.dataLedger.noteOutcome(rid);
     local.log(rid, 'ran');
   });
 }
@@ -106,6 +107,7 @@ async function afterFailure(
   const { rid } = task.config;
   if (!(cause instanceof RunFailed))
     await local.dataLedger.noteRun(rid, { status: 'down', result: `failed: ${failure.message}` });
+  await local.dataLedger.noteOutcome(rid, failure.message);
   local.record({ type: 'Warning', reason: 'TaskFailed', message: `${rid} failed: ${failure.message}.` });
   const argv = task.values.on_error;
   if (!argv) return;

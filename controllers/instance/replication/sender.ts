@@ -59,9 +59,11 @@ export function runSync(
     try {
       await perform(context, 'sync', sync, (view) => send({ local, sync, view, order }, outcome));
       result = 'succeeded';
+      void dataLedger.noteOutcome(rid);
     } catch (error) {
       if (!(error instanceof ActionFailed)) throw error;
       result = `failed: ${error.failure.message}`;
+      void dataLedger.noteOutcome(rid, error.failure.message);
       for (const target of order.targets)
         if (!reached.includes(target)) outcome.faults[target] ??= error.failure.message;
       if (result !== lastResult)

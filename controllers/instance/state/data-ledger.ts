@@ -98,12 +98,22 @@ export class DataLedger {
     return this.#flush().catch(() => {});
   }
 
+  /** Without a cause, the run has succeeded. */
+  noteOutcome(rid: string, cause?: string): Promise<void> {
+    const at = Date.now();
+    return this.noteRun(
+      rid,
+      cause === undefined ? { succeededAt: at, failure: undefined } : { failure: { at, cause } },
+    );
+  }
+
   /** A job that another node has just run is not due here. This writes nothing, as the spec keeps the times. */
   adoptLastRuns(times: InstanceSpec['lastRuns'] = {}): void {
     const { lastRuns } = this.#state;
     for (const [rid, time] of Object.entries(times)) {
       const at = Date.parse(time);
-      if (at > (lastRuns[rid]?.at ?? 0)) lastRuns[rid] = { at, plannedAt: at };
+      const { at: ownAt = 0, succeededAt, failure } = lastRuns[rid] ?? {};
+      if (at > ownAt) lastRuns[rid] = { at, plannedAt: at, succeededAt, failure };
     }
   }
 

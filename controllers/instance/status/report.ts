@@ -71,6 +71,8 @@ function runsOf({ config: { rid, texts } }: BoundResource, local: LocalInstance)
     schedule: texts.schedule,
     lastAt: timestamp(last?.at),
     lastResult: last?.result,
+    succeededAt: timestamp(last?.succeededAt),
+    failure: last?.failure && { ...last.failure, at: new Date(last.failure.at).toISOString() },
     nextAt: timestamp(local.scheduler.nextRunOf(rid)),
   };
 }

@@ -54,6 +54,7 @@ const OF_COMMANDS: Record<string, string[]> = {
   'network ls': ['network ls'],
   'network status': ['network status --name default'],
   sync: ['sync prod --wait'],
+  'notifier test': ['notifier test oncall'],
   seal: ['seal -f secret.yaml', 'seal --print-key'],
   validate: ['validate -f manifests/', 'validate -f web.conf --strict'],
   convert: [

@@ -21,7 +21,7 @@ import { addDashboardCommand } from './dashboard.js';
 import { addExamples } from './examples.js';
 import { addGetCommand, addKubectlCommands } from './kubectl.js';
 import { addRecoveryCommands } from './recovery.js';
-import { addAccessCommands, addContextCommands, addSourceCommands } from './remote.js';
+import { addAccessCommands, addContextCommands, addNotifierCommands, addSourceCommands } from './remote.js';
 import { addRolloutCommands } from './rollout.js';
 
 // The grammar of the commands. Each is loaded only when it runs.
@@ -248,6 +248,7 @@ export function buildProgram(cli: Cli): Command {
     addDrbdCommands,
     addNetworkCommands,
     addSourceCommands,
+    addNotifierCommands,
     addOfflineCommands,
     addDaemonCommands,
     addRecoveryCommands,

@@ -24,6 +24,16 @@ export function addSourceCommands(program: Command, cli: Cli): void {
     .action(async (options) => (await import('../commands/manifests/seal.js')).sealSecrets(cli, options));
 }
 
+export function addNotifierCommands(program: Command, cli: Cli): void {
+  program
+    .command('notifier')
+    .description('try the Notifiers, which tell you of failovers and faults')
+    .command('test')
+    .description('deliver a notice from this node, and say why if the receiver does not take it')
+    .argument('<name>')
+    .action(async (name) => (await import('../commands/notifier.js')).test(cli, name));
+}
+
 export function addAccessCommands(program: Command, cli: Cli): void {
   const load = () => import('../commands/access.js');
   const lifetime = (standard: string): Option =>

@@ -2,7 +2,7 @@ import { checkCluster } from '../../../doctor/cluster.js';
 import { error, type Finding, ok, warning } from '../../../doctor/finding.js';
 import { checkFirewall } from '../../../doctor/firewall.js';
 import { checkCgroups, checkDisk, checkUnit } from '../../../doctor/host.js';
-import { checkCertificates, checkObjects } from '../../../doctor/objects.js';
+import { checkCertificates, checkJobs, checkObjects } from '../../../doctor/objects.js';
 import { checkPorts } from '../../../doctor/ports.js';
 import { type Survey, takeSurvey } from '../../../doctor/survey.js';
 import { checkTakeovers } from '../../../doctor/takeovers.js';
@@ -54,6 +54,7 @@ async function examine(cli: Cli): Promise<Finding[]> {
       ...checkTakeovers(survey, await cli.loadCatalog()),
       ...checkCertificates(survey, Date.now()),
       ...checkObjects(survey),
+      ...checkJobs(survey),
     );
   return findings;
 }
