@@ -1,10 +1,11 @@
 import { clusterKind } from '../crds/cluster.js';
-import type { KedgeObject, OwnerReference } from '../crds/meta.js';
+import type { KedgeObject } from '../crds/meta.js';
 import { Caller } from '../src/access/caller.js';
 import { hasCode } from '../src/errors.js';
 import { kindIn, kindsIn } from '../src/kinds/defined-kinds.js';
 import type { WriteServices } from '../src/operations/context.js';
 import { beginDeletion } from '../src/operations/objects/delete.js';
+import { ownerOf } from '../src/operations/objects/owners.js';
 import {
   type Controller,
   done,
@@ -66,13 +67,7 @@ export class OwnerCollector implements Controller {
     if (!object?.metadata.ownerReferences || object.metadata.deletionTimestamp || isFrozen(object))
       return done;
     const { namespace = '', name, uid, resourceVersion, ownerReferences } = object.metadata;
-    const exists = (owner: OwnerReference): boolean =>
-      [namespace, ''].some(
-        (place) =>
-          this.#find(owner.kind, objectKey({ namespace: place, name: owner.name }))?.metadata.uid ===
-          owner.uid,
-      );
-    if (ownerReferences.some(exists)) return done;
+    if (ownerReferences.some((owner) => ownerOf(this.services.mirror, object, owner))) return done;
     try {
       const api = { ...this.services, caller: CALLER, role: 'admin' } as const;
       await beginDeletion(api, { ref: { kind, namespace, name }, uid, resourceVersion }, pass.signal);

@@ -64,6 +64,8 @@ export function hasCode(error: unknown, ...codes: string[]): boolean {
 }
 
 export function messageOf(error: unknown): string {
+  // Node gives one with no message when every address of a host has failed.
+  if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join('; ');
   return error instanceof Error ? error.message : String(error);
 }
 

@@ -143,6 +143,7 @@ export class SourceApplier {
       beforeCommit,
       note,
       isRevert,
+      disowns: true,
       origin: from,
     });
     await catchUp(this.#api, this.pass.signal);

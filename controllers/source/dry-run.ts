@@ -89,7 +89,7 @@ export async function dryRun(
   let documents: SourceDocument[] = [];
   try {
     documents = await documentsOf(snapshot, reader, inventory, source.spec, signal);
-    const options = { mode: ApplyMode.UNSPECIFIED, dryRun: true, signal };
+    const options = { mode: ApplyMode.UNSPECIFIED, dryRun: true, disowns: true, signal };
     const { applied, warnings } = await applyAll(writeContextOf(source, services), documents, options);
     const declared = new Set(applied.map(({ object }) => describeObject(object)));
     const looked = inventory.filter((entry) => !isExcluded(snapshot, entry));

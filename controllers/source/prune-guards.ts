@@ -33,6 +33,14 @@ function unaskedFor({ value, file, lineOf }: SourceDocument): Diagnostic[] {
   ];
 }
 
+/** An owner's end would delete the object past every guard on pruning, and while it is still declared. */
+function ownersIn({ value, file, lineOf }: SourceDocument): Diagnostic[] {
+  if (!isRecord(value) || !isRecord(value.metadata) || !value.metadata.ownerReferences) return [];
+  const message =
+    "metadata.ownerReferences: a source's objects have no owners, as the source prunes them itself";
+  return [{ severity: 'error', file, line: lineOf(['metadata', 'ownerReferences']), message }];
+}
+
 /** The documents of a revision, all of whose files must be readable. */
 export async function documentsOf(
   snapshot: Snapshot,
@@ -47,7 +55,11 @@ export async function documentsOf(
     signal,
     custom_kinds,
   );
-  const faults = [...diagnostics, ...(custom_kinds ? [] : documents.flatMap(unaskedFor))];
+  const faults = [
+    ...diagnostics,
+    ...documents.flatMap(ownersIn),
+    ...(custom_kinds ? [] : documents.flatMap(unaskedFor)),
+  ];
   if (faults.length > 0) throw new Refused(invalidRevision(snapshot.revision, faults));
   assertWithinLimit(snapshot.revision, documents);
   return documents;

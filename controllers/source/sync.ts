@@ -264,6 +264,7 @@ export class Sync {
         now &&
         now.uid === then?.uid &&
         now.generation === then.generation &&
+        !now.ownerReferences &&
         sameJson([now.labels, now.annotations], [then.labels, then.annotations]);
       // One that is being deleted is put back once it has gone.
       return isSame || entry.leaving || now?.deletionTimestamp

@@ -10,6 +10,7 @@ import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { refOf } from '../client/client.js';
 import { holdsData } from '../config/language/data.js';
 import { describeObject, pathOf } from '../config/language/object-path.js';
+import { messageOfCustom } from '../kinds/defined-kinds.js';
 import { groupBy } from '../util/records.js';
 import { indent } from '../util/text.js';
 import { TimedOut, withDeadline } from '../util/time.js';
@@ -29,8 +30,7 @@ export type Judge = (
 /** The object's present sentence, and the end of the output of a resource that has failed. */
 export function explainStatus(object: KedgeObject): string {
   const status = object.status as Partial<ServiceStatus> | undefined;
-  if (!findKind(object.kind))
-    return `${describeObject(object)}: ${status?.message ?? 'No controller has looked at it yet.'}`;
+  if (!findKind(object.kind)) return `${describeObject(object)}: ${messageOfCustom(object)}`;
   const outputs = Object.values(status?.instances ?? {}).flatMap(({ failure }) =>
     failure?.output ? `  the output of ${failure.rid} ends:\n${indent(failure.output, '    ')}` : [],
   );

@@ -40,11 +40,14 @@ function columnOf({ name, type, jsonPath, priority = 0 }: PrinterColumn): Column
 }
 
 const READY: Column<KedgeObject> = { header: 'READY', cell: readyCell };
-const MESSAGE: Column<KedgeObject> = {
-  header: 'MESSAGE',
-  cell: ({ status }) =>
-    (status as CommonStatus | undefined)?.message ?? 'No controller has looked at it yet.',
-};
+/** What an object of a user's kind is doing, or waits for. */
+export function messageOfCustom({ status, metadata }: KedgeObject): string {
+  const { message } = (status ?? {}) as Partial<CommonStatus>;
+  if (!metadata.deletionTimestamp) return message ?? 'No controller has looked at it yet.';
+  return `Its deletion waits for ${metadata.finalizers?.join(', ')}.${message ? ` ${message}` : ''}`;
+}
+
+const MESSAGE: Column<KedgeObject> = { header: 'MESSAGE', cell: messageOfCustom };
 
 function columnsOf({ additionalPrinterColumns = [], subresources }: DefinedVersion): Column<KedgeObject>[] {
   const own = additionalPrinterColumns.map(columnOf);

@@ -23,7 +23,8 @@ const among = (...words: string[]): Rule => [
 ];
 const TEXT: Rule = [(value) => typeof value === 'string', 'text'];
 const FLAG: Rule = [(value) => typeof value === 'boolean', 'true or false'];
-const NUMBER: Rule = [Number.isFinite, 'a number'];
+/** A manifest's reader keeps a number beyond 2^53 as text, and the bounds of an int64 are such numbers. */
+const BOUND: Rule = [(value) => Number.isFinite(value) || /^-?\d{16,20}$/.test(String(value)), 'a number'];
 const COUNT: Rule = [(value) => Number.isSafeInteger(value) && Number(value) >= 0, 'a whole number'];
 const MAPPING: Rule = [isRecord, 'a mapping'];
 const LIST: Rule = [(value) => Array.isArray(value) && value.length > 0, 'a list that is not empty'];
@@ -44,8 +45,8 @@ const RULES: Record<string, Rule> = {
   enum: LIST,
   pattern: TEXT,
   format: among(...Object.keys(FORMATS)),
-  minimum: NUMBER,
-  maximum: NUMBER,
+  minimum: BOUND,
+  maximum: BOUND,
   exclusiveMinimum: FLAG,
   exclusiveMaximum: FLAG,
   multipleOf: [(value) => Number.isFinite(value) && Number(value) > 0, 'a number above 0'],
@@ -170,7 +171,7 @@ function withStandardKeywords(node: Schema): Schema {
     ...rest,
     ...(types.length > 0 && { type: nullable ? [...types, 'null'] : types }),
     ...(Array.isArray(required) && { required: [...new Set(required)] }),
-    ...(minimum !== undefined && { [exclusiveMinimum ? 'exclusiveMinimum' : 'minimum']: minimum }),
-    ...(maximum !== undefined && { [exclusiveMaximum ? 'exclusiveMaximum' : 'maximum']: maximum }),
+    ...(minimum !== undefined && { [exclusiveMinimum ? 'exclusiveMinimum' : 'minimum']: Number(minimum) }),
+    ...(maximum !== undefined && { [exclusiveMaximum ? 'exclusiveMaximum' : 'maximum']: Number(maximum) }),
   };
 }

@@ -5,6 +5,7 @@ import { LimitPassed, messageOf, type Problem } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import { getOrAdd, isRecord, own } from '../util/records.js';
 import { didYouMean } from '../util/suggest.js';
+import { DefaultFiller } from './defaults.js';
 import { FORMATS } from './formats.js';
 import { LIST_KEYS, LIST_TYPE, type Schema, SchemaReader } from './structural-schema.js';
 
@@ -53,7 +54,6 @@ const hasUniqueItems: SchemaValidateFunction = (listType: string, items: unknown
 const newCompiler = (): Ajv =>
   new Ajv({
     allErrors: true,
-    useDefaults: true,
     ownProperties: true,
     verbose: true,
     strict: false,
@@ -96,9 +96,10 @@ function problemOf({
 }
 
 /** Fills the defaults in. */
-function problemsIn(value: unknown, validate: ValidateFunction): Problem[] {
+function problemsIn(value: unknown, validate: ValidateFunction, defaults: DefaultFiller): Problem[] {
   stepsLeft = LIMITS.patternSteps;
   try {
+    defaults.fill(value, validate.schema);
     if (validate(value)) return [];
   } catch (error) {
     if (error instanceof LimitPassed) return [{ path: [], message: error.message }];
@@ -157,13 +158,13 @@ export function faultsOfSchema(root: Schema): Problem[] {
     }),
   ];
   if (faults.length > 0) return faults.slice(0, MOST_PROBLEMS);
-  const compiler = newCompiler();
+  const [compiler, defaults] = [newCompiler(), new DefaultFiller()];
   return [
     ...rootFaults(root),
     ...reader.defaults.flatMap(({ path, schema }) =>
-      below(path, problemsIn(structuredClone(schema.default), compiler.compile(schema))),
+      below(path, problemsIn(structuredClone(schema.default), compiler.compile(schema), defaults)),
     ),
-  ];
+  ].slice(0, MOST_PROBLEMS);
 }
 
 const compiled = new WeakMap<KindDefinition, Record<Part, ValidateFunction>>();
@@ -187,5 +188,6 @@ export function checkPart(
 ): { value: object; problems: Problem[] } {
   const value = structuredClone(given);
   const validate = getOrAdd(compiled, definition, () => compile(definition))[part];
-  return { value, problems: below([part], problemsIn(value, validate)) };
+  const defaults = new DefaultFiller(Buffer.byteLength(JSON.stringify(given)));
+  return { value, problems: below([part], problemsIn(value, validate, defaults)) };
 }

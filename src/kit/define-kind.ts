@@ -37,8 +37,8 @@ const PRESERVED = { 'x-kubernetes-preserve-unknown-fields': true };
 const COPIED =
   `type description default enum nullable required minimum maximum exclusiveMinimum exclusiveMaximum
   multipleOf minLength maxLength minItems maxItems minProperties maxProperties`.split(/\s+/);
-/** Lookaround, backreferences and JavaScript's own escapes, which RE2 lacks. */
-const BEYOND_RE2 = /\(\?<?[=!]|\\[1-9ku]|\[\^?\]/;
+/** Lookaround, backreferences and JavaScript's own escapes, which RE2 lacks; and counts that give it too many states. */
+const BEYOND_RE2 = /\(\?<?[=!]|\\[1-9ku]|\[\^?\]|[{,]\d{3,}[,}]/;
 
 /** What a structural schema cannot say is left out, and is checked when the controller parses the spec. */
 function structural(node: Schema): Schema {

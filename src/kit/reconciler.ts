@@ -4,6 +4,7 @@ import type { CommonStatus, KedgeObject } from '../../crds/meta.js';
 import { hasCode, messageOf, ShuttingDown } from '../errors.js';
 import { Phase } from '../gen/kedge/v1/controller_service.js';
 import { again, type Controller, done, type Outcome, retry } from '../runtime/controller.js';
+import { shorten } from '../util/text.js';
 import { formatDuration, TimedOut } from '../util/time.js';
 import type { Cache } from './cache.js';
 import type { DefinedKind } from './define-kind.js';
@@ -15,6 +16,8 @@ const DEFAULT_TIMEOUT_MS = 60_000;
 const DEFAULT_RESYNC_MS = 60_000;
 /** For what is under way, and has not said when to look again. */
 const POLL_MS = 1000;
+const MOST_QUIET_CONFLICTS = 3;
+const LONGEST_CAUSE = 1000;
 
 /** What a call has found. It becomes the object's status. */
 export interface Result<Status = object> {
@@ -55,6 +58,8 @@ export class Reconciler<K extends DefinedKind> implements Controller<KitPass> {
   readonly writes = [];
   readonly passTimeoutMs: number;
   readonly #finalizer: string;
+  /** For each key, the passes in a row that have ended in one. */
+  readonly #conflicts = new Map<string, number>();
 
   constructor(
     readonly kind: Kind,
@@ -67,6 +72,8 @@ export class Reconciler<K extends DefinedKind> implements Controller<KitPass> {
   }
 
   async reconcile(key: string, pass: KitPass): Promise<Outcome> {
+    const conflicts = this.#conflicts.get(key) ?? 0;
+    this.#conflicts.delete(key);
     const stored = this.cache.get(this.kind, key);
     if (!stored) return done;
     const { deletionTimestamp, finalizers } = stored.metadata;
@@ -94,10 +101,15 @@ export class Reconciler<K extends DefinedKind> implements Controller<KitPass> {
       return await (deletionTimestamp ? this.#finalize(object, pass) : this.#converge(object, pass));
     } catch (error) {
       if (pass.signal.reason instanceof ShuttingDown || !this.cache.get(this.kind, key)) return done;
-      // Not at once: the cache has yet to show whatever won.
-      if (hasCode(error, 'conflict')) return retry(messageOf(error));
-      pass.log.warn(messageOf(error));
-      const message = `${messageOf(error).replace(/\.$/, '')}; trying again.`;
+      // Mostly the cache has yet to show whatever won, which is no fault unless it happens again and again.
+      if (hasCode(error, 'conflict') && conflicts < MOST_QUIET_CONFLICTS) {
+        this.#conflicts.set(key, conflicts + 1);
+        return retry(messageOf(error));
+      }
+      if (hasCode(error, 'conflict')) this.#conflicts.set(key, conflicts);
+      const cause = shorten(messageOf(error), LONGEST_CAUSE);
+      pass.log.warn(cause);
+      const message = `${cause.replace(/\.$/, '')}; trying again.`;
       await this.#report(stored, pass, { phase: 'stalled', reason: 'Failed', message });
       return retry(message);
     }

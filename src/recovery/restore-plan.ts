@@ -1,6 +1,6 @@
 import { clusterKind } from '../../crds/cluster.js';
 import { configKind, secretKind } from '../../crds/data.js';
-import { definitionKind } from '../../crds/definition.js';
+import { type Definition, definitionKind } from '../../crds/definition.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { DEFAULT_NETWORK, networkKind } from '../../crds/network.js';
 import { nodeKind } from '../../crds/node.js';
@@ -19,7 +19,7 @@ import { markedForDeletion, revised } from '../store/objects.js';
 import { isEmpty, sameJson } from '../util/records.js';
 import { compareText } from '../util/text.js';
 import type { Backup } from './backup.js';
-import { type Destination, type RevivalSetting, revived } from './revival.js';
+import { type Destination, ownersOf, type RevivalSetting, revived } from './revival.js';
 
 // What a restore does to each object. Pure. An object that is there keeps its uid, orders and status,
 // so to the controllers a restore is no more than an apply.
@@ -87,8 +87,9 @@ class Planner {
   constructor(private readonly setting: RestoreSetting) {
     const { backup, present } = setting;
     this.#present = new Map(present.map((object) => [describeObject(object), object]));
+    const savedUids = new Set(backup.objects.map(({ metadata }) => metadata.uid));
     this.#saved = backup.objects
-      .map((object) => setting.sealed(this.#renamed(object)))
+      .map((object) => setting.sealed(withOwnersAmong(savedUids, this.#renamed(object))))
       .sort((a, b) => compareText(rankOf(a), rankOf(b)));
     const uids = new Map(
       this.#saved.map((object) => [
@@ -112,7 +113,7 @@ class Planner {
     // Sources go first, as they would apply again what is deleted before them.
     return [
       ...ownersFirst(restored, ({ object }) => object),
-      ...surplus.sort((a, b) => compareText(rankOf(b.object), rankOf(a.object))),
+      ...sparingOwners(surplus, restored).sort((a, b) => compareText(rankOf(b.object), rankOf(a.object))),
     ];
   }
 
@@ -151,7 +152,13 @@ class Planner {
     const object = {
       ...next,
       apiVersion: saved.apiVersion,
-      metadata: { ...next.metadata, uid, labels, annotations },
+      metadata: {
+        ...next.metadata,
+        uid,
+        labels,
+        annotations,
+        ownerReferences: ownersOf(saved, this.#revival),
+      },
     };
     if (sameJson(object, found)) return { outcome: RestoreOutcome.UNCHANGED, object };
     const note = followerNote(found) ?? this.setting.objection(saved, found);
@@ -168,6 +175,42 @@ class Planner {
       ? [{ outcome: RestoreOutcome.DELETED, object: markedForDeletion(object), note }]
       : [{ outcome: RestoreOutcome.KEPT, object, note }];
   }
+}
+
+/** A backup lacks an owner that was being deleted, and what is restored is not to follow it. */
+function withOwnersAmong(uids: ReadonlySet<string | undefined>, object: KedgeObject): KedgeObject {
+  const owners = object.metadata.ownerReferences?.filter(({ uid }) => uids.has(uid));
+  if (!owners) return object;
+  return {
+    ...object,
+    metadata: { ...object.metadata, ownerReferences: owners.length > 0 ? owners : undefined },
+  };
+}
+
+/** An owner is not pruned while that would delete something that stays, and its kind then stays too. */
+function sparingOwners(surplus: readonly Step[], restored: readonly Step[]): Step[] {
+  const steps = new Map<string | undefined, Step>(surplus.map((step) => [step.object.metadata.uid, step]));
+  const definitions = new Map(
+    surplus.flatMap(({ object }) =>
+      object.kind === definitionKind.name ? [[(object as Definition).spec.names.kind, object.metadata]] : [],
+    ),
+  );
+  const staying = [...restored, ...surplus].filter(({ outcome }) => outcome !== RestoreOutcome.DELETED);
+  // The list grows as it is walked, as a spared owner may have owners too.
+  for (const { object } of staying) {
+    for (const needed of [...(object.metadata.ownerReferences ?? []), definitions.get(object.kind)]) {
+      const step = steps.get(needed?.uid);
+      if (step?.outcome !== RestoreOutcome.DELETED) continue;
+      const spared = {
+        ...step,
+        outcome: RestoreOutcome.KEPT,
+        note: `${describeObject(object)} stays, and would go with it`,
+      };
+      steps.set(needed?.uid, spared);
+      staying.push(spared);
+    }
+  }
+  return [...steps.values()];
 }
 
 /** The Revision itself is written with the next change. */

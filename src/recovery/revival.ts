@@ -1,5 +1,5 @@
 import { findKind, KINDS_WITH_A_HOME } from '../../crds/index.js';
-import type { KedgeObject } from '../../crds/meta.js';
+import type { KedgeObject, OwnerReference } from '../../crds/meta.js';
 import { networkKind } from '../../crds/network.js';
 import type { Orders } from '../../crds/orders.js';
 import type { Service, ServiceStatus } from '../../crds/service.js';
@@ -74,6 +74,13 @@ function statusOf(saved: KedgeObject, setting: RevivalSetting): object | undefin
   return { ...UNOBSERVED, inventory };
 }
 
+/** With the uids that they have in the destination. */
+export const ownersOf = (
+  { metadata }: KedgeObject,
+  { uidOf }: RevivalSetting,
+): OwnerReference[] | undefined =>
+  metadata.ownerReferences?.map((owner) => ({ ...owner, uid: uidOf(owner.uid ?? '') }));
+
 function homeOf(
   { kind, metadata }: KedgeObject,
   { backup, destination }: RevivalSetting,
@@ -136,10 +143,7 @@ export function revived(saved: KedgeObject, setting: RevivalSetting): { object: 
       ...metadata,
       resourceVersion: '0',
       homeNode: homeOf(saved, setting),
-      ownerReferences: metadata.ownerReferences?.map((owner) => ({
-        ...owner,
-        uid: setting.uidOf(owner.uid ?? ''),
-      })),
+      ownerReferences: ownersOf(saved, setting),
       scalerUid: metadata.scalerUid && setting.uidOf(metadata.scalerUid),
     },
     spec:

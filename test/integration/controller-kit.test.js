@@ -121,3 +121,38 @@ test('a call that hangs ends Ready, and is never made twice at once', async () =
   release();
   await reaches(box, 'Ready');
 });
+
+test('an object is not left Ready by a fault that is hard to report', async () => {
+  const box = await daemon();
+  const end = await run(box, {
+    reconcile: async () => ({ message: 'Painted.', status: { painted: 'red' } }),
+  });
+  await box.apply(widget('a'));
+  await reaches(box, 'Ready');
+  await end();
+
+  let fail = async () => {
+    throw new Error('the paint is dry');
+  };
+  const renamed = {
+    group: 'example.org',
+    kind: 'Widget',
+    spec: kind.spec,
+    status: z.object({ coat: z.string() }),
+  };
+  await run(box, { kind: defineKind(renamed), resyncMs: 20, reconcile: (...given) => fail(...given) });
+  expect((await reaches(box, 'Failed')).status).toMatchObject({ painted: 'red' });
+
+  const stale = widget('a', { colour: 'green' }, { resourceVersion: '1' });
+  const faults = {
+    'has changed since that resourceVersion': (_, { client }) => client.apply([{ manifest: stale }]),
+    xxxx: () => Promise.reject(new Error('x'.repeat(3_000_000))),
+    'first; second': () => Promise.reject(new AggregateError([new Error('first'), new Error('second')])),
+  };
+  for (const [words, fault] of Object.entries(faults)) {
+    fail = async () => ({ message: 'Painted.', status: { coat: 'red' } });
+    await reaches(box, 'Ready');
+    fail = fault;
+    expect((await reaches(box, 'Failed')).status.message).toContain(words);
+  }
+});

@@ -163,8 +163,61 @@ test('what an object owns goes with its last owner, and its data stays', async (
     (await box.client.get(ref('both', 'cfg'))).metadata.ownerReferences.length,
   ]).toEqual(['x', 2]);
   await box.ok('delete', 'widget', 'b', '--orphan');
-  await untilGone(box, ref('both', 'cfg'));
-  expect((await box.client.get(ref('kept', 'cfg'))).metadata.ownerReferences).toBeUndefined();
+  for (const name of ['both', 'kept'])
+    expect((await box.client.get(ref(name, 'cfg'))).metadata.ownerReferences, name).toBeUndefined();
+
+  await box.apply(widget('c'), widget('d'), config('last', ownedBy('c', 'd')));
+  await box.client.controllers.updateFinalizers({ ref: ref('d'), add: [HOLD] });
+  await box.ok('delete', 'widget', 'c', 'd');
+  expect(await box.ok('get', 'widget', 'd')).toContain(`Its deletion waits for ${HOLD}.`);
+  await box.client.get(ref('last', 'cfg'));
+  await box.client.controllers.updateFinalizers({ ref: ref('d'), remove: [HOLD] });
+  await untilGone(box, ref('last', 'cfg'));
+});
+
+test("no owner takes a source's object along", async () => {
+  const box = await daemon();
+  const repository = new Repository(box);
+  const owned = { ownerReferences: [ref('owner', 'Config')] };
+  const ownersOf = async (name) => (await box.client.get(ref(name, 'cfg'))).metadata.ownerReferences;
+  await box.apply(config('owner'), config('a', owned));
+  await repository.commit({ 'a.yaml': config('a', owned) });
+  await box.apply(gitSource('prod', repository.path, { prune: true }));
+  expect((await sourceReaches(box, 'prod', 'InvalidRevision')).message).toMatch(
+    /a\.yaml:\d+.*have no owners/,
+  );
+
+  await repository.commit({ 'a.yaml': config('a') });
+  await box.ok('sync', 'prod', '--wait');
+  expect(await ownersOf('a')).toBeUndefined();
+  await box.client.patch(ref('a', 'cfg'), { metadata: owned });
+  await until(async () => !(await ownersOf('a')));
+});
+
+test('a restore deletes nothing through an owner', async () => {
+  const [box, fresh] = await Promise.all([daemon(), daemon()]);
+  const ownedBy = (name) => ({ ownerReferences: [ref(name)] });
+  await box.apply(config('saved'));
+  const backup = await box.client.backup();
+  const volume = { ...service('data', { 'fs#1': { type: 'flag' } }, {}, ownedBy('needed')), kind: 'Volume' };
+  await box.apply(
+    widgetDefinition(),
+    widget('spare'),
+    widget('needed'),
+    config('saved', ownedBy('spare')),
+    volume,
+  );
+  await box.client.restore(backup, { overwrite: true, prune: true });
+  await untilGone(box, ref('spare'));
+  expect((await box.client.get(ref('saved', 'cfg'))).metadata.ownerReferences).toBeUndefined();
+  for (const kept of [ref('needed'), ref('data', 'vol'), ref('widgets.example.org', 'crd')])
+    expect((await box.client.get(kept)).metadata.deletionTimestamp, kept.name).toBeUndefined();
+
+  await box.apply(widget('leaving'), config('child', ownedBy('leaving')));
+  await box.client.controllers.updateFinalizers({ ref: ref('leaving'), add: [HOLD] });
+  await box.ok('delete', 'widget', 'leaving');
+  await fresh.client.restore(await box.client.backup());
+  expect((await fresh.client.get(ref('child', 'cfg'))).metadata.ownerReferences).toBeUndefined();
 });
 
 test('a source passes over them unless asked, and then brings and prunes a kind with its objects in one commit', async () => {

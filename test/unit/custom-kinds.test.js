@@ -68,6 +68,31 @@ describe('a definition', () => {
     expect(errorsOf([definition])).toEqual([expect.stringContaining(message)]);
   });
 
+  test('cannot make an object larger than the limit through its defaults', () => {
+    const listOf = (field) => ({ type: 'array', items: { type: 'object', properties: { b: field } } });
+    const blanks = (length) => Array.from({ length }, () => ({}));
+    const wordy = withField(listOf({ type: 'string', default: 'x'.repeat(20_000) }));
+    expect(errorsOf([wordy, widget('a', { a: blanks(10) })])).toEqual([]);
+    const tooLarge = expect.stringContaining('with its defaults it is larger than the limit of 1 MiB');
+    expect(errorsOf([wordy, widget('a', { a: blanks(10_000) })])).toEqual([tooLarge]);
+    const nested = [1, 2, 3, 4].reduce((field) => ({ ...listOf(field), default: blanks(60) }), {
+      type: 'string',
+    });
+    expect(errorsOf([withField(nested)])).toContainEqual(tooLarge);
+  });
+
+  test('may have the bounds of an int64, and a field that is named like a method', () => {
+    const properties = {
+      big: { type: 'integer', maximum: '9223372036854775807' },
+      toString: { type: 'string', default: 'x' },
+    };
+    const { errors, manifests } = admit([
+      withField({ type: 'object', properties }),
+      widget('a', { a: { big: 5 } }),
+    ]);
+    expect([errors, JSON.stringify(manifests[1].spec)]).toEqual([[], '{"a":{"big":5,"toString":"x"}}']);
+  });
+
   test('keeps its kind and scope, and leaves their names to no other', () => {
     const { kinds } = admit([widgetDefinition()]);
     const other = {

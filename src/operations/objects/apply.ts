@@ -42,7 +42,7 @@ import { refusal } from '../refusal.js';
 import { retryingConflicts, STALE_VERSION } from '../retry.js';
 import { definitionsBehind, isDefinitionObject, misfitWarnings } from './definitions.js';
 import { decryptInput } from './encrypted-input.js';
-import { withDeclaredOwners } from './owners.js';
+import { withDeclaredOwners, withoutOwners } from './owners.js';
 import { withRevision } from './revisions.js';
 import { hasEndedRollback, rollbackWarning, withoutRollback } from './rollback-end.js';
 import { isKeptBySource } from './source-warnings.js';
@@ -70,6 +70,8 @@ export interface ApplyOptions {
   note?: EventNote;
   /** A source puts back what it had applied already. */
   isRevert?: boolean;
+  /** Takes the objects from any owners that they have. */
+  disowns?: boolean;
 }
 
 export const changedBy = (applied: readonly Applied[]): KedgeObject[] =>
@@ -216,7 +218,7 @@ async function plan(
   }
   if (denials.length > 0) throw refusal(denials, 'denied');
   if (dataRisks.length > 0) throw refusal(dataRisks);
-  return withDeclaredOwners(api, kinds, manifests, planned);
+  return options.disowns ? planned.map(withoutOwners) : withDeclaredOwners(api, kinds, manifests, planned);
 }
 
 /** Names only: the values may be secret. */

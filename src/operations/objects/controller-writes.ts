@@ -104,7 +104,7 @@ export async function writeStatus(
   request: WriteStatusRequest,
   signal: AbortSignal,
 ): Promise<KedgeObject> {
-  const { checkPart } = await import('../../kinds/validator.js');
+  const { checkPart, COMMON_STATUS } = await import('../../kinds/validator.js');
   const change = (object: KedgeObject, { name, definition, hasStatus }: Kind): KedgeObject => {
     if (!definition || !hasStatus)
       throw new KedgeError(
@@ -130,7 +130,11 @@ export async function writeStatus(
         message: 'is missing, or is not as in the status of every kind',
       }),
     );
-    const problems = [...findings.errors, ...misshapen, ...(checked?.problems ?? [])];
+    // Fields from under an earlier schema may stay, or a controller that fails could not even say so.
+    const ownFields = (status: object): object =>
+      Object.fromEntries(Object.entries(status).filter(([field]) => !COMMON_STATUS.includes(field)));
+    const isAsStored = object.status && sameJson(ownFields(given), ownFields(object.status));
+    const problems = [...findings.errors, ...misshapen, ...((!isAsStored && checked?.problems) || [])];
     if (problems.length > 0) throw refusal(problems.map((problem) => ({ ...problem, index: 0 })));
     return sameJson(object.status, checked?.value) ? object : { ...object, status: checked?.value };
   };

@@ -1,5 +1,5 @@
 import { findKind, isDeletable } from '../../../crds/index.js';
-import type { KedgeObject } from '../../../crds/meta.js';
+import type { KedgeObject, OwnerReference } from '../../../crds/meta.js';
 import { SOURCE_KINDS } from '../../../crds/source.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { describeObject } from '../../config/language/object-path.js';
@@ -12,7 +12,7 @@ import { catchUp, type WriteContext } from '../context.js';
 import { retryingConflicts } from '../retry.js';
 import { staleVersion } from './apply.js';
 import { assertHasNoObjects, isDefinitionObject } from './definitions.js';
-import { dependentsOf, withOwners } from './owners.js';
+import { dependentsOf, ownerOf, withOwners } from './owners.js';
 
 function withDeletionOrders(object: KedgeObject, { force, cascade }: Partial<DeleteRequest>): KedgeObject {
   const isSource = SOURCE_KINDS.some(({ name }) => name === object.kind);
@@ -41,7 +41,12 @@ async function orphanDependents(api: WriteContext, owner: KedgeObject): Promise<
   for (const { kind, metadata } of dependents)
     api.caller.require('admin', metadata.namespace, 'keeping what it owns', kind);
   for (const dependent of dependents) {
-    const others = dependent.metadata.ownerReferences?.filter(({ uid }) => uid !== owner.metadata.uid) ?? [];
+    // An owner that has gone, or is going, would take the object along after all.
+    const stays = (reference: OwnerReference): boolean => {
+      const other = ownerOf(api.mirror, dependent, reference)?.metadata;
+      return other !== undefined && other.uid !== owner.metadata.uid && !other.deletionTimestamp;
+    };
+    const others = dependent.metadata.ownerReferences?.filter(stays) ?? [];
     const message = `It no longer belongs to ${describeObject(owner)}.`;
     await writeAudited(api, [{ object: withOwners(dependent, others), reason: 'Orphaned', message }]);
   }

@@ -4,7 +4,8 @@ import type { KindRegistry } from '../../../crds/registry.js';
 import { describeObject } from '../../config/language/object-path.js';
 import type { IndexedProblem, Problem } from '../../errors.js';
 import { ApplyOutcome } from '../../gen/kedge/v1/object_service.js';
-import { kindsIn } from '../../kinds/defined-kinds.js';
+import { kindIn, kindsIn } from '../../kinds/defined-kinds.js';
+import type { Reader } from '../../runtime/controller.js';
 import { objectKey } from '../../store/objects.js';
 import { sameJson } from '../../util/records.js';
 import type { WriteContext } from '../context.js';
@@ -69,6 +70,24 @@ export function withDeclaredOwners<
   });
   if (problems.length > 0) throw refusal(problems);
   return owned;
+}
+
+/** For a source, which alone decides when its objects go. */
+export function withoutOwners<T extends { outcome: ApplyOutcome; object: KedgeObject }>(applied: T): T {
+  if (!applied.object.metadata.ownerReferences) return applied;
+  return { ...applied, outcome: ApplyOutcome.CONFIGURED, object: withOwners(applied.object, []) };
+}
+
+/** Nothing if it has gone, even if a namesake has taken its place. */
+export function ownerOf(
+  reader: Reader,
+  dependent: KedgeObject,
+  { kind: kindName, name, uid }: OwnerReference,
+): KedgeObject | undefined {
+  const kind = kindIn(reader, kindName);
+  const namespace = kind?.namespaced ? dependent.metadata.namespace : undefined;
+  const owner = kind && reader.get(kind, objectKey({ namespace, name }));
+  return owner?.metadata.uid === uid ? owner : undefined;
 }
 
 export const dependentsOf = ({ mirror }: WriteContext, { metadata: { uid } }: KedgeObject): KedgeObject[] =>
