@@ -30,6 +30,9 @@ export const eventKind: Kind<Event> = {
     { header: 'OBJECT', cell: ({ spec }) => `${spec.subject.kind.toLowerCase()}/${spec.subject.name}` },
     { header: 'REASON', cell: ({ spec }) => spec.reason },
     { header: 'BY', cell: ({ spec }) => spec.by ?? '-' },
+    // Scripts count on the places of the columns above, and on the message being last.
+    { header: 'TIME', cell: ({ spec }) => spec.time.replace(/\.\d+/, '') },
+    { header: 'NODE', cell: ({ spec }) => spec.node },
     { header: 'MESSAGE', cell: ({ spec }) => spec.message },
   ],
 };

@@ -74,7 +74,11 @@ class Collection {
 
   #takeAlerts(): void {
     const { notifier, settings, snapshot } = this;
-    const firing = { state: 'firing', severity: 'warning', since: new Date(snapshot.now).toISOString() } as const;
+    const firing = {
+      state: 'firing',
+      severity: 'warning',
+      since: new Date(snapshot.now).toISOString(),
+    } as const;
     const take = (happening: Happening): void => {
       this.#present.add(keyOf(happening));
       if (!this.#box.isFull) this.#box.note(happening);
@@ -82,7 +86,8 @@ class Collection {
     let untold = 0;
     for (const { labels, ...alert } of snapshot.alerts) {
       const isOwn = alert.object.kind === notifier.kind && alert.object.name === notifier.metadata.name;
-      if (isOwn || !settings.reasons.includes(alert.reason) || !settings.covers(alert.object, labels)) continue;
+      if (isOwn || !settings.reasons.includes(alert.reason) || !settings.covers(alert.object, labels))
+        continue;
       if (this.#box.hasRoomFor({ ...alert, ...firing })) take({ ...alert, ...firing });
       else untold += 1;
     }
@@ -112,7 +117,8 @@ class Collection {
     if (topic.reason === OVERFLOW) this.#box.end(topic, 'Each alert is told again.');
     // It is not known to be over, so that is not said.
     else if (ending === false) this.#box.forget(topic);
-    else if (ending !== undefined) this.#box.end(topic, ending);
+    else if (ending === undefined) this.#box.doubt(topic);
+    else this.#box.end(topic, ending);
   }
 
   #covers({ object }: Pick<Topic, 'object'>): boolean {
@@ -120,5 +126,8 @@ class Collection {
   }
 }
 
-export const collect = (notifier: Notifier, settings: NotifierSettings, snapshot: Snapshot): Collected & { dueAt: number } =>
-  new Collection(notifier, settings, snapshot).run();
+export const collect = (
+  notifier: Notifier,
+  settings: NotifierSettings,
+  snapshot: Snapshot,
+): Collected & { dueAt: number } => new Collection(notifier, settings, snapshot).run();

@@ -24,11 +24,14 @@ export function unseenBy(notifier: Notifier, events: readonly Event[]): { unseen
 function startOf({ status, metadata }: Notifier, events: readonly Event[]): Cursor {
   const written = { revision: Number(metadata.resourceVersion), name: '' };
   // A changed filter does not reach into the past. But an outbox may have been too full for events that are owed.
-  if (!status || (status.observedGeneration !== metadata.generation && status.outbox.length === 0)) return written;
+  if (!status || (status.observedGeneration !== metadata.generation && status.outbox.length === 0))
+    return written;
   const { cursor } = status;
   const last = events.find((event) => event.metadata.name === cursor.name);
   // A new store, as when a lone node founds a cluster, has given everything other revisions.
-  const isRenumbered = last ? cursorAt(last).revision !== cursor.revision : cursor.revision > written.revision;
+  const isRenumbered = last
+    ? cursorAt(last).revision !== cursor.revision
+    : cursor.revision > written.revision;
   if (!isRenumbered) return cursor;
   const copied = events.filter((event) => event.metadata.name <= cursor.name).map(cursorAt);
   return copied.reduce((latest, one) => (compare(one, latest) > 0 ? one : latest), written);

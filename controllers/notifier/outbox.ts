@@ -93,6 +93,11 @@ export class Outbox {
     }
   }
 
+  /** Call for an open alert that neither stands nor is over, so that an end which was held back does not fall due. */
+  doubt(topic: Topic): void {
+    this.#topics.set(keyOf(topic), { ...topic, wellSince: undefined });
+  }
+
   forget(topic: Topic): void {
     this.#topics.delete(keyOf(topic));
   }

@@ -13,6 +13,20 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations: { summary: "Services that should be up and are not: {{ $value }}. See kedge mon." }
+      # This one and KedgeJobFailed name the service, and need cluster.service_metrics.
+      - alert: KedgeServiceDown
+        expr: max without (instance) (kedge_service_unavailable) > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.path }} should be up, and is not." }
+      - alert: KedgeJobFailed
+        expr: max without (instance) (kedge_job_failed) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.rid }} of {{ $labels.path }} has failed. See its logs." }
+      - alert: KedgeJobsFailed
+        expr: max without (instance) (kedge_failed_jobs) > 0
+        labels: { severity: warning }
+        annotations: { summary: "Tasks or syncs that have failed: {{ $value }}. See kedge doctor." }
       - alert: KedgeNoPrimary
         expr: max without (instance) (kedge_primary_missing) > 0
         for: 1m

@@ -23,6 +23,16 @@ export function durationArgument(text: string): number {
 }
 
 /** For options that narrow an action: an unset variable in a script must not widen it to everything. */
+/** A while ago, or a date and time, which is local unless it has a zone. Gives it on the wall clock. */
+export function sinceArgument(text: string): number {
+  if (!/^\d{4}-/.test(text)) return Date.now() - durationArgument(text);
+  const [, date, time = '00:00'] = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d\S*))?$/.exec(text) ?? [];
+  const ms = Date.parse(`${date}T${time}`);
+  if (Number.isNaN(ms))
+    throw new InvalidArgumentError('Expected a duration such as 2h, or a time such as 2027-03-01T14:00Z.');
+  return ms;
+}
+
 export function nonEmptyArgument(text: string): string {
   if (text.trim() === '') throw new InvalidArgumentError('it is empty; leave the option out to mean all');
   return text;

@@ -267,6 +267,7 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
       cluster && { stonith, quorumRecovery: new QuorumRecovery({ cluster, stonith, evalContext, log }) };
     const setting = { host, evalContexts, writes, zone, endpoints, cluster, stonith, serial };
     const { controllers, agent } = foundation.nodeControllers(setting);
+    foundation.metrics?.followServices({ ...writes, agent });
 
     const ending = new AbortController();
     let running: Promise<void> = Promise.resolve();

@@ -67,7 +67,10 @@ export async function deliver(
     } catch (error) {
       parent.throwIfAborted();
       const where = receiver.type === 'webhook' ? receiver.url.host : 'the command';
-      throw new KedgeError('precondition', `cannot deliver to ${where}: ${messageOf(signal.reason ?? error)}`);
+      throw new KedgeError(
+        'precondition',
+        `cannot deliver to ${where}: ${messageOf(signal.reason ?? error)}`,
+      );
     }
   });
 }

@@ -61,7 +61,7 @@ function alertOf(notice: Notice, { cluster, sentAt }: Batch): object {
   return {
     labels: { alertname: `Kedge${reason}`, severity, cluster, path: pathOf(notice), ...object, resource },
     annotations: { summary: headlineOf({ ...notice, state: 'firing' }), description: message },
-    startsAt: since < endsAt ? since : endsAt,
+    startsAt: [since, endsAt].sort()[0],
     endsAt,
   };
 }

@@ -78,6 +78,7 @@ const TABLE = [
   ['ActionService/Refresh', ref('svc'), 'operator'],
   ['ActionService/Act', { ...ref('svc'), action: Action.RESTART }, 'operator'],
   ['ActionService/Act', { ...ref('svc'), action: Action.UNPROVISION }, 'admin'],
+  ['NotifierService/Test', { name: 'none' }, 'root', 'not-found'],
   ['SourceService/Sync', { ref: { name: 'prod' } }, 'root'],
   ['SourceService/Preview', { ref: { name: 'prod' }, folder: {} }, 'root'],
   ['ClusterService/Describe', {}, 'root'],
@@ -121,6 +122,7 @@ async function outcomeOf(client, rpc, request) {
     PoolService: 'pools',
     EndpointService: 'endpoints',
     RolloutService: 'rollouts',
+    NotifierService: 'notifiers',
   }[serviceName];
   const calls = client[stubs ?? serviceName.replace('Service', '').toLowerCase()];
   const reply = (calls.rpc ?? calls)[method[0].toLowerCase() + method.slice(1)](request);

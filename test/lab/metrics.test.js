@@ -57,6 +57,39 @@ test('a lone node counts passes, queues and availability, with no series for eac
   await box.shows({ 'kedge_availability{kind="Service",avail="up"}': 2 });
 });
 
+testNeeding('promtool')('series for each service are opt-in, and name what is down', async () => {
+  const box = await withMetrics(sandbox());
+  const tasks = {
+    'task#good': { type: 'host', command: 'true' },
+    'task#bad': { type: 'host', command: 'false' },
+  };
+  await box.applyReady(service('web', { 'app#1': simple('sleep 1000', { restart: 3 }), ...tasks }));
+  await box.apply(
+    service('broken', { 'app#1': { type: 'forking', start: '/bin/false' } }, {}, { namespace: 'shop' }),
+  );
+  const startedAt = Date.now() / 1000;
+  for (const rid of Object.keys(tasks)) await box.run('web', 'run', '--rid', rid, '--wait');
+  process.kill(await box.pid('web'), 'SIGKILL');
+  await box.shows({ kedge_failed_jobs: 1 });
+  expect(await box.text()).not.toContain('path=');
+
+  await box.ok('cluster', 'set', '--kw', 'cluster.service_metrics=true');
+  await box.shows({
+    'kedge_service_ready{path="web"}': 1,
+    'kedge_service_unavailable{path="shop/svc/broken"}': 1,
+    'kedge_instance_restarts{path="web",node="n1"}': 1,
+    'kedge_job_failed{path="web",rid="task#bad"}': 1,
+    'kedge_job_failed{path="web",rid="task#good"}': 0,
+    'kedge_instance_cpu_seconds{path="web"}': expect.any(Number),
+  });
+  const samples = await box.samples();
+  expect(samples['kedge_instance_resident_bytes{path="web"}']).toBeGreaterThan(0);
+  expect(samples['kedge_job_last_success_timestamp_seconds{path="web",rid="task#good"}']).toBeGreaterThan(
+    startedAt,
+  );
+  await succeed(['promtool', 'check', 'metrics'], { input: await box.text() });
+});
+
 test('an address that cannot be had is named, and leaves no daemon', async () => {
   const [first, second] = [await withMetrics(sandbox()), sandbox()];
   const { host } = new URL(first.url);
@@ -147,6 +180,9 @@ testNeeding(
 const CASES = {
   KedgeDaemonDown: ['up{job="kedge"}', '1x30', '0x30'],
   KedgeServiceUnavailable: ['kedge_unavailable_services', '0x30', '2x30'],
+  KedgeServiceDown: ['kedge_service_unavailable{path="web"}', '0x29 1', '1x30'],
+  KedgeJobFailed: ['kedge_job_failed{path="db",rid="task#1"}', '0x30', '0x29 1'],
+  KedgeJobsFailed: ['kedge_failed_jobs', '0x30', '0x29 1'],
   KedgeObjectStalled: ['kedge_objects{kind="Service",phase="stalled"}', '0x30', '1x30'],
   KedgeFailover: ['kedge_failovers_total', '3x30', '3x20 4x10'],
   KedgeNodeDown: ['kedge_node_up{node="n2"}', '1x27 0x3', '0x30'],

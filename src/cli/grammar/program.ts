@@ -12,6 +12,7 @@ import {
   namespaceOption,
   outputOption,
   sessionNamespace,
+  sinceArgument,
   timeoutOption,
   withFormats,
 } from '../options.js';
@@ -127,6 +128,12 @@ function addReadCommands(program: Command, cli: Cli): void {
     .addOption(allNamespacesOption())
     .addOption(outputOption(['table', 'json', 'yaml']))
     .option('-w, --watch', 'then print each new event')
+    .option(
+      '--since <when>',
+      'only those of the last while, such as 2h, or from a time such as 2027-03-01T14:00Z',
+      sinceArgument,
+    )
+    .option('--no-fold', 'show each repeat of an event in the table')
     .action(async (kind, name, options) =>
       (await import('../commands/events.js')).events(cli, kind, name, options),
     );

@@ -3,6 +3,7 @@ import { formatDuration } from '../../util/time.js';
 import { DEFAULT_PORT } from '../language/address.js';
 import {
   absolutePath,
+  boolean,
   duration,
   expected,
   integer,
@@ -78,6 +79,12 @@ export const clusterKeywords = {
     default: '10s',
     scopable: false,
     text: 'With two voters, how much longer the second waits before it powers the first off. It must be more than a stonith takes.',
+  },
+  service_metrics: {
+    type: boolean,
+    default: 'false',
+    feature: 'notifiers',
+    text: 'Add series for each service to the metrics, so that an alert can name what is down.',
   },
   secret: {
     type: string,

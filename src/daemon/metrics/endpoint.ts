@@ -14,6 +14,7 @@ import { addMemberMetrics } from './member-metrics.js';
 import { addObjectMetrics } from './object-metrics.js';
 import { addRoleMetrics } from './role-metrics.js';
 import { sampledGauge } from './sampled-gauge.js';
+import { addServiceMetrics, type ServiceMetricsSetting } from './service-metrics.js';
 
 /** Anyone who reaches the port may connect, and must not be able to use up the daemon's descriptors. */
 const MOST_CONNECTIONS = 32;
@@ -64,6 +65,11 @@ export class MetricsEndpoint {
     addObjectMetrics(this.#ofStore, mirror);
     addRoleMetrics(this.#ofStore, mirror);
     if (cluster) addMemberMetrics(this.#ofStore, cluster, mirror);
+  }
+
+  /** Call after `follow`. */
+  followServices(setting: ServiceMetricsSetting): void {
+    addServiceMetrics(this.#ofStore, setting);
   }
 
   close(): void {

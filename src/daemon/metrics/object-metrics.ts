@@ -3,6 +3,7 @@ import { type ActiveCondition, currentCondition } from '../../../crds/conditions
 import { type Event, eventKind } from '../../../crds/event.js';
 import { KINDS } from '../../../crds/index.js';
 import { availabilitySchema, type Instance, instanceKind } from '../../../crds/instance.js';
+import { jobOutcomesOf } from '../../../crds/job-outcomes.js';
 import type { Kind } from '../../../crds/kind.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import { RUNNABLE_KINDS } from '../../../crds/volume.js';
@@ -80,6 +81,18 @@ export function addObjectMetrics(registry: Registry, mirror: Mirror): void {
           [],
           late.reduce((sum, count) => sum + count, 0),
         );
+    },
+  );
+  sampledGauge(
+    registry,
+    'kedge_failed_jobs',
+    'Tasks and syncs that have failed, with no success since.',
+    [],
+    (set) => {
+      const jobs = RUNNABLE_KINDS.flatMap((kind) => mirror.list(kind)).flatMap(({ status }) =>
+        jobOutcomesOf(status?.instances),
+      );
+      if (mirror.revision > 0) set([], jobs.filter(({ failure }) => failure).length);
     },
   );
   countMoves(registry, mirror);

@@ -8,7 +8,7 @@ import { objectKey } from '../../store/objects.js';
 import { isUnavailable } from './object-metrics.js';
 import { sampledGauge } from './sampled-gauge.js';
 
-// The roles of replicated services. These are the only series with an object's name.
+// The roles of replicated services.
 
 type Value = number | boolean | undefined;
 type Report = ServiceStatus['instances'][string];

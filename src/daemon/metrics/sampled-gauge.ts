@@ -1,6 +1,6 @@
 import { Gauge, type Registry } from 'prom-client';
 
-type SetSample = (labelValues: string[], value: number | boolean) => void;
+export type SetSample = (labelValues: string[], value: number | boolean) => void;
 
 /** A gauge that is read afresh at each scrape, so that what has gone leaves no series behind. */
 export function sampledGauge(

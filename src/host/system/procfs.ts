@@ -92,12 +92,15 @@ export function listPids(): number[] {
 /** The kernel reports times in hundredths of a second on every architecture that Node runs on. */
 const TICKS_A_SECOND = 100;
 
-export function readUsage(pid: number): { cpuSeconds: number; residentBytes: number } | undefined {
+export function readUsage(
+  pid: number,
+): { cpuSeconds: number; reapedSeconds: number; residentBytes: number } | undefined {
   const fields = statFields(pid);
   const residentKiB = /^VmRSS:\s*(\d+)/m.exec(readProcFile(pid, 'status') ?? '')?.[1] ?? 0;
   return (
     fields && {
       cpuSeconds: (Number(fields[14]) + Number(fields[15])) / TICKS_A_SECOND,
+      reapedSeconds: (Number(fields[16]) + Number(fields[17])) / TICKS_A_SECOND,
       residentBytes: Number(residentKiB) * 1024,
     }
   );
