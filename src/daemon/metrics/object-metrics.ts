@@ -22,7 +22,9 @@ export function isUnavailable(service: Service): boolean {
   const condition = currentCondition(service);
   const isAtRest =
     condition?.phase === 'ready' || (condition?.phase === 'held' && condition.reason !== 'NodeAway');
-  return !isAtRest && status?.avail !== 'up' && status?.avail !== 'n/a';
+  // An app with no check has no availability of its own, even after its start has failed.
+  if (status?.avail === 'n/a') return condition?.reason === 'StartFailed';
+  return !isAtRest && status?.avail !== 'up';
 }
 
 function lateSyncsOf({ status }: Service): number {
