@@ -1,29 +1,14 @@
 import { loadavg } from 'node:os';
-import { findKind } from '../../../crds/index.js';
-
-import { formatPath } from '../../config/language/object-path.js';
 import { KedgeError } from '../../errors.js';
-import { type DaemonServiceDefinition, StopScope, type Usage } from '../../gen/kedge/v1/daemon_service.js';
-import { readUsage } from '../../host/system/procfs.js';
+import { type DaemonServiceDefinition, StopScope } from '../../gen/kedge/v1/daemon_service.js';
 import type { ApiContext } from '../../operations/context.js';
 import { emptyThisNode, stepOut } from '../../operations/nodes/handover.js';
 import { VERSION } from '../../version.js';
 import type { Handlers } from '../server.js';
+import { readUsages } from '../usage.js';
 
 /** Keeps each message of a dump far below gRPC's limit. */
 const RECORDS_A_MESSAGE = 1000;
-
-function usageOf(path: string, pids: readonly number[]): Usage {
-  const usages = pids.flatMap((pid) => readUsage(pid) ?? []);
-  const total = (field: 'cpuSeconds' | 'residentBytes'): number =>
-    usages.reduce((sum, usage) => sum + usage[field], 0);
-  return {
-    path,
-    processes: usages.length,
-    cpuSeconds: total('cpuSeconds'),
-    residentBytes: total('residentBytes'),
-  };
-}
 
 export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition> {
   return {
@@ -48,17 +33,7 @@ export function daemonService(api: ApiContext): Handlers<DaemonServiceDefinition
       };
     },
 
-    async usage() {
-      const visible = (await api.agent.processes()).filter(({ path }) =>
-        api.caller.has('guest', path.namespace, findKind(path.kind)?.name),
-      );
-      return {
-        usages: [
-          usageOf('', [process.pid]),
-          ...visible.map(({ path, pids }) => usageOf(formatPath(path), pids)),
-        ],
-      };
-    },
+    usage: ({ allNodes }, { signal }) => readUsages(api, allNodes, signal),
 
     async *dumpDns() {
       if (api.mirror.revision === 0)

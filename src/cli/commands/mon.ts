@@ -8,7 +8,7 @@ import { hasCode, messageOf, StoreUnavailable } from '../../errors.js';
 import type { DescribeResponse } from '../../gen/kedge/v1/cluster_service.js';
 import type { StatusResponse, Usage } from '../../gen/kedge/v1/daemon_service.js';
 import { Notifier } from '../../util/notifier.js';
-import { own } from '../../util/records.js';
+import { getOrAdd, own } from '../../util/records.js';
 import { settlesWithin, sleep } from '../../util/time.js';
 import type { Cli } from '../context.js';
 import { instanceMarkers, serviceMarkers } from '../output/markers.js';
@@ -32,6 +32,8 @@ interface Overview {
   cluster?: DescribeResponse;
   services: Service[];
   usages?: Usage[];
+  /** The nodes that those leave out, and why. */
+  unheard?: Record<string, string>;
 }
 
 /** A burst of changes is drawn once. */
@@ -48,7 +50,7 @@ async function look(
     client.cluster.describe({ isBrief: true }).catch(() => undefined),
     client.list<Node>({ kind: nodeKind.name }),
     client.select({ selectors: [selector], namespace }),
-    stats ? client.daemon.usage({}) : undefined,
+    stats ? client.daemon.usage({ allNodes: true }) : undefined,
   ]);
   return {
     daemon,
@@ -56,13 +58,28 @@ async function look(
     cluster: cluster?.isClustered ? cluster : undefined,
     services: within(namespace, [selector], objects).filter(({ kind }) => runnableKind(kind)) as Service[],
     usages: usage?.usages,
+    unheard: usage?.unheard,
   };
 }
 
-function usageCells(usages: Map<string, Usage> | undefined, path: string): string[] {
+/** Summed over the nodes. */
+function usageCells(usages: Map<string, Usage[]> | undefined, path: string): string[] {
   if (!usages) return [];
-  const { processes = 0, cpuSeconds = 0, residentBytes = 0 } = usages.get(path) ?? {};
-  return [String(processes), `${cpuSeconds.toFixed(1)}s`, `${(residentBytes / 2 ** 20).toFixed(1)}m`];
+  const total = (field: 'processes' | 'cpuSeconds' | 'residentBytes'): number =>
+    (usages.get(path) ?? []).reduce((sum, usage) => sum + usage[field], 0);
+  return [
+    String(total('processes')),
+    `${total('cpuSeconds').toFixed(1)}s`,
+    `${(total('residentBytes') / 2 ** 20).toFixed(1)}m`,
+  ];
+}
+
+/** Of the daemons, only this node's has a row. */
+function byPath(list: readonly Usage[], here: string): Map<string, Usage[]> {
+  const usages = new Map<string, Usage[]>();
+  for (const usage of list.filter(({ path, node }) => path || !node || node === here))
+    getOrAdd(usages, usage.path, () => []).push(usage);
+  return usages;
 }
 
 /** Two rows a link, as this node sees it. */
@@ -100,7 +117,7 @@ function nodeState(name: string, { nodes, cluster }: Overview): string {
 
 function draw(overview: Overview): string {
   const { daemon, nodes, cluster, services, usages: list } = overview;
-  const usages = list && new Map(list.map((usage) => [usage.path, usage]));
+  const usages = list && byPath(list, daemon.node);
   // Only root sees the Nodes.
   const names =
     nodes.length > 0
@@ -135,7 +152,7 @@ function draw(overview: Overview): string {
       ...cells,
     ];
   });
-  return formatTable([
+  const table = formatTable([
     header('Threads', usageHeaders),
     [' daemon', 'running', `pid ${daemon.pid}`, ...usageCells(usages, ''), '|', ...here('O')],
     ...(cluster ? linkRows(cluster, names, blanks) : []),
@@ -157,6 +174,10 @@ function draw(overview: Overview): string {
     header('Services', usageHeaders),
     ...serviceRows,
   ]);
+  return [
+    table,
+    ...Object.entries(overview.unheard ?? {}).map(([node, why]) => `${node} is not counted: ${why}`),
+  ].join('\n');
 }
 
 function documentOf({ daemon, nodes, cluster, services, usages }: Overview, cli: Cli): object {

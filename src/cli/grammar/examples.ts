@@ -34,6 +34,7 @@ const OF_COMMANDS: Record<string, string[]> = {
   version: ['version', 'version --client -o json'],
   describe: ['describe svc web', 'describe demo/vol/data'],
   wait: ['wait svc web --timeout 1m', 'wait svc web --for delete'],
+  top: ['top', 'top nodes', 'top -n demo --sort-by memory --watch'],
   mon: ['mon --watch', "mon --stats -s 'demo/**'"],
   events: ['events --watch', 'events svc web'],
   'rollout status': ['rollout status web', 'rollout status demo/svc/web --wait'],

@@ -119,6 +119,15 @@ function addReadCommands(program: Command, cli: Cli): void {
     .action(async (options) =>
       (await import('../commands/mon.js')).mon(cli, { namespace: sessionNamespace(), ...options }),
     );
+  withFormats(program.command('top'))
+    .description('show the processor and memory that services use, on all nodes')
+    .addArgument(new Argument('[what]', 'nodes gives the sums for each node').choices(['svc', 'services', 'node', 'nodes']))
+    .addOption(new Option('--sort-by <column>').choices(['cpu', 'memory']).default('cpu'))
+    .option('-n, --namespace <name>', 'only this namespace (default: $OSVC_NAMESPACE, or all)')
+    .option('-w, --watch', 'redraw it each second')
+    .action(async (what, options) =>
+      (await import('../commands/top.js')).top(cli, what, { namespace: sessionNamespace(), ...options }),
+    );
   program
     .command('events')
     .description('show what has happened, oldest first')
