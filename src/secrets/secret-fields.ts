@@ -11,7 +11,10 @@ import type { Vault } from './vault.js';
 const SECRET_SETTING = /^(secret|password)(@|$)/;
 
 /** `place` names a value for good: sealed values are bound to it, so it must never change. */
-function mapSecrets<T extends Manifest>(object: T, transform: (value: string, place: string) => string): T {
+function mapSecrets<T extends Manifest>(
+  object: T,
+  transform: (value: string, place: string, path: string[]) => string,
+): T {
   const isSecret = object.kind === 'Secret';
   if (!isSecret && object.kind !== 'Cluster' && object.kind !== 'Node') return object;
   const visit = (value: unknown, path: string[]): unknown => {
@@ -22,7 +25,11 @@ function mapSecrets<T extends Manifest>(object: T, transform: (value: string, pl
       : field !== 'env' && SECRET_SETTING.test(path.at(-1) ?? '');
     const { namespace = '', name } = object.metadata;
     return counts
-      ? transform(String(value), `${object.kind} ${namespace}/${name} ${(isSecret ? rest : path).join('.')}`)
+      ? transform(
+          String(value),
+          `${object.kind} ${namespace}/${name} ${(isSecret ? rest : path).join('.')}`,
+          path,
+        )
       : value;
   };
   return { ...object, spec: visit(object.spec, []) };
@@ -32,6 +39,16 @@ function sealedValues(object: Manifest | undefined): Map<string, string> {
   const values = new Map<string, string>();
   if (object) mapSecrets(object, (value, place) => values.set(place, value).get(place) ?? value);
   return values;
+}
+
+/** The way from the object's top to each of its secret values. */
+export function secretPaths(object: Manifest): string[][] {
+  const paths: string[][] = [];
+  mapSecrets(object, (value, _, path) => {
+    paths.push(['spec', ...path]);
+    return value;
+  });
+  return paths;
 }
 
 /** A redacted value says nothing of whether it is binary, so it goes back to the field that it came from. */

@@ -84,14 +84,35 @@ function perform(root: unknown, operation: Operation): boolean {
   return isThere && !applyPatch(root, [operation])[0];
 }
 
-/** RFC 6902. Throws PatchFailed. */
-export function jsonPatched(target: unknown, operations: readonly unknown[]): unknown {
+/** The pointer whose value the operation reads, if it reads one. */
+function pointerReadBy(operation: Operation): string | undefined {
+  if (operation.op === 'move' || operation.op === 'copy') return operation.from;
+  return operation.op === 'test' ? operation.path : undefined;
+}
+
+function leadsToAny(pointer: string, paths: readonly string[][]): boolean {
+  const steps = stepsOf(pointer);
+  return paths.some((path) => steps.every((step, depth) => step === path[depth]));
+}
+
+/** RFC 6902. Throws PatchFailed. At the `hidden` paths the target has only stand-ins, which must not be read. */
+export function jsonPatched(
+  target: unknown,
+  operations: readonly unknown[],
+  hidden: readonly string[][] = [],
+): unknown {
   const result = structuredClone(target);
   let copies = 0;
   for (const [index, operation] of operations.entries()) {
     const fault = faultOf(operation);
     if (fault) throw new PatchFailed(index, `operation ${index + 1} ${fault}`);
     const { op, path } = operation as Operation;
+    const read = pointerReadBy(operation as Operation);
+    if (read !== undefined && leadsToAny(read, hidden))
+      throw new PatchFailed(
+        index,
+        `operation ${index + 1} cannot ${op} ${read}: a patch cannot read a hidden value; it can only add, replace or remove one`,
+      );
     if (op === 'copy' && ++copies > MOST_COPIES)
       throw new PatchFailed(index, `a patch has at most ${MOST_COPIES} copy operations`);
     if (perform(result, operation as Operation)) continue;

@@ -130,11 +130,13 @@ test('patches all take effect, change only what is declared, and read no secret'
   await expect(
     box.client.patch(secret, [{ op: 'test', path: '/spec/data/key', value: 'hunter2' }]),
   ).rejects.toThrow('cannot test');
-  const { object } = await box.client.patch(secret, [
-    { op: 'add', path: '/metadata/annotations', value: {} },
-    { op: 'copy', from: '/spec/data/key', path: '/metadata/annotations/leak' },
-  ]);
-  expect(JSON.stringify(object)).not.toContain('hunter2');
+  await expect(
+    box.client.patch(secret, [
+      { op: 'add', path: '/metadata/annotations', value: {} },
+      { op: 'copy', from: '/spec/data/key', path: '/metadata/annotations/leak' },
+    ]),
+  ).rejects.toThrow('cannot read a hidden value');
+  expect((await box.client.get(secret)).metadata.annotations).toBeUndefined();
   expect(await box.ok('sec/a', 'decode', '--key', 'key')).toBe('hunter2');
 });
 

@@ -260,6 +260,50 @@ test('patch takes merge patches and JSON Patches, in JSON or YAML', async () => 
   expect((await box.get('a')).spec).toEqual(flag('a', { env: { http: 80, version: '1.10' } }).spec);
 });
 
+test('a patch or an edit neither reads a hidden value, nor loses one by renaming its key', async () => {
+  const box = await daemon();
+  const { ok, run, edit } = shell(box);
+  const secret = data('Secret', 'db', { password: 'OLD', next: 'NEW', 'a/b': 'SLASH' });
+  await box.apply({ ...secret, spec: { ...secret.spec, binaryData: { raw: 'AAE=' } } });
+  await ok(
+    'cluster set --kw array#a.type=freenas --kw array#a.api=https://nas.invalid --kw array#a.password=PASS',
+  );
+  const patch = (object, ...operations) => run(`patch ${object} --type json -p`, JSON.stringify(operations));
+  const cluster = (await ok('get cluster -o name')).trim();
+  const section = '/spec/sections/array#a';
+  for (const [object, operation] of [
+    ['sec/db', { op: 'move', from: '/spec/data/next', path: '/spec/data/password' }],
+    ['sec/db', { op: 'copy', from: '/spec/data/a~1b', path: '/spec/data/password' }],
+    ['sec/db', { op: 'move', from: '/spec/binaryData/raw', path: '/spec/data/password' }],
+    ['sec/db', { op: 'copy', from: '/spec/data', path: '/metadata/labels' }],
+    ['sec/db', { op: 'test', path: '/spec', value: {} }],
+    ...['OLD', 'wrong', '<redacted>'].map((value) => [
+      'sec/db',
+      { op: 'test', path: '/spec/data/password', value },
+    ]),
+    [cluster, { op: 'test', path: `${section}/password`, value: 'PASS' }],
+    [cluster, { op: 'copy', from: section, path: `${section}2` }],
+  ])
+    expect(await patch(object, operation), JSON.stringify(operation)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('cannot read a hidden value'),
+    });
+  expect((await patch(cluster, { op: 'test', path: `${section}/type`, value: 'freenas' })).code).toBe(0);
+  for (const refusal of [
+    await run('patch sec/db -p {"spec":{"data":{"next":null,"later":"<redacted>"}}}'),
+    await edit('edit sec/db', 'sed -i s/next:/later:/ "$1"'),
+  ])
+    expect(refusal).toMatchObject({ code: 1, stderr: expect.stringContaining('later, which is not stored') });
+  const values = () => Promise.all(['password', 'next'].map((key) => ok(`sec/db decode --key ${key}`)));
+  expect(await values()).toEqual(['OLD', 'NEW']);
+  await patch(
+    'sec/db',
+    { op: 'test', path: '/metadata/name', value: 'db' },
+    { op: 'replace', path: '/spec/data/next', value: 'NEWER' },
+  );
+  expect(await values()).toEqual(['OLD', 'NEWER']);
+});
+
 test('scale sets flex_target or scale, and says why other services cannot', async () => {
   const box = await daemon();
   const { ok, refused } = shell(box);

@@ -3,7 +3,7 @@ import type { KedgeObject, Manifest } from '../../../crds/meta.js';
 import { invalid, messageOf } from '../../errors.js';
 import { type PatchRequest, PatchType } from '../../gen/kedge/v1/object_service.js';
 import { kindsIn } from '../../kinds/defined-kinds.js';
-import { redacted } from '../../secrets/secret-fields.js';
+import { redacted, secretPaths } from '../../secrets/secret-fields.js';
 import { jsonPatched, mergePatched, PatchFailed } from '../../util/patches.js';
 import { isRecord, sameJson } from '../../util/records.js';
 import { kindNamed } from '../addressing.js';
@@ -52,7 +52,7 @@ function patched(object: KedgeObject, patch: unknown): Manifest {
   const shown: KedgeObject = JSON.parse(JSON.stringify(redacted(object)));
   let after: unknown;
   try {
-    after = Array.isArray(patch) ? jsonPatched(shown, patch) : mergePatched(shown, patch);
+    after = Array.isArray(patch) ? jsonPatched(shown, patch, secretPaths(shown)) : mergePatched(shown, patch);
   } catch (error) {
     throw error instanceof PatchFailed || error instanceof RangeError ? invalid(messageOf(error)) : error;
   }
