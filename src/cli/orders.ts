@@ -21,10 +21,11 @@ export async function sendOrder(
   const output = new LogPrinter((log) => (isOneOfMany || log.includes(' ') ? `${prefix}${log} | ` : ''));
   try {
     await withDeadline(limitMs || Number.POSITIVE_INFINITY, undefined, async (signal) => {
-      for await (const { logSource: source, logData: data, logNode } of client.actions.act(
+      for await (const { logSource: source, logData: data, logNode, warnings } of client.actions.act(
         { ...request, ref: refOf(object) },
         { signal },
       )) {
+        for (const warning of warnings) tell(`warning: ${warning}`);
         if (source)
           (source.includes('#') ? output : own).print({
             source: logNode ? `${logNode} ${source}` : source,

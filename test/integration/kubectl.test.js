@@ -408,6 +408,26 @@ test("cordon, uncordon and drain give the node's orders", async () => {
   await until(async () => (await box.instance('a')).avail === 'up');
 });
 
+test('drain names what would stop with nowhere to go, and needs --force for it', async () => {
+  const box = await daemon();
+  const { ok, run } = shell(box);
+  await box.applyReady(flag('a', { orchestrate: 'ha' }), flag('b'), flag('idle'));
+  await ok('idle stop --wait');
+  const refusal = await run('drain n1');
+  expect([refusal.code, refusal.stderr.match(/svc\/.*/g)]).toEqual([
+    1,
+    ['svc/a: it has no other node', 'svc/b: it has no other node'],
+  ]);
+  expect((await box.client.get({ kind: 'node', name: 'n1' })).orders).toBeUndefined();
+  const forced = await run('drain n1 --force');
+  expect([forced.code, forced.stderr.match(/svc\/\w+ stops/g)]).toEqual([0, ['svc/a stops', 'svc/b stops']]);
+  expect(await run('drain n1')).toEqual({ code: 0, stdout: 'node/n1 drained\n', stderr: '' });
+  await ok('node unfreeze --wait');
+  expect((await box.instance('a')).avail).toBe('up');
+  await ok('node drain --wait');
+  expect((await box.instance('a')).avail).toBe('down');
+});
+
 test('version, api-resources and explain say what they can without a daemon', async () => {
   const box = sandbox();
   const { ok, run, refused } = shell(box);

@@ -51,6 +51,22 @@ test('a drain is refused for a service that no other node can take, and a forced
   await until(async () => (await unavailable()) === 0);
 });
 
+test("kubectl's drain also counts what is not meant to move, unless it serves elsewhere", async () => {
+  const [n1] = await loopbackCluster(3);
+  const sleeper = (name, spec) => service(name, { 'app#1': simple('sleep 1004') }, { ...HA, ...spec });
+  await n1.applyReady(
+    sleeper('free'),
+    sleeper('manual', { orchestrate: 'no' }),
+    sleeper('spread', { orchestrate: 'no', topology: 'flex', flex_target: 3 }),
+    sleeper('tied', { nodes: 'n1' }),
+  );
+  const { code, stderr } = await n1.run('drain', 'n1');
+  expect([code, stderr.match(/svc\/\w+/g)]).toEqual([1, ['svc/manual', 'svc/tied']]);
+  await n1.ok('drain', 'n3');
+  await n1.ok('drain', 'n1', '--force');
+  expect([await upOn(n1, 'free'), await upOn(n1, 'manual')]).toEqual([['n2'], []]);
+});
+
 test('a drain foresees what affinities and parents do, also through other services', async () => {
   const [n1] = await loopbackCluster(3);
   const sleeper = (name, spec) => service(name, { 'app#1': simple('sleep 1003') }, { ...HA, ...spec });

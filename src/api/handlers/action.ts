@@ -79,7 +79,8 @@ export function actionService(api: ApiContext): Handlers<ActionServiceDefinition
   return {
     async *act(request, { signal }) {
       if (findKind(request.ref?.kind ?? '') !== nodeKind) return yield* actOnService(api, request, signal);
-      for await (const node of actOnNode(api, request, signal)) yield { accepted: present(node) };
+      for await (const { node, warnings } of actOnNode(api, request, signal))
+        yield { accepted: present(node), warnings };
     },
 
     async refresh({ ref }, { signal }) {

@@ -140,6 +140,30 @@ function isStarvedWithout(api: ApiContext, service: Service, node: string): bool
   }
 }
 
+/** The services that are up on the node alone, and that nothing would move. Each has the reason. */
+export function tiedTo(api: ApiContext, node: string): Map<Service, string> {
+  // A replica serves no writes, and so does not stand in for its primary.
+  const serves = (service: Service, { spec, status }: Instance): boolean =>
+    (status?.avail === 'up' || status?.avail === 'warn') &&
+    own(service.status?.instances, spec.node)?.role !== 'replica' &&
+    own(service.status?.instances, spec.node)?.state !== 'lost';
+  const tied = new Map<Service, string>();
+  for (const service of api.mirror.list(serviceKind)) {
+    const instances = instancesOf(api, service);
+    const serving = instances.filter((one) => serves(service, one));
+    if (serving.length !== 1 || serving[0]?.spec.node !== node || service.metadata.deletionTimestamp)
+      continue;
+    if (alternativesTo(api, service, node).length > 0) continue;
+    tied.set(
+      service,
+      instances.length === 1
+        ? 'it has no other node'
+        : 'it moves only with orchestrate = ha, a placement, and another node where it is enabled',
+    );
+  }
+  return tied;
+}
+
 export function planDrain(api: ApiContext, node: string): DrainPlan {
   const destinations = destinationsFrom(api, node);
   const checks = [...destinations].map(([service, reasons]) => ({

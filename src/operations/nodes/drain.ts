@@ -38,6 +38,9 @@ export function assertDrainable({ stranded, starved }: DrainPlan, node: string, 
   throw refusal(lines, `${node} is not drained; mend that, or add --force to stop what cannot move`);
 }
 
+export const describeStops = ({ stranded }: DrainPlan): string[] =>
+  [...stranded].map(([service, why]) => `${describeObject(service)} stops, with nowhere to go: ${why}`);
+
 /** For once the node is empty, and its services have settled. */
 export async function assertMoved(
   api: ApiContext,

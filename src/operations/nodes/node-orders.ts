@@ -9,8 +9,8 @@ import { objectAt } from '../addressing.js';
 import { writeAudited } from '../audit.js';
 import { type ApiContext, catchUp } from '../context.js';
 import { retryingConflicts } from '../retry.js';
-import { assertDrainable, assertMoved } from './drain.js';
-import { planDrain } from './drain-plan.js';
+import { assertDrainable, assertMoved, describeStops } from './drain.js';
+import { planDrain, tiedTo } from './drain-plan.js';
 import { confirmDown } from './fence.js';
 import { untilResumed, watchHandover } from './handover.js';
 
@@ -36,16 +36,20 @@ export function orderNode(api: ApiContext, name: string, action: Action, signal:
 /** Yields the node once the order is stored. With `wait`, it ends only once the order has been carried out. */
 export async function* actOnNode(
   api: ApiContext,
-  { ref, action, wait, force }: ActRequest,
+  { ref, action, wait, force, countTied }: ActRequest,
   signal: AbortSignal,
-): AsyncGenerator<Node> {
-  if (action === Action.CONFIRM_DOWN) return yield await confirmDown(api, ref?.name ?? '');
+): AsyncGenerator<{ node: Node; warnings?: string[] }> {
+  if (action === Action.CONFIRM_DOWN) return yield { node: await confirmDown(api, ref?.name ?? '') };
   const { name } = (await objectAt<Node>(api, ref)).metadata;
   await catchUp(api, signal);
   const drain = action === Action.DRAIN ? planDrain(api, name) : undefined;
-  if (drain) assertDrainable(drain, name, force);
+  const counted =
+    drain && countTied
+      ? { ...drain, stranded: new Map([...drain.stranded, ...tiedTo(api, name)]) }
+      : undefined;
+  if (drain) assertDrainable(counted ?? drain, name, force);
   const untilHandedOver = drain && watchHandover(api, name, [...drain.stranded.keys()]);
-  yield await orderNode(api, name, action, signal);
+  yield { node: await orderNode(api, name, action, signal), warnings: counted && describeStops(counted) };
   if (!wait) return;
   const isAway = api.cluster !== undefined && !isWorking(memberOf(api.cluster.membership, name));
   if (action === Action.DRAIN && isAway)

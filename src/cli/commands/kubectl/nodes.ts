@@ -38,7 +38,7 @@ export async function orderNodes(
   // In turn, so that each drain is checked against the nodes that are left, and a failure spares the rest.
   for (const node of nodes as Node[]) {
     if (name === 'drain') await warnOfDrain(client, node.metadata.name);
-    const request = { action, force: options.force, wait: name === 'drain' };
+    const request = { action, force: options.force, wait: name === 'drain', countTied: name === 'drain' };
     await sendOrder(client, node, request, { limitMs: options.timeout ?? 0, isOneOfMany: false });
     print(`${fullNameOf(node)} ${holds(node) ? 'already ' : ''}${verb}`);
   }
