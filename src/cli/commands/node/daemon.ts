@@ -1,4 +1,6 @@
 import { dirname } from 'node:path';
+import { tryListening } from '../../../cluster/peers/ports.js';
+import { parseAddress } from '../../../config/language/address.js';
 import { hasCode, KedgeError, messageOf } from '../../../errors.js';
 import { type StatusResponse, StopScope } from '../../../gen/kedge/v1/daemon_service.js';
 import { isInBackground, reportReadiness, startInBackground } from '../../../host/background.js';
@@ -61,12 +63,16 @@ export async function start(cli: Cli, options: StartOptions): Promise<void> {
   tell(`the daemon is running (pid ${pid})`);
 }
 
+async function statusOf(cli: Cli): Promise<StatusResponse | undefined> {
+  return (await cli.localClient()).daemon
+    .status({})
+    .catch((error: unknown) => (hasCode(error, 'unavailable') ? undefined : Promise.reject(error)));
+}
+
 /** Returns the last status of the daemon, if there was one to end. */
 async function end(cli: Cli, scope: StopScope): Promise<StatusResponse | undefined> {
   const client = await cli.localClient();
-  const running = await client.daemon
-    .status({})
-    .catch((error: unknown) => (hasCode(error, 'unavailable') ? undefined : Promise.reject(error)));
+  const running = await statusOf(cli);
   if (!running) return undefined;
   const identity = readProcess(running.pid);
   await client.daemon.stop({ scope }, { timeoutMs: SHUTDOWN_WAIT_MS });
@@ -102,14 +108,50 @@ export async function shutdown(cli: Cli): Promise<void> {
   tell('the services and the daemon have stopped');
 }
 
-export async function restart(
-  cli: Cli,
-  { listen, metricsListen, webhookListen }: DaemonFlags,
-): Promise<void> {
+/** A port that the running daemon holds will be free, so of such an address only the host can be tried. */
+async function assertCanListen(flags: DaemonFlags, running: StatusResponse): Promise<void> {
+  const held = [running.listenAddress, running.metricsAddress, running.webhookAddress];
+  const given = [flags.listen, flags.metricsListen, flags.webhookListen];
+  const next = given.map((address, index) => address ?? held[index]);
+  const refusal = (address: string, why: string): KedgeError =>
+    new KedgeError('precondition', `cannot listen on ${address}: ${why}; the daemon was left running`);
+  for (const [index, address] of given.entries()) {
+    if (!address || address === held[index]) continue;
+    const { host = '', port = 0 } = parseAddress(address) ?? {};
+    const overlaps = (text: string | undefined): boolean => {
+      const other = parseAddress(text ?? '');
+      if (port === 0 || other?.port !== port) return false;
+      return other.host === host || [host, other.host].some((one) => ['0.0.0.0', '::'].includes(one));
+    };
+    if (next.some((other, at) => at !== index && overlaps(other)))
+      throw refusal(address, "another of the daemon's listeners needs that port");
+    const isHeld = held.some((text) => parseAddress(text ?? '')?.port === port);
+    await tryListening({ address: host, port: isHeld ? 0 : port }).catch((error: unknown) => {
+      throw refusal(address, hasCode(error, 'EADDRINUSE') ? 'it is in use' : messageOf(error));
+    });
+  }
+}
+
+export async function restart(cli: Cli, flags: DaemonFlags): Promise<void> {
+  const running = await statusOf(cli);
+  if (running) await assertCanListen(flags, running);
   const ended = await end(cli, StopScope.UNSPECIFIED);
+  const before: DaemonFlags = {
+    listen: ended?.listensByFlag ? ended.listenAddress : undefined,
+    metricsListen: ended?.metricsAddress,
+    webhookListen: ended?.webhookAddress,
+  };
   await start(cli, {
-    listen: listen ?? (ended?.listensByFlag ? ended.listenAddress : undefined),
-    metricsListen: metricsListen ?? ended?.metricsAddress,
-    webhookListen: webhookListen ?? ended?.webhookAddress,
+    listen: flags.listen ?? before.listen,
+    metricsListen: flags.metricsListen ?? before.metricsListen,
+    webhookListen: flags.webhookListen ?? before.webhookListen,
+  }).catch(async (error: unknown) => {
+    // Someone else may have started one meanwhile.
+    if (await statusOf(cli)) throw error;
+    const command = ['kedge daemon start', ...flagWords(before)].join(' ');
+    throw new KedgeError(
+      'precondition',
+      `${messageOf(error)}\nno daemon is running now, so nothing repairs the services; start one with \`${command}\``,
+    );
   });
 }
