@@ -150,6 +150,7 @@ export class InstancePass {
       if (!isEmptyPlan(this.#plan())) return again(0);
     }
     if (dueRoleStep(local)) return again(0);
+    await this.#serveWhileDrained();
     await this.#provisionAhead();
     // An instance may be waiting for a balancer of its own.
     if (state !== 'disabled' && (!isEnding(state) || local.departure.ticket))
@@ -207,8 +208,20 @@ export class InstancePass {
   }
 
   #pendingRequest(): Request | undefined {
+    const request = this.#unansweredRequest();
+    return isEnding(this.#local.desired.state) ? undefined : request;
+  }
+
+  /** A stop agrees with a drain, and need not wait for its end. It comes after the drain's plan, lest it hold that up. */
+  async #serveWhileDrained(): Promise<void> {
+    if (this.#local.desired.state !== 'drained' || this.#waiting) return;
+    const request = this.#unansweredRequest();
+    if (request?.action === 'stop') await this.#serve(request);
+  }
+
+  #unansweredRequest(): Request | undefined {
     const { spec, status } = this.context.instance;
-    const { ledger, desired } = this.#local;
+    const { ledger } = this.#local;
     const request = spec.orders?.request;
     if (!request) return undefined;
     if (!ledger.lastRequest && status?.request?.id === request.id)
@@ -216,7 +229,7 @@ export class InstancePass {
     // A volume is stopped only once its consumers have let go of it.
     const isPutOff =
       ledger.consumers.length > 0 && (request.action === 'stop' || request.action === 'restart');
-    return request.id === ledger.lastRequest?.id || isEnding(desired.state) || isPutOff ? undefined : request;
+    return request.id === ledger.lastRequest?.id || isPutOff ? undefined : request;
   }
 
   async #serve(request: Request): Promise<void> {

@@ -428,6 +428,24 @@ test('drain names what would stop with nowhere to go, and needs --force for it',
   expect((await box.instance('a')).avail).toBe('down');
 });
 
+test('a stop on a drained node returns, and outlasts the drain', async () => {
+  const box = await daemon();
+  const { ok } = shell(box);
+  await box.applyReady(
+    service('web', { 'app#1': simple('sleep 600') }),
+    flag('near'),
+    flag('many', { scale: 1 }),
+    flag('other'),
+  );
+  await ok('drain n1 --force');
+  for (const order of ['web stop', 'near stop --local', 'many stop']) await ok(`${order} --wait --time 20s`);
+  await ok('node unfreeze --wait');
+  const avails = await Promise.all(
+    ['web', '0.many', 'other'].map(async (name) => (await box.instance(name)).avail),
+  );
+  expect(avails).toEqual(['down', 'down', 'up']);
+});
+
 test('version, api-resources and explain say what they can without a daemon', async () => {
   const box = sandbox();
   const { ok, run, refused } = shell(box);
