@@ -12,12 +12,26 @@ export interface LogsOptions {
   node?: string;
 }
 
+/** A scaled service runs nothing itself. A slice that was chosen too is still listed once. */
+async function withSlices(client: KedgeClient, objects: readonly KedgeObject[]): Promise<KedgeObject[]> {
+  const lists = await Promise.all(
+    objects.map(async (object) => {
+      const names = (object as Service).status?.slices?.names ?? [];
+      const found = await Promise.all(names.map((name) => client.find({ ...refOf(object), name })));
+      const slices = found.flatMap((one) => (one?.metadata.scalerUid === object.metadata.uid ? one : []));
+      return slices.length > 0 ? slices : [object];
+    }),
+  );
+  return [...new Map(lists.flat().map((one) => [one.metadata.uid, one])).values()];
+}
+
 /** Of services and volumes. */
 export async function printLogs(
   client: KedgeClient,
-  services: readonly KedgeObject[],
+  objects: readonly KedgeObject[],
   { follow, rid, lines, node }: LogsOptions,
 ): Promise<void> {
+  const services = await withSlices(client, objects);
   const sources = rid?.split(',') ?? [];
   const { finish } = await forEachObject(services, async (service) => {
     const { resources } = (service as Service).spec;

@@ -330,6 +330,26 @@ test('scale sets flex_target or scale, and says why other services cannot', asyn
   expect((await box.get('flex')).spec.flex_target).toBe(3);
 });
 
+test("a scaled service has its slices' logs, and takes the changes that they refuse", async () => {
+  const box = await daemon();
+  const { ok, refused, edit } = shell(box);
+  const app = simple("sh -c 'echo hi; exec sleep 600'");
+  await box.applyReady(service('many', { 'app#1': app }, { scale: 2 }, { labels: { tier: 'front' } }));
+  const lines = async (line) => (await ok(`${line} --rid app#1`)).trimEnd().split('\n').sort();
+  await until(async () => (await lines('logs many')).length === 2);
+  for (const line of ['logs many', 'many logs', 'logs -l tier=front'])
+    expect(await lines(line), line).toEqual(['0.many app#1 | hi', '1.many app#1 | hi']);
+  await refused({
+    'label svc 0.many a=b': [1, 'svc/0.many is a slice; label many,'],
+    'annotate svc many 0.many a=b': [1, 'is a slice; annotate many,'],
+    'patch 1.many -p {"spec":{"priority":1}}': [1, 'is a slice; patch many,'],
+  });
+  expect((await edit('edit 0.many', 'true')).stderr).toContain('is a slice; edit many,');
+  expect((await box.get('many')).metadata.annotations).toBeUndefined();
+  expect(await ok('label svc 0.many --list')).toBe('tier=front\n');
+  expect(await ok('label svc -l tier=front a=b')).toBe('svc/many labeled\n');
+});
+
 test('edit stores YAML, reopens it with its faults, and keeps what it cannot store', async () => {
   const box = await daemon();
   const { ok, edit } = shell(box);

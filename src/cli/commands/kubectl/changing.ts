@@ -3,7 +3,7 @@ import type { KedgeObject } from '../../../../crds/meta.js';
 import { type KedgeClient, refOf } from '../../../client/client.js';
 import { hasCode, invalid, KedgeError, type Problem } from '../../../errors.js';
 import { type Cli, Reported, UsageError } from '../../context.js';
-import { forEachObject } from '../../each-object.js';
+import { forEachObject, nameOf } from '../../each-object.js';
 import { compileFormat, fullNameOf, printList, printObject } from '../../output/formats.js';
 import { print, tell } from '../../output/terminal.js';
 import { noneFound, objectsAt, parseTargets, type Scope } from '../../target-lists.js';
@@ -32,8 +32,24 @@ export interface Change {
 
 const MOST_ATTEMPTS = 20;
 
-/** All are read before any is changed, so that a mistyped name changes nothing. */
-export async function choose(cli: Cli, words: readonly string[], options: ChangeOptions): Promise<Chosen> {
+/** Its scaler would undo a change to a slice. A search finds slices by the scaler's labels, and passes over them. */
+function withoutSlices(objects: KedgeObject[], verb: string, isSearch: boolean): KedgeObject[] {
+  const slice = objects.find(({ metadata }) => metadata.scalerUid);
+  if (!slice || isSearch) return objects.filter(({ metadata }) => !metadata.scalerUid);
+  const scaler = {
+    ...slice,
+    metadata: { ...slice.metadata, name: slice.metadata.name.replace(/^\d+\./, '') },
+  };
+  throw invalid(`${fullNameOf(slice)} is a slice; ${verb} ${nameOf(scaler)}, which has made it`);
+}
+
+/** All are read before any is changed, so that a mistyped name changes nothing. With no `verb`, they are only read. */
+export async function choose(
+  cli: Cli,
+  verb: string | undefined,
+  words: readonly string[],
+  options: ChangeOptions,
+): Promise<Chosen> {
   const { all, selector, allNamespaces } = options;
   const isSearch = Boolean(all || selector);
   if (all && selector) throw new UsageError('give either --all or -l');
@@ -46,7 +62,8 @@ export async function choose(cli: Cli, words: readonly string[], options: Change
       throw new UsageError('a name does not go with --all, -l or -A');
   }
   const client = await cli.client();
-  const objects = (await Promise.all(targets.map((target) => objectsAt(client, target, options)))).flat();
+  const found = (await Promise.all(targets.map((target) => objectsAt(client, target, options)))).flat();
+  const objects = verb ? withoutSlices(found, verb, isSearch) : found;
   if (objects.length === 0) tell(noneFound(targets, options));
   if (options.resourceVersion && objects.length > 1)
     throw new UsageError('--resource-version is for one object');

@@ -145,7 +145,7 @@ export async function edit(cli: Cli, words: string[], options: Scope & { output:
   // A kind alone opens all its objects.
   const targets = await parseTargets(cli, words, { ...options, mayBeService: !options.selector });
   const all = !options.selector && targets.every(({ name }) => name === undefined);
-  const { objects } = await choose(cli, words, { ...options, all });
+  const { objects } = await choose(cli, 'edit', words, { ...options, all });
   if (objects.length === 0) return;
   const client = await cli.client();
   const draft = {

@@ -57,7 +57,13 @@ export async function mark(cli: Cli, field: Field, words: string[], options: Mar
   if (marks.size === 0 && !options.list)
     throw new UsageError('say what to set with KEY=VALUE, or what to remove with KEY-');
   if (options.list && options.output) throw new UsageError('give either --list or -o');
-  const { objects } = await choose(cli, at < 0 ? words : words.slice(0, at), options);
+  const verb = field === 'labels' ? 'label' : 'annotate';
+  const { objects } = await choose(
+    cli,
+    marks.size > 0 ? verb : undefined,
+    at < 0 ? words : words.slice(0, at),
+    options,
+  );
   const listOf = (object: KedgeObject): string => {
     const pairs = labelPairs(object.metadata[field]).join('\n');
     return objects.length > 1 ? `${fullNameOf(object)}:\n${indent(pairs, '  ')}`.trimEnd() : pairs;

@@ -48,7 +48,7 @@ function parsePatch(text: string, { type }: PatchOptions, hasKeywords: boolean):
 export async function patch(cli: Cli, words: string[], options: PatchOptions): Promise<void> {
   const text = await textOf(options);
   const [typed, spelled] = [parsePatch(text, options, false), parsePatch(text, options, true)];
-  const { objects, kindOf } = await choose(cli, words, options);
+  const { objects, kindOf } = await choose(cli, 'patch', words, options);
   const verbs = { changed: 'patched', unchanged: 'patched (no change)' };
   await changeAll(
     cli,

@@ -42,10 +42,6 @@ function assertWithinBounds(
 
 async function countOfService(client: KedgeClient, service: KedgeObject, replicas: number): Promise<Count> {
   const name = fullNameOf(service);
-  if (service.metadata.scalerUid)
-    throw invalid(
-      `${name} is a slice; scale ${service.metadata.name.replace(/^\d+\./, '')}, which has made it`,
-    );
   const { keywords } = await client.config.readKeywords({
     ref: refOf(service),
     keys: KEYWORDS,
@@ -87,7 +83,7 @@ function countOfOther(object: KedgeObject, { definition }: Kind): Count {
 
 export async function scale(cli: Cli, words: string[], options: ScaleOptions): Promise<void> {
   const { replicas, currentReplicas } = options;
-  const { objects, kindOf } = await choose(cli, words, options);
+  const { objects, kindOf } = await choose(cli, 'scale', words, options);
   const client = await cli.client();
   const warnings = new Set<string>();
   const plan = async (object: KedgeObject): Promise<Change> => {
@@ -107,12 +103,5 @@ export async function scale(cli: Cli, words: string[], options: ScaleOptions): P
       verbs: { changed: 'scaled', unchanged: 'scaled (no change)' },
     };
   };
-  // Slices have their scaler's labels, and follow it.
-  const isSearch = options.all || options.selector;
-  await changeAll(
-    cli,
-    objects.filter(({ metadata }) => !(isSearch && metadata.scalerUid)),
-    plan,
-    options,
-  );
+  await changeAll(cli, objects, plan, options);
 }
