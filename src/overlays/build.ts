@@ -42,6 +42,12 @@ function assertDistinct(items: readonly Item[], placeOf: (item: Item) => Place):
   }
 }
 
+/** As in kustomize, any value but "false" counts. */
+function isLocalConfig({ value }: Item): boolean {
+  const mark = mappingAt(value, 'metadata', 'annotations')['config.kubernetes.io/local-config'];
+  return mark !== undefined && String(mark) !== 'false';
+}
+
 /** Follows kustomize's order: resources, generators, patches, the namespace, and then labels. */
 class Build {
   readonly #budget = new Budget();
@@ -139,27 +145,30 @@ class Build {
     const isSecret = items.some(({ identity }) => identity.kind === secretKind.name);
     return (layer.fields.patches ?? []).reduce((left, entry, index) => {
       const at = within(layer.at, 'patches', index);
-      const documents = this.#documentsOf(entry, { ...layer, at }, isSecret);
+      const { text, documents } = this.#read(entry, { ...layer, at }, isSecret);
+      // One that is commented out changes nothing. One with no text at all may have been cut short.
+      if (documents.length === 0 && text.trim() !== '') return left;
       return applyPatch(left, { documents, target: entry.target, at }, this.#budget);
     }, items);
   }
 
-  #documentsOf(
+  #read(
     { path, patch }: PatchEntry,
     { folder, lines, at }: Layer,
     isSecret: boolean,
-  ): SourceDocument[] {
+  ): { text: string; documents: SourceDocument[] } {
     if ((path === undefined) === (patch === undefined))
       throw faultAt(at(), 'a patch needs either path or patch');
     if (patch === undefined) {
       const file = this.#files.file(folder, String(path), at('path'));
-      return this.#files.valuesIn(this.#files.textOf(file), this.#files.nameOf(file.path), { isSecret });
+      const text = this.#files.textOf(file);
+      return { text, documents: this.#files.valuesIn(text, this.#files.nameOf(file.path), { isSecret }) };
     }
     // Only after `|` are the patch's lines those of the file.
     const { file, line: start = 1 } = at('patch');
     const isBlock = /:\s+\|[-+\d]*\s*(#.*)?$/.test(lines[start - 1] ?? '');
     const lineInFile = (line: number): number => (isBlock ? start + line : start);
-    return this.#files.valuesIn(patch, file, { isSecret, lineInFile });
+    return { text: patch, documents: this.#files.valuesIn(patch, file, { isSecret, lineInFile }) };
   }
 
   #stamp(items: readonly Item[], { fields: { namespace, labels = [] }, at }: Layer): void {
@@ -184,7 +193,9 @@ class Build {
 export async function buildOverlay(tree: FileTree, options: BuildOptions = {}): Promise<Decoded> {
   try {
     const items = await new Build(tree, options).run();
-    return { documents: items.map((item) => item.toDocument()), diagnostics: [] };
+    // Only now, as an overlay may patch the mark away.
+    const documents = items.filter((item) => !isLocalConfig(item)).map((item) => item.toDocument());
+    return { documents, diagnostics: [] };
   } catch (error) {
     if (!(error instanceof OverlayFault)) throw error;
     return { documents: [], diagnostics: error.diagnostics };

@@ -96,10 +96,19 @@ export function locatorOf({ file, lineOf }: SourceDocument): Locator {
   return (...path) => ({ file, line: lineOf(path.map(String)), key: path.join('.') || undefined });
 }
 
+/** As when all their entries are commented out. Not the fields that give objects, which a source would then prune. */
+const MAY_LACK_VALUE = ['patches', 'labels', 'namespace'];
+
 /** Throws all that is wrong with the fields. */
 export function checkKustomization(document: SourceDocument): Kustomization {
-  const [{ value }, at] = [document, locatorOf(document)];
-  if (!isRecord(value)) throw faultAt(at(), 'a kustomization is a mapping, with a field such as resources');
+  const at = locatorOf(document);
+  if (!isRecord(document.value))
+    throw faultAt(at(), 'a kustomization is a mapping, with a field such as resources');
+  const value = Object.fromEntries(
+    Object.entries(document.value).filter(
+      ([field, given]) => given !== null || !MAY_LACK_VALUE.includes(field),
+    ),
+  );
   const findings = new Findings(false);
   for (const field of Object.keys(value))
     if (!Object.hasOwn(shape, field)) findings.error([field], refusalOf(field));

@@ -97,6 +97,28 @@ describe('kustomize gives the same objects', () => {
         ),
       },
     ],
+    'with fields that have no value': [
+      'resources: [../base]\npatches:\n#- path: p.yaml\nlabels:\nnamespace:\n',
+    ],
+    'with patches that are commented out': [
+      { patches: [{ path: 'p.yaml' }, { path: 'p.yaml', target: { name: 'web' } }, { patch: '# later' }] },
+      { 'prod/p.yaml': '# later\n' },
+    ],
+    'without the objects that are marked as local': [
+      {
+        resources: ['../base', '../local'],
+        patches: [inline([{ op: 'remove', path: '/metadata/annotations' }], { name: 'freed' })],
+      },
+      {
+        'local/kustomization.yaml': { resources: ['all.yaml'] },
+        'local/all.yaml': documents(
+          ...Object.entries({ left: 'true', odd: 'other', kept: 'false', freed: 'true' }).map(
+            ([name, mark]) =>
+              config(name, undefined, { annotations: { 'config.kubernetes.io/local-config': mark } }),
+          ),
+        ),
+      },
+    ],
     'with directives': [
       {
         patches: [
@@ -222,6 +244,7 @@ describe('an error names the file and line at fault', () => {
     ],
     [`${K}:1: error: it has neither resources nor`, 'namespace: prod'],
     [`${K}: error: the file is empty`, ''],
+    [`${K}:1: error: resources:`, 'resources:\nconfigMapGenerator: [{ name: c }]'],
     [
       'base/kustomization.yaml:1: error: resources.0: the bases form a cycle: prod > base > prod',
       FROM_BASE,
