@@ -1,4 +1,5 @@
-import { resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
 import { kindNameIn, validatorFor } from '../admission/custom-kinds.js';
 import type { AppliedObject, KedgeClient } from '../client/client.js';
 import { ClusterEvalContext } from '../config/cluster-eval-context.js';
@@ -7,8 +8,9 @@ import { invalid, KedgeError } from '../errors.js';
 import { defaultNodeName } from '../host/system/paths.js';
 import { type Decoded, type Diagnostic, formatDiagnostic } from '../manifest/document.js';
 import { checkDocuments, type Loaded, locateProblems } from '../manifest/load.js';
-import { readSources } from '../manifest/sources.js';
+import { readSources, STDIN } from '../manifest/sources.js';
 import { checkoutAround, DiskTree } from '../overlays/disk-tree.js';
+import { KUSTOMIZATION_NAMES } from '../overlays/file-tree.js';
 import { plural } from '../util/text.js';
 import { type Cli, Reported, UsageError } from './context.js';
 import { kindsFor } from './kinds.js';
@@ -30,11 +32,21 @@ async function readOverlay(folder: string): Promise<Decoded> {
   throw invalid(`the kustomization in ${folder} gives no object`);
 }
 
+function overlayHint(path: string): Diagnostic[] {
+  const folder = KUSTOMIZATION_NAMES.includes(basename(path)) ? dirname(path) : path;
+  const file = KUSTOMIZATION_NAMES.map((name) => join(folder, name)).find((one) => existsSync(one));
+  if (!file || path === STDIN) return [];
+  return [{ severity: 'warning', file, message: `-f does not build an overlay; for that, use -k ${folder}` }];
+}
+
 async function checkFiles(cli: Cli, { file, name, kustomize }: FileOptions): Promise<Loaded> {
   if (kustomize !== undefined) return checkDecoded(cli, await readOverlay(kustomize));
   if (!file) throw new UsageError('name the manifests with -f PATH, or an overlay with -k FOLDER');
   const decoded = await readSources(file, { iniPath: name === undefined ? undefined : parsePath(name) });
-  return checkDecoded(cli, decoded);
+  return checkDecoded(cli, {
+    ...decoded,
+    diagnostics: [...decoded.diagnostics, ...file.flatMap(overlayHint)],
+  });
 }
 
 export async function checkDecoded(cli: Cli, decoded: Decoded): Promise<Loaded> {

@@ -251,6 +251,11 @@ test('patch takes merge patches and JSON Patches, in JSON or YAML', async () => 
   await refused({
     'patch svc a': [2, '-p or --patch-file'],
     'patch svc a -p {': [2, 'neither JSON nor YAML'],
+    'patch svc a -p {"spec":{"env":{"$patch":"replace","only":1}}}': [2, '$patch is not supported'],
+    'patch svc a --type strategic -p {"spec":{"env":{"$retainKeys":["x"]}}}': [
+      2,
+      '$retainKeys is not supported',
+    ],
     'patch svc a -p []': [2, 'add --type json'],
     'patch svc a -p {} --type json': [2, 'a list of operations'],
     'patch svc a --patch-file gone': [1, 'cannot be read from gone'],
@@ -524,6 +529,8 @@ test("the commands and completion know users' own kinds", async () => {
     /widgets|membership/,
   );
   expect(await ok('explain wg.spec')).toContain('colour <string> -required-\n      What it looks like.');
+  for (const field of ['', '.spec', '.spec.colour'])
+    expect(await ok(`explain widgets.example.org${field}`)).toBe(await ok(`explain wg${field}`));
   expect(await ok('explain widget.status.made')).toContain('status.made <integer>');
   const offers = {
     api: 'api-resources',

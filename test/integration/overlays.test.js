@@ -420,3 +420,17 @@ test('apply, diff and delete take an overlay', async () => {
   ])
     expect(await box.run('apply', ...args)).toMatchObject({ code, stderr: expect.stringContaining(message) });
 });
+
+test('-f on an overlay suggests -k', async () => {
+  const box = withOverlay({}, {}, await daemon());
+  for (const words of [
+    ['validate', '-f', 'prod'],
+    ['apply', '-f', 'prod'],
+    ['validate', '-f', K],
+  ])
+    expect(await box.run(...words)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('use -k prod\n'),
+    });
+  expect((await box.run('validate', '-f', 'base/web.yaml')).stderr).not.toContain('-k');
+});

@@ -4,7 +4,7 @@ import { expect } from 'vitest';
 import { sandbox, until } from '../support/fixtures.js';
 import { filesOf, gitSource, Repository, sourceReaches } from '../support/git.js';
 import { testNeeding } from '../support/needs.js';
-import { config } from '../support/overlays.js';
+import { config, documents } from '../support/overlays.js';
 import { asGitHub, BODY, deliver, hmac, hookSecret, hookUrl, TOKEN } from '../support/webhooks.js';
 
 const test = testNeeding('git');
@@ -160,4 +160,28 @@ test('deliveries are bounded in size, time and rate', async () => {
 
   await until(async () => (await deliver(box, 'prod', {})).status === 429);
   await until(async () => (await deliver(box, 'prod')).status === 202);
+});
+
+test('an apply or a patch warns of a webhook_secret that gives no token', async () => {
+  const box = sandbox();
+  await box.start();
+  const source = gitSource('prod', box.path('repo'), { ...HOOKED, suspend: true });
+  const told = async (objects, ...flags) => {
+    box.write('all.yaml', documents(...objects));
+    const { code, stderr } = await box.run('apply', '-f', 'all.yaml', ...flags);
+    expect(code, stderr).toBe(0);
+    return stderr;
+  };
+  expect(await told([source])).toMatch(/warning: spec.webhook_secret: system\/sec\/hook does not exist/);
+  expect(await told([source, hookSecret()], '--dry-run')).not.toContain('webhook_secret');
+  expect(await told([source, hookSecret('hook', ' ')])).toContain('has no value for the key token');
+  expect(await told([source, hookSecret()])).not.toContain('webhook_secret');
+  expect(await told([source])).not.toContain('webhook_secret');
+  const patched = await box.run(
+    'patch',
+    'gitsource/prod',
+    '-p',
+    '{"spec":{"webhook_secret":"system/sec/typo"}}',
+  );
+  expect(patched.stderr).toContain('system/sec/typo does not exist');
 });

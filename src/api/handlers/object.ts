@@ -8,7 +8,7 @@ import { applyAll, changedBy } from '../../operations/objects/apply.js';
 import { DataUsers, isData, lostKeyWarnings } from '../../operations/objects/data-users.js';
 import { beginDeletion } from '../../operations/objects/delete.js';
 import { patchObject } from '../../operations/objects/patch.js';
-import { revertWarnings } from '../../operations/objects/source-warnings.js';
+import { revertWarnings, webhookWarnings } from '../../operations/objects/source-warnings.js';
 import { fromWire } from '../../wire/objects.js';
 import { decodeCursor, encodeCursor, readPage, watchSelection } from '../list-and-watch.js';
 import { present, presentApplied } from '../present.js';
@@ -43,7 +43,12 @@ export function objectService(api: ApiContext): Handlers<ObjectServiceDefinition
       const writes = dryRun && withEffects ? changedBy(applied) : [];
       return {
         results: applied.map((one) => presentApplied(one, dryRun)),
-        warnings: [...warnings, ...revertWarnings(api, applied), ...lostKeyWarnings(api, applied)],
+        warnings: [
+          ...warnings,
+          ...revertWarnings(api, applied),
+          ...webhookWarnings(api, applied),
+          ...lostKeyWarnings(api, applied),
+        ],
         effects: writes.length > 0 ? api.forecasts.effectsOf(writes, api.mirror) : [],
       };
     },

@@ -1,4 +1,5 @@
 import { findKind } from '../../../crds/index.js';
+import type { Kind } from '../../../crds/kind.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { type Catalog, driverIdOf, KeywordSet } from '../../config/catalog.js';
 import type { Keyword } from '../../config/language/keyword.js';
@@ -92,6 +93,16 @@ function explainResource([rid = '', ...rest]: string[], catalog: Catalog): strin
   return explainSubject([driver, ...rest].join('.'), catalog);
 }
 
+/** A kind's full name has dots of its own, as in `notes.example.org.spec`, so the longest name wins. */
+async function kindAndPath(cli: Cli, words: readonly string[]): Promise<{ kind?: Kind; path: string[] }> {
+  const kinds = await kindsFor(cli, words.slice(0, 1));
+  for (let length = words.length; length > 0; length -= 1) {
+    const kind = kinds.find(words.slice(0, length).join('.'));
+    if (kind) return { kind, path: words.slice(length) };
+  }
+  return { path: words.slice(1) };
+}
+
 export async function explain(
   cli: Cli,
   subject: string | undefined,
@@ -99,13 +110,15 @@ export async function explain(
 ): Promise<void> {
   const catalog = await cli.loadCatalog();
   const topics = topicsOf(catalog);
-  const [head = '', ...path] = subject?.split('.') ?? [];
+  const [head = '', ...rest] = subject?.split('.') ?? [];
   // Words such as `node` and `volume` name a kind too, and mean the keywords unless a field follows.
   const isTopic =
     findKind(head)?.name === 'Service' || topics.some(({ name }) => name.split('.')[0] === head);
   const meansKeywords =
-    ['', 'DEFAULT'].includes(head) || (isTopic && !recursive && !ENVELOPE.includes(path[0] ?? ''));
-  const kind = meansKeywords ? undefined : (await kindsFor(cli, [head])).find(head);
+    ['', 'DEFAULT'].includes(head) || (isTopic && !recursive && !ENVELOPE.includes(rest[0] ?? ''));
+  const { kind, path } = meansKeywords
+    ? { kind: undefined, path: rest }
+    : await kindAndPath(cli, [head, ...rest]);
   if (!kind) {
     const text = subject === undefined ? listTopics(topics) : explainSubject(subject, catalog);
     if (recursive)

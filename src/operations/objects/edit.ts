@@ -13,7 +13,7 @@ import { refusal } from '../refusal.js';
 import { retryingConflicts } from '../retry.js';
 import { type Applied, admissionContext, applyAll } from './apply.js';
 import { lostKeyWarnings } from './data-users.js';
-import { revertWarnings } from './source-warnings.js';
+import { revertWarnings, webhookWarnings } from './source-warnings.js';
 
 export interface Edited extends Applied {
   warnings: IndexedProblem[];
@@ -66,6 +66,7 @@ export function editObject<T extends KedgeObject>(
       warnings: [
         ...warnings.filter((warning) => !known.some((old) => sameJson(old, warning))),
         ...revertWarnings(api, applied),
+        ...webhookWarnings(api, applied),
         ...lostKeyWarnings(api, applied),
       ],
     };

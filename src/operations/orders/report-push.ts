@@ -1,13 +1,12 @@
 import { gitSourceKind } from '../../../crds/source.js';
 import { Caller } from '../../access/caller.js';
 import { secretPathOf } from '../../admission/source-check.js';
-import { valueOfKey } from '../../config/language/data.js';
-import { formatPath } from '../../config/language/object-path.js';
 import { readData } from '../../secrets/data-reader.js';
 import { objectKey, revised } from '../../store/objects.js';
 import { writeAudited } from '../audit.js';
 import { catchUp, type WriteServices } from '../context.js';
 import { retryingConflicts } from '../retry.js';
+import { tokenIn } from '../webhook-token.js';
 
 const WEBHOOK = new Caller('webhook', []);
 
@@ -25,13 +24,7 @@ export function webhookOf({ mirror, vault }: WriteServices, name: string): Webho
   const source = mirror.get(gitSourceKind, objectKey({ name }));
   if (source?.spec.webhook_secret === undefined) return undefined;
   const [{ uid }, path] = [source.metadata, secretPathOf(source.spec.webhook_secret)];
-  const secret = readData(mirror, vault, path);
-  const token = secret && valueOfKey(secret, 'token')?.toString().trim();
-  if (token) return { uid, token };
-  return {
-    uid,
-    fault: `${formatPath(path)} ${secret ? 'has no value for the key token' : 'does not exist'}`,
-  };
+  return { uid, ...tokenIn(readData(mirror, vault, path), path) };
 }
 
 /**

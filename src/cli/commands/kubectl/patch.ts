@@ -23,6 +23,20 @@ async function textOf({ patch, patchFile }: PatchOptions): Promise<string> {
   }
 }
 
+const DIRECTIVE = /^\$(patch$|retainKeys$|setElementOrder\/|deleteFromPrimitiveList\/)/;
+
+/** A plain merge patch would store these as fields. With null it removes such a field, which is harmless. */
+function assertNoDirective(patch: unknown): void {
+  if (typeof patch !== 'object' || patch === null) return;
+  for (const [key, value] of Object.entries(patch)) {
+    if (DIRECTIVE.test(key) && value !== null)
+      throw new UsageError(
+        `${key} is not supported; remove a field with null, or replace one whole with --type json`,
+      );
+    assertNoDirective(value);
+  }
+}
+
 /** A keyword keeps its spelling, as in a manifest: 0640 is not 640, nor 1.10 the same as 1.1. */
 function parsePatch(text: string, { type }: PatchOptions, hasKeywords: boolean): object {
   const document = parseDocument(text);
@@ -36,6 +50,7 @@ function parsePatch(text: string, { type }: PatchOptions, hasKeywords: boolean):
     },
   });
   const patch: unknown = document.toJS();
+  if (type !== 'json' && isRecord(patch)) assertNoDirective(patch);
   if (type === 'json' ? Array.isArray(patch) : isRecord(patch)) return patch as object;
   if (type === 'json')
     throw new UsageError('with --type json, the patch is a list of operations, each with op and path');
