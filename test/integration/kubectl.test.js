@@ -251,6 +251,11 @@ test('patch takes merge patches and JSON Patches, in JSON or YAML', async () => 
   await refused({
     'patch svc a': [2, '-p or --patch-file'],
     'patch svc a -p {': [2, 'neither JSON nor YAML'],
+    'patch svc a -p {"spec":{"env":{"$patch":"replace","only":1}}}': [2, '$patch is not supported'],
+    'patch svc a --type strategic -p {"spec":{"env":{"$retainKeys":["x"]}}}': [
+      2,
+      '$retainKeys is not supported',
+    ],
     'patch svc a -p []': [2, 'add --type json'],
     'patch svc a -p {} --type json': [2, 'a list of operations'],
     'patch svc a --patch-file gone': [1, 'cannot be read from gone'],
@@ -258,6 +263,50 @@ test('patch takes merge patches and JSON Patches, in JSON or YAML', async () => 
     'patch svc a -p {"metadata":{"name":"b"}}': [1, 'cannot change metadata.name'],
   });
   expect((await box.get('a')).spec).toEqual(flag('a', { env: { http: 80, version: '1.10' } }).spec);
+});
+
+test('a patch or an edit neither reads a hidden value, nor loses one by renaming its key', async () => {
+  const box = await daemon();
+  const { ok, run, edit } = shell(box);
+  const secret = data('Secret', 'db', { password: 'OLD', next: 'NEW', 'a/b': 'SLASH' });
+  await box.apply({ ...secret, spec: { ...secret.spec, binaryData: { raw: 'AAE=' } } });
+  await ok(
+    'cluster set --kw array#a.type=freenas --kw array#a.api=https://nas.invalid --kw array#a.password=PASS',
+  );
+  const patch = (object, ...operations) => run(`patch ${object} --type json -p`, JSON.stringify(operations));
+  const cluster = (await ok('get cluster -o name')).trim();
+  const section = '/spec/sections/array#a';
+  for (const [object, operation] of [
+    ['sec/db', { op: 'move', from: '/spec/data/next', path: '/spec/data/password' }],
+    ['sec/db', { op: 'copy', from: '/spec/data/a~1b', path: '/spec/data/password' }],
+    ['sec/db', { op: 'move', from: '/spec/binaryData/raw', path: '/spec/data/password' }],
+    ['sec/db', { op: 'copy', from: '/spec/data', path: '/metadata/labels' }],
+    ['sec/db', { op: 'test', path: '/spec', value: {} }],
+    ...['OLD', 'wrong', '<redacted>'].map((value) => [
+      'sec/db',
+      { op: 'test', path: '/spec/data/password', value },
+    ]),
+    [cluster, { op: 'test', path: `${section}/password`, value: 'PASS' }],
+    [cluster, { op: 'copy', from: section, path: `${section}2` }],
+  ])
+    expect(await patch(object, operation), JSON.stringify(operation)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('cannot read a hidden value'),
+    });
+  expect((await patch(cluster, { op: 'test', path: `${section}/type`, value: 'freenas' })).code).toBe(0);
+  for (const refusal of [
+    await run('patch sec/db -p {"spec":{"data":{"next":null,"later":"<redacted>"}}}'),
+    await edit('edit sec/db', 'sed -i s/next:/later:/ "$1"'),
+  ])
+    expect(refusal).toMatchObject({ code: 1, stderr: expect.stringContaining('later, which is not stored') });
+  const values = () => Promise.all(['password', 'next'].map((key) => ok(`sec/db decode --key ${key}`)));
+  expect(await values()).toEqual(['OLD', 'NEW']);
+  await patch(
+    'sec/db',
+    { op: 'test', path: '/metadata/name', value: 'db' },
+    { op: 'replace', path: '/spec/data/next', value: 'NEWER' },
+  );
+  expect(await values()).toEqual(['OLD', 'NEWER']);
 });
 
 test('scale sets flex_target or scale, and says why other services cannot', async () => {
@@ -284,6 +333,26 @@ test('scale sets flex_target or scale, and says why other services cannot', asyn
     'scale svc flex --replicas -1': [2, 'whole number'],
   });
   expect((await box.get('flex')).spec.flex_target).toBe(3);
+});
+
+test("a scaled service has its slices' logs, and takes the changes that they refuse", async () => {
+  const box = await daemon();
+  const { ok, refused, edit } = shell(box);
+  const app = simple("sh -c 'echo hi; exec sleep 600'");
+  await box.applyReady(service('many', { 'app#1': app }, { scale: 2 }, { labels: { tier: 'front' } }));
+  const lines = async (line) => (await ok(`${line} --rid app#1`)).trimEnd().split('\n').sort();
+  await until(async () => (await lines('logs many')).length === 2);
+  for (const line of ['logs many', 'many logs', 'logs -l tier=front'])
+    expect(await lines(line), line).toEqual(['0.many app#1 | hi', '1.many app#1 | hi']);
+  await refused({
+    'label svc 0.many a=b': [1, 'svc/0.many is a slice; label many,'],
+    'annotate svc many 0.many a=b': [1, 'is a slice; annotate many,'],
+    'patch 1.many -p {"spec":{"priority":1}}': [1, 'is a slice; patch many,'],
+  });
+  expect((await edit('edit 0.many', 'true')).stderr).toContain('is a slice; edit many,');
+  expect((await box.get('many')).metadata.annotations).toBeUndefined();
+  expect(await ok('label svc 0.many --list')).toBe('tier=front\n');
+  expect(await ok('label svc -l tier=front a=b')).toBe('svc/many labeled\n');
 });
 
 test('edit stores YAML, reopens it with its faults, and keeps what it cannot store', async () => {
@@ -364,6 +433,44 @@ test("cordon, uncordon and drain give the node's orders", async () => {
   await until(async () => (await box.instance('a')).avail === 'up');
 });
 
+test('drain names what would stop with nowhere to go, and needs --force for it', async () => {
+  const box = await daemon();
+  const { ok, run } = shell(box);
+  await box.applyReady(flag('a', { orchestrate: 'ha' }), flag('b'), flag('idle'));
+  await ok('idle stop --wait');
+  const refusal = await run('drain n1');
+  expect([refusal.code, refusal.stderr.match(/svc\/.*/g)]).toEqual([
+    1,
+    ['svc/a: it has no other node', 'svc/b: it has no other node'],
+  ]);
+  expect((await box.client.get({ kind: 'node', name: 'n1' })).orders).toBeUndefined();
+  const forced = await run('drain n1 --force');
+  expect([forced.code, forced.stderr.match(/svc\/\w+ stops/g)]).toEqual([0, ['svc/a stops', 'svc/b stops']]);
+  expect(await run('drain n1')).toEqual({ code: 0, stdout: 'node/n1 drained\n', stderr: '' });
+  await ok('node unfreeze --wait');
+  expect((await box.instance('a')).avail).toBe('up');
+  await ok('node drain --wait');
+  expect((await box.instance('a')).avail).toBe('down');
+});
+
+test('a stop on a drained node returns, and outlasts the drain', async () => {
+  const box = await daemon();
+  const { ok } = shell(box);
+  await box.applyReady(
+    service('web', { 'app#1': simple('sleep 600') }),
+    flag('near'),
+    flag('many', { scale: 1 }),
+    flag('other'),
+  );
+  await ok('drain n1 --force');
+  for (const order of ['web stop', 'near stop --local', 'many stop']) await ok(`${order} --wait --time 20s`);
+  await ok('node unfreeze --wait');
+  const avails = await Promise.all(
+    ['web', '0.many', 'other'].map(async (name) => (await box.instance(name)).avail),
+  );
+  expect(avails).toEqual(['down', 'down', 'up']);
+});
+
 test('version, api-resources and explain say what they can without a daemon', async () => {
   const box = sandbox();
   const { ok, run, refused } = shell(box);
@@ -422,6 +529,8 @@ test("the commands and completion know users' own kinds", async () => {
     /widgets|membership/,
   );
   expect(await ok('explain wg.spec')).toContain('colour <string> -required-\n      What it looks like.');
+  for (const field of ['', '.spec', '.spec.colour'])
+    expect(await ok(`explain widgets.example.org${field}`)).toBe(await ok(`explain wg${field}`));
   expect(await ok('explain widget.status.made')).toContain('status.made <integer>');
   const offers = {
     api: 'api-resources',
