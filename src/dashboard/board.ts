@@ -2,22 +2,24 @@ import { Listeners } from '../util/listeners.js';
 import { Notifier } from '../util/notifier.js';
 import { sameJson } from '../util/records.js';
 import { sleep } from '../util/time.js';
-import type { Changes, Overview, TableName, Tables, Update } from './protocol.js';
+import {
+  type Changes,
+  emptyRows,
+  type Overview,
+  TABLES,
+  type TableName,
+  type Tables,
+  type Update,
+} from './protocol.js';
 
 /** A burst of changes is sent as one. */
 const BATCH_MS = 100;
-const TABLES = ['objects', 'nodes', 'sources', 'events'] as const;
 
 type Touch = { table: TableName; key: string } | 'overview';
 
 /** What the pages show. One copy serves them all, so a page costs the daemon nothing. */
 export class Board {
-  readonly #tables: { [Name in TableName]: Map<string, Tables[Name]> } = {
-    objects: new Map(),
-    nodes: new Map(),
-    sources: new Map(),
-    events: new Map(),
-  };
+  readonly #tables = emptyRows();
   readonly #touches = new Listeners<Touch>();
   #overview: Overview;
 

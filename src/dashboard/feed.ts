@@ -21,6 +21,7 @@ const POLL_MS = 1000;
 const ANSWER_MS = 5000;
 /** The daemon logs each call that it refuses. */
 const REFUSED_MS = 10_000;
+const MOST_DELETIONS = 1000;
 
 export async function identify(
   reader: Reader,
@@ -35,6 +36,7 @@ export async function identify(
 /** Keeps the board current until the signal, and says on it when it cannot. It asks for no Secret. */
 export class Feed {
   readonly #nodes = new Map<string, Node>();
+  readonly #deleted = new Set<string>();
   #cluster: DescribeResponse | undefined;
   /** The kinds whose first list has yet to arrive. */
   readonly #awaited = new Set<string>();
@@ -65,7 +67,10 @@ export class Feed {
         this.#follow<Service>(
           name,
           (service) => formatPath(pathOf(service)),
-          (key, service) => board.set('objects', key, service && objectView(service)),
+          (key, service, isDeleted) => {
+            board.set('objects', key, service && objectView(service));
+            this.#noteDeletion(key, isDeleted);
+          },
         ),
       ),
       ...SOURCE_KINDS.map(({ name }) =>
@@ -101,6 +106,15 @@ export class Feed {
     });
   }
 
+  /** An object also leaves the board when the viewer may no longer see it, which is no deletion. */
+  #noteDeletion(path: string, isDeleted = false): void {
+    if (isDeleted) this.#deleted.add(path);
+    else this.#deleted.delete(path);
+    this.board.set('deletions', path, isDeleted ? { time: new Date().toISOString() } : undefined);
+    const [oldest] = this.#deleted;
+    if (oldest && this.#deleted.size > MOST_DELETIONS) this.#noteDeletion(oldest, false);
+  }
+
   #showNodes(): void {
     const views = nodeViews(this.#nodes, this.#cluster);
     this.board.replace('nodes', new Map(views.map((view) => [view.name, view])));
@@ -110,19 +124,19 @@ export class Feed {
   #follow<T extends KedgeObject>(
     kind: string,
     keyOf: (object: T) => string,
-    show: (key: string, object: T | undefined) => void,
+    show: (key: string, object: T | undefined, isDeleted?: boolean) => void,
   ): Promise<void> {
     const shown = new Set<string>();
-    const hide = (key: string): void => {
+    const hide = (key: string, isDeleted = false): void => {
       shown.delete(key);
-      show(key, undefined);
+      show(key, undefined, isDeleted);
     };
     this.#awaited.add(kind);
     return this.#repeat(kind, async () => {
       const unconfirmed = new Set(shown);
       for await (const event of this.reader.watch<T>({ kind }, { signal: this.signal })) {
         if (event.type === 'disconnected') this.#note(kind, event.reason);
-        else if (event.type === 'deleted') hide(keyOf(event.object));
+        else if (event.type === 'deleted') hide(keyOf(event.object), true);
         else if (event.type === 'synced') {
           for (const key of unconfirmed) hide(key);
           unconfirmed.clear();

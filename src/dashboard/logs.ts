@@ -2,11 +2,9 @@ import { StringDecoder } from 'node:string_decoder';
 import { runnableKind } from '../../crds/volume.js';
 import { messageOf } from '../errors.js';
 import { quoted } from '../util/text.js';
-import type { LogUpdate } from './protocol.js';
+import { type LogUpdate, TAIL_LINES } from './protocol.js';
 import type { Reader } from './reader.js';
 import { Refusal } from './request-checks.js';
-
-const TAIL_LINES = 200;
 
 interface LogTarget {
   ref: { kind: string; namespace: string; name: string };

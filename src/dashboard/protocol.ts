@@ -87,13 +87,23 @@ export interface EventView {
   node: string;
 }
 
+/** Of a Service or a Volume that has gone while the dashboard ran, keyed by its path. */
+export interface Deletion {
+  time: string;
+}
+
 export interface Tables {
   objects: ObjectView;
   nodes: NodeView;
   sources: SourceView;
   events: EventView;
+  deletions: Deletion;
 }
 export type TableName = keyof Tables;
+export type Rows = { [Name in TableName]: Map<string, Tables[Name]> };
+
+export const TABLES = ['objects', 'nodes', 'sources', 'events', 'deletions'] as const;
+export const emptyRows = (): Rows => Object.fromEntries(TABLES.map((name) => [name, new Map()])) as Rows;
 
 export interface Viewer {
   name: string;
@@ -105,6 +115,8 @@ export interface Overview {
   viewer: Viewer;
   /** The node whose daemon answers. */
   node: string;
+  /** The context that the command was told to use. */
+  context?: string;
   warnings: string[];
   /** Some list has yet to arrive. */
   isLoading: boolean;
@@ -128,6 +140,8 @@ export interface LogUpdate {
   error?: string;
 }
 
+/** How far back each log starts. */
+export const TAIL_LINES = 200;
 export const SESSION_HEADER = 'kedge-session';
 export const TOKEN_HEADER = 'kedge-token';
 /** A stream with nothing to say sends an empty object this often, so that silence means a loss. */

@@ -1,60 +1,14 @@
-import { afterAll, expect, onTestFinished } from 'vitest';
-import { launchBrowser, measureContrasts } from '../support/browser.js';
+import { expect } from 'vitest';
+import { measureContrasts } from '../support/browser.js';
 import { loopbackCluster, settlesOn, witnessedApp } from '../support/cluster.js';
 import { addContext, startDashboard } from '../support/dashboard.js';
+import { NAMES, PATIENCE, row, seen, textsOf, visit, watch } from '../support/dashboard-page.js';
 import { daemon, service, simple, until } from '../support/fixtures.js';
 import { filesOf, flag, gitSource, Repository, sourceReaches } from '../support/git.js';
 import { testNeeding } from '../support/needs.js';
 import { listeningDaemon } from '../support/remote.js';
 
 const test = testNeeding('chromium');
-/** This only ends a wait that would never end. */
-const PATIENCE = { timeout: 120_000, interval: 150 };
-
-let browser;
-afterAll(async () => (await browser)?.close());
-
-/** Whatever the test is about, its page must raise no error and ask no other origin. */
-async function visit(link) {
-  browser ??= launchBrowser();
-  const page = await (await browser).newPage({ viewport: { width: 1400, height: 900 } });
-  page.setDefaultTimeout(PATIENCE.timeout);
-  const faults = [];
-  page.on('pageerror', (error) => faults.push(error.message));
-  page.on(
-    'console',
-    (message) => /Content Security|Trusted/i.test(message.text()) && faults.push(message.text()),
-  );
-  page.on(
-    'request',
-    (sent) => new URL(sent.url()).origin !== new URL(link).origin && faults.push(sent.url()),
-  );
-  onTestFinished(async () => {
-    await page.close();
-    expect(faults).toEqual([]);
-  });
-  await page.goto(link);
-  return Object.assign(page, { faults });
-}
-
-/** The visible text of each match. */
-const textsOf = (page, selector) =>
-  page
-    .locator(selector)
-    .filter({ visible: true })
-    .allInnerTexts()
-    .then((texts) => texts.map((text) => text.replace(/\s+/g, ' ').trim()));
-const seen = (page, selector) =>
-  expect.poll(async () => (await textsOf(page, selector)).join(' | '), PATIENCE);
-const row = (path) => `tr[data-path="${path}"]`;
-const NAMES = '#grid-rows a';
-
-async function watch(box, ...args) {
-  const dashboard = await startDashboard(box, ...args);
-  const page = await visit(dashboard.link);
-  await seen(page, '#connection').toBe('live');
-  return { dashboard, page };
-}
 
 /** A service in each sort of state. */
 async function mixedDaemon() {
@@ -107,7 +61,7 @@ test('the grid, the trees and the events say what runs and why the rest waits', 
 
   await box.ok('delete', 'svc', 'paused', '--wait');
   await seen(page, NAMES).not.toContain('paused');
-  await seen(page, '#detail .notice').toContain('There is no such object');
+  await seen(page, '#detail .notice').toContain('It was deleted');
   await page.click('#tabs >> text=Events');
   await box.ok('web', 'freeze');
   await page.fill('#filter', 'svc/web local');
@@ -213,6 +167,7 @@ test('markup and control characters in labels, messages and live logs stay visib
   await seen(page, '#log div').toMatch(/app#1 costs 5€($| \|)/);
   append(Array.from({ length: 5000 }, (_, index) => `line ${index}\n`).join(''));
   await seen(page, '#log div:last-child').toBe('app#1 line 4999');
+  await page.selectOption('#log-source', 'app#1');
   expect(await page.locator('#log div').count()).toBe(1000);
   await expect(page.evaluate(() => Object.assign(document.body, { innerHTML: '<b>' }))).rejects.toThrow(
     /TrustedHTML/,
@@ -374,4 +329,96 @@ test('among 1,000 services, a change is sent alone and touches only its row', as
 
   await page.fill('#filter', 's99');
   await seen(page, '#count').toBe('Showing 11 of 1,000 services and volumes.');
+});
+
+test('the filter looks in the columns of the nodes, and outlasts a reload', async () => {
+  const { page } = await watch(await mixedDaemon());
+  await page.fill('#filter', 'down');
+  await seen(page, NAMES).toBe('paused');
+  await page.fill('#filter', 'n1');
+  await page.check('#trouble');
+  await seen(page, NAMES).toBe('broken | child');
+  await page.reload();
+  await seen(page, NAMES).toBe('broken | child');
+  expect([await page.inputValue('#filter'), await page.isChecked('#trouble')]).toEqual(['n1', true]);
+});
+
+test('a failure’s output opens at its last line, without escape codes', async () => {
+  const box = await daemon();
+  const lines = Array.from({ length: 30 }, (_, index) => `step ${index} ${'.'.repeat(70)}\n`).join('');
+  const output = box.write('output', `${lines}10%\r\x1b[K\x1b[1;31mno database\x1b(B\x1b[m\n`);
+  const app = { type: 'forking', start: `sh -c 'cat ${output}; exit 1'`, check: 'false' };
+  await box.apply(service('failing', { 'app#1': app }));
+  await box.reaches('failing', 'StartFailed');
+  const { page } = await watch(box);
+  await page.click(NAMES);
+  await seen(page, '.failure pre').toContain('no database');
+  const view = await page.locator('.failure pre').evaluate((pre) => {
+    const text = new Range();
+    text.selectNodeContents(pre);
+    const [inner, outer] = [text.getBoundingClientRect(), pre.getBoundingClientRect()];
+    return { overflows: inner.top < outer.top, showsEnd: inner.bottom <= outer.bottom };
+  });
+  expect(view).toEqual({ overflows: true, showsEnd: true });
+  await seen(page, '.failure pre').toMatch(/\. no database$/);
+  await seen(page, '#log').toContain('no database');
+  expect(await page.innerText('main')).not.toMatch(/U\+00|\[K|31m/);
+});
+
+test('a long name leaves room for the text beside it', async () => {
+  const box = await daemon();
+  const app = simple("sh -c 'echo open for business; exec sleep 100000'");
+  await box.applyReady(service('w'.repeat(60), { [`app#${'long'.repeat(15)}`]: app }));
+  const { page } = await watch(box);
+  await page.click(NAMES);
+  await seen(page, '#log').toContain('open for business');
+  for (const width of [1400, 1100, 340]) {
+    await page.setViewportSize({ width, height: 900 });
+    const widths = await page
+      .locator('.tree li > div, #log div > :last-child, #detail-events p')
+      .evaluateAll((all) => all.map((one) => one.offsetWidth));
+    expect(Math.min(...widths)).toBeGreaterThan(120);
+    expect(await page.locator('#detail').evaluate((one) => one.scrollWidth - one.clientWidth)).toBe(0);
+    expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(width);
+  }
+});
+
+test('times are in UTC, as in the action log, wherever the browser is', async () => {
+  const box = await daemon();
+  await box.applyReady(flag('web'));
+  const page = await visit((await startDashboard(box)).link, { timezoneId: 'Asia/Kolkata' });
+  await page.click(NAMES);
+  const time = page.locator('#detail-events time').first();
+  const [shown, stamp] = await time.evaluate((one) => [one.textContent, one.dateTime]);
+  expect(shown).toMatch(new RegExp(`${stamp.slice(11, 16)}(:\\d\\d)? UTC$`));
+});
+
+test('a deleted service is called deleted, and hands the focus on', async () => {
+  const box = await daemon();
+  await box.applyReady(...['a', 'b', 'c', 'd'].map((name) => flag(name)));
+  const { page } = await watch(box);
+  const remove = (name) => box.ok('delete', 'svc', name, '--wait');
+  await page.focus(`${row('b')} a`);
+  await remove('b');
+  await seen(page, `${NAMES}:focus`).toBe('c');
+
+  await page.keyboard.press('Enter');
+  await seen(page, '#log-state').toBe('following');
+  await page.focus('#log');
+  await remove('c');
+  await seen(page, '#detail-title:focus, #detail-state').toBe('c | deleted');
+  await page.reload();
+  await seen(page, '#detail .notice').toMatch(/^It was deleted at .* UTC\.$/);
+  await box.applyReady(flag('c'));
+  await seen(page, '#detail-state').toBe('started');
+  await page.evaluate(() => location.assign('#services/never'));
+  await seen(page, '#detail .notice').toContain('There is no such object');
+
+  await page.keyboard.press('Escape');
+  await seen(page, '#detail').toBe('');
+  await page.focus(`${row('d')} a`);
+  await remove('d');
+  await seen(page, `${NAMES}:focus`).toBe('c');
+  await Promise.all(['a', 'c'].map(remove));
+  await page.waitForSelector('#filter:focus');
 });

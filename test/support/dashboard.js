@@ -1,5 +1,7 @@
-import { spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { promisify } from 'node:util';
+import { quoteShellWord } from '../../src/config/language/words.js';
 import { until } from './until.js';
 
 /** Runs `kedge dashboard` in a sandbox, which ends it. Its stdin stays open, as a terminal's would. */
@@ -30,4 +32,10 @@ export async function addContext({ box, server, ca, login }, name, grants) {
   const files = ['--ca', box.write('ca.crt', ca), '--token-file', box.write(`${name}.token`, token)];
   await box.ok('context', 'add', name, '--server', server, ...files);
   return tokenId;
+}
+
+/** Runs a line that the page offers, as a shell reads it, and gives what it printed. */
+export async function runCommand(box, line) {
+  const script = `kedge() { ${box.program.map(quoteShellWord).join(' ')} "$@"; }; ${line}`;
+  return (await promisify(execFile)('sh', ['-c', script], { env: box.env, cwd: box.folder })).stdout;
 }

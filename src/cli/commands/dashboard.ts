@@ -9,7 +9,7 @@ import { print, tell } from '../output/terminal.js';
 export async function dashboard(cli: Cli, { port = 0 }: { port?: number }): Promise<void> {
   const client = await cli.client();
   const identity = await identify(client);
-  const board = new Board({ ...identity, warnings: [], isLoading: true });
+  const board = new Board({ ...identity, context: cli.context, warnings: [], isLoading: true });
   const server = new DashboardServer(client, board);
   await server.listen(port);
 

@@ -1,13 +1,14 @@
-import type { EventView, ObjectView } from '../protocol.js';
+import type { Deletion, EventView, ObjectView, State } from '../protocol.js';
 import { byId, type Child, fill, h, setShown } from './dom.js';
 import { eventRow } from './events.js';
 import { instanceTree } from './instances.js';
 import { KeyedList } from './keyed-list.js';
 import { Logs } from './logs.js';
 import type { Model } from './model.js';
-import { badge, chips, facts, sentence } from './parts.js';
+import { badge, chips, facts, sentence, time } from './parts.js';
 
 const MOST_EVENTS = 15;
+const DELETED: State = { word: 'deleted', tone: 'idle' };
 
 function body({ message, state, labels, orders, instances, facts: known }: ObjectView): Child[] {
   const isAnyActive = instances.some(({ isActive }) => isActive);
@@ -33,7 +34,7 @@ export class Detail {
     private readonly model: Model,
     session: string,
   ) {
-    this.#logs = new Logs(session);
+    this.#logs = new Logs(model, session);
   }
 
   draw(path: string | undefined): void {
@@ -45,14 +46,21 @@ export class Detail {
     this.#logs.show(object);
     if (path === undefined) return;
 
-    const absence =
-      this.model.overview?.isLoading === false
-        ? 'There is no such object, or none that you may see.'
-        : 'Loading…';
+    const deletion = object ? undefined : this.model.tables.deletions.get(path);
     fill(byId('detail-title'), path);
-    fill(byId('detail-state'), object && badge(object.state));
-    fill(byId('detail-body'), ...(object ? body(object) : [h('p', { class: 'notice' }, absence)]));
+    fill(byId('detail-state'), object && badge(object.state), deletion && badge(DELETED));
+    fill(byId('detail-body'), ...(object ? body(object) : [this.#absence(deletion)]));
     const events = this.model.newestEvents().filter(([, event]) => event.path === path);
     this.#events.show(events.slice(0, MOST_EVENTS), (event) => eventRow(event, { hasSubject: false }));
+  }
+
+  #absence(deletion: Deletion | undefined): HTMLElement {
+    if (deletion) return h('p', { class: 'notice idle' }, 'It was deleted at ', time(deletion.time), '.');
+    const isLoaded = this.model.overview?.isLoading === false;
+    return h(
+      'p',
+      { class: 'notice' },
+      isLoaded ? 'There is no such object, or none that you may see.' : 'Loading…',
+    );
   }
 }

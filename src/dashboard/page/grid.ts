@@ -36,6 +36,11 @@ export function gridRow(object: ObjectView, columns: string[], isOpen: boolean):
 
 /** What the filter looks in. A node counts where the object is active, as every node may be a spare. */
 export function objectText({ path, kind, state, message, labels, instances }: ObjectView): string[] {
-  const active = instances.flatMap(({ node, isActive }) => (isActive ? node : []));
-  return [path, kind, state.word, message, ...labels, ...active];
+  const cells = instances.flatMap((instance) => [
+    instance.isActive ? instance.node : '',
+    instance.state.word,
+    instance.isFrozen ? 'frozen' : '',
+    instance.roleStatus ?? '',
+  ]);
+  return [path, kind, state.word, message, ...labels, ...cells];
 }

@@ -1,6 +1,7 @@
 import type { InstanceView, ResourceView } from '../protocol.js';
 import { type Child, h } from './dom.js';
 import { chips, mark, sentence } from './parts.js';
+import { plainText } from './terminal-text.js';
 
 function resourceItem({ rid, type, label, state, notes, log }: ResourceView): HTMLElement {
   return h(
@@ -27,7 +28,7 @@ function failureBlock({ failure, message: told }: InstanceView): Child {
     { class: 'failure' },
     !told.includes(message) && h('p', {}, `The ${action} of ${rid} failed: `, ...sentence(message)),
     output !== '' && h('p', { class: 'muted' }, `The output of ${rid} ends:`),
-    output !== '' && h('pre', { class: 'output', tabindex: '0' }, output.trimEnd()),
+    output !== '' && h('pre', { class: 'output', tabindex: '0' }, plainText(output).trimEnd()),
   );
 }
 

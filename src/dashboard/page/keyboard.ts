@@ -1,5 +1,5 @@
 import { byId } from './dom.js';
-import { currentRoute, hrefOf, type Route } from './route.js';
+import { currentRoute, hrefOf } from './route.js';
 
 const ROW_KEYS: Record<string, (row: Element) => Element | null | undefined> = {
   ArrowDown: (row) => row.nextElementSibling,
@@ -31,13 +31,4 @@ export function listenToKeys(): void {
     if (event.ctrlKey || event.metaKey || event.altKey || !(event.target instanceof Element)) return;
     if (press(event.key, event.target)) event.preventDefault();
   });
-}
-
-/** Focus goes into a panel that opens, and back to the link that opened it. */
-export function moveFocus(from: Route, to: Route): void {
-  if (to.path) byId('detail-title').focus();
-  else if (from.path && from.tab === to.tab) {
-    const link = byId(to.tab).querySelector<HTMLElement>(`a[href="${CSS.escape(hrefOf(from))}"]`);
-    (link ?? byId('filter')).focus();
-  }
 }

@@ -1,6 +1,7 @@
 import type { EventView, NodeView, ObjectView, SourceView } from '../protocol.js';
 import { byId, fill, h, setShown } from './dom.js';
 import { eventRow, eventText } from './events.js';
+import type { Filter } from './filter.js';
 import { gridHead, gridRow, objectText } from './grid.js';
 import { KeyedList } from './keyed-list.js';
 import type { Model } from './model.js';
@@ -21,14 +22,15 @@ export const countTrouble = (rows: Map<string, { isTrouble: boolean }>): number 
 
 /** The nodes, and below them the list of the open tab, as far as the filter lets it through. */
 export class Lists {
-  readonly filter = byId('filter', HTMLInputElement);
-  readonly trouble = byId('trouble', HTMLInputElement);
   readonly #nodes = new KeyedList<NodeView>(byId('nodes'));
   readonly #grid = new KeyedList<ObjectView>(byId('grid-rows'));
   readonly #sources = new KeyedList<SourceView>(byId('sources'));
   readonly #events = new KeyedList<EventView>(byId('events'));
 
-  constructor(private readonly model: Model) {}
+  constructor(
+    private readonly model: Model,
+    private readonly filter: Filter,
+  ) {}
 
   draw(route: Route): void {
     const here = this.model.overview?.node ?? '';
@@ -59,16 +61,16 @@ export class Lists {
   #drawList({ tab, path }: Route): number {
     const { model } = this;
     if (tab === 'sources') {
-      const sources = this.#matching(model.sorted('sources'), sourceText);
+      const sources = this.filter.matching(model.sorted('sources'), sourceText);
       this.#sources.show(sources, sourceCard);
       return sources.length;
     }
     if (tab === 'events') {
-      const events = this.#matching(model.newestEvents(), eventText).slice(0, MOST_EVENTS);
+      const events = this.filter.matching(model.newestEvents(), eventText).slice(0, MOST_EVENTS);
       this.#events.show(events, (event) => eventRow(event, { hasSubject: true }));
       return events.length;
     }
-    const objects = this.#matching(model.objects(), objectText);
+    const objects = this.filter.matching(model.objects(), objectText);
     const columns = model.columns();
     fill(byId('grid-head'), gridHead(columns));
     this.#grid.show(
@@ -77,19 +79,6 @@ export class Lists {
       (object) => `${columns} ${object.path === path}`,
     );
     return objects.length;
-  }
-
-  #matching<T extends { isTrouble: boolean }>(
-    rows: [string, T][],
-    textOf: (row: T) => string[],
-  ): [string, T][] {
-    const words = this.filter.value.toLowerCase().match(/\S+/g) ?? [];
-    const onlyTrouble = this.trouble.checked;
-    return rows.filter(([, row]) => {
-      if (onlyTrouble && !row.isTrouble) return false;
-      const text = words.length > 0 ? textOf(row).join(' ').toLowerCase() : '';
-      return words.every((word) => text.includes(word));
-    });
   }
 
   #count(tab: Tab, shown: number): string {

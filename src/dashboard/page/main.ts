@@ -2,7 +2,9 @@ import type { Update } from '../protocol.js';
 import { follow } from './connection.js';
 import { Detail } from './detail.js';
 import { byId, fill, setShown } from './dom.js';
-import { listenToKeys, moveFocus } from './keyboard.js';
+import { Filter } from './filter.js';
+import { keepingFocus, moveFocus } from './focus.js';
+import { listenToKeys } from './keyboard.js';
 import { countTrouble, Lists } from './lists.js';
 import { Model } from './model.js';
 import { currentRoute } from './route.js';
@@ -18,7 +20,7 @@ function lock(reason: string): void {
 
 function run(session: string): void {
   const model = new Model();
-  const lists = new Lists(model);
+  const lists = new Lists(model, new Filter(() => draw()));
   const detail = new Detail(model, session);
   let route = currentRoute();
   let heardAt = new Date();
@@ -34,7 +36,6 @@ function run(session: string): void {
     lists.draw(route);
     detail.draw(route.path);
   };
-  for (const input of [lists.filter, lists.trouble]) input.addEventListener('input', draw);
   addEventListener('hashchange', () => {
     const previous = route;
     route = currentRoute();
@@ -53,7 +54,7 @@ function run(session: string): void {
       if (!update.changes) return;
       serverLostAt = undefined;
       model.take(update);
-      draw();
+      keepingFocus(draw);
     },
     onLoss() {
       serverLostAt = heardAt.toISOString();

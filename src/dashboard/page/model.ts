@@ -1,17 +1,19 @@
-import type { Changes, Overview, TableName, Tables, Update } from '../protocol.js';
+import {
+  type Changes,
+  emptyRows,
+  type Overview,
+  TABLES,
+  type TableName,
+  type Tables,
+  type Update,
+} from '../protocol.js';
 
-const TABLES = ['objects', 'nodes', 'sources', 'events'] as const;
 const byName = new Intl.Collator('en', { numeric: true }).compare;
 
 /** The page's copy of the server's board. */
 export class Model {
   overview: Overview | undefined;
-  readonly tables: { [Name in TableName]: Map<string, Tables[Name]> } = {
-    objects: new Map(),
-    nodes: new Map(),
-    sources: new Map(),
-    events: new Map(),
-  };
+  readonly tables = emptyRows();
 
   take({ isWhole, overview, changes = {} }: Update): void {
     this.overview = overview ?? this.overview;

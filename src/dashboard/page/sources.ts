@@ -1,6 +1,7 @@
 import type { SourceView } from '../protocol.js';
 import { h } from './dom.js';
 import { badge, facts, sentence, time } from './parts.js';
+import { plainText } from './terminal-text.js';
 
 const revision = (id: string | undefined): HTMLElement | string =>
   id ? h('code', { title: id }, id.slice(0, 12)) : 'none';
@@ -20,7 +21,8 @@ export function sourceCard(source: SourceView): HTMLElement {
       ['Objects', String(source.objectCount)],
       [
         'Problems',
-        problems.length > 0 && h('ul', { class: 'output' }, ...problems.map((text) => h('li', {}, text))),
+        problems.length > 0 &&
+          h('ul', { class: 'output' }, ...problems.map((text) => h('li', {}, plainText(text)))),
       ],
     ]),
   );
@@ -34,6 +36,7 @@ export function sourceText({
   origin,
   applied = '',
   attempted = '',
+  problems,
 }: SourceView): string[] {
-  return [name, kind, state.word, message, origin, applied, attempted];
+  return [name, kind, state.word, message, origin, applied, attempted, ...problems];
 }
