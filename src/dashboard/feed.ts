@@ -1,6 +1,7 @@
 import { type Event, eventKind } from '../../crds/event.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { type Node, nodeKind } from '../../crds/node.js';
+import { type Revision, revisionKind } from '../../crds/revision.js';
 import type { Service } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
 import { RUNNABLE_KINDS } from '../../crds/volume.js';
@@ -14,6 +15,7 @@ import type { Reader } from './reader.js';
 import { eventView } from './views/event.js';
 import { clusterWarnings, nodeViews } from './views/node.js';
 import { objectView } from './views/object.js';
+import { revisionView } from './views/rollout.js';
 import { sourceView } from './views/source.js';
 
 /** For links and the store's health, which no watch tells of. */
@@ -79,6 +81,11 @@ export class Feed {
           ({ kind, metadata }) => `${metadata.name} ${kind}`,
           (key, source) => board.set('sources', key, source && sourceView(source)),
         ),
+      ),
+      this.#follow<Revision>(
+        revisionKind.name,
+        ({ metadata }) => `${metadata.name} ${metadata.namespace}`,
+        (key, revision) => board.set('revisions', key, revision && revisionView(revision)),
       ),
       this.#follow<Event>(
         eventKind.name,

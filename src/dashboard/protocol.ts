@@ -1,4 +1,4 @@
-// All that the server tells the page. Both compile against this file, so it imports nothing.
+// All that the server and the page tell each other. Both compile against this file, so it imports nothing.
 
 export type Tone = 'good' | 'busy' | 'warn' | 'bad' | 'idle';
 
@@ -27,15 +27,44 @@ export interface InstanceView {
   isFrozen: boolean;
   /** Something runs, happens or is wrong here, unlike on a spare. */
   isActive: boolean;
+  isSwitchTarget: boolean;
+  /** A drain of this node would leave the service no synchronous replica. */
+  takesLastSynchronous: boolean;
   message: string;
   placement?: string;
   failure?: { rid: string; action: string; message: string; output: string };
   resources: ResourceView[];
 }
 
+export interface RolloutView {
+  state: State;
+  /** The one in force, which a rollback makes an earlier one than the declared. */
+  revision: number;
+  declaredRevision: number;
+  unit: 'node' | 'slice';
+  total: number;
+  outdated: string[];
+  awaits?: 'resume' | 'canary' | 'another ready instance';
+  /** By revision. */
+  outcomes: Record<number, State>;
+}
+
+export interface RevisionView {
+  ownerUid: string;
+  number: number;
+  time?: string;
+  by?: string;
+  commit?: string;
+  /** The keywords that differ from the revision before. */
+  changed: string[];
+  /** Without it, there is no going back to this one. */
+  hasSpec: boolean;
+}
+
 /** A Service or a Volume, keyed by its path. */
 export interface ObjectView {
   path: string;
+  uid: string;
   kind: string;
   namespace: string;
   name: string;
@@ -46,6 +75,7 @@ export interface ObjectView {
   facts: Fact[];
   orders: string[];
   instances: InstanceView[];
+  rollout?: RolloutView;
 }
 
 export interface NodeView {
@@ -53,6 +83,7 @@ export interface NodeView {
   state: State;
   isTrouble: boolean;
   isWitness: boolean;
+  isFrozen: boolean;
   roles: string[];
   labels: string[];
   facts: string[];
@@ -98,11 +129,12 @@ export interface Tables {
   sources: SourceView;
   events: EventView;
   deletions: Deletion;
+  revisions: RevisionView;
 }
 export type TableName = keyof Tables;
 export type Rows = { [Name in TableName]: Map<string, Tables[Name]> };
 
-export const TABLES = ['objects', 'nodes', 'sources', 'events', 'deletions'] as const;
+export const TABLES = ['objects', 'nodes', 'sources', 'events', 'deletions', 'revisions'] as const;
 export const emptyRows = (): Rows => Object.fromEntries(TABLES.map((name) => [name, new Map()])) as Rows;
 
 export interface Viewer {
@@ -117,6 +149,8 @@ export interface Overview {
   node: string;
   /** The context that the command was told to use. */
   context?: string;
+  /** The server takes orders. */
+  hasActions: boolean;
   warnings: string[];
   /** Some list has yet to arrive. */
   isLoading: boolean;
@@ -139,6 +173,14 @@ export interface LogUpdate {
   piece?: { source: string; text: string };
   error?: string;
 }
+
+/** The body of a POST to /api/order. */
+export type Order = { ref: { kind: string; namespace: string; name: string } } & (
+  | { action: 'start' | 'stop' | 'restart' | 'freeze' | 'unfreeze' | 'clear' | 'drain' | 'sync' }
+  | { action: 'switch'; node: string }
+  | { action: 'run'; rid: string }
+  | { action: 'rollback'; revision: number }
+);
 
 /** How far back each log starts. */
 export const TAIL_LINES = 200;

@@ -1,6 +1,6 @@
 import type { KedgeClient } from '../client/client.js';
 
-/** The calls that the dashboard may make. Any other fails to compile. */
+/** The calls that the dashboard may make without `--actions`. Any other fails to compile. */
 export interface Reader extends Pick<KedgeClient, 'watch'> {
   access: Pick<KedgeClient['access'], 'whoAmI'>;
   cluster: Pick<KedgeClient['cluster'], 'describe'>;

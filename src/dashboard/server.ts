@@ -6,6 +6,7 @@ import { quoted } from '../util/text.js';
 import { loadAssets } from './assets.js';
 import type { Board } from './board.js';
 import { followLogs, logTargetOf } from './logs.js';
+import { giveOrder, type Operator, readOrder } from './orders.js';
 import { SESSION_HEADER, TOKEN_HEADER } from './protocol.js';
 import type { Reader } from './reader.js';
 import { assertOwnOrigin, GUARD_HEADERS, Refusal } from './request-checks.js';
@@ -13,6 +14,12 @@ import { Sessions } from './sessions.js';
 import { streamLines } from './stream.js';
 
 const HOST = '127.0.0.1';
+const METHODS = new Map([
+  ['/api/session', 'POST'],
+  ['/api/order', 'POST'],
+  ['/api/state', 'GET'],
+  ['/api/logs', 'GET'],
+]);
 
 function listenFailure(error: unknown, port: number): KedgeError {
   const causes = { EADDRINUSE: 'the port is in use', EACCES: 'this user may not open the port' };
@@ -23,15 +30,18 @@ function listenFailure(error: unknown, port: number): KedgeError {
   );
 }
 
-/** The page's files for anyone on this host, and two streams for those who have had a link. */
+/** The page's files for anyone on this host, and the API for those who have had a link. */
 export class DashboardServer {
   readonly #assets = loadAssets();
   readonly #sessions = new Sessions();
+  readonly #closed = new AbortController();
   readonly #http = createServer((request, response) => void this.#answer(request, response));
 
+  /** Without an operator, it takes no orders. */
   constructor(
     private readonly reader: Reader,
     private readonly board: Board,
+    private readonly operator?: Operator,
   ) {}
 
   async listen(port: number): Promise<void> {
@@ -47,6 +57,7 @@ export class DashboardServer {
   }
 
   close(): void {
+    this.#closed.abort();
     this.#http.close().closeAllConnections();
   }
 
@@ -64,23 +75,33 @@ export class DashboardServer {
     }
   }
 
-  async #route({ method, url = '', headers }: IncomingMessage, response: ServerResponse): Promise<void> {
+  async #route(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const { method, url = '', headers } = request;
     const [path = '', ...query] = url.split('?');
-    const allowed = path === '/api/session' ? 'POST' : 'GET';
+    const allowed = METHODS.get(path) ?? 'GET';
     if (method !== allowed) {
       response.setHeader('allow', allowed);
-      throw new Refusal(405, `${quoted(path)} takes only ${allowed}; the dashboard changes nothing`);
+      throw new Refusal(405, `${quoted(path)} takes only ${allowed}`);
     }
     const asset = this.#assets.get(path);
     if (asset) return void response.writeHead(200, { 'content-type': asset.type }).end(asset.body);
     if (path === '/api/session') return this.#openSession(String(headers[TOKEN_HEADER] ?? ''), response);
-    if (path !== '/api/state' && path !== '/api/logs') throw new Refusal(404, `there is no ${quoted(path)}`);
+    if (!METHODS.has(path)) throw new Refusal(404, `there is no ${quoted(path)}`);
 
     if (!this.#sessions.has(String(headers[SESSION_HEADER] ?? '')))
       throw new Refusal(401, 'there is no such session; open a link that `kedge dashboard` has printed');
+    if (path === '/api/order') return this.#takeOrder(request, response);
     if (path === '/api/state') return streamLines(response, (signal) => this.board.updates(signal));
     const target = logTargetOf(new URLSearchParams(query.join('?')));
     return streamLines(response, (signal) => followLogs(this.reader, target, signal));
+  }
+
+  async #takeOrder(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    if (!this.operator) throw new Refusal(403, 'this dashboard is read-only; start it with --actions');
+    // A browser names the origin of every POST, and `assertOwnOrigin` has compared it.
+    if (!request.headers.origin) throw new Refusal(403, 'an order needs the Origin header of the page');
+    await giveOrder(this.operator, await readOrder(request), this.#closed.signal);
+    response.writeHead(204).end();
   }
 
   #openSession(token: string, response: ServerResponse): void {

@@ -9,8 +9,8 @@ import { flag } from '../support/git.js';
 import { listeningDaemon, user } from '../support/remote.js';
 
 /** Not fetch, which neither sends another Host nor leaves a path as it is. */
-async function open({ origin }, path, options = {}) {
-  const sent = request(origin, { path, agent: false, ...options }).end();
+async function open({ origin }, path, { body, ...options } = {}) {
+  const sent = request(origin, { path, agent: false, ...options }).end(body);
   onTestFinished(() => void sent.on('error', () => {}).destroy());
   const [response] = await once(sent, 'response');
   return response.setEncoding('utf8');
@@ -137,6 +137,45 @@ test('other hosts, origins, methods and paths are refused', async () => {
   expect(page.headers['content-security-policy']).not.toMatch(/unsafe|\*/);
 });
 
+const STOP = { action: 'stop', ref: { kind: 'Service', namespace: 'root', name: 'web' } };
+
+test('orders need --actions, a session, the page’s origin and a known form', async () => {
+  const box = await daemon();
+  await box.applyReady(flag('web'));
+  const [readOnly, acting] = [await startDashboard(box), await startDashboard(box, '--actions')];
+  const send = (dashboard, headers, order = STOP) =>
+    ask(dashboard, '/api/order', { method: 'POST', headers, body: JSON.stringify(order) });
+  const foreign = await signIn(readOnly);
+  expect(await send(readOnly, { ...foreign, origin: readOnly.origin })).toMatchObject({
+    status: 403,
+    text: 'this dashboard is read-only; start it with --actions\n',
+  });
+
+  const session = await signIn(acting);
+  const own = { ...session, origin: acting.origin };
+  for (const [status, headers, order] of [
+    [401, { origin: acting.origin }],
+    [401, { ...own, ...foreign }],
+    [403, session],
+    [403, { ...own, origin: readOnly.origin }],
+    [403, { ...own, origin: 'null' }],
+    [400, own, { ...STOP, action: 'purge' }],
+    [400, own, { ...STOP, force: true }],
+    [400, own, { ...STOP, action: 'run', rid: '' }],
+    [400, own, { ...STOP, action: 'rollback', revision: 0 }],
+    [400, own, 'stop'],
+    [413, own, 'x'.repeat(5000)],
+    [409, own, { ...STOP, ref: { ...STOP.ref, name: 'gone' } }],
+  ])
+    expect((await send(acting, headers, order)).status, JSON.stringify([headers, order])).toBe(status);
+  expect((await ask(acting, '/api/order', { headers: own })).status).toBe(405);
+  expect(await box.ok('events')).not.toContain('Ordered');
+
+  expect((await send(acting, own)).status).toBe(204);
+  expect((await box.get('web')).orders.stopped).toBeTruthy();
+  expect(acting.stderr).toContain('can give orders as local');
+});
+
 test('no Secret, spec or annotation is sent, and looking changes nothing', async () => {
   const box = await daemon();
   const secret = { kind: 'Secret', metadata: { name: 'db' }, spec: { data: { 'hush-key': 'hush-value' } } };
@@ -154,6 +193,7 @@ test('no Secret, spec or annotation is sent, and looking changes nothing', async
   const logs = await collect(dashboard, '/api/logs?kind=Service&name=web', headers);
   await until(() => overviewOf(updates).isLoading === false && logs.some(({ piece }) => piece));
   expect(pathsOf(updates)).toEqual(['web']);
+  expect(rowsOf(updates, 'revisions')).toHaveLength(1);
   expect(JSON.stringify([updates, logs])).not.toMatch(/hush|redacted/i);
   expect((await box.client.daemon.status({})).revision).toBe(revision);
 });

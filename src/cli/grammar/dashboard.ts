@@ -10,7 +10,8 @@ function portArgument(text: string): number {
 export function addDashboardCommand(program: Command, cli: Cli): void {
   program
     .command('dashboard')
-    .description('serve a live, read-only web page on 127.0.0.1, and print its one-time link')
+    .description('serve a live web page on 127.0.0.1, and print its one-time link')
     .option('--port <port>', 'where to listen (default: a free port)', portArgument)
+    .option('--actions', 'let the page give orders with your role (default: read-only)')
     .action(async (options) => (await import('../commands/dashboard.js')).dashboard(cli, options));
 }

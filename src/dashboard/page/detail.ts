@@ -5,15 +5,19 @@ import { instanceTree } from './instances.js';
 import { KeyedList } from './keyed-list.js';
 import { Logs } from './logs.js';
 import type { Model } from './model.js';
+import { objectButtons } from './order-buttons.js';
 import { badge, chips, facts, sentence, time } from './parts.js';
+import { rolloutSection } from './rollout.js';
 
 const MOST_EVENTS = 15;
 const DELETED: State = { word: 'deleted', tone: 'idle' };
 
-function body({ message, state, labels, orders, instances, facts: known }: ObjectView): Child[] {
+function body(object: ObjectView): Child[] {
+  const { message, state, labels, orders, instances, facts: known } = object;
   const isAnyActive = instances.some(({ isActive }) => isActive);
   return [
     h('p', { class: `notice ${state.tone}` }, ...sentence(message || 'It has no status yet.')),
+    h('p', { class: 'buttons' }, ...objectButtons(object)),
     facts([
       ...known,
       ['Orders', orders.length > 0 && h('ul', {}, ...orders.map((order) => h('li', {}, ...sentence(order))))],
@@ -50,6 +54,7 @@ export class Detail {
     fill(byId('detail-title'), path);
     fill(byId('detail-state'), object && badge(object.state), deletion && badge(DELETED));
     fill(byId('detail-body'), ...(object ? body(object) : [this.#absence(deletion)]));
+    fill(byId('detail-rollout'), ...(object ? rolloutSection(object, this.model.revisionsOf(object)) : []));
     const events = this.model.newestEvents().filter(([, event]) => event.path === path);
     this.#events.show(events.slice(0, MOST_EVENTS), (event) => eventRow(event, { hasSubject: false }));
   }

@@ -29,6 +29,7 @@ export function listenToKeys(): void {
   byId('close').addEventListener('click', closeDetail);
   document.addEventListener('keydown', (event) => {
     if (event.ctrlKey || event.metaKey || event.altKey || !(event.target instanceof Element)) return;
+    if (byId('order', HTMLDialogElement).open) return;
     if (press(event.key, event.target)) event.preventDefault();
   });
 }

@@ -7,12 +7,14 @@ import { keepingFocus, moveFocus } from './focus.js';
 import { listenToKeys } from './keyboard.js';
 import { countTrouble, Lists } from './lists.js';
 import { Model } from './model.js';
+import { OrderDialog } from './order-dialog.js';
 import { currentRoute } from './route.js';
 import { openSession, tokenInAddress } from './session.js';
 import { drawStatus } from './status.js';
 
 function lock(reason: string): void {
   for (const id of ['app', 'loss', 'connection', 'viewer']) setShown(byId(id), false);
+  byId('order', HTMLDialogElement).close();
   document.title = 'Kedge';
   fill(byId('locked-title'), reason);
   setShown(byId('locked'), true);
@@ -43,6 +45,7 @@ function run(session: string): void {
     moveFocus(previous, route);
   });
   listenToKeys();
+  new OrderDialog(model, session);
   // What sticks to the top grows by a banner, and the panel and focused rows must stay below it.
   new ResizeObserver(() => {
     document.documentElement.style.setProperty('--top', `${byId('top').offsetHeight}px`);

@@ -39,6 +39,13 @@ export class Model {
     return [...this.tables.events].sort(([a], [b]) => (a < b ? 1 : -1));
   }
 
+  /** The newest first. */
+  revisionsOf({ uid }: Tables['objects']): Tables['revisions'][] {
+    return [...this.tables.revisions.values()]
+      .filter(({ ownerUid }) => ownerUid === uid)
+      .sort((a, b) => b.number - a.number);
+  }
+
   /** Only root sees the Nodes, so the instances name them too. */
   columns(): string[] {
     const names = new Set(

@@ -1,5 +1,6 @@
 import type { NodeView } from '../protocol.js';
 import { h } from './dom.js';
+import { nodeButtons } from './order-buttons.js';
 import { badge, chips, mark, sentence } from './parts.js';
 
 /** Links are as `here` sees them, the node whose daemon answers. */
@@ -26,5 +27,6 @@ export function nodeCard(node: NodeView, here: string): HTMLElement {
     ),
     ...node.notes.map((note) => h('p', {}, ...sentence(note))),
     node.labels.length > 0 && h('p', { class: 'chips' }, ...chips(node.labels)),
+    h('p', { class: 'buttons' }, ...nodeButtons(node)),
   );
 }

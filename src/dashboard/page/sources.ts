@@ -1,5 +1,6 @@
 import type { SourceView } from '../protocol.js';
 import { h } from './dom.js';
+import { syncButton } from './order-buttons.js';
 import { badge, facts, sentence, time } from './parts.js';
 import { plainText } from './terminal-text.js';
 
@@ -25,6 +26,7 @@ export function sourceCard(source: SourceView): HTMLElement {
           h('ul', { class: 'output' }, ...problems.map((text) => h('li', {}, plainText(text)))),
       ],
     ]),
+    h('p', { class: 'buttons' }, syncButton(source)),
   );
 }
 

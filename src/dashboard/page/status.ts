@@ -50,6 +50,9 @@ export function drawStatus(
   const title = `${prefix}Kedge${overview ? ` on ${overview.node}` : ''}`;
   if (document.title !== title) document.title = title;
   if (!overview) return;
-  fill(byId('viewer'), `as ${overview.viewer.name} · through ${overview.node} · read-only`);
+  fill(
+    byId('viewer'),
+    `as ${overview.viewer.name} · through ${overview.node} · ${overview.hasActions ? 'takes orders' : 'read-only'}`,
+  );
   fill(byId('notices'), ...notices(overview));
 }

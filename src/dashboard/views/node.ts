@@ -36,6 +36,7 @@ function nodeView(name: string, node: Node | undefined, cluster: DescribeRespons
     state,
     isTrouble: isTrouble(state) || hasBadLink || faults.length > 0,
     isWitness: member?.isWitness ?? false,
+    isFrozen: node?.orders?.frozen === true,
     roles: present(
       name === cluster?.leader && 'leader',
       member?.isVoter && 'voter',

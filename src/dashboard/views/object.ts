@@ -1,10 +1,16 @@
 import type { Availability, ResourceStatus } from '../../../crds/instance.js';
 import { describeRole } from '../../../crds/role-status.js';
-import type { Service, ServiceStatus } from '../../../crds/service.js';
+import {
+  isReplicated,
+  type Service,
+  type ServiceStatus,
+  synchronousLeftWithout,
+} from '../../../crds/service.js';
 import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { plural } from '../../util/text.js';
 import type { Fact, InstanceView, ObjectView, ResourceView, State, Tone } from '../protocol.js';
 import { ordersOf } from './orders.js';
+import { rolloutView } from './rollout.js';
 import { isTrouble, pairsOf, present, stateOf } from './state.js';
 
 type Report = ServiceStatus['instances'][string];
@@ -53,7 +59,15 @@ function instanceState({ state, avail, overall }: Report): State {
   return { word: avail, tone: TONES[avail] };
 }
 
-function instanceView([node, report]: [string, Report]): InstanceView {
+/** A service with several instances and no primary has no one place to switch from. */
+function isSwitchTarget(service: Service, node: string, { state, isPlaced }: Report): boolean {
+  const { status } = service;
+  if (state === 'lost' || state === 'shut down' || status?.slices) return false;
+  if (isReplicated(service)) return node !== status?.primary;
+  return isPlaced === false && (status?.replicas?.wanted ?? 1) <= 1;
+}
+
+function instanceView(service: Service, node: string, report: Report): InstanceView {
   const state = instanceState(report);
   return {
     node,
@@ -61,6 +75,8 @@ function instanceView([node, report]: [string, Report]): InstanceView {
     roleStatus: describeRole(report),
     isFrozen: report.frozen === true,
     isActive: state.tone !== 'idle' || report.failure !== undefined,
+    isSwitchTarget: isSwitchTarget(service, node, report),
+    takesLastSynchronous: synchronousLeftWithout(service, node) === 0,
     message: report.message,
     placement: report.placement,
     failure: report.failure,
@@ -95,6 +111,7 @@ export function objectView(service: Service): ObjectView {
   const state = objectState(service);
   return {
     path: formatPath(path),
+    uid: service.metadata.uid,
     kind: service.kind,
     namespace: path.namespace,
     name: path.name,
@@ -104,6 +121,9 @@ export function objectView(service: Service): ObjectView {
     message: service.status?.message ?? '',
     facts: factsOf(service),
     orders: ordersOf(service),
-    instances: Object.entries(service.status?.instances ?? {}).map(instanceView),
+    instances: Object.entries(service.status?.instances ?? {}).map(([node, report]) =>
+      instanceView(service, node, report),
+    ),
+    rollout: rolloutView(service),
   };
 }
