@@ -5,6 +5,7 @@ import { type Revision, revisionKind } from '../../crds/revision.js';
 import type { Service } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
 import { RUNNABLE_KINDS } from '../../crds/volume.js';
+import type { WatchEvent } from '../client/watch.js';
 import { formatPath, pathOf } from '../config/language/object-path.js';
 import { hasCode, messageOf } from '../errors.js';
 import type { DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
@@ -141,7 +142,7 @@ export class Feed {
     this.#awaited.add(kind);
     return this.#repeat(kind, async () => {
       const unconfirmed = new Set(shown);
-      for await (const event of this.reader.watch<T>({ kind }, { signal: this.signal })) {
+      for await (const event of this.#watch<T>(kind)) {
         if (event.type === 'disconnected') this.#note(kind, event.reason);
         else if (event.type === 'deleted') hide(keyOf(event.object), true);
         else if (event.type === 'synced') {
@@ -157,6 +158,17 @@ export class Feed {
         }
       }
     });
+  }
+
+  /** The daemon of an earlier release may not know the kind, and so has none of it. */
+  async *#watch<T extends KedgeObject>(kind: string): AsyncGenerator<WatchEvent<T>> {
+    try {
+      yield* this.reader.watch<T>({ kind }, { signal: this.signal });
+    } catch (error) {
+      if (!hasCode(error, 'invalid')) throw error;
+      yield { type: 'synced' };
+      await sleep(REFUSED_MS, this.signal);
+    }
   }
 
   async #repeat(part: string, work: () => Promise<void>): Promise<void> {

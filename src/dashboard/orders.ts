@@ -4,6 +4,7 @@ import * as z from 'zod/mini';
 import type { KedgeClient } from '../client/client.js';
 import { hasCode, messageOf } from '../errors.js';
 import { Action, type ActRequest } from '../gen/kedge/v1/action_service.js';
+import { TimedOut, withDeadline } from '../util/time.js';
 import type { Order } from './protocol.js';
 import { Refusal } from './request-checks.js';
 
@@ -50,7 +51,7 @@ export async function readOrder(request: IncomingMessage): Promise<Order> {
 
 async function call(operator: Operator, order: Order, signal: AbortSignal): Promise<unknown> {
   const { ref } = order;
-  const options = { signal, timeoutMs: order.action === 'run' ? undefined : ANSWER_MS };
+  const options = { signal };
   const act = async (request: Partial<ActRequest>): Promise<void> => {
     for await (const _ of operator.actions.act({ ...request, ref }, options));
   };
@@ -75,8 +76,9 @@ async function call(operator: Operator, order: Order, signal: AbortSignal): Prom
 
 /** Returns once the order is stored, or a run has ended. */
 export async function giveOrder(operator: Operator, order: Order, signal: AbortSignal): Promise<void> {
-  await call(operator, order, signal).catch((error: unknown) => {
-    if (hasCode(error, 'timeout'))
+  const limitMs = order.action === 'run' ? Number.POSITIVE_INFINITY : ANSWER_MS;
+  await withDeadline(limitMs, signal, (limited) => call(operator, order, limited)).catch((error: unknown) => {
+    if (error instanceof TimedOut)
       throw new Refusal(504, 'the daemon did not answer; the events say whether the order was given');
     throw new Refusal(hasCode(error, 'denied', 'unauthenticated') ? 403 : 409, messageOf(error));
   });

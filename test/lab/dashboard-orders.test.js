@@ -121,9 +121,10 @@ test('an order takes a confirmation, has the caller’s role, and is recorded un
   const listening = await listeningDaemon();
   const { box } = listening;
   await box.applyReady(flag('mine', {}, { namespace: 'a' }), flag('theirs', {}, { namespace: 'b' }));
-  await addContext(listening, 'ann', ['operator:a', 'guest:b']);
+  await addContext(listening, 'ann', ['operator:a', 'guest:b:svc']);
   const { dashboard, page } = await watch(box, '--context', 'ann', '--actions');
   await page.click(`${row('b/svc/theirs')} a`);
+  await seen(page, '#detail-rollout').toContain('No revision is kept, or none that you may see.');
   await press(page, 'Stop');
   await seen(page, '#order-command').toBe('kedge --context ann b/svc/theirs stop');
   await press(page, 'Confirm as user/ann', '#order');
@@ -139,8 +140,9 @@ test('an order takes a confirmation, has the caller’s role, and is recorded un
 
   await page.click(`${row('a/svc/mine')} a`);
   await press(page, 'Stop');
-  // The key that opens the dialog must not also confirm.
+  // Neither the key nor the double click that opens the dialog may also confirm.
   await page.keyboard.press('Enter');
+  await page.dispatchEvent('#order-confirm', 'click', { detail: 2 });
   await page.keyboard.press('Escape');
   await press(page, 'Restart');
   await page.dblclick('#order-confirm');
@@ -200,9 +202,12 @@ test('a rollout shows its progress, and each revision what it changed and how it
     /^2 in force .* UTC by local Changed env.version \| 1 ran well /,
   );
   expect(await page.innerText('#detail-rollout')).not.toContain('hush');
+  await press(page, 'Roll back to 1');
   await box.ok('rollout', 'undo', 'web');
   await rollout().toBe('Rollout complete | Revision 1, rolled back from 2, is on 3 of 3 slices.');
   await seen(page, '[data-revision] .state').toBe('rolled back | in force');
+  await page.keyboard.press('Escape');
+  await seen(page, '#detail-title:focus').toBe('web');
 
   await page.click(`${row('0.web')} a`);
   await seen(page, '#detail-title, #detail-rollout').toBe('0.web');

@@ -10,6 +10,12 @@ export function moveFocus(from: Route, to: Route): void {
   }
 }
 
+/** For a dialog that closes after its order has taken away the button that opened it. */
+export function rescueFocus(): void {
+  if (byId('app').contains(document.activeElement)) return;
+  byId(byId('detail').hidden ? 'filter' : 'detail-title').focus();
+}
+
 /** Where the focus goes if that element is taken away, the nearest first. */
 function heirsOf(element: HTMLElement): HTMLElement[] {
   if (element.closest('#detail')) return [byId('detail-title')];

@@ -1,6 +1,7 @@
 import { type Order, SESSION_HEADER, type Tone } from '../protocol.js';
 import { commandLine } from './command-line.js';
 import { byId, fill, h, setShown } from './dom.js';
+import { rescueFocus } from './focus.js';
 import type { Model } from './model.js';
 import { orderAt } from './order-buttons.js';
 import { textOf } from './order-text.js';
@@ -36,10 +37,16 @@ export class OrderDialog {
       if (order) this.#open(order);
     });
     byId('order-copy').addEventListener('click', () => void copyCommand());
-    byId('order-confirm').addEventListener('click', () => void this.#confirm());
+    // The second half of a double click may land here before the dialog has been read.
+    byId('order-confirm').addEventListener('click', ({ detail }) => detail < 2 && void this.#confirm());
     byId('order-close').addEventListener('click', () => this.#dialog.close());
+    this.#dialog.addEventListener('close', () => this.#dialog.open || this.#leave());
+  }
+
+  #leave(): void {
     // A long task would hold one of the browser's six connections.
-    this.#dialog.addEventListener('close', () => this.#dialog.open || this.#request?.abort());
+    this.#request?.abort();
+    rescueFocus();
   }
 
   #open(order: Order): void {

@@ -50,6 +50,7 @@ export function rolloutSection(object: ObjectView, revisions: RevisionView[]): C
   return [
     h('h3', {}, 'Rollout ', mark(rollout.state)),
     progress(rollout),
+    revisions.length === 0 && h('p', { class: 'muted' }, 'No revision is kept, or none that you may see.'),
     h('ol', { class: 'revisions' }, ...revisions.map((revision) => revisionRow(object, rollout, revision))),
   ];
 }
