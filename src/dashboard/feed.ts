@@ -1,9 +1,11 @@
 import { type Event, eventKind } from '../../crds/event.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { type Node, nodeKind } from '../../crds/node.js';
+import { type Revision, revisionKind } from '../../crds/revision.js';
 import type { Service } from '../../crds/service.js';
 import { SOURCE_KINDS, type Source } from '../../crds/source.js';
 import { RUNNABLE_KINDS } from '../../crds/volume.js';
+import type { WatchEvent } from '../client/watch.js';
 import { formatPath, pathOf } from '../config/language/object-path.js';
 import { hasCode, messageOf } from '../errors.js';
 import type { DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
@@ -14,6 +16,7 @@ import type { Reader } from './reader.js';
 import { eventView } from './views/event.js';
 import { clusterWarnings, nodeViews } from './views/node.js';
 import { objectView } from './views/object.js';
+import { revisionView } from './views/rollout.js';
 import { sourceView } from './views/source.js';
 
 /** For links and the store's health, which no watch tells of. */
@@ -21,6 +24,7 @@ const POLL_MS = 1000;
 const ANSWER_MS = 5000;
 /** The daemon logs each call that it refuses. */
 const REFUSED_MS = 10_000;
+const MOST_DELETIONS = 1000;
 
 export async function identify(
   reader: Reader,
@@ -35,6 +39,7 @@ export async function identify(
 /** Keeps the board current until the signal, and says on it when it cannot. It asks for no Secret. */
 export class Feed {
   readonly #nodes = new Map<string, Node>();
+  readonly #deleted = new Set<string>();
   #cluster: DescribeResponse | undefined;
   /** The kinds whose first list has yet to arrive. */
   readonly #awaited = new Set<string>();
@@ -65,7 +70,10 @@ export class Feed {
         this.#follow<Service>(
           name,
           (service) => formatPath(pathOf(service)),
-          (key, service) => board.set('objects', key, service && objectView(service)),
+          (key, service, isDeleted) => {
+            board.set('objects', key, service && objectView(service));
+            this.#noteDeletion(key, isDeleted);
+          },
         ),
       ),
       ...SOURCE_KINDS.map(({ name }) =>
@@ -74,6 +82,11 @@ export class Feed {
           ({ kind, metadata }) => `${metadata.name} ${kind}`,
           (key, source) => board.set('sources', key, source && sourceView(source)),
         ),
+      ),
+      this.#follow<Revision>(
+        revisionKind.name,
+        ({ metadata }) => `${metadata.name} ${metadata.namespace}`,
+        (key, revision) => board.set('revisions', key, revision && revisionView(revision)),
       ),
       this.#follow<Event>(
         eventKind.name,
@@ -101,6 +114,15 @@ export class Feed {
     });
   }
 
+  /** An object also leaves the board when the viewer may no longer see it, which is no deletion. */
+  #noteDeletion(path: string, isDeleted = false): void {
+    if (isDeleted) this.#deleted.add(path);
+    else this.#deleted.delete(path);
+    this.board.set('deletions', path, isDeleted ? { time: new Date().toISOString() } : undefined);
+    const [oldest] = this.#deleted;
+    if (oldest && this.#deleted.size > MOST_DELETIONS) this.#noteDeletion(oldest, false);
+  }
+
   #showNodes(): void {
     const views = nodeViews(this.#nodes, this.#cluster);
     this.board.replace('nodes', new Map(views.map((view) => [view.name, view])));
@@ -110,19 +132,19 @@ export class Feed {
   #follow<T extends KedgeObject>(
     kind: string,
     keyOf: (object: T) => string,
-    show: (key: string, object: T | undefined) => void,
+    show: (key: string, object: T | undefined, isDeleted?: boolean) => void,
   ): Promise<void> {
     const shown = new Set<string>();
-    const hide = (key: string): void => {
+    const hide = (key: string, isDeleted = false): void => {
       shown.delete(key);
-      show(key, undefined);
+      show(key, undefined, isDeleted);
     };
     this.#awaited.add(kind);
     return this.#repeat(kind, async () => {
       const unconfirmed = new Set(shown);
-      for await (const event of this.reader.watch<T>({ kind }, { signal: this.signal })) {
+      for await (const event of this.#watch<T>(kind)) {
         if (event.type === 'disconnected') this.#note(kind, event.reason);
-        else if (event.type === 'deleted') hide(keyOf(event.object));
+        else if (event.type === 'deleted') hide(keyOf(event.object), true);
         else if (event.type === 'synced') {
           for (const key of unconfirmed) hide(key);
           unconfirmed.clear();
@@ -136,6 +158,17 @@ export class Feed {
         }
       }
     });
+  }
+
+  /** The daemon of an earlier release may not know the kind, and so has none of it. */
+  async *#watch<T extends KedgeObject>(kind: string): AsyncGenerator<WatchEvent<T>> {
+    try {
+      yield* this.reader.watch<T>({ kind }, { signal: this.signal });
+    } catch (error) {
+      if (!hasCode(error, 'invalid')) throw error;
+      yield { type: 'synced' };
+      await sleep(REFUSED_MS, this.signal);
+    }
   }
 
   async #repeat(part: string, work: () => Promise<void>): Promise<void> {

@@ -1,18 +1,23 @@
-import type { EventView, ObjectView } from '../protocol.js';
+import type { Deletion, EventView, ObjectView, State } from '../protocol.js';
 import { byId, type Child, fill, h, setShown } from './dom.js';
 import { eventRow } from './events.js';
 import { instanceTree } from './instances.js';
 import { KeyedList } from './keyed-list.js';
 import { Logs } from './logs.js';
 import type { Model } from './model.js';
-import { badge, chips, facts, sentence } from './parts.js';
+import { objectButtons } from './order-buttons.js';
+import { badge, chips, facts, sentence, time } from './parts.js';
+import { rolloutSection } from './rollout.js';
 
 const MOST_EVENTS = 15;
+const DELETED: State = { word: 'deleted', tone: 'idle' };
 
-function body({ message, state, labels, orders, instances, facts: known }: ObjectView): Child[] {
+function body(object: ObjectView): Child[] {
+  const { message, state, labels, orders, instances, facts: known } = object;
   const isAnyActive = instances.some(({ isActive }) => isActive);
   return [
     h('p', { class: `notice ${state.tone}` }, ...sentence(message || 'It has no status yet.')),
+    h('p', { class: 'buttons' }, ...objectButtons(object)),
     facts([
       ...known,
       ['Orders', orders.length > 0 && h('ul', {}, ...orders.map((order) => h('li', {}, ...sentence(order))))],
@@ -33,7 +38,7 @@ export class Detail {
     private readonly model: Model,
     session: string,
   ) {
-    this.#logs = new Logs(session);
+    this.#logs = new Logs(model, session);
   }
 
   draw(path: string | undefined): void {
@@ -45,14 +50,22 @@ export class Detail {
     this.#logs.show(object);
     if (path === undefined) return;
 
-    const absence =
-      this.model.overview?.isLoading === false
-        ? 'There is no such object, or none that you may see.'
-        : 'Loading…';
+    const deletion = object ? undefined : this.model.tables.deletions.get(path);
     fill(byId('detail-title'), path);
-    fill(byId('detail-state'), object && badge(object.state));
-    fill(byId('detail-body'), ...(object ? body(object) : [h('p', { class: 'notice' }, absence)]));
+    fill(byId('detail-state'), object && badge(object.state), deletion && badge(DELETED));
+    fill(byId('detail-body'), ...(object ? body(object) : [this.#absence(deletion)]));
+    fill(byId('detail-rollout'), ...(object ? rolloutSection(object, this.model.revisionsOf(object)) : []));
     const events = this.model.newestEvents().filter(([, event]) => event.path === path);
     this.#events.show(events.slice(0, MOST_EVENTS), (event) => eventRow(event, { hasSubject: false }));
+  }
+
+  #absence(deletion: Deletion | undefined): HTMLElement {
+    if (deletion) return h('p', { class: 'notice idle' }, 'It was deleted at ', time(deletion.time), '.');
+    const isLoaded = this.model.overview?.isLoading === false;
+    return h(
+      'p',
+      { class: 'notice' },
+      isLoaded ? 'There is no such object, or none that you may see.' : 'Loading…',
+    );
   }
 }

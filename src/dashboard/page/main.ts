@@ -2,15 +2,19 @@ import type { Update } from '../protocol.js';
 import { follow } from './connection.js';
 import { Detail } from './detail.js';
 import { byId, fill, setShown } from './dom.js';
-import { listenToKeys, moveFocus } from './keyboard.js';
+import { Filter } from './filter.js';
+import { keepingFocus, moveFocus } from './focus.js';
+import { listenToKeys } from './keyboard.js';
 import { countTrouble, Lists } from './lists.js';
 import { Model } from './model.js';
+import { OrderDialog } from './order-dialog.js';
 import { currentRoute } from './route.js';
 import { openSession, tokenInAddress } from './session.js';
 import { drawStatus } from './status.js';
 
 function lock(reason: string): void {
   for (const id of ['app', 'loss', 'connection', 'viewer']) setShown(byId(id), false);
+  byId('order', HTMLDialogElement).close();
   document.title = 'Kedge';
   fill(byId('locked-title'), reason);
   setShown(byId('locked'), true);
@@ -18,7 +22,7 @@ function lock(reason: string): void {
 
 function run(session: string): void {
   const model = new Model();
-  const lists = new Lists(model);
+  const lists = new Lists(model, new Filter(() => draw()));
   const detail = new Detail(model, session);
   let route = currentRoute();
   let heardAt = new Date();
@@ -34,7 +38,6 @@ function run(session: string): void {
     lists.draw(route);
     detail.draw(route.path);
   };
-  for (const input of [lists.filter, lists.trouble]) input.addEventListener('input', draw);
   addEventListener('hashchange', () => {
     const previous = route;
     route = currentRoute();
@@ -42,6 +45,7 @@ function run(session: string): void {
     moveFocus(previous, route);
   });
   listenToKeys();
+  new OrderDialog(model, session);
   // What sticks to the top grows by a banner, and the panel and focused rows must stay below it.
   new ResizeObserver(() => {
     document.documentElement.style.setProperty('--top', `${byId('top').offsetHeight}px`);
@@ -53,7 +57,7 @@ function run(session: string): void {
       if (!update.changes) return;
       serverLostAt = undefined;
       model.take(update);
-      draw();
+      keepingFocus(draw);
     },
     onLoss() {
       serverLostAt = heardAt.toISOString();

@@ -1,17 +1,19 @@
-import type { Changes, Overview, TableName, Tables, Update } from '../protocol.js';
+import {
+  type Changes,
+  emptyRows,
+  type Overview,
+  TABLES,
+  type TableName,
+  type Tables,
+  type Update,
+} from '../protocol.js';
 
-const TABLES = ['objects', 'nodes', 'sources', 'events'] as const;
 const byName = new Intl.Collator('en', { numeric: true }).compare;
 
 /** The page's copy of the server's board. */
 export class Model {
   overview: Overview | undefined;
-  readonly tables: { [Name in TableName]: Map<string, Tables[Name]> } = {
-    objects: new Map(),
-    nodes: new Map(),
-    sources: new Map(),
-    events: new Map(),
-  };
+  readonly tables = emptyRows();
 
   take({ isWhole, overview, changes = {} }: Update): void {
     this.overview = overview ?? this.overview;
@@ -35,6 +37,13 @@ export class Model {
 
   newestEvents(): [string, Tables['events']][] {
     return [...this.tables.events].sort(([a], [b]) => (a < b ? 1 : -1));
+  }
+
+  /** The newest first. */
+  revisionsOf({ uid }: Tables['objects']): Tables['revisions'][] {
+    return [...this.tables.revisions.values()]
+      .filter(({ ownerUid }) => ownerUid === uid)
+      .sort((a, b) => b.number - a.number);
   }
 
   /** Only root sees the Nodes, so the instances name them too. */
