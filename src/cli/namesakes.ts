@@ -8,7 +8,7 @@ import { actionFirst, flagsOf } from './object/spellings.js';
 // words decide, so that a script means the same whichever services exist.
 
 /** A service may have the name of one of these commands, and keeps its actions. */
-const NAMESAKES = ['backup', 'restore', 'dashboard', 'doctor', 'completion', ...KUBECTL_COMMANDS];
+const NAMESAKES = ['backup', 'restore', 'dashboard', 'doctor', 'completion', 'import', ...KUBECTL_COMMANDS];
 
 const valueFlagsOf = (options: readonly Option[]): Set<unknown> =>
   flagsOf(options.filter(({ required }) => required));

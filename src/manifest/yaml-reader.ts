@@ -33,6 +33,10 @@ const LIST_START = /^\s*(---\s*)?[[-]|\bitems["']?\s*:/;
 interface Reading {
   nodesOf(root: Node | null): Node[];
   valueOf(node: Node, lineAt: (offset: number) => number): unknown;
+  /** The tags that are allowed beside YAML's own. */
+  tags?: readonly string[];
+  /** A field that an alias brings in has the line where it is written, and not that of the alias. */
+  followsAliases?: boolean;
 }
 
 export function readYaml(text: string, file: string): Decoded {
@@ -47,6 +51,16 @@ export function readPlainYaml(text: string, file: string): Decoded {
   return read(text, file, {
     nodesOf: (root) => (isNull(root) ? [] : [root as Node]),
     valueOf: (node, lineAt) => new ValueBuilder(lineAt, isOfCustomKind(node), true).build(node),
+  });
+}
+
+/** For other tools' files. A value with one of the tags is read as `{ TAG: value }`. */
+export function readTaggedYaml(text: string, file: string, tags: readonly string[]): Decoded {
+  return read(text, file, {
+    nodesOf: (root) => (isNull(root) ? [] : [root as Node]),
+    valueOf: (node, lineAt) => new ValueBuilder(lineAt, false, true, tags).build(node),
+    tags,
+    followsAliases: true,
   });
 }
 
@@ -67,9 +81,12 @@ function read(text: string, file: string, reading: Reading): Decoded {
     // Duplicate keys are found below, as the library's own check is quadratic.
     for (const document of new Composer({ uniqueKeys: false }).compose(boundedTokens(text, lines))) {
       try {
-        assertWellFormed(document, text, lines);
+        assertWellFormed(document, text, lines, reading.tags);
+        const find: ChildFinder = reading.followsAliases
+          ? (node, key) => childThroughAliases(node, key, document)
+          : childOf;
         for (const node of reading.nodesOf(document.contents))
-          decoded.documents.push(toDocument(node, reading.valueOf(node, lineAt), file, lineAt));
+          decoded.documents.push(toDocument(node, reading.valueOf(node, lineAt), file, { lineAt, find }));
       } catch (error) {
         report(error);
       }
@@ -112,8 +129,17 @@ function* boundedTokens(text: string, lines: LineCounter): Generator<CST.Token> 
   yield* parser.end();
 }
 
-function assertWellFormed(document: Document.Parsed, text: string, lines: LineCounter): void {
-  const error = document.errors[0] ?? document.warnings.find(({ code }) => code === 'TAG_RESOLVE_FAILED');
+function assertWellFormed(
+  document: Document.Parsed,
+  text: string,
+  lines: LineCounter,
+  tags: readonly string[] = [],
+): void {
+  const error =
+    document.errors[0] ??
+    document.warnings.find(
+      ({ code, pos }) => code === 'TAG_RESOLVE_FAILED' && !tags.includes(text.slice(...pos)),
+    );
   if (!error) return;
   const { line } = lines.linePos(error.pos[0]);
   const lineText = (number: number): string =>
@@ -132,7 +158,7 @@ function toDocument(
   root: Node,
   value: unknown,
   file: string,
-  lineAt: (offset: number) => number,
+  { lineAt, find }: { lineAt: (offset: number) => number; find: ChildFinder },
 ): SourceDocument {
   return {
     file,
@@ -142,7 +168,7 @@ function toDocument(
     lineOf(path) {
       let [node, offset]: [unknown, number] = [root, root.range?.[0] ?? 0];
       for (const key of path) {
-        const child = childOf(node, key);
+        const child = find(node, key);
         if (!child) break;
         [node, offset] = [child.value, child.start.range?.[0] ?? offset];
       }
@@ -159,6 +185,17 @@ function childOf(node: unknown, key: string): { value: unknown; start: Node } | 
     ? node.items.find((one) => isScalar(one.key) && String(spelled(one.key)) === key)
     : undefined;
   return pair && { value: pair.value, start: pair.key as Scalar };
+}
+
+type ChildFinder = typeof childOf;
+
+function childThroughAliases(node: unknown, key: string, document: Document): ReturnType<ChildFinder> {
+  const target = isAlias(node) ? node.resolve(document) : node;
+  let child = childOf(target, key);
+  const merged = isMap(target) ? childOf(target, '<<')?.value : undefined;
+  for (const source of isSeq(merged) ? merged.items : [merged])
+    if (source) child ??= childThroughAliases(source, key, document);
+  return child;
 }
 
 /** A number or a boolean stays one only if printing it gives back what was written. */
@@ -186,6 +223,7 @@ class ValueBuilder {
     private readonly lineAt: (offset: number) => number,
     private readonly isTyped: boolean,
     private readonly keepsNull = false,
+    private readonly tags: readonly string[] = [],
   ) {}
 
   build(node: unknown): unknown {
@@ -198,6 +236,7 @@ class ValueBuilder {
     else if (isSeq(node)) value = node.items.map((item) => this.build(item));
     else value = this.isTyped ? typed(node) : spelled(node);
     this.#size += typeof value === 'string' ? value.length + 1 : 1;
+    if (node.tag && this.tags.includes(node.tag)) value = { [node.tag]: value };
     if (node.anchor) this.#anchors.set(node.anchor, { value, size: this.#size - sizeBefore });
     return value;
   }

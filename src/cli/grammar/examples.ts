@@ -61,6 +61,10 @@ const OF_COMMANDS: Record<string, string[]> = {
     'convert -k production',
     'convert -f manifests/ -o ini --out-dir etc',
   ],
+  'import compose': [
+    'import compose | kedge apply --wait -f -',
+    'import compose compose.yaml --redact > stack.yaml',
+  ],
   explain: [
     'explain',
     'explain app.simple',
@@ -139,7 +143,7 @@ const OF_ACTIONS: Record<string, string[]> = {
   edit: ['web edit', 'cfg/site edit --key nginx.conf'],
   enable: ['web enable --rid app#2'],
   disable: ['web disable --rid app#2'],
-  add: ['cfg/site add --key nginx.conf --from nginx.conf'],
+  add: ['cfg/site add --key nginx.conf --from nginx.conf', 'sec/db add --from-env-file .env'],
   change: ['sec/db change --key password --from -'],
   append: ['cfg/site append --key hosts --from more-hosts'],
   rename: ['cfg/site rename --key nginx.conf --to default.conf'],

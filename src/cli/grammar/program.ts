@@ -19,6 +19,7 @@ import { print } from '../output/terminal.js';
 import { addDaemonCommands } from './daemon.js';
 import { addDashboardCommand } from './dashboard.js';
 import { addExamples } from './examples.js';
+import { addImportCommands } from './import.js';
 import { addGetCommand, addKubectlCommands } from './kubectl.js';
 import { addRecoveryCommands } from './recovery.js';
 import { addAccessCommands, addContextCommands, addSourceCommands } from './remote.js';
@@ -249,6 +250,7 @@ export function buildProgram(cli: Cli): Command {
     addNetworkCommands,
     addSourceCommands,
     addOfflineCommands,
+    addImportCommands,
     addDaemonCommands,
     addRecoveryCommands,
     addAccessCommands,

@@ -3,6 +3,7 @@ import { findKind } from '../../../crds/index.js';
 import { API_VERSION, type Manifest } from '../../../crds/meta.js';
 import { runnableKind } from '../../../crds/volume.js';
 import { applyEdits, describeEmptyGroup } from '../../config/edits.js';
+import { holdsData, withKey } from '../../config/language/data.js';
 import { formatPath, type ObjectPath, pathOf } from '../../config/language/object-path.js';
 import { parseSelector, solePath } from '../../config/selector/parse.js';
 import { invalid, messageOf } from '../../errors.js';
@@ -14,11 +15,13 @@ import { type Cli, UsageError } from '../context.js';
 import { assertUsable, checkDecoded, submit } from '../files.js';
 import { print } from '../output/terminal.js';
 import { type ActionOptions, act } from './actions.js';
+import { type KeyValue, keysOfEnvFile } from './env-file.js';
 import { parseAssignments } from './keywords.js';
 
 export interface CreateOptions extends ActionOptions {
   config?: string;
   from?: string;
+  fromEnvFile?: string;
   kw?: string[];
   env?: string[];
   restore?: boolean;
@@ -79,6 +82,7 @@ function instantiate(
   document: SourceDocument,
   path: ObjectPath,
   { kw = [], env = [], restore }: CreateOptions,
+  keys: readonly KeyValue[],
 ): SourceDocument {
   if (!isRecord(document.value)) return document;
   const given = document.value as unknown as Partial<Manifest>;
@@ -86,7 +90,7 @@ function instantiate(
   const manifest = {
     ...given,
     metadata: { labels, annotations, name: path.name, namespace: path.namespace },
-    spec: given.spec ?? {},
+    spec: keys.reduce((spec, { key, value }) => withKey(spec, key, value), given.spec ?? {}),
   } as Manifest;
   if (typeof manifest.kind !== 'string') return document;
   if (pathOf(manifest).kind !== path.kind)
@@ -103,13 +107,16 @@ export async function create(cli: Cli, options: CreateOptions): Promise<void> {
   const path = solePath(parseSelector(options.selector ?? options.word, options.namespace));
   if (!path || ['cluster', 'node'].includes(options.word))
     throw new UsageError('create takes the path of one new object, such as web or demo/cfg/site');
+  if (options.fromEnvFile !== undefined && !holdsData(path.kind))
+    throw new UsageError('--from-env-file is for a cfg or a sec');
+  const keys = options.fromEnvFile === undefined ? [] : await keysOfEnvFile(cli, options.fromEnvFile);
   const source = options.config ?? options.from;
   const { documents, diagnostics } = await template(cli, source, path, options);
   if (documents.length > 1)
     throw invalid(`${source} holds ${documents.length} objects, and create takes one; use apply`);
   const loaded = await checkDecoded(cli, {
     diagnostics,
-    documents: documents.map((document) => instantiate(document, path, options)),
+    documents: documents.map((document) => instantiate(document, path, options, keys)),
   });
   assertUsable(loaded, [source ?? ''], '; nothing was stored');
   print((await submit(await cli.client(), loaded, { mode: 'create' })).map(describeApplied).join('\n'));

@@ -11,6 +11,7 @@ import { type Cli, UsageError } from '../context.js';
 import { forEachObject, nameOf } from '../each-object.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { tell, write } from '../output/terminal.js';
+import { type KeyValue, keysOfEnvFile } from './env-file.js';
 import { assertConfirmed, type Selection, selectedOfKinds, theOnly } from './selection.js';
 
 export interface KeyOptions extends Selection, RenderOptions {
@@ -19,6 +20,7 @@ export interface KeyOptions extends Selection, RenderOptions {
   name?: string;
   value?: string;
   from?: string;
+  fromEnvFile?: string;
   match?: string;
   yes?: boolean;
 }
@@ -44,8 +46,9 @@ async function contentOf(source: string): Promise<Buffer> {
   return value;
 }
 
-/** One value, or one for each file below a folder. */
-async function valuesOf(options: KeyOptions): Promise<{ key: string; value: Buffer }[]> {
+/** One value, or one for each file below a folder or each variable of a file. */
+async function valuesOf(cli: Cli, options: KeyOptions): Promise<KeyValue[]> {
+  if (options.fromEnvFile !== undefined) return keysOfEnvFile(cli, options.fromEnvFile);
   const { value, from } = options;
   const key = options.key ?? options.name;
   if ((value === undefined) === (from === undefined))
@@ -57,7 +60,7 @@ async function valuesOf(options: KeyOptions): Promise<{ key: string; value: Buff
   const files = readdirSync(from, { recursive: true, encoding: 'utf8' }).filter((file) =>
     statSync(join(from, file)).isFile(),
   );
-  const values: { key: string; value: Buffer }[] = [];
+  const values: KeyValue[] = [];
   for (const file of files.sort())
     values.push({ key: posix.join(key ?? basename(from), file), value: await contentOf(join(from, file)) });
   return values;
@@ -72,7 +75,7 @@ export async function writeKeys(
   options: KeyOptions,
   action: 'add' | 'change' | 'append' | 'remove',
 ): Promise<void> {
-  const given = action === 'remove' ? [{ key: requiredKey(options) }] : await valuesOf(options);
+  const given = action === 'remove' ? [{ key: requiredKey(options) }] : await valuesOf(cli, options);
   const writes = given.map((write) => ({ ...write, onlyIfAbsent: action === 'add' }));
   const client = await cli.client();
   const objects = await selectedOfKinds(cli, options, KINDS, action);

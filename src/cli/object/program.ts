@@ -168,6 +168,7 @@ function addCreating(add: Add, cli: Cli): void {
       .option('--config <source>', 'a template: a file, a URL, an object, or - for stdin')
       .addOption(keywordOption('set [section.]keyword=value'))
       .option('--env <key=value>', 'set a key of [env]; may be repeated', collect)
+      .addOption(envFileOption())
       .option('--restore', "keep the template's id")
       .addOption(hidden('--from <source>'))
       .addOption(hidden('--provision').default(name === 'deploy'))
@@ -229,6 +230,12 @@ function addConfiguring(add: Add, cli: Cli): void {
   );
 }
 
+const envFileOption = (): Option =>
+  new Option(
+    '--from-env-file <file>',
+    'for a cfg or sec: a key for each variable of a .env file, or - for stdin',
+  );
+
 function addKeys(add: Add, cli: Cli): void {
   const load = () => import('./keys.js');
   const withKey = (command: Command): Command =>
@@ -242,10 +249,11 @@ function addKeys(add: Add, cli: Cli): void {
     append: "add to the end of a key's value",
   } as const;
   for (const name of Object.keys(descriptions) as (keyof typeof descriptions)[]) {
-    withKey(add(name, descriptions[name]))
+    const command = withKey(add(name, descriptions[name]))
       .option('--value <text>', 'the value; other users can see it while this command runs')
       .option('--from <source>', 'a file, a folder of files, or - for stdin')
       .action(async (options) => (await load()).writeKeys(cli, options, name));
+    if (name !== 'append') command.addOption(envFileOption().conflicts(['key', 'name', 'value', 'from']));
   }
   withKey(add('remove', 'remove a key')).action(async (options) =>
     (await load()).writeKeys(cli, options, 'remove'),

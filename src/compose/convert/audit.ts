@@ -1,0 +1,70 @@
+import { didYouMean } from '../../util/suggest.js';
+import { holdsCredential, isSecretName } from '../credentials.js';
+import type { Field } from '../field.js';
+import type { Use } from '../interpolation.js';
+import { PLAIN_ATTRIBUTES } from './attributes.js';
+import type { Stack } from './stack.js';
+
+// Goes over the file once it is converted: for what was left out, and for credentials that got into a Service.
+
+const COMMON_ATTRIBUTES = [
+  ...PLAIN_ATTRIBUTES,
+  ...'command configs container_name depends_on deploy entrypoint env_file environment healthcheck'.split(
+    ' ',
+  ),
+  ...'image labels mem_limit networks ports restart secrets volumes'.split(' '),
+];
+/** Compose's own, which are near enough to those above to be taken for typos. */
+const UNSUPPORTED = ['develop', 'cpu_count', 'cpu_percent', 'label_file', 'models', 'gpus', 'cpu_rt_period'];
+const SECTIONS = ['networks', 'volumes', 'secrets', 'configs'];
+
+function reportWithin(field: Field, stack: Stack, candidates: readonly string[] = []): void {
+  const entries =
+    field.value instanceof Map ? [...field.value] : field.children.map((item) => ['', item] as const);
+  for (const [key, child] of entries) {
+    if (child.value === null || (key.startsWith('x-') && !child.isRead)) continue;
+    if (child.isRead) {
+      reportWithin(child, stack);
+      continue;
+    }
+    const hint = candidates.includes(key) || UNSUPPORTED.includes(key) ? '' : didYouMean(key, candidates);
+    // A misspelt `volumes` would lose data, and Compose refuses it too.
+    if (hint)
+      stack.report.add({
+        severity: 'error',
+        ...child.place,
+        message: `Compose has no such attribute${hint}`,
+      });
+    else stack.warn(child, 'has no equivalent, and is left out');
+    child.dismiss();
+  }
+}
+
+export function reportLeftOut(stack: Stack): void {
+  const { root, services } = stack.project;
+  for (const service of services.values()) reportWithin(service, stack, COMMON_ATTRIBUTES);
+  for (const entry of SECTIONS.flatMap((section) => [...(root.get(section)?.mapping().values() ?? [])])) {
+    if (entry.isRead) continue;
+    stack.warn(entry, 'no imported service uses it, so it is left out');
+    entry.dismiss();
+  }
+  reportWithin(root, stack);
+}
+
+function printedWithin(field: Field): Field[] {
+  return field.isPrinted ? [field] : field.children.flatMap(printedWithin);
+}
+
+export function reportLeaks(stack: Stack): void {
+  if (stack.options.inlineSecrets) return;
+  const isSecret = ({ name, value = '' }: Use): boolean =>
+    isSecretName(name) || stack.secretVariables.has(name) || holdsCredential(value);
+  for (const field of printedWithin(stack.project.root)) {
+    const name = field.origin.uses.find(isSecret)?.name;
+    if (name) {
+      const message = `this would write the value of ${name} into a Service; pass it in "environment" and have a shell in the container read $$${name}, or allow it with --inline-secrets`;
+      stack.report.add({ severity: 'error', ...field.place, message });
+    } else if (holdsCredential(field.text()))
+      stack.warn(field, 'this seems to hold a credential, which the Service shows as the Compose file does');
+  }
+}

@@ -1,0 +1,89 @@
+import type { Field } from '../field.js';
+import { convertAttributes } from './attributes.js';
+import { convertDataFiles } from './data-files.js';
+import { convertDependencies, isAwaited } from './dependencies.js';
+import { Draft, type Keywords } from './draft.js';
+import { convertEnvironment } from './environment.js';
+import { convertHealth } from './health.js';
+import { convertLimits } from './limits.js';
+import { convertNetworks, joinCommand } from './networks.js';
+import { convertPorts } from './ports.js';
+import { convertCommand, convertImage, convertRestart } from './process.js';
+import { objectName, type Stack } from './stack.js';
+import { convertVolumes } from './volumes.js';
+
+// Makes one Service of one of Compose's services.
+
+const MOST_REPLICAS = 100;
+
+function replicasOf(service: Field): number {
+  const deploy = service.get('deploy');
+  if (deploy?.get('mode')?.value === 'replicated') deploy.need('mode').dismiss();
+  const field = deploy?.get('replicas') ?? service.get('scale');
+  if (!field) return 1;
+  if (field.count() > MOST_REPLICAS) throw field.fault(`the limit is ${MOST_REPLICAS} replicas`);
+  if (field.count() > 1 && service.get('container_name'))
+    throw field.fault('several containers cannot share a container_name');
+  return field.count();
+}
+
+/** A job that others wait for is a step of the start, which ends before they begin. */
+function convertLifetime(draft: Draft): void {
+  if (isAwaited(draft.name, 'service_completed_successfully', draft.stack)) {
+    draft.set('detach', false);
+    // Kedge tries a failed start again, and leaves one that succeeded alone.
+    draft.service.get('restart')?.dismiss();
+    return;
+  }
+  convertRestart(draft);
+  convertHealth(draft);
+}
+
+const STEPS = [
+  convertImage,
+  convertCommand,
+  convertEnvironment,
+  convertNetworks,
+  convertPorts,
+  convertVolumes,
+  convertDataFiles,
+  convertDependencies,
+  convertLifetime,
+  convertLimits,
+  convertAttributes,
+];
+
+function containerOf(draft: Draft, replica: number): Keywords {
+  const { stack, required, laterNetworks } = draft;
+  const name = stack.containerName(draft.name, replica);
+  return {
+    type: stack.options.engine,
+    name,
+    ...draft.keywords,
+    ...(required.size > 0 && { blocking_pre_start: [...required].join(' && ') }),
+    ...(laterNetworks.size > 0 && { blocking_post_start: joinCommand(draft, name) }),
+  };
+}
+
+export function convertService(name: string, service: Field, stack: Stack): void {
+  if (!/^[\w.-]+$/.test(name))
+    throw service.fault('the name of a service has letters, digits and any of _ . -');
+  stack.claim('Service', objectName(name), service);
+  const draft = new Draft(name, service, stack);
+  for (const step of STEPS) stack.report.attempt(() => step(draft));
+  const replicas = replicasOf(service);
+  const containers = Array.from({ length: Math.max(replicas, 1) }, (_, index) => [
+    `container#${index + 1}`,
+    containerOf(draft, index + 1),
+  ]);
+  const spec = {
+    ...(replicas === 0 && { state: 'stopped' }),
+    ...(draft.parents.size > 0 && { parents: [...draft.parents].map(objectName) }),
+    resources: { ...draft.storage, ...Object.fromEntries(containers) },
+  };
+  const sourceOf = ([, key, , keyword = '']: readonly string[]): Field | undefined => {
+    if (key === 'parents') return service.get('depends_on');
+    return keyword === 'name' ? service.get('container_name') : draft.sources.get(keyword);
+  };
+  stack.add({ kind: 'Service', name: objectName(name), spec }, (path) => (sourceOf(path) ?? service).place);
+}
