@@ -117,7 +117,7 @@ for (const [shell, [flags, setup]] of Object.entries(SHELLS)) {
 
 test('a service that is named like a command keeps its actions', async () => {
   const box = await daemon();
-  const names = ['dashboard', 'doctor', 'completion'];
+  const names = ['dashboard', 'doctor', 'completion', 'import'];
   await box.applyReady(...names.map((name) => service(name, flag)));
   for (const name of names) expect(await box.ok(name, 'get', '--kw', 'fs#1.type')).toBe('flag\n');
 });

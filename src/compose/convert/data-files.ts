@@ -20,7 +20,6 @@ type Section = keyof typeof SECTIONS;
 /** The content, or why there is none. */
 function contentOf(declaration: Field, stack: Stack): Buffer | string {
   const [file, variable, content] = ['file', 'environment', 'content'].map((key) => declaration.get(key));
-  if (stack.engineName('', declaration).isExternal) return 'it is external';
   if (content) return Buffer.from(content.privateText());
   if (file)
     return existsSync(file.path()) ? readBytes(file.path(), file.place) : `there is no file ${file.path()}`;
@@ -43,9 +42,10 @@ function isConfidential(declaration: Field): boolean {
 function objectFor(section: Section, source: Field, stack: Stack): string {
   const declaration = stack.declared(section, source.text(), source);
   const { kind, short } = SECTIONS[isConfidential(declaration) ? 'secrets' : section];
-  const name = objectName(source.text());
+  const known = stack.engineName(source.text(), declaration);
+  const name = objectName(known.isExternal ? known.name : source.text());
   if (stack.claim(kind, name, declaration)) {
-    const content = contentOf(declaration, stack);
+    const content = known.isExternal ? 'it is external' : contentOf(declaration, stack);
     const path = `${stack.namespace}/${short}/${name}`;
     const remedy = `kedge ${path} create && kedge ${path} add --key ${KEY} --from FILE`;
     if (typeof content === 'string')

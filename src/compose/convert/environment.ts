@@ -64,8 +64,8 @@ export function convertEnvironment(draft: Draft): void {
   const kept = { Secret: new Map<string, Buffer>(), Config: new Map<string, Buffer>() };
   for (const [name, variable] of variablesOf(draft)) {
     const { text, uses } = variable;
-    if (isSecretName(name))
-      for (const use of uses) if (use.value === text) stack.secretVariables.add(use.name);
+    const sources = uses.filter(({ value }) => value === text && isSecretName(name));
+    for (const use of sources) stack.secretVariables.add(use.name);
     if (isSecret(name, variable)) kept.Secret.set(name, Buffer.from(text));
     // Kedge replaces no references in a Config, and lines are easier to read there.
     else if (looksLikeReference(text) || text.includes('\n')) kept.Config.set(name, Buffer.from(text));

@@ -1,0 +1,231 @@
+import { expect, test } from 'vitest';
+import { parseAllDocuments } from 'yaml';
+import { daemon, sandbox } from '../support/fixtures.js';
+
+/** Imports the folder `shop`. In the files a percent sign stands for the dollar, which JavaScript wants for itself. */
+async function imported(files, ...options) {
+  const box = sandbox();
+  for (const [name, text] of Object.entries(typeof files === 'string' ? { 'compose.yaml': files } : files))
+    box.write(`shop/${name}`, typeof text === 'string' ? text.replaceAll('%', '$') : text);
+  const result = await box.launch(['import', 'compose', ...options], { cwd: box.path('shop') }).ended;
+  if (result.code === 0) await box.ok('validate', '--strict', '-f', box.write('out.yaml', result.stdout));
+  const manifests = parseAllDocuments(result.stdout).map((document) => document.toJS());
+  const spec = (kind, name) => manifests.find((one) => one.kind === kind && one.metadata.name === name)?.spec;
+  const container = (name) => spec('Service', name).resources['container#1'];
+  return { ...result, box, manifests, spec, container };
+}
+
+const web = (...lines) =>
+  ['services:', '  web:', '    image: web:1', ...lines.map((line) => `    ${line}`), ''].join('\n');
+
+test('short and long forms of ports, mounts and limits give the same keywords', async () => {
+  const short = await imported(
+    `${web('ports: ["127.0.0.1:80:8080/udp", "::1:81:81", 9000]', 'volumes: ["data:/d:ro", "/srv/a b:/s:z", /cache]', 'mem_limit: 1GB', 'cpus: 1.5', 'restart: on-failure:3')}volumes: { data: }`,
+  );
+  const long = await imported(
+    `${web(
+      'ports: [{ host_ip: 127.0.0.1, published: "80", target: 8080, protocol: udp }, { host_ip: "::1", published: 81, target: 81 }, { target: 9000 }]',
+      'volumes: [{ type: volume, source: data, target: /d, read_only: true }, { type: bind, source: /srv/a b, target: /s, bind: { selinux: z } }, { type: volume, target: /cache }]',
+      'deploy: { resources: { limits: { memory: 1g, cpus: "1.5" } }, restart_policy: { condition: on-failure, max_attempts: 3 } }',
+    )}volumes: { data: }`,
+  );
+  expect(long.container('web')).toEqual(short.container('web'));
+  expect(short.container('web')).toMatchObject({
+    run_args: [
+      '--network=shop_default',
+      '--network-alias=web',
+      '--publish=127.0.0.1:80:8080/udp',
+      '--publish=[::1]:81:81',
+      '--publish=9000',
+      '--volume=shop_data:/d:ro',
+      '--volume=/cache',
+    ],
+    volume_mounts: ['/srv/a b:/s:z'],
+    pg_mem_limit: '1g',
+    pg_cpu_quota: '150%',
+    restart: 3,
+  });
+});
+
+test('credentials, and values from outside the file, go to a Secret and never to a Service', async () => {
+  const files = {
+    'compose.yaml': `${web('env_file: [web.env, { path: absent.env, required: false }]', 'environment: [MODE=prod, "PORT=%{PORT_X:-80}", DB_PASSWORD=hunter1, "URL=db://u:hunter2@db", "X=%OPAQUE", OPAQUE, KEY_FILE=/k, OVER=file]', 'configs: [site]')}configs: { site: { content: "key %OPAQUE" } }`,
+    '.env': 'OPAQUE=hunter3',
+    'web.env': 'PLAIN=hunter4\nOVER=lost',
+  };
+  const { spec, container, stderr } = await imported(files);
+  expect(container('web').environment.sort()).toEqual(['KEY_FILE=/k', 'MODE=prod', 'OVER=file', 'PORT=80']);
+  expect(spec('Secret', 'web-env').data).toEqual({
+    DB_PASSWORD: 'hunter1',
+    URL: 'db://u:hunter2@db',
+    X: 'hunter3',
+    OPAQUE: 'hunter3',
+    PLAIN: 'hunter4',
+  });
+  expect(spec('Secret', 'site').data).toEqual({ content: 'key hunter3' });
+  expect(JSON.stringify(spec('Service', 'web')) + stderr).not.toContain('hunter');
+  expect((await imported(files, '--redact')).stdout).not.toContain('hunter');
+});
+
+test.each([
+  ['by its name', 'command: serve %DB_PASSWORD'],
+  ['through another variable', 'healthcheck: { test: "ping %ARGS" }'],
+  ['by its use', 'labels: { a: "%OPAQUE" }'],
+])('a variable that is secret %s gets into a Service only if that is asked for', async (_, line) => {
+  const files = {
+    'compose.yaml': web(line, 'environment: { ROOT_PASSWORD: "%OPAQUE" }'),
+    '.env': 'DB_PASSWORD=hunter2\nARGS="-a %DB_PASSWORD"\nOPAQUE=hunter2',
+  };
+  const refused = await imported(files);
+  expect(refused).toMatchObject({
+    code: 1,
+    stdout: '',
+    stderr: expect.stringMatching(/compose.yaml:4: error: .*--inline-secrets/),
+  });
+  expect(refused.stderr).not.toContain('hunter2');
+  expect(JSON.stringify((await imported(files, '--inline-secrets')).container('web'))).toContain('hunter2');
+});
+
+test('what has no equivalent is named with its line, on the terminal and in the output', async () => {
+  const { stdout, stderr, container } = await imported(`x-base: &base
+  platform: linux/arm64
+services:
+  web:
+    <<: *base
+    build: { context: ./app, args: [A=1] }
+    x-note: passed over
+    deploy:
+      placement: { constraints: [a] }
+    secrets: [key]
+  tools: { image: t, profiles: [debug] }
+secrets:
+  key: { external: true, name: site_key }
+volumes:
+  spare:
+`);
+  const lines = (text) =>
+    [...text.matchAll(/compose.yaml:(\d+): warning: ([\w.]+)/g)].map(([, line, key]) => `${line} ${key}`);
+  expect(lines(stderr)).toEqual([
+    '2 services.web.platform',
+    '6 services.web.build',
+    '9 services.web.deploy.placement',
+    '11 services.tools',
+    '13 secrets.key',
+    '15 volumes.spare',
+  ]);
+  expect(lines(stdout)).toEqual(lines(stderr));
+  expect(stderr).toContain('`docker build -t shop-web app`, with its args');
+  expect(stderr).toContain('kedge shop/sec/site-key create');
+  expect(container('web').image).toBe('shop-web');
+});
+
+test('overrides, extends, include and profiles are merged by the rules of Compose', async () => {
+  const { box, container, spec, manifests } = await imported(
+    {
+      'compose.yaml': `name: My_Shop\ninclude: [db/compose.yaml]\n${web('extends: { file: lib/base.yaml, service: base }', 'environment: [A=main, B=main]', 'command: [one]', 'ports: ["80:80"]', 'cap_add: [A]', 'volumes: ["/old:/data"]', 'depends_on: [db]')}  tools: { image: "%COMPOSE_PROJECT_NAME/t", profiles: [debug], scale: 2 }`,
+      'compose.override.yaml': web(
+        'environment: { A: over, B: !reset null }',
+        'command: [two]',
+        'ports: !override ["81:80"]',
+        'cap_add: [A, B]',
+        'volumes: ["/new:/data"]',
+      ),
+      'lib/base.yaml': 'services: { base: { environment: { C: base }, volumes: ["./conf:/conf"] } }',
+      'db/compose.yaml': 'services: { db: { image: "db:%DB_TAG", volumes: ["./init:/init"] } }',
+      'db/.env': 'DB_TAG=16',
+    },
+    '--profile',
+    'debug',
+  );
+  expect(container('web')).toMatchObject({
+    name: 'my_shop-web-1',
+    command: 'two',
+    environment: ['C=base', 'A=over'],
+    volume_mounts: [`${box.path('shop/lib/conf')}:/conf`, '/new:/data'],
+  });
+  expect(container('web').run_args.slice(2)).toEqual(['--publish=81:80', '--cap-add=A', '--cap-add=B']);
+  expect(spec('Service', 'web').parents).toEqual(['db']);
+  expect(container('db')).toMatchObject({
+    image: 'db:16',
+    volume_mounts: [`${box.path('shop/db/init')}:/init`],
+  });
+  expect(spec('Service', 'tools').resources['container#2']).toMatchObject({
+    name: 'my_shop-tools-2',
+    image: 'my_shop/t',
+  });
+  expect(manifests.map(({ metadata }) => metadata.namespace)).toEqual(['my-shop', 'my-shop', 'my-shop']);
+});
+
+test('networks stay apart unless a service is on both', async () => {
+  const { container, stderr } = await imported(`services:
+  a: { image: i, networks: [front] }
+  b: { image: i, networks: [front, back] }
+  c: { image: i, networks: [back] }
+  d: { image: i, networks: [vault] }
+  e: { image: i, network_mode: "service:d" }
+networks: { front: , back: { internal: true }, vault: { internal: true } }`);
+  expect([...'abcde'].map((name) => container(name).run_args[0].slice('--network='.length))).toEqual([
+    ...Array(3).fill('shop_front_joined'),
+    'shop_vault',
+    'container:shop-d-1',
+  ]);
+  expect(container('d').blocking_pre_start).toContain('create --internal shop_vault');
+  expect(stderr).toMatch(/compose.yaml:3: warning: .*reach each other and the outside/);
+});
+
+test('a volume that the engine could not make as declared must exist before the start', async () => {
+  const { container } = await imported(
+    `${web('volumes: ["a:/a", "b:/b"]')}volumes: { a: { external: true }, b: { driver_opts: { type: nfs } } }`,
+    '--pool',
+    'fast',
+  );
+  expect(container('web').blocking_pre_start).toMatch(/volume inspect a .*volume inspect shop_b /);
+});
+
+test.each([
+  ['volume: ["/a:/a"]', 'did you mean "volumes"'],
+  ['volumes: ["data:/d"]', 'data is not declared under "volumes"'],
+  ['volumes: ["./a:b"]', 'must be absolute'],
+  ['ports: ["80:http"]', 'expected [[IP:]HOST_PORT:]PORT'],
+  ['ports: { a: 1 }', 'expected a list'],
+  ['depends_on: [wab]', 'did you mean "web"'],
+  ['extends: web', 'extending itself'],
+  ['env_file: absent.env', 'there is no file absent.env'],
+  ['user: "%{WHO_X:?say who}"', 'WHO_X is required: say who'],
+  [`command: echo "open`, 'never closed'],
+  ['mem_limit: lots', 'expected a size'],
+  ['stop_grace_period: soon', 'soon'],
+  ['healthcheck: { test: [curl] }', 'expected NONE'],
+  ['restart: sometimes', 'expected no, always'],
+  ['image: twice', 'appears twice'],
+])('`%s` is refused with its line', async (line, message) => {
+  const { code, stdout, stderr } = await imported(web(line));
+  expect({ code, stdout }).toEqual({ code: 1, stdout: '' });
+  expect(stderr).toMatch(/^compose.yaml:4: error: /);
+  expect(stderr).toContain(message);
+});
+
+test('two services that would get one name are refused', async () => {
+  const { stderr } = await imported('services:\n  a_b: { image: i }\n  a-b: { image: i }');
+  expect(stderr).toMatch(/compose.yaml:3: error: .*would both be the Service a-b/);
+});
+
+test('a cfg and a sec take the variables of a .env file as keys', async () => {
+  const box = await daemon();
+  box.env.PASSED = 'on';
+  const file = box.write('app.env', '\ufeff# note\r\nexport A="x y"\r\nB=pa$word\r\nPASSED\r\n');
+  const values = (path) =>
+    Promise.all(['A', 'B', 'PASSED'].map((key) => box.ok(path, 'decode', '--key', key)));
+  await box.ok('sec/db', 'create', '--from-env-file', file);
+  await box.ok('cfg/site', 'create');
+  await box.ok('cfg/site', 'add', '--from-env-file', file);
+  for (const path of ['sec/db', 'cfg/site']) expect(await values(path)).toEqual(['x y', 'pa$word', 'on']);
+
+  const piped = (action, input) => box.launch(['sec/db', action, '--from-env-file', '-'], { input }).ended;
+  expect((await piped('add', 'NEW=1\nA=other')).code).toBe(1);
+  expect((await piped('change', 'A=1\nA=2')).stderr).toContain('<stdin>:2: error: A is given twice');
+  expect(await box.ok('sec/db', 'keys')).toBe('A\nB\nPASSED\n');
+  expect((await piped('change', 'B=new')).code).toBe(0);
+  expect(await values('sec/db')).toEqual(['x y', 'new', 'on']);
+  expect((await box.run('web', 'create', '--from-env-file', file)).code).toBe(2);
+});
