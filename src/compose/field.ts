@@ -60,8 +60,9 @@ export class Field {
   }
 
   text(): string {
+    const text = this.privateText();
     this.isPrinted = true;
-    return this.privateText();
+    return text;
   }
 
   boolean(): boolean {

@@ -187,6 +187,7 @@ test.each([
   ['volumes: ["data:/d"]', 'data is not declared under "volumes"'],
   ['volumes: ["./a:b"]', 'must be absolute'],
   ['ports: ["80:http"]', 'expected [[IP:]HOST_PORT:]PORT'],
+  ['ports: [null]', 'expected text'],
   ['ports: { a: 1 }', 'expected a list'],
   ['depends_on: [wab]', 'did you mean "web"'],
   ['extends: web', 'extending itself'],

@@ -15,7 +15,7 @@ const COMMON_ATTRIBUTES = [
   ...'image labels mem_limit networks ports restart secrets volumes'.split(' '),
 ];
 /** Compose's own, which are near enough to those above to be taken for typos. */
-const UNSUPPORTED = ['develop', 'cpu_count', 'cpu_percent', 'label_file', 'models', 'gpus', 'cpu_rt_period'];
+const UNSUPPORTED = ['pre_start', 'cpu_count', 'cpu_percent', 'cpu_rt_period', 'label_file'];
 const SECTIONS = ['networks', 'volumes', 'secrets', 'configs'];
 
 function reportWithin(field: Field, stack: Stack, candidates: readonly string[] = []): void {
