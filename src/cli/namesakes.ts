@@ -14,6 +14,7 @@ const NAMESAKES = [
   'dashboard',
   'doctor',
   'completion',
+  'import',
   'notifier',
   'top',
   ...KUBECTL_COMMANDS,

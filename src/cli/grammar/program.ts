@@ -20,6 +20,7 @@ import { print } from '../output/terminal.js';
 import { addDaemonCommands } from './daemon.js';
 import { addDashboardCommand } from './dashboard.js';
 import { addExamples } from './examples.js';
+import { addImportCommands } from './import.js';
 import { addGetCommand, addKubectlCommands } from './kubectl.js';
 import { addRecoveryCommands } from './recovery.js';
 import { addAccessCommands, addContextCommands, addNotifierCommands, addSourceCommands } from './remote.js';
@@ -266,6 +267,7 @@ export function buildProgram(cli: Cli): Command {
     addSourceCommands,
     addNotifierCommands,
     addOfflineCommands,
+    addImportCommands,
     addDaemonCommands,
     addRecoveryCommands,
     addAccessCommands,
