@@ -68,7 +68,12 @@ test('completion offers commands, kinds, names and values, and needs no daemon f
   expect(await offered('de')).toEqual(['delete', 'describe']);
   expect(await offered('get s')).toEqual(['sec', 'secret', 'service', 'svc']);
   expect(await offered('get svc ')).toEqual([]);
-  expect(await offered('daemon start --')).toEqual(['--help', '--listen', '--metrics-listen']);
+  expect(await offered('daemon start --')).toEqual([
+    '--help',
+    '--listen',
+    '--metrics-listen',
+    '--webhook-listen',
+  ]);
   expect(await offered('cluster j')).toEqual(['join']);
   expect(await offered('explain app.simple.min')).toEqual(['app.simple.min_uptime']);
   expect(await offered('get svc --context ')).toEqual(['local']);
