@@ -43,6 +43,7 @@ const LEAST_ROLES = new Map<string, Role | 'user'>([
   // On the peer port, as the caller on whose behalf a peer asks. A node that joins shows a token instead.
   ['kedge.peer.v1.PeerService/Admit', 'user'],
   ['kedge.peer.v1.PeerService/TailLogs', 'guest'],
+  ['kedge.peer.v1.PeerService/Measure', 'guest'],
   ['kedge.peer.v1.PeerService/Look', 'operator'],
 ]);
 

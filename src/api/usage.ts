@@ -2,7 +2,8 @@ import { findKind } from '../../crds/index.js';
 import { isWorking } from '../cluster/membership/members.js';
 import { formatPath } from '../config/language/object-path.js';
 import { messageOf } from '../errors.js';
-import { DaemonServiceDefinition, type Usage, type UsageResponse } from '../gen/kedge/v1/daemon_service.js';
+import { PeerServiceDefinition } from '../gen/kedge/peer/v1/peer_service.js';
+import type { Usage, UsageResponse } from '../gen/kedge/v1/daemon_service.js';
 import { readUsage } from '../host/system/procfs.js';
 import type { ApiContext } from '../operations/context.js';
 import { monotonicNow } from '../util/time.js';
@@ -26,13 +27,16 @@ function usageOf(path: string, pids: readonly number[]): Measured {
   };
 }
 
-async function measure(api: ApiContext, node: string, signal: AbortSignal): Promise<Measured[]> {
-  const peer = peerAt(api, node, DaemonServiceDefinition);
-  if (peer) return (await peer.usage({}, { signal, timeoutMs: PEER_TIMEOUT_MS })).usages;
+export async function measureHere(api: ApiContext): Promise<Measured[]> {
   const visible = (await api.agent.processes()).filter(({ path }) =>
     api.caller.has('guest', path.namespace, findKind(path.kind)?.name),
   );
   return [usageOf('', [process.pid]), ...visible.map(({ path, pids }) => usageOf(formatPath(path), pids))];
+}
+
+async function measure(api: ApiContext, node: string, signal: AbortSignal): Promise<Measured[]> {
+  const peer = peerAt(api, node, PeerServiceDefinition);
+  return peer ? (await peer.measure({}, { signal, timeoutMs: PEER_TIMEOUT_MS })).usages : measureHere(api);
 }
 
 /** A node that cannot be asked is named, as its services would otherwise seem to use nothing. */

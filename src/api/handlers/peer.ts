@@ -8,6 +8,7 @@ import { serviceAt } from '../../operations/orders/place-order.js';
 import { isEmpty } from '../../util/records.js';
 import { LogCursor, logSourcesOf } from '../log-cursor.js';
 import type { Handlers } from '../server.js';
+import { measureHere } from '../usage.js';
 
 export function peerService(api: ApiContext): Handlers<PeerServiceDefinition> {
   return {
@@ -36,6 +37,8 @@ export function peerService(api: ApiContext): Handlers<PeerServiceDefinition> {
       }
       return { pieces, positions: cursor.positions };
     },
+
+    measure: async () => ({ usages: await measureHere(api) }),
 
     async look({ ref }, { signal }) {
       await catchUp(api, signal);

@@ -122,7 +122,14 @@ function addReadCommands(program: Command, cli: Cli): void {
     );
   withFormats(program.command('top'))
     .description('show the processor and memory that services use, on all nodes')
-    .addArgument(new Argument('[what]', 'nodes gives the sums for each node').choices(['svc', 'services', 'node', 'nodes']))
+    .addArgument(
+      new Argument('[what]', 'nodes gives the sums for each node').choices([
+        'svc',
+        'services',
+        'node',
+        'nodes',
+      ]),
+    )
     .addOption(new Option('--sort-by <column>').choices(['cpu', 'memory']).default('cpu'))
     .option('-n, --namespace <name>', 'only this namespace (default: $OSVC_NAMESPACE, or all)')
     .option('-w, --watch', 'redraw it each second')
