@@ -8,7 +8,7 @@ import { scratchFolder } from '../support/scratch.js';
 
 test("the guide's driver works once it is in the registry", async () => {
   const [, code] = /```ts\n(.*?)```/s.exec(readFileSync(join(PROJECT, 'docs/drivers.md'), 'utf8'));
-  const list = 'export const DRIVERS: readonly Driver[] = [';
+  const list = 'const ALL: readonly Driver[] = [';
   const kedge = await buildPatched(scratchFolder(), {
     file: 'src/drivers/registry.ts',
     piece: list,
