@@ -65,7 +65,7 @@ const resourceStatusSchema = z.object({
       lastResult: z.optional(z.string()),
       /** The ends of this node's last success, and of a failure after it. */
       succeededAt: z.optional(z.string()),
-      failure: z.optional(z.object({ at: z.string(), cause: z.string() })),
+      failure: z.optional(z.object({ at: z.string(), cause: z.string(), isUnsure: z.optional(z.boolean()) })),
       nextAt: z.optional(z.string()),
     }),
   ),

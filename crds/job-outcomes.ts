@@ -5,7 +5,7 @@ export interface JobOutcome {
   rid: string;
   succeededAt?: string;
   /** The last failure, unless a success has followed it. */
-  failure?: { at: string; node: string; cause: string };
+  failure?: { at: string; node: string; cause: string; isUnsure?: boolean };
 }
 
 export function jobOutcomesOf(
@@ -31,4 +31,5 @@ export function jobOutcomesOf(
 
 /** A sentence, if it has failed. */
 export const describeJobFailure = ({ rid, failure }: JobOutcome): string | undefined =>
-  failure && `${rid} failed on ${failure.node}: ${failure.cause}.`;
+  failure &&
+  `${rid} ${failure.isUnsure ? 'may have failed' : 'failed'} on ${failure.node}: ${failure.cause}.`;

@@ -21,7 +21,6 @@ const BY_CONDITION: Partial<Record<Reason, AlertReason>> = {
   NoDaemon: 'NodeLost',
   CrashLoop: 'CrashLoop',
   RolloutHalted: 'RolloutFailed',
-  RollingBack: 'RolloutFailed',
   RolledBack: 'RolloutFailed',
 };
 
@@ -35,7 +34,7 @@ const instancesOf = (object: KedgeObject) =>
   (runnableKind(object.kind) && (object as Service).status?.instances) || {};
 
 function reasonOf({ kind }: KedgeObject, { phase, reason }: ActiveCondition): AlertReason | undefined {
-  if (phase !== 'stalled' && reason !== 'RollingBack') return undefined;
+  if (phase !== 'stalled') return undefined;
   if (SOURCE_KINDS.some(({ name }) => name === kind))
     return reason === 'ObjectStalled' ? 'Stalled' : 'SyncFailed';
   return BY_CONDITION[reason] ?? 'Stalled';

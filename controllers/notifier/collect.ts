@@ -118,7 +118,7 @@ class Collection {
     // It is not known to be over, so that is not said.
     else if (ending === false) this.#box.forget(topic);
     else if (ending === undefined) this.#box.doubt(topic);
-    else this.#box.end(topic, ending);
+    else this.#box.end(topic, ending, !object);
   }
 
   #covers({ object }: Pick<Topic, 'object'>): boolean {

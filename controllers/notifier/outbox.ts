@@ -5,8 +5,11 @@ import { shorten } from '../../src/util/text.js';
 
 /** These keep a Notifier's status small. */
 export const MOST_WAITING = 200;
-export const MOST_TOPICS = 200;
+/** Of those that are open, and again of the others. */
+const MOST_TOPICS = 200;
 const LONGEST_MESSAGE = 500;
+/** A restart makes a service that is in a crash loop Ready, until it has died a few times again. */
+const CRASH_LOOP_HOLD_MS = 30_000;
 
 type Memory = Pick<NotifierStatus, 'topics' | 'outbox' | 'serial'>;
 /** Something that is so, or has happened. */
@@ -26,6 +29,7 @@ export class Outbox {
   readonly #notices: Notice[];
   readonly #time: string;
   #serial: number;
+  #openCount: number | undefined;
 
   constructor(
     { topics, outbox, serial }: Memory,
@@ -51,14 +55,21 @@ export class Outbox {
 
   /** When something next falls due, on the wall clock. */
   get dueAt(): number {
-    const starts = [...this.#topics.values()].flatMap(({ state, repeats, toldAt, wellSince }) =>
-      wellSince || state !== 'firing' || repeats > 0 ? Date.parse(wellSince ?? toldAt) : [],
-    );
-    return Math.min(...starts) + this.setting.foldMs;
+    const times = [...this.#topics.values()].flatMap((topic) => {
+      if (topic.wellSince) return Date.parse(topic.wellSince) + this.#holdOf(topic);
+      return topic.state !== 'firing' || topic.repeats > 0
+        ? Date.parse(topic.toldAt) + this.setting.foldMs
+        : [];
+    });
+    return Math.min(...times);
   }
 
   hasRoomFor(happening: Happening): boolean {
-    return this.#topics.size < MOST_TOPICS || this.#topics.has(keyOf(happening));
+    if (this.#topics.get(keyOf(happening))?.state === happening.state) return true;
+    this.#openCount ??= this.open.length;
+    return (
+      (happening.state === 'firing' ? this.#openCount : this.#topics.size - this.#openCount) < MOST_TOPICS
+    );
   }
 
   /** Call for each event, and for each alert for as long as it lasts. */
@@ -79,13 +90,13 @@ export class Outbox {
   noteOnce(happening: Happening): void {
     const event = { ...happening, state: 'event' } as const;
     this.note(event, event.since);
-    this.#topics.delete(keyOf(event));
+    this.forget(event);
   }
 
-  /** Call for an open alert for as long as it is over. */
-  end(topic: Topic, message: string): void {
+  /** Call for an open alert for as long as it is over. One that `isFinal` cannot return, and is told at once. */
+  end(topic: Topic, message: string, isFinal = false): void {
     const wellSince = topic.wellSince ?? this.#time;
-    if (topic.isFlapping && !this.#hasLasted(wellSince))
+    if (!isFinal && !this.#hasLasted(wellSince, this.#holdOf(topic)))
       this.#topics.set(keyOf(topic), { ...topic, wellSince });
     else {
       const ended = { state: 'resolved', message: shorten(message, LONGEST_MESSAGE) } as const;
@@ -98,26 +109,35 @@ export class Outbox {
     this.#topics.set(keyOf(topic), { ...topic, wellSince: undefined });
   }
 
-  forget(topic: Topic): void {
+  forget(topic: Happening): void {
+    this.#openCount = undefined;
     this.#topics.delete(keyOf(topic));
   }
 
   /** Tells the repeats whose time has come, and forgets what has had none. */
   flush(): void {
     for (const topic of [...this.#topics.values()]) {
-      if (this.isFull || topic.wellSince || !this.#hasLasted(topic.toldAt)) continue;
+      if (this.isFull || topic.wellSince || !this.#hasLasted(topic.toldAt, this.setting.foldMs)) continue;
       if (topic.repeats > 0) this.#tell(topic, this.#time);
       else if (topic.state !== 'firing') this.forget(topic);
     }
+    const ended = [...this.#topics.values()].filter(({ state }) => state === 'resolved');
+    for (const topic of ended.slice(0, -MOST_TOPICS)) this.forget(topic);
   }
 
-  #hasLasted(since: string): boolean {
+  /** How long an alert must have been over before that is told. */
+  #holdOf({ isFlapping, reason }: Topic): number {
+    return Math.max(isFlapping ? this.setting.foldMs : 0, reason === 'CrashLoop' ? CRASH_LOOP_HOLD_MS : 0);
+  }
+
+  #hasLasted(since: string, ms: number): boolean {
     // A clock that was set back must not hold anything for longer.
-    return Math.abs(this.setting.now - Date.parse(since)) >= this.setting.foldMs;
+    return Math.abs(this.setting.now - Date.parse(since)) >= ms;
   }
 
   #tell(topic: Topic, time: string): void {
     const { state, severity, reason, object, resource, message, since, repeats } = topic;
+    this.#openCount = undefined;
     const id = `${this.setting.uid}-${++this.#serial}`;
     this.#notices.push({ id, time, state, severity, reason, object, resource, message, since, repeats });
     this.#topics.set(keyOf(topic), { ...topic, repeats: 0, toldAt: this.#time });

@@ -1,11 +1,11 @@
 import { DEFAULT_REASONS, type NotifierSpec } from '../../crds/notifier.js';
 import { command, parseDuration } from '../config/language/converters.js';
+import { secretPathOf } from '../config/language/object-path.js';
 import { labelMatcher } from '../config/selector/labels.js';
 import { messageOf } from '../errors.js';
 import { parseWebhookUrl } from '../notices/settings.js';
 import { didYouMean } from '../util/suggest.js';
 import type { Findings } from './findings.js';
-import { secretPathOf } from './source-check.js';
 
 const FIELDS_OF = { webhook: ['url', 'secret'], command: ['command'] } as const;
 

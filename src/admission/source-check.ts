@@ -1,17 +1,10 @@
 import { relative } from 'node:path';
 import type { FolderSpec, GitSpec, Source } from '../../crds/source.js';
 import { parseDuration } from '../config/language/converters.js';
-import { type ObjectPath, parsePath } from '../config/language/object-path.js';
+import { secretPathOf } from '../config/language/object-path.js';
 import { messageOf } from '../errors.js';
 import type { FeatureGate } from './features.js';
 import type { Findings } from './findings.js';
-
-/** A bare name is a Secret of the root namespace. */
-export function secretPathOf(text: string): ObjectPath {
-  const path = parsePath(text.includes('/') ? text : `sec/${text}`);
-  if (path.kind !== 'sec') throw new Error('must be the path of a Secret, such as system/sec/git');
-  return path;
-}
 
 const CHECKS: Record<string, (value: never) => unknown> = {
   interval(value: string | number) {

@@ -28,7 +28,8 @@ export function sinceArgument(text: string): number {
   if (!/^\d{4}-/.test(text)) return Date.now() - durationArgument(text);
   const [, date, time = '00:00'] = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d\S*))?$/.exec(text) ?? [];
   const ms = Date.parse(`${date}T${time}`);
-  if (Number.isNaN(ms))
+  // The parser would take February 31 for a day in March.
+  if (Number.isNaN(ms) || !new Date(`${date}Z`).toISOString().startsWith(`${date}`))
     throw new InvalidArgumentError('Expected a duration such as 2h, or a time such as 2027-03-01T14:00Z.');
   return ms;
 }

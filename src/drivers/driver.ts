@@ -194,7 +194,7 @@ export interface LastRun {
   result?: string;
   succeededAt?: number;
   /** It stands until a run succeeds. */
-  failure?: { at: number; cause: string };
+  failure?: { at: number; cause: string; isUnsure?: boolean };
 }
 
 export interface TaskState {

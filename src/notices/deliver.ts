@@ -24,7 +24,7 @@ async function startOf(response: IncomingMessage): Promise<string> {
 
 /** It follows no redirect, which could take the notices and their credentials elsewhere. */
 async function post(
-  { url, signingKey, authorization, ca }: WebhookReceiver,
+  { url, signingKey, authorization, ca, hasSecret }: WebhookReceiver,
   { contentType, body }: ReturnType<typeof render>,
   signal: AbortSignal,
 ): Promise<void> {
@@ -43,11 +43,11 @@ async function post(
       .end(body),
   );
   const { statusCode = 0 } = response;
-  if (statusCode >= 200 && statusCode < 300) return void response.destroy();
-  // The path of a hook is often its password, and a server's error page may repeat it.
-  const hidden = [url.pathname, url.search].filter((part) => part.length > 1);
-  const answer = hidden.reduce((text, part) => text.replaceAll(part, '/...'), await startOf(response));
-  throw new Error(`it answered ${statusCode}${quote(answer)}`);
+  const isTaken = statusCode >= 200 && statusCode < 300;
+  // An error page may repeat the address or the credentials, in any spelling.
+  const answer = isTaken || hasSecret ? '' : await startOf(response);
+  response.destroy();
+  if (!isTaken) throw new Error(`it answered ${statusCode}${quote(answer)}`);
 }
 
 /** Throws `precondition` with the cause, unless the receiver has taken the batch. */

@@ -1,8 +1,7 @@
 import type { NotifierSpec } from '../../crds/notifier.js';
-import { secretPathOf } from '../admission/source-check.js';
 import { command } from '../config/language/converters.js';
 import { valueOfKey } from '../config/language/data.js';
-import { formatPath } from '../config/language/object-path.js';
+import { formatPath, secretPathOf } from '../config/language/object-path.js';
 import { KedgeError, messageOf } from '../errors.js';
 import type { Reader } from '../runtime/controller.js';
 import { readData } from '../secrets/data-reader.js';
@@ -15,6 +14,7 @@ export interface WebhookReceiver {
   signingKey?: string;
   authorization?: string;
   ca?: string;
+  hasSecret?: boolean;
 }
 
 export type Receiver = WebhookReceiver | { type: 'command'; argv: string[] };
@@ -38,7 +38,7 @@ export function receiverOf(spec: NotifierSpec, reader: Reader, vault: Vault): Re
   const address = url ?? spec.url;
   if (!address) throw unusable(`neither the Notifier nor ${name} has a url`);
   try {
-    return { type: 'webhook', url: parseWebhookUrl(address), signingKey, authorization, ca };
+    return { type: 'webhook', url: parseWebhookUrl(address), signingKey, authorization, ca, hasSecret: true };
   } catch (error) {
     throw unusable(`the url of ${name} ${messageOf(error)}`);
   }

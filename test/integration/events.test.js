@@ -22,7 +22,7 @@ test('events have a time and a node, fold their repeats, and can begin at a time
     line('Deleted.'),
     line('Created.'),
   ]);
-  expect(await box.run('events', '--since', '2027-13-01')).toMatchObject({
+  expect(await box.run('events', '--since', '2027-02-31')).toMatchObject({
     code: 2,
     stderr: expect.stringContaining('such as 2h'),
   });

@@ -112,6 +112,38 @@ test('a dead receiver shows in status, delays no other, and gets all in order af
   await well.hears('notifier/dead Stalled resolved');
 });
 
+test('what happens during a slow delivery is told, and so is a task whose end nobody saw', async () => {
+  const [box, hook] = await Promise.all([daemon(), receiver()]);
+  const held = new Promise((resolve) => {
+    hook.answer = (_, response) => resolve(response);
+  });
+  const slow = {
+    type: 'host',
+    command: `sh -c 'while [ ! -e ${box.path('go')} ]; do sleep 0.1; done; exit 1'`,
+  };
+  await box.applyReady(withBackup(box, 'db'), service('long', { 'task#1': slow }));
+  await box.apply(webhook('oncall', hook.url, { timeout: '5m' }), failing('first'));
+  const response = await held;
+  const waiting = (count) =>
+    until(async () => (await reaches(box, 'oncall', 'Delivering')).outbox.length === count);
+  box.write('broken', '');
+  await runBackup(box, 'db');
+  await waiting(2);
+  rmSync(box.path('broken'));
+  await runBackup(box, 'db');
+  await waiting(3);
+  hook.answer = undefined;
+  response.end();
+  await reaches(box, 'oncall', 'Delivered');
+  expect(hook.heard()).toEqual(['svc/db TaskFailed firing', 'svc/db TaskFailed resolved']);
+
+  box.launch(['long', 'run', '--rid', 'task#1']);
+  await until(() => box.processes('sleep 0.1').length > 0);
+  await box.ok('daemon', 'restart');
+  box.write('go', '');
+  expect((await hook.hears('svc/long TaskFailed firing')).message).toContain('task#1 may have failed on n1');
+});
+
 test('a Secret gives the address and the signature, and no message gives them away', async () => {
   const [box, hook] = await Promise.all([daemon(), receiver()]);
   await box.apply(notifier('chat', { type: 'webhook', format: 'slack', secret: 'system/sec/chat' }));
@@ -137,7 +169,7 @@ test('a Secret gives the address and the signature, and no message gives them aw
   hook.answer = ({ url }, response) => response.writeHead(302, { location: '/other' }).end(`No ${url} here`);
   expect(await box.run('notifier', 'test', 'chat')).toMatchObject({
     code: 1,
-    stderr: `error: cannot deliver to ${new URL(hook.url).host}: it answered 302: No /... here\n`,
+    stderr: `error: cannot deliver to ${new URL(hook.url).host}: it answered 302\n`,
   });
 });
 

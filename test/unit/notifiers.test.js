@@ -135,6 +135,27 @@ test('more alerts than it can follow are counted, and told once there is room', 
   );
 });
 
+test('alerts that are over leave room for new ones', () => {
+  const w = world();
+  for (const phase of ['stalled', 'ready']) {
+    for (let n = 0; n < 200; n++) w.set(`s${n}`, phase);
+    expect(w.at(0)).toHaveLength(200);
+  }
+  w.set('db', 'stalled');
+  expect(w.at(1)).toEqual(['db Stalled firing 0']);
+});
+
+test('a restart does not end a crash loop', () => {
+  const w = world();
+  const step = (minute, phase) => {
+    w.set('a', phase, 'CrashLoop');
+    return w.at(minute);
+  };
+  expect(step(0, 'stalled')).toEqual(['a CrashLoop firing 0']);
+  expect([step(1, 'ready'), step(1.1, 'stalled'), step(2, 'ready'), w.dueAt]).toEqual([[], [], [], 2.5]);
+  expect(w.at(2.5)).toEqual(['a CrashLoop resolved 1']);
+});
+
 test("users' text stays text", () => {
   const message = '<!channel> *a* &\n~! id\u001b[2J';
   const notice = { time: '2027-01-01T00:00:00.000Z', reason: 'Stalled', message, repeats: 0 };

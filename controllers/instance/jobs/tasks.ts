@@ -67,6 +67,7 @@ export function adoptTaskRuns(local: LocalInstance): void {
       await local.dataLedger.noteRun(rid, {
         status: undefined,
         result: 'ended while no daemon could see how',
+        failure: { at: Date.now(), cause: 'it ended while no daemon could see how', isUnsure: true },
       });
     }).catch(() => {});
   }

@@ -56,3 +56,10 @@ export function pathFolder({ namespace, kind, name }: ObjectPath): string {
 export function ownerPath({ metadata, spec: { owner } }: Instance): ObjectPath {
   return pathOf({ kind: owner.kind, metadata: { namespace: metadata.namespace, name: owner.name } });
 }
+
+/** A bare name is a Secret of the root namespace. */
+export function secretPathOf(text: string): ObjectPath {
+  const path = parsePath(text.includes('/') ? text : `sec/${text}`);
+  if (path.kind !== 'sec') throw new Error('must be the path of a Secret, such as system/sec/git');
+  return path;
+}

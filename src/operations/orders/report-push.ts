@@ -1,6 +1,6 @@
 import { gitSourceKind } from '../../../crds/source.js';
 import { Caller } from '../../access/caller.js';
-import { secretPathOf } from '../../admission/source-check.js';
+import { secretPathOf } from '../../config/language/object-path.js';
 import { readData } from '../../secrets/data-reader.js';
 import { objectKey, revised } from '../../store/objects.js';
 import { writeAudited } from '../audit.js';
