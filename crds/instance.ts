@@ -143,6 +143,8 @@ export const instanceReportShape = {
   failure: z.optional(failureSchema),
   /** Whether it takes traffic. Absent if nothing of it runs. */
   serving: z.optional(servingSchema),
+  /** Tells this boot of its node from earlier ones, whose reports stand until the node has written a new one. */
+  boot: z.optional(z.string()),
   trial: z.optional(trialSchema),
   /** Of a replicated service, while the instance runs. */
   role: z.optional(roleSchema),

@@ -1,14 +1,17 @@
 import { currentCondition } from '../../../crds/conditions.js';
 import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
+import { nodeKind } from '../../../crds/node.js';
 import type { Service } from '../../../crds/service.js';
 import { blockingParentOf } from '../../../crds/service.js';
 import { runnableKind, volumeKind } from '../../../crds/volume.js';
 import { formatPath } from '../../../src/config/language/object-path.js';
 import { type RelationKeyword, relativesOf } from '../../../src/config/relations.js';
+import { bootId } from '../../../src/host/system/procfs.js';
 import type { Reader } from '../../../src/runtime/controller.js';
 import { objectKey } from '../../../src/store/objects.js';
 import { own } from '../../../src/util/records.js';
 import type { Waiting } from '../model/action-rules.js';
+import { bootMarkOf } from '../model/boot-mark.js';
 import type { Declared } from '../model/declared.js';
 
 const WAITS: Record<RelationKeyword, (avail: string, name: string) => Waiting | false> = {
@@ -49,6 +52,24 @@ function availabilityOf(service: Service, node: string | undefined): string {
     : 'down';
 }
 
+/** After a power loss, a status says what ran before, until each instance has reported anew. */
+function ranInEarlierBoot(
+  service: Service,
+  on: string | undefined,
+  here: string | undefined,
+  reader: Reader,
+): boolean {
+  const running = Object.entries(service.status?.instances ?? {}).filter(
+    ([node, { avail, serving }]) => (on ?? node) === node && (avail === 'up' || serving),
+  );
+  const isPast = ([node, { boot }]: (typeof running)[number]): boolean => {
+    const present =
+      node === here ? bootId() : reader.get(nodeKind, objectKey({ name: node }))?.status?.bootId;
+    return Boolean(boot && present && boot !== bootMarkOf(present));
+  };
+  return running.length > 0 && running.every(isPast);
+}
+
 /** A parent that waits for one of its own passes that one's fate on. */
 function hindranceOf(parent: Service): Waiting['parentIs'] {
   const { phase, reason } = currentCondition(parent) ?? {};
@@ -73,12 +94,13 @@ export function waitingFor(
   for (const { path, node } of relatives.filter(({ node }) => !onlyOn || (node ?? onlyOn) === onlyOn)) {
     const kind = runnableKind(path.kind);
     const service = kind && reader.get(kind, objectKey(path));
-    const waiting =
-      service &&
-      WAITS[keyword](
-        availabilityOf(service, node ?? onlyOn),
-        `${formatPath(path)}${node ? ` on ${node}` : ''}`,
-      );
+    if (!service) continue;
+    const [on, here] = [node ?? onlyOn, declared?.evaluator.evalContext.nodename];
+    const isPast = keyword === 'parents' && ranInEarlierBoot(service, on, here, reader);
+    const waiting = WAITS[keyword](
+      isPast ? 'down' : availabilityOf(service, on),
+      `${formatPath(path)}${node ? ` on ${node}` : ''}`,
+    );
     if (waiting) return keyword === 'parents' ? { ...waiting, parentIs: hindranceOf(service) } : waiting;
   }
   return undefined;

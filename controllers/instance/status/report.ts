@@ -1,11 +1,13 @@
 import type { ActiveCondition } from '../../../crds/conditions.js';
 import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
+import { bootId } from '../../../src/host/system/procfs.js';
 import { isEmpty } from '../../../src/util/records.js';
 import { foldProvisioned, foldResources } from '../../availability.js';
 import { dnsWaitOf } from '../actions/dns-wait.js';
 import { crashLoopOf, isEssential, isFitToServe } from '../local/fitness.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import { hasReservations, isOnSharedDisk, isReserved } from '../local/reservations.js';
+import { bootMarkOf } from '../model/boot-mark.js';
 import { type BoundResource, hasProvisioning, isOptional, roleOf, takesActions } from '../model/declared.js';
 import { isJob } from '../model/jobs.js';
 import { labelOf } from '../model/label.js';
@@ -155,6 +157,7 @@ export function reportOf(input: StatusInput): { report: InstanceReport; conditio
     state,
     message: condition.message,
     serving: servingOf(local),
+    boot: bootMarkOf(bootId()),
     role: roleOfInstance(local),
     replication: replicationReportOf(local, input.resources),
     trial: trial && { id: trial.id, outcome: trial.outcome, cause: trial.cause },
