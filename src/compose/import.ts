@@ -1,5 +1,6 @@
 import type { SourceDocument } from '../manifest/document.js';
-import { reportLeaks, reportLeftOut } from './convert/audit.js';
+import { reportLeftOut } from './convert/audit.js';
+import { reportLeaks } from './convert/leaks.js';
 import { convertService } from './convert/service.js';
 import { type ConvertOptions, Stack } from './convert/stack.js';
 import { loadProject, type ProjectOptions } from './project.js';

@@ -206,6 +206,76 @@ test.each([
   expect(stderr).toContain(message);
 });
 
+test.each([
+  'command: run --db-password %OUTER',
+  'command: [run, --db-password, "%OUTER"]',
+  'entrypoint: [run, "--token=%OUTER"]',
+  'healthcheck: { test: [CMD, mysqladmin, ping, "-p%OUTER"] }',
+  'labels: ["traefik.http.middlewares.a.basicauth.users=%OUTER"]',
+  'labels: { app.key: "%OUTER" }',
+  'logging: { options: { splunk-token: "%OUTER" } }',
+])('an outside value where a credential goes is refused: %s', async (line) => {
+  const { code, stdout, stderr } = await imported({ 'compose.yaml': web(line), '.env': "OUTER='%hunter2'" });
+  expect({ code, stdout }).toEqual({ code: 1, stdout: '' });
+  expect(stderr).toMatch(/^compose.yaml:4: error: .*value of OUTER .*--inline-secrets/);
+  expect(stderr).not.toContain('hunter2');
+});
+
+/** Each warning as its line and its key within the service. */
+const warned = (stderr) =>
+  [...stderr.matchAll(/compose.yaml:(\d+): warning: (?:services\.)?([\w.]+)/g)].map(
+    ([, line, key]) => `${line} ${key}`,
+  );
+
+test('any other outside value in a command, a health check or a label is named', async () => {
+  const { code, stderr } = await imported({
+    'compose.yaml': web(
+      'command: [run, --hook, "%HOOK"]',
+      'healthcheck: { test: "ping %PEER" }',
+      'labels: ["%MARK", "p=%COMPOSE_PROJECT_NAME"]',
+      'ports: ["%OUTER:80"]',
+    ),
+    '.env': 'HOOK=h\nPEER=p\nMARK=m\nOUTER=81',
+  });
+  expect(code).toBe(0);
+  expect(
+    [...stderr.matchAll(/:(\d): warning: .*writes the value of (\w+)/g)].map(
+      ([, line, name]) => `${line} ${name}`,
+    ),
+  ).toEqual(['4 HOOK', '5 PEER', '6 MARK']);
+});
+
+test('a credential that is spelt out in a variable or a config goes to a Secret', async () => {
+  const environment = {
+    A: 'exporter:hunter1@(db:3306)/',
+    B: 'root:hunter2@tcp(db:3306)/x',
+    C: '{"password":"hunter3"}',
+    D: `url 'http://x'\nrails['smtp_password'] = "hunter4"\n`,
+    E: 'https://hunter5@sentry.example/1',
+    F: 'app:1@sha256:12ab',
+  };
+  const { stdout, spec, container } = await imported(
+    {
+      'compose.yaml': `${web(`environment: ${JSON.stringify(environment)}`, 'configs: [c, d, e]')}configs: { c: { content: "password: hunter6\\n" }, d: { file: d.conf }, e: { content: "proxy_pass http://a;" } }`,
+      'd.conf': 'port 1\nrequirepass hunter7\n',
+    },
+    '--redact',
+  );
+  expect(stdout).not.toContain('hunter');
+  expect(Object.keys(spec('Secret', 'web-env').data)).toEqual([...'ABCDE']);
+  expect(container('web').environment).toEqual(['F=app:1@sha256:12ab']);
+  expect(spec('Config', 'e').data).toEqual({ content: 'proxy_pass http://a;' });
+});
+
+test('a credential that is spelt out and stays in the output gets a warning', async () => {
+  const { stderr } = await imported(
+    `${web('command: [run, --password, other]', 'healthcheck: { test: [CMD, probe, -phunter2] }', 'environment: { ARGS: -xhunter2 }')}  db: { image: i, environment: { ROOT_PASSWORD: hunter2 } }`,
+  );
+  expect(warned(stderr)).toEqual(['4 web.command', '5 web.healthcheck.test', '6 web.environment.ARGS']);
+  expect(stderr).toMatch(/:5: warning: .*repeats the secret in ROOT_PASSWORD/);
+  expect(stderr).not.toContain('hunter2');
+});
+
 test('two services that would get one name are refused', async () => {
   const { stderr } = await imported('services:\n  a_b: { image: i }\n  a-b: { image: i }');
   expect(stderr).toMatch(/compose.yaml:3: error: .*would both be the Service a-b/);

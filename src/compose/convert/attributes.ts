@@ -83,8 +83,11 @@ export function convertAttributes(draft: Draft): void {
     'log-opt': logging?.get('options'),
   };
   for (const [flag, mapping] of Object.entries(pairs))
-    for (const [name, field] of mapping?.mapping() ?? [])
+    for (const [name, field] of mapping?.mapping() ?? []) {
+      // Even with no value, as a variable may have gone into the name.
+      field.isPrinted = true;
       draft.flag(flag, `${name}=${field.value === null ? '' : field.text()}`, field);
+    }
   for (const entry of service.get('devices')?.items() ?? []) draft.flag('device', deviceOf(entry), entry);
   for (const entry of service.get('security_opt')?.items() ?? [])
     draft.flag('security-opt', securityOptionOf(entry), entry);

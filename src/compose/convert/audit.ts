@@ -1,11 +1,9 @@
 import { didYouMean } from '../../util/suggest.js';
-import { holdsCredential, isSecretName } from '../credentials.js';
 import type { Field } from '../field.js';
-import type { Use } from '../interpolation.js';
 import { PLAIN_ATTRIBUTES } from './attributes.js';
 import type { Stack } from './stack.js';
 
-// Goes over the file once it is converted: for what was left out, and for credentials that got into a Service.
+// Goes over the file once it is converted, for what was left out.
 
 const COMMON_ATTRIBUTES = [
   ...PLAIN_ATTRIBUTES,
@@ -49,22 +47,4 @@ export function reportLeftOut(stack: Stack): void {
     entry.dismiss();
   }
   reportWithin(root, stack);
-}
-
-function printedWithin(field: Field): Field[] {
-  return field.isPrinted ? [field] : field.children.flatMap(printedWithin);
-}
-
-export function reportLeaks(stack: Stack): void {
-  if (stack.options.inlineSecrets) return;
-  const isSecret = ({ name, value = '' }: Use): boolean =>
-    isSecretName(name) || stack.secretVariables.has(name) || holdsCredential(value);
-  for (const field of printedWithin(stack.project.root)) {
-    const name = field.origin.uses.find(isSecret)?.name;
-    if (name) {
-      const message = `this would write the value of ${name} into a Service; pass it in "environment" and have a shell in the container read $$${name}, or allow it with --inline-secrets`;
-      stack.report.add({ severity: 'error', ...field.place, message });
-    } else if (holdsCredential(field.text()))
-      stack.warn(field, 'this seems to hold a credential, which the Service shows as the Compose file does');
-  }
 }

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { posix } from 'node:path';
-import { isSecretName } from '../credentials.js';
+import { holdsCredential, isSecretName } from '../credentials.js';
 import type { Field } from '../field.js';
 import { readBytes } from '../read.js';
 import type { Draft } from './draft.js';
@@ -30,9 +30,10 @@ function contentOf(declaration: Field, stack: Stack): Buffer | string {
 }
 
 /** A config with a credential put into it belongs in a Secret. */
-function isConfidential(declaration: Field): boolean {
+function isConfidential(declaration: Field, text: string): boolean {
   const uses = declaration.get('content')?.origin.uses ?? [];
   return (
+    holdsCredential(text) ||
     declaration.get('environment') !== undefined ||
     uses.some(({ name, value }) => value || isSecretName(name))
   );
@@ -41,11 +42,14 @@ function isConfidential(declaration: Field): boolean {
 /** Adds the object at its first use, and gives its path. */
 function objectFor(section: Section, source: Field, stack: Stack): string {
   const declaration = stack.declared(section, source.text(), source);
-  const { kind, short } = SECTIONS[isConfidential(declaration) ? 'secrets' : section];
   const known = stack.engineName(source.text(), declaration);
+  const content = known.isExternal ? 'it is external' : contentOf(declaration, stack);
+  const text = typeof content === 'string' ? '' : content.toString();
+  const { kind, short } = SECTIONS[isConfidential(declaration, text) ? 'secrets' : section];
   const name = objectName(known.isExternal ? known.name : source.text());
   if (stack.claim(kind, name, declaration)) {
-    const content = known.isExternal ? 'it is external' : contentOf(declaration, stack);
+    if (kind === 'Secret') stack.secretValues.set(text.trim(), source.text());
+    else stack.plainValues.push({ field: declaration, text });
     const path = `${stack.namespace}/${short}/${name}`;
     const remedy = `kedge ${path} create && kedge ${path} add --key ${KEY} --from FILE`;
     if (typeof content === 'string')

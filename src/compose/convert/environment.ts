@@ -1,10 +1,10 @@
-import { holdsCredential, isSecretName } from '../credentials.js';
+import { credentialsIn, holdsCredential, isCredentialIn, isSecretName } from '../credentials.js';
 import { evaluateDotenv, parseDotenv, parseRawEnv } from '../dotenv.js';
 import type { Field } from '../field.js';
 import type { Interpolated } from '../interpolation.js';
 import { isFile, readText } from '../read.js';
 import type { Draft } from './draft.js';
-import { objectName } from './stack.js';
+import { objectName, type Stack } from './stack.js';
 import { looksLikeReference } from './words.js';
 
 // Sorts a service's variables into those that its manifest may show, and those for a Secret.
@@ -59,16 +59,28 @@ function isSecret(name: string, { text, uses, isFromOutside }: Variable): boolea
   return holdsCredential(text) || (isNamedSo && !text.startsWith('/run/secrets/'));
 }
 
+/** So that the same credential is noticed if it turns up elsewhere. */
+function noteCredentials(name: string, { text, uses }: Variable, stack: Stack): void {
+  for (const use of uses)
+    if ((use.value === text && isSecretName(name)) || isCredentialIn(text, use.value ?? ''))
+      stack.secretVariables.add(use.name);
+  for (const value of [...(isSecretName(name) ? [text] : []), ...credentialsIn(text)])
+    if (!value.startsWith('/run/secrets/')) stack.secretValues.set(value, name);
+}
+
 export function convertEnvironment(draft: Draft): void {
   const { service, stack } = draft;
   const kept = { Secret: new Map<string, Buffer>(), Config: new Map<string, Buffer>() };
   for (const [name, variable] of variablesOf(draft)) {
-    const { text, uses } = variable;
-    const sources = uses.filter(({ value }) => value === text && isSecretName(name));
-    for (const use of sources) stack.secretVariables.add(use.name);
-    if (isSecret(name, variable)) kept.Secret.set(name, Buffer.from(text));
+    const { text } = variable;
+    if (isSecret(name, variable)) {
+      noteCredentials(name, variable, stack);
+      kept.Secret.set(name, Buffer.from(text));
+      continue;
+    }
+    stack.plainValues.push({ field: service.get('environment')?.get(name) ?? service, text });
     // Kedge replaces no references in a Config, and lines are easier to read there.
-    else if (looksLikeReference(text) || text.includes('\n')) kept.Config.set(name, Buffer.from(text));
+    if (looksLikeReference(text) || text.includes('\n')) kept.Config.set(name, Buffer.from(text));
     else draft.append('environment', `${name}=${text}`, service.get('environment'));
   }
   const object = `${objectName(draft.name)}-env`;

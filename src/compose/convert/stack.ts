@@ -28,6 +28,10 @@ export class Stack {
   readonly documents: SourceDocument[] = [];
   /** The variables from which a credential is known to come. */
   readonly secretVariables = new Set<string>();
+  /** The credentials that went to Secrets, each with the name of its variable or file. */
+  readonly secretValues = new Map<string, string>();
+  /** The variables and configs that did not go to a Secret. */
+  readonly plainValues: { field: Field; text: string }[] = [];
   readonly #owners = new Map<string, Field>();
 
   constructor(
