@@ -276,6 +276,41 @@ test('a credential that is spelt out and stays in the output gets a warning', as
   expect(stderr).not.toContain('hunter2');
 });
 
+const NETWORKS = `networks:
+  front:
+  back: { internal: true }
+  lan: { driver: macvlan }
+  edge: { external: true }
+  local: { driver_opts: { com.docker.network.bridge.host_binding_ipv4: 127.0.0.1 } }`;
+const published = ({ run_args = [] }) => run_args.flatMap((word) => /^--publish=(.*)/.exec(word)?.[1] ?? []);
+
+test('joining networks leaves each port as narrow as it was', async () => {
+  const { container, stderr } = await imported(`services:
+  hub: { image: i, networks: [front, back, local, lan] }
+  db: { image: i, networks: [back], ports: ["5432:5432"] }
+  tv: { image: i, networks: [lan], ports: ["90:90"] }
+  admin: { image: i, networks: [local, back], ports: ["81:80", 82/udp, ":83:80", "10.0.0.1:84:80", { target: 85 }] }
+  site: { image: i, networks: [front], ports: ["80:80"] }
+${NETWORKS}`);
+  expect(['db', 'tv', 'admin', 'site'].map((name) => published(container(name)))).toEqual([
+    [],
+    [],
+    ['127.0.0.1:81:80', '127.0.0.1::82/udp', '127.0.0.1:83:80', '10.0.0.1:84:80', '127.0.0.1::85'],
+    ['80:80'],
+  ]);
+  expect(warned(stderr)).toEqual(expect.arrayContaining(['3 db.ports', '4 tv.ports']));
+});
+
+test.each(['front, local', 'back, edge'])(
+  'a port with no certain address on %s is refused',
+  async (networks) => {
+    const { stderr } = await imported(
+      `${web('ports: ["80:80"]', `networks: [${networks}]`)}  hub: { image: i, networks: [front, back] }\n${NETWORKS}`,
+    );
+    expect(stderr).toMatch(/compose.yaml:4: error: services.web.ports.0: .*which address/);
+  },
+);
+
 test('two services that would get one name are refused', async () => {
   const { stderr } = await imported('services:\n  a_b: { image: i }\n  a-b: { image: i }');
   expect(stderr).toMatch(/compose.yaml:3: error: .*would both be the Service a-b/);

@@ -5,6 +5,8 @@ import type { Stack } from './stack.js';
 
 // Services find each other as they do under Compose: on a network of the engine's, whose resolver knows their names.
 
+const BINDING_OPTION = 'com.docker.network.bridge.host_binding_ipv4';
+
 interface Network {
   name: string;
   isExternal: boolean;
@@ -83,6 +85,32 @@ function provide(draft: Draft, networks: Network[]): string {
   // Docker makes two networks of one name if two services ask at once.
   draft.required.add(`flock {var}/networks.lock sh -c ${quoteShellWord(script)}`);
   return name;
+}
+
+/** What decides where a service's ports are published, which joining networks must not change. */
+export interface Exposure {
+  /** None of its networks published ports, but the joined one would. */
+  wasClosed: boolean;
+  /** For a port that names none: each network's address, with '' for all and undefined for an unknown one. */
+  addresses: (string | undefined)[];
+}
+
+function publishes({ declaration }: Network): boolean {
+  const driver = declaration?.get('driver')?.value;
+  return !declaration?.get('internal')?.boolean() && driver !== 'macvlan' && driver !== 'ipvlan';
+}
+
+export function exposureOf({ service, stack }: Draft): Exposure {
+  const all = networksOf(service, stack);
+  const own = all.filter(({ isExternal }) => !isExternal);
+  const linked = own[0] ? linkedWith(own[0], stack) : [];
+  const isOpened = linked.length > 1 && !own.some(publishes) && !creationFlags(linked).includes('--internal');
+  if (isOpened) return { wasClosed: own.length === all.length, addresses: [undefined] };
+  const addresses = own
+    .filter(publishes)
+    .map(({ declaration }) => declaration?.get('driver_opts')?.get(BINDING_OPTION)?.text() ?? '')
+    .map((address) => (address === '0.0.0.0' ? '' : address));
+  return { wasClosed: false, addresses: addresses.length > 0 ? [...new Set(addresses)] : [''] };
 }
 
 /** The other names that `links` of any service give this one. */

@@ -1,5 +1,6 @@
 import type { Field } from '../field.js';
 import type { Draft } from './draft.js';
+import { exposureOf } from './networks.js';
 
 const bracketed = (address: string): string => (/^[^[].*:/.test(address) ? `[${address}]` : address);
 
@@ -18,7 +19,32 @@ function longPort(entry: Field): string {
   return [...outside, entry.need('target').text()].join(':') + (protocol ? `/${protocol}` : '');
 }
 
+/** Writes the network's default address into the port, as a joined network does not have it. */
+function bound(port: string, addresses: (string | undefined)[], entry: Field): string {
+  const [inner, outer = '', ...host] = port.split(':').reverse();
+  const [address] = addresses;
+  if (host.some(Boolean)) return port;
+  if (address === undefined || addresses.length > 1)
+    throw entry.fault(
+      "the service's networks leave it open which address this is published on; give one, as in 127.0.0.1:8080:80",
+    );
+  return address ? `${bracketed(address)}:${outer}:${inner}` : port;
+}
+
 export function convertPorts(draft: Draft): void {
-  for (const entry of draft.service.get('ports')?.items() ?? [])
-    draft.flag('publish', entry.isMapping ? longPort(entry) : shortPort(entry.text()), entry);
+  const ports = draft.service.get('ports');
+  if (!ports?.items().length) return;
+  const { wasClosed, addresses } = exposureOf(draft);
+  if (wasClosed) {
+    draft.stack.warn(
+      ports,
+      "left out, as Docker publishes no port from this service's networks and would from the joined one",
+    );
+    ports.dismiss();
+    return;
+  }
+  for (const entry of ports.items()) {
+    const port = entry.isMapping ? longPort(entry) : shortPort(entry.text());
+    draft.flag('publish', bound(port, addresses, entry), entry);
+  }
 }
