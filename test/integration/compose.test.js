@@ -1,3 +1,4 @@
+import { chmodSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { parseAllDocuments } from 'yaml';
 import { daemon, sandbox } from '../support/fixtures.js';
@@ -310,6 +311,17 @@ test.each(['front, local', 'back, edge'])(
     expect(stderr).toMatch(/compose.yaml:4: error: services.web.ports.0: .*which address/);
   },
 );
+
+test('a config or a secret from an executable file stays executable', async () => {
+  const { box } = await imported({
+    'compose.yaml': `${web('secrets: [{ source: s, mode: 0440 }]', 'configs: [run, text]')}secrets: { s: { file: run.sh } }\nconfigs: { run: { file: run.sh }, text: { file: text } }`,
+    'run.sh': 'exit',
+    text: 'words',
+  });
+  chmodSync(box.path('shop/run.sh'), 0o755);
+  const output = await box.ok('import', 'compose', box.path('shop'));
+  expect(output.match(/(?<=mode )\d+/g)).toEqual(['0550', '0555', '0444']);
+});
 
 test('two services that would get one name are refused', async () => {
   const { stderr } = await imported('services:\n  a_b: { image: i }\n  a-b: { image: i }');

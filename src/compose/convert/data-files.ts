@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { posix } from 'node:path';
 import { holdsCredential, isSecretName } from '../credentials.js';
 import type { Field } from '../field.js';
@@ -60,12 +60,20 @@ function objectFor(section: Section, source: Field, stack: Stack): string {
 }
 
 /** YAML has two spellings of an octal number, and a bare one is decimal. */
-function modeOf(field: Field | undefined): string {
-  if (!field) return '0444';
+function statedMode(field: Field): number {
   const text = field.text();
   const mode = /^0o?[0-7]+$/.test(text) ? Number.parseInt(text.replace('o', ''), 8) : Number(text);
   if (!Number.isInteger(mode) || mode < 0 || mode > 0o777) throw field.fault('expected a mode such as 0440');
-  return `0${(mode & 0o555).toString(8).padStart(3, '0')}`;
+  return mode;
+}
+
+/** Compose mounts a `file` as it is, so whoever may read a script may run it. */
+function modeOf(field: Field | undefined, declaration: Field): string {
+  const stated = field ? statedMode(field) & 0o555 : 0o444;
+  const file = declaration.get('file')?.path();
+  const isExecutable = file !== undefined && existsSync(file) && (statSync(file).mode & 0o111) !== 0;
+  const mode = isExecutable ? stated | ((stated & 0o444) >> 2) : stated;
+  return `0${mode.toString(8).padStart(3, '0')}`;
 }
 
 export function convertDataFiles(draft: Draft): void {
@@ -82,7 +90,8 @@ export function convertDataFiles(draft: Draft): void {
       const owner = Object.entries({ user: option('uid'), group: option('gid') }).map(([word, id]) =>
         id ? ` ${word} ${id.count()}` : '',
       );
-      installs.push(`/${file} from ${object} key ${KEY} mode ${modeOf(option('mode'))}${owner.join('')}`);
+      const mode = modeOf(option('mode'), draft.stack.declared(section, source.text(), source));
+      installs.push(`/${file} from ${object} key ${KEY} mode ${mode}${owner.join('')}`);
       const target = posix.resolve(SECTIONS[section].folder, (option('target') ?? source).text());
       draft.append('volume_mounts', `${RID}/${file}:${target}:ro`, grant);
     }
