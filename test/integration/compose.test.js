@@ -323,6 +323,15 @@ test('a config or a secret from an executable file stays executable', async () =
   expect(output.match(/(?<=mode )\d+/g)).toEqual(['0550', '0555', '0444']);
 });
 
+test('a limit of memory allows as much swap again, unless memswap_limit says otherwise', async () => {
+  const { container } = await imported(`services:
+  a: { image: i, mem_limit: 1.5GB }
+  b: { image: i, deploy: { resources: { limits: { memory: 64m } } }, memswap_limit: 0 }
+  c: { image: i, mem_limit: 64m, memswap_limit: 64m }
+  d: { image: i, mem_limit: 64m, memswap_limit: -1 }`);
+  expect([...'abcd'].map((name) => container(name).pg_vmem_limit)).toEqual(['3g', '128m', '64m', undefined]);
+});
+
 test('two services that would get one name are refused', async () => {
   const { stderr } = await imported('services:\n  a_b: { image: i }\n  a-b: { image: i }');
   expect(stderr).toMatch(/compose.yaml:3: error: .*would both be the Service a-b/);

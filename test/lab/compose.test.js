@@ -69,8 +69,10 @@ test('an imported stack runs on the data that Compose left, and its services fin
   expect(await inside('the_store', 'wget -qO- http://web:8080/braces')).toBe('kept');
   expect(await inside('web', 'echo "$TOKEN|$FORMAT|$GREETING"')).toBe(`t0p $ecret|{name}|it's a "test"`);
   expect(await inside('web', 'cat /run/secrets/api_key /static/logo /etc/motd')).toBe('k3y\nlogo\nWelcome');
-  const limits = '{{.HostConfig.Memory}} {{.HostConfig.CpuQuota}}';
-  expect(await node.docker('inspect', '-f', limits, 'shop-web-1')).toBe(`${64 * 2 ** 20} 50000`);
+  const limits = '{{.HostConfig.Memory}} {{.HostConfig.MemorySwap}} {{.HostConfig.CpuQuota}}';
+  expect(await node.docker('inspect', '-f', limits, 'shop-web-1')).toBe(
+    `${64 * 2 ** 20} ${128 * 2 ** 20} 50000`,
+  );
 
   // The copy for Git keeps the stored values, and a changed one reaches the container.
   await node.ok('apply', '--wait', '-f', await imported('--redact'));

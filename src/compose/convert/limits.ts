@@ -2,10 +2,10 @@ import type { Field } from '../field.js';
 import type { Draft } from './draft.js';
 
 /** Docker's `MB` is a power of 1024, which Kedge spells `m`. */
-function sizeOf(field: Field): string {
+function sizeOf(field: Field, factor = 1): string {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?([kmgtp]?)i?b?$/i.exec(field.text()) ?? [];
   if (!amount) throw field.fault('expected a size such as 512m');
-  return amount + unit.toLowerCase();
+  return Number(amount) * factor + unit.toLowerCase();
 }
 
 function quotaOf(field: Field): string {
@@ -27,8 +27,12 @@ export function convertLimits(draft: Draft): void {
   };
   const set = (keyword: string, field: Field | undefined, convert: (field: Field) => string | number): void =>
     field && draft.set(keyword, convert(field), field);
-  set('pg_mem_limit', limit('mem_limit', limits?.get('memory')), sizeOf);
-  set('pg_vmem_limit', limit('memswap_limit'), sizeOf);
+  const [memory, withSwap] = [limit('mem_limit', limits?.get('memory')), limit('memswap_limit')];
+  set('pg_mem_limit', memory, sizeOf);
+  if (withSwap) set('pg_vmem_limit', withSwap, sizeOf);
+  // Docker's default is as much swap again, and Kedge's is no limit.
+  else if (service.get('memswap_limit')?.value !== '-1')
+    set('pg_vmem_limit', memory, (field) => sizeOf(field, 2));
   set('pg_cpu_quota', limit('cpus', limits?.get('cpus')), quotaOf);
   set('pg_cpu_shares', limit('cpu_shares'), (field) => field.count());
   const [pids, reserved] = [
