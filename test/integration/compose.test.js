@@ -195,6 +195,8 @@ test.each([
   ['env_file: absent.env', 'there is no file absent.env'],
   ['user: "%{WHO_X:?say who}"', 'WHO_X is required: say who'],
   [`command: echo "open`, 'never closed'],
+  ['cpus: 0.001', 'from 0.01'],
+  ['ports: [80]\n    network_mode: container:x', 'publishes no ports'],
   ['mem_limit: lots', 'expected a size'],
   ['stop_grace_period: soon', 'soon'],
   ['healthcheck: { test: [curl] }', 'expected NONE'],
@@ -330,6 +332,28 @@ test('a limit of memory allows as much swap again, unless memswap_limit says oth
   c: { image: i, mem_limit: 64m, memswap_limit: 64m }
   d: { image: i, mem_limit: 64m, memswap_limit: -1 }`);
   expect([...'abcd'].map((name) => container(name).pg_vmem_limit)).toEqual(['3g', '128m', '64m', undefined]);
+});
+
+test("ports on the host's network are reported in Compose's terms", async () => {
+  const { stderr, container } = await imported(
+    web('network_mode: host', 'ports: ["80:80"]', 'extra_hosts: ["a:10.0.0.1"]'),
+  );
+  expect(stderr.trim()).toBe(
+    'compose.yaml:5: warning: services.web.ports: left out, as Docker publishes no port with network_mode: host',
+  );
+  expect(container('web').run_args).toEqual(['--add-host=a:10.0.0.1']);
+});
+
+test('braces and fractions of a processor are kept as they are', async () => {
+  const { stderr, container } = await imported(
+    web('network_mode: none', 'hostname: "h_{name}"', 'working_dir: "/{name}"', 'cpus: 0.125'),
+  );
+  expect(stderr).toBe('');
+  expect(container('web')).toMatchObject({
+    run_args: "'--hostname=h_{''name}' '--workdir=/{''name}'",
+    pg_cpu_quota: '12.5%',
+  });
+  expect(container('web')).not.toHaveProperty('hostname');
 });
 
 test('two services that would get one name are refused', async () => {

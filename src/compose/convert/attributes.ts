@@ -15,6 +15,13 @@ const KEYWORDS = {
   mem_swappiness: 'pg_mem_swappiness',
 };
 
+/** Only a list of words can escape braces, so such a value goes to `run_args`. The other keywords take no braces. */
+const ESCAPING_FLAGS: Partial<Record<string, string>> = {
+  hostname: 'hostname',
+  user: 'user',
+  working_dir: 'workdir',
+};
+
 const SWITCHES = { privileged: 'privileged', read_only: 'read_only', stdin_open: 'interactive', tty: 'tty' };
 
 /** A list gives the flag once for each item. */
@@ -49,9 +56,9 @@ function convertRenamed(draft: Draft): void {
   for (const [key, keyword] of Object.entries(KEYWORDS)) {
     const field = service.get(key);
     if (!field?.text()) continue;
-    if (looksLikeReference(field.text()))
-      draft.stack.warn(field, 'Kedge may take the braces for a reference');
-    draft.set(keyword, field.text(), field);
+    const flag = ESCAPING_FLAGS[key];
+    if (flag && looksLikeReference(field.text())) draft.flag(flag, field.text(), field);
+    else draft.set(keyword, field.text(), field);
   }
   for (const [key, keyword] of Object.entries(SWITCHES))
     if (service.get(key)?.boolean()) draft.set(keyword, true);

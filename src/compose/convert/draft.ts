@@ -35,7 +35,9 @@ export class Draft {
 
   append(keyword: string, word: string, source?: Field): void {
     getOrAdd(this.#lists, keyword, () => []).push(word);
-    if (source) this.sources.set(keyword, source);
+    // A message on a list that several fields went into could be about any of them.
+    if (source)
+      this.sources.set(keyword, (this.sources.get(keyword) ?? source) === source ? source : this.service);
   }
 
   /** A flag of `docker run`. It is checked here, where its line is known. */

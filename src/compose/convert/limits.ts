@@ -10,8 +10,9 @@ function sizeOf(field: Field, factor = 1): string {
 
 function quotaOf(field: Field): string {
   const cpus = Number(field.text());
-  if (!(cpus > 0)) throw field.fault('expected a number of processors, such as 1.5');
-  return `${Math.max(1, Math.round(cpus * 100))}%`;
+  if (!(cpus >= 0.01)) throw field.fault('expected a number of processors from 0.01, such as 1.5');
+  // The kernel counts microseconds in each 100 ms, so further digits mean nothing.
+  return `${Number((cpus * 100).toFixed(3))}%`;
 }
 
 export function convertLimits(draft: Draft): void {

@@ -35,11 +35,16 @@ export function convertPorts(draft: Draft): void {
   const ports = draft.service.get('ports');
   if (!ports?.items().length) return;
   const { wasClosed, addresses } = exposureOf(draft);
-  if (wasClosed) {
-    draft.stack.warn(
-      ports,
-      "left out, as Docker publishes no port from this service's networks and would from the joined one",
+  const mode = draft.service.get('network_mode')?.text() ?? '';
+  if (/^(service|container):/.test(mode))
+    throw ports.fault(
+      'a service that shares a network publishes no ports; list them on the one that owns it',
     );
+  if (wasClosed || mode === 'host' || mode === 'none') {
+    const where = wasClosed
+      ? "from this service's networks and would from the joined one"
+      : `with network_mode: ${mode}`;
+    draft.stack.warn(ports, `left out, as Docker publishes no port ${where}`);
     ports.dismiss();
     return;
   }
