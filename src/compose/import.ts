@@ -1,7 +1,7 @@
 import type { SourceDocument } from '../manifest/document.js';
 import { reportLeftOut } from './convert/audit.js';
 import { reportLeaks } from './convert/leaks.js';
-import { convertService } from './convert/service.js';
+import { convertServices } from './convert/service.js';
 import { type ConvertOptions, Stack } from './convert/stack.js';
 import { loadProject, type ProjectOptions } from './project.js';
 import type { Report } from './report.js';
@@ -11,7 +11,7 @@ export function importProject(options: ProjectOptions & ConvertOptions, report: 
   const project = report.attempt(() => loadProject(options, report));
   if (!project) return [];
   const stack = new Stack(project, options, report);
-  for (const [name, service] of project.services) report.attempt(() => convertService(name, service, stack));
+  convertServices(stack);
   // After a fault, much is unread only because its conversion was cut short.
   if (!report.hasErrors) report.attempt(() => reportLeftOut(stack));
   reportLeaks(stack);

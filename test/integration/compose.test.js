@@ -356,6 +356,17 @@ test('braces and fractions of a processor are kept as they are', async () => {
   expect(container('web')).not.toHaveProperty('hostname');
 });
 
+test('what Docker would not run again at boot gets a warning with a remedy', async () => {
+  const { stderr } = await imported(`services:
+  seed: { image: i, restart: "no" }
+  migrate: { image: i }
+  once: { image: i, deploy: { restart_policy: { condition: none } } }
+  web: { image: i, depends_on: { migrate: { condition: service_completed_successfully } } }`);
+  expect(warned(stderr)).toEqual(['2 seed.restart', '3 migrate', '4 once.deploy.restart_policy']);
+  expect(stderr).toMatch(/:2: .*at each boot.*`kedge shop\/svc\/seed stop`/);
+  expect(stderr).toMatch(/:3: .*at each boot.*`kedge shop\/svc\/migrate delete`/);
+});
+
 test('two services that would get one name are refused', async () => {
   const { stderr } = await imported('services:\n  a_b: { image: i }\n  a-b: { image: i }');
   expect(stderr).toMatch(/compose.yaml:3: error: .*would both be the Service a-b/);

@@ -109,4 +109,10 @@ networks: { edge: { external: true } }
   expect(await until(() => node.docker(...visit))).toBe('ran');
   expect(await inside('app', 'touch /data/x 2>/dev/null || echo refused')).toBe('refused');
   expect(await node.docker('volume', 'ls', '-q')).toBe('');
+
+  // The remedy for a job that must not run again leaves its dependent able to start, on the same data.
+  await node.ok('shop/svc/migrate', 'delete', '--wait');
+  await node.ok('shop/svc/app', 'stop', '--wait');
+  await node.ok('shop/svc/app', 'start', '--wait');
+  expect(await until(() => node.docker(...visit))).toBe('ran');
 });

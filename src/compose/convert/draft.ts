@@ -19,6 +19,8 @@ export class Draft {
   readonly laterNetworks = new Map<string, string[]>();
   /** Shell commands that must succeed before the container starts. */
   readonly required = new Set<string>();
+  /** The field that says that it is not meant to run again. */
+  runsOnce?: Field;
   readonly #keywords: Keywords = {};
   readonly #lists = new Map<string, string[]>();
 

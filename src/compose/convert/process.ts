@@ -77,10 +77,14 @@ export function convertRestart(draft: Draft): void {
   const source = policy ?? own;
   if (!source || ['no', 'none', 'false'].includes(condition)) {
     draft.set('restart', 0);
+    draft.runsOnce = source;
     return;
   }
   if (condition === 'on-failure')
-    stack.warn(source, 'Kedge restarts a container whatever its exit code, even 0');
+    stack.warn(
+      source,
+      'Kedge restarts a container whatever its exit code, even 0, and starts it at each boot',
+    );
   else if (!['always', 'unless-stopped', 'any'].includes(condition))
     throw source.fault('expected no, always, unless-stopped or on-failure[:TRIES]');
   const limit =

@@ -31,12 +31,27 @@ function replicasOf(service: Field): number {
 function convertLifetime(draft: Draft): void {
   if (isAwaited(draft.name, 'service_completed_successfully', draft.stack)) {
     draft.set('detach', false);
+    draft.runsOnce = draft.service.get('restart') ?? draft.service;
     // Kedge tries a failed start again, and leaves one that succeeded alone.
     draft.service.get('restart')?.dismiss();
     return;
   }
   convertRestart(draft);
   convertHealth(draft);
+}
+
+/** A seed or a restore would run again over live data. */
+function warnOfBoot({ name, runsOnce, stack }: Draft, drafts: Draft[]): void {
+  if (!runsOnce) return;
+  const path = `${stack.namespace}/svc/${objectName(name)}`;
+  // A stopped parent holds its children back, and one that does not exist does not.
+  const remedy = drafts.some(({ parents }) => parents.has(name))
+    ? `\`kedge ${path} delete\` once it has run, and take it out of the manifests`
+    : `\`kedge ${path} stop\` once it has run`;
+  stack.warn(
+    runsOnce,
+    `Kedge runs this again at each boot, which Docker does not; if that could do harm, run ${remedy}`,
+  );
 }
 
 const STEPS = [
@@ -65,12 +80,17 @@ function containerOf(draft: Draft, replica: number): Keywords {
   };
 }
 
-export function convertService(name: string, service: Field, stack: Stack): void {
+function draftOf(name: string, service: Field, stack: Stack): Draft {
   if (!/^[\w.-]+$/.test(name))
     throw service.fault('the name of a service has letters, digits and any of _ . -');
   stack.claim('Service', objectName(name), service);
   const draft = new Draft(name, service, stack);
   for (const step of STEPS) stack.report.attempt(() => step(draft));
+  return draft;
+}
+
+function addService(draft: Draft): void {
+  const { name, service, stack } = draft;
   const replicas = replicasOf(service);
   const containers = Array.from({ length: Math.max(replicas, 1) }, (_, index) => [
     `container#${index + 1}`,
@@ -86,4 +106,13 @@ export function convertService(name: string, service: Field, stack: Stack): void
     return keyword === 'name' ? service.get('container_name') : draft.sources.get(keyword);
   };
   stack.add({ kind: 'Service', name: objectName(name), spec }, (path) => (sourceOf(path) ?? service).place);
+}
+
+export function convertServices(stack: Stack): void {
+  const { project, report } = stack;
+  const drafts = [...project.services].flatMap(
+    ([name, service]) => report.attempt(() => draftOf(name, service, stack)) ?? [],
+  );
+  for (const draft of drafts) warnOfBoot(draft, drafts);
+  for (const draft of drafts) report.attempt(() => addService(draft));
 }
