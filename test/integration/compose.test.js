@@ -163,7 +163,7 @@ test('networks stay apart unless a service is on both', async () => {
   b: { image: i, networks: [front, back] }
   c: { image: i, networks: [back] }
   d: { image: i, networks: [vault] }
-  e: { image: i, network_mode: "service:d" }
+  e: { image: i, network_mode: "service:d", depends_on: [a] }
 networks: { front: , back: { internal: true }, vault: { internal: true } }`);
   expect([...'abcde'].map((name) => container(name).run_args[0].slice('--network='.length))).toEqual([
     ...Array(3).fill('shop_front_joined'),
@@ -365,6 +365,23 @@ test('what Docker would not run again at boot gets a warning with a remedy', asy
   expect(warned(stderr)).toEqual(['2 seed.restart', '3 migrate', '4 once.deploy.restart_policy']);
   expect(stderr).toMatch(/:2: .*at each boot.*`kedge shop\/svc\/seed stop`/);
   expect(stderr).toMatch(/:3: .*at each boot.*`kedge shop\/svc\/migrate delete`/);
+});
+
+test('a service that shares a namespace joins the Service of its owner, or is told why not', async () => {
+  const { spec, container, stderr } = await imported(`services:
+  side: { image: s, network_mode: "service:vpn", pid: "service:vpn" }
+  vpn: { image: v }
+  web: { image: w, depends_on: [side, vpn] }
+  late: { image: l, network_mode: "service:vpn", depends_on: [web] }`);
+  expect(spec('Service', 'side')).toBeUndefined();
+  expect(spec('Service', 'vpn').resources['container#2']).toMatchObject({
+    name: 'shop-side-1',
+    netns: 'container#1',
+    pidns: 'container#1',
+  });
+  expect(spec('Service', 'web').parents).toEqual(['vpn']);
+  expect(container('late').run_args).toEqual(['--network=container:shop-vpn-1']);
+  expect(stderr).toMatch(/:5: warning: services.late.network_mode: .*cut off.*vpn does not depend on web/);
 });
 
 test('two services that would get one name are refused', async () => {

@@ -116,3 +116,19 @@ networks: { edge: { external: true } }
   await node.ok('shop/svc/app', 'start', '--wait');
   expect(await until(() => node.docker(...visit))).toBe('ran');
 });
+
+test('a service that shares a network has it again after its owner restarts', async () => {
+  const { node, imported, inside } = await host({
+    'compose.yaml': `
+x-base: &base { image: "${IMAGE}", stop_grace_period: 100ms }
+services:
+  vpn: { <<: *base, restart: always, hostname: "h_{name}", command: "sh -c 'hostname >/tmp/index.html; exec httpd -f -h /tmp'" }
+  side: { <<: *base, network_mode: "service:vpn", command: sleep 999 }
+`,
+  });
+  await node.ok('apply', '--wait', '-f', await imported());
+  const visit = () => until(() => inside('side', 'wget -qO- http://127.0.0.1/'));
+  expect(await visit()).toBe('h_{name}');
+  await node.docker('kill', 'shop-vpn-1');
+  expect(await visit()).toBe('h_{name}');
+});

@@ -53,9 +53,16 @@ function convertSharing(draft: Draft): void {
     const field = service.get(key);
     if (!field?.text()) continue;
     const other = /^service:(.*)/.exec(field.text())?.[1];
-    if (other !== undefined) dependOn(draft, other, field);
-    if (['host', 'none'].includes(field.text())) draft.set(keyword, field.text(), field);
-    else draft.flag(flag, other ? `container:${stack.containerName(other)}` : field.text(), field);
+    if (other !== undefined) {
+      dependOn(draft, other, field);
+      draft.shared.push({ owner: other, keyword, flag, field });
+    } else if (['host', 'none'].includes(field.text())) draft.set(keyword, field.text(), field);
+    else draft.flag(flag, field.text(), field);
+    if (field.text().startsWith('container:'))
+      stack.warn(
+        field,
+        'if that container restarts, this one is cut off from it and still shows Ready; restart it too',
+      );
   }
   for (const entry of service.get('volumes_from')?.items() ?? []) {
     const [name = '', ...rest] = entry.text().split(':');

@@ -19,6 +19,13 @@ export class Draft {
   readonly laterNetworks = new Map<string, string[]>();
   /** Shell commands that must succeed before the container starts. */
   readonly required = new Set<string>();
+  /** The namespaces that it takes from other services. */
+  readonly shared: { owner: string; keyword: string; flag: string; field: Field }[] = [];
+  /** The services that run in its Service, as they share its namespaces. */
+  readonly guests: Draft[] = [];
+  /** The service in whose Service it runs, if not in its own. */
+  host?: Draft;
+  replicas = 1;
   /** The field that says that it is not meant to run again. */
   runsOnce?: Field;
   readonly #keywords: Keywords = {};

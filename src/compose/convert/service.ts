@@ -9,10 +9,11 @@ import { convertLimits } from './limits.js';
 import { convertNetworks, joinCommand } from './networks.js';
 import { convertPorts } from './ports.js';
 import { convertCommand, convertImage, convertRestart } from './process.js';
+import { convertShared } from './sharing.js';
 import { objectName, type Stack } from './stack.js';
 import { convertVolumes } from './volumes.js';
 
-// Makes one Service of one of Compose's services.
+// Makes Services of Compose's services.
 
 const MOST_REPLICAS = 100;
 
@@ -86,24 +87,31 @@ function draftOf(name: string, service: Field, stack: Stack): Draft {
   stack.claim('Service', objectName(name), service);
   const draft = new Draft(name, service, stack);
   for (const step of STEPS) stack.report.attempt(() => step(draft));
+  draft.replicas = replicasOf(service);
   return draft;
 }
 
-function addService(draft: Draft): void {
-  const { name, service, stack } = draft;
-  const replicas = replicasOf(service);
-  const containers = Array.from({ length: Math.max(replicas, 1) }, (_, index) => [
-    `container#${index + 1}`,
-    containerOf(draft, index + 1),
-  ]);
+function addService(draft: Draft, drafts: Draft[]): void {
+  const { name, service, stack, replicas, guests } = draft;
+  const containers = [
+    ...Array.from({ length: Math.max(replicas, 1) }, (_, index) => containerOf(draft, index + 1)),
+    ...guests.map((guest) => containerOf(guest, 1)),
+  ].map((keywords, index) => [`container#${index + 1}`, keywords]);
+  const parents = [...draft.parents].map((parent) =>
+    objectName(drafts.find((one) => one.name === parent)?.host?.name ?? parent),
+  );
+  const storage = [draft, ...guests].flatMap((one) => Object.entries(one.storage));
   const spec = {
     ...(replicas === 0 && { state: 'stopped' }),
-    ...(draft.parents.size > 0 && { parents: [...draft.parents].map(objectName) }),
-    resources: { ...draft.storage, ...Object.fromEntries(containers) },
+    ...(parents.length > 0 && { parents: [...new Set(parents)] }),
+    resources: Object.fromEntries([...storage, ...containers]),
   };
-  const sourceOf = ([, key, , keyword = '']: readonly string[]): Field | undefined => {
+  const sourceOf = ([, key, rid, keyword = '']: readonly string[]): Field | undefined => {
     if (key === 'parents') return service.get('depends_on');
-    return keyword === 'name' ? service.get('container_name') : draft.sources.get(keyword);
+    const owner = guests.find((_, index) => rid === `container#${index + 2}`) ?? draft;
+    return (
+      (keyword === 'name' ? owner.service.get('container_name') : owner.sources.get(keyword)) ?? owner.service
+    );
   };
   stack.add({ kind: 'Service', name: objectName(name), spec }, (path) => (sourceOf(path) ?? service).place);
 }
@@ -113,6 +121,9 @@ export function convertServices(stack: Stack): void {
   const drafts = [...project.services].flatMap(
     ([name, service]) => report.attempt(() => draftOf(name, service, stack)) ?? [],
   );
-  for (const draft of drafts) warnOfBoot(draft, drafts);
-  for (const draft of drafts) report.attempt(() => addService(draft));
+  for (const draft of drafts) {
+    warnOfBoot(draft, drafts);
+    report.attempt(() => convertShared(draft, drafts));
+  }
+  for (const draft of drafts) if (!draft.host) report.attempt(() => addService(draft, drafts));
 }
