@@ -163,7 +163,7 @@ test('networks stay apart unless a service is on both', async () => {
   b: { image: i, networks: [front, back] }
   c: { image: i, networks: [back] }
   d: { image: i, networks: [vault] }
-  e: { image: i, network_mode: "service:d", depends_on: [a] }
+  e: { image: i, network_mode: "service:d" }
 networks: { front: , back: { internal: true }, vault: { internal: true } }`);
   expect([...'abcde'].map((name) => container(name).run_args[0].slice('--network='.length))).toEqual([
     ...Array(3).fill('shop_front_joined'),
@@ -369,19 +369,28 @@ test('what Docker would not run again at boot gets a warning with a remedy', asy
 
 test('a service that shares a namespace joins the Service of its owner, or is told why not', async () => {
   const { spec, container, stderr } = await imported(`services:
-  side: { image: s, network_mode: "service:vpn", pid: "service:vpn" }
+  side: { image: s, restart: always, network_mode: "service:vpn", pid: "service:vpn" }
   vpn: { image: v }
   web: { image: w, depends_on: [side, vpn] }
-  late: { image: l, network_mode: "service:vpn", depends_on: [web] }`);
+  late: { image: l, network_mode: "service:vpn", depends_on: [web] }
+  brief: { image: b, network_mode: "service:vpn" }`);
   expect(spec('Service', 'side')).toBeUndefined();
   expect(spec('Service', 'vpn').resources['container#2']).toMatchObject({
     name: 'shop-side-1',
     netns: 'container#1',
     pidns: 'container#1',
+    optional: true,
   });
   expect(spec('Service', 'web').parents).toEqual(['vpn']);
   expect(container('late').run_args).toEqual(['--network=container:shop-vpn-1']);
   expect(stderr).toMatch(/:5: warning: services.late.network_mode: .*cut off.*vpn does not depend on web/);
+  expect(stderr).toMatch(/:6: warning: services.brief.network_mode: .*cut off.*has no "restart"/);
+});
+
+test('each secret of a command is named, in an error or, once allowed, in a warning', async () => {
+  const files = { 'compose.yaml': web('command: run --pw %ONE --token %TWO'), '.env': 'ONE=x1\nTWO=x2' };
+  expect((await imported(files)).stderr.match(/(?<=error: .*value of )\w+/g)).toEqual(['ONE', 'TWO']);
+  expect((await imported(files, '--inline-secrets')).stderr).toMatch(/:4: warning: .*value of ONE and TWO/);
 });
 
 test('two services that would get one name are refused', async () => {

@@ -123,12 +123,15 @@ test('a service that shares a network has it again after its owner restarts', as
 x-base: &base { image: "${IMAGE}", stop_grace_period: 100ms }
 services:
   vpn: { <<: *base, restart: always, hostname: "h_{name}", command: "sh -c 'hostname >/tmp/index.html; exec httpd -f -h /tmp'" }
-  side: { <<: *base, network_mode: "service:vpn", command: sleep 999 }
+  side: { <<: *base, restart: always, network_mode: "service:vpn", command: sleep 999 }
+  # Its failure must leave the others running.
+  broken: { <<: *base, restart: "on-failure:1", network_mode: "service:vpn", command: "false" }
 `,
   });
-  await node.ok('apply', '--wait', '-f', await imported());
+  await node.ok('apply', '-f', await imported());
   const visit = () => until(() => inside('side', 'wget -qO- http://127.0.0.1/'));
   expect(await visit()).toBe('h_{name}');
+  await until(async () => (await node.instance('vpn', 'shop')).avail === 'up');
   await node.docker('kill', 'shop-vpn-1');
   expect(await visit()).toBe('h_{name}');
 });

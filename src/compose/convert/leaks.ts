@@ -54,7 +54,7 @@ function reportRepeat(field: Field, text: string, stack: Stack): boolean {
 }
 
 function reportShown({ field, text, uses, isFreeText, isNamedSecret }: Shown, stack: Stack): void {
-  const secret = uses.find(
+  const secrets = uses.filter(
     ({ name, value = '' }) =>
       isSecretName(name) ||
       stack.secretVariables.has(name) ||
@@ -62,18 +62,17 @@ function reportShown({ field, text, uses, isFreeText, isNamedSecret }: Shown, st
       isCredentialIn(text, value) ||
       (isNamedSecret && value !== ''),
   );
-  if (secret && !stack.options.inlineSecrets) {
-    const message = `this would write the value of ${secret.name} into a Service; pass it in "environment" and have a shell in the container read $$${secret.name}, or allow it with --inline-secrets`;
+  const { inlineSecrets } = stack.options;
+  for (const { name } of inlineSecrets ? [] : secrets) {
+    const message = `this would write the value of ${name} into a Service; pass it in "environment" and have a shell in the container read $$${name}, or allow it with --inline-secrets`;
     stack.report.add({ severity: 'error', ...field.place, message });
   }
-  const isRefused = (use: Use): boolean => use === secret && !stack.options.inlineSecrets;
-  const outside = uses.filter(
-    (use) =>
-      (use === secret || (isFreeText && use.value)) && !isRefused(use) && use.name !== 'COMPOSE_PROJECT_NAME',
+  const outside = uses.filter((use) =>
+    secrets.includes(use) ? inlineSecrets : isFreeText && use.value && use.name !== 'COMPOSE_PROJECT_NAME',
   );
   const names = [...new Set(outside.map(({ name }) => name))].join(' and ');
   if (names) stack.warn(field, `this writes the value of ${names} into the Service, even with --redact`);
-  if (secret || (isFreeText && reportRepeat(field, text, stack))) return;
+  if (secrets.length > 0 || (isFreeText && reportRepeat(field, text, stack))) return;
   if (isNamedSecret || holdsCredential(text))
     stack.warn(field, 'this seems to hold a credential, and the output shows it even with --redact');
 }

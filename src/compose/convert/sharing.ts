@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { isAwaited } from './dependencies.js';
 import type { Draft } from './draft.js';
 import { objectName } from './stack.js';
 
@@ -16,8 +17,11 @@ function obstacleTo(guest: Draft, host: Draft): string | undefined {
   if (guest.replicas !== 1 || host.replicas !== 1) return 'one of them is scaled';
   if (guest.runsOnce || host.runsOnce) return 'one of them runs only once';
   if (condition === 'service_healthy') return `this waits for ${host.name} to be healthy`;
+  if (isAwaited(guest.name, 'service_healthy', guest.stack)) return 'a service waits for this to be healthy';
   if (extra) return `${host.name} does not depend on ${extra}`;
-  return clashes ? 'both have secrets or configs' : undefined;
+  if (clashes) return 'both have secrets or configs';
+  // The restart that follows the owner's counts against the limit.
+  return guest.keywords.restart === 0 ? 'this has no "restart", such as unless-stopped' : undefined;
 }
 
 export function convertShared(guest: Draft, drafts: Draft[]): void {
@@ -28,6 +32,8 @@ export function convertShared(guest: Draft, drafts: Draft[]): void {
   if (!obstacle) {
     guest.host = host;
     host.guests.push(guest);
+    // Its failure must not stop the owner, which it would not under Compose.
+    guest.set('optional', true);
   }
   for (const { owner, keyword, flag, field } of shared) {
     if (obstacle) guest.flag(flag, `container:${stack.containerName(owner)}`, field);
