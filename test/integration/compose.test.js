@@ -1,3 +1,4 @@
+import { chmodSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { parseAllDocuments } from 'yaml';
 import { daemon, sandbox } from '../support/fixtures.js';
@@ -194,6 +195,8 @@ test.each([
   ['env_file: absent.env', 'there is no file absent.env'],
   ['user: "%{WHO_X:?say who}"', 'WHO_X is required: say who'],
   [`command: echo "open`, 'never closed'],
+  ['cpus: 0.001', 'from 0.01'],
+  ['ports: [80]\n    network_mode: container:x', 'publishes no ports'],
   ['mem_limit: lots', 'expected a size'],
   ['stop_grace_period: soon', 'soon'],
   ['healthcheck: { test: [curl] }', 'expected NONE'],
@@ -204,6 +207,190 @@ test.each([
   expect({ code, stdout }).toEqual({ code: 1, stdout: '' });
   expect(stderr).toMatch(/^compose.yaml:4: error: /);
   expect(stderr).toContain(message);
+});
+
+test.each([
+  'command: run --db-password %OUTER',
+  'command: [run, --db-password, "%OUTER"]',
+  'entrypoint: [run, "--token=%OUTER"]',
+  'healthcheck: { test: [CMD, mysqladmin, ping, "-p%OUTER"] }',
+  'labels: ["traefik.http.middlewares.a.basicauth.users=%OUTER"]',
+  'labels: { app.key: "%OUTER" }',
+  'logging: { options: { splunk-token: "%OUTER" } }',
+])('an outside value where a credential goes is refused: %s', async (line) => {
+  const { code, stdout, stderr } = await imported({ 'compose.yaml': web(line), '.env': "OUTER='%hunter2'" });
+  expect({ code, stdout }).toEqual({ code: 1, stdout: '' });
+  expect(stderr).toMatch(/^compose.yaml:4: error: .*value of OUTER .*--inline-secrets/);
+  expect(stderr).not.toContain('hunter2');
+});
+
+/** Each warning as its line and its key within the service. */
+const warned = (stderr) =>
+  [...stderr.matchAll(/compose.yaml:(\d+): warning: (?:services\.)?([\w.]+)/g)].map(
+    ([, line, key]) => `${line} ${key}`,
+  );
+
+test('any other outside value in a command, a health check or a label is named', async () => {
+  const { code, stderr } = await imported({
+    'compose.yaml': web(
+      'command: [run, --hook, "%HOOK"]',
+      'healthcheck: { test: "ping %PEER" }',
+      'labels: ["%MARK", "p=%COMPOSE_PROJECT_NAME"]',
+      'ports: ["%OUTER:80"]',
+    ),
+    '.env': 'HOOK=h\nPEER=p\nMARK=m\nOUTER=81',
+  });
+  expect(code).toBe(0);
+  expect(
+    [...stderr.matchAll(/:(\d): warning: .*writes the value of (\w+)/g)].map(
+      ([, line, name]) => `${line} ${name}`,
+    ),
+  ).toEqual(['4 HOOK', '5 PEER', '6 MARK']);
+});
+
+test('a credential that is spelt out in a variable or a config goes to a Secret', async () => {
+  const environment = {
+    A: 'exporter:hunter1@(db:3306)/',
+    B: 'root:hunter2@tcp(db:3306)/x',
+    C: '{"password":"hunter3"}',
+    D: `url 'http://x'\nrails['smtp_password'] = "hunter4"\n`,
+    E: 'https://hunter5@sentry.example/1',
+    F: 'app:1@sha256:12ab',
+  };
+  const { stdout, spec, container } = await imported(
+    {
+      'compose.yaml': `${web(`environment: ${JSON.stringify(environment)}`, 'configs: [c, d, e]')}configs: { c: { content: "password: hunter6\\n" }, d: { file: d.conf }, e: { content: "proxy_pass http://a;" } }`,
+      'd.conf': 'port 1\nrequirepass hunter7\n',
+    },
+    '--redact',
+  );
+  expect(stdout).not.toContain('hunter');
+  expect(Object.keys(spec('Secret', 'web-env').data)).toEqual([...'ABCDE']);
+  expect(container('web').environment).toEqual(['F=app:1@sha256:12ab']);
+  expect(spec('Config', 'e').data).toEqual({ content: 'proxy_pass http://a;' });
+});
+
+test('a credential that is spelt out and stays in the output gets a warning', async () => {
+  const { stderr } = await imported(
+    `${web('command: [run, --password, other]', 'healthcheck: { test: [CMD, probe, -phunter2] }', 'environment: { ARGS: -xhunter2 }')}  db: { image: i, environment: { ROOT_PASSWORD: hunter2 } }`,
+  );
+  expect(warned(stderr)).toEqual(['4 web.command', '5 web.healthcheck.test', '6 web.environment.ARGS']);
+  expect(stderr).toMatch(/:5: warning: .*repeats the secret in ROOT_PASSWORD/);
+  expect(stderr).not.toContain('hunter2');
+});
+
+const NETWORKS = `networks:
+  front:
+  back: { internal: true }
+  lan: { driver: macvlan }
+  edge: { external: true }
+  local: { driver_opts: { com.docker.network.bridge.host_binding_ipv4: 127.0.0.1 } }`;
+const published = ({ run_args = [] }) => run_args.flatMap((word) => /^--publish=(.*)/.exec(word)?.[1] ?? []);
+
+test('joining networks leaves each port as narrow as it was', async () => {
+  const { container, stderr } = await imported(`services:
+  hub: { image: i, networks: [front, back, local, lan] }
+  db: { image: i, networks: [back], ports: ["5432:5432"] }
+  tv: { image: i, networks: [lan], ports: ["90:90"] }
+  admin: { image: i, networks: [local, back], ports: ["81:80", 82/udp, ":83:80", "10.0.0.1:84:80", { target: 85 }] }
+  site: { image: i, networks: [front], ports: ["80:80"] }
+${NETWORKS}`);
+  expect(['db', 'tv', 'admin', 'site'].map((name) => published(container(name)))).toEqual([
+    [],
+    [],
+    ['127.0.0.1:81:80', '127.0.0.1::82/udp', '127.0.0.1:83:80', '10.0.0.1:84:80', '127.0.0.1::85'],
+    ['80:80'],
+  ]);
+  expect(warned(stderr)).toEqual(expect.arrayContaining(['3 db.ports', '4 tv.ports']));
+});
+
+test.each(['front, local', 'back, edge'])(
+  'a port with no certain address on %s is refused',
+  async (networks) => {
+    const { stderr } = await imported(
+      `${web('ports: ["80:80"]', `networks: [${networks}]`)}  hub: { image: i, networks: [front, back] }\n${NETWORKS}`,
+    );
+    expect(stderr).toMatch(/compose.yaml:4: error: services.web.ports.0: .*which address/);
+  },
+);
+
+test('a config or a secret from an executable file stays executable', async () => {
+  const { box } = await imported({
+    'compose.yaml': `${web('secrets: [{ source: s, mode: 0440 }]', 'configs: [run, text]')}secrets: { s: { file: run.sh } }\nconfigs: { run: { file: run.sh }, text: { file: text } }`,
+    'run.sh': 'exit',
+    text: 'words',
+  });
+  chmodSync(box.path('shop/run.sh'), 0o755);
+  const output = await box.ok('import', 'compose', box.path('shop'));
+  expect(output.match(/(?<=mode )\d+/g)).toEqual(['0550', '0555', '0444']);
+});
+
+test('a limit of memory allows as much swap again, unless memswap_limit says otherwise', async () => {
+  const { container } = await imported(`services:
+  a: { image: i, mem_limit: 1.5GB }
+  b: { image: i, deploy: { resources: { limits: { memory: 64m } } }, memswap_limit: 0 }
+  c: { image: i, mem_limit: 64m, memswap_limit: 64m }
+  d: { image: i, mem_limit: 64m, memswap_limit: -1 }`);
+  expect([...'abcd'].map((name) => container(name).pg_vmem_limit)).toEqual(['3g', '128m', '64m', undefined]);
+});
+
+test("ports on the host's network are reported in Compose's terms", async () => {
+  const { stderr, container } = await imported(
+    web('network_mode: host', 'ports: ["80:80"]', 'extra_hosts: ["a:10.0.0.1"]'),
+  );
+  expect(stderr.trim()).toBe(
+    'compose.yaml:5: warning: services.web.ports: left out, as Docker publishes no port with network_mode: host',
+  );
+  expect(container('web').run_args).toEqual(['--add-host=a:10.0.0.1']);
+});
+
+test('braces and fractions of a processor are kept as they are', async () => {
+  const { stderr, container } = await imported(
+    web('network_mode: none', 'hostname: "h_{name}"', 'working_dir: "/{name}"', 'cpus: 0.125'),
+  );
+  expect(stderr).toBe('');
+  expect(container('web')).toMatchObject({
+    run_args: "'--hostname=h_{''name}' '--workdir=/{''name}'",
+    pg_cpu_quota: '12.5%',
+  });
+  expect(container('web')).not.toHaveProperty('hostname');
+});
+
+test('what Docker would not run again at boot gets a warning with a remedy', async () => {
+  const { stderr } = await imported(`services:
+  seed: { image: i, restart: "no" }
+  migrate: { image: i }
+  once: { image: i, deploy: { restart_policy: { condition: none } } }
+  web: { image: i, depends_on: { migrate: { condition: service_completed_successfully } } }`);
+  expect(warned(stderr)).toEqual(['2 seed.restart', '3 migrate', '4 once.deploy.restart_policy']);
+  expect(stderr).toMatch(/:2: .*at each boot.*`kedge shop\/svc\/seed stop`/);
+  expect(stderr).toMatch(/:3: .*at each boot.*`kedge shop\/svc\/migrate delete`/);
+});
+
+test('a service that shares a namespace joins the Service of its owner, or is told why not', async () => {
+  const { spec, container, stderr } = await imported(`services:
+  side: { image: s, restart: always, network_mode: "service:vpn", pid: "service:vpn" }
+  vpn: { image: v }
+  web: { image: w, depends_on: [side, vpn] }
+  late: { image: l, network_mode: "service:vpn", depends_on: [web] }
+  brief: { image: b, network_mode: "service:vpn" }`);
+  expect(spec('Service', 'side')).toBeUndefined();
+  expect(spec('Service', 'vpn').resources['container#2']).toMatchObject({
+    name: 'shop-side-1',
+    netns: 'container#1',
+    pidns: 'container#1',
+    optional: true,
+  });
+  expect(spec('Service', 'web').parents).toEqual(['vpn']);
+  expect(container('late').run_args).toEqual(['--network=container:shop-vpn-1']);
+  expect(stderr).toMatch(/:5: warning: services.late.network_mode: .*cut off.*vpn does not depend on web/);
+  expect(stderr).toMatch(/:6: warning: services.brief.network_mode: .*cut off.*has no "restart"/);
+});
+
+test('each secret of a command is named, in an error or, once allowed, in a warning', async () => {
+  const files = { 'compose.yaml': web('command: run --pw %ONE --token %TWO'), '.env': 'ONE=x1\nTWO=x2' };
+  expect((await imported(files)).stderr.match(/(?<=error: .*value of )\w+/g)).toEqual(['ONE', 'TWO']);
+  expect((await imported(files, '--inline-secrets')).stderr).toMatch(/:4: warning: .*value of ONE and TWO/);
 });
 
 test('two services that would get one name are refused', async () => {

@@ -69,8 +69,10 @@ test('an imported stack runs on the data that Compose left, and its services fin
   expect(await inside('the_store', 'wget -qO- http://web:8080/braces')).toBe('kept');
   expect(await inside('web', 'echo "$TOKEN|$FORMAT|$GREETING"')).toBe(`t0p $ecret|{name}|it's a "test"`);
   expect(await inside('web', 'cat /run/secrets/api_key /static/logo /etc/motd')).toBe('k3y\nlogo\nWelcome');
-  const limits = '{{.HostConfig.Memory}} {{.HostConfig.CpuQuota}}';
-  expect(await node.docker('inspect', '-f', limits, 'shop-web-1')).toBe(`${64 * 2 ** 20} 50000`);
+  const limits = '{{.HostConfig.Memory}} {{.HostConfig.MemorySwap}} {{.HostConfig.CpuQuota}}';
+  expect(await node.docker('inspect', '-f', limits, 'shop-web-1')).toBe(
+    `${64 * 2 ** 20} ${128 * 2 ** 20} 50000`,
+  );
 
   // The copy for Git keeps the stored values, and a changed one reaches the container.
   await node.ok('apply', '--wait', '-f', await imported('--redact'));
@@ -107,4 +109,29 @@ networks: { edge: { external: true } }
   expect(await until(() => node.docker(...visit))).toBe('ran');
   expect(await inside('app', 'touch /data/x 2>/dev/null || echo refused')).toBe('refused');
   expect(await node.docker('volume', 'ls', '-q')).toBe('');
+
+  // The remedy for a job that must not run again leaves its dependent able to start, on the same data.
+  await node.ok('shop/svc/migrate', 'delete', '--wait');
+  await node.ok('shop/svc/app', 'stop', '--wait');
+  await node.ok('shop/svc/app', 'start', '--wait');
+  expect(await until(() => node.docker(...visit))).toBe('ran');
+});
+
+test('a service that shares a network has it again after its owner restarts', async () => {
+  const { node, imported, inside } = await host({
+    'compose.yaml': `
+x-base: &base { image: "${IMAGE}", stop_grace_period: 100ms }
+services:
+  vpn: { <<: *base, restart: always, hostname: "h_{name}", command: "sh -c 'hostname >/tmp/index.html; exec httpd -f -h /tmp'" }
+  side: { <<: *base, restart: always, network_mode: "service:vpn", command: sleep 999 }
+  # Its failure must leave the others running.
+  broken: { <<: *base, restart: "on-failure:1", network_mode: "service:vpn", command: "false" }
+`,
+  });
+  await node.ok('apply', '-f', await imported());
+  const visit = () => until(() => inside('side', 'wget -qO- http://127.0.0.1/'));
+  expect(await visit()).toBe('h_{name}');
+  await until(async () => (await node.instance('vpn', 'shop')).avail === 'up');
+  await node.docker('kill', 'shop-vpn-1');
+  expect(await visit()).toBe('h_{name}');
 });

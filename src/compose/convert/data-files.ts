@@ -1,6 +1,6 @@
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { posix } from 'node:path';
-import { isSecretName } from '../credentials.js';
+import { holdsCredential, isSecretName } from '../credentials.js';
 import type { Field } from '../field.js';
 import { readBytes } from '../read.js';
 import type { Draft } from './draft.js';
@@ -30,9 +30,10 @@ function contentOf(declaration: Field, stack: Stack): Buffer | string {
 }
 
 /** A config with a credential put into it belongs in a Secret. */
-function isConfidential(declaration: Field): boolean {
+function isConfidential(declaration: Field, text: string): boolean {
   const uses = declaration.get('content')?.origin.uses ?? [];
   return (
+    holdsCredential(text) ||
     declaration.get('environment') !== undefined ||
     uses.some(({ name, value }) => value || isSecretName(name))
   );
@@ -41,11 +42,14 @@ function isConfidential(declaration: Field): boolean {
 /** Adds the object at its first use, and gives its path. */
 function objectFor(section: Section, source: Field, stack: Stack): string {
   const declaration = stack.declared(section, source.text(), source);
-  const { kind, short } = SECTIONS[isConfidential(declaration) ? 'secrets' : section];
   const known = stack.engineName(source.text(), declaration);
+  const content = known.isExternal ? 'it is external' : contentOf(declaration, stack);
+  const text = typeof content === 'string' ? '' : content.toString();
+  const { kind, short } = SECTIONS[isConfidential(declaration, text) ? 'secrets' : section];
   const name = objectName(known.isExternal ? known.name : source.text());
   if (stack.claim(kind, name, declaration)) {
-    const content = known.isExternal ? 'it is external' : contentOf(declaration, stack);
+    if (kind === 'Secret') stack.secretValues.set(text.trim(), source.text());
+    else stack.plainValues.push({ field: declaration, text });
     const path = `${stack.namespace}/${short}/${name}`;
     const remedy = `kedge ${path} create && kedge ${path} add --key ${KEY} --from FILE`;
     if (typeof content === 'string')
@@ -56,12 +60,20 @@ function objectFor(section: Section, source: Field, stack: Stack): string {
 }
 
 /** YAML has two spellings of an octal number, and a bare one is decimal. */
-function modeOf(field: Field | undefined): string {
-  if (!field) return '0444';
+function statedMode(field: Field): number {
   const text = field.text();
   const mode = /^0o?[0-7]+$/.test(text) ? Number.parseInt(text.replace('o', ''), 8) : Number(text);
   if (!Number.isInteger(mode) || mode < 0 || mode > 0o777) throw field.fault('expected a mode such as 0440');
-  return `0${(mode & 0o555).toString(8).padStart(3, '0')}`;
+  return mode;
+}
+
+/** Compose mounts a `file` as it is, so whoever may read a script may run it. */
+function modeOf(field: Field | undefined, declaration: Field): string {
+  const stated = field ? statedMode(field) & 0o555 : 0o444;
+  const file = declaration.get('file')?.path();
+  const isExecutable = file !== undefined && existsSync(file) && (statSync(file).mode & 0o111) !== 0;
+  const mode = isExecutable ? stated | ((stated & 0o444) >> 2) : stated;
+  return `0${mode.toString(8).padStart(3, '0')}`;
 }
 
 export function convertDataFiles(draft: Draft): void {
@@ -78,7 +90,8 @@ export function convertDataFiles(draft: Draft): void {
       const owner = Object.entries({ user: option('uid'), group: option('gid') }).map(([word, id]) =>
         id ? ` ${word} ${id.count()}` : '',
       );
-      installs.push(`/${file} from ${object} key ${KEY} mode ${modeOf(option('mode'))}${owner.join('')}`);
+      const mode = modeOf(option('mode'), draft.stack.declared(section, source.text(), source));
+      installs.push(`/${file} from ${object} key ${KEY} mode ${mode}${owner.join('')}`);
       const target = posix.resolve(SECTIONS[section].folder, (option('target') ?? source).text());
       draft.append('volume_mounts', `${RID}/${file}:${target}:ro`, grant);
     }

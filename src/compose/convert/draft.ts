@@ -19,6 +19,15 @@ export class Draft {
   readonly laterNetworks = new Map<string, string[]>();
   /** Shell commands that must succeed before the container starts. */
   readonly required = new Set<string>();
+  /** The namespaces that it takes from other services. */
+  readonly shared: { owner: string; keyword: string; flag: string; field: Field }[] = [];
+  /** The services that run in its Service, as they share its namespaces. */
+  readonly guests: Draft[] = [];
+  /** The service in whose Service it runs, if not in its own. */
+  host?: Draft;
+  replicas = 1;
+  /** The field that says that it is not meant to run again. */
+  runsOnce?: Field;
   readonly #keywords: Keywords = {};
   readonly #lists = new Map<string, string[]>();
 
@@ -35,7 +44,9 @@ export class Draft {
 
   append(keyword: string, word: string, source?: Field): void {
     getOrAdd(this.#lists, keyword, () => []).push(word);
-    if (source) this.sources.set(keyword, source);
+    // A message on a list that several fields went into could be about any of them.
+    if (source)
+      this.sources.set(keyword, (this.sources.get(keyword) ?? source) === source ? source : this.service);
   }
 
   /** A flag of `docker run`. It is checked here, where its line is known. */
