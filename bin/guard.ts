@@ -3,11 +3,11 @@
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { Guard } from '../src/cluster/guard/guard.js';
-import { buildOf } from '../src/cluster/guard/program.js';
 import { readIdentity } from '../src/cluster/membership/identity.js';
 import { followIdentity } from '../src/cluster/membership/identity-changes.js';
 import { LOG_FORMAT } from '../src/daemon/logger.js';
 import { tryLock } from '../src/host/process/lock.js';
+import { buildOf } from '../src/host/process/programs.js';
 import { resolvePaths } from '../src/host/system/paths.js';
 
 const [, program = '', fenceAt] = process.argv;

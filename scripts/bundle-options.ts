@@ -20,7 +20,12 @@ export const BUNDLES: BuildOptions[] = [
   { ...COMMON, entryPoints: { kedge: 'bin/kedge.ts' } },
   {
     ...COMMON,
-    entryPoints: { guard: 'bin/guard.ts', probe: 'bin/probe.ts', client: 'src/client/index.ts' },
+    entryPoints: {
+      guard: 'bin/guard.ts',
+      collector: 'bin/collector.ts',
+      probe: 'bin/probe.ts',
+      client: 'src/client/index.ts',
+    },
     banner: { js: REQUIRE_FOR_COMMONJS },
   },
   // The user's schemas and the kit's must be of one zod.

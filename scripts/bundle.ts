@@ -1,4 +1,4 @@
-// Bundles the CLI with the daemon, the guard, the client and the dashboard's page into dist/.
+// Bundles the CLI with the daemon, the guard, the collector, the client and the dashboard's page into dist/.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { build, type Metafile } from 'esbuild';

@@ -15,29 +15,36 @@ export function nameOf(object: KedgeObject): string {
   return isAmbiguous ? `${ROOT_NAMESPACE}/${path.kind}/${path.name}` : formatPath(path);
 }
 
-/** Does the work for all objects at once. One that fails stops no other, and fails the command at the end. */
+/** An object that fails stops no other, and fails the command at the end. */
+export class ObjectFailures {
+  #count = 0;
+
+  tell(object: KedgeObject, error: unknown): void {
+    const message = messageOf(error);
+    if (!(error instanceof Reported))
+      tell(`error: ${message.includes(nameOf(object)) ? '' : `${nameOf(object)}: `}${message}`);
+    this.#count += 1;
+  }
+
+  finish(): void {
+    if (this.#count > 0) throw new Reported();
+  }
+}
+
+/** Does the work for all objects at once. */
 export async function forEachObject<T>(
   objects: readonly KedgeObject[],
   work: (object: KedgeObject) => Promise<T>,
 ): Promise<{ results: T[]; finish(): void }> {
-  let failures = 0;
+  const failures = new ObjectFailures();
   const attempts = objects.map((object) =>
     work(object).then(
       (result) => [result],
       (error: unknown) => {
-        const message = messageOf(error);
-        if (!(error instanceof Reported))
-          tell(`error: ${message.includes(nameOf(object)) ? '' : `${nameOf(object)}: `}${message}`);
-        failures += 1;
+        failures.tell(object, error);
         return [];
       },
     ),
   );
-  const results = (await Promise.all(attempts)).flat(1) as T[];
-  return {
-    results,
-    finish() {
-      if (failures > 0) throw new Reported();
-    },
-  };
+  return { results: (await Promise.all(attempts)).flat(1) as T[], finish: () => failures.finish() };
 }

@@ -22,7 +22,6 @@ export function durationArgument(text: string): number {
   }
 }
 
-/** For options that narrow an action: an unset variable in a script must not widen it to everything. */
 /** A while ago, or a date and time, which is local unless it has a zone. Gives it on the wall clock. */
 export function sinceArgument(text: string): number {
   if (!/^\d{4}-/.test(text)) return Date.now() - durationArgument(text);
@@ -34,6 +33,7 @@ export function sinceArgument(text: string): number {
   return ms;
 }
 
+/** For options that narrow an action: an unset variable in a script must not widen it to everything. */
 export function nonEmptyArgument(text: string): string {
   if (text.trim() === '') throw new InvalidArgumentError('it is empty; leave the option out to mean all');
   return text;
@@ -100,4 +100,17 @@ export function withFormats(command: Command): Command {
   return command
     .option('-o, --output <format>', FORMATS)
     .addOption(new Option('--format <format>').hideHelp());
+}
+
+/** Those that both spellings of `logs` have. */
+export function withLogOptions(command: Command): Command {
+  return command
+    .option('-f, --follow', 'then print what is added, on whichever node')
+    .option('--node <name>', 'only those of this node', nonEmptyArgument)
+    .option(
+      '--since <when>',
+      'only what was written in the last while, such as 2h, or since a time',
+      sinceArgument,
+    )
+    .option('--timestamps', 'begin each line with its time, in UTC');
 }

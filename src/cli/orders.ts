@@ -27,10 +27,9 @@ export async function sendOrder(
       )) {
         for (const warning of warnings) tell(`warning: ${warning}`);
         if (source)
-          (source.includes('#') ? output : own).print({
-            source: logNode ? `${logNode} ${source}` : source,
-            data,
-          });
+          (source.includes('#') ? output : own).print([
+            { source: logNode ? `${logNode} ${source}` : source, data },
+          ]);
       }
     });
   } catch (error) {

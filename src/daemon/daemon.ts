@@ -1,5 +1,9 @@
+import { join } from 'node:path';
 import { messageOf } from '../errors.js';
 import { createHost } from '../host/host.js';
+import { CollectorLink } from '../host/logs/collector-link.js';
+import { setUntimedLogsAside } from '../host/logs/direct-output.js';
+import { companionProgram } from '../host/process/programs.js';
 import { VERSION } from '../version.js';
 import { assemble, type DaemonOptions, type DaemonParts, type Foundation } from './assembly.js';
 import { createLogger } from './logger.js';
@@ -71,6 +75,7 @@ class Daemon {
         await (await this.#current)();
         await this.#lastWork?.();
       })
+      .finally(() => foundation.host.logs.collector?.close())
       .finally(release);
   }
 
@@ -83,9 +88,24 @@ class Daemon {
   }
 
   async start(): Promise<void> {
-    const { host, log } = this.foundation;
+    const { host, log, paths, program } = this.foundation;
+    try {
+      setUntimedLogsAside(paths);
+    } catch (error) {
+      log.warn(`cannot convert the logs of an earlier release: ${messageOf(error)}`);
+    }
+    const collector = new CollectorLink({
+      paths,
+      log,
+      program: companionProgram(program, 'collector'),
+      ownLog: host.logs.file(join(paths.logs, 'collector.log')),
+    });
+    host.logs.useCollector(collector);
     this.#current = assemble(this.foundation, this);
-    await this.#current;
+    await this.#current.catch(async (error: unknown) => {
+      await collector.close();
+      throw error;
+    });
     void host.logs.sweep((error) => log.warn({ err: error }, 'cannot rotate a log'), this.#stopping.signal);
   }
 

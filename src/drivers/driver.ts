@@ -8,7 +8,7 @@ import type { Keywords, KeywordTexts, Values } from '../config/language/keyword.
 import type { ObjectPath } from '../config/language/object-path.js';
 import type { FenceCommands, FenceStep } from '../host/fence.js';
 import type { Host } from '../host/host.js';
-import type { LogFile } from '../host/logs/log-file.js';
+import type { OutputLog } from '../host/logs/output-log.js';
 import type { ProcessFamily } from '../host/process/family.js';
 import type { Captured } from '../host/process/processes.js';
 import type { Command, Exit } from '../host/process/spawn.js';
@@ -225,7 +225,7 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   processes: ProcessFamily;
   commands: ResourceCommands;
   /** Where those processes, and the resource's commands, write. */
-  output: LogFile;
+  output: OutputLog;
   /** Whether the addresses, disks and filesystems before this resource are all up. */
   isFoundationUp: boolean;
   /** Whether another node may start the resource once this one says that it is down. */

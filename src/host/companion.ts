@@ -25,6 +25,7 @@ export class Companion {
     paths: Paths,
     name: string,
     readonly log: LogFile,
+    private readonly niceness = NICENESS,
   ) {
     this.#file = join(bootFolder(paths), `${name}.pid`);
     try {
@@ -50,7 +51,7 @@ export class Companion {
       const info = child.pid === undefined ? undefined : readProcess(child.pid);
       this.#identity = info && identityOf(info);
       if (!this.#identity) return;
-      if (process.getuid?.() === 0) renice(this.#identity.pid, NICENESS);
+      if (process.getuid?.() === 0) renice(this.#identity.pid, this.niceness);
       this.#record();
     } finally {
       child?.stdin?.on('error', () => {}).end('\n');

@@ -35,6 +35,7 @@ export const PACKAGES = {
   lvm: 'lvm2',
   mdadm: 'mdadm',
   mkdir: 'coreutils',
+  mkfifo: 'coreutils',
   'mkfs.btrfs': 'btrfs-progs',
   'mkfs.ext2': 'e2fsprogs',
   'mkfs.ext3': 'e2fsprogs',

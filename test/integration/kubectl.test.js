@@ -186,7 +186,7 @@ test('a service that is named like a command keeps its actions, and one named li
   await refused({
     logs: [2, 'name a service'],
     'logs web -n 20': [1, 'try --tail 20'],
-    'logs web --since 1h': [2, '--since is not supported'],
+    'logs web --previous': [2, '--previous is not supported'],
     'logs node/n1': [1, 'kedge node logs'],
   });
   expect(await ok('__complete logs', 'sta')).toBe('start\nstatus\n');

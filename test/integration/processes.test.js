@@ -1,4 +1,4 @@
-import { readdirSync, readlinkSync, rmSync, statSync } from 'node:fs';
+import { readdirSync, readlinkSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { currentCondition } from '../../crds/conditions.js';
@@ -169,22 +169,5 @@ test("a workload inherits none of the daemon's files", async () => {
   await box.applyReady(service('web', { 'app#1': simple('sleep 1000') }));
   const folder = `/proc/${await box.pid('web')}/fd`;
   const files = new Set(readdirSync(folder).map((fd) => readlinkSync(join(folder, fd))));
-  expect([...files].sort()).toEqual(['/dev/null', join(box.root, 'var/log/svc/web@app#1.log')]);
-});
-
-test('logs shows both streams, follows, and stays within its rotation', async () => {
-  const box = await daemon();
-  const script = `echo out; echo err >&2; until test -e ${box.path('go')}; do sleep 0.05; done; yes 0123456789 | head -n 5000000; echo last; sleep 1000`;
-  await box.applyReady(service('web', { 'app#1': simple(script) }));
-  await until(async () => (await box.ok('web', 'logs', '--rid', 'app#1')) === 'out\nerr\n');
-  const following = box.launch(['web', 'logs', '-f']);
-  await until(() => following.stdout.includes('err\n'));
-  box.write('go', '');
-  await until(() => following.stdout.endsWith('last\n'));
-  const folder = join(box.root, 'var/log/svc');
-  await until(
-    () =>
-      readdirSync(folder).reduce((sum, name) => sum + statSync(join(folder, name)).size, 0) < 34 * 2 ** 20,
-  );
-  expect(await box.ok('web', 'logs', '--rid', 'app#1', '-n', '2')).toBe('0123456789\nlast\n');
+  expect([...files].sort()).toEqual(['/dev/null', expect.stringMatching(/\/pipes\/[\w-]+$/)]);
 });

@@ -18,7 +18,9 @@ test('run streams the output, and passes --env', async () => {
     ),
   );
   expect(await box.ok('jobs', 'run', '--env', 'B=2')).toBe('1 2 task#1\n');
-  expect(await box.ok('jobs', 'logs')).toMatch(/task#2: ran[\s\S]*task#1 \| 1 2 task#1\n$/);
+  expect(await box.ok('jobs', 'logs')).toMatch(
+    /task#1: running\n[\s\S]*task#1 \| 1 2 task#1\n[\s\S]*task#2: ran\n$/,
+  );
 });
 
 test('retcodes, check and on_error decide what a failure means', async () => {

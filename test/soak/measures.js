@@ -7,7 +7,7 @@ import { text } from 'node:stream/consumers';
 import { open } from 'lmdb';
 import { readIdentity } from '../../src/cluster/membership/identity.js';
 import { etcdUrl } from '../../src/cluster/membership/members.js';
-import { DEFAULT_ROTATION } from '../../src/host/logs/log-file.js';
+import { DEFAULT_ROTATION } from '../../src/host/logs/rotation.js';
 import { bootFolder, resolvePaths } from '../../src/host/system/paths.js';
 
 const MiB = 1024 * 1024;

@@ -28,7 +28,7 @@ async function noteDeath(local: LocalInstance, resource: BoundResource): Promise
   const { rid } = resource.config;
   const { status, log } = local.observations.of(rid);
   const message = strayRoleOf(local, rid) ?? log?.at(-1)?.message ?? `its status is ${status}`;
-  const output = await local.output(rid).tailSince(Number.NEGATIVE_INFINITY);
+  const output = await local.output(rid).tailSince();
   const wasKnown = local.ledger.started[rid]?.phase === 'broken';
   local.ledger.noteDeath(resource, { rid, action: 'stay up', message, output });
   if (wasKnown) return;

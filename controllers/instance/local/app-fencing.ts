@@ -35,7 +35,7 @@ export class AppFencing {
       mayHaveEscaped: record.phase === 'starting' || driver.fenceByCommands.mayHaveEscaped(view),
       isDetached: driver.fenceByCommands.isDetached?.(view),
       hasAddress: this.#hasAddress(view.rid),
-      log: view.output.path,
+      log: view.output.direct.path,
     };
   }
 

@@ -3,7 +3,7 @@ import type { ResourceAction } from '../../../src/config/keywords/resource.js';
 import type { ResourceCommands } from '../../../src/drivers/driver.js';
 import { ShuttingDown } from '../../../src/errors.js';
 import type { FenceStep } from '../../../src/host/fence.js';
-import type { LogFile } from '../../../src/host/logs/log-file.js';
+import type { OutputLog } from '../../../src/host/logs/output-log.js';
 import type { ProcessFamily } from '../../../src/host/process/family.js';
 import { type Captured, type Processes, TIMEOUT_GRACE_MS } from '../../../src/host/process/processes.js';
 import type { Command, Exit } from '../../../src/host/process/spawn.js';
@@ -30,7 +30,7 @@ export interface RunOptions {
 interface Owner {
   names: FamilyNames;
   ledger: Ledger;
-  output(rid: string): LogFile;
+  output(rid: string): OutputLog;
 }
 
 /**

@@ -17,7 +17,7 @@ import type { EndpointIndex } from '../../../src/endpoints/endpoint-index.js';
 import { Interrupted, messageOf } from '../../../src/errors.js';
 import type { Host } from '../../../src/host/host.js';
 import { ACTION_LOG } from '../../../src/host/logs/log-directory.js';
-import type { LogFile } from '../../../src/host/logs/log-file.js';
+import type { OutputLog } from '../../../src/host/logs/output-log.js';
 import type { Severity } from '../../../src/host/logs/syslog.js';
 import type { ProcessFamily } from '../../../src/host/process/family.js';
 import type { EventNote } from '../../../src/runtime/controller.js';
@@ -128,7 +128,7 @@ export class LocalInstance {
     this.scheduler = new JobScheduler(this, (job, plannedAt) => node.runScheduled(this, job, plannedAt));
     this.appFencing = cluster && new AppFencing(this, cluster.appFence);
     this.isAdopted = !isEmpty(this.ledger.started);
-    for (const rid of Object.keys(this.ledger.started)) host.logs.keepRotated(this.output(rid));
+    host.logs.adopt(this.path, Object.keys(this.ledger.started));
   }
 
   get spec(): InstanceSpec | undefined {
@@ -227,13 +227,13 @@ export class LocalInstance {
     return [...rids].flatMap((rid) => this.running(rid) ?? this.declared?.resources.get(rid) ?? []);
   }
 
-  output(rid: string): LogFile {
+  output(rid: string): OutputLog {
     return this.host.logs.of(this.path, rid);
   }
 
   log(rid: string | undefined, message: string, severity: Severity = 'info'): void {
     const line = `${rid ? `${rid}: ` : ''}${message}`;
-    this.output(ACTION_LOG).append(`${new Date().toISOString()} ${line}\n`);
+    this.output(ACTION_LOG).append(`${line}\n`);
     this.host.syslog.send(severity, `${formatPath(this.path)} ${line}`);
   }
 

@@ -19,7 +19,7 @@ import { nodeActedOn, placeOrder, serviceAt } from '../../operations/orders/plac
 import { refreshHere, runJobs, STATUS_WAIT_MS } from '../../operations/orders/run-jobs.js';
 import { settlesWithin } from '../../util/time.js';
 import { peerAt } from '../forwarding.js';
-import { OrderLogs } from '../order-logs.js';
+import { OrderLogs } from '../logs/order-logs.js';
 import { present } from '../present.js';
 import type { Handlers } from '../server.js';
 

@@ -1,12 +1,11 @@
 import { admit } from '../../cluster/join/joining.js';
 import { pathOf } from '../../config/language/object-path.js';
 import type { PeerServiceDefinition } from '../../gen/kedge/peer/v1/peer_service.js';
-import type { ReadLogsResponse } from '../../gen/kedge/v1/log_service.js';
 import { LIMITS } from '../../limits.js';
 import { type ApiContext, catchUp, clusterOf } from '../../operations/context.js';
 import { serviceAt } from '../../operations/orders/place-order.js';
 import { isEmpty } from '../../util/records.js';
-import { LogCursor, logSourcesOf } from '../log-cursor.js';
+import { LogCursor, logSourcesOf, type Piece } from '../logs/cursor.js';
 import type { Handlers } from '../server.js';
 import { measureHere } from '../usage.js';
 
@@ -26,9 +25,9 @@ export function peerService(api: ApiContext): Handlers<PeerServiceDefinition> {
     async tailLogs({ ref, positions }) {
       const service = await serviceAt(api, ref);
       const sources = logSourcesOf(service);
-      const cursor = new LogCursor((source) => api.logs.of(pathOf(service), source), positions);
+      const cursor = new LogCursor(api.logs, pathOf(service), positions);
       if (isEmpty(positions)) await cursor.startAtLastLines(sources, 0);
-      const pieces: ReadLogsResponse[] = [];
+      const pieces: Piece[] = [];
       let bytes = 0;
       for await (const piece of cursor.advance(sources)) {
         pieces.push(piece);

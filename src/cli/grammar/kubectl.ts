@@ -7,7 +7,9 @@ import {
   namespaceOption,
   nonEmptyArgument,
   outputOption,
+  sinceArgument,
   timeoutOption,
+  withLogOptions,
 } from '../options.js';
 
 // The grammar of the commands that kubectl has too. Each is loaded only when it runs.
@@ -138,22 +140,12 @@ function addChangingCommands(program: Command, cli: Cli): void {
     );
 }
 
-const NO_TIMES = 'what resources print is kept without times; use --tail, or `kedge events`';
-const LOG_ADVICE = {
-  '--since <duration>': NO_TIMES,
-  '--since-time <time>': NO_TIMES,
-  '--timestamps': NO_TIMES,
-  '-p, --previous': 'a log goes on across restarts, so it holds the earlier runs too',
-};
-
 function addLogsCommand(program: Command, cli: Cli): void {
-  const command = program
-    .command('logs')
+  withLogOptions(program.command('logs'))
     .description('show what Kedge did to a service, and what its resources printed')
     .argument('[service...]', 'such as web, svc/web, vol/data, or an instance')
     .addOption(namespaceOption())
     .addOption(narrowingOption())
-    .option('-f, --follow', 'then print what is added')
     .option('--tail <count>', 'only the last lines of each log; -1 for all', (text) =>
       text === '-1' ? -1 : countArgument(text),
     )
@@ -164,16 +156,16 @@ function addLogsCommand(program: Command, cli: Cli): void {
     )
     .addOption(hidden('--rid <ids>').argParser(nonEmptyArgument).conflicts('container'))
     .addOption(hidden('--all-containers'))
-    .option('--node <name>', 'those of this node (default: one that runs the service)', nonEmptyArgument)
+    .addOption(hidden('--since-time <time>').argParser(sinceArgument).conflicts('since'))
+    .addOption(hidden('-p, --previous'))
+    .on('option:previous', () => {
+      throw new UsageError(
+        '--previous is not supported: a log goes on across restarts, so it holds the earlier runs too',
+      );
+    })
     .action(async (words, options) =>
       (await import('../commands/kubectl/logs.js')).logs(cli, words, options),
     );
-  for (const [flags, advice] of Object.entries(LOG_ADVICE)) {
-    const option = hidden(flags);
-    command.addOption(option).on(`option:${option.name()}`, () => {
-      throw new UsageError(`${option.long} is not supported: ${advice}`);
-    });
-  }
 }
 
 function addNodeOrders(program: Command, cli: Cli): void {

@@ -9,6 +9,7 @@ import {
   nonEmptyArgument,
   sessionNamespace,
   withFormats,
+  withLogOptions,
 } from '../options.js';
 import { addClusterCommands, addNodeCommands, CLUSTER_ACTIONS } from './cluster-program.js';
 
@@ -126,10 +127,8 @@ function addLooking(add: Add, cli: Cli): void {
     .action(async (options) =>
       (await import('../commands/mon.js')).mon(cli, { selector: options.word, ...options }),
     );
-  add('logs', 'show what Kedge did, and what the resources printed')
-    .option('-f, --follow', 'then print what is added')
+  withLogOptions(add('logs', 'show what Kedge did, and what the resources printed'))
     .option('--rid <ids>', 'only these resources, joined by commas; "actions" is Kedge\'s own record')
-    .option('--node <name>', 'those of this node (default: one that runs the service)', nonEmptyArgument)
     .option('-n, --lines <count>', 'only the last lines of each log', countArgument)
     .action(async (options) => (await import('./logs.js')).logs(cli, options));
   add('enter', 'open a shell, or run a command, in a container on this node')

@@ -94,7 +94,7 @@ export class FolderView {
       { signal: this.signal },
     );
     const printer = new LogPrinter((source) => `${service.metadata.name} ${source} | `);
-    for await (const piece of pieces) if (piece.source.includes('#')) printer.print(piece);
+    for await (const piece of pieces) if (piece.source.includes('#')) printer.print([piece]);
   }
 
   #print(line: string): void {

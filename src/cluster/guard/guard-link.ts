@@ -6,6 +6,7 @@ import type { Member, MembershipSpec } from '../../../crds/membership.js';
 import { messageOf } from '../../errors.js';
 import { Companion } from '../../host/companion.js';
 import type { Host } from '../../host/host.js';
+import { buildOf, companionProgram } from '../../host/process/programs.js';
 import { replaceFile } from '../../host/system/files.js';
 import { shortSocketPath } from '../../host/system/paths.js';
 import { identityOf, isStopped, type ProcessIdentity, readProcess } from '../../host/system/procfs.js';
@@ -16,7 +17,6 @@ import { carryOutFencePlans, readFencePlans } from '../fencing/fence-plans.js';
 import type { Identity } from '../membership/identity.js';
 import type { Lease } from '../membership/lease.js';
 import { marginMs } from '../membership/members.js';
-import { buildOf, guardProgram } from './program.js';
 import {
   type BeatHeard,
   type DaemonMessage,
@@ -83,7 +83,7 @@ export class GuardLink implements Lease {
     const { paths, logs } = setting.host;
     this.#guard = new Companion(paths, 'guard', logs.file(join(paths.logs, 'guard.log')));
     logs.keepRotated(this.#guard.log);
-    this.#program = guardProgram(setting.program);
+    this.#program = companionProgram(setting.program, 'guard');
     this.#build = buildOf(this.#program);
     this.#socketPath = shortSocketPath(guardSocket(paths));
     try {

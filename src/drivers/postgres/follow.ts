@@ -22,7 +22,7 @@ async function receptionOf(app: Postgres): Promise<{ isConnected: boolean; repla
 }
 
 const notStreaming = async ({ output }: Postgres): Promise<Error> =>
-  new Error(`it does not stream: ${complaintIn(await output.tailSince(Number.NEGATIVE_INFINITY))}`);
+  new Error(`it does not stream: ${complaintIn(await output.tailSince())}`);
 
 /** A replica connects only once it has replayed what it has. */
 async function untilConnected(app: Postgres): Promise<void> {

@@ -143,7 +143,7 @@ async function howItEnded(
   { main }: NonNullable<PostgresMemo['server']>,
 ): Promise<Observation> {
   const exit = await app.processes.exitOf(main);
-  const why = exit?.code ? `: ${complaintIn(await app.output.tailSince(Number.NEGATIVE_INFINITY, 12))}` : '';
+  const why = exit?.code ? `: ${complaintIn(await app.output.tailSince(undefined, 12))}` : '';
   const message = `PostgreSQL ${exit ? describeExit(exit) : `is gone (pid ${main.pid})`}${why}`;
   return { status: 'down', log: [{ level: 'info', message }] };
 }

@@ -108,7 +108,7 @@ export async function pause(app: Postgres, ms: number): Promise<void> {
   const main = memoOf(app).server?.main;
   if (main && !(await app.processes.endsWithin(main, ms, app.signal))) return;
   const exit = main && (await app.processes.exitOf(main));
-  const complaint = complaintIn(await app.output.tailSince(Number.NEGATIVE_INFINITY, 12));
+  const complaint = complaintIn(await app.output.tailSince(undefined, 12));
   throw new Error(`PostgreSQL ${exit ? describeExit(exit) : 'has ended'}: ${complaint}`);
 }
 

@@ -1,6 +1,6 @@
 import { text } from 'node:stream/consumers';
 import { settlesWithin } from '../../util/time.js';
-import type { LogFile } from '../logs/log-file.js';
+import type { OutputLog } from '../logs/output-log.js';
 import type { Creation, Inspection, Resources } from './api.js';
 import { type Connection, EngineRefusal, undefinedIfMissing } from './connection.js';
 import { EngineEvents } from './events.js';
@@ -112,7 +112,7 @@ export class Engine {
   }
 
   /** Copies a container's output until it ends, unless that is being done. */
-  follow(id: string, log: LogFile, cursorFile: string): void {
+  follow(id: string, log: OutputLog, cursorFile: string): void {
     if (this.#copies.has(id)) return;
     const closer = new AbortController();
     const ended = copyOutput(this.connection, { id, log, cursorFile }, closer.signal)

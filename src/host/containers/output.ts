@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
-import type { LogFile } from '../logs/log-file.js';
+import type { OutputLog } from '../logs/output-log.js';
+import type { Output } from '../logs/records.js';
 import type { Connection } from './connection.js';
 
 // Copies what a container prints to its resource's log. The engine keeps it meanwhile, so a new daemon loses none.
@@ -40,6 +41,11 @@ function endOfEntry(bytes: Buffer, isFramed: boolean): number {
   return end <= bytes.length ? end : 0;
 }
 
+/** Of a stamp without a fraction, the latest time that it can mean. */
+function timeOf(stamp: string): number {
+  return Math.min(Date.now(), Date.parse(stamp) + (stamp.includes('.') ? 0 : 999)) || Date.now();
+}
+
 function readCursor(file: string, id: string): Cursor {
   try {
     const cursor: Cursor = JSON.parse(readFileSync(file, 'utf8'));
@@ -61,24 +67,24 @@ function saveCursor(file: string, cursor: Cursor): void {
 /** Resolves when the container has ended and all is copied. */
 export function copyOutput(
   connection: Connection,
-  { id, log, cursorFile }: { id: string; log: LogFile; cursorFile: string },
+  { id, log, cursorFile }: { id: string; log: OutputLog; cursorFile: string },
   signal: AbortSignal,
 ): Promise<void> {
   const cursor = readCursor(cursorFile, id);
   let repeats = cursor.entries;
   const since = String(cursor.second);
   const query = { follow: '1', stdout: '1', stderr: '1', timestamps: '1', ...(cursor.second && { since }) };
-  const take = (entry: string): string => {
-    if (repeats-- > 0) return '';
+  const take = (entry: string): Output | [] => {
+    if (repeats-- > 0) return [];
     const [prefix = '', stamp = ''] = STAMP.exec(entry) ?? [];
     const second = Math.floor(Date.parse(stamp) / 1000);
     if (second > cursor.second) Object.assign(cursor, { second, entries: 0 });
     cursor.entries += 1;
-    return entry.slice(prefix.length);
+    return { time: timeOf(stamp), data: Buffer.from(entry.slice(prefix.length)) };
   };
   return connection.stream({ path: `/containers/${id}/logs`, query }, signal, async (response) => {
     for await (const entries of entriesOf(response)) {
-      log.append(entries.map(take).join(''));
+      log.write(entries.flatMap(take));
       saveCursor(cursorFile, cursor);
     }
   });

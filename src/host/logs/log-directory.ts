@@ -1,38 +1,50 @@
 import { existsSync, readdirSync, rmdirSync, rmSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { type ObjectPath, pathFolder } from '../../config/language/object-path.js';
-import { groupBy } from '../../util/records.js';
+import { getOrAdd, groupBy } from '../../util/records.js';
 import { sleep } from '../../util/time.js';
+import type { CollectorLink } from './collector-link.js';
+import { DirectOutput } from './direct-output.js';
 import { LogFile } from './log-file.js';
+import type { LogWriter } from './log-writer.js';
+import { OutputLog } from './output-log.js';
 
 /** The log of what Kedge did to an object. Each of its other logs is named after a resource. */
 export const ACTION_LOG = 'actions';
 const SWEEP_MS = 2000;
 
-/** The name of the object that a log, or an older part of one, belongs to. */
-const ownerOf = (file: string): string | undefined => /^([^@]+)(?:@.*)?\.log(?:\.\d+)?$/.exec(file)?.[1];
+/** The name of the object that a log, or a file beside it, belongs to. */
+const ownerOf = (file: string): string | undefined =>
+  /^([^@]+)(?:@.*)?\.log(?:\.direct)?(?:\.\d+|\.offset)?$/.exec(file)?.[1];
 
-/** All of a node's logs. There is one LogFile for each file, so that readers keep their place. */
+/** All of a node's logs. */
 export class LogDirectory {
+  #collector: CollectorLink | undefined;
+  readonly #ownLogs = new Map<string, LogFile>();
   /** Weak, as a reader may ask for the log of an object that is gone, or that never ran here. */
-  readonly #logs = new Map<string, WeakRef<LogFile>>();
-  /** The logs that another process may be writing. */
+  readonly #outputs = new Map<string, WeakRef<OutputLog>>();
+  /** Kedge's own logs that another process may be writing. */
   readonly #watched = new Set<LogFile>();
   /** Those that the daemon has written since the last sweep. */
   readonly #written = new Set<LogFile>();
+  readonly #direct = new Map<string, DirectOutput>();
   readonly #onWriter = (log: LogFile, isLasting: boolean): unknown =>
     (isLasting ? this.#watched : this.#written).add(log);
 
   constructor(private readonly folder: string) {}
 
-  file(path: string): LogFile {
-    const log = this.#logs.get(path)?.deref() ?? new LogFile(path, this.#onWriter);
-    this.#logs.set(path, new WeakRef(log));
-    return log;
+  get collector(): CollectorLink | undefined {
+    return this.#collector;
   }
 
-  of(object: ObjectPath, source: string): LogFile {
-    return this.file(`${this.#stem(object)}${source === ACTION_LOG ? '' : `@${source}`}.log`);
+  /** Until then, children write to files. */
+  useCollector(collector: CollectorLink): void {
+    this.#collector = collector;
+  }
+
+  /** The log of one of Kedge's own programs. */
+  file(path: string): LogFile {
+    return getOrAdd(this.#ownLogs, path, () => new LogFile(path, this.#onWriter));
   }
 
   /** Needed only for a log whose writer was started by an earlier daemon. */
@@ -40,12 +52,42 @@ export class LogDirectory {
     this.#watched.add(log);
   }
 
+  of(object: ObjectPath, source: string): OutputLog {
+    const path = `${this.#stem(object)}${source === ACTION_LOG ? '' : `@${source}`}.log`;
+    const known = this.#outputs.get(path)?.deref();
+    if (known) return known;
+    const log = new OutputLog(path, this);
+    this.#outputs.set(path, new WeakRef(log));
+    return log;
+  }
+
+  /** The one that looks after this log's direct output, of which there must be no second. */
+  directOutputOf(writer: LogWriter): DirectOutput {
+    const fresh = new DirectOutput(writer);
+    return this.#direct.get(fresh.path) ?? fresh;
+  }
+
+  watch(direct: DirectOutput): void {
+    this.#direct.set(direct.path, direct);
+  }
+
+  /** For an object that has come to this node. The collector is then up before a failover needs it. */
+  adopt(object: ObjectPath, started: readonly string[]): void {
+    this.#collector?.start();
+    for (const { direct } of started.map((rid) => this.of(object, rid)))
+      if (direct.exists) this.watch(direct);
+  }
+
+  /** Waits until these logs hold all that has been printed. */
+  async flush(object: ObjectPath, sources: readonly string[]): Promise<void> {
+    const copies = sources.map((source) => this.of(object, source).direct.copyToLog());
+    await Promise.allSettled([this.#collector?.flush(`${this.#stem(object)}@`), ...copies]);
+  }
+
   /** Lets go of a deleted object's logs. The files stay. */
   release(object: ObjectPath): void {
-    const stem = this.#stem(object);
-    const [actions, ofResources] = [`${stem}.log`, `${stem}@`];
-    for (const log of this.#watched)
-      if (log.path === actions || log.path.startsWith(ofResources)) this.#watched.delete(log);
+    const prefix = `${this.#stem(object)}@`;
+    for (const path of this.#direct.keys()) if (path.startsWith(prefix)) this.#direct.delete(path);
   }
 
   /** Removes the files of released objects, and the folders that this empties. */
@@ -60,14 +102,16 @@ export class LogDirectory {
     }
   }
 
-  /** Rotates the logs that are full, until the signal is aborted. */
+  /** Looks after the collector, and after the files that it does not write, until the signal is aborted. */
   async sweep(onError: (error: unknown) => void, signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       await sleep(SWEEP_MS, signal).catch(() => {});
       const logs = [...this.#watched, ...this.#written];
       this.#written.clear();
       for (const log of logs) await log.rotateIfFull().catch(onError);
-      for (const [path, log] of this.#logs) if (!log.deref()) this.#logs.delete(path);
+      for (const direct of this.#direct.values()) await direct.copyToLog().catch(onError);
+      await this.#collector?.supervise().catch(onError);
+      for (const [path, log] of this.#outputs) if (!log.deref()) this.#outputs.delete(path);
     }
   }
 

@@ -95,7 +95,7 @@ export class ProcessFamily {
     return this.#withCgroup((containment, group) => containment.remove(group)) ?? true;
   }
 
-  /** Starts a member. It writes straight to the log, so its output does not depend on the daemon. */
+  /** Starts a member. Its output does not pass through the daemon, which it may outlive. */
   async launch(command: Command, output: OutputFile | 'ignore'): Promise<Launched> {
     const limitGroups = await this.prepareLimits?.();
     const sink = output === 'ignore' ? output : output.openForChild(command.runAs?.uid);

@@ -1,7 +1,7 @@
 import { ShuttingDown } from '../../errors.js';
 import type { Tool } from '../../util/packages.js';
 import { abortable, sleep, TimedOut, withDeadline } from '../../util/time.js';
-import type { LogFile } from '../logs/log-file.js';
+import type { OutputLog } from '../logs/output-log.js';
 import type { ProcessFamily } from '../process/family.js';
 import { type Captured, type Processes, TIMEOUT_GRACE_MS } from '../process/processes.js';
 import { type Command, describeExit, type Exit } from '../process/spawn.js';
@@ -16,7 +16,7 @@ export interface Asker {
 
 export interface Changer extends Asker {
   processes: ProcessFamily;
-  output: LogFile;
+  output: OutputLog;
   log(message: string): void;
 }
 

@@ -11,6 +11,7 @@ import type { Target } from '../../targets.js';
 interface Options extends Scope, LogsOptions {
   tail?: number;
   container?: string;
+  sinceTime?: number;
 }
 
 function assertHasLogs({ kind, name = 'NAME' }: Target, targetCount: number): void {
@@ -41,7 +42,12 @@ export async function logs(cli: Cli, words: string[], options: Options): Promise
   );
   const objects = lists.flat();
   if (objects.length === 0) return tell(noneFound(targets, options));
-  const how = { ...options, rid: container ?? options.rid, lines: tail === -1 ? undefined : tail };
+  const how = {
+    ...options,
+    since: options.since ?? options.sinceTime,
+    rid: container ?? options.rid,
+    lines: tail === -1 ? undefined : tail,
+  };
   if (objects[0]?.kind !== instanceKind.name) return printLogs(client, objects, how);
   const {
     metadata,

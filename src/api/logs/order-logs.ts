@@ -1,30 +1,29 @@
-import type { Service } from '../../crds/service.js';
-import { refOf } from '../client/client.js';
-import { pathOf } from '../config/language/object-path.js';
-import { PeerServiceDefinition } from '../gen/kedge/peer/v1/peer_service.js';
-import type { ActResponse } from '../gen/kedge/v1/action_service.js';
-import type { ReadLogsResponse } from '../gen/kedge/v1/log_service.js';
-import type { ApiContext } from '../operations/context.js';
-import { instancesOf } from '../operations/instances.js';
-import { settlesWithin } from '../util/time.js';
-import { peerAt } from './forwarding.js';
-import { LogCursor, logSourcesOf } from './log-cursor.js';
+import type { Service } from '../../../crds/service.js';
+import { refOf } from '../../client/client.js';
+import { pathOf } from '../../config/language/object-path.js';
+import { PeerServiceDefinition } from '../../gen/kedge/peer/v1/peer_service.js';
+import type { ActResponse } from '../../gen/kedge/v1/action_service.js';
+import type { ApiContext } from '../../operations/context.js';
+import { instancesOf } from '../../operations/instances.js';
+import { settlesWithin } from '../../util/time.js';
+import { peerAt } from '../forwarding.js';
+import { LogCursor, logSourcesOf, type Piece } from './cursor.js';
 
 const POLL_MS = 50;
 /** Logs are a courtesy, so a peer that is slower than this is left out from then on. */
 const PEER_MS = 1000;
 
-type Tail = () => AsyncIterable<ReadLogsResponse>;
+type Tail = () => AsyncIterable<Piece>;
 
 async function localTail(api: ApiContext, service: Service): Promise<Tail> {
-  const cursor = new LogCursor((source) => api.logs.of(pathOf(service), source));
+  const cursor = new LogCursor(api.logs, pathOf(service));
   await cursor.startAtLastLines(logSourcesOf(service), 0);
   return () => cursor.advance(logSourcesOf(service));
 }
 
 async function remoteTail(api: ApiContext, service: Service, node: string): Promise<Tail> {
   let positions: Record<string, number> | undefined = {};
-  const ask = async (): Promise<ReadLogsResponse[]> => {
+  const ask = async (): Promise<Piece[]> => {
     try {
       const request = { ref: refOf(service), positions };
       const reply =

@@ -1,9 +1,9 @@
 import { realpathSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 
-/** The guard's program lies beside the CLI's. */
-export function guardProgram(kedgeProgram: string): string {
-  return join(dirname(realpathSync(kedgeProgram)), 'guard.js');
+/** The programs that work beside the daemon lie beside the CLI's. */
+export function companionProgram(kedgeProgram: string, name: 'guard' | 'collector'): string {
+  return join(dirname(realpathSync(kedgeProgram)), `${name}.js`);
 }
 
 /** Tells one installation of the program from the next. */
