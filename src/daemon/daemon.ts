@@ -94,11 +94,13 @@ class Daemon {
     } catch (error) {
       log.warn(`cannot convert the logs of an earlier release: ${messageOf(error)}`);
     }
+    const ownLog = host.logs.file(join(paths.logs, 'collector.log'));
+    host.logs.keepRotated(ownLog);
     const collector = new CollectorLink({
       paths,
       log,
       program: companionProgram(program, 'collector'),
-      ownLog: host.logs.file(join(paths.logs, 'collector.log')),
+      ownLog,
     });
     host.logs.useCollector(collector);
     this.#current = assemble(this.foundation, this);

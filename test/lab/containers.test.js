@@ -57,6 +57,24 @@ describe.each(ENGINES)('$type', ({ type, needs, open }) => {
   const container = (keywords) => ({ type, image: IMAGE, rm: true, min_uptime: '10ms', ...keywords });
 
   testNeeding(...needs)(
+    "the engine's copy of the output is bounded, and Kedge's goes on past that bound",
+    async () => {
+      const { node, engine } = await host();
+      const flood = `yes ${'x'.repeat(4000)} | head -n 12000; until test -e /go; do sleep 0.1; done; echo last`;
+      await node.applyReady(
+        service('web', { 'container#0': container({ command: `sh -c '${flood}; sleep 1000'` }) }),
+      );
+      await engine('exec', 'web.container.0', 'touch', '/go');
+      await until(async () => (await node.ok('web', 'logs', '--rid', 'container#0', '-n', '1')) === 'last\n');
+      const field = type === 'docker' ? '{{.LogPath}}' : '{{.HostConfig.LogConfig.Path}}';
+      const file = await engine('inspect', '--format', field, 'web.container.0');
+      const bytes = Number(await node.sh(`cat ${file}* | wc -c`));
+      expect(bytes).toBeGreaterThan(0);
+      expect(bytes).toBeLessThan(34 * 2 ** 20);
+    },
+  );
+
+  testNeeding(...needs)(
     'no data is lost to a replacement or a purge, and nothing starts on absent storage',
     async () => {
       const { node, engine, failureOf } = await host();

@@ -38,6 +38,7 @@ export async function dockerStandIn(release) {
     if (version < oldest || version > newest) return [400, { message: `version 1.${version} is not served` }];
     if (path === '/_ping') return [200, 'OK'];
     if (path === '/version') return [200, { ApiVersion: `1.${newest}`, MinAPIVersion: `1.${oldest}` }];
+    if (path === '/info') return [200, { LoggingDriver: 'json-file' }];
     if (path === '/containers/create') return create(JSON.parse(body), version, docker.created);
     // From 1.48 on, an engine may leave the field `error` out.
     if (path === '/images/create')

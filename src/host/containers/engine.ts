@@ -1,7 +1,7 @@
 import { text } from 'node:stream/consumers';
 import { settlesWithin } from '../../util/time.js';
 import type { OutputLog } from '../logs/output-log.js';
-import type { Creation, Inspection, Resources } from './api.js';
+import type { Creation, HostConfig, Inspection, Resources } from './api.js';
 import { type Connection, EngineRefusal, undefinedIfMissing } from './connection.js';
 import { EngineEvents } from './events.js';
 import { type ExecResult, execIn } from './exec.js';
@@ -49,7 +49,9 @@ export class Engine {
     );
   }
 
-  async create(name: string, wanted: Creation, signal: AbortSignal) {
+  async create(name: string, asked: Creation, signal: AbortSignal) {
+    const LogConfig = asked.HostConfig.LogConfig ?? (await this.#boundedLog(signal));
+    const wanted = { ...asked, HostConfig: { ...asked.HostConfig, LogConfig } };
     let ours: string[] = [];
     const body = (version: ApiVersion): Creation => {
       ours = warningsFor(version, wanted);
@@ -62,6 +64,14 @@ export class Engine {
       UNLIMITED,
     );
     return { Id: made.Id, Warnings: [...ours, ...(made.Warnings ?? [])] };
+  }
+
+  /** By default both engines keep all that a container has ever printed. Docker's other drivers refuse these options. */
+  async #boundedLog(signal: AbortSignal): Promise<HostConfig['LogConfig']> {
+    if (this.connection.address.kind !== 'docker') return { Config: { 'max-size': '32m' } };
+    const info = await this.connection.ask<{ LoggingDriver?: string }>({ path: '/info' }, signal);
+    if (info.LoggingDriver !== 'json-file') return undefined;
+    return { Type: 'json-file', Config: { 'max-size': '8m', 'max-file': '4' } };
   }
 
   start(id: string, signal: AbortSignal): Promise<void> {

@@ -10,6 +10,7 @@ import { type Paths, shortSocketPath } from '../system/paths.js';
 import { type CollectorRequest, collectorSocket } from './collector-protocol.js';
 import type { LogFile } from './log-file.js';
 import { type Destination, PipeFolder } from './pipes.js';
+import { unlessMissing } from './rotation.js';
 
 /** The shell starts a collector that was killed, with no need of a daemon, for as long as it is installed. */
 const KEEP_RUNNING = 'until "$@"; do [ -e "$3" ] || exit; sleep 0.2; done';
@@ -36,7 +37,6 @@ interface Pending {
 export class CollectorLink {
   readonly #pipes: PipeFolder;
   readonly #companion: Companion;
-  readonly #build: string;
   /** Not answered yet, and so sent again to the next collector. */
   readonly #pending: Pending[] = [];
   readonly #closing = new AbortController();
@@ -45,10 +45,9 @@ export class CollectorLink {
   #isWanted = false;
 
   constructor(private readonly setting: LinkSetting) {
-    const { paths, program, ownLog } = setting;
+    const { paths, ownLog } = setting;
     this.#pipes = new PipeFolder(paths);
     this.#companion = new Companion(paths, 'collector', ownLog, 0);
-    this.#build = buildOf(program);
     this.#pipes.removeSpares();
     if (this.#pipes.inUse().length > 0) this.start();
   }
@@ -161,9 +160,9 @@ export class CollectorLink {
     });
   }
 
+  /** A collector of another build than the one that is installed is told to make way. */
   #greet(socket: Socket, build: string): void {
-    // It may also be newer than this daemon, if Kedge has been upgraded under it.
-    if (build !== this.#build && build !== buildOf(this.setting.program)) {
+    if (build !== (unlessMissing(() => buildOf(this.setting.program)) ?? build)) {
       for (const id of this.#pipes.inUse()) this.#handOver(id);
       socket.write(lineOf({ end: true }));
       return;
