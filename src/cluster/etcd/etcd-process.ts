@@ -1,7 +1,8 @@
 import { join } from 'node:path';
 import type { MembershipSpec } from '../../../crds/membership.js';
-import { Companion } from '../../host/companion.js';
 import type { Host } from '../../host/host.js';
+import type { LogFile } from '../../host/logs/log-file.js';
+import { Companion } from '../../host/process/companion.js';
 import { replaceFile } from '../../host/system/files.js';
 import type { Store } from '../../store/store.js';
 import { monotonicNow, sleep } from '../../util/time.js';
@@ -24,7 +25,7 @@ export async function untilAnswering(store: Store, limitMs: number, isAlive: () 
 }
 
 /** The etcd that Kedge runs on a voter. */
-export class EtcdProcess extends Companion {
+export class EtcdProcess extends Companion<LogFile> {
   constructor(private readonly host: Host) {
     super(host.paths, 'etcd', host.logs.file(join(host.paths.logs, 'etcd.log')));
     host.logs.keepRotated(this.log);

@@ -2,7 +2,7 @@ import { chmodSync, rmSync } from 'node:fs';
 import { createServer, type Socket } from 'node:net';
 import type { Logger } from 'pino';
 import { messageOf } from '../../errors.js';
-import { renice } from '../../host/companion.js';
+import { renice } from '../../host/process/companion.js';
 import { spawnCommand } from '../../host/process/spawn.js';
 import { type Paths, shortSocketPath } from '../../host/system/paths.js';
 import { isAlive, signalProcess } from '../../host/system/procfs.js';

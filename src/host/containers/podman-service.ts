@@ -1,8 +1,8 @@
 import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { monotonicNow, sleep } from '../../util/time.js';
-import { Companion, renice } from '../companion.js';
 import type { LogFile } from '../logs/log-file.js';
+import { Companion, renice } from '../process/companion.js';
 import type { Paths } from '../system/paths.js';
 import { findTool } from '../system/tools.js';
 

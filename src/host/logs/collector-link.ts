@@ -4,7 +4,7 @@ import { createInterface } from 'node:readline';
 import type { Logger } from 'pino';
 import { messageOf } from '../../errors.js';
 import { monotonicNow, settlesWithin, sleep } from '../../util/time.js';
-import { Companion } from '../companion.js';
+import { Companion } from '../process/companion.js';
 import { buildOf } from '../process/programs.js';
 import { type Paths, shortSocketPath } from '../system/paths.js';
 import { type CollectorRequest, collectorSocket } from './collector-protocol.js';

@@ -28,7 +28,7 @@ export interface Launched {
 }
 
 /** The file to which a member writes its output. */
-interface OutputFile {
+export interface OutputFile {
   openForChild(uid?: number): number | 'ignore';
 }
 

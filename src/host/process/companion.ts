@@ -2,12 +2,12 @@ import type { ChildProcess } from 'node:child_process';
 import { closeSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { setPriority } from 'node:os';
 import { join } from 'node:path';
-import { sleep } from '../util/time.js';
-import type { LogFile } from './logs/log-file.js';
-import { type Command, spawnCommand } from './process/spawn.js';
-import { replaceFile } from './system/files.js';
-import { bootFolder, type Paths } from './system/paths.js';
-import { identityOf, isAlive, type ProcessIdentity, readProcess, signalProcess } from './system/procfs.js';
+import { sleep } from '../../util/time.js';
+import { replaceFile } from '../system/files.js';
+import { bootFolder, type Paths } from '../system/paths.js';
+import { identityOf, isAlive, type ProcessIdentity, readProcess, signalProcess } from '../system/procfs.js';
+import type { OutputFile } from './family.js';
+import { type Command, spawnCommand } from './spawn.js';
 
 /** Above workloads, so that a busy host does not look like a dead one. */
 const NICENESS = -10;
@@ -17,14 +17,14 @@ const RECORD_BYTES = 160;
 const AWAIT_GO_AHEAD = 'read -r _ && exec "$@" </dev/null';
 
 /** A process that works beside the daemon and outlives it, which the next daemon finds by a file. */
-export class Companion {
+export class Companion<Log extends OutputFile = OutputFile> {
   readonly #file: string;
   #identity: ProcessIdentity | undefined;
 
   constructor(
     paths: Paths,
     name: string,
-    readonly log: LogFile,
+    readonly log: Log,
     private readonly niceness = NICENESS,
   ) {
     this.#file = join(bootFolder(paths), `${name}.pid`);
