@@ -78,7 +78,7 @@ export class InstancePass {
   constructor(private readonly context: PassContext) {
     const { local, pass, instance } = context;
     this.#local = local;
-    this.#publisher = new StatusPublisher(pass, instance);
+    this.#publisher = new StatusPublisher(pass, instance, () => local.declared?.resources.size ?? 0);
     this.#forcedStop = new ForcedStop(local, pass.signal);
     this.#signals = { signal: this.#interruption.signal, shutdown: pass.signal };
   }

@@ -2,7 +2,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { form } from '../support/cluster.js';
 import { service } from '../support/sandbox.js';
 import { once, repeat, timed, withNode } from './measure.js';
-import { pssMiB } from './usage.js';
+import { processorMs, pssMiB } from './usage.js';
 import { applyToReady, FLAG } from './workloads.js';
 
 const CHANGES = 41;
@@ -35,7 +35,27 @@ function loaded(store, count) {
   return (figure) => async () => (await runs()).flatMap((run) => run[figure]);
 }
 
-export const benchmarks = ['embedded', 'etcd'].flatMap((store) => {
+/** The processor time of the whole node for one service of this many apps, from its apply until it is Ready. */
+function oneLargeService(count) {
+  const app = { type: 'simple', start: 'sleep 1000', min_uptime: '1ms' };
+  const apps = Object.fromEntries(Array.from({ length: count }, (_, index) => [`app#${index}`, app]));
+  return repeat(3, () =>
+    withNode(async (node) => {
+      const before = processorMs(await node.start());
+      await applyToReady(node, 1, apps);
+      return processorMs(node) - before;
+    }),
+  );
+}
+
+const largeService = {
+  name: 'scale: the processor time that 500 resources in one service take',
+  needs: [],
+  kedge: () => oneLargeService(500),
+  beside: [{ name: '50 resources', targetRatio: 12, measure: () => oneLargeService(50) }],
+};
+
+const manyServices = ['embedded', 'etcd'].flatMap((store) => {
   const [hundred, thousand, tenThousand] = [100, 1000, 10_000].map((count) => loaded(store, count));
   const growth = (figure, unit) => ({
     name: `scale, ${store} store: the ${figure} that 10,000 services take`,
@@ -54,3 +74,5 @@ export const benchmarks = ['embedded', 'etcd'].flatMap((store) => {
     },
   ];
 });
+
+export const benchmarks = [...manyServices, largeService];

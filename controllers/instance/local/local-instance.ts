@@ -29,6 +29,7 @@ import {
   declare,
   isBelowApps,
   isOptional,
+  mayBeBelowApps,
   needsRestart,
   resolve,
   roleOf,
@@ -222,8 +223,10 @@ export class LocalInstance {
   }
 
   /** Every resource that is declared or still runs, each as it was started if it was. */
-  resources(): BoundResource[] {
-    const rids = new Set([...(this.declared?.resources.keys() ?? []), ...Object.keys(this.ledger.started)]);
+  resources(isWanted: (rid: string) => boolean = () => true): BoundResource[] {
+    const rids = new Set(
+      [...(this.declared?.resources.keys() ?? []), ...Object.keys(this.ledger.started)].filter(isWanted),
+    );
     return [...rids].flatMap((rid) => this.running(rid) ?? this.declared?.resources.get(rid) ?? []);
   }
 
@@ -269,7 +272,7 @@ export class LocalInstance {
 
   /** Whether the addresses, disks and filesystems that an app needs are all up, as last observed. */
   isFoundationUpFor(app: BoundResource): boolean {
-    return this.resources().every(
+    return this.resources(mayBeBelowApps).every(
       (resource) =>
         !isBelowApps(resource) ||
         (roleOf(resource) ?? roleOf(app)) !== roleOf(app) ||

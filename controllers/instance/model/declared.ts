@@ -219,6 +219,8 @@ export function isStorage(rid: string): boolean {
 
 /** An address that lives in a container is not, as the container would wait for it. */
 export function isBelowApps(resource: BoundResource): boolean {
-  const { rid } = resource.config;
-  return (isStorage(rid) || ['ip', 'share'].includes(groupOf(rid))) && !containerOf(resource);
+  return mayBeBelowApps(resource.config.rid) && !containerOf(resource);
 }
+
+export const mayBeBelowApps = (rid: string): boolean =>
+  isStorage(rid) || ['ip', 'share'].includes(groupOf(rid));

@@ -18,7 +18,8 @@ import type { ResourceConfig } from '../model/resource-config.js';
 
 // The two files of a ledger. Their keys are a released format, and never change.
 
-const MOST_RUN_FILE_BYTES = 64 * 1024;
+/** The file starts anew at this size, unless it holds fewer states than this. Replacing it makes ext4 flush it. */
+const [MOST_RUN_FILE_BYTES, FEWEST_RUN_FILE_STATES] = [64 * 1024, 8];
 
 const fileOf = ({ namespace, kind, name }: ObjectPath): string => `${namespace}+${kind}+${name}.json`;
 
@@ -86,7 +87,8 @@ export class RunFile {
   /** Appends the whole state as one line, which costs a fraction of replacing the file. A reader skips a torn line. */
   write(state: RunState): void {
     const line = `\n${serializeState(state)}`;
-    const startsAnew = this.#bytes === 0 || this.#bytes + line.length > MOST_RUN_FILE_BYTES;
+    const mostBytes = Math.max(MOST_RUN_FILE_BYTES, FEWEST_RUN_FILE_STATES * line.length);
+    const startsAnew = this.#bytes === 0 || this.#bytes + line.length > mostBytes;
     try {
       if (startsAnew) replaceFile(this.#file, line);
       else appendFileSync(this.#file, line, { mode: 0o600 });

@@ -11,6 +11,8 @@ import { reportOf } from './report.js';
 const PROGRESS_DELAY_MS = 40;
 /** Among many passes, work is slow for want of the processor, which reports of progress would take more of. */
 const DELAY_FOR_EACH_PASS_MS = 10;
+/** A report lists every resource, so a large instance reports less often. */
+const DELAY_FOR_EACH_RESOURCE_MS = 2;
 const LONGEST_DELAY_MS = 3000;
 /** How long the store may still hold a pass up once the next has work waiting. */
 const HURRIED_MS = 200;
@@ -28,6 +30,7 @@ export class StatusPublisher {
   constructor(
     private readonly pass: Pass,
     private readonly instance: Instance,
+    private readonly resourceCount: () => number = () => 0,
   ) {}
 
   /**
@@ -35,7 +38,8 @@ export class StatusPublisher {
    * `otherPasses` is how many more are under way on this node.
    */
   progress(describe: () => StatusInput, otherPasses = 0): void {
-    const usualMs = Math.min(PROGRESS_DELAY_MS + DELAY_FOR_EACH_PASS_MS * otherPasses, LONGEST_DELAY_MS);
+    const ownMs = Math.max(PROGRESS_DELAY_MS, DELAY_FOR_EACH_RESOURCE_MS * this.resourceCount());
+    const usualMs = Math.min(ownMs + DELAY_FOR_EACH_PASS_MS * otherPasses, LONGEST_DELAY_MS);
     const delayMs = this.#isAwaited ? 0 : usualMs;
     if (this.#timer && this.#dueAt <= monotonicNow() + delayMs) return;
     clearTimeout(this.#timer);

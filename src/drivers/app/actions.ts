@@ -46,7 +46,7 @@ export async function launchStart(app: App, argv: string[]): Promise<Launched> {
 
 /** Ends processes that carry the app's mark although nothing is on record, as after a forced deletion. */
 export async function endLeftovers(app: App): Promise<void> {
-  if ((await app.processes.members()).length === 0) return;
+  if (await app.processes.isEmpty()) return;
   app.log('ending processes that an earlier start has left');
   await app.processes.terminate(graceOf(app), app.shutdown);
 }

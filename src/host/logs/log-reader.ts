@@ -49,6 +49,7 @@ export class LogReader {
   /** The next chunk, which is empty at the end. Files that were last written before `since` are passed over. */
   read(position: LogPosition | undefined, since = 0): LogEntry[] {
     const current = statSync(this.path, { throwIfNoEntry: false });
+    if (!current && !existsSync(`${this.path}.1`)) return [];
     if (position && current?.ino === position.inode && current.size === position.offset) return [];
     return this.#withParts((parts) => {
       for (const part of partsFrom(parts, position)) {

@@ -136,6 +136,19 @@ export class ProcessFamily {
     return members;
   }
 
+  /** An empty family cannot grow by itself, so many starts in a row can share one scan of the host. */
+  async isEmpty(): Promise<boolean> {
+    const recent = this.#latest ? undefined : this.services.table.recentFor(this.mark);
+    const pids = recent && (this.#withCgroup((containment, group) => containment.pidsIn(group)) ?? []);
+    if (
+      pids?.length === 0 &&
+      this.#known.length === 0 &&
+      recent?.tree(this.mark, { known: [], sessions: [], pids }).length === 0
+    )
+      return true;
+    return (await this.members()).length === 0;
+  }
+
   /** How a process that is no longer alive ended. Only known for one that this daemon started. */
   async exitOf(identity: ProcessIdentity): Promise<Exit | undefined> {
     return sameProcess(this.#latest?.identity, identity) ? this.#latest?.exited : undefined;

@@ -1,4 +1,5 @@
 import { groupBy } from '../../util/records.js';
+import { monotonicNow } from '../../util/time.js';
 import { familyMark, readMark } from '../system/marks.js';
 import {
   listPids,
@@ -7,6 +8,8 @@ import {
   readProcess,
   sameProcess,
 } from '../system/procfs.js';
+
+const RECENT_MS = 1000;
 
 export interface MarkedProcess extends ProcessInfo {
   mark: string | undefined;
@@ -63,17 +66,28 @@ export class ProcessTable {
   readonly #children = new Map<number, MarkedProcess>();
   #lastScan = new Map<number, MarkedProcess>();
   #next: Promise<ProcessSnapshot> | undefined;
+  /** `launched` has the marks of the families that have got a child since. */
+  #latest: { snapshot: ProcessSnapshot; at: number; launched: Set<string | undefined> } | undefined;
 
   /** A snapshot taken after this call. */
   snapshot(): Promise<ProcessSnapshot> {
     this.#next ??= new Promise(setImmediate).then(() => {
       this.#next = undefined;
-      return this.#scan();
+      this.#latest = { snapshot: this.#scan(), at: monotonicNow(), launched: new Set() };
+      return this.#latest.snapshot;
     });
     return this.#next;
   }
 
+  /** The last snapshot, if it is recent and nothing with this mark has been launched since. */
+  recentFor(mark: string): ProcessSnapshot | undefined {
+    const latest = this.#latest;
+    const isGood = latest && monotonicNow() - latest.at < RECENT_MS && !latest.launched.has(familyMark(mark));
+    return isGood ? latest.snapshot : undefined;
+  }
+
   addChild(child: MarkedProcess, exited: Promise<unknown>): void {
+    this.#latest?.launched.add(familyMark(child.mark));
     this.#children.set(child.pid, child);
     const forget = (): void => void this.#children.delete(child.pid);
     exited.then(forget, forget);
