@@ -60,6 +60,10 @@ const resourceStatusSchema = z.object({
   runs: z.optional(
     z.object({
       running: z.number(),
+      /** The start of the oldest run that is under way. */
+      runningSince: z.optional(z.string()),
+      /** Of a task that runs by its schedule, and can be overdue: its `max_delay`. */
+      maxDelayMs: z.optional(z.number()),
       schedule: z.optional(z.string()),
       lastAt: z.optional(z.string()),
       lastResult: z.optional(z.string()),

@@ -1,3 +1,4 @@
+import * as z from 'zod/mini';
 import type { InstanceReport } from './instance.js';
 
 /** How a task or a sync has fared, on whichever nodes it has run. Times are RFC 3339. */
@@ -33,3 +34,43 @@ export function jobOutcomesOf(
 export const describeJobFailure = ({ rid, failure }: JobOutcome): string | undefined =>
   failure &&
   `${rid} ${failure.isUnsure ? 'may have failed' : 'failed'} on ${failure.node}: ${failure.cause}.`;
+
+export const dueRunSchema = z.object({
+  /** When the run is or was due, in RFC 3339. */
+  at: z.string(),
+  /** What that follows from: the schedule, and the start of the run before. */
+  schedule: z.string(),
+  after: z.optional(z.string()),
+  /** No node had the task started, so the leader worked the time out. */
+  isEstimate: z.optional(z.boolean()),
+  maxDelayMs: z.number(),
+  /** Why it has not begun, once it is later than that allows. */
+  overdue: z.optional(z.enum(['still running', 'not started', 'missed'])),
+});
+/** The run that a scheduled task owes next, on whichever node. */
+export type DueRun = z.infer<typeof dueRunSchema>;
+
+export interface OverdueTask {
+  rid: string;
+  dueAt: string;
+  /** A sentence. */
+  message: string;
+}
+
+const toSeconds = (time = ''): string => time.replace(/\.\d+Z$/, 'Z');
+
+export function overdueTasksOf(status: { dueRuns?: Record<string, DueRun> } | undefined): OverdueTask[] {
+  return Object.entries(status?.dueRuns ?? {}).flatMap(([rid, { at, after, overdue }]) => {
+    if (!overdue) return [];
+    const causes = {
+      'still running': `the run of ${toSeconds(after)} has not ended`,
+      'not started': 'no node has it started',
+      missed: 'that run was missed',
+    };
+    return {
+      rid,
+      dueAt: at,
+      message: `${rid} is overdue: it was due at ${toSeconds(at)}, and ${causes[overdue]}.`,
+    };
+  });
+}

@@ -9,6 +9,7 @@ export const ALERT_REASONS = [
   'Stalled',
   'CrashLoop',
   'TaskFailed',
+  'TaskOverdue',
   'SyncFailed',
   'RolloutFailed',
 ] as const;

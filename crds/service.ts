@@ -1,7 +1,7 @@
 import * as z from 'zod/mini';
 import { readyCell } from './conditions.js';
 import { availabilitySchema, instanceReportShape } from './instance.js';
-import { describeJobFailure, jobOutcomesOf } from './job-outcomes.js';
+import { describeJobFailure, dueRunSchema, jobOutcomesOf, overdueTasksOf } from './job-outcomes.js';
 import { type KeywordSpec, keywordValueSchema, sectionSchema } from './keywords.js';
 import { ageColumn, type Kind, nameColumn, objectSchema } from './kind.js';
 import { API_VERSION, described, type KedgeObject, statusShape } from './meta.js';
@@ -72,6 +72,8 @@ const statusSchema = z.object({
   /** How many instances are ready and how many should be, and the nodes that run any. A scaler counts its slices'. */
   replicas: z.optional(z.object({ ready: z.number(), wanted: z.number(), nodes: z.array(z.string()) })),
   rollout: z.optional(rolloutSchema),
+  /** By scheduled task, while the service is meant to run. */
+  dueRuns: z.optional(z.record(z.string(), dueRunSchema)),
   /** Of a replicated service: the node that takes writes, if one does. */
   primary: z.optional(z.string()),
   /** While no primary can be elected: what `switch --force` would put at stake, as a sentence. */
@@ -122,11 +124,14 @@ function replicasCell({ status }: Service): string {
   return replicas.map(([node, report]) => `${node}(${roleInBrief(report)})`).join(',') || '-';
 }
 
-/** A failed task leaves the service Ready, as its clients are served, but must not go unseen. */
-function messageCell({ status }: Service): string {
-  const failures = jobOutcomesOf(status?.instances).flatMap((outcome) => describeJobFailure(outcome) ?? []);
-  return [status?.message ?? '', ...failures].join(' ');
-}
+/** A task that has failed or is overdue leaves the service Ready, as its clients are served, but must not go unseen. */
+export const jobTroublesOf = ({ status }: Service): string[] => [
+  ...jobOutcomesOf(status?.instances).flatMap((outcome) => describeJobFailure(outcome) ?? []),
+  ...overdueTasksOf(status).map(({ message }) => message),
+];
+
+const messageCell = (service: Service): string =>
+  [service.status?.message ?? '', ...jobTroublesOf(service)].join(' ');
 
 export const serviceKind: Kind<Service> = {
   name: 'Service',

@@ -53,6 +53,7 @@ import { copyTimesOf } from './replication/records.js';
 import { runScheduledSync } from './replication/sender.js';
 import { DepartedObjects } from './state/departed.js';
 import { runLedgersIn } from './state/ledger-files.js';
+import { RunHistory } from './state/run-history.js';
 import { reportUnreadableLedger } from './status/unreadable-ledger.js';
 import { storeLink } from './store-link.js';
 import { LocalVolumes } from './volumes/local-volumes.js';
@@ -291,6 +292,10 @@ export class InstanceController implements Controller, NodeAgent {
     const local = this.#localAt(path);
     if (this.#isDraining(local)) throw new KedgeError('precondition', 'the daemon is shutting down');
     await runOnRequest(local, options);
+  }
+
+  runHistory(path: ObjectPath): RunHistory {
+    return this.#entries.get(this.#keyOf(path))?.local.history ?? new RunHistory(this.host, path);
   }
 
   async runSyncs(path: ObjectPath, request: SyncRequest): Promise<void> {

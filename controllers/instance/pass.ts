@@ -20,7 +20,8 @@ import { dueRoleStep } from './actions/role-steps.js';
 import type { ActionSlots } from './actions/slots.js';
 import { installBeforeRestart, keepUp, UPKEEP_RETRY_MS } from './actions/upkeep.js';
 import { type WaitContext, withoutWaits } from './actions/waits.js';
-import { adoptTaskRuns } from './jobs/tasks.js';
+import { adoptTaskRuns } from './jobs/adoption.js';
+import { yieldToLaterRuns } from './jobs/later-runs.js';
 import type { Signals } from './local/driver-view.js';
 import type { LocalInstance } from './local/local-instance.js';
 import { snapshotOf } from './local/snapshot.js';
@@ -102,6 +103,7 @@ export class InstancePass {
   async run(): Promise<Outcome> {
     const { pass, instance } = this.context;
     adoptTaskRuns(this.#local);
+    yieldToLaterRuns(this.#local, pass);
     // Nobody waits for an instance that has gone already, so that one is stopped in good order.
     if (this.#local.desired.orders?.forceDelete && instance.spec.owner.uid) this.#forcedStop.force();
     pass.signal.addEventListener('abort', () => this.interrupt(pass.signal.reason));

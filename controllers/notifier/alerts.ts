@@ -1,5 +1,5 @@
 import { type ActiveCondition, conditionIn, currentCondition, type Reason } from '../../crds/conditions.js';
-import { describeJobFailure, jobOutcomesOf } from '../../crds/job-outcomes.js';
+import { describeJobFailure, jobOutcomesOf, overdueTasksOf } from '../../crds/job-outcomes.js';
 import type { CommonStatus, KedgeObject } from '../../crds/meta.js';
 import type { AlertReason, Notice, Topic } from '../../crds/notifier.js';
 import type { Service } from '../../crds/service.js';
@@ -53,6 +53,10 @@ export function alertsOf(object: KedgeObject): Alert[] {
       { ...about, reason, resource: rid, message: describeJobFailure(outcome) ?? '', occurrence: failure.at },
     ];
   });
+  for (const { rid, dueAt, message } of runnableKind(object.kind)
+    ? overdueTasksOf((object as Service).status)
+    : [])
+    alerts.push({ ...about, reason: 'TaskOverdue', resource: rid, message, occurrence: dueAt });
   const condition = conditionIn(status);
   const reason = reasonOf(object, condition);
   if (reason && !Object.values(instances).some(({ snoozedUntil }) => snoozedUntil))
@@ -62,10 +66,11 @@ export function alertsOf(object: KedgeObject): Alert[] {
 
 /** For a topic that is no longer among its object's alerts: what to say if it is over. A retry is not an end. */
 export function endOf(
-  { resource, revision = 0 }: Topic,
+  { reason, resource, revision = 0 }: Topic,
   object: KedgeObject | undefined,
 ): string | undefined {
   if (!object) return 'It has been deleted.';
+  if (reason === 'TaskOverdue') return `${resource} is no longer overdue.`;
   if (resource) {
     const outcome = jobOutcomesOf(instancesOf(object)).find(({ rid }) => rid === resource);
     return outcome?.succeededAt

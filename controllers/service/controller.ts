@@ -48,12 +48,15 @@ import {
 import { amongNodes, type Evaluations } from './scheduling/evaluations.js';
 import { isAbandoned, removal, withOrdersOnly } from './scheduling/instances.js';
 import { type Constraints, Schedule } from './scheduling/schedule.js';
+import { nextOverdueAt } from './status/overdue.js';
 import { roleNews } from './status/roles.js';
 import { serviceStatus } from './status/status.js';
 import { constraintsOf } from './volumes/constraints.js';
 import { retainedOf, retentionOf } from './volumes/retained.js';
 
 const FIRST_STATUS_MS = 5000;
+/** Timers are monotonic and schedules follow the wall clock, so a long wait is checked this often. */
+const CLOCK_CHECK_MS = 10 * 60_000;
 
 /** The nodes that may run services. */
 export function workersOf(evalContext: EvalContext, pass: Reader): string[] {
@@ -322,10 +325,16 @@ export class ServiceController implements Controller {
       !service.status &&
       candidates.some(({ instance, host }) => !instance?.status && host.state === 'working');
     if (isUnanswered && newFor >= 0 && newFor < FIRST_STATUS_MS) return again(FIRST_STATUS_MS - newFor);
-    await this.#conclude(service, serviceStatus(service, candidates, found, new Date()), pass);
+    const status = serviceStatus(service, candidates, found, new Date());
+    await this.#conclude(service, status, pass);
     if (found.problem) return stalled(found.problem.message);
     const forgetsInMs = (found.schedule?.forgetsAt ?? Number.POSITIVE_INFINITY) - Date.now();
-    return Number.isFinite(forgetsInMs) && forgetsInMs > 0 ? again(forgetsInMs) : done;
+    const overdueInMs = nextOverdueAt(status) - Date.now();
+    const waits = [
+      ...(Number.isFinite(forgetsInMs) && forgetsInMs > 0 ? [forgetsInMs] : []),
+      ...(Number.isFinite(overdueInMs) ? [Math.min(Math.max(overdueInMs, 1), CLOCK_CHECK_MS)] : []),
+    ];
+    return waits.length > 0 ? again(Math.min(...waits)) : done;
   }
 
   /** Writes the status, and with it the deletion that a finished purge ends in. */

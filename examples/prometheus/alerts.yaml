@@ -13,7 +13,7 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations: { summary: "Services that should be up and are not: {{ $value }}. See kedge mon." }
-      # This one and KedgeJobFailed name the service, and need cluster.service_metrics.
+      # This one, KedgeJobFailed and KedgeTaskOverdue name the service, and need cluster.service_metrics.
       - alert: KedgeServiceDown
         expr: max without (instance) (kedge_service_unavailable) > 0
         for: 2m
@@ -27,6 +27,14 @@ groups:
         expr: max without (instance) (kedge_failed_jobs) > 0
         labels: { severity: warning }
         annotations: { summary: "Tasks or syncs that have failed: {{ $value }}. See kedge doctor." }
+      - alert: KedgeTaskOverdue
+        expr: max without (instance) (kedge_task_overdue) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.rid }} of {{ $labels.path }} is overdue. See its runs." }
+      - alert: KedgeTasksOverdue
+        expr: max without (instance) (kedge_overdue_tasks) > 0
+        labels: { severity: warning }
+        annotations: { summary: "Tasks that are overdue: {{ $value }}. See kedge doctor." }
       - alert: KedgeNoPrimary
         expr: max without (instance) (kedge_primary_missing) > 0
         for: 1m

@@ -20,6 +20,8 @@ const LEAST_ROLES = new Map<string, Role | 'user'>([
   // For a Config. A Secret's values need admin.
   ['kedge.v1.ConfigService/ReadKey', 'guest'],
   ['kedge.v1.LogService/ReadLogs', 'guest'],
+  ['kedge.v1.TaskService/ListRuns', 'guest'],
+  ['kedge.v1.TaskService/ReadOutput', 'guest'],
   ['kedge.v1.EndpointService/List', 'guest'],
   ['kedge.v1.EndpointService/Watch', 'guest'],
   ['kedge.v1.RolloutService/History', 'guest'],

@@ -18,6 +18,7 @@ import { PoolServiceDefinition } from '../gen/kedge/v1/pool_service.js';
 import { RecoveryServiceDefinition } from '../gen/kedge/v1/recovery_service.js';
 import { RolloutServiceDefinition } from '../gen/kedge/v1/rollout_service.js';
 import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
+import { TaskServiceDefinition } from '../gen/kedge/v1/task_service.js';
 import type { ApiServices } from '../operations/context.js';
 import { type Gate, peerGate } from './authentication.js';
 import { accessService } from './handlers/access.js';
@@ -37,6 +38,7 @@ import { recoveryService } from './handlers/recovery.js';
 import { rolloutService } from './handlers/rollout.js';
 import { sourceService } from './handlers/source.js';
 import { syncService } from './handlers/sync.js';
+import { taskService } from './handlers/task.js';
 import { ApiServer } from './server.js';
 import { addStandardServices } from './standard-services.js';
 
@@ -48,6 +50,7 @@ export function createApiServer(services: ApiServices, gate: Gate, log: Logger):
   server.add(ConfigServiceDefinition, configService);
   server.add(ActionServiceDefinition, actionService);
   server.add(LogServiceDefinition, logService);
+  server.add(TaskServiceDefinition, taskService);
   server.add(RolloutServiceDefinition, rolloutService);
   server.add(NotifierServiceDefinition, notifierService);
   server.add(EndpointServiceDefinition, endpointService);
@@ -73,5 +76,6 @@ export function createPeerServer(services: ApiServices, cluster: ClusterNode, lo
   server.add(SourceServiceDefinition, sourceService);
   server.add(ActionServiceDefinition, actionService);
   server.add(LogServiceDefinition, logService);
+  server.add(TaskServiceDefinition, taskService);
   return server;
 }

@@ -7,9 +7,7 @@ import type { Usage, UsageResponse } from '../gen/kedge/v1/daemon_service.js';
 import { readUsage } from '../host/system/procfs.js';
 import type { ApiContext } from '../operations/context.js';
 import { monotonicNow } from '../util/time.js';
-import { peerAt } from './forwarding.js';
-
-const PEER_TIMEOUT_MS = 5000;
+import { PEER_TIMEOUT_MS, peerAt } from './forwarding.js';
 
 type Measured = Omit<Usage, 'node' | 'measuredAtMs'>;
 

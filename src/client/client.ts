@@ -28,6 +28,7 @@ import {
 } from '../gen/kedge/v1/recovery_service.js';
 import { RolloutServiceDefinition } from '../gen/kedge/v1/rollout_service.js';
 import { SourceServiceDefinition } from '../gen/kedge/v1/source_service.js';
+import { TaskServiceDefinition } from '../gen/kedge/v1/task_service.js';
 import { resolvePaths } from '../host/system/paths.js';
 import { inPieces, joinPieces, unwrap } from '../wire/backup-envelope.js';
 import { fromWire, toWire } from '../wire/objects.js';
@@ -79,6 +80,7 @@ export class KedgeClient {
   readonly logs: Stubs<LogServiceDefinition>;
   readonly daemon: Stubs<DaemonServiceDefinition>;
   readonly rollouts: Stubs<RolloutServiceDefinition>;
+  readonly tasks: Stubs<TaskServiceDefinition>;
   readonly notifiers: Stubs<NotifierServiceDefinition>;
   readonly endpoints: Stubs<EndpointServiceDefinition>;
   readonly sources: Stubs<SourceServiceDefinition>;
@@ -105,6 +107,7 @@ export class KedgeClient {
     this.pools = stubsFor(PoolServiceDefinition, transport);
     this.recovery = stubsFor(RecoveryServiceDefinition, transport);
     this.rollouts = stubsFor(RolloutServiceDefinition, transport);
+    this.tasks = stubsFor(TaskServiceDefinition, transport);
     this.notifiers = stubsFor(NotifierServiceDefinition, transport);
     this.endpoints = stubsFor(EndpointServiceDefinition, transport);
     this.sources = stubsFor(SourceServiceDefinition, transport);

@@ -76,6 +76,37 @@ export interface ObjectView {
   orders: string[];
   instances: InstanceView[];
   rollout?: RolloutView;
+  /** A sentence for each task or sync that has failed or is overdue. */
+  jobTroubles: string[];
+  /** Changes when its list of runs may have. Absent if it has no task. */
+  runsVersion?: string;
+}
+
+export interface RunView {
+  id: string;
+  shortId: string;
+  rid: string;
+  node: string;
+  startedAt: string;
+  duration?: string;
+  state: State;
+  isRunning: boolean;
+  isScheduled: boolean;
+  /** The exit code or the signal. */
+  exit?: string;
+  cause: string;
+}
+
+/** The reply of /api/runs. The newest run is first. */
+export interface RunList {
+  runs: RunView[];
+  unheard: [node: string, why: string][];
+}
+
+/** The reply of /api/run-output. */
+export interface RunOutputView {
+  text: string;
+  isCut: boolean;
 }
 
 export interface NodeView {

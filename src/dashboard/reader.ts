@@ -6,5 +6,6 @@ export interface Reader extends Pick<KedgeClient, 'watch'> {
   cluster: Pick<KedgeClient['cluster'], 'describe'>;
   daemon: Pick<KedgeClient['daemon'], 'status'>;
   logs: Pick<KedgeClient['logs'], 'readLogs'>;
+  tasks: Pick<KedgeClient['tasks'], 'listRuns' | 'readOutput'>;
   objects: Pick<KedgeClient['objects'], 'list'>;
 }

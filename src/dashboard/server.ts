@@ -10,6 +10,7 @@ import { giveOrder, type Operator, readOrder } from './orders.js';
 import { SESSION_HEADER, TOKEN_HEADER } from './protocol.js';
 import type { Reader } from './reader.js';
 import { assertOwnOrigin, GUARD_HEADERS, Refusal } from './request-checks.js';
+import { listRuns, readRunOutput } from './runs.js';
 import { Sessions } from './sessions.js';
 import { streamLines } from './stream.js';
 
@@ -19,6 +20,8 @@ const METHODS = new Map([
   ['/api/order', 'POST'],
   ['/api/state', 'GET'],
   ['/api/logs', 'GET'],
+  ['/api/runs', 'GET'],
+  ['/api/run-output', 'GET'],
 ]);
 
 function listenFailure(error: unknown, port: number): KedgeError {
@@ -28,6 +31,10 @@ function listenFailure(error: unknown, port: number): KedgeError {
     'precondition',
     `cannot listen on ${HOST}:${port}: ${cause}; leave --port out to take a free one`,
   );
+}
+
+function sendJson(response: ServerResponse, body: object): void {
+  response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify(body));
 }
 
 /** The page's files for anyone on this host, and the API for those who have had a link. */
@@ -92,7 +99,10 @@ export class DashboardServer {
       throw new Refusal(401, 'there is no such session; open a link that `kedge dashboard` has printed');
     if (path === '/api/order') return this.#takeOrder(request, response);
     if (path === '/api/state') return streamLines(response, (signal) => this.board.updates(signal));
-    const target = logTargetOf(new URLSearchParams(query.join('?')));
+    const parameters = new URLSearchParams(query.join('?'));
+    if (path === '/api/runs') return sendJson(response, await listRuns(this.reader, parameters));
+    if (path === '/api/run-output') return sendJson(response, await readRunOutput(this.reader, parameters));
+    const target = logTargetOf(parameters);
     return streamLines(response, (signal) => followLogs(this.reader, target, signal));
   }
 

@@ -1,5 +1,5 @@
 import { currentCondition } from '../../crds/conditions.js';
-import { describeJobFailure, jobOutcomesOf } from '../../crds/job-outcomes.js';
+import { describeJobFailure, jobOutcomesOf, overdueTasksOf } from '../../crds/job-outcomes.js';
 import type { Service } from '../../crds/service.js';
 import { runnableKind } from '../../crds/volume.js';
 import { describeObject } from '../config/language/object-path.js';
@@ -61,14 +61,20 @@ export function checkCertificates(survey: Survey, now: number): Finding[] {
 
 export function checkJobs({ objects }: Survey): Finding[] {
   const runnables = objects.filter(({ kind }) => runnableKind(kind)) as Service[];
-  return runnables.flatMap((service) =>
-    jobOutcomesOf(service.status?.instances).flatMap((outcome) => {
-      const [failure, path] = [describeJobFailure(outcome), describeObject(service)];
-      const action = outcome.rid.startsWith('sync#') ? 'sync update' : 'run';
-      const remedy = `See \`kedge ${path} logs\`. \`kedge ${path} ${action} --rid '${outcome.rid}'\` tries again.`;
+  return runnables.flatMap((service) => {
+    const path = describeObject(service);
+    const failed = jobOutcomesOf(service.status?.instances).flatMap((outcome) => {
+      const failure = describeJobFailure(outcome);
+      const [record, action] = outcome.rid.startsWith('sync#') ? ['logs', 'sync update'] : ['runs', 'run'];
+      const remedy = `See \`kedge ${path} ${record}\`. \`kedge ${path} ${action} --rid '${outcome.rid}'\` tries again.`;
       return failure ? warning('objects', `${path}: ${failure}`, remedy) : [];
-    }),
-  );
+    });
+    const overdue = overdueTasksOf(service.status).map(({ rid, message }) => {
+      const remedy = `See \`kedge ${path} runs\`. \`kedge ${path} run --rid '${rid}'\` runs it now.`;
+      return warning('objects', `${path}: ${message}`, remedy);
+    });
+    return [...failed, ...overdue];
+  });
 }
 
 export function checkObjects({ objects, cluster }: Survey): Finding[] {

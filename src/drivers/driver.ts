@@ -9,6 +9,7 @@ import type { ObjectPath } from '../config/language/object-path.js';
 import type { FenceCommands, FenceStep } from '../host/fence.js';
 import type { Host } from '../host/host.js';
 import type { LogFile } from '../host/logs/log-file.js';
+import type { RecordedEnd } from '../host/process/exit-record.js';
 import type { ProcessFamily } from '../host/process/family.js';
 import type { Captured } from '../host/process/processes.js';
 import type { Command, Exit } from '../host/process/spawn.js';
@@ -73,7 +74,7 @@ export interface Driver<K extends Keywords = Keywords, Memo = unknown, Provision
   /** Makes the resource a task: runs it once, with more variables. If the signal is aborted, it ends the run. */
   run?(resource: Resource<K, Memo, ProvisionMemo>, environment: Record<string, string>): Promise<Exit>;
   /** Waits for the end of a run that an earlier daemon began. */
-  awaitRun?(resource: Resource<K, Memo, ProvisionMemo>): Promise<void>;
+  awaitRun?(resource: Resource<K, Memo, ProvisionMemo>): Promise<RecordedEnd>;
 
   /** Makes the resource a sync. */
   replication?: Replication<K>;
@@ -238,6 +239,8 @@ export interface Resource<K extends Keywords = Keywords, Memo = unknown, Provisi
   task?: TaskState;
   /** Tells one run of a task from the others, for this daemon and the next. */
   runId?: string;
+  /** Where the end of that run is recorded for the next daemon. */
+  exitFile?: string;
   /** The pg_* limits of the service, the subset and the resource, for processes that others launch. */
   limits: readonly PgLimits[];
   /** For a sync. */

@@ -1,3 +1,4 @@
+import type { RunOutput, RunRecord } from '../../crds/task-run.js';
 import type { ObjectPath } from '../config/language/object-path.js';
 import type { TargetGroup } from '../drivers/replication.js';
 import type { Link } from '../drivers/sync-link.js';
@@ -28,6 +29,11 @@ export interface NodeAgent {
     path: ObjectPath,
     options: { rids?: string[]; environment: Record<string, string>; isConfirmed: boolean },
   ): Promise<void>;
+  /** The runs of tasks that this node keeps, oldest first. */
+  runHistory(path: ObjectPath): {
+    runs: readonly RunRecord[];
+    outputOf(id: string): Promise<RunOutput | undefined>;
+  };
   /** Runs syncs one after another, or all of the instance's. Rejects if a target was missed. */
   runSyncs(path: ObjectPath, request: SyncRequest): Promise<void>;
   /** Takes a transfer from another member, or rejects with why not. */

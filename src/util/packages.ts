@@ -64,6 +64,7 @@ export const PACKAGES = {
   resize2fs: 'e2fsprogs',
   rsync: 'rsync',
   setpriv: 'util-linux',
+  setsid: 'util-linux',
   sg_persist: 'sg3-utils',
   sg_raw: 'sg3-utils',
   ssh: 'openssh-client',

@@ -1,5 +1,5 @@
 import { Metadata, type ServiceError, type StatusObject, status } from '@grpc/grpc-js';
-import { type ErrorCode, KedgeError, StoreUnavailable } from '../errors.js';
+import { type ErrorCode, hasCode, KedgeError, StoreUnavailable } from '../errors.js';
 import { BadRequest, ErrorStatus } from '../gen/kedge/v1/error.js';
 import { Problem } from '../gen/kedge/v1/object.js';
 import { shorten } from '../util/text.js';
@@ -71,3 +71,7 @@ export function fromStatus(error: ServiceError): KedgeError {
     .map(({ value }) => Problem.decode(value));
   return new KedgeError(code, error.details, { problems, cause: error });
 }
+
+/** Whether the call has failed because the daemon is of a release that lacks it. */
+export const isUnimplemented = (error: unknown): boolean =>
+  error instanceof KedgeError && hasCode(error.cause, String(status.UNIMPLEMENTED));

@@ -141,7 +141,9 @@ test('what happens during a slow delivery is told, and so is a task whose end no
   await until(() => box.processes('sleep 0.1').length > 0);
   await box.ok('daemon', 'restart');
   box.write('go', '');
-  expect((await hook.hears('svc/long TaskFailed firing')).message).toContain('task#1 may have failed on n1');
+  expect((await hook.hears('svc/long TaskFailed firing')).message).toContain(
+    'task#1 failed on n1: the command exited with code 1',
+  );
 });
 
 test('a Secret gives the address and the signature, and no message gives them away', async () => {

@@ -78,6 +78,8 @@ const TABLE = [
   ['ActionService/Refresh', ref('svc'), 'operator'],
   ['ActionService/Act', { ...ref('svc'), action: Action.RESTART }, 'operator'],
   ['ActionService/Act', { ...ref('svc'), action: Action.UNPROVISION }, 'admin'],
+  ['TaskService/ListRuns', ref('svc'), 'guest'],
+  ['TaskService/ReadOutput', { ...ref('svc'), id: 'none' }, 'guest', 'not-found'],
   ['NotifierService/Test', { name: 'none' }, 'root', 'not-found'],
   ['SourceService/Sync', { ref: { name: 'prod' } }, 'root'],
   ['SourceService/Preview', { ref: { name: 'prod' }, folder: {} }, 'root'],
@@ -123,6 +125,7 @@ async function outcomeOf(client, rpc, request) {
     EndpointService: 'endpoints',
     RolloutService: 'rollouts',
     NotifierService: 'notifiers',
+    TaskService: 'tasks',
   }[serviceName];
   const calls = client[stubs ?? serviceName.replace('Service', '').toLowerCase()];
   const reply = (calls.rpc ?? calls)[method[0].toLowerCase() + method.slice(1)](request);

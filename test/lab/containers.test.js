@@ -339,6 +339,22 @@ describe.each(ENGINES)('$type', ({ type, needs, open }) => {
     await node.sh('touch mnt/go');
     await until(async () => (await names()) === 'jobs.container.1');
     expect(await logs('task#long')).toBe('finished\n');
+    const lastRun = () => node.json('jobs', 'runs', 'last');
+    await until(async () => (await lastRun()).result !== 'running');
+    expect(await lastRun()).toMatchObject({ result: 'succeeded', exit_code: 0, output: 'finished\n' });
+
+    // The engine keeps the code of a run that ends while there is no daemon.
+    await node.sh('rm mnt/go');
+    void run('long');
+    await until(
+      async () => (await logs('actions')).split('started the container jobs.task.long').length === 3,
+    );
+    await node.killDaemon();
+    await engine('kill', 'jobs.task.long');
+    await engine('wait', 'jobs.task.long');
+    await node.start();
+    await until(async () => (await lastRun()).result !== 'running');
+    expect(await lastRun()).toMatchObject({ result: 'failed', exit_code: 137 });
 
     // Without `rm`, a container keeps what it wrote, and only a purge removes it.
     await node.ok('jobs', 'stop', '--wait');

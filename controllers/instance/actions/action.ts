@@ -73,6 +73,15 @@ export function performBare(
   );
 }
 
+/** The rest of an action whose driver's part was taken over. */
+export function performPostTriggers(
+  context: ActionContext,
+  name: ResourceAction,
+  resource: BoundResource,
+): Promise<void> {
+  return reportingFailure({ ...context, name, resource }, (action) => runTriggers(action, 'post'));
+}
+
 const limitOf = ({ name, resource: { values } }: Action): number =>
   values[`${name}_timeout`] ?? values.timeout;
 

@@ -3,6 +3,7 @@ import { formatPath } from '../../../src/config/language/object-path.js';
 import type { DataPath, ReplicaSet, Resource } from '../../../src/drivers/driver.js';
 import type { PeerAccess } from '../../../src/drivers/peer-access.js';
 import type { VolumeAccess } from '../../../src/drivers/volume-access.js';
+import { isExitRecorder } from '../../../src/host/process/exit-record.js';
 import { signalProcess } from '../../../src/host/system/procfs.js';
 import { objectKey } from '../../../src/store/objects.js';
 import { dataPathsOf } from '../model/data-layout.js';
@@ -52,6 +53,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     isResumed,
     isExclusive: local.isExclusive(resource),
     runId,
+    exitFile: runId && local.history.exitFileOf(runId),
     rid,
     values,
     processes: local.family(rid, runId),
@@ -103,7 +105,7 @@ export function driverView(local: LocalInstance, resource: BoundResource, call: 
     signalSibling: (sibling, name) => signalResource(local, sibling, name, call),
     object: { ...path, id: config.objectId },
     host: local.host,
-    output: local.output(rid),
+    output: runId && driver?.run ? local.history.logOf({ id: runId, rid }) : local.output(rid),
     hasFormerSecrets: () => local.dataVersions.outdated(resource).some((used) => used.startsWith('sec/')),
     reportCheck: (failure) => local.awaitedChecks.note(rid, local.withoutSecrets(failure)),
     log: (message) => local.log(rid, local.withoutSecrets(message)),
@@ -199,6 +201,9 @@ async function signalResource(
     throw new Error(`there is no resource ${rid} to signal`);
   if (!resource) return;
   if (resource.driver?.signal) await resource.driver.signal(driverView(local, resource, call), signal);
-  else for (const oldest of (await local.family(rid).members()).slice(0, 1)) signalProcess(oldest, signal);
+  else {
+    const oldest = (await local.family(rid).members()).find(({ pid }) => !isExitRecorder(pid));
+    if (oldest) signalProcess(oldest, signal);
+  }
   local.log(rid, `was sent ${signal}`);
 }

@@ -1,8 +1,8 @@
 import { formatPath, type ObjectPath } from '../../../src/config/language/object-path.js';
 import { nextRun } from '../../../src/config/schedule/next-run.js';
 import { after } from '../../../src/util/time.js';
-import { type Declared, takesActions } from '../model/declared.js';
-import { isJob, isTask, type Job } from '../model/jobs.js';
+import type { Declared } from '../model/declared.js';
+import { type Job, scheduledJobsOf } from '../model/jobs.js';
 import type { DataLedger } from '../state/data-ledger.js';
 import type { Ledger } from '../state/ledger.js';
 
@@ -35,7 +35,8 @@ export class JobScheduler {
   ) {}
 
   nextRunOf(rid: string): number | undefined {
-    return this.#appointments.get(rid)?.at;
+    const job = this.#scheduledJobs().find(({ config }) => config.rid === rid);
+    return job && this.#appointmentOf(job).at;
   }
 
   /** Call whenever what is started or declared may have changed. */
@@ -58,13 +59,7 @@ export class JobScheduler {
 
   #scheduledJobs(): Job[] {
     const { declared, ledger } = this.local;
-    if (declared?.object.disable) return [];
-    const jobs = [...(declared?.resources.values() ?? [])].filter(takesActions).filter(isJob);
-    const needsConfirmation = (job: Job): boolean => isTask(job) && job.values.confirmation;
-    return jobs.filter(
-      (job) =>
-        job.values.schedule && !needsConfirmation(job) && ledger.started[job.config.rid]?.phase === 'started',
-    );
+    return scheduledJobsOf(declared).filter((job) => ledger.started[job.config.rid]?.phase === 'started');
   }
 
   #appointmentOf({ config: { rid, texts }, values }: Job): Appointment {

@@ -41,6 +41,7 @@ import { holdsRole } from '../model/role.js';
 import { advance, type Trial, type TrialFacts, trialOf } from '../model/trial.js';
 import { DataLedger } from '../state/data-ledger.js';
 import { Ledger } from '../state/ledger.js';
+import { RunHistory } from '../state/run-history.js';
 import { AppFencing } from './app-fencing.js';
 import { AwaitedChecks } from './awaited-checks.js';
 import { Commands } from './commands.js';
@@ -77,6 +78,7 @@ export class LocalInstance {
   readonly names: FamilyNames;
   readonly ledger: Ledger;
   readonly dataLedger: DataLedger;
+  readonly history: RunHistory;
   readonly observations: Observations;
   readonly health: Health;
   readonly awaitedChecks = new AwaitedChecks();
@@ -116,6 +118,7 @@ export class LocalInstance {
       this.#spec?.isExclusive ? node.planFence(this) : undefined,
     );
     this.dataLedger = new DataLedger(host.paths, path);
+    this.history = new RunHistory(host, path);
     this.observations = new Observations(wake);
     this.health = new Health(this, (resource, signal) => node.viewForProbe(this, resource, signal));
     this.dataVersions = new DataVersions(this);

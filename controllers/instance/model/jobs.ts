@@ -6,7 +6,7 @@ import { LOCAL_TARGET, type TargetGroup } from '../../../src/drivers/replication
 import type { SyncValues } from '../../../src/drivers/sync/common.js';
 import type { Link } from '../../../src/drivers/sync-link.js';
 import type { TaskValues } from '../../../src/drivers/task/keywords.js';
-import type { BoundResource, Declared } from './declared.js';
+import { type BoundResource, type Declared, takesActions } from './declared.js';
 
 // Tasks and syncs are jobs: resources that run by a schedule or on request, and then end.
 
@@ -25,6 +25,13 @@ export const isJob = (resource: BoundResource): resource is Job => isTask(resour
 
 export function isSync(resource: BoundResource): resource is Sync {
   return resource.driver?.replication !== undefined;
+}
+
+/** The jobs that run by themselves wherever they are started. */
+export function scheduledJobsOf(declared: Declared | undefined): Job[] {
+  if (!declared || declared.object.disable) return [];
+  const jobs = [...declared.resources.values()].filter(takesActions).filter(isJob);
+  return jobs.filter((job) => job.values.schedule && !(isTask(job) && job.values.confirmation));
 }
 
 /** The one node that may send, for a service that runs on several. */

@@ -80,6 +80,15 @@ export interface CommandRecord {
   process?: ProcessIdentity;
 }
 
+/** A run of a task that is under way. */
+export interface TaskRunRecord {
+  rid: string;
+  /** On the monotonic clock. */
+  since: number;
+  /** Whether it has got to its command, or past it. The first release noted none. */
+  stage?: 'pre' | 'command' | 'post';
+}
+
 export interface DataPlaces {
   provisioned: Readonly<Record<string, ProvisionRecord>>;
   /** By resource, where else its data is: behind links, in what Kedge did not provision, or at a former path. */

@@ -63,7 +63,7 @@ export function runSync(
     } catch (error) {
       if (!(error instanceof ActionFailed)) throw error;
       result = `failed: ${error.failure.message}`;
-      void dataLedger.noteOutcome(rid, error.failure.message);
+      void dataLedger.noteOutcome(rid, { cause: error.failure.message });
       for (const target of order.targets)
         if (!reached.includes(target)) outcome.faults[target] ??= error.failure.message;
       if (result !== lastResult)

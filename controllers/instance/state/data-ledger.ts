@@ -98,12 +98,14 @@ export class DataLedger {
     return this.#flush().catch(() => {});
   }
 
-  /** Without a cause, the run has succeeded. */
-  noteOutcome(rid: string, cause?: string): Promise<void> {
-    const at = Date.now();
+  /** Without a failure, the run has succeeded. An outcome that is learned late leaves a later one standing. */
+  noteOutcome(rid: string, failure?: { cause: string; isUnsure?: boolean }, endedAt?: number): Promise<void> {
+    const { succeededAt = 0, failure: known } = this.#state.lastRuns[rid] ?? {};
+    const at = endedAt ?? Date.now();
+    if (endedAt !== undefined && at < Math.max(succeededAt, known?.at ?? 0)) return Promise.resolve();
     return this.noteRun(
       rid,
-      cause === undefined ? { succeededAt: at, failure: undefined } : { failure: { at, cause } },
+      failure ? { failure: { at, ...failure } } : { succeededAt: at, failure: undefined },
     );
   }
 

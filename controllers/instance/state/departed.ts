@@ -4,6 +4,7 @@ import type { ObjectPath } from '../../../src/config/language/object-path.js';
 import type { Host } from '../../../src/host/host.js';
 import { LIMITS } from '../../../src/limits.js';
 import { forgetLastRuns } from './ledger-files.js';
+import { removeRunHistory } from './run-history.js';
 
 /** Objects often go many at a time, and can then share one reading of their logs' folder. */
 const PRUNE_DELAY_MS = 500;
@@ -16,7 +17,7 @@ function pathsOf(mark: string): ObjectPath[] {
 }
 
 /**
- * The logs, and the times of tasks, of the objects that have left this node. Only those of the latest are
+ * The logs, and the runs of tasks, of the objects that have left this node. Only those of the latest are
  * kept, or names that are never used again would fill the disk. An empty file marks when each one left.
  */
 export class DepartedObjects {
@@ -61,6 +62,7 @@ export class DepartedObjects {
     const paths = surplus.flatMap(pathsOf);
     this.host.logs.remove(paths);
     for (const path of paths) bestEffort(() => forgetLastRuns(this.host.paths, path));
+    for (const path of paths) bestEffort(() => removeRunHistory(this.host.paths, path));
     for (const mark of surplus) {
       this.#marks.delete(mark);
       rmSync(join(this.#folder, mark), { force: true });

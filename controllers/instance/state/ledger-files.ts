@@ -13,7 +13,13 @@ import { bootFolder, type Paths } from '../../../src/host/system/paths.js';
 import { readState, serializeState } from '../../../src/host/system/state-file.js';
 import { isEmpty } from '../../../src/util/records.js';
 import type { Backoff } from '../model/backoff.js';
-import type { CommandRecord, CrashRecord, ProvisionRecord, StartRecord } from '../model/records.js';
+import type {
+  CommandRecord,
+  CrashRecord,
+  ProvisionRecord,
+  StartRecord,
+  TaskRunRecord,
+} from '../model/records.js';
 import type { ResourceConfig } from '../model/resource-config.js';
 
 // The two files of a ledger. Their keys are a released format, and never change.
@@ -31,7 +37,7 @@ export interface RunState {
   restarts: Record<string, number>;
   crashes?: Record<string, CrashRecord>;
   /** The runs of tasks that are under way, by an id of their own. */
-  runs: Record<string, { rid: string; since: number }>;
+  runs: Record<string, TaskRunRecord>;
   commands?: CommandRecord[];
   /** The latest request that has ended, and the generation that it came with. */
   request?: RequestResult & { action: Request['action']; intent?: string; failure?: ResourceFailure };

@@ -302,8 +302,14 @@ export class Ledger {
   }
 
   beginTaskRun(id: string, rid: string, snoozeMs: number | undefined): void {
-    this.#state.runs[id] = { rid, since: monotonicNow() };
+    this.#state.runs[id] = { rid, since: monotonicNow(), stage: 'pre' };
     if (snoozeMs) this.#state.snoozedUntil = Math.max(this.snoozedUntil ?? 0, Date.now() + snoozeMs);
+    this.#save();
+  }
+
+  advanceTaskRun(id: string, stage: 'command' | 'post'): void {
+    const run = this.#state.runs[id];
+    if (run) this.#state.runs[id] = { ...run, stage };
     this.#save();
   }
 

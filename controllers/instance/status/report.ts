@@ -2,6 +2,7 @@ import type { ActiveCondition } from '../../../crds/conditions.js';
 import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
 import { bootId } from '../../../src/host/system/procfs.js';
 import { isEmpty } from '../../../src/util/records.js';
+import { ifFinite } from '../../../src/util/time.js';
 import { foldProvisioned, foldResources } from '../../availability.js';
 import { dnsWaitOf } from '../actions/dns-wait.js';
 import { crashLoopOf, isEssential, isFitToServe } from '../local/fitness.js';
@@ -9,7 +10,7 @@ import type { LocalInstance } from '../local/local-instance.js';
 import { hasReservations, isOnSharedDisk, isReserved } from '../local/reservations.js';
 import { bootMarkOf } from '../model/boot-mark.js';
 import { type BoundResource, hasProvisioning, isOptional, roleOf, takesActions } from '../model/declared.js';
-import { isJob } from '../model/jobs.js';
+import { isJob, isTask, scheduledJobsOf } from '../model/jobs.js';
 import { labelOf } from '../model/label.js';
 import { conditionOf, type StatusInput } from './condition.js';
 import { reasonToYield, reportedHolding } from './ownership.js';
@@ -68,8 +69,14 @@ function isProvisioned(resource: BoundResource, local: LocalInstance): boolean |
 
 function runsOf({ config: { rid, texts } }: BoundResource, local: LocalInstance): ResourceStatus['runs'] {
   const last = local.dataLedger.state.lastRuns[rid];
+  const running = local.jobs.countOf(rid);
+  const scheduled = scheduledJobsOf(local.declared).find(({ config }) => config.rid === rid);
   return {
-    running: local.jobs.countOf(rid),
+    running,
+    runningSince: timestamp(
+      running > 0 ? local.history.underWay.find((run) => run.rid === rid)?.startedAt : undefined,
+    ),
+    maxDelayMs: scheduled && isTask(scheduled) ? ifFinite(scheduled.values.max_delay) : undefined,
     schedule: texts.schedule,
     lastAt: timestamp(last?.at),
     lastResult: last?.result,

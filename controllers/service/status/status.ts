@@ -13,6 +13,7 @@ import { describeChoice } from '../scheduling/placement.js';
 import { carries, resultOf } from '../scheduling/requests.js';
 import type { Schedule } from '../scheduling/schedule.js';
 import { serviceCondition } from './condition.js';
+import { dueRunsOf } from './overdue.js';
 import { availabilityOf, roleFieldsOf } from './roles.js';
 
 function reportOf(candidate: Candidate): InstanceReport {
@@ -116,6 +117,7 @@ export function serviceStatus(
       placement?.most ?? 1,
     );
   const heard = reports.filter((_, index) => !isGone(candidates[index] as Candidate));
+  const replicas = replicasOf(service, candidates, schedule);
   return {
     observedGeneration: service.metadata.generation,
     conditions: conditionsFor(condition, service.status?.conditions, now),
@@ -130,7 +132,8 @@ export function serviceStatus(
     instances,
     validated: oldestVersions(heard.map(([, report]) => report.validated)),
     ...(service.kind === serviceKind.name && {
-      replicas: replicasOf(service, candidates, schedule),
+      replicas,
+      dueRuns: replicas?.wanted ? dueRunsOf(service, candidates, now.getTime()) : undefined,
       rollout: schedule?.rollout.status() ?? service.status?.rollout,
     }),
     ...(schedule?.constraints.status ?? keptOf(service.status)),

@@ -115,6 +115,7 @@ const OF_ACTIONS: Record<string, string[]> = {
   doc: ['web doc --kw app#1.start'],
   mon: ["'web*' mon --watch"],
   logs: ['web logs --follow', 'web logs --rid app#1 -n 20 --node n2'],
+  runs: ['web runs', 'web runs last --rid task#backup', 'web runs 3f2a9c1e'],
   enter: ['web enter', 'web enter --rid container#1 -- ls /'],
   start: ['web start --wait', 'web start --local --rid app#1'],
   stop: ['web stop --wait'],

@@ -132,6 +132,11 @@ function addLooking(add: Add, cli: Cli): void {
     .option('--node <name>', 'those of this node (default: one that runs the service)', nonEmptyArgument)
     .option('-n, --lines <count>', 'only the last lines of each log', countArgument)
     .action(async (options) => (await import('./logs.js')).logs(cli, options));
+  withFormats(add('runs', 'list the runs of tasks on all nodes, or print the output of one'))
+    .argument('[id]', 'the start of an id, or "last"')
+    .option('--rid <ids>', 'only these tasks, joined by commas', nonEmptyArgument)
+    .option('--node <name>', 'only those of this node', nonEmptyArgument)
+    .action(async (id, options) => (await import('./runs.js')).runs(cli, id, options));
   add('enter', 'open a shell, or run a command, in a container on this node')
     .argument('[command...]', 'what to run, after --')
     .option('--rid <id>', 'the container, if several are running', nonEmptyArgument)

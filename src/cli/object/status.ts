@@ -117,7 +117,7 @@ export async function printStatus(cli: Cli, options: Options & { refresh?: boole
   finish();
 }
 
-function localTime(timestamp: string | undefined): string {
+export function localTime(timestamp: string | undefined): string {
   return timestamp ? new Date(timestamp).toLocaleString('sv-SE') : '-';
 }
 

@@ -3,7 +3,7 @@ import { type ActiveCondition, currentCondition } from '../../../crds/conditions
 import { type Event, eventKind } from '../../../crds/event.js';
 import { KINDS } from '../../../crds/index.js';
 import { availabilitySchema, type Instance, instanceKind } from '../../../crds/instance.js';
-import { jobOutcomesOf } from '../../../crds/job-outcomes.js';
+import { jobOutcomesOf, overdueTasksOf } from '../../../crds/job-outcomes.js';
 import type { Kind } from '../../../crds/kind.js';
 import { type Service, serviceKind } from '../../../crds/service.js';
 import { RUNNABLE_KINDS } from '../../../crds/volume.js';
@@ -95,6 +95,16 @@ export function addObjectMetrics(registry: Registry, mirror: Mirror): void {
         jobOutcomesOf(status?.instances),
       );
       if (mirror.revision > 0) set([], jobs.filter(({ failure }) => failure).length);
+    },
+  );
+  sampledGauge(
+    registry,
+    'kedge_overdue_tasks',
+    'Tasks whose scheduled run is later than max_delay.',
+    [],
+    (set) => {
+      const overdue = mirror.list(serviceKind).flatMap(({ status }) => overdueTasksOf(status));
+      if (mirror.revision > 0) set([], overdue.length);
     },
   );
   countMoves(registry, mirror);

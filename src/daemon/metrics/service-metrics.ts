@@ -73,6 +73,15 @@ export function addServiceMetrics(
     },
   );
   ofServices(
+    'kedge_task_overdue',
+    "Whether a task's scheduled run is later than max_delay.",
+    ['rid'],
+    ({ status }, set) => {
+      for (const [rid, { overdue }] of Object.entries(status?.dueRuns ?? {}))
+        set([rid], overdue !== undefined);
+    },
+  );
+  ofServices(
     'kedge_job_last_success_timestamp_seconds',
     'When a task or a sync last succeeded, on any node.',
     ['rid'],

@@ -8,6 +8,7 @@ import type { Model } from './model.js';
 import { objectButtons } from './order-buttons.js';
 import { badge, chips, facts, sentence, time } from './parts.js';
 import { rolloutSection } from './rollout.js';
+import { Runs } from './runs.js';
 
 const MOST_EVENTS = 15;
 const DELETED: State = { word: 'deleted', tone: 'idle' };
@@ -17,6 +18,7 @@ function body(object: ObjectView): Child[] {
   const isAnyActive = instances.some(({ isActive }) => isActive);
   return [
     h('p', { class: `notice ${state.tone}` }, ...sentence(message || 'It has no status yet.')),
+    ...object.jobTroubles.map((trouble) => h('p', { class: 'notice warn' }, ...sentence(trouble))),
     h('p', { class: 'buttons' }, ...objectButtons(object)),
     facts([
       ...known,
@@ -32,6 +34,7 @@ function body(object: ObjectView): Child[] {
 export class Detail {
   readonly #events = new KeyedList<EventView>(byId('detail-events'));
   readonly #logs: Logs;
+  readonly #runs: Runs;
   #path: string | undefined;
 
   constructor(
@@ -39,6 +42,7 @@ export class Detail {
     session: string,
   ) {
     this.#logs = new Logs(model, session);
+    this.#runs = new Runs(session);
   }
 
   draw(path: string | undefined): void {
@@ -48,6 +52,7 @@ export class Detail {
     this.#path = path;
     setShown(byId('detail'), path !== undefined);
     this.#logs.show(object);
+    this.#runs.show(object);
     if (path === undefined) return;
 
     const deletion = object ? undefined : this.model.tables.deletions.get(path);

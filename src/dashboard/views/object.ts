@@ -2,10 +2,12 @@ import type { Availability, ResourceStatus } from '../../../crds/instance.js';
 import { describeRole } from '../../../crds/role-status.js';
 import {
   isReplicated,
+  jobTroublesOf,
   type Service,
   type ServiceStatus,
   synchronousLeftWithout,
 } from '../../../crds/service.js';
+import { shortDigest } from '../../config/data-uses.js';
 import { formatPath, pathOf } from '../../config/language/object-path.js';
 import { plural } from '../../util/text.js';
 import type { Fact, InstanceView, ObjectView, ResourceView, State, Tone } from '../protocol.js';
@@ -88,7 +90,8 @@ function instanceView(service: Service, node: string, report: Report): InstanceV
 function objectState(service: Service): State {
   const state = stateOf(service);
   if (state.tone !== 'good') return state;
-  if (service.status?.overall === 'warn') return { word: `${state.word}, warn`, tone: 'warn' };
+  if (service.status?.overall === 'warn' || jobTroublesOf(service).length > 0)
+    return { word: `${state.word}, warn`, tone: 'warn' };
   return service.status?.avail === 'down' ? { ...state, tone: 'idle' } : state;
 }
 
@@ -103,6 +106,15 @@ function factsOf({ status }: Service): Fact[] {
     ['Slices', status?.slices?.names.join(', ')],
   ];
   return facts.filter((fact): fact is Fact => Boolean(fact[1]));
+}
+
+function runsVersionOf({ status }: Service): string | undefined {
+  const marks = Object.entries(status?.instances ?? {}).flatMap(([node, { state, resources }]) =>
+    Object.entries(resources)
+      .filter(([rid]) => rid.startsWith('task#'))
+      .map(([, { runs }]) => [node, state, runs?.running, runs?.lastAt, runs?.lastResult].join()),
+  );
+  return marks.length > 0 ? shortDigest(marks) : undefined;
 }
 
 /** Nothing of the spec or the annotations is taken, as people put passwords there. */
@@ -125,5 +137,7 @@ export function objectView(service: Service): ObjectView {
       instanceView(service, node, report),
     ),
     rollout: rolloutView(service),
+    jobTroubles: jobTroublesOf(service),
+    runsVersion: runsVersionOf(service),
   };
 }

@@ -2,6 +2,7 @@ import { boolean, duration, parseBoolean } from '../../config/language/converter
 import { allLive, type Keywords } from '../../config/language/keyword.js';
 import { Interrupted, ShuttingDown } from '../../errors.js';
 import { ContainerFiles, type CreatedContainer } from '../../host/containers/container-files.js';
+import { type RecordedEnd, readRecordedEnd, recordExitCode } from '../../host/process/exit-record.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
 import { isAlive } from '../../host/system/procfs.js';
 import { sameJson } from '../../util/records.js';
@@ -22,6 +23,7 @@ import { containerStatus, describeEnd } from './status.js';
 import { validate, validateProbes } from './validation.js';
 
 const PAUSE_IMAGE = 'ghcr.io/opensvc/pause';
+const ENGINE_PATIENCE_MS = 10_000;
 const { required: _, ...optionalImage } = containerKeywords.image;
 
 const serviceKeywords = {
@@ -229,6 +231,27 @@ async function supervised<T>(container: Container, work: () => Promise<T>): Prom
 
 const containerOfRun = (task: Task): Container => new Container(task, task.values.log, task.runId);
 
+async function endOfAdopted(
+  { exitFile = '', signal, shutdown }: Task,
+  container: Container,
+): Promise<RecordedEnd> {
+  const recorded = readRecordedEnd(exitFile);
+  const created = container.current;
+  if (recorded.exit) return recorded;
+  // A fence takes the permit away.
+  if (!created) return container.containerFiles.created ? { exit: 'killed' } : {};
+  // The run's time may be up by now, though it ended in time.
+  const found = await withDeadline(ENGINE_PATIENCE_MS, shutdown, (limited) =>
+    container.look(created, limited),
+  ).catch(() => 'unheard' as const);
+  const state = found === 'unheard' ? undefined : found?.State;
+  if (!found || state?.Status === 'created') return {};
+  const hasEnded = state?.Status === 'exited';
+  const code = hasEnded ? state.ExitCode : await container.wait(created, signal);
+  recordExitCode(exitFile, code);
+  return { exit: { code, signal: null }, at: (hasEnded && Date.parse(state.FinishedAt ?? '')) || Date.now() };
+}
+
 function taskDriver(type: EngineType): Driver<typeof runKeywords> {
   return {
     ...common,
@@ -258,17 +281,15 @@ function taskDriver(type: EngineType): Driver<typeof runKeywords> {
         await removeAll(task).catch(() => {});
         const limitMs = values.run_timeout ?? values.timeout;
         const code = await withDeadline(limitMs, signal, (limited) => container.wait(created, limited));
+        // The engine forgets the code when the container is removed.
+        recordExitCode(task.exitFile ?? '', code);
         return { code, signal: null };
       });
     },
 
-    async awaitRun(task) {
+    awaitRun(task) {
       const container = containerOfRun(task);
-      await supervised(container, async () => {
-        const created = container.current;
-        if (created && (await container.look(created).catch(() => true)))
-          await container.wait(created, task.signal);
-      });
+      return supervised(container, () => endOfAdopted(task, container));
     },
   };
 }

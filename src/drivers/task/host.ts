@@ -1,6 +1,7 @@
 import { command } from '../../config/language/converters.js';
 import { allLive, type Keywords } from '../../config/language/keyword.js';
 import { ShuttingDown } from '../../errors.js';
+import { readRecordedEnd } from '../../host/process/exit-record.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
 import { abortable, TimedOut } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';
@@ -61,16 +62,27 @@ export const taskHost: Driver<typeof keywords> = {
 
   async run(task, environment) {
     const base = await commandFor(task, task.values.command);
+    const { exitFile = '' } = task;
     const launched = await task.processes.launch(
-      { ...base, env: { ...base.env, ...environment } },
+      { ...base, env: { ...base.env, ...environment }, exitFile },
       task.values.log ? task.output : 'ignore',
     );
-    return supervised(task, launched.exited);
+    const exit = await supervised(task, launched.exited);
+    // Someone has killed the shell above the command, which must not go on with nothing to watch it.
+    if (exit.signal && readRecordedEnd(exitFile).exit === 'killed')
+      await task.processes.terminate(TIMEOUT_GRACE_MS, task.shutdown);
+    return exit;
   },
 
   async awaitRun(task) {
+    const { exitFile = '' } = task;
     const [main] = await task.processes.members();
-    if (main)
-      await supervised(task, task.processes.endsWithin(main, Number.POSITIVE_INFINITY, task.shutdown));
+    // Once the end is on record, a member is only something that the run has left behind.
+    const early = readRecordedEnd(exitFile);
+    if (!main || early.at !== undefined) return early;
+    await supervised(task, task.processes.endsWithin(main, Number.POSITIVE_INFINITY, task.shutdown));
+    const end = readRecordedEnd(exitFile);
+    if (end.exit === 'killed') await task.processes.terminate(TIMEOUT_GRACE_MS, task.shutdown);
+    return { at: Date.now(), ...end };
   },
 };

@@ -13,6 +13,13 @@ export const taskKeywords = {
     example: '00:00-01:00 mon',
     text: 'When to run, while the service is started. Unset, only `run` does. In DEFAULT it is spelled `run_schedule`.',
   },
+  max_delay: {
+    type: timeLimit,
+    default: '15m',
+    inherit: 'never',
+    feature: 'task-delays',
+    text: 'How late a scheduled run may be before the task is overdue. 0 means that it never is.',
+  },
   max_parallel: {
     type: integer(1),
     default: '1',

@@ -33,22 +33,28 @@ export function canJoinBeforeExec(): boolean {
   return canUnpack;
 }
 
+/** The same program, in a form whose environment passes a shell unchanged. */
+export function packed({ argv, env }: Invocation, { hidesWords = false } = {}): Invocation {
+  const variables = Object.entries(env).flatMap(([name, value]) =>
+    value === undefined ? [] : `${name}=${value}`,
+  );
+  // `env` would take a program with = in its name for one more variable.
+  const words = argv[0]?.includes('=') ? [requireTool('nice'), '-n0', '--', ...argv] : argv;
+  const carried = [...variables, ...(hidesWords ? words : [])].map((text, index) => [`E${index}`, text]);
+  const unpack = ['-i', '--', ...carried.map(([name]) => `"\${${name}}"`)].join(' ');
+  return {
+    argv: [requireTool('env'), '-S', unpack, ...(hidesWords ? [] : words)],
+    env: { ...Object.fromEntries(carried), [MARK_VARIABLE]: env[MARK_VARIABLE] },
+  };
+}
+
 /** The same program with the same pid and environment, but inside the cgroups from its first instruction. */
 export function insideCgroups(
   { containing, limiting = [] }: CgroupsToJoin,
-  { argv, env }: Invocation,
+  invocation: Invocation,
 ): Invocation {
-  if ((!containing && limiting.length === 0) || !canJoinBeforeExec()) return { argv, env };
-  const packed = Object.entries(env)
-    .filter(([, value]) => value !== undefined)
-    .map(([name, value], index) => [`E${index}`, `${name}=${value}`]);
-  const unpack = ['-i', '--', ...packed.map(([name]) => `\${${name}}`)].join(' ');
-  // `env` would take a program with = in its name for one more variable.
-  const shim = argv[0]?.includes('=') ? [requireTool('nice'), '-n0', '--'] : [];
+  if ((!containing && limiting.length === 0) || !canJoinBeforeExec()) return invocation;
+  const { argv, env } = packed(invocation);
   const joins = [containing, ...limiting].map((folder) => (folder ? join(folder, 'cgroup.procs') : ''));
-  const shell = ['/bin/sh', '-c', JOIN_THEN_EXEC, 'kedge', ...joins, '--'];
-  return {
-    argv: [...shell, requireTool('env'), '-S', unpack, ...shim, ...argv],
-    env: { ...Object.fromEntries(packed), [MARK_VARIABLE]: env[MARK_VARIABLE] },
-  };
+  return { argv: ['/bin/sh', '-c', JOIN_THEN_EXEC, 'kedge', ...joins, '--', ...argv], env };
 }

@@ -123,6 +123,7 @@ export interface Inspection {
     OOMKilled: boolean;
     Pid: number;
     ExitCode: number;
+    FinishedAt?: string;
     Health?: { Status: string };
   };
 }

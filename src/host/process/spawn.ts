@@ -5,6 +5,7 @@ import { KedgeError, messageOf } from '../../errors.js';
 import { type CgroupsToJoin, insideCgroups, NOT_RUN } from '../cgroup/entry.js';
 import { MARK_VARIABLE, markLimitOption } from '../system/marks.js';
 import { findTool, isRunnable, requireTool, SYSTEM_PATH } from '../system/tools.js';
+import { type Exit, recordingExit } from './exit-record.js';
 
 /** Who a process runs as. With a `user`, it also gets that user's other groups. */
 export interface RunAs {
@@ -25,12 +26,11 @@ export interface Command {
   /** Resource limits by their prlimit names, such as `nofile`. */
   limits?: Readonly<Record<string, number | 'unlimited'>>;
   cgroups?: CgroupsToJoin;
+  /** Where its end is recorded, for a daemon that is not its parent. */
+  exitFile?: string;
 }
 
-export interface Exit {
-  code: number | null;
-  signal: NodeJS.Signals | null;
-}
+export type { Exit };
 
 export function describeExit({ code, signal }: Exit): string {
   if (signal) return `was killed by ${signal}`;
@@ -128,7 +128,8 @@ export function spawnCommand(command: Command, stdio: Stdio[], mark?: string): S
   const variables = { ...baseEnvironment(), ...command.env, [MARK_VARIABLE]: mark } as NodeJS.ProcessEnv;
   assertRunnable(command.argv[0] ?? '', cwd, variables.PATH ?? '');
   const wrapped = [...wrappers(command, mark), ...command.argv];
-  const { argv, env } = insideCgroups(command.cgroups ?? {}, { argv: wrapped, env: variables });
+  const recorded = recordingExit(command.exitFile, { argv: wrapped, env: variables });
+  const { argv, env } = insideCgroups(command.cgroups ?? {}, recorded);
   const [program = '', ...args] = argv;
 
   // A child takes its umask from its parent, and the fork happens before `spawn` returns.

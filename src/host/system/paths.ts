@@ -17,6 +17,8 @@ export interface Paths {
   /** The copies of Git repositories. */
   sources: string;
   logs: string;
+  /** The history of tasks. */
+  taskRuns: string;
   /** A folder outside the root that a reboot empties, if this user has one. */
   runtime: string | undefined;
   socket: string;
@@ -49,6 +51,7 @@ export function resolvePaths(env: NodeJS.ProcessEnv): Paths {
     ledgers: inVar('ledger'),
     sources: inVar('git'),
     logs: inVar('log'),
+    taskRuns: inVar('task-runs'),
     runtime: runtimeFolder(env),
     socket: inVar('run/kedge.sock'),
     pidFile: inVar('run/daemon.pid'),
