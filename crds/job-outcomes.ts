@@ -38,7 +38,7 @@ export const describeJobFailure = ({ rid, failure }: JobOutcome): string | undef
 export const dueRunSchema = z.object({
   /** When the run is or was due, in RFC 3339. */
   at: z.string(),
-  /** What that follows from: the schedule, and the start of the run before. */
+  /** What that follows from: the schedule, and the start or the end of the run before. */
   schedule: z.string(),
   after: z.optional(z.string()),
   /** No node had the task started, so the leader worked the time out. */

@@ -152,7 +152,7 @@ test.each(['before', 'after'])(
   },
 );
 
-test('a run that hangs makes its task overdue, until a run begins again or the service is stopped', async () => {
+test('a run that hangs makes its task overdue, until it ends or the service is stopped', async () => {
   const [box, hook, port] = [sandbox(), await receiver(), await freePort()];
   await box.ok('daemon', 'start', '--metrics-listen', `127.0.0.1:${port}`);
   await box.ok('cluster', 'set', '--kw', 'cluster.service_metrics=true');

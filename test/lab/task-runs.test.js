@@ -24,7 +24,7 @@ testNeeding(...LAB_NEEDS)('a run that a loss of power cuts short is recorded as 
 testNeeding('chromium', 'etcd')(
   'the dashboard shows the runs and the details of each node through a failover',
   async () => {
-    const [n1, n2, n3] = await loopbackCluster(3);
+    const [n1, , n3] = await loopbackCluster(3);
     const script = n1.write(
       'task.sh',
       String.raw`printf '\033[31m<img src=x>\033[0m 1%%\r<b>on %s</b>\n' $KEDGE_NODE

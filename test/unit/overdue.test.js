@@ -51,6 +51,14 @@ test('a run that hangs past the next one is overdue, even if others begin beside
   ]);
 });
 
+test('a run by hand that keeps the scheduled one out stands for it', () => {
+  const byHand = { lastAt: at(2, '02:25'), runningSince: at(2, '02:25') };
+  const over = { lastAt: at(2, '02:25'), endedAt: at(2, '02:35'), nextAt: at(3, '02:30') };
+  expect(verdicts([at(2, '02:25'), byHand], [at(2, '02:35'), over], [at(2, '09:00'), over]).at(-1)).toBe(
+    'in time',
+  );
+});
+
 test('a service that never starts is overdue only after its first slot', () => {
   const never = { ...down, lastAt: undefined };
   expect(verdicts([at(1, '03:00'), never], [at(2, '02:00'), never], [at(2, '03:00'), never])).toEqual([

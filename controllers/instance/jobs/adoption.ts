@@ -50,9 +50,11 @@ function resume(local: LocalInstance, id: string, task: Task, record: TaskRunRec
   const run = new TaskRun(local, id, task);
   let end: RecordedEnd = {};
   const awaitCommand = async (view: Resource): Promise<void> => {
-    if (stage !== 'pre') end = (await task.driver?.awaitRun?.(view)) ?? {};
+    end = stage === 'pre' ? { exit: 'not started' } : ((await task.driver?.awaitRun?.(view)) ?? {});
+    // The first release left no trace of a run that had ended, either.
+    if (!stage && end.exit === 'not started') end = {};
     run.noteEndedAt(end.at);
-    if (stage === 'pre') throw new Error('the daemon ended before it had started the command');
+    if (end.exit === 'not started') throw new Error('the daemon ended before it had started the command');
     if (end.exit === 'killed') throw new Error('it was killed, and no daemon saw by what');
     if (end.exit) await run.noteExit(end.exit);
   };

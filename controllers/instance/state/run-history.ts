@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { RUN_OUTPUT_BYTES, type RunOutput, type RunRecord, runsToKeep } from '../../../crds/task-run.js';
 import type { ObjectPath } from '../../../src/config/language/object-path.js';
 import type { Host } from '../../../src/host/host.js';
-import type { LogFile } from '../../../src/host/logs/log-file.js';
+import type { OutputLog } from '../../../src/host/logs/output-log.js';
 import { makePrivateFolder, replaceFile, replaceFileDurably } from '../../../src/host/system/files.js';
 import type { Paths } from '../../../src/host/system/paths.js';
 import { bootId } from '../../../src/host/system/procfs.js';
@@ -56,8 +56,8 @@ export class RunHistory {
   }
 
   /** The resource's log, of which this run's part is copied until it ends. */
-  logOf({ id, rid }: Pick<RunRecord, 'id' | 'rid'>): LogFile {
-    return this.host.logs.of(this.path, rid);
+  logOf({ id, rid }: Pick<RunRecord, 'id' | 'rid'>): OutputLog {
+    return this.host.logs.of(this.path, rid).copiedTo(join(this.#folder, `${id}.copy`));
   }
 
   /** Also forgets the runs of tasks that are no longer among `rids`. Resolves once it is on the disk. */
@@ -74,6 +74,7 @@ export class RunHistory {
     if (text) attempt(() => replaceFile(this.#outputFileOf(id), text));
     const ended = { ...run, ...ending, isOutputCut: isCut || undefined };
     await this.#store(this.runs.map((other) => (other.id === id ? ended : other)));
+    attempt(() => this.logOf(run).removeCopy());
     attempt(() => rmSync(this.exitFileOf(id), { force: true }));
   }
 
@@ -94,7 +95,7 @@ export class RunHistory {
 
   async #outputSoFar(run: RunRecord): Promise<RunOutput> {
     const tail = await this.logOf(run)
-      .tailSince(0, Number.POSITIVE_INFINITY, 2 * RUN_OUTPUT_BYTES)
+      .tailSince(undefined, Number.POSITIVE_INFINITY, 2 * RUN_OUTPUT_BYTES)
       .catch(() => '');
     const bytes = Buffer.from(tail && `${tail}\n`);
     const isCut = bytes.length > RUN_OUTPUT_BYTES;

@@ -24,6 +24,8 @@ export interface TaskFacts {
   /** Decides the moments that `~` picks. */
   seed: string;
   lastAt?: string;
+  /** When a run last succeeded or failed. */
+  endedAt?: string;
   /** The start of the oldest run that is under way. */
   runningSince?: string;
   /** Absent if no node has the task started. */
@@ -32,14 +34,19 @@ export interface TaskFacts {
 
 function estimate({ schedule, lastAt, seed }: TaskFacts, now: number): string | undefined {
   const lastRun = lastAt === undefined ? undefined : Date.parse(lastAt);
-  const at = nextRun(scheduleType.parse(schedule), { now, lastRun, seed });
-  return at === undefined ? undefined : new Date(at).toISOString();
+  try {
+    const at = nextRun(scheduleType.parse(schedule), { now, lastRun, seed });
+    return at === undefined ? undefined : new Date(at).toISOString();
+  } catch {
+    // A later release may have reported it, and that must not keep the service from being placed.
+    return undefined;
+  }
 }
 
 export function dueRunOf(facts: TaskFacts, before: DueRun | undefined, now: number): DueRun | undefined {
   const { schedule, maxDelayMs, runningSince, nextAt } = facts;
-  // While a run hangs, those that begin beside it settle nothing.
-  const after = runningSince ?? facts.lastAt;
+  // While a run hangs, those that begin beside it settle nothing. One that ends stands for those that it kept out.
+  const after = runningSince ?? inOrder([facts.lastAt, facts.endedAt]).at(-1);
   const known = before?.schedule === schedule && before.after === after ? before : undefined;
   // An estimate is in the leader's time zone, and gives way to a node's own time for as long as it can.
   const bindsFrom = known && Date.parse(known.at) + (known.isEstimate ? maxDelayMs : -CLOCK_MARGIN_MS);
@@ -79,6 +86,9 @@ export function dueRunsOf(
         maxDelayMs: runs.maxDelayMs,
         seed: `${formatPath(pathOf(service))} ${rid}`,
         lastAt: inOrder(runsOn(all, rid).map(({ lastAt }) => lastAt)).at(-1),
+        endedAt: inOrder(
+          runsOn(all, rid).flatMap(({ succeededAt, failure }) => [succeededAt, failure?.at]),
+        ).at(-1),
         runningSince: inOrder(heard.map(({ runningSince }) => runningSince))[0],
         nextAt: inOrder(heard.map(({ nextAt }) => nextAt)).at(-1),
       };

@@ -239,13 +239,14 @@ async function endOfAdopted(
   const created = container.current;
   if (recorded.exit) return recorded;
   // A fence takes the permit away.
-  if (!created) return container.containerFiles.created ? { exit: 'killed' } : {};
+  if (!created) return { exit: container.containerFiles.created ? 'killed' : 'not started' };
   // The run's time may be up by now, though it ended in time.
   const found = await withDeadline(ENGINE_PATIENCE_MS, shutdown, (limited) =>
     container.look(created, limited),
   ).catch(() => 'unheard' as const);
   const state = found === 'unheard' ? undefined : found?.State;
-  if (!found || state?.Status === 'created') return {};
+  if (!found) return {};
+  if (state?.Status === 'created') return { exit: 'not started' };
   const hasEnded = state?.Status === 'exited';
   const code = hasEnded ? state.ExitCode : await container.wait(created, signal);
   recordExitCode(exitFile, code);

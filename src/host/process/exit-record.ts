@@ -34,7 +34,7 @@ export interface Exit {
 /** How a command ended that no daemon waited for. What is not known is absent. */
 export interface RecordedEnd {
   /** `killed` is for one that was killed together with what would have recorded it, as a fence does. */
-  exit?: Exit | 'killed';
+  exit?: Exit | 'killed' | 'not started';
   /** On the wall clock. */
   at?: number;
 }
