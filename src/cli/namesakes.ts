@@ -67,9 +67,12 @@ export function isForNamesake(
 ): boolean {
   const name = command.name();
   if (!NAMESAKES.includes(name)) return false;
+  const program = buildObjectProgram(cli, name);
+  // This action came after the commands, so `kedge logs runs` goes on meaning the service named runs.
+  const [word] = actionFirst(program, rest);
+  if (word === 'runs' && !isSelected && command.registeredArguments.length > 0) return false;
   if (!KUBECTL_COMMANDS.includes(name)) return hasAction(cli, name, rest);
   if (isSelected) return true;
-  const program = buildObjectProgram(cli, name);
   const words = actionFirst(program, withoutOwnOptions(command, program, rest));
   const action = actionIn(program, words);
   if (!action) return false;

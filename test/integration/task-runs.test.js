@@ -70,6 +70,7 @@ test('runs lists how each run went, and prints what each one printed', async () 
   expect([loud.stdout.length, loud.stdout.slice(-13)]).toEqual([64 * 1024, '99999\n100000\n']);
   expect(loud.stderr).toContain('only the last 64 KiB');
   expect((await box.run('runs', 'runs', '--rid', 'task#lod')).stderr).toContain('task#loud');
+  expect(await box.ok('logs', 'runs', '-c', 'task#code')).toBe('out\nerr\n');
   const outside = { ref: { kind: 'svc', name: 'runs' }, id: '../index' };
   await expect(box.client.tasks.readOutput(outside)).rejects.toMatchObject({ code: 'not-found' });
 });
@@ -118,10 +119,11 @@ test.each(['before', 'after'])(
       'task#bad': gated(box, 'bad', 'exit 4', hooks('bad')),
       'task#shot': gated(box, 'shot', 'kill -KILL $$'),
       'task#fenced': gated(box, 'fenced', 'true'),
+      'task#early': { pre_run: gated(box, 'early', 'true').command, command: box.trace('wrong') },
     };
     await box.applyReady(service('jobs', tasks));
     for (const rid of Object.keys(tasks)) run(box, rid).catch(() => {});
-    await until(() => box.lines('begun').length === 4);
+    await until(() => box.lines('begun').length === 5);
     const trees = Object.values(tasks).map(({ command }) => box.processes(command).flatMap(withRecorders));
     await box.killDaemon();
     if (when === 'after') await box.start();
@@ -131,7 +133,7 @@ test.each(['before', 'after'])(
     const overAt = Date.now();
     if (when === 'before') await box.start();
 
-    const runs = await ended(box, 4);
+    const runs = await ended(box, 5);
     expect(
       byRid(runs, ({ result, exitCode, signal, cause }) => [result, exitCode ?? (signal || cause)]),
     ).toEqual({
@@ -139,6 +141,7 @@ test.each(['before', 'after'])(
       'task#bad': ['failed', 4],
       'task#shot': ['failed', 'SIGKILL'],
       'task#fenced': ['failed', 'it was killed, and no daemon saw by what'],
+      'task#early': ['failed', 'the daemon ended before it had started the command'],
     });
     const good = runs.find(({ rid }) => rid === 'task#good');
     expect(Date.parse(good.startedAt) + good.durationMs).toBeLessThanOrEqual(overAt);

@@ -24,9 +24,12 @@ export function adoptTaskRuns(local: LocalInstance): void {
   for (const [id, record] of Object.entries(ledger.taskRuns)) {
     if (jobs.has(id)) continue;
     const task = taskOf(local, record.rid);
-    const isConcluded = (history.find(id)?.result ?? 'running') !== 'running';
-    if (task && !isConcluded) resume(local, id, task, record).catch(() => {});
-    else ledger.endTaskRun(id);
+    const result = history.find(id)?.result ?? 'running';
+    if (task && result === 'running') resume(local, id, task, record).catch(() => {});
+    else if (task && result === 'failed' && record.stage !== 'on_error') {
+      const run = new TaskRun(local, id, task);
+      run.supervise((context) => run.runOnError(context)).catch(() => {});
+    } else ledger.endTaskRun(id);
   }
   // Without the store, a task may only seem to be gone.
   if (isEmpty(local.dataLedger.state.lastRuns) || !local.link?.isStoreRead) return;

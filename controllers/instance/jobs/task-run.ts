@@ -112,19 +112,22 @@ export class TaskRun {
   }
 
   async #afterFailure(context: ActionContext, { failure, cause }: ActionFailed): Promise<void> {
-    const [{ local, task }, rid] = [this, this.#rid];
     if (!(cause instanceof RunFailed)) await this.noteDown(failure.message);
     await this.noteFailure(failure.message);
+    await this.runOnError(context);
+  }
+
+  async runOnError(context: ActionContext): Promise<void> {
+    const [{ local, task }, rid] = [this, this.#rid];
     const argv = task.values.on_error;
     if (!argv) return;
     local.log(rid, 'running on_error');
     await performBare(context, 'run', task, async (view) => {
       const inside = task.driver?.isContained ? { user: undefined, cwd: undefined } : {};
       const onHost: Resource = { ...view, values: { ...view.values, ...inside } };
-      const exit = await view.commands.run(
-        await commandFor(onHost as Resource<typeof processKeywords>, argv),
-        view.signal,
-      );
+      const command = await commandFor(onHost as Resource<typeof processKeywords>, argv);
+      local.ledger.advanceTaskRun(this.id, 'on_error');
+      const exit = await view.commands.run(command, view.signal);
       if (exit.code !== 0) local.log(rid, `on_error ${describeExit(exit)}`, 'warning');
     }).catch((error: unknown) => local.log(rid, `on_error: ${messageOf(error)}`, 'warning'));
   }

@@ -85,8 +85,8 @@ export interface TaskRunRecord {
   rid: string;
   /** On the monotonic clock. */
   since: number;
-  /** Whether it has got to its command, or past it. The first release noted none. */
-  stage?: 'pre' | 'command' | 'post';
+  /** How far it has got. The first release noted none. */
+  stage?: 'pre' | 'command' | 'post' | 'on_error';
 }
 
 export interface DataPlaces {

@@ -22,6 +22,7 @@ import type {
   DataRecord,
   ReadinessRecord,
   StartRecord,
+  TaskRunRecord,
 } from '../model/records.js';
 import type { ResourceConfig } from '../model/resource-config.js';
 import { RunFile, type RunState } from './ledger-files.js';
@@ -307,7 +308,7 @@ export class Ledger {
     this.#save();
   }
 
-  advanceTaskRun(id: string, stage: 'command' | 'post'): void {
+  advanceTaskRun(id: string, stage: TaskRunRecord['stage']): void {
     const run = this.#state.runs[id];
     if (run) this.#state.runs[id] = { ...run, stage };
     this.#save();

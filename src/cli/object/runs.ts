@@ -7,6 +7,7 @@ import { isRecord } from '../../util/records.js';
 import { didYouMean } from '../../util/suggest.js';
 import { quoted } from '../../util/text.js';
 import { formatDuration } from '../../util/time.js';
+import { isUnimplemented } from '../../wire/errors.js';
 import type { Cli } from '../context.js';
 import { forEachObject, nameOf } from '../each-object.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
@@ -50,7 +51,13 @@ function rowOf(run: Found): string[] {
 }
 
 async function runsOf(client: KedgeClient, service: Service, node: string | undefined): Promise<Found[]> {
-  const { runs, unheard } = await client.tasks.listRuns({ ref: refOf(service), node });
+  const { runs, unheard } = await client.tasks
+    .listRuns({ ref: refOf(service), node })
+    .catch((error: unknown) => {
+      throw isUnimplemented(error)
+        ? new KedgeError('precondition', 'the daemon is too old to keep runs')
+        : error;
+    });
   for (const [name, why] of Object.entries(unheard))
     tell(`warning: the runs of ${nameOf(service)} on ${name} are missing: ${why}`);
   return runs.map((run) => ({ ...run, service }));

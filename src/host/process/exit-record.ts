@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { appendFileSync, readFileSync, statSync } from 'node:fs';
+import { appendFileSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { constants } from 'node:os';
 import { canJoinBeforeExec, type Invocation, NOT_RUN, packed } from '../cgroup/entry.js';
 import { readProcFile } from '../system/procfs.js';
@@ -12,6 +12,7 @@ import { findTool, requireTool } from '../system/tools.js';
 // signal's number. It also makes the command lead a session, as it would with no shell above it.
 
 const NAME = 'kedge-run';
+const EXPECTED = 'expected';
 const BEGUN = 'begun';
 
 // The dot shows that the command was reached. Whatever follows it is the complaint.
@@ -51,7 +52,11 @@ function canRecordExits(): boolean {
 
 /** The same command, whose end is written to the file. Its words are hidden, so `pkill -f` finds only the command. */
 export function recordingExit(file: string | undefined, invocation: Invocation): Invocation {
-  if (!file || !canRecordExits()) return invocation;
+  if (!file) return invocation;
+  if (!canRecordExits()) {
+    rmSync(file, { force: true });
+    return invocation;
+  }
   const { argv, env } = packed(invocation, { hidesWords: true });
   const entering = [requireTool('setsid'), '-fw', '/bin/sh', '-c', ENTER, NAME];
   return { argv: ['/bin/sh', '-c', RECORD, NAME, ...entering, ...argv], env: { ...env, EXIT_FILE: file } };
@@ -60,19 +65,25 @@ export function recordingExit(file: string | undefined, invocation: Invocation):
 export const isExitRecorder = (pid: number): boolean =>
   readProcFile(pid, 'cmdline')?.includes(`\0${ENTER}\0${NAME}\0`) ?? false;
 
-/** For an end that the daemon has learned of otherwise, and that it could not learn of again. */
-export function recordExitCode(file: string, code: number): void {
+function note(file: string, line: string): void {
   try {
-    appendFileSync(file, `code ${code}\n`, { mode: 0o600 });
+    appendFileSync(file, `${line}\n`, { mode: 0o600 });
   } catch {
     // A full disk must not fail the run.
   }
 }
 
+/** Call before a launch, so that the next daemon can tell a command that was never started. */
+export const expectExit = (file: string): void => note(file, EXPECTED);
+
+/** For an end that the daemon has learned of otherwise, and that it could not learn of again. */
+export const recordExitCode = (file: string, code: number): void => note(file, `code ${code}`);
+
 /** While the command still runs, this says `killed`. */
 export function readRecordedEnd(file: string): RecordedEnd {
   try {
     const text = readFileSync(file, 'latin1');
+    if (text === `${EXPECTED}\n`) return { exit: 'not started' };
     const [, how, number] = /(code|signal) (\d+)\n$/.exec(text) ?? [];
     if (!how) return text === `${BEGUN}\n` ? { exit: 'killed' } : {};
     const exit = how === 'code' ? { code: Number(number), signal: null } : killedBy(Number(number));
