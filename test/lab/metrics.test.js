@@ -183,6 +183,8 @@ const CASES = {
   KedgeServiceDown: ['kedge_service_unavailable{path="web"}', '0x29 1', '1x30'],
   KedgeJobFailed: ['kedge_job_failed{path="db",rid="task#1"}', '0x30', '0x29 1'],
   KedgeJobsFailed: ['kedge_failed_jobs', '0x30', '0x29 1'],
+  KedgeTaskOverdue: ['kedge_task_overdue{path="db",rid="task#1"}', '0x30', '0x29 1'],
+  KedgeTasksOverdue: ['kedge_overdue_tasks', '0x30', '0x29 1'],
   KedgeObjectStalled: ['kedge_objects{kind="Service",phase="stalled"}', '0x30', '1x30'],
   KedgeFailover: ['kedge_failovers_total', '3x30', '3x20 4x10'],
   KedgeNodeDown: ['kedge_node_up{node="n2"}', '1x27 0x3', '0x30'],

@@ -2,6 +2,7 @@ import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { DataLedger } from '../../controllers/instance/state/data-ledger.js';
 import { DepartedObjects } from '../../controllers/instance/state/departed.js';
+import { RunHistory } from '../../controllers/instance/state/run-history.js';
 import { parsePath } from '../../src/config/language/object-path.js';
 import { LogDirectory } from '../../src/host/logs/log-directory.js';
 import { resolvePaths } from '../../src/host/system/paths.js';
@@ -26,6 +27,7 @@ function node() {
       writeFileSync(`${logs.of(path, 'app#1').path}.1`, 'older\n');
       const ledger = new DataLedger(paths, path);
       await ledger.noteRun('task#1', { at: 1 });
+      await new RunHistory({ paths, logs }, path).begin({ id: 'a', rid: 'task#1', startedAt: 1 }, []);
       for (const [rid, record] of Object.entries(provisioned))
         await ledger.amendProvision({ rid, driver: record.driver }, record);
       return path;
@@ -48,6 +50,9 @@ test('only the latest to leave keep their logs; data on record, and names that l
   await untilMarked('root+svc+last');
   expect(readdirSync(paths.logs).sort()).toEqual(['departed', 'svc']);
   expect(readdirSync(`${paths.logs}/svc`).sort()).toEqual(logsOf('last', 'web.log', 'web2'));
+  expect(readdirSync(paths.taskRuns).sort()).toEqual(
+    ['last', 'web.log', 'web2'].map((name) => `root+svc+${name}`),
+  );
   expect(readdirSync(paths.ledgers).sort()).toEqual(
     ['demo+svc+db', 'root+svc+last', 'root+svc+web.log', 'root+svc+web2'].map((name) => `${name}.json`),
   );
