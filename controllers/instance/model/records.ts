@@ -80,6 +80,15 @@ export interface CommandRecord {
   process?: ProcessIdentity;
 }
 
+/** A run of a task that is under way. */
+export interface TaskRunRecord {
+  rid: string;
+  /** On the monotonic clock. */
+  since: number;
+  /** How far it has got. The first release noted none. */
+  stage?: 'pre' | 'command' | 'post' | 'on_error';
+}
+
 export interface DataPlaces {
   provisioned: Readonly<Record<string, ProvisionRecord>>;
   /** By resource, where else its data is: behind links, in what Kedge did not provision, or at a former path. */

@@ -22,6 +22,7 @@ import type {
   DataRecord,
   ReadinessRecord,
   StartRecord,
+  TaskRunRecord,
 } from '../model/records.js';
 import type { ResourceConfig } from '../model/resource-config.js';
 import { RunFile, type RunState } from './ledger-files.js';
@@ -302,8 +303,14 @@ export class Ledger {
   }
 
   beginTaskRun(id: string, rid: string, snoozeMs: number | undefined): void {
-    this.#state.runs[id] = { rid, since: monotonicNow() };
+    this.#state.runs[id] = { rid, since: monotonicNow(), stage: 'pre' };
     if (snoozeMs) this.#state.snoozedUntil = Math.max(this.snoozedUntil ?? 0, Date.now() + snoozeMs);
+    this.#save();
+  }
+
+  advanceTaskRun(id: string, stage: TaskRunRecord['stage']): void {
+    const run = this.#state.runs[id];
+    if (run) this.#state.runs[id] = { ...run, stage };
     this.#save();
   }
 
