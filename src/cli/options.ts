@@ -112,5 +112,5 @@ export function withLogOptions(command: Command): Command {
       'only what was written in the last while, such as 2h, or since a time',
       sinceArgument,
     )
-    .option('--timestamps', 'begin each line with its time, in UTC');
+    .option('--timestamps', 'show the time of each line, in UTC');
 }

@@ -85,7 +85,7 @@ export async function printLogs(
     try {
       for await (const reply of client.logs.readLogs({ ...request, ref: refOf(service) })) {
         for (const [name, reason] of Object.entries(reply.unheard))
-          warnOnce(`the logs of ${name} are missing${follow ? ' for now' : ''}: ${reason}`);
+          warnOnce(`the logs of ${name} ${follow ? 'are missing for now' : 'may be missing'}: ${reason}`);
         yield { entries: entriesOf(reply).map(pieceOf), caughtUp: reply.source ? follow : reply.caughtUp };
       }
     } catch (error) {

@@ -60,7 +60,10 @@ test.each(['root/var/store', 'root'])(
   'an older copy of %s is refused, until the operator insists',
   async (part) => {
     const box = await stoppedWithWorkload();
-    cpSync(box.path(part), box.path('copy'), { recursive: true });
+    cpSync(box.path(part), box.path('copy'), {
+      recursive: true,
+      filter: (path) => !path.endsWith('/collector'),
+    });
     await box.start();
     await box.applyReady(app('newer', 1001));
     await box.ok('daemon', 'stop');

@@ -111,7 +111,7 @@ test('a secret is in no file, list, diff, event, log or argument', async () => {
   expect(printed.at(-1)).toBe('');
   const files = readdirSync(box.root, { recursive: true })
     .map((name) => join(box.root, name))
-    .filter((path) => statSync(path).isFile());
+    .filter((path) => statSync(path, { throwIfNoEntry: false })?.isFile());
   const stored = [...files, ...box.processes('sleep 1000').map((pid) => `/proc/${pid}/cmdline`)].map((path) =>
     readFileSync(path, 'latin1'),
   );

@@ -1,10 +1,12 @@
-import { cpSync, readdirSync, rmSync, statSync, symlinkSync, utimesSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, rmSync, statSync, symlinkSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { collectorFolder } from '../../src/host/logs/collector-protocol.js';
+import { resolvePaths } from '../../src/host/system/paths.js';
 import { readProcess } from '../../src/host/system/procfs.js';
 import { daemon, isRunning, sandbox, service, simple, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
-import { launch, PROJECT, succeed } from '../support/sandbox.js';
+import { isFrozen, launch, PROJECT, succeed } from '../support/sandbox.js';
 import { scratchFolder } from '../support/scratch.js';
 
 const LOG = 'root/var/log/svc/web@app#1.log';
@@ -24,7 +26,7 @@ async function running(scriptFor, more, box) {
 /** The shell that keeps the collector running, and the collector. */
 function collectorOf(box) {
   const line = `${process.execPath} --max-semi-space-size=1 ${box.program[1].replace(/kedge.js$/, 'collector.js')}`;
-  const [pid] = box.processes(`${line} ${box.path('root/var/run')}`);
+  const [pid] = box.processes(`${line} ${collectorFolder(resolvePaths(box.env))}`);
   return { shell: readProcess(pid).parent, pid };
 }
 
@@ -92,6 +94,56 @@ test('the death of the collector, with or without a daemon, loses no line and ki
   expect([await output(box), await box.pid('web')]).toEqual([expected, pid]);
 });
 
+test('the last words of a workload wait for the next collector', async () => {
+  const box = await running(
+    (box) => `echo up; ${when(box, 'die')}; rm ${box.path('die')}; echo last words; exit 1`,
+  );
+  await until(() => box.read(LOG).includes('up'));
+  const [app, { pid }] = [await box.pid('web'), collectorOf(box)];
+  process.kill(pid, 'SIGSTOP');
+  await until(() => isFrozen(pid));
+  box.write('die', '');
+  await until(() => !isRunning(app));
+  process.kill(pid, 'SIGKILL');
+  await until(() => box.read(LOG).includes('last words'));
+});
+
+test('a collector that has lost its shell gets a new one, even if it hangs', async () => {
+  const box = await running((box) => `echo up; ${when(box, 'go')}; echo on`);
+  await until(() => box.read(LOG).includes('up'));
+  const { shell, pid } = collectorOf(box);
+  process.kill(pid, 'SIGSTOP');
+  process.kill(shell, 'SIGKILL');
+  box.write('go', '');
+  await until(() => box.read(LOG).includes(' on\n'), 45_000);
+  const next = collectorOf(box);
+  process.kill(next.shell, 'SIGKILL');
+  await until(() => !isRunning(pid) && !isRunning(next.pid));
+});
+
+testNeeding('perl')('a Node program that exits right after a large dump loses none of it', async () => {
+  const box = await daemon();
+  const script = box.write('dump.js', "console.error('a line\\n'.repeat(100000) + 'FATAL'); process.exit(1)");
+  await box.apply(service('web', { 'app#1': simple(`${process.execPath} ${script}`, { min_uptime: '1m' }) }));
+  await box.reaches('web', 'StartFailed');
+  expect((await box.instance('web')).failure.output).toMatch(/a line\nFATAL$/);
+});
+
+test("an unfinished line does not run into another command's, and a pipe gets every byte", async () => {
+  const box = await daemon();
+  const post_start = `until grep -qs progress '${box.path(LOG)}'; do sleep 0.02; done; echo trigger`;
+  await box.applyReady(
+    service('web', {
+      'app#1': simple('printf progress; sleep 1000', { post_start }),
+      'task#1': { command: String.raw`sh -c "head -c 200000 /dev/zero | tr '\0' '\377'; echo"` },
+    }),
+  );
+  expect(await output(box)).toBe('progress\ntrigger\n');
+  const run = `"$@" web run --rid 'task#1' >${box.path('out')}`;
+  await succeed(['sh', '-c', run, 'sh', ...box.program], { env: box.env });
+  expect(readFileSync(box.path('out'), 'latin1')).toBe(`${'\xff'.repeat(200_000)}\n`);
+});
+
 test('an upgrade replaces the collector under a workload that goes on printing', async () => {
   const folder = scratchFolder();
   cpSync(join(PROJECT, 'dist'), join(folder, 'dist'), { recursive: true });
@@ -116,19 +168,20 @@ test("the first release's logs are read whole, and so is a workload that still w
   box.write(`${LOG}.2`, dated);
   box.write(`${LOG}.1`, 'old\n');
   box.write(LOG, 'current\n');
-  const script = `${when(box, 'go')}; seq 1 300000; ${when(box, 'again')}; echo end`;
+  const script = `${when(box, 'go')}; seq 1 2000000; ${when(box, 'again')}; echo end`;
   launch(['sh', '-c', `exec >>"$0"; ${script}`, box.path(LOG)], { env: box.env });
   await until(() => box.processes('sleep 0.02').length > 0);
   await box.start();
   await box.apply(service('web', { 'app#1': simple('sleep 1000') }));
   expect(await output(box)).toBe(`${dated}old\ncurrent\n`);
   box.write('go', '');
-  await until(async () => (await output(box, '-n', '1')) === '300000\n');
-  expect(statSync(box.path(`${LOG}.direct`)).blocks * 512).toBeLessThan(2 ** 20 + 8192);
+  await until(async () => (await output(box, '-n', '1')) === '2000000\n');
+  await until(() => statSync(box.path(`${LOG}.direct`)).blocks * 512 < 2 ** 20 + 8192);
   await box.ok('daemon', 'restart');
   box.write('again', '');
   await until(async () => (await output(box, '-n', '1')) === 'end\n');
-  expect(await output(box)).toBe(`${dated}old\ncurrent\n${counted(1, 300_000)}end\n`);
+  // Not toBe, whose difference would take minutes.
+  expect((await output(box)) === `${dated}old\ncurrent\n${counted(1, 2_000_000)}end\n`).toBe(true);
 });
 
 test('resources and services are merged in the order of time, and --since cuts at a time', async () => {
@@ -182,7 +235,7 @@ testNeeding('root', 'unshare')(
       env: box.env,
     });
     const full = box.path('root/var/log/svc/full');
-    const script = `echo before; ${when(box, 'fill')}; cat /dev/zero >${full} 2>&-; seq 1 100000; touch ${box.path('written')}; ${when(box, 'free')}; rm ${full}; echo after`;
+    const script = `echo before; ${when(box, 'fill')}; cat /dev/zero >${full} 2>&-; seq 1 300000; touch ${box.path('written')}; ${when(box, 'free')}; rm ${full}; echo after`;
     await running(() => script, {}, box);
     await until(async () => (await output(box)) === 'before\n');
     box.write('fill', '');

@@ -75,6 +75,19 @@ describe.each(ENGINES)('$type', ({ type, needs, open }) => {
   );
 
   testNeeding(...needs)(
+    'a burst just before the end is copied whole, and its last line is finished',
+    async () => {
+      const { node } = await host();
+      const command = `sh -c 'seq 30000; printf last'`;
+      await node.applyReady(service('job', { 'task#1': { type, image: IMAGE, command } }));
+      const lines = Array.from({ length: 30_000 }, (_, index) => index + 1);
+      for (const _ of [1, 2]) await node.ok('job', 'run');
+      const printed = await node.ok('job', 'logs', '--rid', 'task#1');
+      expect(printed === `${lines.join('\n')}\nlast\n`.repeat(2), printed.slice(-200)).toBe(true);
+    },
+  );
+
+  testNeeding(...needs)(
     'no data is lost to a replacement or a purge, and nothing starts on absent storage',
     async () => {
       const { node, engine, failureOf } = await host();

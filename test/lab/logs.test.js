@@ -24,7 +24,7 @@ test('logs -f goes on across a failover and a return, in order and with no line 
   await n1.powerOff();
   await hears('n2');
   const { stdout, stderr, code } = await n2.run('web', 'logs');
-  expect([code, stderr]).toEqual([0, expect.stringMatching(/^warning: the logs of n1 are missing: /)]);
+  expect([code, stderr]).toEqual([0, expect.stringMatching(/^warning: the logs of n1 may be missing: /)]);
   expect(new Set(ticksIn(stdout).map(([node]) => node))).toEqual(new Set(['n2']));
 
   await n1.powerOn();

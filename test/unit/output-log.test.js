@@ -59,17 +59,26 @@ test('a log keeps its end in four files, none of them larger than its limit', ()
   expect(names).toEqual(['app.log', 'app.log.1', 'app.log.2', 'app.log.3']);
   for (const name of names) expect(statSync(join(folder, name)).size).toBeLessThanOrEqual(4096);
   expect(numbered(0, 2000).endsWith(from(undefined))).toBe(true);
-  expect(from(reader.startOfLastLines(250))).toBe(numbered(1750, 250));
+  expect(from(reader.lastLines(250).start)).toBe(numbered(1750, 250));
 });
 
 test('the last lines are counted across chunks, and a line in pieces counts once', () => {
   const { write, from, reader } = log(2 ** 20);
   write(numbered(0, 20_000));
   for (const piece of ['a', 'b', 'c\n', 'unfinished']) write(piece);
-  expect(from(reader.startOfLastLines(0))).toBe('');
-  expect(from(reader.startOfLastLines(2))).toBe('abc\nunfinished');
-  expect(from(reader.startOfLastLines(15_002))).toBe(`${numbered(5000, 15_000)}abc\nunfinished`);
-  expect(from(reader.startOfLastLines(99_999))).toBe(`${numbered(0, 20_000)}abc\nunfinished`);
+  expect(from(reader.lastLines(0).start)).toBe('');
+  expect(from(reader.lastLines(2).start)).toBe('abc\nunfinished');
+  expect(from(reader.lastLines(15_002).start)).toBe(`${numbered(5000, 15_000)}abc\nunfinished`);
+  expect(from(reader.lastLines(99_999).start)).toBe(`${numbered(0, 20_000)}abc\nunfinished`);
+});
+
+test('the last lines are no more than were asked for, whatever is written meanwhile', () => {
+  const { write, reader } = log();
+  write(numbered(0, 10));
+  const { start, end } = reader.lastLines(1);
+  for (let round = 1; round < 20; round++) write(numbered(round * 10, 10));
+  const [entry, ...more] = reader.read(start, { end });
+  expect([entry.data.toString(), more, reader.read(entry.next, { end })]).toEqual(['line 9\n', [], []]);
 });
 
 test.each([
@@ -85,12 +94,14 @@ test.each([
   expect(follow()).toBe(numbered(900, 100));
 });
 
-test('a follower that the rotation has passed goes on with the oldest line that is left', () => {
+test('a follower that the rotation has passed is told so, and goes on with the oldest line that is left', () => {
   const { write, follow, from } = log();
   write('first\n');
   follow();
   for (let round = 0; round < 100; round++) write(numbered(round * 20, 20));
-  expect(follow()).toBe(from(undefined));
+  expect(follow()).toBe(
+    `kedge: lines are missing here, as the log was rotated faster than it was read\n${from(undefined)}`,
+  );
 });
 
 test("a failure's report has what came after its mark, also across a rotation", () => {

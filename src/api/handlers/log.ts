@@ -45,7 +45,9 @@ export function logService(api: ApiContext): Handlers<LogServiceDefinition> {
       assertHasSources(service, request.sources);
       const merged = request.merged ? new MergedLogs(api, service, request, signal) : undefined;
       if (merged && !request.node) return yield* merged.ofAllNodes();
-      const node = nodeRunning(api, service, request.node);
+      // A node keeps the logs of a service that has left it.
+      const isMember = merged && api.evalContext().members.includes(request.node);
+      const node = isMember ? request.node : nodeRunning(api, service, request.node);
       const peer = peerAt(api, node, LogServiceDefinition);
       if (peer) yield* peer.readLogs({ ...request, node }, { signal });
       else yield* merged?.ofThisNode() ?? logByLog(api, service, request, signal);

@@ -4,7 +4,7 @@ import { isResourceSection } from '../../config/catalog.js';
 import type { ObjectPath } from '../../config/language/object-path.js';
 import { sectionsOf, withLayout } from '../../config/language/sections.js';
 import { ACTION_LOG, type LogDirectory } from '../../host/logs/log-directory.js';
-import { hasReached, type LogEntry, type LogPosition } from '../../host/logs/log-reader.js';
+import type { LogEntry, LogPosition } from '../../host/logs/log-reader.js';
 import { toRecords } from '../../host/logs/records.js';
 import { TimeMerge } from '../../util/merge-by-time.js';
 
@@ -30,6 +30,8 @@ export function logSourcesOf(service: Service): string[] {
 /** A place in each of an object's logs on this node. */
 export class LogCursor {
   readonly #positions = new Map<string, LogPosition | undefined>();
+  /** Where the next reading of a log stops, so that its last lines are no more than were asked for. */
+  readonly #ends = new Map<string, LogPosition | undefined>();
 
   constructor(
     private readonly logs: LogDirectory,
@@ -58,8 +60,11 @@ export class LogCursor {
 
   async startAtLastLines(sources: readonly string[], count: number): Promise<void> {
     await this.logs.flush(this.object, sources);
-    for (const source of sources)
-      this.#positions.set(source, this.logs.of(this.object, source).reader.startOfLastLines(count));
+    for (const source of sources) {
+      const { start, end } = this.logs.of(this.object, source).reader.lastLines(count);
+      this.#positions.set(source, start);
+      if (count > 0) this.#ends.set(source, end);
+    }
   }
 
   /** What has been added, log by log. Only the lines of the action log have their times. */
@@ -92,13 +97,13 @@ export class LogCursor {
   /** Only up to the log's present end, so that a busy one starves no other. */
   async *#read(source: string, since = 0): AsyncGenerator<LogEntry[]> {
     const { reader } = this.logs.of(this.object, source);
-    let entries = reader.read(this.#positions.get(source), since);
-    const end = entries.length > 0 ? reader.end() : undefined;
+    let entries = reader.read(this.#positions.get(source), { since, end: this.#ends.get(source) });
+    const end = this.#ends.get(source) ?? (entries.length > 0 ? reader.end() : undefined);
+    this.#ends.delete(source);
     for (let last = entries.at(-1); last; last = entries.at(-1)) {
       yield entries;
-      if (!end || hasReached(last.next, end) || last.next.bornAt > end.bornAt) return;
       await nextTurn();
-      entries = reader.read(last.next, since);
+      entries = reader.read(last.next, { since, end });
     }
   }
 }

@@ -96,7 +96,7 @@ export class Container {
     // A copy that began while it ran may end without its last lines, so another follows.
     if (!found.State.Running) await this.engineOf(created).drain(found.Id);
     if (this.keepsOutput)
-      this.engineOf(created).follow(found.Id, this.resource.output, this.containerFiles.cursorFile);
+      this.engineOf(created).follow(found, this.resource.output, this.containerFiles.cursorFile);
     if (!found.State.Running) await this.engineOf(created).drain(found.Id);
     return found;
   }

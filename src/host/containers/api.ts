@@ -115,6 +115,7 @@ export interface Creation extends ContainerConfig {
 export interface Inspection {
   Mounts?: { Type: string; Name?: string; Destination: string }[];
   Id: string;
+  LogPath?: string;
   Config: ContainerConfig;
   State: {
     Status: string;

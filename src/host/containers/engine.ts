@@ -122,10 +122,11 @@ export class Engine {
   }
 
   /** Copies a container's output until it ends, unless that is being done. */
-  follow(id: string, log: OutputLog, cursorFile: string): void {
+  follow({ Id: id, LogPath }: Inspection, log: OutputLog, cursorFile: string): void {
     if (this.#copies.has(id)) return;
     const closer = new AbortController();
-    const ended = copyOutput(this.connection, { id, log, cursorFile }, closer.signal)
+    const podmanFile = this.connection.address.kind === 'docker' ? undefined : LogPath;
+    const ended = copyOutput(this.connection, { id, log, cursorFile, podmanFile }, closer.signal)
       // The next look at the status takes it up again.
       .catch(() => {})
       .finally(() => this.#copies.delete(id));

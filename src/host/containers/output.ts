@@ -2,6 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import type { OutputLog } from '../logs/output-log.js';
 import type { Output } from '../logs/records.js';
 import type { Connection } from './connection.js';
+import { PodmanLog } from './podman-log.js';
 
 // Copies what a container prints to its resource's log. The engine keeps it meanwhile, so a new daemon loses none.
 
@@ -17,7 +18,7 @@ interface Cursor {
   entries: number;
 }
 
-/** The entries of each chunk: frames with a header that begins with 0, 1 or 2, or else a terminal's lines. */
+/** The entries of each chunk: frames with a header that begins with 0, 1 or 2, or else a terminal's lines. In Latin-1. */
 export async function* entriesOf(chunks: AsyncIterable<Buffer>): AsyncGenerator<string[]> {
   let rest: Buffer = Buffer.alloc(0);
   let isFramed: boolean | undefined;
@@ -26,12 +27,12 @@ export async function* entriesOf(chunks: AsyncIterable<Buffer>): AsyncGenerator<
     isFramed ??= (rest[0] ?? 0) <= 2;
     const entries: string[] = [];
     for (let end = endOfEntry(rest, isFramed); end > 0; end = endOfEntry(rest, isFramed)) {
-      entries.push(rest.toString('utf8', isFramed ? HEADER_BYTES : 0, end));
+      entries.push(rest.toString('latin1', isFramed ? HEADER_BYTES : 0, end));
       rest = rest.subarray(end);
     }
     yield entries;
   }
-  if (!isFramed && rest.length > 0) yield [rest.toString()];
+  if (!isFramed && rest.length > 0) yield [rest.toString('latin1')];
 }
 
 /** 0 if it is not all there yet. */
@@ -64,28 +65,64 @@ function saveCursor(file: string, cursor: Cursor): void {
   }
 }
 
+export interface OutputCopy {
+  id: string;
+  log: OutputLog;
+  cursorFile: string;
+  /** Of podman: where it keeps the output. */
+  podmanFile?: string;
+}
+
+function openPodmanLog(path: string | undefined): PodmanLog | undefined {
+  try {
+    return path ? new PodmanLog(path) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 /** Resolves when the container has ended and all is copied. */
-export function copyOutput(
+export async function copyOutput(
   connection: Connection,
-  { id, log, cursorFile }: { id: string; log: OutputLog; cursorFile: string },
+  { id, log, cursorFile, podmanFile }: OutputCopy,
   signal: AbortSignal,
 ): Promise<void> {
   const cursor = readCursor(cursorFile, id);
-  let repeats = cursor.entries;
-  const since = String(cursor.second);
-  const query = { follow: '1', stdout: '1', stderr: '1', timestamps: '1', ...(cursor.second && { since }) };
+  const { second: from } = cursor;
+  let [repeats, isInLine] = [cursor.entries, false];
   const take = (entry: string): Output | [] => {
-    if (repeats-- > 0) return [];
     const [prefix = '', stamp = ''] = STAMP.exec(entry) ?? [];
     const second = Math.floor(Date.parse(stamp) / 1000);
+    if (repeats > 0 && (second < from || repeats-- > 0)) return [];
     if (second > cursor.second) Object.assign(cursor, { second, entries: 0 });
     cursor.entries += 1;
-    return { time: timeOf(stamp), data: Buffer.from(entry.slice(prefix.length)) };
+    isInLine = !entry.endsWith('\n');
+    return { time: timeOf(stamp), data: Buffer.from(entry.slice(prefix.length), 'latin1') };
   };
-  return connection.stream({ path: `/containers/${id}/logs`, query }, signal, async (response) => {
-    for await (const entries of entriesOf(response)) {
+  const copy = async (chunks: AsyncIterable<string[]>): Promise<void> => {
+    for await (const entries of chunks) {
       log.write(entries.flatMap(take));
       saveCursor(cursorFile, cursor);
     }
-  });
+  };
+  const file = openPodmanLog(podmanFile);
+  const query = {
+    follow: '1',
+    stdout: '1',
+    stderr: '1',
+    timestamps: '1',
+    ...(from && { since: String(from) }),
+  };
+  try {
+    await connection.stream({ path: `/containers/${id}/logs`, query }, signal, async (response) => {
+      if (!file) return copy(entriesOf(response));
+      // The stream then only tells when there is more, and when the container has ended.
+      await copy(file.read());
+      for await (const _ of response) await copy(file.read());
+    });
+  } finally {
+    if (file) await copy(file.read()).finally(() => file.close());
+  }
+  // What the next container prints then begins on a line of its own.
+  if (isInLine) log.append('\n');
 }

@@ -1,4 +1,4 @@
-import { closeSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { connect, type Socket } from 'node:net';
 import { createInterface } from 'node:readline';
 import type { Logger } from 'pino';
@@ -6,8 +6,9 @@ import { messageOf } from '../../errors.js';
 import { monotonicNow, settlesWithin, sleep } from '../../util/time.js';
 import { Companion } from '../process/companion.js';
 import { buildOf } from '../process/programs.js';
+import { makePrivateFolder } from '../system/files.js';
 import { type Paths, shortSocketPath } from '../system/paths.js';
-import { type CollectorRequest, collectorSocket } from './collector-protocol.js';
+import { type CollectorRequest, collectorFolder, collectorSocket } from './collector-protocol.js';
 import type { LogFile } from './log-file.js';
 import { type Destination, PipeFolder } from './pipes.js';
 import { unlessMissing } from './rotation.js';
@@ -35,21 +36,29 @@ interface Pending {
 
 /** The daemon's side of the collector. It starts one when there is work for it, and keeps it running. */
 export class CollectorLink {
+  readonly #folder: string;
   readonly #pipes: PipeFolder;
   readonly #companion: Companion;
   /** Not answered yet, and so sent again to the next collector. */
   readonly #pending: Pending[] = [];
   readonly #closing = new AbortController();
+  #connection: Socket | undefined;
+  /** The connection, once a collector has answered on it. */
   #socket: Socket | undefined;
   #heardAt = monotonicNow();
   #isWanted = false;
+  #endedCount = '';
+  #mayHoldEnded = false;
 
   constructor(private readonly setting: LinkSetting) {
     const { paths, ownLog } = setting;
-    this.#pipes = new PipeFolder(paths);
+    this.#folder = collectorFolder(paths);
+    this.#pipes = new PipeFolder(this.#folder);
     this.#companion = new Companion(paths, 'collector', ownLog, 0);
     this.#pipes.removeSpares();
-    if (this.#pipes.inUse().length > 0) this.start();
+    const inUse = this.#pipes.inUse();
+    for (const id of inUse) this.#pipes.hold(id);
+    if (inUse.length > 0) this.start();
   }
 
   start(): void {
@@ -64,7 +73,7 @@ export class CollectorLink {
     this.start();
     try {
       const { id, fd } = this.#pipes.open(destination);
-      this.#handOver(id);
+      void this.#ask({ take: id });
       return fd;
     } catch (error) {
       this.setting.log.warn(`output goes to ${destination.log} without a pipe: ${messageOf(error)}`);
@@ -81,13 +90,16 @@ export class CollectorLink {
   /** Call it every few seconds. */
   async supervise(): Promise<void> {
     if (!this.#isWanted) return;
+    if (this.#mayHoldEnded) this.#pipes.releaseEnded();
+    this.#mayHoldEnded = false;
     if (this.#pending.length === 0) void this.#ask({});
-    const { pid } = this.#companion;
-    if (!pid || monotonicNow() - this.#heardAt < SILENCE_MS) return;
-    this.setting.log.warn('the collector of logs does not answer, and is replaced');
-    this.#heardAt = monotonicNow();
-    for (const id of this.#pipes.inUse()) this.#handOver(id);
-    process.kill(-pid, 'SIGKILL');
+    if (monotonicNow() - this.#heardAt > SILENCE_MS) {
+      this.setting.log.warn('the collector of logs does not answer, and is replaced');
+      this.#heardAt = monotonicNow();
+      await this.#companion.stop(0);
+    }
+    // This starts a new shell, whose collector ends the one that was left.
+    if (!this.#companion.pid) this.#connection?.destroy();
   }
 
   /** The collector goes on only if a workload does. */
@@ -98,15 +110,10 @@ export class CollectorLink {
       this.#socket.write(lineOf({ end: true }));
       for (const giveUpAt = monotonicNow() + FLUSH_MS; this.#companion.pid && monotonicNow() < giveUpAt; )
         await sleep(5);
+      rmSync(this.#folder, { recursive: true, force: true });
     }
-    this.#socket?.destroy();
+    this.#connection?.destroy();
     for (const { done } of this.#pending.splice(0)) done();
-  }
-
-  /** Holds the pipe open until a collector has it, or it would lose the output of a command that has ended. */
-  #handOver(id: string): void {
-    const fd = this.#pipes.openToRead(id);
-    if (fd !== undefined) void this.#ask({ take: id }).then(() => closeSync(fd));
   }
 
   #ask(request: CollectorRequest): Promise<void> {
@@ -117,37 +124,36 @@ export class CollectorLink {
   }
 
   async #stayConnected(): Promise<void> {
-    const [{ paths, log }, { signal }] = [this.setting, this.#closing];
-    const path = shortSocketPath(collectorSocket(paths));
-    // A collector that has outlived its shell still answers, so one is started only when none does.
-    let mayRun = this.#pipes.inUse().length > 0;
+    const [{ log }, { signal }] = [this.setting, this.#closing];
+    let path: string | undefined;
     for (let pauseMs = FIRST_RETRY_MS; !signal.aborted; ) {
       try {
-        if (!mayRun && !this.#companion.pid) this.#launch();
+        makePrivateFolder(this.#folder);
+        path ??= shortSocketPath(collectorSocket(this.#folder));
+        if (!this.#companion.pid) this.#launch();
       } catch (error) {
         log.error(`cannot start the collector of logs: ${messageOf(error)}`);
       }
-      mayRun = false;
-      const hasAnswered = await this.#converse(connect(path));
+      const hasAnswered = path !== undefined && (await this.#converse(connect(path)));
       pauseMs = hasAnswered ? FIRST_RETRY_MS : Math.min(pauseMs * 1.2, LAST_RETRY_MS);
       await sleep(pauseMs, signal).catch(() => {});
     }
   }
 
   #launch(): void {
-    const { paths, program } = this.setting;
-    const argv = [process.execPath, '--max-semi-space-size=1', program];
-    this.#companion.start({ argv: ['/bin/sh', '-c', KEEP_RUNNING, 'kedge', ...argv, paths.run] });
+    const argv = [process.execPath, '--max-semi-space-size=1', this.setting.program, this.#folder];
+    this.#companion.start({ argv: ['/bin/sh', '-c', KEEP_RUNNING, 'kedge', ...argv] });
   }
 
   /** Until the connection ends. Resolves with whether there was a collector. */
   #converse(socket: Socket): Promise<boolean> {
     let isGreeted = false;
+    this.#connection = socket;
     createInterface(socket.unref())
       .on('error', () => {})
       .on('line', (line) => {
         this.#heardAt = monotonicNow();
-        if (isGreeted) this.#pending.shift()?.done();
+        if (isGreeted) this.#takeAnswer(line);
         else this.#greet(socket, line);
         isGreeted = true;
       });
@@ -160,14 +166,19 @@ export class CollectorLink {
     });
   }
 
+  #takeAnswer(endedCount: string): void {
+    this.#pending.shift()?.done();
+    if (endedCount !== this.#endedCount) this.#mayHoldEnded = true;
+    this.#endedCount = endedCount;
+  }
+
   /** A collector of another build than the one that is installed is told to make way. */
   #greet(socket: Socket, build: string): void {
     if (build !== (unlessMissing(() => buildOf(this.setting.program)) ?? build)) {
-      for (const id of this.#pipes.inUse()) this.#handOver(id);
       socket.write(lineOf({ end: true }));
       return;
     }
-    this.#socket = socket;
+    [this.#socket, this.#endedCount] = [socket, ''];
     socket.write(this.#pending.map(({ request }) => lineOf(request)).join(''));
   }
 }

@@ -1,66 +1,37 @@
-import { closeSync, existsSync, readSync, rmSync } from 'node:fs';
+import { closeSync, readFileSync, readSync, rmSync } from 'node:fs';
 import { createServer, Socket } from 'node:net';
+import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { hasCode } from '../../errors.js';
-import { type Paths, shortSocketPath } from '../system/paths.js';
+import { sleep } from '../../util/time.js';
+import { replaceFile } from '../system/files.js';
+import { shortSocketPath } from '../system/paths.js';
+import { isAlive, type ProcessIdentity, readProcess, signalProcess } from '../system/procfs.js';
 import { type CollectorRequest, collectorSocket } from './collector-protocol.js';
-import { LogWriter } from './log-writer.js';
-import { type Destination, PipeFolder } from './pipes.js';
-import { NEWLINE, type Output } from './records.js';
+import { PipeStream, SharedLogs } from './pipe-stream.js';
+import { PipeFolder } from './pipes.js';
 
-/** How long the start of a line waits for its end, and how large it may grow meanwhile. */
-const LINE_WAIT_MS = 200;
-const LINE_WAIT_BYTES = 16 * 1024;
 /** The daemon that starts a collector needs a moment to connect. */
 const IDLE_MS = 2000;
 
-/** One pipe's way into its log. */
-class Stream {
-  readonly #log: LogWriter;
-  readonly #copy: LogWriter | undefined;
-  #rest: Output | undefined;
-  #timer: NodeJS.Timeout | undefined;
-  #isInLine = false;
+const GRACE_MS = 1000;
 
-  constructor(readonly destination: Destination) {
-    this.#log = new LogWriter(destination.log);
-    this.#copy = destination.copy ? new LogWriter(destination.copy) : undefined;
+/** Two would share each pipe's lines between them. The last may have outlived its shell, and may hang. */
+async function succeedLastCollector(folder: string): Promise<void> {
+  const file = join(folder, 'collector.process');
+  try {
+    const last: ProcessIdentity = JSON.parse(readFileSync(file, 'utf8'));
+    signalProcess(last, 'SIGTERM');
+    for (let waitedMs = 0; isAlive(last) && waitedMs < GRACE_MS; waitedMs += 10) await sleep(10);
+    signalProcess(last, 'SIGKILL');
+  } catch {
+    // None has been started since the boot.
   }
-
-  add(chunk: Buffer): void {
-    const time = Date.now();
-    const data = this.#rest ? Buffer.concat([this.#rest.data, chunk]) : chunk;
-    const end = data.lastIndexOf(NEWLINE) + 1;
-    const cut = data.length - end > LINE_WAIT_BYTES ? data.length : end;
-    if (cut > 0) {
-      this.#write({ time, data: data.subarray(0, cut) });
-      this.#stopWaiting();
-    }
-    if (cut === data.length) return;
-    this.#rest = { time, data: Buffer.from(data.subarray(cut)) };
-    this.#timer ??= setTimeout(() => this.flush(), LINE_WAIT_MS);
-  }
-
-  flush(): void {
-    if (this.#rest) this.#write(this.#rest);
-    this.#stopWaiting();
-  }
-
-  /** The next command's output then begins on a line of its own. */
-  end(): void {
-    if (this.#rest || this.#isInLine) this.add(Buffer.of(NEWLINE));
-  }
-
-  #stopWaiting(): void {
-    clearTimeout(this.#timer);
-    [this.#rest, this.#timer] = [undefined, undefined];
-  }
-
-  #write(output: Output): void {
-    this.#isInLine = output.data.at(-1) !== NEWLINE;
-    this.#log.write([output]);
-    if (this.#copy && existsSync(this.#copy.path)) this.#copy.write([output]);
+  try {
+    replaceFile(file, JSON.stringify(readProcess(process.pid)));
+  } catch {
+    // Even on a full disk, the pipes need a reader.
   }
 }
 
@@ -70,20 +41,23 @@ class Stream {
  */
 export class Collector {
   readonly #pipes: PipeFolder;
-  readonly #streams = new Map<string, Stream>();
+  readonly #streams = new Map<string, PipeStream>();
   readonly #buffer = Buffer.allocUnsafe(64 * 1024);
+  readonly #logs = new SharedLogs();
+  #endedCount = 0;
   #daemons = 0;
   #idleTimer: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly paths: Paths,
+    private readonly folder: string,
     private readonly build: string,
   ) {
-    this.#pipes = new PipeFolder(paths);
+    this.#pipes = new PipeFolder(folder);
   }
 
-  start(): void {
-    const path = collectorSocket(this.paths);
+  async start(): Promise<void> {
+    await succeedLastCollector(this.folder);
+    const path = collectorSocket(this.folder);
     rmSync(path, { force: true });
     createServer((socket) => this.#serve(socket))
       // As on a full disk. The pipes that it has found still need a reader.
@@ -111,7 +85,7 @@ export class Collector {
       .on('error', () => {})
       .on('line', (line) => {
         const done = this.#carryOut(JSON.parse(line));
-        answered = Promise.all([answered, done]).then(() => socket.write('\n'));
+        answered = Promise.all([answered, done]).then(() => socket.write(`${this.#endedCount}\n`));
       });
   }
 
@@ -138,11 +112,12 @@ export class Collector {
   #take(id: string): void {
     const destination = this.#streams.has(id) ? undefined : this.#pipes.destinationOf(id);
     if (!destination) return;
-    const stream = new Stream(destination);
+    const stream = new PipeStream(destination, this.#logs);
     const forget = (): void => {
       stream.end();
       this.#streams.delete(id);
       this.#pipes.remove(id);
+      this.#endedCount += 1;
       this.#exitIfIdle();
     };
     const fd = this.#pipes.openToRead(id);
@@ -164,7 +139,7 @@ export class Collector {
   }
 
   /** Whether the pipe has a writer. The kernel announces no end of one whose writers left before it was opened. */
-  #readBacklog(fd: number, stream: Stream): boolean {
+  #readBacklog(fd: number, stream: PipeStream): boolean {
     try {
       for (let round = 0; round < 32; round++) {
         const length = readSync(fd, this.#buffer);

@@ -13,6 +13,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Paths } from '../system/paths.js';
 import { fallocate } from './log-file.js';
 import type { LogWriter } from './log-writer.js';
+import { toRecords, toSparseRecords } from './records.js';
 import { DEFAULT_ROTATION, partsOf, readRange, sizeOf, unlessMissing } from './rotation.js';
 
 const SUFFIX = '.direct';
@@ -72,7 +73,8 @@ export class DirectOutput {
   async #copy(path: string, from: number): Promise<number> {
     const { size, mtimeMs } = statSync(path);
     for (let at = Math.max(from, size - BACKLOG_BYTES); at < size; at += CHUNK_BYTES) {
-      this.log.write([{ time: mtimeMs, data: readRange(path, at, Math.min(CHUNK_BYTES, size - at)) }]);
+      const data = readRange(path, at, Math.min(CHUNK_BYTES, size - at));
+      this.log.write([{ time: mtimeMs, data }], size - from > CHUNK_BYTES ? toSparseRecords : toRecords);
       await nextTurn();
     }
     return size;

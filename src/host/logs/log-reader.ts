@@ -1,9 +1,11 @@
 import { closeSync, existsSync, fstatSync, openSync, statSync } from 'node:fs';
-import { HEAD_BYTES, type Output, parseRecord, timeOf } from './records.js';
+import { HEAD_BYTES, NEWLINE, type Output, parseRecord, parseRecords, timeOf } from './records.js';
 import { DEFAULT_ROTATION, partsOf, readAt, unlessMissing } from './rotation.js';
 
 /** More than the longest record that Kedge writes. */
 const CHUNK_BYTES = 128 * 1024;
+
+const GAP = Buffer.from('kedge: lines are missing here, as the log was rotated faster than it was read\n');
 
 /** A place between two records, which stays valid across rotations and daemons. `undefined` is the start. */
 export interface LogPosition {
@@ -29,7 +31,7 @@ type FileId = Pick<LogPosition, 'inode' | 'bornAt'>;
 const isSameFile = (a: FileId, b: FileId): boolean => a.inode === b.inode && a.bornAt === b.bornAt;
 const positionIn = ({ inode, bornAt }: FileId, offset: number): LogPosition => ({ inode, bornAt, offset });
 
-export const hasReached = (position: LogPosition, end: LogPosition): boolean =>
+const hasReached = (position: LogPosition, end: LogPosition): boolean =>
   isSameFile(position, end) && position.offset >= end.offset;
 
 /** Reads a log and its older parts as one, while another process writes and rotates them. */
@@ -46,28 +48,41 @@ export class LogReader {
     });
   }
 
-  /** The next chunk, which is empty at the end. Files that were last written before `since` are passed over. */
-  read(position: LogPosition | undefined, since = 0): LogEntry[] {
+  /**
+   * The next chunk, which is empty at the end of the log or at `end`. Files that were last written before
+   * `since` are passed over.
+   */
+  read(
+    position: LogPosition | undefined,
+    { since = 0, end }: { since?: number; end?: LogPosition } = {},
+  ): LogEntry[] {
     const current = statSync(this.path, { throwIfNoEntry: false });
     if (!current && !existsSync(`${this.path}.1`)) return [];
     if (position && current?.ino === position.inode && current.size === position.offset) return [];
-    return this.#withParts((parts) => {
-      for (const part of partsFrom(parts, position)) {
+    return this.#withParts((all) => {
+      const parts = partsFrom(all, position);
+      for (const part of upTo(parts, end)) {
         // A file's time is coarser than a record's.
         if (part.modifiedAt + 2000 < since) continue;
-        const entries = entriesIn(part, position && isSameFile(part, position) ? position.offset : 0);
-        if (entries.length > 0) return entries;
+        const isResumed = position !== undefined && isSameFile(part, position);
+        const [first, ...rest] = entriesIn(part, isResumed ? position.offset : 0);
+        if (!first) continue;
+        const isOvertaken = position && !isResumed && part === all[0] && all.length >= this.rotation.oldFiles;
+        return [isOvertaken ? { ...first, data: Buffer.concat([GAP, first.data]) } : first, ...rest];
       }
       return [];
     });
   }
 
-  startOfLastLines(count: number): LogPosition | undefined {
+  /** Where the last lines begin and end. */
+  lastLines(count: number): { start?: LogPosition; end?: LogPosition } {
     return this.#withParts((parts) => {
-      let lines = 0;
-      for (const { text, next } of recordsBackwards(parts))
-        if ((lines === 0 || text.endsWith('\n')) && lines++ === count) return next;
-      return undefined;
+      let [lines, end]: [number, LogPosition?] = [0];
+      for (const { text, next } of recordsBackwards(parts)) {
+        end ??= next;
+        if ((lines === 0 || text.endsWith('\n')) && lines++ === count) return { start: next, end };
+      }
+      return { end };
     });
   }
 
@@ -114,27 +129,34 @@ function partsFrom(parts: Part[], position: LogPosition | undefined): Part[] {
   return parts.filter(({ bornAt, isCurrent }) => isCurrent || bornAt > position.bornAt);
 }
 
+/** As if nothing had been written after `end`. */
+function upTo(parts: Part[], end: LogPosition | undefined): Part[] {
+  if (!end) return parts;
+  const index = parts.findIndex((part) => isSameFile(part, end));
+  return parts.slice(0, index + 1).map((part, at) => (at === index ? { ...part, size: end.offset } : part));
+}
+
+/** For a line without a time. One that another program has put in the file may have none before it either. */
+function timeBefore(part: Part, offset: number): number {
+  const from = Math.max(0, offset - CHUNK_BYTES);
+  const records = readAt(part.fd, from, offset - from)
+    .toString('latin1')
+    .split('\n');
+  const stamp = records.map((record) => parseRecord(record).stamp).findLast(Boolean);
+  return timeOf(stamp) || Math.floor(part.modifiedAt);
+}
+
 /** Records of one time make one entry. */
 function entriesIn(part: Part, offset: number): LogEntry[] {
-  const chunk = readAt(part.fd, offset, CHUNK_BYTES);
-  const records = chunk.toString('latin1').split('\n');
+  const chunk = readAt(part.fd, offset, Math.max(0, Math.min(CHUNK_BYTES, part.size - offset)));
+  const whole = chunk.toString('latin1', 0, chunk.lastIndexOf(NEWLINE) + 1);
   // The rest is being written, or comes with the next chunk, unless it is a stranger's endless line.
-  if (records.length === 1 && chunk.length === CHUNK_BYTES)
-    return [{ time: part.bornAt, data: chunk, next: positionIn(part, offset + chunk.length) }];
-  const groups: { stamp: string | undefined; text: string; end: number }[] = [];
-  let end = offset;
-  for (const record of records.slice(0, -1)) {
-    end += record.length + 1;
-    const { stamp, text } = parseRecord(record);
-    const last = groups.at(-1);
-    if (last && (stamp === undefined || stamp === last.stamp))
-      [last.text, last.end] = [last.text + text, end];
-    else groups.push({ stamp, text, end });
-  }
-  return groups.map(({ stamp, text, end }) => ({
-    time: timeOf(stamp) || Math.floor(part.modifiedAt),
+  if (!whole && chunk.length === CHUNK_BYTES)
+    return [{ time: timeBefore(part, offset), data: chunk, next: positionIn(part, offset + chunk.length) }];
+  return parseRecords(whole).map(({ stamp, text, end }) => ({
+    time: timeOf(stamp) || timeBefore(part, offset),
     data: Buffer.from(text, 'latin1'),
-    next: positionIn(part, end),
+    next: positionIn(part, offset + end),
   }));
 }
 

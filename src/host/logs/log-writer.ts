@@ -15,14 +15,18 @@ export class LogWriter {
     private readonly rotation = DEFAULT_ROTATION,
   ) {}
 
+  get hasLost(): boolean {
+    return this.#lost !== undefined;
+  }
+
   /** Never throws: a full disk must not stop the work that is being logged. */
-  write(outputs: readonly Output[]): void {
+  write(outputs: readonly Output[], encode = toRecords): void {
     const [first] = outputs;
     if (!first) return;
     const lost = this.#lost;
     const note = lost && Buffer.from(`kedge: ${lost.bytes} bytes of output were lost: ${lost.cause}\n`);
     try {
-      this.#append(Buffer.concat((note ? [{ ...first, data: note }, ...outputs] : outputs).map(toRecords)));
+      this.#append(Buffer.concat((note ? [{ ...first, data: note }, ...outputs] : outputs).map(encode)));
       this.#lost = undefined;
     } catch (error) {
       const bytes = outputs.reduce((sum, { data }) => sum + data.length, lost?.bytes ?? 0);

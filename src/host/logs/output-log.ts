@@ -57,7 +57,11 @@ export class OutputLog {
 
   /** A descriptor for a child's output, which the caller closes. */
   openForChild(uid?: number): number | 'ignore' {
-    const pipe = this.services.collector?.openPipe({ log: this.path, copy: this.#createCopy() });
+    const pipe = this.services.collector?.openPipe({
+      log: this.path,
+      copy: this.#copy && created(this.#copy.path),
+    });
+    created(this.path);
     if (pipe !== undefined) return pipe;
     this.services.watch(this.direct);
     return new LogFile(this.direct.path).openForChild(uid);
@@ -74,14 +78,14 @@ export class OutputLog {
     await Promise.allSettled([this.services.collector?.flush(this.path), this.direct.copyToLog()]);
     return this.reader.tailSince(position, bytes).toString().trimEnd().split('\n').slice(-lines).join('\n');
   }
+}
 
-  #createCopy(): string | undefined {
-    try {
-      if (this.#copy) closeSync(openToAppend(this.#copy.path));
-      return this.#copy?.path;
-    } catch {
-      // The log itself may still take the output.
-      return undefined;
-    }
+function created(path: string): string | undefined {
+  try {
+    closeSync(openToAppend(path));
+    return path;
+  } catch {
+    // A full disk must not keep a workload from starting.
+    return undefined;
   }
 }
