@@ -28,6 +28,7 @@ import { SourcePreviewer } from '../controllers/source/preview.js';
 import { folderSourceKind, gitSourceKind } from '../crds/source.js';
 import { RUNNABLE_KINDS } from '../crds/volume.js';
 import { AppFence } from '../src/cluster/fencing/app-fence.js';
+import { fenceVaultOf } from '../src/cluster/fencing/fence-vault.js';
 import type { ControllerSetting, DaemonOptions } from '../src/daemon/assembly.js';
 import { type RunningDaemon, startDaemon } from '../src/daemon/daemon.js';
 import { catalog } from './catalog.js';
@@ -35,11 +36,14 @@ import { catalog } from './catalog.js';
 function serviceControllers({
   evalContexts,
   cluster,
-}: Pick<ControllerSetting, 'evalContexts' | 'cluster'>): ServiceController[] {
+  writes,
+}: Pick<ControllerSetting, 'evalContexts' | 'cluster' | 'writes'>): ServiceController[] {
   const evaluations = new Evaluations(catalog);
   return RUNNABLE_KINDS.map(
     (kind) =>
-      new ServiceController(kind, catalog, evalContexts, evaluations, (node) => cluster?.loadOf(node)),
+      new ServiceController(kind, catalog, evalContexts, evaluations, writes.vault, (node) =>
+        cluster?.loadOf(node),
+      ),
   );
 }
 
@@ -52,7 +56,7 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
       const peers = syncPeersOf(writes.mirror, cluster);
       const member = cluster && {
         lease: cluster.guard,
-        appFence: new AppFence(host.paths, writes.vault, host.processes),
+        appFence: new AppFence(host.paths, fenceVaultOf(cluster.identity), host.processes),
         node: nodename,
         records: drbdRecordsIn(writes.store),
         key: (purpose: string) => writes.vault.keyFor(purpose),
@@ -91,14 +95,14 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
       const loadOf = (node: string) => cluster?.loadOf(node);
       return {
         effectsOf: (objects, reader) =>
-          new Forecast(objects, reader, { catalog, evalContexts, loadOf }).effects(),
+          new Forecast(objects, reader, { catalog, evalContexts, loadOf, vault: writes.vault }).effects(),
         previewOf: (source, request, signal) => previewer.preview(source, request, signal),
       };
     },
 
     leaderControllers: ({ host, evalContexts, writes, cluster }) => [
       new ClusterController(),
-      ...serviceControllers({ evalContexts, cluster }),
+      ...serviceControllers({ evalContexts, cluster, writes }),
       new PoolController(catalog, evalContexts),
       new NetworkController(catalog, evalContexts),
       new SourceController(gitSourceKind, gitOrigins(host), writes),

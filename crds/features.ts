@@ -14,6 +14,7 @@ export const FEATURES = [
   'overlays',
   'custom-kinds',
   'notifiers',
+  'key-rotation',
 ] as const;
 
 export type Feature = (typeof FEATURES)[number];

@@ -16,6 +16,7 @@ import { DataUsers, isData, refTo } from '../../src/operations/objects/data-user
 import type { Reader } from '../../src/runtime/controller.js';
 import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import { Overlay } from '../../src/runtime/overlay.js';
+import type { Vault } from '../../src/secrets/vault.js';
 import { markedForDeletion, objectKey, revised } from '../../src/store/objects.js';
 import { getOrAdd, sameJson } from '../../src/util/records.js';
 import { instanceKey } from '../instance-facts.js';
@@ -30,6 +31,7 @@ import { InstanceView, type World } from './instance-view.js';
 import { withRoles } from './role-effect.js';
 
 interface Setting {
+  vault: Vault;
   catalog: Catalog<Driver>;
   evalContexts: EvalContextReader;
   loadOf(node: string): Partial<HostLoad> | undefined;
@@ -144,12 +146,13 @@ export class Forecast {
   }
 
   #placed(service: Service, values: ObjectValues): Part {
-    const { catalog, evalContexts, loadOf } = this.setting;
+    const { catalog, evalContexts, vault, loadOf } = this.setting;
     const controller = new ServiceController(
       kindOfRunnable(service),
       catalog,
       evalContexts,
       this.#evaluations,
+      vault,
       loadOf,
     );
     const schedule = controller.scheduleOf(service, values, this.#evalContext, this.#after);
@@ -182,7 +185,7 @@ export class Forecast {
     const evaluation = values && { ...this.#evaluations.of(service, this.#evalContext), values };
     const scaling = evaluation && {
       values: evaluation.values,
-      target: targetOf(service, evaluation, this.#after),
+      target: targetOf(service, evaluation, this.#after, this.setting.vault),
     };
     const scaler = new Scaler(service, scaling, this.#after);
     const { conditions, message } = scaler.status(new Date());

@@ -14,6 +14,7 @@ import type { Pass } from '../../src/runtime/controller.js';
 import type { EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import { readArray } from '../../src/secrets/array-reader.js';
 import { readData } from '../../src/secrets/data-reader.js';
+import { fingerprinted } from '../../src/secrets/secret-fields.js';
 import type { Vault } from '../../src/secrets/vault.js';
 import { objectKey } from '../../src/store/objects.js';
 import type { LocalInstance } from './local/local-instance.js';
@@ -55,6 +56,7 @@ export function storeLink(
   return {
     isStoreRead: pass.isStoreRead,
     objectKey: () => vault.keyFor(formatPath(local.path)),
+    loginKeys: () => vault.loginKeysFor(formatPath(local.path)),
     volumesFor,
     resolver() {
       const evalContext = evalContexts.read(pass);
@@ -75,7 +77,10 @@ export function storeLink(
     readData: (path) => readData(pass, vault, path),
     digestsOf(uses) {
       const digests = digestsOf(uses, (use) =>
-        pass.get(kindOfUse(use), objectKey({ namespace: local.path.namespace, name: use.name })),
+        fingerprinted(
+          pass.get(kindOfUse(use), objectKey({ namespace: local.path.namespace, name: use.name })),
+          vault,
+        ),
       );
       // Until the store is read, what cannot be found may well exist.
       return Object.fromEntries(

@@ -29,6 +29,7 @@ import {
 } from '../../src/runtime/controller.js';
 import { EVAL_CONTEXT_KINDS, type EvalContextReader } from '../../src/runtime/eval-context-reader.js';
 import { DATA_KINDS } from '../../src/secrets/data-reader.js';
+import type { Vault } from '../../src/secrets/vault.js';
 import { markedForDeletion, objectKey, preconditionOn, withoutFinalizer } from '../../src/store/objects.js';
 import type { Precondition } from '../../src/store/store.js';
 import { sameJson } from '../../src/util/records.js';
@@ -94,6 +95,7 @@ export class ServiceController implements Controller {
     private readonly catalog: Catalog,
     private readonly evalContexts: EvalContextReader,
     evaluations: Evaluations,
+    private readonly vault: Vault,
     private readonly loadOf: (node: string) => Partial<HostLoad> | undefined = () => undefined,
   ) {
     this.name = kind.name.toLowerCase();
@@ -225,7 +227,7 @@ export class ServiceController implements Controller {
     } catch (error) {
       return `It cannot be laid out, as ${messageOf(error)}.`;
     }
-    const target = targetOf(service, { ...evaluationOf(service), values }, reader);
+    const target = targetOf(service, { ...evaluationOf(service), values }, reader, this.vault);
     return {
       schedule: new Schedule(service, constraints, candidates, affinities, target, new Date()),
       preconditions,
@@ -300,7 +302,10 @@ export class ServiceController implements Controller {
   /** Returns nothing once a service that is no longer a scaler has no slice left. */
   async #scale(service: Service, values: ObjectValues | undefined, pass: Pass): Promise<Outcome | undefined> {
     const evaluation = values && { ...this.#evaluations.of(service, this.evalContexts.read(pass)), values };
-    const scaling = evaluation && { values: evaluation.values, target: targetOf(service, evaluation, pass) };
+    const scaling = evaluation && {
+      values: evaluation.values,
+      target: targetOf(service, evaluation, pass, this.vault),
+    };
     const scaler = new Scaler(service, scaling, pass);
     if (!values && !scaler.hasSlices) return undefined;
     if (scaler.isOnRecord) await pass.write(...scaler.changes());

@@ -5,7 +5,7 @@ import { authenticate, type Proof } from '../access/credentials.js';
 import type { ClusterNode } from '../cluster/cluster-node.js';
 import { memberOf } from '../cluster/membership/members.js';
 import { CALLER_HEADER } from '../cluster/peers/peers.js';
-import { peerNameOf } from '../cluster/pki/peer-tls.js';
+import { onDistrust, peerNameOf } from '../cluster/pki/peer-tls.js';
 import { KedgeError } from '../errors.js';
 import type { Mirror } from '../runtime/mirror.js';
 import { sameJson } from '../util/records.js';
@@ -20,9 +20,12 @@ export const localGate: Gate = () => LOCAL_CALLER;
 
 /** A member speaks for itself, or for the caller whose call it forwards. Anyone else has no role. */
 export function peerGate(cluster: ClusterNode): Gate {
-  return (call) => {
+  return (call, aborter) => {
     const node = peerNameOf(call, cluster.identity.ca);
     if (node === undefined || !memberOf(cluster.membership, node)) return new Caller('a stranger', []);
+    const distrust = (): void =>
+      aborter.abort(new KedgeError('unavailable', "the peers' CA has been replaced; call again"));
+    aborter.signal.addEventListener('abort', onDistrust(call, cluster.identity, distrust));
     const [forwarded] = call.metadata.get(CALLER_HEADER);
     const { name = `node/${node}`, grants = ['root'] }: Partial<Caller> = JSON.parse(
       String(forwarded ?? '{}'),

@@ -104,8 +104,8 @@ function digestOfKey(object: DataObject | undefined, key: string): string {
 }
 
 /**
- * By path, a digest of the keys that are used of each object. Give it the objects as they are stored: a Secret's
- * values are then sealed, so the digest is of no help in guessing them.
+ * By path, a digest of the keys that are used of each object. Give it the objects `fingerprinted`: a Secret's
+ * values are then sealed, so the digest is of no help in guessing them, and no rotation changes it.
  */
 export function digestsOf(
   uses: readonly DataUse[],

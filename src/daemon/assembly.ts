@@ -18,7 +18,7 @@ import { StoreUnavailable } from '../errors.js';
 import { type DaemonFlags, flagWords } from '../host/daemon-flags.js';
 import type { Host } from '../host/host.js';
 import { shieldOpenDescriptors } from '../host/process/spawn.js';
-import { bootFolder, type Paths } from '../host/system/paths.js';
+import { bootFolder, keyringFile, type Paths } from '../host/system/paths.js';
 import type { Forecasts, OrderCheck, WriteServices } from '../operations/context.js';
 import type { DaemonControl } from '../operations/daemon-control.js';
 import type { NodeAgent } from '../operations/node-agent.js';
@@ -29,6 +29,8 @@ import {
   openLoneSerial,
   type StateSerial,
 } from '../recovery/state-serial.js';
+import { sealingWrites } from '../rotation/resealing.js';
+import { Rotator } from '../rotation/rotator.js';
 import type { Controller } from '../runtime/controller.js';
 import { EvalContextReader } from '../runtime/eval-context-reader.js';
 import { EventRecorder } from '../runtime/events.js';
@@ -109,7 +111,7 @@ interface OpenStore {
 async function openEmbeddedStore({ paths, host }: Foundation): Promise<OpenStore> {
   await assertStoreIntact(paths.store, host.processes);
   if (!existsSync(storeFile(paths.store))) forgetSerial(paths);
-  const vault = await Vault.open(join(paths.store, 'secrets.key'));
+  const vault = await Vault.open(keyringFile(paths));
   const store = new LmdbStore(paths.store);
   try {
     return { store, vault, serial: await openLoneSerial(paths, store) };
@@ -227,7 +229,8 @@ async function runControllers(
 /** Opens the node's store, and runs the controllers and the API on it. Returns the way to close all that. */
 export async function assemble(foundation: Foundation, daemon: DaemonControl): Promise<() => Promise<void>> {
   const { paths, host, log, nodename, program, catalog, listen } = foundation;
-  const { store, vault, serial, cluster } = await openStore(foundation);
+  const { store: bareStore, vault, serial, cluster } = await openStore(foundation);
+  const store = sealingWrites(bareStore, vault);
   /** Run last to first, on a stop or on a start that fails. */
   const closers: (() => unknown)[] = [() => (cluster ?? store).close()];
   const close = async (): Promise<void> => {
@@ -282,9 +285,13 @@ export async function assemble(foundation: Foundation, daemon: DaemonControl): P
         },
       );
     });
+    const refresh = agent.refresh.bind(agent);
+    const rotating = new Rotator({ ...writes, node: nodename, paths, cluster, refresh, log }).run(
+      ending.signal,
+    );
     closers.push(() => {
       ending.abort();
-      return running;
+      return Promise.all([running, settlesWithin(rotating, STOP_WAIT_MS)]);
     });
     if (cluster) startMemberUpkeep({ ...writes, paths, cluster, daemon, log }, ending.signal);
     // The embedded store always answers, so its contents are waited for however many they are.

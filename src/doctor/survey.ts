@@ -1,5 +1,6 @@
 import { type Cluster, clusterKind } from '../../crds/cluster.js';
 import { definitionKind } from '../../crds/definition.js';
+import type { Feature } from '../../crds/features.js';
 import { KINDS } from '../../crds/index.js';
 import { type Instance, instanceKind } from '../../crds/instance.js';
 import type { Kind } from '../../crds/kind.js';
@@ -9,12 +10,15 @@ import { type Credential, credentialKind } from '../../crds/user.js';
 import type { KedgeClient } from '../client/client.js';
 import type { DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
 import type { StatusResponse } from '../gen/kedge/v1/daemon_service.js';
+import type { RotationStatus } from '../gen/kedge/v1/recovery_service.js';
 import { kindDefinedBy } from '../kinds/defined-kinds.js';
 
 /** What a daemon tells. The lists are empty while its store does not answer. */
 export interface Survey {
   daemon: StatusResponse;
   cluster: DescribeResponse;
+  /** The latest, if there has been one. */
+  rotation?: RotationStatus;
   nodes: Node[];
   instances: Instance[];
   credentials: Credential[];
@@ -43,5 +47,11 @@ export async function takeSurvey(client: KedgeClient): Promise<Survey> {
   ]);
   const objects = lists.flat();
   const nodes = objects.filter(({ kind }) => kind === nodeKind.name) as Node[];
-  return { daemon, cluster, nodes, instances, credentials, settings, objects };
+  // An older daemon has no such call.
+  const canRotate = nodes.some(
+    ({ metadata, status }) =>
+      metadata.name === daemon.node && status?.features?.includes('key-rotation' satisfies Feature),
+  );
+  const rotation = canRotate ? (await client.recovery.describeRotation({}, CALL)).rotation : undefined;
+  return { daemon, cluster, rotation, nodes, instances, credentials, settings, objects };
 }

@@ -163,6 +163,8 @@ export interface ReplicaSet {
   isPromoted: boolean;
   /** The same on every node, and for this service alone. */
   key(): Buffer;
+  /** What lets its replicas in: use the first, and accept all. It is `key` until the peers' CA is replaced. */
+  loginKeys(): Buffer[];
 }
 
 export interface TimedProbes {

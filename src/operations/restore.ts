@@ -1,4 +1,5 @@
 import { CLUSTER_OBJECT, clusterKind } from '../../crds/cluster.js';
+import { findKind } from '../../crds/index.js';
 import { membershipKind } from '../../crds/membership.js';
 import type { KedgeObject } from '../../crds/meta.js';
 import { userKind } from '../../crds/user.js';
@@ -26,7 +27,7 @@ import {
 } from '../recovery/backup.js';
 import { hasUsersObjects, isWritten, planRestore, type Step } from '../recovery/restore-plan.js';
 import { resealed } from '../secrets/secret-fields.js';
-import { inTransactions, storedSize, writeObjects } from '../store/objects.js';
+import { inTransactions, objectKey, storedSize, writeObjects } from '../store/objects.js';
 import type { Store } from '../store/store.js';
 import { plural } from '../util/text.js';
 import { type ApiContext, catchUp } from './context.js';
@@ -62,7 +63,10 @@ function stepsFor(api: ApiContext, backup: Backup, { prune, takeOver }: RestoreO
     destination: { node, workers, absentees, isClustered: members !== undefined },
     prune,
     takeOver,
-    sealed: (object) => resealed(object, api.vault),
+    sealed(object) {
+      const kind = findKind(object.kind);
+      return resealed(object, kind && api.mirror.get(kind, objectKey(object.metadata)), api.vault);
+    },
     objection(next, previous) {
       const [problem] = shrinkProblems(next, previous, admissionContext(api));
       return problem && `${problem.path.join('.')}: ${problem.message}`;

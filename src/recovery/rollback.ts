@@ -1,4 +1,4 @@
-import { createPrivateKey, randomInt, X509Certificate } from 'node:crypto';
+import { randomInt } from 'node:crypto';
 import type { Logger } from 'pino';
 import { CLUSTER_OBJECT, clusterKind } from '../../crds/cluster.js';
 import type { Membership } from '../../crds/membership.js';
@@ -20,9 +20,13 @@ import { etcdTargetOf, readMemory } from '../cluster/membership/identity.js';
 import { amendIdentity } from '../cluster/membership/identity-changes.js';
 import { memberOf } from '../cluster/membership/members.js';
 import { readMembership } from '../cluster/membership/store.js';
+import { certificatesIn, isSameAuthority } from '../cluster/pki/bundle.js';
 import { PEER_CA_KEY } from '../cluster/pki/cluster-keys.js';
 import { hasCode, KedgeError, messageOf } from '../errors.js';
 import type { Paths } from '../host/system/paths.js';
+import { readProgress } from '../rotation/node-progress.js';
+import { isBefore } from '../rotation/plan.js';
+import { readRotation } from '../rotation/record.js';
 import type { EventRecorder } from '../runtime/events.js';
 import type { Vault } from '../secrets/vault.js';
 import { EtcdStore } from '../store/etcd/etcd-store.js';
@@ -105,13 +109,18 @@ class Mending {
       throw new KedgeError('conflict', 'another node got in between');
   }
 
-  /** An etcd that was emptied, or given to another cluster, is left alone. */
+  /** An etcd that was emptied, or given to another cluster, is left alone. So is one that needs a key which is gone. */
   async #assertOurs(): Promise<void> {
-    const { vault, cluster } = this.setting;
-    const entry = await this.#store.get(PEER_CA_KEY);
+    const { vault, cluster, paths } = this.setting;
+    const [entry, progress] = [await this.#store.get(PEER_CA_KEY), readProgress(paths.cluster)];
+    if (entry && progress && isBefore((await readRotation(this.#store)).rotation, progress))
+      throw new KedgeError(
+        'precondition',
+        'its snapshot is from before a key was replaced; restore a later one, or rebuild the cluster from a backup',
+      );
     try {
-      const { key } = JSON.parse(vault.unseal(entry?.value ?? '', PEER_CA_KEY));
-      if (new X509Certificate(cluster.identity.ca).checkPrivateKey(createPrivateKey(key))) return;
+      const { certificate } = JSON.parse(vault.unseal(entry?.value ?? '', PEER_CA_KEY));
+      if (certificatesIn(cluster.identity.ca).some((known) => isSameAuthority(known, certificate))) return;
     } catch {
       // Refused below.
     }

@@ -87,7 +87,12 @@ export function makeAuthority(previous: KeyPair | undefined, validity: Validity)
 }
 
 /** Whoever has the same 32 bytes comes to the same authority, which therefore need not be stored or sent. */
-export function deriveAuthority(seed: Buffer, name: string, validity: Validity): Promise<KeyPair> {
+export function deriveAuthority(
+  seed: Buffer,
+  name: string,
+  validity: Validity,
+  isForServers = false,
+): Promise<KeyPair> {
   // Without its top bit, the number is below the order of the curve.
   const scalar = Buffer.from([(seed[0] ?? 0) & 0x7f, ...seed.subarray(1, 32)]);
   const curve = createECDH('prime256v1');
@@ -100,11 +105,17 @@ export function deriveAuthority(seed: Buffer, name: string, validity: Validity):
   return selfSigned(
     { subject: `CN=${name}`, key: key.export({ type: 'pkcs8', format: 'pem' }).toString() },
     validity,
+    isForServers ? [new x509.ExtendedKeyUsageExtension([x509.ExtendedKeyUsage.serverAuth])] : [],
   );
 }
 
-async function selfSigned(self: { subject: string; key: string }, validity: Validity): Promise<KeyPair> {
+async function selfSigned(
+  self: { subject: string; key: string },
+  validity: Validity,
+  limits: x509.Extension[] = [],
+): Promise<KeyPair> {
   const extensions = [
+    ...limits,
     new x509.BasicConstraintsExtension(true, 0, true),
     new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),
   ];

@@ -3,10 +3,12 @@ import type { Store } from './store.js';
 
 /** Raise this, and add a migration, whenever an older Kedge would misread what is stored. */
 export const STORE_FORMAT = 1;
+/** From its first rotation of a key on, so that a Kedge which knows of none keeps off the store. */
+export const ROTATED_FORMAT = `${STORE_FORMAT}.1`;
 export const FORMAT_KEY = '/kedge/format';
 
 export function assertFormat(found: string): void {
-  if (found === String(STORE_FORMAT)) return;
+  if (found === String(STORE_FORMAT) || found === ROTATED_FORMAT) return;
   throw new KedgeError(
     'precondition',
     `the store has format ${found}, and this Kedge reads format ${STORE_FORMAT}; upgrade Kedge`,

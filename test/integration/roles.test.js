@@ -105,6 +105,8 @@ const TABLE = [
   ['RecoveryService/Backup', {}, 'root'],
   ['RecoveryService/Restore', [{ data: Buffer.from('no backup') }], 'root', 'invalid'],
   ['RecoveryService/RenewCertificate', {}, 'root', 'precondition'],
+  ['RecoveryService/Rotate', { key: 'peer-ca' }, 'root', 'precondition'],
+  ['RecoveryService/DescribeRotation', {}, 'root'],
   ['DaemonService/Status', {}, 'outsider'],
   ['DaemonService/Usage', {}, 'outsider'],
   ['DaemonService/DumpDns', {}, 'root'],

@@ -33,17 +33,17 @@ export async function startEtcd(flags = [], scheme = 'http') {
   };
   onTestFinished(kill);
   await start('etcd');
-  const snapshot = join(folder, 'snapshot.db');
+  const snapshot = (name = 'snapshot') => join(folder, `${name}.db`);
   let restores = 0;
   return {
     url,
     port,
     child: etcd.child,
-    saveSnapshot: () =>
-      succeed(['etcdctl', '--endpoints', url, '--command-timeout=60s', 'snapshot', 'save', snapshot]),
-    async restoreSnapshot() {
+    saveSnapshot: (name) =>
+      succeed(['etcdctl', '--endpoints', url, '--command-timeout=60s', 'snapshot', 'save', snapshot(name)]),
+    async restoreSnapshot(name) {
       const data = `restored-${++restores}`;
-      await succeed(['etcdctl', 'snapshot', 'restore', snapshot, ...member(data)]);
+      await succeed(['etcdctl', 'snapshot', 'restore', snapshot(name), ...member(data)]);
       await kill();
       await start(data);
     },

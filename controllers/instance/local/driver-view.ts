@@ -120,7 +120,13 @@ function replicaSetOf(
   rid: string,
 ): ReplicaSet | undefined {
   if (!record || !spec || !link) return undefined;
-  return { node: spec.node, record, isPromoted: holdsRole(ledger.started[rid]?.role), key: link.objectKey };
+  return {
+    node: spec.node,
+    record,
+    isPromoted: holdsRole(ledger.started[rid]?.role),
+    key: link.objectKey,
+    loginKeys: link.loginKeys,
+  };
 }
 
 function peerAccessOf(local: LocalInstance, rid: string): PeerAccess | undefined {

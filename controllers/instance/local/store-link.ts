@@ -12,6 +12,7 @@ export interface StoreLink {
   isStoreRead: boolean;
   /** The same on every node, and for this object alone. */
   objectKey(): Buffer;
+  loginKeys(): Buffer[];
   readData(path: ObjectPath): DataSpec | undefined;
   /** By path, a digest of the keys that are used of each Config and Secret. */
   digestsOf(uses: readonly DataUse[]): Record<string, string>;

@@ -12,6 +12,8 @@ import type { ObjectValues } from '../../../src/config/keywords/object.js';
 import { type RolloutSettings, rolloutKeywords } from '../../../src/config/keywords/rollout.js';
 import type { DataUse } from '../../../src/config/language/keyword.js';
 import type { Reader } from '../../../src/runtime/controller.js';
+import { fingerprinted } from '../../../src/secrets/secret-fields.js';
+import type { Vault } from '../../../src/secrets/vault.js';
 import { objectKey } from '../../../src/store/objects.js';
 
 /** What a service's instances are to run, and by which rules it reaches them. */
@@ -39,13 +41,17 @@ export function targetOf(
     watchedData = [],
   }: { values: ObjectValues; specDigest?: string; watchedData?: DataUse[] },
   reader: Reader,
+  vault: Vault,
 ): Target {
   const { namespace, scalerUid } = service.metadata;
   const spec = specInForce(service);
   const isSlice = scalerUid !== undefined;
   const read = (use: DataUse) => reader.get(kindOfUse(use), objectKey({ namespace, name: use.name }));
   const uses = isSlice ? [] : watchedData;
-  const stamp = uses.length > 0 ? { data_digest: shortDigest(digestsOf(uses, read)) } : undefined;
+  const stamp =
+    uses.length > 0
+      ? { data_digest: shortDigest(digestsOf(uses, (use) => fingerprinted(read(use), vault))) }
+      : undefined;
   const versions = uses.map((use) => [pathOfUse(use), Number(read(use)?.metadata.resourceVersion ?? 0)]);
   return {
     id: stamp ? shortDigest([specDigest, stamp]) : (specDigest ?? ''),

@@ -11,6 +11,7 @@ import { type ApiContext, catchUp, clusterOf, fencingOf } from '../../operations
 import { askPower, fenceNode } from '../../operations/nodes/fence.js';
 import { leave, removeNode } from '../../operations/nodes/leave.js';
 import { readdress } from '../../operations/nodes/readdress.js';
+import { assertNoRotation } from '../../rotation/record.js';
 import { LmdbStore } from '../../store/lmdb-store.js';
 import type { Handlers } from '../server.js';
 
@@ -51,6 +52,7 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
     init: (request) =>
       changeStore(api, async () => {
         assertAlone(api);
+        await assertNoRotation(api.store, 'no cluster can be founded');
         const founding = await Founding.prepare({ ...api, node }, request);
         audit(node, 'It was told to found a cluster.');
         return async () => {
@@ -62,6 +64,7 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
     async createJoinToken({ lifetimeMs }) {
       const { store, identity, membership } = clusterOf(api);
       if (lifetimeMs < 0 || lifetimeMs > LONGEST_TOKEN_MS) throw invalid('a token lasts for 30 days at most');
+      await assertNoRotation(store, 'no node can join');
       const expiresAt = new Date(Date.now() + (lifetimeMs || TOKEN_LIFETIME_MS));
       const others = Object.entries(membership.members).flatMap(([name, member]) =>
         name !== node && isWorking(member) ? member : [],

@@ -5,6 +5,7 @@ import type { ReadLogsResponse } from '../../gen/kedge/v1/log_service.js';
 import { LIMITS } from '../../limits.js';
 import { type ApiContext, catchUp, clusterOf } from '../../operations/context.js';
 import { serviceAt } from '../../operations/orders/place-order.js';
+import { assertMayJoin } from '../../operations/rotate.js';
 import { isEmpty } from '../../util/records.js';
 import { LogCursor, logSourcesOf } from '../log-cursor.js';
 import type { Handlers } from '../server.js';
@@ -13,7 +14,9 @@ import { measureHere } from '../usage.js';
 export function peerService(api: ApiContext): Handlers<PeerServiceDefinition> {
   return {
     async admit(request) {
-      const admission = await admit(clusterOf(api), api.keys, request);
+      const admission = await admit(clusterOf(api), api.keys, request, () =>
+        assertMayJoin(api.store, request),
+      );
       const note = {
         type: 'Normal',
         reason: 'Joined',

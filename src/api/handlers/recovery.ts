@@ -1,10 +1,13 @@
 import { nodeKind } from '../../../crds/node.js';
 import { expiryOf, renewCertificate } from '../../cluster/pki/renewal.js';
+import { invalid } from '../../errors.js';
 import { RecoveryServiceDefinition, RestoreOptions } from '../../gen/kedge/v1/recovery_service.js';
 import { type ApiContext, clusterOf } from '../../operations/context.js';
 import { restore } from '../../operations/restore.js';
+import { rotate, statusOfRotation } from '../../operations/rotate.js';
 import { assertRestorable, takeBackup } from '../../recovery/backup.js';
 import { decodeBackup, encodeBackup } from '../../recovery/backup-file.js';
+import { isRotatedKey, readRotation } from '../../rotation/record.js';
 import { inPieces, joinPieces } from '../../wire/backup-envelope.js';
 import type { Handlers } from '../server.js';
 
@@ -46,6 +49,17 @@ export function recoveryService(api: ApiContext): Handlers<RecoveryServiceDefini
       const expiresAt = expiryOf(identity.certificate);
       audit('Renewed', `Its certificate was renewed, and lasts until ${expiresAt}.`);
       return { node, expiresAt };
+    },
+
+    async rotate({ key }, { signal }) {
+      if (!isRotatedKey(key)) throw invalid('the key must be secrets-key or peer-ca');
+      const { rotation, wasUnderWay } = await rotate(api, key, signal);
+      return { rotation: statusOfRotation(api, rotation), wasUnderWay };
+    },
+
+    async describeRotation() {
+      const { rotation } = await readRotation(api.store);
+      return { rotation: rotation && statusOfRotation(api, rotation) };
     },
   };
 }

@@ -164,6 +164,7 @@ const OF_SETTINGS: Record<string, string[]> = {
   'cluster readdress': ['cluster readdress --address 10.0.0.13'],
   'cluster recover': ['cluster recover'],
   'cluster renew': ['cluster renew --node n2'],
+  'cluster rotate': ['cluster rotate secrets-key', 'cluster rotate peer-ca'],
   'cluster set': ['cluster set --kw cluster.dns+=10.0.0.1'],
   'cluster unset': ['cluster unset --section hb#1'],
   'cluster get': ['cluster get --kw cluster.name'],

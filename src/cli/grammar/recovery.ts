@@ -1,8 +1,8 @@
-import type { Command } from 'commander';
+import { Argument, type Command } from 'commander';
 import type { Cli } from '../context.js';
-import { nonEmptyArgument, outputOption } from '../options.js';
+import { nonEmptyArgument, outputOption, timeoutOption } from '../options.js';
 
-// The grammar of the commands that back up, restore and renew.
+// The grammar of the commands that back up, restore, renew and rotate.
 
 const load = () => import('../commands/node/recovery.js');
 
@@ -32,4 +32,15 @@ export function addRenewCommand(cluster: Command, cli: Cli): void {
     .description("renew every node's certificate now; nothing restarts")
     .option('--node <name>', 'of that node alone', nonEmptyArgument)
     .action(async (options) => (await load()).renew(cli, options));
+}
+
+export function addRotateCommand(cluster: Command, cli: Cli): void {
+  cluster
+    .command('rotate')
+    .description(
+      "replace the Secrets' key or the peers' CA; no service restarts, and it is safe to interrupt",
+    )
+    .addArgument(new Argument('<key>', 'which to replace').choices(['secrets-key', 'peer-ca']))
+    .addOption(timeoutOption())
+    .action(async (key, options) => (await import('../commands/node/rotate.js')).rotate(cli, key, options));
 }

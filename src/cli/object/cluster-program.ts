@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import type { Cli } from '../context.js';
 import { withEventStream } from '../grammar/daemon.js';
-import { addRenewCommand } from '../grammar/recovery.js';
+import { addRenewCommand, addRotateCommand } from '../grammar/recovery.js';
 import { countArgument, durationArgument, withFormats } from '../options.js';
 
 // The grammar of the commands that form a cluster.
@@ -47,6 +47,7 @@ export function addClusterCommands(program: Command, cli: Cli): void {
     .option('--etcd-key <file>', "that certificate's key")
     .action(async (options) => (await load()).init(cli, options));
   addRenewCommand(program, cli);
+  addRotateCommand(program, cli);
   program
     .command('token')
     .description('print a token with which nodes can join')

@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { MembershipSpec } from '../../../crds/membership.js';
 import { Companion } from '../../host/companion.js';
@@ -32,6 +33,11 @@ export class EtcdProcess extends Companion {
 
   get dataFolder(): string {
     return join(this.host.paths.cluster, 'etcd');
+  }
+
+  /** The authorities that it was last launched with. */
+  get trusted(): string {
+    return readFileSync(join(this.host.paths.cluster, 'ca.crt'), 'utf8');
   }
 
   /** The list of members and `state` matter only until etcd has data of its own. */

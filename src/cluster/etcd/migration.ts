@@ -8,7 +8,7 @@ import type { Entry, Store } from '../../store/store.js';
 
 const ALL = '/kedge/';
 const PAGE_SIZE = 100;
-const EMBEDDED_FILES = ['kedge.mdb', 'kedge.mdb-lock', 'secrets.key'];
+const EMBEDDED_FILES = ['kedge.mdb', 'kedge.mdb-lock', 'secrets.key', 'rotation.json'];
 
 async function* pagesOf(store: Store): AsyncGenerator<Entry[]> {
   let page = await store.list(ALL, { limit: PAGE_SIZE });

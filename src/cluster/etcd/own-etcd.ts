@@ -15,6 +15,9 @@ import { freePortOn } from '../peers/ports.js';
 import { ETCD_START_MS, EtcdProcess, untilAnswering } from './etcd-process.js';
 import { describeKnownEtcd, isKnownEtcd, requireEtcd } from './etcd-program.js';
 
+/** Enough to hand its leadership over. After that it would only wait for the watches, which never end. */
+const RESTART_GRACE_MS = 1000;
+
 /** A recovery that has begun. It is finished even by a later daemon, as etcd must not run as it was. */
 interface Recovery {
   /** The nodes that are surely off. */
@@ -49,6 +52,19 @@ export class OwnEtcd {
   /** Why its etcd cannot be started. */
   get fault(): string | undefined {
     return this.#fault;
+  }
+
+  get hasOutdatedTrust(): boolean {
+    return this.pid !== undefined && this.#process.trusted !== this.node.identity.ca;
+  }
+
+  /** It is left running if another could not be started. A daemon that dies half way leaves the start to the next. */
+  async restart(): Promise<void> {
+    await requireEtcd(this.host.processes);
+    await this.#supervising;
+    if (this.#isBusy) throw new KedgeError('precondition', 'its etcd is being started or recovered');
+    await this.#alone(() => this.#process.stop(RESTART_GRACE_MS));
+    this.supervise();
   }
 
   /** Call it often. It does one step towards what the membership says. */

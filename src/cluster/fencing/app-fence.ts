@@ -16,8 +16,8 @@ import {
   readProcess,
 } from '../../host/system/procfs.js';
 import { presenceAt } from '../../probes/tcp.js';
-import type { Vault } from '../../secrets/vault.js';
 import { abortable, monotonicNow, sleep, TimedOut, withDeadline } from '../../util/time.js';
+import type { FenceVault } from './fence-vault.js';
 
 // Killing an app's processes does not reach what its start handed to another program, such as systemd or
 // Docker. Its own `check` and `stop` do, and whoever fences runs them from plain data: the guard, or the daemon.
@@ -67,7 +67,7 @@ export class AppFence {
 
   constructor(
     paths: Paths,
-    private readonly vault: Vault,
+    private readonly vault: FenceVault,
     private readonly processes: Processes,
   ) {
     this.#folder = join(bootFolder(paths), 'fence');

@@ -5,8 +5,9 @@ import { openProcesses } from '../../host/process/processes.js';
 import { bootFolder, type Paths } from '../../host/system/paths.js';
 import { readState } from '../../host/system/state-file.js';
 import { settlesWithin, withDeadline } from '../../util/time.js';
-import { type Identity, vaultOf } from '../membership/identity.js';
+import type { Identity } from '../membership/identity.js';
 import { AppFence, type FencedApp } from './app-fence.js';
+import { fenceVaultOf } from './fence-vault.js';
 
 /** What an exclusive instance has on this node. Its ledger holds this from before each start until it is seen down. */
 export interface FencePlan {
@@ -44,7 +45,7 @@ export function carryOutFencePlans(
   { paths, identity, marginMs }: FenceSetting,
 ): Promise<void> {
   const { processes } = openProcesses(paths);
-  const fence = new AppFence(paths, vaultOf(paths, identity), processes);
+  const fence = new AppFence(paths, fenceVaultOf(identity), processes);
   const steps = fencePlans.flatMap((holding) => holding.steps);
   const apps = fencePlans
     .flatMap((holding) => holding.apps ?? [])

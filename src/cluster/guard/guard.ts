@@ -12,6 +12,7 @@ import { carryOutFencePlans, readFencePlans } from '../fencing/fence-plans.js';
 import { type Identity, readMemory } from '../membership/identity.js';
 import { Liveness, type LocalFacts } from '../membership/liveness.js';
 import { marginMs } from '../membership/members.js';
+import { tlsDigestOf } from '../pki/bundle.js';
 import { DaemonWatch } from './daemon-watch.js';
 import { Links } from './links.js';
 import { MembershipSync } from './membership-sync.js';
@@ -205,6 +206,7 @@ export class Guard {
       fenceAt: isFenced ? 0 : this.#fenceAt,
       isFenced,
       rosterRevision: this.#sync.revision,
+      tlsDigest: tlsDigestOf(this.options.identity),
       peers: mapValues(this.#links.states(membership, now), (links, node) => ({
         links,
         ...this.#loads.get(node),

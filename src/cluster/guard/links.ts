@@ -11,7 +11,8 @@ import { monotonicNow } from '../../util/time.js';
 import { CHANNEL_OPTIONS, methodPath, serializer } from '../../wire/definition.js';
 import type { Identity } from '../membership/identity.js';
 import { hostAndPort, linksOf, marginMs, memberOf } from '../membership/members.js';
-import { peerChannel, peerNameOf, peerServerTls } from '../pki/peer-tls.js';
+import { tlsDigestOf } from '../pki/bundle.js';
+import { onDistrust, peerChannel, peerNameOf, peerServerTls } from '../pki/peer-tls.js';
 import type { LinkState } from './protocol.js';
 
 const EXCHANGE = BeatServiceDefinition.methods.exchange;
@@ -55,9 +56,11 @@ export class Links {
     this.#listen(this.#ownLinks(membership));
     // After a loss TCP backs off for longer and longer, so a new connection is quicker.
     const patience = marginMs(membership.terms) / membership.keepaliveMs;
+    // A stream is opened anew under new certificates, before the other end ceases to trust the old.
+    const tls = tlsDigestOf(this.identity);
     const wanted = new Map(
       this.#routes(membership).map((route) => [
-        `${route.node} ${route.link} ${hostAndPort(route.at)}`,
+        `${route.node} ${route.link} ${hostAndPort(route.at)} ${tls}`,
         route,
       ]),
     );
@@ -150,7 +153,12 @@ export class Links {
       );
       if (node === undefined) return void call.end();
       call.on('end', () => call.end());
+      call.on(
+        'close',
+        onDistrust(call, this.identity, () => call.end()),
+      );
       call.on('data', (beat: Beat) => {
+        if (call.writableEnded) return;
         this.#heardAt.set(`rx ${node} ${link}`, monotonicNow());
         call.write({ epoch: beat.epoch, sentAt: beat.sentAt, isAck: this.listener.onBeat(node, link, beat) });
       });

@@ -52,6 +52,8 @@ export interface GuardStatus {
   isFenced: boolean;
   rosterRevision: number;
   peers: Record<string, PeerState>;
+  /** Of the certificates that it presents and trusts. */
+  tlsDigest?: string;
 }
 
 /** A beat that came in. Those of one round have the same `sentAt` on every link. */

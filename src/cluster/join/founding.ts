@@ -76,7 +76,7 @@ export class Founding {
       certificate,
       key,
       etcd,
-      secretsKey: vault.exportKey(),
+      ...vault.keyring,
       revisionBase: 0,
     };
     const { deadtimeMs, keepaliveMs } = FIRST_TIMING;

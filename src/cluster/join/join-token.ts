@@ -3,6 +3,8 @@ import { connect, type DetailedPeerCertificate } from 'node:tls';
 import * as z from 'zod/mini';
 import type { Endpoint } from '../../../crds/membership.js';
 import { invalid, KedgeError } from '../../errors.js';
+import { readAll } from '../../store/listing.js';
+import { inTransactions } from '../../store/objects.js';
 import type { Store } from '../../store/store.js';
 import { hostAndPort } from '../membership/members.js';
 
@@ -43,6 +45,12 @@ export async function createJoinToken(
   return PREFIX + Buffer.from(JSON.stringify(fields)).toString('base64url');
 }
 
+export async function revokeJoinTokens(store: Store): Promise<void> {
+  const deletions = (await readAll(store, TOKENS_KEY)).entries.map(({ key }) => ({ key }));
+  for (const operations of inTransactions(store, deletions, () => 0))
+    await store.transact({ preconditions: [], operations });
+}
+
 export async function assertJoinSecret(store: Store, secret: string): Promise<void> {
   const expiresAt = (await store.get(TOKENS_KEY + digestOf(secret)))?.value;
   if (expiresAt && Date.now() < Date.parse(expiresAt)) return;
@@ -81,7 +89,10 @@ export function fetchAuthority(at: Endpoint, caDigest: string): Promise<string> 
         {}) as Partial<DetailedPeerCertificate>;
       socket.destroy();
       if (raw && digestOf(raw) === caDigest) resolve(new X509Certificate(raw).toString());
-      else fail('belongs to another cluster than the token does');
+      else
+        fail(
+          "belongs to another cluster than the token does, or the token is from before the peers' CA was replaced",
+        );
     });
   });
 }

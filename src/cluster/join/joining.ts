@@ -2,6 +2,7 @@ import { createPublicKey } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { clusterKind } from '../../../crds/cluster.js';
 import { isImplied } from '../../../crds/dns-backend.js';
+import { FEATURES } from '../../../crds/features.js';
 import { KINDS } from '../../../crds/index.js';
 import type { MembershipSpec } from '../../../crds/membership.js';
 import type { KedgeObject } from '../../../crds/meta.js';
@@ -19,6 +20,7 @@ import type { JoinRequest } from '../../gen/kedge/v1/cluster_service.js';
 import type { Host } from '../../host/host.js';
 import { makePrivateFolder } from '../../host/system/files.js';
 import type { Reader } from '../../runtime/controller.js';
+import { keyringOf } from '../../secrets/keyring.js';
 import { newObject, objectKey, readObject, writeObjects } from '../../store/objects.js';
 import { isEmpty } from '../../util/records.js';
 import type { ClusterNode } from '../cluster-node.js';
@@ -29,6 +31,7 @@ import { assertEndpointFree, MOST_VOTERS, memberOf, withNewcomer } from '../memb
 import { changeMembership } from '../membership/store.js';
 import { PeerConnection } from '../peers/peers.js';
 import { checkedEndpoint } from '../peers/ports.js';
+import { signerIn } from '../pki/bundle.js';
 import { type ClusterKeys, NODE_LIFETIME_MS } from '../pki/cluster-keys.js';
 import { assertJoinSecret, fetchAuthority, type JoinToken, parseJoinToken } from './join-token.js';
 
@@ -95,6 +98,7 @@ export async function askToJoin(
     publicKey: createPublicKey(key).export({ type: 'spki', format: 'pem' }).toString(),
     isWitness: request.witness,
     hasEtcd,
+    features: [...FEATURES],
     settingsJson: JSON.stringify({ labels, spec: self.spec }),
   });
   const charter: ClusterCharter = JSON.parse(admission.charterJson);
@@ -126,11 +130,12 @@ function assertRoomFor(
   if (runsEtcd && !canRunEtcd && !isFull) throw new KedgeError('precondition', NO_ETCD);
 }
 
-/** The member's end. */
+/** The member's end. `assertWelcome` is asked anew whenever the membership has changed meanwhile. */
 export async function admit(
   cluster: ClusterNode,
   keys: ClusterKeys,
   request: AdmitRequest,
+  assertWelcome: () => Promise<void>,
 ): Promise<AdmitResponse> {
   const { store, identity } = cluster;
   const { node, address, port } = request;
@@ -138,13 +143,15 @@ export async function admit(
   if (!nodeNameSchema.safeParse(node).success) throw invalid("that cannot be a node's name");
   const { makeNodeCertificate } = await import('../../secrets/certificates.js');
   const validity = { now: Date.now(), lifetimeMs: NODE_LIFETIME_MS };
+  const authorityKey = identity.authorityKey ?? (await keys.peerAuthority()).key;
   const certificate = await makeNodeCertificate(
-    await keys.peerAuthority(),
+    { certificate: signerIn(identity.ca), key: authorityKey },
     request,
     request.publicKey,
     validity,
   );
   const { spec: membership, metadata } = await changeMembership(store, async (before) => {
+    await assertWelcome();
     assertRoomFor(before, request, !identity.etcd);
     // Before the membership, so that a host which had this name never takes the newcomer for itself.
     await store.transact({
@@ -157,8 +164,8 @@ export async function admit(
   const { labels, spec } = JSON.parse(request.settingsJson);
   if (!(await readObject(store, nodeKind, objectKey({ name: node }))))
     await writeObjects(store, [newObject(nodeKind, { name: node, labels }, spec)]);
-  const { ca, secretsKey, revisionBase, etcd } = identity;
-  const charter: ClusterCharter = { ca, secretsKey, revisionBase, etcd };
+  const { ca, revisionBase, etcd } = identity;
+  const charter: ClusterCharter = { ca, authorityKey, ...keyringOf(identity), revisionBase, etcd };
   const memory: MemberMemory = { membership, revision: Number(metadata.resourceVersion), refused: {} };
   return { certificate, charterJson: JSON.stringify(charter), memoryJson: JSON.stringify(memory) };
 }

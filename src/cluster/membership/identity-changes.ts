@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import { messageOf } from '../../errors.js';
 import type { Paths } from '../../host/system/paths.js';
+import type { Keyring } from '../../secrets/keyring.js';
 import { Listeners } from '../../util/listeners.js';
 import { sameJson } from '../../util/records.js';
 import { type Identity, readIdentity, rewriteIdentity } from './identity.js';
@@ -8,7 +9,10 @@ import { type Identity, readIdentity, rewriteIdentity } from './identity.js';
 // The little of an identity that changes while its node runs. A process has one Identity object, which is
 // changed in place, so whatever connects next uses the new values. What listens must be told.
 
-type Changeable = Pick<Identity, 'address' | 'authorityKey' | 'ca' | 'certificate' | 'revisionBase'>;
+type Changeable = Pick<
+  Identity,
+  'address' | 'authorityKey' | 'ca' | 'certificate' | 'revisionBase' | keyof Keyring
+>;
 
 const POLL_MS = 250;
 

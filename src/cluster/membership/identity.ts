@@ -5,6 +5,7 @@ import { KedgeError, messageOf } from '../../errors.js';
 import { replaceFileDurably } from '../../host/system/files.js';
 import type { Paths } from '../../host/system/paths.js';
 import { writeOnReserve } from '../../host/system/reserve.js';
+import { hasBeenRotated, type Keyring } from '../../secrets/keyring.js';
 import { Vault } from '../../secrets/vault.js';
 import type { EtcdTls } from '../../store/etcd/channel.js';
 import type { EtcdTarget } from '../../store/etcd/connection.js';
@@ -14,13 +15,15 @@ import { etcdUrl, memberOf } from './members.js';
 // What a member keeps on its own disk, as it needs it before it can reach the store.
 
 const FORMAT = 1;
+/** For an identity with more keys than the first, which a Kedge that knows of no rotation would misread. */
+const ROTATED_FORMAT = 2;
 
 /** What all members have in common. */
-export interface ClusterCharter {
-  /** The certificate of the authority for peers and etcd, which is not the one for users. */
+export interface ClusterCharter extends Keyring {
+  /** The certificate of the authority for peers and etcd, which is not the one for users. Two, while it is replaced. */
   ca: string;
-  /** In base64. */
-  secretsKey: string;
+  /** That authority's, with which a node renews its certificate. The store has it too, until it is first replaced. */
+  authorityKey?: string;
   /** The last revision of the embedded store that the cluster grew from. It leaps when etcd is rolled back. */
   revisionBase: number;
   /** An etcd that the user runs. */
@@ -31,8 +34,6 @@ export interface Identity extends ClusterCharter, Endpoint {
   node: string;
   certificate: string;
   key: string;
-  /** A copy of the one in the store, with which the node renews its certificate. */
-  authorityKey?: string;
 }
 
 /** The guard's. `revision` is the membership's in the store. */
@@ -46,18 +47,17 @@ const memoryFile = (paths: Paths): string => join(paths.cluster, 'membership.jso
 function read<T>(file: string): T {
   try {
     const { format, ...content } = JSON.parse(readFileSync(file, 'utf8'));
-    if (format !== FORMAT) throw new Error('a newer Kedge wrote it');
+    if (format !== FORMAT && format !== ROTATED_FORMAT) throw new Error('a newer Kedge wrote it');
     return content;
   } catch (error) {
     throw new KedgeError('precondition', `cannot read ${file}: ${messageOf(error)}`);
   }
 }
 
-const write = (file: string, content: object): Promise<void> =>
-  replaceFileDurably(file, JSON.stringify({ format: FORMAT, ...content }));
+const write = (file: string, content: object, format = FORMAT): Promise<void> =>
+  replaceFileDurably(file, JSON.stringify({ format, ...content }));
 
-export const vaultOf = (paths: Paths, { secretsKey }: Identity): Vault =>
-  new Vault(Buffer.from(secretsKey, 'base64'), identityFile(paths));
+export const vaultOf = (paths: Paths, identity: Identity): Vault => new Vault(identity, identityFile(paths));
 
 /** Nothing for a node that is in no cluster. */
 export function readIdentity(paths: Paths): Identity | undefined {
@@ -67,12 +67,12 @@ export function readIdentity(paths: Paths): Identity | undefined {
 /** This is what makes the node a member, so its memory is written first. */
 export async function writeIdentity(paths: Paths, identity: Identity, memory: MemberMemory): Promise<void> {
   await writeMemory(paths, memory);
-  await write(identityFile(paths), identity);
+  await rewriteIdentity(paths, identity);
 }
 
 /** Leaves the memory to the guard. */
 export const rewriteIdentity = (paths: Paths, identity: Identity): Promise<void> =>
-  write(identityFile(paths), identity);
+  write(identityFile(paths), identity, hasBeenRotated(identity) ? ROTATED_FORMAT : FORMAT);
 
 export function readMemory(paths: Paths): MemberMemory {
   const { roster, ...rest } = read<Omit<MemberMemory, 'membership'> & { roster: MembershipSpec }>(

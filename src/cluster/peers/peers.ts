@@ -6,6 +6,7 @@ import type { ServiceDefinition } from '../../wire/definition.js';
 import { lastErrorIn } from '../../wire/errors.js';
 import { type Stubs, stubsFor, type Transport } from '../../wire/stubs.js';
 import { hostAndPort, memberOf } from '../membership/members.js';
+import { tlsDigestOf } from '../pki/bundle.js';
 import { type PeerKeys, peerChannel } from '../pki/peer-tls.js';
 
 /** On whose behalf a peer calls. The receiver trusts it, as every node is root on all. */
@@ -66,8 +67,8 @@ export class Peers {
     if (member.absence)
       throw new KedgeError('precondition', `${node} cannot be asked, as it is ${member.absence}`);
     // A node that has lost power closed nothing, so a connection from before its new epoch may be dead.
-    // Nor may one outlive the certificate that it was opened with.
-    const life = `${hostAndPort(member)} ${member.epoch} ${this.keys.certificate}`;
+    // Nor may one outlive the certificates that it was opened with.
+    const life = `${hostAndPort(member)} ${member.epoch} ${tlsDigestOf(this.keys)}`;
     const known = this.#connections.get(node);
     if (known?.life === life) return known.connection.stubs(service, caller);
     known?.connection.close();

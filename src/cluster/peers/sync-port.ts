@@ -9,6 +9,7 @@ import type { FetchRequest } from '../../gen/kedge/peer/v1/sync_service.js';
 import { abortable, withDeadline } from '../../util/time.js';
 import type { Identity } from '../membership/identity.js';
 import { identityChanges } from '../membership/identity-changes.js';
+import { signerIn } from '../pki/bundle.js';
 import { expectingPeer } from '../pki/peer-tls.js';
 import { FrameReader, frameWriter } from './sync-frames.js';
 
@@ -21,7 +22,13 @@ const KEEPALIVE_MS = 10_000;
 type Keys = Pick<Identity, 'node' | 'ca' | 'certificate' | 'key'>;
 
 const tlsOptionsOf = ({ ca, certificate, key }: Keys) =>
-  ({ ca, key, cert: certificate + ca, minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256' }) as const;
+  ({
+    ca,
+    key,
+    cert: certificate + signerIn(ca),
+    minVersion: 'TLSv1.3',
+    ciphers: 'TLS_AES_128_GCM_SHA256',
+  }) as const;
 
 function linkOn(socket: TLSSocket, frames: FrameReader, onClose: (writer: Writable) => void): Link {
   socket.setNoDelay().setKeepAlive(true, KEEPALIVE_MS);

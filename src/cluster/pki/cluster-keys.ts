@@ -4,9 +4,10 @@ import { newSealKey } from '../../secrets/seal.js';
 import type { Vault } from '../../secrets/vault.js';
 import type { Store } from '../../store/store.js';
 
-export const CA_KEY = '/kedge/keys/ca';
-export const PEER_CA_KEY = '/kedge/keys/peer-ca';
-export const SEAL_KEY = '/kedge/keys/seal';
+export const KEYS_PREFIX = '/kedge/keys/';
+export const CA_KEY = `${KEYS_PREFIX}ca`;
+export const PEER_CA_KEY = `${KEYS_PREFIX}peer-ca`;
+export const SEAL_KEY = `${KEYS_PREFIX}seal`;
 export const DAY_MS = 86_400_000;
 export const CA_LIFETIME_MS = 3650 * DAY_MS;
 export const NODE_LIFETIME_MS = 1825 * DAY_MS;
@@ -42,6 +43,11 @@ export class ClusterKeys {
       PEER_CA_KEY,
       async (ca) => ca ?? (await import('../../secrets/certificates.js')).makeAuthority(undefined, validity),
     );
+  }
+
+  /** An authority that replaces the first is stored without its key, as a removed node may have the vault's. */
+  async notePeerAuthority(certificate: string): Promise<void> {
+    await this.#kept<KeyPair>(PEER_CA_KEY, async () => ({ certificate, key: '' }));
   }
 
   sealKey(): Promise<string> {

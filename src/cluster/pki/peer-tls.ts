@@ -6,13 +6,16 @@ import { DIRECT_CHANNEL } from '../../wire/definition.js';
 import type { Identity } from '../membership/identity.js';
 import { identityChanges } from '../membership/identity-changes.js';
 import { hostAndPort } from '../membership/members.js';
+import { certificatesIn, signerIn } from './bundle.js';
 
 // Peers know each other by the names in their certificates, whatever address they are reached at.
 
 export type PeerKeys = Pick<Identity, 'ca'> & Partial<Pick<Identity, 'certificate' | 'key'>>;
 
+type PeerCall = Pick<ServerUnaryCall<unknown, unknown>, 'getAuthContext'>;
+
 const contextOf = ({ ca, certificate, key }: Identity) =>
-  ({ ca, key, cert: certificate + ca, minVersion: 'TLSv1.3' }) as const;
+  ({ ca, key, cert: certificate + signerIn(ca), minVersion: 'TLSv1.3' }) as const;
 
 /** Held weakly, as nothing tells when a server that never came to listen is done with. */
 const serving = new Set<WeakRef<PeerServerTls>>();
@@ -41,18 +44,22 @@ class PeerServerTls extends ServerCredentials {
 export const peerServerTls = (identity: Identity): ServerCredentials => new PeerServerTls(identity);
 
 /** The node that is calling, if the cluster's authority has certified it. */
-export function peerNameOf(
-  call: Pick<ServerUnaryCall<unknown, unknown>, 'getAuthContext'>,
-  ca: string,
-): string | undefined {
+export function peerNameOf(call: PeerCall, ca: string): string | undefined {
   const raw = call.getAuthContext().sslPeerCertificate?.raw;
   if (!raw) return undefined;
   const certificate = new X509Certificate(raw);
   const isGood =
     !certificate.ca &&
-    certificate.verify(new X509Certificate(ca).publicKey) &&
+    certificatesIn(ca).some((authority) => certificate.verify(new X509Certificate(authority).publicKey)) &&
     Date.now() < Date.parse(certificate.validTo);
   return isGood ? /^CN=(.*)$/m.exec(certificate.subject)?.[1] : undefined;
+}
+
+/** Calls back if the caller's authority ceases to be trusted. Returns the way to stop watching. */
+export function onDistrust(call: PeerCall, identity: Identity, callback: () => void): () => void {
+  return identityChanges.add(() => {
+    if (peerNameOf(call, identity.ca) === undefined) callback();
+  });
 }
 
 /** Checks that a server is the named node. Without a name, any member will do. */

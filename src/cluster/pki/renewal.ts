@@ -1,18 +1,20 @@
 import { X509Certificate } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import PQueue from 'p-queue';
 import type { Logger } from 'pino';
 import { messageOf, StoreUnavailable } from '../../errors.js';
 import { replaceFile } from '../../host/system/files.js';
 import type { Paths } from '../../host/system/paths.js';
-import type { Validity } from '../../secrets/certificates.js';
+import type { KeyPair, Validity } from '../../secrets/certificates.js';
 import { sleep } from '../../util/time.js';
 import type { Identity } from '../membership/identity.js';
 import { amendIdentity } from '../membership/identity-changes.js';
+import { signerIn, withSigner } from './bundle.js';
 import { CA_LIFETIME_MS, type ClusterKeys, NODE_LIFETIME_MS } from './cluster-keys.js';
 
-// A node signs for itself, as every member can read the authority's key. It keeps a copy of that key,
-// since with an expired certificate it could not reach the store to read it.
+// A node signs for itself, with its own copy of the authority's key, since with an expired certificate it could
+// reach neither the store nor a peer.
 
 /** The wall clock may be set meanwhile, so no wait is longer. */
 const CHECK_MS = 3_600_000;
@@ -37,29 +39,53 @@ function prolonged(certificate: string, lifetimeMs: number): Validity {
   return { now: from, lifetimeMs: Math.max(endOf(certificate), Date.now() + lifetimeMs) - from };
 }
 
+/** Each change starts from what the one before it has left. */
+const changes = new PQueue({ concurrency: 1 });
+
 /** The node keeps its key: etcd reads both files at each handshake, and two files cannot be replaced at once. */
-async function renewWith(
-  { paths, identity }: RenewalSetting,
-  key: string,
-  address = identity.address,
-): Promise<void> {
-  const { makeAuthority, makeNodeCertificate } = await import('../../secrets/certificates.js');
-  let authority = { certificate: identity.ca, key };
-  if (Date.now() >= authorityDueAt(identity))
-    authority = await makeAuthority(authority, prolonged(identity.ca, CA_LIFETIME_MS));
+async function sign({ paths, identity }: RenewalSetting, authority: KeyPair, address: string): Promise<void> {
+  const { makeNodeCertificate } = await import('../../secrets/certificates.js');
   const validity = prolonged(identity.certificate, NODE_LIFETIME_MS);
   const certificate = await makeNodeCertificate(authority, { ...identity, address }, identity.key, validity);
-  // etcd's copies go first, so that a renewal that is cut short is still due.
-  for (const [name, pem] of Object.entries({ 'node.crt': certificate, 'ca.crt': authority.certificate }))
-    if (existsSync(join(paths.cluster, name))) replaceFile(join(paths.cluster, name), pem);
-  await amendIdentity(paths, identity, { address, certificate, ca: authority.certificate });
+  const file = join(paths.cluster, 'node.crt');
+  const giveToEtcd = (): void => void (existsSync(file) && replaceFile(file, certificate));
+  // First, so that a renewal that is cut short is still due. And again, for an etcd that was launched in between.
+  giveToEtcd();
+  const ca = withSigner(identity.ca, authority.certificate);
+  await amendIdentity(paths, identity, { address, certificate, ca, authorityKey: authority.key });
+  giveToEtcd();
 }
 
-async function authorityKeyOf({ paths, identity }: RenewalSetting, keys: ClusterKeys): Promise<string> {
-  if (identity.authorityKey) return identity.authorityKey;
+function renew(setting: RenewalSetting, address?: string): Promise<void> {
+  return changes.add(async () => {
+    const { identity } = setting;
+    const { makeAuthority } = await import('../../secrets/certificates.js');
+    let authority = { certificate: signerIn(identity.ca), key: identity.authorityKey ?? '' };
+    if (Date.now() >= authorityDueAt(identity))
+      authority = await makeAuthority(authority, prolonged(identity.ca, CA_LIFETIME_MS));
+    await sign(setting, authority, address ?? identity.address);
+  });
+}
+
+/** It is valid from when the present one was, so no node's clock is too far behind for it. */
+export async function newPeerAuthority({ ca }: Identity): Promise<KeyPair> {
+  const { makeAuthority } = await import('../../secrets/certificates.js');
+  return makeAuthority(undefined, prolonged(ca, CA_LIFETIME_MS));
+}
+
+/** Gives the node a certificate from another authority, under which it renews from then on. */
+export const signUnder = (setting: RenewalSetting, authority: KeyPair): Promise<void> =>
+  changes.add(() => sign(setting, authority, setting.identity.address));
+
+export const changeTrust = (
+  { paths, identity }: RenewalSetting,
+  change: (ca: string) => string,
+): Promise<void> => changes.add(() => amendIdentity(paths, identity, { ca: change(identity.ca) }));
+
+async function ensureAuthorityKey({ paths, identity }: RenewalSetting, keys: ClusterKeys): Promise<void> {
+  if (identity.authorityKey) return;
   const { key } = await keys.peerAuthority();
-  await amendIdentity(paths, identity, { authorityKey: key });
-  return key;
+  await changes.add(() => amendIdentity(paths, identity, { authorityKey: identity.authorityKey ?? key }));
 }
 
 /** With an `address`, the node takes that on as its own. */
@@ -68,14 +94,15 @@ export async function renewCertificate(
   keys: ClusterKeys,
   address?: string,
 ): Promise<void> {
-  await renewWith(setting, await authorityKeyOf(setting, keys), address);
+  await ensureAuthorityKey(setting, keys);
+  await renew(setting, address);
 }
 
 /** For a node that was off for long. It comes before etcd starts, which reads the authority only then. */
 export async function renewIfDue(setting: RenewalSetting & { log: Logger }): Promise<void> {
   const { identity, log } = setting;
   if (!identity.authorityKey || Date.now() < dueAt(identity)) return;
-  await renewWith(setting, identity.authorityKey).then(
+  await renew(setting).then(
     () => log.info({ expiresAt: expiryOf(identity.certificate) }, "renewed this node's certificate"),
     (error: unknown) => log.warn(`cannot renew this node's certificate: ${messageOf(error)}`),
   );
@@ -89,7 +116,7 @@ export async function keepRenewed(
 ): Promise<void> {
   for (let retryMs = FIRST_RETRY_MS; !signal.aborted; ) {
     const { identity, log } = setting;
-    await authorityKeyOf(setting, keys).catch((error: unknown) => {
+    await ensureAuthorityKey(setting, keys).catch((error: unknown) => {
       if (!signal.aborted && !(error instanceof StoreUnavailable))
         log.warn(`cannot get the key that renews this node's certificate: ${messageOf(error)}`);
     });

@@ -1,3 +1,4 @@
+import { X509Certificate } from 'node:crypto';
 import {
   chmodSync,
   chownSync,
@@ -10,7 +11,8 @@ import {
 } from 'node:fs';
 import { userInfo } from 'node:os';
 import { dirname, join } from 'node:path';
-import type { KeyPair } from '../../secrets/certificates.js';
+import { shortDigest } from '../../config/data-uses.js';
+import { loginAuthorityOf, serverAuthorityOf, trustedBy, VALIDITY } from './authorities.js';
 import {
   certificateNameOf,
   type Declared,
@@ -31,8 +33,6 @@ import {
 
 // A server's configuration and keys. They are outside its data, so that no clone or rewind carries them along.
 
-/** They are made anew at each start, and must not fail for a clock that is wrong. */
-const VALIDITY = { now: Date.UTC(2000, 0), lifetimeMs: 200 * 365 * 86_400_000 };
 const LONGEST_SOCKET_PATH = 107;
 
 export const fileOf = (app: Postgres, name: string): string => join(runFolderOf(app), name);
@@ -49,11 +49,6 @@ function install(app: Postgres, name: string, text: string, mode = 0o600): boole
   return true;
 }
 
-async function authorityOf(app: Postgres): Promise<KeyPair> {
-  const { deriveAuthority } = await import('../../secrets/certificates.js');
-  return deriveAuthority(replicaSetOf(app).key(), `Kedge CA for ${app.object.name}`.slice(0, 64), VALIDITY);
-}
-
 export async function createRunFolder(app: Postgres): Promise<void> {
   const [folder, sockets] = [runFolderOf(app), socketFolderOf(app)];
   if (`${sockets}/.s.PGSQL.${app.values.port}`.length > LONGEST_SOCKET_PATH)
@@ -65,10 +60,10 @@ export async function createRunFolder(app: Postgres): Promise<void> {
   const { uid, gid } = memoOf(app).account;
   if (isRoot()) chownSync(sockets, uid, gid);
   const { makeServerPair } = await import('../../secrets/certificates.js');
-  const authority = await authorityOf(app);
+  const authority = await serverAuthorityOf(app);
   const { node } = replicaSetOf(app);
   const server = await makeServerPair(authority, [node], VALIDITY, node.slice(0, 64));
-  install(app, 'ca.crt', authority.certificate, 0o644);
+  install(app, 'ca.crt', await trustedBy(app), 0o644);
   install(app, 'server.crt', server.certificate, 0o644);
   install(app, 'server.key', server.key);
 }
@@ -79,7 +74,7 @@ export const removeRunFolder = (app: Postgres): void =>
 /** What lets this node in at the primary of one term, as texts and as libpq's parameters. */
 export async function credentialsFor(app: Postgres, term: number) {
   const { makeClientCertificate, newPrivateKey } = await import('../../secrets/certificates.js');
-  const [authority, key] = [await authorityOf(app), newPrivateKey()];
+  const [authority, key] = [await loginAuthorityOf(app), newPrivateKey()];
   const cert = await makeClientCertificate(authority, certificateNameOf(term), key, VALIDITY);
   const installFiles = (): Record<string, string> => {
     install(app, 'replica.key', key);
@@ -91,7 +86,29 @@ export async function credentialsFor(app: Postgres, term: number) {
     ];
     return { sslmode: 'verify-ca', sslrootcert, sslcert, sslkey };
   };
-  return { tls: { ca: authority.certificate, cert, key }, installFiles };
+  return { tls: { ca: (await serverAuthorityOf(app)).certificate, cert, key }, installFiles };
+}
+
+/** Follows a change of the authorities for logins. Connections that are open stay so. */
+export async function keepLogins(app: Postgres, reload: () => void): Promise<void> {
+  const read = (name: string): string | undefined =>
+    existsSync(fileOf(app, name)) ? readFileSync(fileOf(app, name), 'utf8') : undefined;
+  const { key, loginKeys } = replicaSetOf(app);
+  const wanted = shortDigest(loginKeys());
+  if ((read('logins') ?? shortDigest([key()])) === wanted) return;
+  const { makeClientCertificate } = await import('../../secrets/certificates.js');
+  install(app, 'ca.crt', await trustedBy(app), 0o644);
+  const held = read('replica.crt');
+  if (held) {
+    // For the same key and term: only following a primary earns a certificate for its term.
+    const { subject, publicKey } = new X509Certificate(held);
+    const pem = publicKey.export({ type: 'spki', format: 'pem' }).toString();
+    const name = subject.replace('CN=', '');
+    const renewed = await makeClientCertificate(await loginAuthorityOf(app), name, pem, VALIDITY);
+    if (read('replica.crt') === held) install(app, 'replica.crt', renewed);
+  }
+  reload();
+  install(app, 'logins', wanted);
 }
 
 /** Returns whether anything has changed. */

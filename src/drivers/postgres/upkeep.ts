@@ -6,7 +6,7 @@ import type { Declared } from './configuration.js';
 import { memoOf, newSession, type Postgres, remember, replicaSetOf, runtimeOf } from './context.js';
 import { outputOf } from './programs.js';
 import { keepReplicaAccess } from './replica-access.js';
-import { writeCandidate, writeConfiguration } from './run-folder.js';
+import { keepLogins, writeCandidate, writeConfiguration } from './run-folder.js';
 import { configure, reload, serverArgv } from './server.js';
 import { literal } from './session.js';
 import { keepSyncSet } from './sync-set.js';
@@ -95,11 +95,13 @@ export async function keepCurrent(app: Postgres): Promise<undefined> {
   const { record, node } = replicaSetOf(app);
   if (!server) {
     remember(app, { declared: declaredBy(app) });
+    await keepLogins(app, () => reload(app));
     return;
   }
   const isPrimary = mode.type === 'primary' && mode.term === record.term && isAssignedPrimary(record, node);
   if (isPrimary) keepSyncSet(app);
   else configure(app, mode);
+  await keepLogins(app, () => reload(app));
   if (runtimeOf(app).answering !== 'open') return;
   if (isPrimary) checkpointOnce(app);
   await keepReplicaAccess(app, isPrimary);

@@ -77,3 +77,6 @@ export function shortSocketPath(path: string): string {
 export function socketAddress(path: string): string {
   return `unix:${shortSocketPath(path)}`;
 }
+
+/** A lone node's. A member has its keys in its identity. */
+export const keyringFile = (paths: Paths): string => join(paths.store, 'secrets.key');

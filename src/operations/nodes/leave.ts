@@ -13,9 +13,10 @@ import { PEER_CA_KEY } from '../../cluster/pki/cluster-keys.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { ordersOn } from '../../config/orders.js';
 import { KedgeError } from '../../errors.js';
-import { replaceFileDurably } from '../../host/system/files.js';
-import type { Paths } from '../../host/system/paths.js';
+import { keyringFile, type Paths } from '../../host/system/paths.js';
 import { SERIALS_PREFIX } from '../../recovery/state-serial.js';
+import { assertNoRotation } from '../../rotation/record.js';
+import { writeKeyring } from '../../secrets/keyring.js';
 import { EtcdStore } from '../../store/etcd/etcd-store.js';
 import { LmdbStore } from '../../store/lmdb-store.js';
 import { OBJECTS_PREFIX } from '../../store/objects.js';
@@ -111,7 +112,7 @@ async function takeObjectsAlong(paths: Paths, { identity, membership }: ClusterN
     new LmdbStore(paths.store),
   ];
   try {
-    await replaceFileDurably(join(paths.store, 'secrets.key'), Buffer.from(identity.secretsKey, 'base64'));
+    await writeKeyring(keyringFile(paths), identity);
     await copyStore(from, to, ({ key, value }) =>
       CLUSTER_KEYS.some((prefix) => key.startsWith(prefix)) ? undefined : value,
     );
@@ -137,6 +138,7 @@ export async function leave(
     (error: unknown) => (error instanceof Replaced ? undefined : Promise.reject(error)),
   );
   const isLast = Object.keys(membership?.members ?? {}).join() === node;
+  if (isLast) await assertNoRotation(cluster.store, 'the last node cannot leave');
   if (membership && !isLast && memberOf(membership, node)) {
     await catchUp(api, signal);
     assertOthersSuffice(api, membership, node, force);

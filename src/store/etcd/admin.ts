@@ -75,6 +75,14 @@ export class EtcdAdmin {
     });
   }
 
+  /** Whether the member has a quorum behind it, and has caught up with that. */
+  isServing(url: string): Promise<boolean> {
+    return this.#at(url, (channel) => channel.call(RANGE, PROBE, STATUS_MS)).then(
+      () => true,
+      () => false,
+    );
+  }
+
   async quotaBytes(): Promise<number> {
     const metrics = await (await this.connection.channel()).metrics().catch(() => '');
     return Number(/^etcd_server_quota_backend_bytes (\S+)$/m.exec(metrics)?.[1]) || STOCK_QUOTA_BYTES;

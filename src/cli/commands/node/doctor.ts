@@ -4,6 +4,7 @@ import { checkFirewall } from '../../../doctor/firewall.js';
 import { checkCgroups, checkDisk, checkUnit } from '../../../doctor/host.js';
 import { checkCertificates, checkJobs, checkObjects } from '../../../doctor/objects.js';
 import { checkPorts } from '../../../doctor/ports.js';
+import { checkRotation } from '../../../doctor/rotation.js';
 import { type Survey, takeSurvey } from '../../../doctor/survey.js';
 import { checkTakeovers } from '../../../doctor/takeovers.js';
 import { checkTools } from '../../../doctor/tools.js';
@@ -53,6 +54,7 @@ async function examine(cli: Cli): Promise<Finding[]> {
       ...checkCluster(survey),
       ...checkTakeovers(survey, await cli.loadCatalog()),
       ...checkCertificates(survey, Date.now()),
+      ...checkRotation(survey),
       ...checkObjects(survey),
       ...checkJobs(survey),
     );
