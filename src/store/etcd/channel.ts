@@ -136,8 +136,14 @@ export class EtcdChannel {
     this.close();
   }
 
+  /**
+   * In a turn of its own, as it is often called for a call that a GOAWAY has failed. If Node resets a stream while
+   * it still handles that frame, it can loop for ever, and so freeze whoever uses an etcd that is stopping.
+   */
   close(): void {
-    for (const call of [...this.#calls, ...this.#streams]) call.cancel();
-    this.#client.close();
+    setImmediate(() => {
+      for (const call of [...this.#calls, ...this.#streams]) call.cancel();
+      this.#client.close();
+    });
   }
 }
