@@ -18,7 +18,6 @@ import type { Vault } from '../secrets/vault.js';
 import { settlesWithin, sleep } from '../util/time.js';
 import { etcdTurnOf } from './plan.js';
 import { type KeyStep, NotItsTurn, type Procedure } from './procedure.js';
-import type { Rotation } from './record.js';
 
 /** How long something that takes a moment is waited for, before it is reported as an obstacle. */
 const PATIENCE_MS = 5000;
@@ -38,11 +37,9 @@ function untilServing(cluster: ClusterNode, node: string, obstacle: string, sign
 }
 
 /** etcd reads whom it trusts only as it starts. */
-async function restartEtcd(cluster: ClusterNode, rotation: Rotation, signal: AbortSignal): Promise<void> {
+async function restartEtcd(cluster: ClusterNode, signal: AbortSignal): Promise<void> {
   const { identity, membership, ownEtcd } = cluster;
-  const { etcdNodes, terms } = membership;
-  if (!etcdNodes.includes(identity.node)) return;
-  if (etcdTurnOf(rotation, etcdNodes) !== identity.node) throw new NotItsTurn();
+  const { terms } = membership;
   if (ownEtcd.hasOutdatedTrust) {
     for (const other of terms.voters.filter((node) => node !== identity.node))
       await untilServing(cluster, other, `its etcd cannot restart while that of ${other} is down`, signal);
@@ -97,6 +94,13 @@ export function peerCaProcedure(cluster: ClusterNode, parts: PeerCaSetting): Pro
   return {
     newKey: async () => JSON.stringify(await newPeerAuthority(identity)),
     async take(step, newKey, rotation, signal) {
+      const restartsEtcd = (): boolean =>
+        step !== 'use' && cluster.membership.etcdNodes.includes(identity.node);
+      const awaitTurn = (): void => {
+        if (restartsEtcd() && etcdTurnOf(rotation, cluster.membership.etcdNodes) !== identity.node)
+          throw new NotItsTurn();
+      };
+      awaitTurn();
       const authority: KeyPair = JSON.parse(newKey);
       if (step === 'accept') await changeTrust(setting, (ca) => withTrusted(ca, authority.certificate));
       else if (step === 'use') await signUnder(setting, authority);
@@ -110,7 +114,9 @@ export function peerCaProcedure(cluster: ClusterNode, parts: PeerCaSetting): Pro
         'its guard has not taken the change; see var/log/guard.log there',
         signal,
       );
-      if (step !== 'use') await restartEtcd(cluster, rotation, signal);
+      // Again, as it may have been given an etcd meanwhile.
+      awaitTurn();
+      if (restartsEtcd()) await restartEtcd(cluster, signal);
     },
     async cleanStore() {
       await keys.notePeerAuthority(signerIn(identity.ca));

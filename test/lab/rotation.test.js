@@ -41,7 +41,8 @@ const rotating = (node, key, ...more) => node.run('cluster', 'rotate', key, ...m
 
 /** A failover service that restarts for a changed Secret, and has data to sync. */
 function manifestsFor(nodes) {
-  const env = Object.fromEntries(nodes.map((node) => [`data@${node.name}`, node.path('data')]));
+  const paths = nodes.map((node) => [`data@${node.name}`, node.path('data')]);
+  const env = { data: nodes[0].path('data'), ...Object.fromEntries(paths) };
   const resources = {
     'fs#1': { type: 'directory', path: '{env.data}' },
     'sync#1': { src: '{env.data}' },
@@ -134,7 +135,7 @@ test("after both rotations a removed node's keys open nothing, and the service h
   const [store, oldVault] = [storeOf(n1), new Vault(removed, 'its disk')];
   expect(oldVault.unseal((await store.get(PEER_CA_KEY)).value, PEER_CA_KEY)).not.toMatch(/PRIVATE KEY/);
   const [before, revision] = [await sealedIn(store, oldVault), await store.revision()];
-  expect([before.open, before.all.length]).toEqual([before.all, 4]);
+  expect([before.open, before.all.length]).toEqual([before.all, 5]);
 
   expect((await rotating(n3, 'secrets-key')).code).toBe(0);
   expect(await sealedIn(store, oldVault)).toEqual({ all: before.all, open: [] });
@@ -155,15 +156,13 @@ test("after both rotations a removed node's keys open nothing, and the service h
   const fresh = (await n1.ok('cluster', 'token')).trim();
   const older = new PeerConnection({ ca: identityOf(n1).ca }, 'n1', n1);
   const admit = (text) =>
-    older
-      .stubs(PeerServiceDefinition)
-      .admit({
-        secret: parseJoinToken(text).secret,
-        node: 'n4',
-        address: n4.address,
-        port: n4.port,
-        publicKey: key,
-      });
+    older.stubs(PeerServiceDefinition).admit({
+      secret: parseJoinToken(text).secret,
+      node: 'n4',
+      address: n4.address,
+      port: n4.port,
+      publicKey: key,
+    });
   await expect(admit(token)).rejects.toThrow('the token is not known');
   await expect(admit(fresh)).rejects.toThrow('the Kedge on n4 would misread; upgrade it');
   older.close();

@@ -16,7 +16,7 @@ const REMAINDERS: Record<RotatedKey, string[]> = {
   'peer-ca': [
     'earlier join tokens no longer work',
     'after removing a node, go on with `kedge cluster rotate secrets-key`',
-    'a removed node can still open what `kedge seal` has sealed, so change those values and keep the new ones out of its reach',
+    'a removed node can still open what `kedge seal` seals, so take away its access to your repositories',
     "with a member's address it could still pose as the listener, a PostgreSQL server or a DRBD peer, so keep it off that network; see docs/keys.md",
   ],
 };
@@ -88,6 +88,6 @@ export async function rotate(cli: Cli, key: RotatedKey, { timeout }: { timeout: 
   tell('note: snapshots of your etcd from before now can no longer be used; take a new one');
   if (key === 'peer-ca')
     tell(
-      "warning: the etcd is yours, and so is its TLS; a removed node's credentials for it work until you revoke them",
+      'warning: the etcd is yours, and so is its TLS; a removed node can still use it, until you bar that node',
     );
 }
