@@ -11,6 +11,7 @@ import type { AdmitRequest } from '../gen/kedge/peer/v1/peer_service.js';
 import type { RotationStatus } from '../gen/kedge/v1/recovery_service.js';
 import { awaitedNodes, newRotation } from '../rotation/plan.js';
 import {
+  assertNoRotation,
   isUnderWay,
   KEY_NAMES,
   ROTATING,
@@ -99,3 +100,7 @@ export async function assertMayJoin(store: Store, { node, features }: AdmitReque
       `this cluster has replaced a key, which the Kedge on ${node} would misread; upgrade it first`,
     );
 }
+
+/** For a change of store that takes the keys along. It waits for a rotation that this daemon is about to record. */
+export const assertKeysAtRest = ({ edits, store }: ApiContext, refused: string): Promise<void> =>
+  edits.add(() => assertNoRotation(store, refused));

@@ -1,4 +1,5 @@
 import { expect } from 'vitest';
+import { nodeKind } from '../../crds/node.js';
 import { parseJoinToken } from '../../src/cluster/join/join-token.js';
 import { PeerConnection } from '../../src/cluster/peers/peers.js';
 import { KEYS_PREFIX, NODE_LIFETIME_MS, PEER_CA_KEY } from '../../src/cluster/pki/cluster-keys.js';
@@ -7,6 +8,7 @@ import { makeNodeCertificate, newPrivateKey } from '../../src/secrets/certificat
 import { opened, secretPaths } from '../../src/secrets/secret-fields.js';
 import { Vault } from '../../src/secrets/vault.js';
 import { readAll } from '../../src/store/listing.js';
+import { newObject, storeKey, writeObjects } from '../../src/store/objects.js';
 import {
   form,
   loopbackNodes,
@@ -148,7 +150,9 @@ test("after both rotations a removed node's keys open nothing, and the service h
   await n1.ok('web', 'sync');
   expect(n3.read('data/row')).toBe('after');
   expect(await n1.ok('events')).toMatch(/Rotating.*replace the peers' CA.*Rotated/s);
-  expect(await n1.ok('restore', n1.write('backup', backup), '--overwrite')).toBe('');
+  expect(await n1.ok('restore', n1.write('backup', backup), '--overwrite')).toBe(
+    'node/n4  skipped  there is no such node here\n',
+  );
 
   expect((await n4.run('cluster', 'join', token, ...at(n4))).stderr).toMatch(
     /before the peers' CA was replaced/,
@@ -252,6 +256,14 @@ test("with an etcd of the user's, a snapshot from before a rotation is refused, 
   const [etcd, [n1]] = await Promise.all([startEtcd(), loopbackNodes(1)]);
   await form([n1], { init: ['--etcd', etcd.url] });
   await n1.apply(secret('db', { pw: 'hunter2' }));
+  const older = {
+    ...newObject(nodeKind, { name: 'older' }, {}),
+    status: { version: '0.1.0', conditions: [] },
+  };
+  const store = storeOf(n1);
+  await writeObjects(store, [older]);
+  expect((await rotating(n1, 'secrets-key')).stderr).toMatch(/older would misread it; upgrade/);
+  await store.transact({ preconditions: [], operations: [{ key: storeKey('Node', '/older') }] });
   await etcd.saveSnapshot('earlier');
   expect((await rotating(n1, 'peer-ca')).stderr).toMatch(/the etcd is yours, and so is its TLS/);
   await n1.ok('cluster', 'rotate', 'secrets-key');

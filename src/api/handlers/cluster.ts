@@ -11,6 +11,7 @@ import { type ApiContext, catchUp, clusterOf, fencingOf } from '../../operations
 import { askPower, fenceNode } from '../../operations/nodes/fence.js';
 import { leave, removeNode } from '../../operations/nodes/leave.js';
 import { readdress } from '../../operations/nodes/readdress.js';
+import { assertKeysAtRest } from '../../operations/rotate.js';
 import { assertNoRotation } from '../../rotation/record.js';
 import { LmdbStore } from '../../store/lmdb-store.js';
 import type { Handlers } from '../server.js';
@@ -52,7 +53,7 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
     init: (request) =>
       changeStore(api, async () => {
         assertAlone(api);
-        await assertNoRotation(api.store, 'no cluster can be founded');
+        await assertKeysAtRest(api, 'no cluster can be founded');
         const founding = await Founding.prepare({ ...api, node }, request);
         audit(node, 'It was told to found a cluster.');
         return async () => {

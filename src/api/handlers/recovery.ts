@@ -53,7 +53,7 @@ export function recoveryService(api: ApiContext): Handlers<RecoveryServiceDefini
 
     async rotate({ key }, { signal }) {
       if (!isRotatedKey(key)) throw invalid('the key must be secrets-key or peer-ca');
-      const { rotation, wasUnderWay } = await rotate(api, key, signal);
+      const { rotation, wasUnderWay } = await api.edits.add(() => rotate(api, key, signal));
       return { rotation: statusOfRotation(api, rotation), wasUnderWay };
     },
 

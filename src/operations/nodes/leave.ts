@@ -15,7 +15,6 @@ import { ordersOn } from '../../config/orders.js';
 import { KedgeError } from '../../errors.js';
 import { keyringFile, type Paths } from '../../host/system/paths.js';
 import { SERIALS_PREFIX } from '../../recovery/state-serial.js';
-import { assertNoRotation } from '../../rotation/record.js';
 import { writeKeyring } from '../../secrets/keyring.js';
 import { EtcdStore } from '../../store/etcd/etcd-store.js';
 import { LmdbStore } from '../../store/lmdb-store.js';
@@ -24,6 +23,7 @@ import { own } from '../../util/records.js';
 import { sleep } from '../../util/time.js';
 import { type ApiContext, catchUp } from '../context.js';
 import { instancesOf } from '../instances.js';
+import { assertKeysAtRest } from '../rotate.js';
 import { emptyThisNode } from './handover.js';
 
 const POLL_MS = 20;
@@ -138,7 +138,7 @@ export async function leave(
     (error: unknown) => (error instanceof Replaced ? undefined : Promise.reject(error)),
   );
   const isLast = Object.keys(membership?.members ?? {}).join() === node;
-  if (isLast) await assertNoRotation(cluster.store, 'the last node cannot leave');
+  if (isLast) await assertKeysAtRest(api, 'the last node cannot leave');
   if (membership && !isLast && memberOf(membership, node)) {
     await catchUp(api, signal);
     assertOthersSuffice(api, membership, node, force);

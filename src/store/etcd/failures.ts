@@ -2,11 +2,13 @@ import { type ServiceError, status } from '@grpc/grpc-js';
 import { invalid, KedgeError, StoreUnavailable } from '../../errors.js';
 import { lastErrorIn } from '../../wire/errors.js';
 
+/** The last is gRPC's word for a reply that a stopping member has cut short. */
+const LOSS_TEXTS = /deadline exceeded|context canceled|request timed out|Received HTTP status code 200/;
 const LOSSES = [status.UNAVAILABLE, status.DEADLINE_EXCEEDED, status.CANCELLED, status.INTERNAL];
 
 /** Whether the call failed for want of a working member. A write may then have happened, or not. */
 export function isLoss({ code, details = '' }: ServiceError): boolean {
-  return LOSSES.includes(code) || /deadline exceeded|context canceled|request timed out/.test(details);
+  return LOSSES.includes(code) || LOSS_TEXTS.test(details);
 }
 
 export function causeOf({ code, details, message }: ServiceError): string {
