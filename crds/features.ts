@@ -15,6 +15,7 @@ export const FEATURES = [
   'custom-kinds',
   'notifiers',
   'task-delays',
+  'key-rotation',
 ] as const;
 
 export type Feature = (typeof FEATURES)[number];

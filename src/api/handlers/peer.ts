@@ -4,6 +4,7 @@ import type { PeerServiceDefinition } from '../../gen/kedge/peer/v1/peer_service
 import { LIMITS } from '../../limits.js';
 import { type ApiContext, catchUp, clusterOf } from '../../operations/context.js';
 import { serviceAt } from '../../operations/orders/place-order.js';
+import { assertMayJoin } from '../../operations/rotate.js';
 import { isEmpty } from '../../util/records.js';
 import { LogCursor, logSourcesOf, type Piece } from '../logs/cursor.js';
 import type { Handlers } from '../server.js';
@@ -12,7 +13,9 @@ import { measureHere } from '../usage.js';
 export function peerService(api: ApiContext): Handlers<PeerServiceDefinition> {
   return {
     async admit(request) {
-      const admission = await admit(clusterOf(api), api.keys, request);
+      const admission = await admit(clusterOf(api), api.keys, request, () =>
+        assertMayJoin(api.store, request),
+      );
       const note = {
         type: 'Normal',
         reason: 'Joined',
