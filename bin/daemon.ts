@@ -59,7 +59,7 @@ export function startKedgeDaemon(options: DaemonOptions): Promise<RunningDaemon>
         appFence: new AppFence(host.paths, fenceVaultOf(cluster.identity), host.processes),
         node: nodename,
         records: drbdRecordsIn(writes.store),
-        key: (purpose: string) => writes.vault.keyFor(purpose),
+        key: (purpose: string) => writes.vault.loginKeysFor(purpose)[0] ?? writes.vault.keyFor(purpose),
       };
       const agent = new InstanceController(
         host,

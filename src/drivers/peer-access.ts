@@ -15,7 +15,7 @@ export interface PeerAccess {
   /** Whether the unprovision under way is for this node alone, and is not forced. */
   sparesLastCopy(): boolean;
   records: DrbdRecords;
-  /** The same on every node, and for that purpose alone. */
+  /** The same on every node, and for that purpose alone. It changes with the peers' CA. */
   key(purpose: string): Buffer;
 }
 

@@ -74,8 +74,11 @@ function stepsFor(api: ApiContext, backup: Backup, { prune, takeOver }: RestoreO
   });
 }
 
-/** An authority that has only been renewed since is the same one. */
-const essenceOf = (name: KeyName, json: string): string => (name === 'ca' ? JSON.parse(json).key : json);
+/** An authority that has only been renewed since is the same one, and the seal key may have got successors. */
+function covers(name: KeyName, presentJson: string, savedJson: string): boolean {
+  const [present, saved] = [JSON.parse(presentJson), JSON.parse(savedJson)];
+  return name === 'ca' ? present.key === saved.key : present.endsWith(saved);
+}
 
 async function keyResults({ store, vault }: ApiContext, { keys }: Backup): Promise<RestoreResult[]> {
   const results: RestoreResult[] = [];
@@ -83,7 +86,7 @@ async function keyResults({ store, vault }: ApiContext, { keys }: Backup): Promi
     const saved = keys[name];
     if (saved === undefined) continue;
     const found = await store.get(BACKED_UP_KEYS[name]);
-    const isSame = found && essenceOf(name, vault.unseal(found.value, found.key)) === essenceOf(name, saved);
+    const isSame = found && covers(name, vault.unseal(found.value, found.key), saved);
     const change = found ? RestoreOutcome.CONFIGURED : RestoreOutcome.CREATED;
     results.push({
       ref: { kind: 'Key', namespace: '', name },

@@ -1,4 +1,5 @@
-import { KEYS_PREFIX } from '../cluster/pki/cluster-keys.js';
+import { KEYS_PREFIX, SEAL_KEY } from '../cluster/pki/cluster-keys.js';
+import { withNewSealKey } from '../secrets/seal.js';
 import { KINDS_WITH_SECRETS, underPresentKey } from '../secrets/secret-fields.js';
 import { SEALED_PREFIX, type Vault } from '../secrets/vault.js';
 import { readAll } from '../store/listing.js';
@@ -24,6 +25,16 @@ function resealed(operation: Operation, vault: Vault): Operation {
   return sameJson(next, object) ? operation : { key, value: JSON.stringify(next) };
 }
 
+/** Whoever has the old key could read the key of `kedge seal`. Its successor comes with the resealing, and so just once. */
+function renewed(operation: Operation, vault: Vault): Operation {
+  const { key, value = '' } = operation;
+  if (key !== SEAL_KEY) return operation;
+  return {
+    key,
+    value: vault.seal(JSON.stringify(withNewSealKey(JSON.parse(vault.unseal(value, key)))), key),
+  };
+}
+
 /** Resolves once a whole reading of the store has found nothing to do. */
 export async function resealStore(store: Store, vault: Vault, signal: AbortSignal): Promise<void> {
   for (let isClean = false; !isClean; ) {
@@ -35,7 +46,7 @@ export async function resealStore(store: Store, vault: Vault, signal: AbortSigna
         if (operation.value === entry.value) continue;
         isClean = false;
         const preconditions = [{ key: entry.key, revision: entry.revision }];
-        await store.transact({ preconditions, operations: [operation] });
+        await store.transact({ preconditions, operations: [renewed(operation, vault)] });
       }
     }
   }

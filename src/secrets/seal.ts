@@ -23,8 +23,15 @@ export function newSealKey(): string {
   return generateKeyPairSync('x25519').privateKey.export({ type: 'pkcs8', format: 'pem' }).toString();
 }
 
-export function publicSealKey(privateKey: string): string {
-  return createPublicKey(privateKey).export({ type: 'spki', format: 'pem' }).toString();
+/** A cluster's keys are one text, the newest first. The older ones stay, for what has been sealed with them. */
+export const withNewSealKey = (keys: string): string => newSealKey() + keys;
+
+const eachKey = (keys: string): string[] => keys.split(/(?=-----BEGIN)/);
+
+export function publicSealKey(keys: string): string {
+  return createPublicKey(eachKey(keys)[0] ?? '')
+    .export({ type: 'spki', format: 'pem' })
+    .toString();
 }
 
 /** A value opens only under its own namespace, name and key, so it cannot be copied to where another reads it. */
@@ -64,7 +71,14 @@ export function seal(value: Buffer, place: string, clusterKey: string): string {
 }
 
 /** Gives nothing if the text was sealed for another cluster or place, or has been changed. */
-export function unseal(text: string, place: string, clusterKey: string): Buffer | undefined {
+export function unseal(text: string, place: string, keys: string): Buffer | undefined {
+  return eachKey(keys).reduce<Buffer | undefined>(
+    (value, key) => value ?? unsealWith(text, place, key),
+    undefined,
+  );
+}
+
+function unsealWith(text: string, place: string, clusterKey: string): Buffer | undefined {
   try {
     const bytes = Buffer.from(text.slice(PREFIX.length), 'base64');
     const sender = bytes.subarray(0, SENDER_BYTES);

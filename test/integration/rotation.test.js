@@ -1,13 +1,15 @@
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, rmdirSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
+import { parse } from 'yaml';
 import { identityChanges } from '../../src/cluster/membership/identity-changes.js';
 import { dialSender, SyncPort } from '../../src/cluster/peers/sync-port.js';
-import { CA_KEY } from '../../src/cluster/pki/cluster-keys.js';
+import { CA_KEY, SEAL_KEY } from '../../src/cluster/pki/cluster-keys.js';
 import { ROTATION_KEY } from '../../src/rotation/record.js';
 import { sealingWrites } from '../../src/rotation/resealing.js';
 import { makeAuthority, makeNodeCertificate, newPrivateKey } from '../../src/secrets/certificates.js';
 import { newSecretsKey } from '../../src/secrets/keyring.js';
+import { publicSealKey, sealedPlace, unseal } from '../../src/secrets/seal.js';
 import { opened } from '../../src/secrets/secret-fields.js';
 import { Vault } from '../../src/secrets/vault.js';
 import { LmdbStore } from '../../src/store/lmdb-store.js';
@@ -16,6 +18,37 @@ import { daemon, freePort, service, simple, until } from '../support/fixtures.js
 import { passwordOf, rotationOf } from '../support/rotation.js';
 import { scratchFolder } from '../support/scratch.js';
 import { secret } from '../support/volumes.js';
+
+test('what is sealed after a rotation is closed to the old key, and what was sealed before still opens', async () => {
+  const box = await daemon();
+  const sealedAs = async (pw) =>
+    box.write(`${pw}.yaml`, await box.ok('seal', '-f', box.write('plain.json', secret('db', { pw }))));
+  const [before, oldPublic] = [await sealedAs('before'), await box.ok('seal', '--print-key')];
+  const passphrase = ['--passphrase-file', box.write('passphrase', 'a long enough passphrase')];
+  await box.ok('backup', box.path('backup'), ...passphrase);
+  await box.ok('daemon', 'stop');
+  const store = new LmdbStore(box.path('root/var/store'));
+  const secretsKey = readFileSync(box.path('root/var/store/secrets.key'), 'base64');
+  const oldKey = JSON.parse(
+    new Vault({ secretsKey }, 'file').unseal((await store.get(SEAL_KEY)).value, SEAL_KEY),
+  );
+  await store.close();
+  expect(publicSealKey(oldKey)).toBe(oldPublic);
+
+  await box.start();
+  await box.ok('cluster', 'rotate', 'secrets-key');
+  const after = await sealedAs('after');
+  const withOldKey = (file) => {
+    const manifest = parse(readFileSync(file, 'utf8'));
+    return unseal(manifest.spec.sealedData.pw, sealedPlace(manifest, 'pw'), oldKey)?.toString();
+  };
+  expect([before, after].map(withOldKey)).toEqual(['before', undefined]);
+  await box.ok('restore', box.path('backup'), ...passphrase);
+  for (const [pw, file] of Object.entries({ before, after })) {
+    await box.ok('apply', '-f', file);
+    expect(await passwordOf(box)).toBe(pw);
+  }
+});
 
 test("a lone node replaces the Secrets' key through a kill, and restarts nothing", async () => {
   const box = await daemon();

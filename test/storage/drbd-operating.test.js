@@ -109,3 +109,24 @@ test('a restarted daemon leaves the link alone, and neither drains nor daemons t
     `${RESOURCE}.conf`,
   ]);
 });
+
+test("a new peers' CA changes the shared secret under a service that writes on, and the copies meet with it", async () => {
+  const { files, nodes, witness } = await drbdLab();
+  const [n1] = nodes;
+  await witness.apply(drbdPool(), filesService());
+  await files.wholeOn(n1);
+  const secrets = () => Promise.all(nodes.map((node) => node.sh('drbdsetup show all | grep shared-secret')));
+  const pid = async () => (await witness.get('files')).status.instances.n1.resources['app#1'].info.pid;
+  const [[old], writer] = [await secrets(), await pid()];
+
+  await witness.ok('cluster', 'rotate', 'peer-ca', '--timeout', '10m');
+  await until(async () => !(await secrets()).includes(old), PATIENCE_MS);
+  expect(await witness.ok('events')).not.toMatch(/ResourceDown|CopiesDiverged/);
+  expect(await files.currentCopies()).toEqual(['n1', 'n2']);
+  const mend = await files.cutReplication();
+  await until(async () => (await files.currentCopies()).length === 1, PATIENCE_MS);
+  await mend();
+  await until(async () => (await files.currentCopies()).length === 2, PATIENCE_MS);
+  await files.wholeOn(n1);
+  expect([await files.missingOn(n1), await pid()]).toEqual([[], writer]);
+});

@@ -12,12 +12,14 @@ const POLL_MS = 100;
 const QUIET_MS = 1500;
 
 const REMAINDERS: Record<RotatedKey, string[]> = {
-  'secrets-key': ['whoever had the old key may know the values; change those of your Secrets and passwords'],
+  'secrets-key': [
+    'whoever had the old key may know the values; change those of your Secrets and passwords',
+    '`kedge seal` has a new key too; replace any file that `seal --print-key` gave',
+  ],
   'peer-ca': [
     'earlier join tokens no longer work',
     'after removing a node, go on with `kedge cluster rotate secrets-key`',
-    'a removed node can still open what `kedge seal` seals, so take away its access to your repositories',
-    "with a member's address it could still pose as the listener, a PostgreSQL server or a DRBD peer, so keep it off that network; see docs/keys.md",
+    "with a member's address a removed node could still pose as the listener or a PostgreSQL server, so keep it off that network; see docs/keys.md",
   ],
 };
 
