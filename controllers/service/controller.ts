@@ -51,6 +51,7 @@ import { type Constraints, Schedule } from './scheduling/schedule.js';
 import { nextOverdueAt } from './status/overdue.js';
 import { roleNews } from './status/roles.js';
 import { serviceStatus } from './status/status.js';
+import { withTasksAsConfigured } from './status/unheard-tasks.js';
 import { constraintsOf } from './volumes/constraints.js';
 import { retainedOf, retentionOf } from './volumes/retained.js';
 
@@ -325,7 +326,12 @@ export class ServiceController implements Controller {
       !service.status &&
       candidates.some(({ instance, host }) => !instance?.status && host.state === 'working');
     if (isUnanswered && newFor >= 0 && newFor < FIRST_STATUS_MS) return again(FIRST_STATUS_MS - newFor);
-    const status = serviceStatus(service, candidates, found, new Date());
+    const reported = candidates.map((candidate) =>
+      withTasksAsConfigured(candidate, (node) =>
+        this.#evaluations.evaluatorOn(node, service, this.evalContexts.read(pass)),
+      ),
+    );
+    const status = serviceStatus(service, reported, found, new Date());
     await this.#conclude(service, status, pass);
     if (found.problem) return stalled(found.problem.message);
     const forgetsInMs = (found.schedule?.forgetsAt ?? Number.POSITIVE_INFINITY) - Date.now();

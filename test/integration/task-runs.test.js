@@ -1,5 +1,6 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { jobOutcomesOf, overdueTasksOf } from '../../crds/job-outcomes.js';
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
 import { isExitRecorder } from '../../src/host/process/exit-record.js';
 import { readProcess, signalProcess } from '../../src/host/system/procfs.js';
@@ -230,3 +231,40 @@ testNeeding('etcd')(
     });
   },
 );
+
+testNeeding('etcd')('a lost node keeps no task failed or overdue that has been changed since', async () => {
+  const [n1, n2] = await loopbackCluster(3);
+  const often = { command: 'false', schedule: '@1s', max_delay: '1s' };
+  const changes = {
+    'task#slower': { schedule: '@1h' },
+    'task#patient': { max_delay: '0' },
+    'task#asks': { confirmation: true },
+    'task#off': { disable: true },
+    'task#same': {},
+  };
+  const jobs = (tasks) => service('jobs', Object.fromEntries(tasks), { nodes: 'n2' });
+  const rids = [...Object.keys(changes), 'task#gone'];
+  const alarms = async () => {
+    const { status } = await n1.get('jobs');
+    const failed = jobOutcomesOf(status?.instances).filter(({ failure }) => failure);
+    const [failing, overdue] = [failed, overdueTasksOf(status)].map((all) =>
+      all.map(({ rid }) => rid).sort(),
+    );
+    return { failing, overdue, status };
+  };
+  await n1.apply(jobs(rids.map((rid) => [rid, often])));
+  await until(async () => (await alarms()).failing.length === rids.length);
+  await n2.close();
+  await until(async () => {
+    const { overdue, status } = await alarms();
+    return status.instances.n2.state === 'lost' && overdue.length === rids.length;
+  });
+
+  await n1.apply(jobs(Object.entries(changes).map(([rid, change]) => [rid, { ...often, ...change }])));
+  const { generation } = (await n1.get('jobs')).metadata;
+  await until(async () => (await alarms()).status.observedGeneration === generation);
+  expect(await alarms()).toMatchObject({
+    failing: ['task#asks', 'task#patient', 'task#same', 'task#slower'],
+    overdue: ['task#same'],
+  });
+});

@@ -49,12 +49,7 @@ export class Evaluations {
     const last = this.#known.get(key);
     if (last?.generationId === generationId && last.evalContext === evalContext) return last.evaluation;
     // As its home node, so that the result is the same whichever node leads.
-    const on = (node: string): Evaluator =>
-      new Evaluator(
-        configuredInForce(service),
-        node === evalContext.nodename ? evalContext : evalContext.as(node),
-        this.catalog,
-      );
+    const on = (node: string): Evaluator => this.evaluatorOn(node, service, evalContext);
     const evaluation = decide(on(homeNode));
     const spec = specInForce(service);
     evaluation.specDigest = shortDigest(spec);
@@ -67,6 +62,14 @@ export class Evaluations {
     }
     this.#known.set(key, { generationId, evalContext, evaluation });
     return evaluation;
+  }
+
+  evaluatorOn(node: string, service: Service, evalContext: EvalContext): Evaluator {
+    return new Evaluator(
+      configuredInForce(service),
+      node === evalContext.nodename ? evalContext : evalContext.as(node),
+      this.catalog,
+    );
   }
 
   forget(kind: string, key: string): void {
