@@ -268,3 +268,22 @@ testNeeding('etcd')('a lost node keeps no task failed or overdue that has been c
     overdue: ['task#same'],
   });
 });
+
+testNeeding('etcd')("a success takes away the warning of a lost node's last run", async () => {
+  const [n1, n2] = await loopbackCluster(3);
+  const task = { command: 'test $KEDGE_NODE = n3;', check: 'last_run_warn' };
+  await n1.apply(
+    service('jobs', { 'fs#1': { type: 'flag' }, 'task#1': task }, { nodes: 'n2 n3', orchestrate: 'ha' }),
+  );
+  await settlesOn(n1, 'jobs', 'n2');
+  await n1.run('jobs', 'run');
+  const taskOn = async (node) => (await n1.get('jobs')).status.instances[node].resources['task#1'];
+  await until(async () => (await taskOn('n2')).log && (await taskOn('n2')).runs.failure);
+  await n2.close();
+  await settlesOn(n1, 'jobs', 'n3');
+  expect(await n1.ok('jobs', 'status')).toContain('warn: the last run exited with code 1');
+
+  await n1.ok('jobs', 'run');
+  await until(async () => (await taskOn('n3')).runs.succeededAt);
+  expect(await n1.ok('jobs', 'status')).not.toContain('the last run');
+});

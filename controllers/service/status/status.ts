@@ -1,6 +1,6 @@
 import { type ActiveCondition, conditionsFor } from '../../../crds/conditions.js';
 import { servingOf } from '../../../crds/first-release.js';
-import type { InstanceReport } from '../../../crds/instance.js';
+import type { InstanceReport, ResourceStatus } from '../../../crds/instance.js';
 import type { RequestResult } from '../../../crds/orders.js';
 import type { Service, ServiceStatus } from '../../../crds/service.js';
 import { oldestVersions, serviceKind } from '../../../crds/service.js';
@@ -16,7 +16,16 @@ import { serviceCondition } from './condition.js';
 import { dueRunsOf } from './overdue.js';
 import { availabilityOf, roleFieldsOf } from './roles.js';
 
-function reportOf(candidate: Candidate): InstanceReport {
+/** A node takes back its warning of a failed run once another has a later success, which one that is out cannot. */
+function isMadeGood(rid: string, { runs }: ResourceStatus, all: readonly Candidate[]): boolean {
+  const failedAt = runs?.failure?.at;
+  return (
+    failedAt !== undefined &&
+    all.some(({ instance }) => (instance?.status?.resources[rid]?.runs?.succeededAt ?? '') > failedAt)
+  );
+}
+
+function reportOf(candidate: Candidate, all: readonly Candidate[]): InstanceReport {
   const status = candidate.instance?.status;
   if (!status) return { avail: 'undef', overall: 'undef', state: 'init', message: '', resources: {} };
   const { observedGeneration: _generation, conditions: _conditions, ...report } = status;
@@ -31,7 +40,11 @@ function reportOf(candidate: Candidate): InstanceReport {
     state: candidate.host.member?.absence === 'shut down' ? 'shut down' : 'lost',
     message: `Nothing is heard, as ${absenceOf(candidate)}.`,
     holding: isInDoubt ? 'unfenced' : undefined,
-    resources: mapValues(report.resources, (resource) => ({ ...resource, status: 'undef' })),
+    resources: mapValues(report.resources, (resource, rid) => ({
+      ...resource,
+      status: 'undef',
+      log: isMadeGood(rid, resource, all) ? undefined : resource.log,
+    })),
   };
 }
 
@@ -107,7 +120,10 @@ export function serviceStatus(
       (placement?.placed.includes(candidate.node) && !placement.homes.includes(candidate.node)) || undefined;
     const choice = why && { isPlaced: why.cause === 'chosen', placement: describeChoice(why) };
     const ofRole = roles && roleFieldsOf(roles, candidate);
-    return [candidate.node, { ...reportOf(candidate), leader, standIn, ...choice, ...ofRole }] as const;
+    return [
+      candidate.node,
+      { ...reportOf(candidate, candidates), leader, standIn, ...choice, ...ofRole },
+    ] as const;
   });
   const instances = Object.fromEntries(reports);
   const fold = (field: 'avail' | 'overall') =>
