@@ -287,3 +287,10 @@ testNeeding('etcd')("a success takes away the warning of a lost node's last run"
   await until(async () => (await taskOn('n3')).runs.succeededAt);
   expect(await n1.ok('jobs', 'status')).not.toContain('the last run');
 });
+
+test('a run that a real-time signal kills has failed', async () => {
+  const box = await daemon();
+  await box.applyReady(service('jobs', { 'task#1': { command: 'kill -35 $$;' } }));
+  expect((await box.run('jobs', 'run')).code).toBe(1);
+  expect(await runsOf(box)).toMatchObject([{ result: 'failed', signal: 'SIG35' }]);
+});

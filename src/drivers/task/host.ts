@@ -69,10 +69,11 @@ export const taskHost: Driver<typeof keywords> = {
       task.values.log ? task.output : 'ignore',
     );
     const exit = await supervised(task, launched.exited);
+    const recorded = readRecordedEnd(exitFile).exit;
     // Someone has killed the shell above the command, which must not go on with nothing to watch it.
-    if (exit.signal && readRecordedEnd(exitFile).exit === 'killed')
-      await task.processes.terminate(TIMEOUT_GRACE_MS, task.shutdown);
-    return exit;
+    if (exit.signal && recorded === 'killed') await task.processes.terminate(TIMEOUT_GRACE_MS, task.shutdown);
+    // Node has no name for a real-time signal, and reports a death by one as code 0.
+    return typeof recorded === 'object' && recorded.signal ? recorded : exit;
   },
 
   async awaitRun(task) {
