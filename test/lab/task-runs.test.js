@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { loopbackCluster, settlesOn, witnessedApp } from '../support/cluster.js';
+import { labCluster, loopbackCluster, settlesOn, witnessedApp } from '../support/cluster.js';
 import { NAMES, row, seen, watch } from '../support/dashboard-page.js';
 import { lab, service, until } from '../support/fixtures.js';
 import { LAB_NEEDS } from '../support/lab.js';
@@ -67,5 +67,34 @@ until [ -e ${n1.path('go')} ]; do sleep 0.05; done; printf '\033[1mdone\033[0m\n
     await seen(page, `${row('web')} td`).toBe('started |  | up | down');
     await seen(page, '#log-state').toBe('following');
     await seen(page, '#log').toContain('running on n3');
+  },
+);
+
+testNeeding(...LAB_NEEDS, 'etcd')(
+  'a fence with no daemon ends a run whole, and no on_error follows',
+  async () => {
+    const hosts = await labCluster(3);
+    const [n1, n2] = hosts.nodes;
+    const script = hosts.write(
+      'task.sh',
+      `exec 9>>${hosts.path('lock')}; flock -n 9 || ${hosts.trace('TWICE')}
+trap '' TERM; setsid env -i sleep 1000 & ${hosts.trace('$KEDGE_NODE', 'sleep 1000')}`,
+    );
+    const resources = {
+      'fs#1': { type: 'flag' },
+      'task#1': { command: `sh ${script}`, schedule: '@1s', on_error: hosts.trace('on_error') },
+    };
+    await n1.apply(service('jobs', resources, { nodes: 'n2 n3', orchestrate: 'ha' }));
+    await until(() => hosts.lines('trace').length === 1);
+    await n2.killDaemon();
+    await hosts.cutOff(n2);
+    await until(() => hosts.lines('trace').includes('n3'));
+    await hosts.heal(n2);
+    await until(async () => {
+      const { runs } = (await n1.get('jobs')).status.instances.n2.resources['task#1'];
+      return runs.failure && runs.running === 0;
+    });
+    expect(hosts.lines('trace')).toEqual(['n2', 'n3']);
+    expect(await n2.ok('logs', 'jobs')).not.toContain('running on_error');
   },
 );

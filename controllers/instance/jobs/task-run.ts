@@ -121,6 +121,8 @@ export class TaskRun {
     const [{ local, task }, rid] = [this, this.#rid];
     const argv = task.values.on_error;
     if (!argv) return;
+    // The service may be running elsewhere by now.
+    if (local.isFenced(task)) return local.log(rid, 'on_error is not run, as this node is fenced', 'warning');
     local.log(rid, 'running on_error');
     await performBare(context, 'run', task, async (view) => {
       const inside = task.driver?.isContained ? { user: undefined, cwd: undefined } : {};
