@@ -25,6 +25,12 @@ const gated = (box, name, then, more) => ({
   command: `sh ${box.write(`${name}.sh`, `echo begin ${name}; echo ${name} >>${box.path('begun')}; until [ -e ${box.path('go')} ]; do sleep 0.05; done; ${then}`)}`,
   ...more,
 });
+/** A script that cleans up after SIGTERM, until the file `go` exists. */
+const tidying = (
+  box,
+  code,
+) => `trap 'echo >${box.path('told')}; until [ -e ${box.path('go')} ]; do sleep 0.05; done; exit ${code}' TERM
+echo >${box.path('begun')}; while :; do sleep 0.05; done`;
 /** A command's process, after those that record its end. */
 function withRecorders(pid) {
   const parent = readProcess(pid)?.parent;
@@ -293,4 +299,34 @@ test('a run that a real-time signal kills has failed', async () => {
   await box.applyReady(service('jobs', { 'task#1': { command: 'kill -35 $$;' } }));
   expect((await box.run('jobs', 'run')).code).toBe(1);
   expect(await runsOf(box)).toMatchObject([{ result: 'failed', signal: 'SIG35' }]);
+});
+
+test('a run that is stopped has its time to clean up, and its exit code is kept', async () => {
+  const box = await daemon();
+  await box.applyReady(
+    service('jobs', { 'task#1': { command: `sh ${box.write('tidy.sh', tidying(box, 5))}` } }),
+  );
+  run(box, 'task#1').catch(() => {});
+  await until(() => box.exists('begun'));
+  const stopping = box.ok('jobs', 'stop', '--wait');
+  await until(() => box.exists('told'));
+  box.write('go', '');
+  await stopping;
+  expect(await runsOf(box)).toMatchObject([{ result: 'stopped', exitCode: 5 }]);
+});
+
+test('a run that was told to stop is no success, even if it exits with 0 while no daemon runs', async () => {
+  const box = await daemon();
+  const command = `sh ${box.write('tidy.sh', tidying(box, 0))}`;
+  await box.applyReady(service('jobs', { 'task#1': { command } }));
+  run(box, 'task#1').catch(() => {});
+  await until(() => box.exists('begun'));
+  const tree = box.processes(command).flatMap(withRecorders);
+  box.run('jobs', 'stop');
+  await until(() => box.exists('told'));
+  await box.killDaemon();
+  box.write('go', '');
+  await until(() => !tree.some(isRunning));
+  await box.start();
+  expect(await ended(box, 1)).toMatchObject([{ result: 'failed' }]);
 });

@@ -2,6 +2,7 @@ import type { RunResult } from '../../../crds/task-run.js';
 import type { Resource } from '../../../src/drivers/driver.js';
 import { commandFor, type processKeywords } from '../../../src/drivers/process-keywords.js';
 import { messageOf, ShuttingDown } from '../../../src/errors.js';
+import { readExitOnceCutShort } from '../../../src/host/process/exit-record.js';
 import { describeExit, type Exit } from '../../../src/host/process/spawn.js';
 import { type ActionContext, ActionFailed, performBare } from '../actions/action.js';
 import type { LocalInstance } from '../local/local-instance.js';
@@ -99,6 +100,7 @@ export class TaskRun {
   }
 
   #end(result: RunResult, cause?: string): Promise<void> {
+    const exit = this.#exit ?? readExitOnceCutShort(this.local.history.exitFileOf(this.id));
     return this.local.history.end(this.id, {
       result,
       cause,
@@ -106,8 +108,8 @@ export class TaskRun {
         this.#earlierEnd && this.#earlierEnd.at === undefined
           ? undefined
           : (this.#earlierTime() ?? Date.now()),
-      exitCode: this.#exit?.code ?? undefined,
-      signal: this.#exit?.signal ?? undefined,
+      exitCode: exit?.code ?? undefined,
+      signal: exit?.signal ?? undefined,
     });
   }
 

@@ -1,7 +1,7 @@
 import { command } from '../../config/language/converters.js';
 import { allLive, type Keywords } from '../../config/language/keyword.js';
 import { ShuttingDown } from '../../errors.js';
-import { expectExit, readRecordedEnd } from '../../host/process/exit-record.js';
+import { expectExit, isExitRecorder, noteCutShort, readRecordedEnd } from '../../host/process/exit-record.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
 import { abortable, TimedOut } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';
@@ -36,7 +36,9 @@ async function supervised<T>(task: Task, work: Promise<T>): Promise<T> {
   } catch (error) {
     const graceMs =
       error instanceof TimedOut ? TIMEOUT_GRACE_MS : (task.values.stop_timeout ?? DEFAULT_STOP_GRACE_MS);
-    if (!(error instanceof ShuttingDown)) await task.processes.terminate(graceMs, task.shutdown);
+    if (error instanceof ShuttingDown) throw error;
+    noteCutShort(task.exitFile ?? '');
+    await task.processes.terminate(graceMs, task.shutdown, isExitRecorder);
     throw error;
   }
 }

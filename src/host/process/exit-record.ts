@@ -14,6 +14,7 @@ import { findTool, requireTool } from '../system/tools.js';
 const NAME = 'kedge-run';
 const EXPECTED = 'expected';
 const BEGUN = 'begun';
+const CUT_SHORT = 'cut short';
 
 // The dot shows that the command was reached. Whatever follows it is the complaint.
 const RECORD = `exec 3>&1 4>&2 2>/dev/null
@@ -79,18 +80,35 @@ export const expectExit = (file: string): void => note(file, EXPECTED);
 /** For an end that the daemon has learned of otherwise, and that it could not learn of again. */
 export const recordExitCode = (file: string, code: number): void => note(file, `code ${code}`);
 
+/** Call before ending a command, so that the next daemon cannot take its tidy exit for a success. */
+export const noteCutShort = (file: string): void => note(file, CUT_SHORT);
+
+/** How a command took being cut short, if it ended within its grace time. */
+export function readExitOnceCutShort(file: string): Exit | undefined {
+  try {
+    return exitIn(readFileSync(file, 'latin1'));
+  } catch {
+    return undefined;
+  }
+}
+
 /** While the command still runs, this says `killed`. */
 export function readRecordedEnd(file: string): RecordedEnd {
   try {
     const text = readFileSync(file, 'latin1');
     if (text === `${EXPECTED}\n`) return { exit: 'not started' };
-    const [, how, number] = /(code|signal) (\d+)\n$/.exec(text) ?? [];
-    if (!how) return text === `${BEGUN}\n` ? { exit: 'killed' } : {};
-    const exit = how === 'code' ? { code: Number(number), signal: null } : killedBy(Number(number));
-    return { exit, at: Math.round(statSync(file).mtimeMs) };
+    if (text === `${BEGUN}\n` || text.includes(CUT_SHORT)) return { exit: 'killed' };
+    const exit = exitIn(text);
+    return exit ? { exit, at: Math.round(statSync(file).mtimeMs) } : {};
   } catch {
     return {};
   }
+}
+
+function exitIn(text: string): Exit | undefined {
+  const [, how, number] = /(code|signal) (\d+)\n$/.exec(text) ?? [];
+  if (!how) return undefined;
+  return how === 'code' ? { code: Number(number), signal: null } : killedBy(Number(number));
 }
 
 function killedBy(number: number): Exit {

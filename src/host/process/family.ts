@@ -21,6 +21,7 @@ const KILL_WAIT_MS = 15_000;
 const SESSION_TRUST_MS = 2000;
 
 const EMPTY_TRUST_MS = 20;
+const SPARED_POLL_MS = 10;
 
 export interface Launched {
   identity: ProcessIdentity;
@@ -181,16 +182,21 @@ export class ProcessFamily {
 
   /**
    * Ends every member: SIGTERM, then SIGKILL after `graceMs`. Returns whether force was needed.
-   * Aborting `signal` abandons the wait.
+   * Aborting `signal` abandons the wait. Those that `endsByItself` picks get no SIGTERM.
    */
-  async terminate(graceMs: number, signal?: AbortSignal): Promise<{ forced: boolean }> {
+  async terminate(
+    graceMs: number,
+    signal?: AbortSignal,
+    endsByItself?: (pid: number) => boolean,
+  ): Promise<{ forced: boolean }> {
     const patienceEnds = monotonicNow() + graceMs;
     let members = await this.members();
     // What members start while they wind down is left to finish until they have gone themselves.
     while (members.length > 0 && monotonicNow() < patienceEnds) {
-      for (const member of members) signalProcess(member, 'SIGTERM');
+      const told = members.filter(({ pid }) => !endsByItself?.(pid));
+      for (const member of told) signalProcess(member, 'SIGTERM');
       for (const member of members) signalProcess(member, 'SIGCONT');
-      await untilGone(members, patienceEnds, signal);
+      await (told.length > 0 ? untilGone(told, patienceEnds, signal) : sleep(SPARED_POLL_MS, signal));
       members = await this.members();
     }
     const forced = members.some(isAlive);
