@@ -7,6 +7,7 @@ import { readProcess, signalProcess } from '../../src/host/system/procfs.js';
 import { loopbackCluster, settlesOn } from '../support/cluster.js';
 import { daemon, freePort, isRunning, sandbox, service, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
+import { buildPatched } from '../support/patched-build.js';
 import { notifier, receiver } from '../support/receiver.js';
 
 const runsOf = async (box, name = 'jobs') =>
@@ -329,4 +330,24 @@ test('a run that was told to stop is no success, even if it exits with 0 while n
   await until(() => !tree.some(isRunning));
   await box.start();
   expect(await ended(box, 1)).toMatchObject([{ result: 'failed' }]);
+});
+
+test('a run has failed if its daemon dies just as it turns to the command', async () => {
+  const box = await daemon();
+  await box.applyReady(service('jobs', { 'task#1': { command: 'true' } }));
+  await box.killDaemon();
+  const piece = "local.ledger.advanceTaskRun(id, 'command');";
+  const replacement = `${piece} process.kill(process.pid, 'SIGKILL');`;
+  const { program } = box;
+  const patch = { file: 'controllers/instance/jobs/tasks.ts', piece, replacement };
+  box.program = [process.execPath, await buildPatched(box.path('patched'), patch)];
+  await box.start();
+  const { pid } = await box.client.daemon.status({});
+  await box.run('jobs', 'run');
+  await until(() => !isRunning(pid));
+  box.program = program;
+  await box.start();
+  expect(await ended(box, 1)).toMatchObject([
+    { result: 'failed', cause: 'the daemon ended before it had started the command' },
+  ]);
 });

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { KedgeError } from '../../../src/errors.js';
+import { expectExit } from '../../../src/host/process/exit-record.js';
 import { perform } from '../actions/action.js';
 import type { LocalInstance } from '../local/local-instance.js';
 import type { Task } from '../model/jobs.js';
@@ -35,6 +36,8 @@ export async function runTask(
     await recorded;
     local.log(rid, 'running');
     await perform(context, 'run', task, async (view) => {
+      // First, or a crash between the two would leave no sign that the command never started.
+      expectExit(local.history.exitFileOf(id));
       local.ledger.advanceTaskRun(id, 'command');
       const exit = await task.driver?.run?.(view, environment);
       if (exit) await run.noteExit(exit);

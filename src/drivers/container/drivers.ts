@@ -237,7 +237,7 @@ async function endOfAdopted(
 ): Promise<RecordedEnd> {
   const recorded = readRecordedEnd(exitFile);
   const created = container.current;
-  if (recorded.exit) return recorded;
+  if (typeof recorded.exit === 'object') return recorded;
   // A fence takes the permit away.
   if (!created) return { exit: container.containerFiles.created ? 'killed' : 'not started' };
   // The run's time may be up by now, though it ended in time.

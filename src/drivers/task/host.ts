@@ -1,7 +1,7 @@
 import { command } from '../../config/language/converters.js';
 import { allLive, type Keywords } from '../../config/language/keyword.js';
 import { ShuttingDown } from '../../errors.js';
-import { expectExit, isExitRecorder, noteCutShort, readRecordedEnd } from '../../host/process/exit-record.js';
+import { isExitRecorder, noteCutShort, readRecordedEnd } from '../../host/process/exit-record.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
 import { abortable, TimedOut } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';
@@ -64,7 +64,6 @@ export const taskHost: Driver<typeof keywords> = {
 
   async run(task, environment) {
     const { exitFile = '' } = task;
-    expectExit(exitFile);
     const base = await commandFor(task, task.values.command);
     const launched = await task.processes.launch(
       { ...base, env: { ...base.env, ...environment }, exitFile },
