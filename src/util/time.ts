@@ -55,18 +55,20 @@ export class TimedOut extends Error {
   }
 }
 
-/** Runs `work` with a signal that follows `parent` and is aborted with TimedOut after `ms`. */
+/** Runs `work` with a signal that follows `parent` and is aborted with TimedOut after `ms`, less `spentMs`. */
 export async function withDeadline<T>(
   ms: number,
   parent: AbortSignal | undefined,
   work: (signal: AbortSignal) => Promise<T>,
+  spentMs = 0,
 ): Promise<T> {
   // Not AbortSignal.any: on Node 20 it leaks for as long as a parent lives.
   const controller = new AbortController();
   const follow = (): void => controller.abort(parent?.reason);
   if (parent?.aborted) follow();
   parent?.addEventListener('abort', follow, { once: true });
-  const cancel = Number.isFinite(ms) ? after(ms, () => controller.abort(new TimedOut(ms))) : undefined;
+  const leftMs = Math.max(ms - spentMs, 0);
+  const cancel = Number.isFinite(ms) ? after(leftMs, () => controller.abort(new TimedOut(ms))) : undefined;
   try {
     return await work(controller.signal);
   } finally {

@@ -351,3 +351,13 @@ test('a run has failed if its daemon dies just as it turns to the command', asyn
     { result: 'failed', cause: 'the daemon ended before it had started the command' },
   ]);
 });
+
+test('a run that the next daemon times out names its whole timeout', async () => {
+  const box = await daemon();
+  await box.applyReady(service('jobs', { 'task#1': gated(box, 'slow', 'true', { timeout: '5s' }) }));
+  run(box, 'task#1').catch(() => {});
+  await until(() => box.exists('begun'));
+  await box.killDaemon();
+  await box.start();
+  expect(await ended(box, 1)).toMatchObject([{ result: 'failed', cause: 'timed out after 5s' }]);
+});

@@ -69,7 +69,7 @@ export function performBare(
   spentMs = 0,
 ): Promise<void> {
   return reportingFailure({ ...context, name, resource }, (action) =>
-    callDriver(action, work, Math.max(limitOf(action) - spentMs, 0)),
+    callDriver(action, work, limitOf(action), spentMs),
   );
 }
 
@@ -115,23 +115,27 @@ function resolvedFor({ local, name, resource }: Action): BoundResource {
   }
 }
 
-function callDriver(action: Action, work: DriverWork, limitMs: number): Promise<void> {
+function callDriver(action: Action, work: DriverWork, limitMs: number, spentMs = 0): Promise<void> {
   const { local, resource, name, shutdown, isSelected, runId } = action;
   const isResumed = local.ledger.started[resource.config.rid]?.phase === 'starting';
   const isFoundationUp = local.isFoundationUpFor(resource);
-  return withDeadline(limitMs, action.signal, (signal) =>
-    work(
-      driverView(local, resource, {
-        signal,
-        shutdown,
-        isSelected,
-        runId,
-        isResumed,
-        isFoundationUp,
-        action: name,
-        limitMs,
-      }),
-    ),
+  return withDeadline(
+    limitMs,
+    action.signal,
+    (signal) =>
+      work(
+        driverView(local, resource, {
+          signal,
+          shutdown,
+          isSelected,
+          runId,
+          isResumed,
+          isFoundationUp,
+          action: name,
+          limitMs: Math.max(limitMs - spentMs, 0),
+        }),
+      ),
+    spentMs,
   );
 }
 
