@@ -92,3 +92,25 @@ test('a frozen or lost node owes its runs, and a stopped task or an older node d
   const excused = [{ orders: { stopped: true } }, { stopped: true }, { runs: { schedule: '02:30' } }];
   expect(excused.map(owed)).toEqual([undefined, undefined, undefined]);
 });
+
+test("a node that has yet to take a new schedule does not bind the task to the old one's next run", () => {
+  const metadata = { namespace: 'root', name: 'db' };
+  const changed = { ...NIGHTLY, schedule: '11:30', nextAt: undefined };
+  const reporting = (...all) =>
+    all.map((runs) => ({
+      host: { state: 'working' },
+      orders: {},
+      instance: { spec: {}, status: { resources: { 'task#1': { runs } } } },
+    }));
+  const dueRuns = dueRunsOf(
+    { kind: 'Service', metadata },
+    reporting(changed, NIGHTLY),
+    Date.parse(at(2, '02:29')),
+  );
+  const later = dueRunsOf(
+    { kind: 'Service', metadata, status: { dueRuns } },
+    reporting(changed, { ...changed, nextAt: at(2, '11:30') }),
+    Date.parse(at(2, '03:00')),
+  );
+  expect(later['task#1']).toMatchObject({ at: at(2, '11:30'), overdue: undefined });
+});

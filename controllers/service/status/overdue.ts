@@ -90,7 +90,10 @@ export function dueRunsOf(
           runsOn(all, rid).flatMap(({ succeededAt, failure }) => [succeededAt, failure?.at]),
         ).at(-1),
         runningSince: inOrder(heard.map(({ runningSince }) => runningSince))[0],
-        nextAt: inOrder(heard.map(({ nextAt }) => nextAt)).at(-1),
+        // Nodes take a new schedule one by one, and a time from the old one would be kept as owed.
+        nextAt: inOrder(
+          heard.map(({ schedule, nextAt }) => (schedule === runs.schedule ? nextAt : undefined)),
+        ).at(-1),
       };
       const due = dueRunOf(facts, service.status?.dueRuns?.[rid], now);
       if (due) dueRuns[rid] = due;
