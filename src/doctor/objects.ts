@@ -70,8 +70,11 @@ export function checkJobs({ objects }: Survey): Finding[] {
       return failure ? warning('objects', `${path}: ${failure}`, remedy) : [];
     });
     const overdue = overdueTasksOf(service.status).map(({ rid, message }) => {
-      const remedy = `See \`kedge ${path} runs\`. \`kedge ${path} run --rid '${rid}'\` runs it now.`;
-      return warning('objects', `${path}: ${message}`, remedy);
+      const next =
+        service.status?.dueRuns?.[rid]?.overdue === 'still running'
+          ? 'Set `timeout` to end runs that hang, or raise `max_delay`.'
+          : `\`kedge ${path} run --rid '${rid}'\` runs it now.`;
+      return warning('objects', `${path}: ${message}`, `See \`kedge ${path} runs\`. ${next}`);
     });
     return [...failed, ...overdue];
   });

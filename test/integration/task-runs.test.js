@@ -185,7 +185,7 @@ test('a run that hangs makes its task overdue, until it ends or the service is s
   expect(await box.ok('get', 'svc', 'jobs')).toContain(message);
   expect(await box.run('doctor', '--strict')).toMatchObject({
     code: 1,
-    stdout: expect.stringContaining('is overdue'),
+    stdout: expect.stringMatching(/is overdue.*\n.*Set `timeout` to end runs that hang/),
   });
   expect(await metrics()).toEqual([
     'kedge_overdue_tasks 1',
