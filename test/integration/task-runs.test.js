@@ -99,7 +99,7 @@ test('successes push out old runs and their files, but not the latest failure', 
 
 testNeeding('root')('a task sees nothing of what records its end', async () => {
   const box = await daemon();
-  const report = `id -un; pwd; umask; ulimit -n; readlink /proc/$$/fd/0; ls /proc/$$/fd | grep -x .; grep SigIgn /proc/$$/status
+  const report = `id -un; pwd; umask; ulimit -n; readlink /proc/$$/fd/0; find /proc/$$/fd -name '?' -printf '%f\\n'; grep SigIgn /proc/$$/status
 [ "$(cut -d' ' -f6 /proc/$$/stat)" = $$ ] && echo leader; printf '[%s]' "$@"; echo
 tr '\\0' '\\n' </proc/$$/environ | grep -E '^(odd|E[0-9]|EXIT_FILE|_=x)'`;
   const task = {
