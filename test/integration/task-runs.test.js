@@ -1,11 +1,13 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { jobOutcomesOf, overdueTasksOf } from '../../crds/job-outcomes.js';
 import { Action } from '../../src/gen/kedge/v1/action_service.js';
 import { isExitRecorder } from '../../src/host/process/exit-record.js';
 import { readProcess, signalProcess } from '../../src/host/system/procfs.js';
 import { loopbackCluster, settlesOn } from '../support/cluster.js';
 import { daemon, freePort, isRunning, sandbox, service, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
+import { buildPatched } from '../support/patched-build.js';
 import { notifier, receiver } from '../support/receiver.js';
 
 const runsOf = async (box, name = 'jobs') =>
@@ -24,6 +26,12 @@ const gated = (box, name, then, more) => ({
   command: `sh ${box.write(`${name}.sh`, `echo begin ${name}; echo ${name} >>${box.path('begun')}; until [ -e ${box.path('go')} ]; do sleep 0.05; done; ${then}`)}`,
   ...more,
 });
+/** A script that cleans up after SIGTERM, until the file `go` exists. */
+const tidying = (
+  box,
+  code,
+) => `trap 'echo >${box.path('told')}; until [ -e ${box.path('go')} ]; do sleep 0.05; done; exit ${code}' TERM
+echo >${box.path('begun')}; while :; do sleep 0.05; done`;
 /** A command's process, after those that record its end. */
 function withRecorders(pid) {
   const parent = readProcess(pid)?.parent;
@@ -91,7 +99,7 @@ test('successes push out old runs and their files, but not the latest failure', 
 
 testNeeding('root')('a task sees nothing of what records its end', async () => {
   const box = await daemon();
-  const report = `id -un; pwd; umask; ulimit -n; readlink /proc/$$/fd/0; ls /proc/$$/fd | grep -x .; grep SigIgn /proc/$$/status
+  const report = `id -un; pwd; umask; ulimit -n; readlink /proc/$$/fd/0; find /proc/$$/fd -name '?' -printf '%f\\n'; grep SigIgn /proc/$$/status
 [ "$(cut -d' ' -f6 /proc/$$/stat)" = $$ ] && echo leader; printf '[%s]' "$@"; echo
 tr '\\0' '\\n' </proc/$$/environ | grep -E '^(odd|E[0-9]|EXIT_FILE|_=x)'`;
   const task = {
@@ -177,7 +185,7 @@ test('a run that hangs makes its task overdue, until it ends or the service is s
   expect(await box.ok('get', 'svc', 'jobs')).toContain(message);
   expect(await box.run('doctor', '--strict')).toMatchObject({
     code: 1,
-    stdout: expect.stringContaining('is overdue'),
+    stdout: expect.stringMatching(/is overdue.*\n.*Set `timeout` to end runs that hang/),
   });
   expect(await metrics()).toEqual([
     'kedge_overdue_tasks 1',
@@ -230,3 +238,126 @@ testNeeding('etcd')(
     });
   },
 );
+
+testNeeding('etcd')('a lost node keeps no task failed or overdue that has been changed since', async () => {
+  const [n1, n2] = await loopbackCluster(3);
+  const often = { command: 'false', schedule: '@1s', max_delay: '1s' };
+  const changes = {
+    'task#slower': { schedule: '@1h' },
+    'task#patient': { max_delay: '0' },
+    'task#asks': { confirmation: true },
+    'task#off': { disable: true },
+    'task#same': {},
+  };
+  const jobs = (tasks) => service('jobs', Object.fromEntries(tasks), { nodes: 'n2' });
+  const rids = [...Object.keys(changes), 'task#gone'];
+  const alarms = async () => {
+    const { status } = await n1.get('jobs');
+    const failed = jobOutcomesOf(status?.instances).filter(({ failure }) => failure);
+    const [failing, overdue] = [failed, overdueTasksOf(status)].map((all) =>
+      all.map(({ rid }) => rid).sort(),
+    );
+    return { failing, overdue, status };
+  };
+  await n1.apply(jobs(rids.map((rid) => [rid, often])));
+  await until(async () => (await alarms()).failing.length === rids.length);
+  await n2.close();
+  await until(async () => {
+    const { overdue, status } = await alarms();
+    return status.instances.n2.state === 'lost' && overdue.length === rids.length;
+  });
+
+  await n1.apply(jobs(Object.entries(changes).map(([rid, change]) => [rid, { ...often, ...change }])));
+  const { generation } = (await n1.get('jobs')).metadata;
+  await until(async () => (await alarms()).status.observedGeneration === generation);
+  expect(await alarms()).toMatchObject({
+    failing: ['task#asks', 'task#patient', 'task#same', 'task#slower'],
+    overdue: ['task#same'],
+  });
+});
+
+testNeeding('etcd')("a success takes away the warning of a lost node's last run", async () => {
+  const [n1, n2] = await loopbackCluster(3);
+  const task = { command: 'test $KEDGE_NODE = n3;', check: 'last_run_warn' };
+  await n1.apply(
+    service('jobs', { 'fs#1': { type: 'flag' }, 'task#1': task }, { nodes: 'n2 n3', orchestrate: 'ha' }),
+  );
+  await settlesOn(n1, 'jobs', 'n2');
+  await n1.run('jobs', 'run');
+  const taskOn = async (node) => (await n1.get('jobs')).status.instances[node].resources['task#1'];
+  await until(async () => (await taskOn('n2')).log && (await taskOn('n2')).runs.failure);
+  await n2.close();
+  await settlesOn(n1, 'jobs', 'n3');
+  expect(await n1.ok('jobs', 'status')).toContain('warn: the last run exited with code 1');
+
+  await n1.ok('jobs', 'run');
+  await until(async () => (await taskOn('n3')).runs.succeededAt);
+  expect(await n1.ok('jobs', 'status')).not.toContain('the last run');
+});
+
+test('a run that a real-time signal kills has failed', async () => {
+  const box = await daemon();
+  await box.applyReady(service('jobs', { 'task#1': { command: 'kill -35 $$;' } }));
+  expect((await box.run('jobs', 'run')).code).toBe(1);
+  expect(await runsOf(box)).toMatchObject([{ result: 'failed', signal: 'SIG35' }]);
+});
+
+test('a run that is stopped has its time to clean up, and its exit code is kept', async () => {
+  const box = await daemon();
+  await box.applyReady(
+    service('jobs', { 'task#1': { command: `sh ${box.write('tidy.sh', tidying(box, 5))}` } }),
+  );
+  run(box, 'task#1').catch(() => {});
+  await until(() => box.exists('begun'));
+  const stopping = box.ok('jobs', 'stop', '--wait');
+  await until(() => box.exists('told'));
+  box.write('go', '');
+  await stopping;
+  expect(await runsOf(box)).toMatchObject([{ result: 'stopped', exitCode: 5 }]);
+});
+
+test('a run that was told to stop is no success, even if it exits with 0 while no daemon runs', async () => {
+  const box = await daemon();
+  const command = `sh ${box.write('tidy.sh', tidying(box, 0))}`;
+  await box.applyReady(service('jobs', { 'task#1': { command } }));
+  run(box, 'task#1').catch(() => {});
+  await until(() => box.exists('begun'));
+  const tree = box.processes(command).flatMap(withRecorders);
+  box.run('jobs', 'stop');
+  await until(() => box.exists('told'));
+  await box.killDaemon();
+  box.write('go', '');
+  await until(() => !tree.some(isRunning));
+  await box.start();
+  expect(await ended(box, 1)).toMatchObject([{ result: 'failed' }]);
+});
+
+test('a run has failed if its daemon dies just as it turns to the command', async () => {
+  const box = await daemon();
+  await box.applyReady(service('jobs', { 'task#1': { command: 'true' } }));
+  await box.killDaemon();
+  const piece = "local.ledger.advanceTaskRun(id, 'command');";
+  const replacement = `${piece} process.kill(process.pid, 'SIGKILL');`;
+  const { program } = box;
+  const patch = { file: 'controllers/instance/jobs/tasks.ts', piece, replacement };
+  box.program = [process.execPath, await buildPatched(box.path('patched'), patch)];
+  await box.start();
+  const { pid } = await box.client.daemon.status({});
+  await box.run('jobs', 'run');
+  await until(() => !isRunning(pid));
+  box.program = program;
+  await box.start();
+  expect(await ended(box, 1)).toMatchObject([
+    { result: 'failed', cause: 'the daemon ended before it had started the command' },
+  ]);
+});
+
+test('a run that the next daemon times out names its whole timeout', async () => {
+  const box = await daemon();
+  await box.applyReady(service('jobs', { 'task#1': gated(box, 'slow', 'true', { timeout: '5s' }) }));
+  run(box, 'task#1').catch(() => {});
+  await until(() => box.exists('begun'));
+  await box.killDaemon();
+  await box.start();
+  expect(await ended(box, 1)).toMatchObject([{ result: 'failed', cause: 'timed out after 5s' }]);
+});

@@ -1,7 +1,7 @@
 import { command } from '../../config/language/converters.js';
 import { allLive, type Keywords } from '../../config/language/keyword.js';
 import { ShuttingDown } from '../../errors.js';
-import { expectExit, readRecordedEnd } from '../../host/process/exit-record.js';
+import { isExitRecorder, noteCutShort, readRecordedEnd } from '../../host/process/exit-record.js';
 import { TIMEOUT_GRACE_MS } from '../../host/process/processes.js';
 import { abortable, TimedOut } from '../../util/time.js';
 import type { Driver, Resource } from '../driver.js';
@@ -36,7 +36,9 @@ async function supervised<T>(task: Task, work: Promise<T>): Promise<T> {
   } catch (error) {
     const graceMs =
       error instanceof TimedOut ? TIMEOUT_GRACE_MS : (task.values.stop_timeout ?? DEFAULT_STOP_GRACE_MS);
-    if (!(error instanceof ShuttingDown)) await task.processes.terminate(graceMs, task.shutdown);
+    if (error instanceof ShuttingDown) throw error;
+    noteCutShort(task.exitFile ?? '');
+    await task.processes.terminate(graceMs, task.shutdown, isExitRecorder);
     throw error;
   }
 }
@@ -62,17 +64,17 @@ export const taskHost: Driver<typeof keywords> = {
 
   async run(task, environment) {
     const { exitFile = '' } = task;
-    expectExit(exitFile);
     const base = await commandFor(task, task.values.command);
     const launched = await task.processes.launch(
       { ...base, env: { ...base.env, ...environment }, exitFile },
       task.values.log ? task.output : 'ignore',
     );
     const exit = await supervised(task, launched.exited);
+    const recorded = readRecordedEnd(exitFile).exit;
     // Someone has killed the shell above the command, which must not go on with nothing to watch it.
-    if (exit.signal && readRecordedEnd(exitFile).exit === 'killed')
-      await task.processes.terminate(TIMEOUT_GRACE_MS, task.shutdown);
-    return exit;
+    if (exit.signal && recorded === 'killed') await task.processes.terminate(TIMEOUT_GRACE_MS, task.shutdown);
+    // Node has no name for a real-time signal, and reports a death by one as code 0.
+    return typeof recorded === 'object' && recorded.signal ? recorded : exit;
   },
 
   async awaitRun(task) {
