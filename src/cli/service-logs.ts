@@ -9,6 +9,7 @@ import { isRecord } from '../util/records.js';
 import { nameOf, ObjectFailures } from './each-object.js';
 import { LogPrinter, type PrintedPiece } from './output/log-printer.js';
 import { tell } from './output/terminal.js';
+import { withSlices } from './slices.js';
 
 export interface LogsOptions {
   follow?: boolean;
@@ -21,19 +22,6 @@ export interface LogsOptions {
 }
 
 type TimedPiece = PrintedPiece & { timeMs: number };
-
-/** A scaled service runs nothing itself. A slice that was chosen too is still listed once. */
-async function withSlices(client: KedgeClient, objects: readonly KedgeObject[]): Promise<KedgeObject[]> {
-  const lists = await Promise.all(
-    objects.map(async (object) => {
-      const names = (object as Service).status?.slices?.names ?? [];
-      const found = await Promise.all(names.map((name) => client.find({ ...refOf(object), name })));
-      const slices = found.flatMap((one) => (one?.metadata.scalerUid === object.metadata.uid ? one : []));
-      return slices.length > 0 ? slices : [object];
-    }),
-  );
-  return [...new Map(lists.flat().map((one) => [one.metadata.uid, one])).values()];
-}
 
 /** What tells an object's lines apart: only that of which there are several. */
 function prefixesOf(

@@ -13,6 +13,7 @@ import { forEachObject, nameOf } from '../each-object.js';
 import { type RenderOptions, rendererFor } from '../output/render.js';
 import { formatTable } from '../output/table.js';
 import { tell } from '../output/terminal.js';
+import { withSlices } from '../slices.js';
 import { type Selection, selectedOfKinds } from './selection.js';
 import { localTime } from './status.js';
 
@@ -63,17 +64,6 @@ async function runsOf(client: KedgeClient, service: Service, node: string | unde
   return runs.map((run) => ({ ...run, service }));
 }
 
-/** The tasks of a scaled service are run by its slices. */
-async function andSlices(client: KedgeClient, selected: Service[]): Promise<Service[]> {
-  const refs = selected.flatMap(
-    (one) => one.status?.slices?.names.map((name) => ({ ...refOf(one), name })) ?? [],
-  );
-  const slices = (await Promise.all(refs.map((ref) => client.find(ref)))) as (Service | undefined)[];
-  const isNew = (slice: Service): boolean =>
-    !selected.some(({ metadata }) => metadata.uid === slice.metadata.uid);
-  return [...selected, ...slices.flatMap((slice) => (slice && isNew(slice) ? slice : []))];
-}
-
 function ofTasks(all: Found[], services: Service[], rids: string[] | undefined): Found[] {
   if (!rids) return all;
   const declared = services.flatMap(({ spec }) =>
@@ -99,7 +89,7 @@ export async function runs(cli: Cli, id: string | undefined, options: Options): 
   const render = rendererFor(options);
   const client = await cli.client();
   const selected = await selectedOfKinds(cli, options, ['svc', 'vol'], 'runs');
-  const services = await andSlices(client, selected as Service[]);
+  const services = (await withSlices(client, selected)) as Service[];
   const { results, finish } = await forEachObject(services, (one) =>
     runsOf(client, one as Service, options.node),
   );
