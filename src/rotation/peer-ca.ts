@@ -4,7 +4,6 @@ import type { ClusterNode } from '../cluster/cluster-node.js';
 import { revokeJoinTokens } from '../cluster/join/join-token.js';
 import type { Identity } from '../cluster/membership/identity.js';
 import { amendIdentity } from '../cluster/membership/identity-changes.js';
-import { etcdUrl, memberOf } from '../cluster/membership/members.js';
 import { signerIn, tlsDigestOf, withTrusted } from '../cluster/pki/bundle.js';
 import type { ClusterKeys } from '../cluster/pki/cluster-keys.js';
 import { changeTrust, newPeerAuthority, signUnder } from '../cluster/pki/renewal.js';
@@ -15,26 +14,10 @@ import type { Reader } from '../runtime/controller.js';
 import type { KeyPair } from '../secrets/certificates.js';
 import { loginKeysOf } from '../secrets/keyring.js';
 import type { Vault } from '../secrets/vault.js';
-import { settlesWithin, sleep } from '../util/time.js';
+import { settlesWithin } from '../util/time.js';
 import { etcdTurnOf } from './plan.js';
 import { type KeyStep, NotItsTurn, type Procedure } from './procedure.js';
-
-/** How long something that takes a moment is waited for, before it is reported as an obstacle. */
-const PATIENCE_MS = 5000;
-const POLL_MS = 50;
-
-async function untilSo(isSo: () => Promise<boolean>, obstacle: string, signal: AbortSignal): Promise<void> {
-  for (const patience = AbortSignal.timeout(PATIENCE_MS); !(await isSo()); await sleep(POLL_MS, signal))
-    if (patience.aborted) throw new KedgeError('precondition', obstacle);
-}
-
-function untilServing(cluster: ClusterNode, node: string, obstacle: string, signal: AbortSignal) {
-  const isServing = async (): Promise<boolean> => {
-    const member = memberOf(cluster.membership, node);
-    return !member || cluster.etcd.isServing(etcdUrl(member, 'etcdClients'));
-  };
-  return untilSo(isServing, obstacle, signal);
-}
+import { PATIENCE_MS, untilServing, untilSo } from './waits.js';
 
 /** etcd reads whom it trusts only as it starts. */
 async function restartEtcd(cluster: ClusterNode, signal: AbortSignal): Promise<void> {
