@@ -117,7 +117,9 @@ export class Rotator {
       await writeProgress(this.#folder, { id, serial, step, privateKey });
       return publicSealKey(privateKey);
     }
-    if (step === 'done' || !isBefore(progress, rotation)) return undefined;
+    // After `cluster recover` on a copy of the store that was behind, the new key may be another than it has accepted.
+    const isDue = isBefore(progress, rotation) || (step === 'accept' && progress?.step === step);
+    if (step === 'done' || !isDue) return undefined;
     await this.#procedureOf(rotation).take(step, this.#unwrap(rotation, progress), rotation, signal);
     const privateKey = step === 'drop' ? undefined : progress?.privateKey;
     await writeProgress(this.#folder, { id, serial, step, privateKey });

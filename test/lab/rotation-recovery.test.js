@@ -59,3 +59,27 @@ test('no node gives the old key up while the etcd of a voter is behind, so a rec
   await untilStep(n3, 'done');
   for (const node of nodes) expect(await until(() => passwordOf(node))).toBe('hunter2');
 });
+
+test('a node that has accepted a key which a recovery then loses accepts the next one too', async () => {
+  const [n1, n2, n3] = await threeVoters();
+  holdUp(n2);
+  await n1.client.recovery.rotate({ key: 'secrets-key' });
+  await untilHeldBy(n3, 'prepare', n2);
+  await n3.close();
+  letGoOn(n2);
+  await until(async () => {
+    const { step, awaited } = await rotationOf(n1);
+    return step === 'accept' && awaited.length === 1;
+  });
+  await Promise.all([n1.close(), n2.close()]);
+  const lost = identityOf(n1).spareKey;
+
+  await n3.start();
+  await n3.ok('cluster', 'recover');
+  holdUp(n3);
+  await Promise.all([n1.start(), n2.start()]);
+  await untilHeldBy(n3, 'accept', n3);
+  const { spareKey } = identityOf(n3);
+  expect([identityOf(n1).spareKey, identityOf(n2).spareKey]).toEqual([spareKey, spareKey]);
+  expect(spareKey).not.toBe(lost);
+});
