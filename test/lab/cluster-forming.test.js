@@ -5,6 +5,9 @@ import { PeerConnection } from '../../src/cluster/peers/peers.js';
 import { PeerServiceDefinition } from '../../src/gen/kedge/peer/v1/peer_service.js';
 import { LogServiceDefinition } from '../../src/gen/kedge/v1/log_service.js';
 import { newPrivateKey } from '../../src/secrets/certificates.js';
+import { opened } from '../../src/secrets/secret-fields.js';
+import { Vault } from '../../src/secrets/vault.js';
+import { storeKey } from '../../src/store/objects.js';
 import {
   form,
   loopbackCluster,
@@ -17,6 +20,7 @@ import {
 import { startEtcd } from '../support/etcd.js';
 import { isRunning, service, simple, until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
+import { identityOf, storeOf } from '../support/rotation.js';
 import { KEDGE, launch, succeed } from '../support/sandbox.js';
 
 const test = testNeeding('etcd', 'etcdctl');
@@ -38,6 +42,18 @@ async function refusal(node, ...args) {
   expect(code).toBe(1);
   return stderr;
 }
+
+test("a password in a joining node's settings comes along under the cluster's key", async () => {
+  const [n1, n2] = await loopbackNodes(2);
+  await n2.start();
+  const array = ['type=truenas', 'api=https://127.0.0.1:1', 'username=root', 'password=hunter2'];
+  await n2.ok('node', 'set', ...array.flatMap((setting) => ['--kw', `array#nas.${setting}`]));
+  await form([n1, n2]);
+  await n1.ok('backup', n1.path('backup'));
+  const stored = JSON.parse((await storeOf(n1).get(storeKey('Node', '/n2'))).value);
+  const { spec } = opened(stored, new Vault(identityOf(n1), 'its disk'));
+  expect(spec.sections['array#nas'].password).toBe('hunter2');
+});
 
 test('a lone node founds a cluster with its objects, others join and leave, and no service ever restarts', async () => {
   const [n1, n2, n3] = await loopbackNodes(3);

@@ -88,6 +88,7 @@ export function clusterService(api: ApiContext): Handlers<ClusterServiceDefiniti
         return askToJoin(
           api.host,
           await objectAt<Node>(api, { kind: nodeKind.name, name: node, namespace: '' }),
+          api.vault,
           request,
         );
       }),

@@ -13,9 +13,7 @@ import { measureHere } from '../usage.js';
 export function peerService(api: ApiContext): Handlers<PeerServiceDefinition> {
   return {
     async admit(request) {
-      const admission = await admit(clusterOf(api), api.keys, request, () =>
-        assertMayJoin(api.store, request),
-      );
+      const admission = await admit(clusterOf(api), api, request, () => assertMayJoin(api.store, request));
       const note = {
         type: 'Normal',
         reason: 'Joined',

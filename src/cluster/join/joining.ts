@@ -21,6 +21,8 @@ import type { Host } from '../../host/host.js';
 import { makePrivateFolder } from '../../host/system/files.js';
 import type { Reader } from '../../runtime/controller.js';
 import { keyringOf } from '../../secrets/keyring.js';
+import { opened, resealed } from '../../secrets/secret-fields.js';
+import type { Vault } from '../../secrets/vault.js';
 import { newObject, objectKey, readObject, writeObjects } from '../../store/objects.js';
 import { isEmpty } from '../../util/records.js';
 import type { ClusterNode } from '../cluster-node.js';
@@ -83,6 +85,7 @@ async function askAnyMember(
 export async function askToJoin(
   { paths, processes }: Host,
   self: Node,
+  vault: Vault,
   request: JoinRequest,
 ): Promise<() => Promise<void>> {
   const token = parseJoinToken(request.token);
@@ -99,7 +102,8 @@ export async function askToJoin(
     isWitness: request.witness,
     hasEtcd,
     features: [...FEATURES],
-    settingsJson: JSON.stringify({ labels, spec: self.spec }),
+    // The cluster lacks this node's key. An older member would store `openSpec` as it is, so it reads only `spec`.
+    settingsJson: JSON.stringify({ labels, spec: self.spec, openSpec: opened(self, vault).spec }),
   });
   const charter: ClusterCharter = JSON.parse(admission.charterJson);
   return () => {
@@ -133,7 +137,7 @@ function assertRoomFor(
 /** The member's end. `assertWelcome` is asked anew whenever the membership has changed meanwhile. */
 export async function admit(
   cluster: ClusterNode,
-  keys: ClusterKeys,
+  { keys, vault }: { keys: ClusterKeys; vault: Vault },
   request: AdmitRequest,
   assertWelcome: () => Promise<void>,
 ): Promise<AdmitResponse> {
@@ -161,9 +165,10 @@ export async function admit(
     const canVote = request.hasEtcd || identity.etcd !== undefined;
     return withNewcomer(before, node, { address, port, canVote, isWitness: request.isWitness || undefined });
   });
-  const { labels, spec } = JSON.parse(request.settingsJson);
+  const { labels, spec, openSpec } = JSON.parse(request.settingsJson);
+  const newcomer = newObject(nodeKind, { name: node, labels }, openSpec ?? spec);
   if (!(await readObject(store, nodeKind, objectKey({ name: node }))))
-    await writeObjects(store, [newObject(nodeKind, { name: node, labels }, spec)]);
+    await writeObjects(store, [openSpec ? resealed(newcomer, undefined, vault) : newcomer]);
   const { ca, revisionBase, etcd } = identity;
   const charter: ClusterCharter = { ca, authorityKey, ...keyringOf(identity), revisionBase, etcd };
   const memory: MemberMemory = { membership, revision: Number(metadata.resourceVersion), refused: {} };
