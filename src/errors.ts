@@ -48,6 +48,12 @@ export class StoreUnavailable extends KedgeError {
   }
 }
 
+/** By OpenSSL's words for a certificate that no trusted authority has signed. */
+export const isUnknownAuthority = (message: string): boolean =>
+  /unable to verify the first certificate|self.signed certificate|certificate signature failure/.test(
+    message,
+  );
+
 /** Input is larger than a stated limit allows. */
 export class LimitPassed extends KedgeError {
   constructor(message: string) {

@@ -5,6 +5,7 @@ import { describeKnownEtcd, isKnownEtcd } from '../cluster/etcd/etcd-program.js'
 import { isStonithSection } from '../config/keywords/stonith.js';
 import { parseAddress } from '../config/language/address.js';
 import { formatPath, ownerPath } from '../config/language/object-path.js';
+import { isUnknownAuthority } from '../errors.js';
 import type { ClusterMember, DescribeResponse } from '../gen/kedge/v1/cluster_service.js';
 import { error, type Finding, note, ok, orElse, some, warning } from './finding.js';
 import type { Survey } from './survey.js';
@@ -84,8 +85,10 @@ function checkVoterCount({ members }: DescribeResponse): Finding[] {
 
 function checkVoters({ cluster }: Survey): Finding[] {
   const { members, storeError, mayRun, pairNote, externalEtcd } = cluster;
-  const quorum =
-    'Bring a majority of the voters back. If they are off for good, run `kedge cluster recover` on one that is left.';
+  // A recovery on a node that was removed would start its services a second time.
+  const quorum = isUnknownAuthority(storeError)
+    ? 'The voters have another CA. If this node was removed from the cluster, run `kedge cluster leave --force` here.'
+    : 'Bring a majority of the voters back. If they are off for good, run `kedge cluster recover` on one that is left.';
   const findings = members
     .filter(({ etcd, state, hasLostAddress }) => etcd === 'down' && state === 'up' && !hasLostAddress)
     .map(({ name }) =>

@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { loopbackCluster, viewOf } from '../support/cluster.js';
+import { loopbackCluster, memberSeenBy, viewOf } from '../support/cluster.js';
 import { until } from '../support/fixtures.js';
 import { testNeeding } from '../support/needs.js';
 import {
@@ -82,4 +82,18 @@ test('a node that has accepted a key which a recovery then loses accepts the nex
   const { spareKey } = identityOf(n3);
   expect([identityOf(n1).spareKey, identityOf(n2).spareKey]).toEqual([spareKey, spareKey]);
   expect(spareKey).not.toBe(lost);
+});
+
+test("a node that boots after it was removed and the peers' CA replaced is told so, and can become a lone node", async () => {
+  const [n1, , n3] = await threeVoters();
+  await n3.close();
+  await until(async () => (await memberSeenBy(n1, 'n3')).state === 'evicted');
+  await n1.ok('cluster', 'leave', 'n3');
+  await n1.ok('cluster', 'rotate', 'peer-ca');
+
+  await n3.start();
+  expect((await n3.run('cluster', 'leave')).stderr).toMatch(/the other nodes have another CA.*add --force/);
+  await until(async () => /have another CA.*leave --force/.test((await n3.run('doctor')).stdout));
+  await n3.ok('cluster', 'leave', '--force');
+  expect([identityOf(n3), await n3.ok('**', 'ls')]).toEqual([undefined, '']);
 });

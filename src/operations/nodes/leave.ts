@@ -9,10 +9,12 @@ import { Replaced, ROLLBACK_PREFIX, SIGNATURES_PREFIX } from '../../cluster/etcd
 import { etcdTargetOf } from '../../cluster/membership/identity.js';
 import { hasQuorum, memberOf, withMember } from '../../cluster/membership/members.js';
 import { changeMembership, readMembership } from '../../cluster/membership/store.js';
+import { PeerConnection } from '../../cluster/peers/peers.js';
 import { PEER_CA_KEY } from '../../cluster/pki/cluster-keys.js';
 import { describeObject } from '../../config/language/object-path.js';
 import { ordersOn } from '../../config/orders.js';
-import { KedgeError } from '../../errors.js';
+import { isUnknownAuthority, KedgeError, messageOf, StoreUnavailable } from '../../errors.js';
+import { PeerServiceDefinition } from '../../gen/kedge/peer/v1/peer_service.js';
 import { keyringFile, type Paths } from '../../host/system/paths.js';
 import { SERIALS_PREFIX } from '../../recovery/state-serial.js';
 import { writeKeyring } from '../../secrets/keyring.js';
@@ -27,6 +29,7 @@ import { assertKeysAtRest } from '../rotate.js';
 import { emptyThisNode } from './handover.js';
 
 const POLL_MS = 20;
+const ASK_MS = 3000;
 /** What means nothing outside the cluster. */
 const CLUSTER_KEYS = [
   `${OBJECTS_PREFIX}${membershipKind.name}/`,
@@ -123,6 +126,40 @@ async function takeObjectsAlong(paths: Paths, { identity, membership }: ClusterN
   }
 }
 
+/** Whether no other node answers, and one of them shows a certificate from an authority that this node lacks. */
+async function meetsAnotherAuthority({ identity, membership }: ClusterNode): Promise<boolean> {
+  const others = Object.entries(membership.members).filter(([node]) => node !== identity.node);
+  const answers = await Promise.allSettled(
+    others.map(([node, member]) => {
+      const connection = new PeerConnection(identity, node, member);
+      const call = connection.stubs(PeerServiceDefinition).measure({}, { timeoutMs: ASK_MS });
+      return call.finally(() => connection.close());
+    }),
+  );
+  const failures = answers.flatMap((answer) =>
+    answer.status === 'rejected' ? messageOf(answer.reason) : [],
+  );
+  return failures.length === others.length && failures.some(isUnknownAuthority);
+}
+
+/** Gives nothing if another host has this node's name, or the peers' CA has been replaced without it. */
+async function membershipUnlessShutOut(
+  cluster: ClusterNode,
+  force: boolean,
+): Promise<MembershipSpec | undefined> {
+  try {
+    return (await readMembership(cluster.store)).spec;
+  } catch (error) {
+    if (error instanceof Replaced) return undefined;
+    if (!(error instanceof StoreUnavailable && (await meetsAnotherAuthority(cluster)))) throw error;
+    if (force) return undefined;
+    // Those hosts may as well have formed a new cluster, and this one have the last copy of the store.
+    throw refuse(
+      "the other nodes have another CA, as when this node was removed and the peers' CA then replaced; if so, add --force, which also deletes this node's copy of the store",
+    );
+  }
+}
+
 /** Takes this node out. Returns what is left to do once its store is closed. The last node keeps the objects. */
 export async function leave(
   api: ApiContext,
@@ -132,11 +169,7 @@ export async function leave(
 ): Promise<() => Promise<void>> {
   const { node } = cluster.identity;
   const { paths } = api.host;
-  // The member of this name is another host if this one has been replaced.
-  const membership = await readMembership(cluster.store).then(
-    ({ spec }) => spec,
-    (error: unknown) => (error instanceof Replaced ? undefined : Promise.reject(error)),
-  );
+  const membership = await membershipUnlessShutOut(cluster, force);
   const isLast = Object.keys(membership?.members ?? {}).join() === node;
   if (isLast) await assertKeysAtRest(api, 'the last node cannot leave');
   if (membership && !isLast && memberOf(membership, node)) {
