@@ -23,7 +23,7 @@ import {
 } from '../rotation/record.js';
 import { FORMAT_KEY, ROTATED_FORMAT } from '../store/format.js';
 import { objectKey, storeKey } from '../store/objects.js';
-import type { Precondition, Store } from '../store/store.js';
+import type { Entry, Precondition, Store } from '../store/store.js';
 import { own } from '../util/records.js';
 import { type ApiContext, catchUp, clusterOf } from './context.js';
 
@@ -31,25 +31,35 @@ function assertCanRotate(api: ApiContext, key: RotatedKey): void {
   if (key === 'peer-ca') clusterOf(api);
   if (api.daemon.isChangingStore)
     throw new KedgeError('precondition', 'an init, a join or a leave is under way on this node');
-  const why = featureGate(api.mirror.list(nodeKind))('key-rotation');
+  // The gate takes a newcomer to be current. If it is not, the store's new format would shut it out half way.
+  const newcomer = Object.keys(api.cluster?.membership.members ?? {}).find(
+    (name) => !api.mirror.get(nodeKind, objectKey({ name }))?.status?.version,
+  );
+  const why = newcomer
+    ? `${newcomer} is still joining; wait for it, or remove it with \`kedge cluster leave ${newcomer}\``
+    : featureGate(api.mirror.list(nodeKind))('key-rotation');
   if (why) throw new KedgeError('precondition', `${KEY_NAMES[key]} cannot be replaced yet, as ${why}`);
 }
 
 /** Returns false if another write got in between. */
-async function begin(api: ApiContext, rotation: Rotation, unchanged: Precondition): Promise<boolean> {
+async function begin(
+  api: ApiContext,
+  rotation: Rotation,
+  unchanged: Precondition,
+  membership: Entry | undefined,
+): Promise<boolean> {
   const { store, events, caller } = api;
   const message = `It was told to replace ${KEY_NAMES[rotation.key]}.`;
   const subject = { kind: clusterKind.name, metadata: { name: CLUSTER_OBJECT } };
   const event = events.build(subject, { type: 'Normal', reason: ROTATING, message }, caller.name);
   const { resourceVersion: _, ...metadata } = event.metadata;
-  // It is written again as it is, so that a join which has not seen the rotation fails, and looks again.
-  const membership = await store.get(MEMBERSHIP_STORE_KEY);
   const { succeeded } = await store.transact({
     preconditions: [unchanged, { key: MEMBERSHIP_STORE_KEY, revision: membership?.revision ?? 0 }],
     operations: [
       { key: ROTATION_KEY, value: JSON.stringify(rotation) },
       { key: FORMAT_KEY, value: ROTATED_FORMAT },
       { key: storeKey(event.kind, objectKey(metadata)), value: JSON.stringify({ ...event, metadata }) },
+      // It is written again as it is, so that a join which has not seen the rotation fails, and looks again.
       ...(membership ? [{ key: membership.key, value: membership.value }] : []),
     ],
   });
@@ -64,6 +74,8 @@ export async function rotate(
   signal: AbortSignal,
 ): Promise<{ rotation: Rotation; wasUnderWay: boolean }> {
   for (;;) {
+    // First, so that no node joins unseen between the checks and the write.
+    const membership = await api.store.get(MEMBERSHIP_STORE_KEY);
     await catchUp(api, signal);
     const { rotation: last, unchanged } = await readRotation(api.store);
     if (last && isUnderWay(last)) {
@@ -72,7 +84,7 @@ export async function rotate(
     }
     assertCanRotate(api, key);
     const rotation = newRotation(randomUUID(), key, last);
-    if (await begin(api, rotation, unchanged)) return { rotation, wasUnderWay: false };
+    if (await begin(api, rotation, unchanged, membership)) return { rotation, wasUnderWay: false };
   }
 }
 

@@ -252,6 +252,21 @@ test('a node that is down holds a rotation up until it is back or removed, and a
   expect((await memberSeenBy(n1, 'n1')).epoch).toBe(epoch);
 });
 
+test('a rotation is refused while a node that has been admitted has yet to say which Kedge it runs', async () => {
+  const [n1, { address, port }] = await loopbackNodes(2);
+  await form([n1]);
+  const token = parseJoinToken((await n1.ok('cluster', 'token')).trim());
+  const older = new PeerConnection({ ca: identityOf(n1).ca }, 'n1', n1);
+  const request = { node: 'n2', address, port, hasEtcd: true, settingsJson: '{"spec":{}}' };
+  await older
+    .stubs(PeerServiceDefinition)
+    .admit({ ...request, secret: token.secret, publicKey: newPrivateKey() });
+  older.close();
+  await expect(n1.client.recovery.rotate({ key: 'secrets-key' })).rejects.toThrow('n2 is still joining');
+  await n1.ok('cluster', 'leave', 'n2');
+  await n1.ok('cluster', 'rotate', 'secrets-key');
+});
+
 test("with an etcd of the user's, a snapshot from before a rotation is refused, and a later one is used", async () => {
   const [etcd, [n1]] = await Promise.all([startEtcd(), loopbackNodes(1)]);
   await form([n1], { init: ['--etcd', etcd.url] });
