@@ -33,7 +33,9 @@ function prefixesOf(
   const writers =
     rid?.split(',') ??
     Object.keys(isRecord(resources) ? resources : {}).filter((id) => /^(app|container|task)#/.test(id));
-  const hasNodes = !node && Object.keys(service.status?.instances ?? {}).length > 1;
+  // A program that reads one resource's lines, such as JSON, gets them as they were printed.
+  const isRaw = rid !== undefined && writers.length === 1 && !process.stdout.isTTY;
+  const hasNodes = !node && !isRaw && Object.keys(service.status?.instances ?? {}).length > 1;
   return (entry) => {
     const place = `${isOneOfMany ? `${nameOf(service)} ` : ''}${hasNodes && entry.node ? `${entry.node} ` : ''}`;
     // Lines of the action log name their resource themselves.

@@ -19,7 +19,7 @@ test('switch, takeover, giveback and local actions move a service through any no
     expect.stringMatching(/^n1 .*app#1: stopped$[\s\S]*^n3 .*app#1: started$/m),
   ]);
   expect(await upOn(n1, 'web')).toEqual(['n3']);
-  expect(await n2.ok('web', 'logs', '--rid', 'app#1')).toBe('running on n3\n');
+  expect(await n2.ok('web', 'logs', '--rid', 'app#1')).toBe('running on n1\nrunning on n3\n');
   expect(await n2.ok('web', 'logs', '--rid', 'app#1', '--node', 'n1')).toBe('running on n1\n');
   expect(await n2.ok('web', 'run')).toBe('task on n3\n');
   expect(await n2.ok('web', 'print', 'status', '--refresh')).toMatch(/n3/);
