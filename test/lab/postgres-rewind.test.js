@@ -20,6 +20,6 @@ test('a former primary is rewound and not cloned, despite a lower limit and blan
   await boot(n1);
   await db.whole(n2);
   expect(await db.count(n1)).toBe(1);
-  expect(await n1.ok('pg', 'logs')).toContain("starting with the primary's max_connections");
+  expect(await n1.ok('pg', 'logs', '--node', 'n1')).toContain("starting with the primary's max_connections");
   expect(await db.setAside(n1)).toBe('');
 });

@@ -16,7 +16,7 @@ import {
 // Faults of a replicated PostgreSQL, each on the real thing.
 
 const test = testNeeding(...POSTGRES_NEEDS, ...DISK_NEEDS);
-const actionsOn = (node) => node.ok('pg', 'logs', '--rid', 'actions');
+const actionsOn = (node) => node.ok('pg', 'logs', '--rid', 'actions', '--node', node.name);
 /** Apart from the daemon's own files. It goes with the node's namespace. */
 const giveFirstNodeADisk = ([node]) =>
   node.sh(`truncate -s 512M disk.img; mkfs.ext4 -q disk.img; mkdir ${node.root}/var/disk

@@ -62,7 +62,9 @@ test('a shared pool moves, shows a lost disk, and is forced only from a node tha
   await n1.ok('node', 'confirm-down', '--node', 'n2');
   await settlesOn(n1, 'db', 'n1');
   expect(await checksums(n1)).toBe(written);
-  expect(await n1.ok('db', 'logs')).toContain('importing tank by force, as n2 did not export it');
+  expect(await n1.ok('db', 'logs', '--node', 'n1')).toContain(
+    'importing tank by force, as n2 did not export it',
+  );
 
   await n1.ok('db', 'stop', '--wait');
   await n3.sh(`zpool import -d $(dirname ${a}) tank`);

@@ -79,7 +79,7 @@ testNeeding(...GUEST_LAB_NEEDS, ...SAN_NEEDS, 'lvm')(
     await owner.powerOff();
     await files.writesOn(spare);
     expect(await files.missingOn(spare)).toEqual([]);
-    expect(await spare.sh('kedge files logs')).toContain('preempted 0x');
+    expect(await spare.sh(`kedge files logs --node ${spare.name}`)).toContain('preempted 0x');
   },
   LIMIT_MS,
 );
@@ -99,7 +99,7 @@ testNeeding(...GUEST_LAB_NEEDS, ...SAN_NEEDS)(
     const [, session] = /Session: (\d+)/.exec(await tgtadm('--op show --mode conn --tid 1'));
     await tgtadm(`--op delete --mode conn --tid 1 --sid ${session} --cid 0`);
     await until(
-      async () => (await n1.sh('kedge files logs')).includes('fs#2pr: registered the path'),
+      async () => (await n1.sh('kedge files logs --node n1')).includes('fs#2pr: registered the path'),
       PATIENCE_MS,
     );
     await files.readyOwner();
