@@ -68,9 +68,9 @@ export function isForNamesake(
   const name = command.name();
   if (!NAMESAKES.includes(name)) return false;
   const program = buildObjectProgram(cli, name);
-  // This action came after the commands, so `kedge logs runs` goes on meaning the service named runs.
-  const [word] = actionFirst(program, rest);
-  if (word === 'runs' && !isSelected && command.registeredArguments.length > 0) return false;
+  // This action is newer than these commands, so `kedge backup runs` goes on meaning a file.
+  if (['backup', 'restore'].includes(name) && !isSelected && actionFirst(program, rest)[0] === 'runs')
+    return false;
   if (!KUBECTL_COMMANDS.includes(name)) return hasAction(cli, name, rest);
   if (isSelected) return true;
   const words = actionFirst(program, withoutOwnOptions(command, program, rest));

@@ -78,7 +78,7 @@ test('runs lists how each run went, and prints what each one printed', async () 
   expect([loud.stdout.length, loud.stdout.slice(-13)]).toEqual([64 * 1024, '99999\n100000\n']);
   expect(loud.stderr).toContain('only the last 64 KiB');
   expect((await box.run('runs', 'runs', '--rid', 'task#lod')).stderr).toContain('task#loud');
-  expect(await box.ok('logs', 'runs', '-c', 'task#code')).toBe('out\nerr\n');
+  expect(await box.ok('logs', 'svc/runs', '-c', 'task#code')).toBe('out\nerr\n');
   const outside = { ref: { kind: 'svc', name: 'runs' }, id: '../index' };
   await expect(box.client.tasks.readOutput(outside)).rejects.toMatchObject({ code: 'not-found' });
 });

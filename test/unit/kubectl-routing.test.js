@@ -77,3 +77,10 @@ test("kubectl's ways to write an option's value are understood", async () => {
     await routed('label svc a x=y -n=demo --overwrite=true --all=false --dry-run=client -o=jsonpath={.a}'),
   ).toBe('kedge: label svc a x=y -n demo --overwrite --dry-run -o jsonpath={.a}');
 });
+
+test('a backup file may still be named runs', async () => {
+  for (const word of ['backup', 'restore']) {
+    expect(await routed(`${word} runs`)).toBe(`kedge: ${word} runs`);
+    expect(await routed(`-s ${word} runs`)).toBe(`kedge ${word}: runs`);
+  }
+});
