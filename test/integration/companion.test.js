@@ -14,7 +14,7 @@ test('a companion does not run if its daemon dies before the next one could find
     'daemon.mjs',
     `import fs from 'node:fs';
     import { syncBuiltinESMExports } from 'node:module';
-    import { Companion } from '${source('host/companion.ts')}';
+    import { Companion } from '${source('host/process/companion.ts')}';
     fs.renameSync = (draft) => {
       fs.writeSync(1, fs.readFileSync(draft));
       process.kill(process.pid, 'SIGKILL');
