@@ -180,6 +180,8 @@ export class LocalInstance {
       } catch (error) {
         this.#evaluation = { generation, evalContext, error: messageOf(error) };
       }
+      // The collector is then up before a failover needs it.
+      if ([...(this.declared?.resources.keys() ?? [])].some(isWorkload)) this.host.logs.collector?.start();
       this.#trial = trialOf(instance, this.#trial);
       this.takeLiveChanges();
       this.ledger.enterGeneration(generation, instance.spec.isExclusive ?? false);

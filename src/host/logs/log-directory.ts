@@ -71,9 +71,8 @@ export class LogDirectory {
     this.#direct.set(direct.path, direct);
   }
 
-  /** For an object that has come to this node. The collector is then up before a failover needs it. */
+  /** For the resources that an earlier daemon has started. */
   adopt(object: ObjectPath, started: readonly string[]): void {
-    this.#collector?.start();
     for (const { direct } of started.map((rid) => this.of(object, rid)))
       if (direct.exists) this.watch(direct);
   }
